@@ -1,0 +1,24 @@
+"""Compiled routines: arrays in, arrays out. `core` is the build for this processor."""
+
+import importlib
+import importlib.util
+import os
+from typing import TYPE_CHECKING
+
+from nsgp._ext import cpu
+
+AVAILABLE: list[str] = [
+    name for name in cpu.instruction_sets() if importlib.util.find_spec(f"{__name__}.core_{name}")
+]
+SELECTED: str = os.environ.get("NSGP_SIMD", "").strip().lower() or AVAILABLE[0]
+if SELECTED not in AVAILABLE:
+    raise ImportError(
+        f"NSGP_SIMD={SELECTED!r} is not available on this machine; choose from {AVAILABLE}"
+    )
+
+if TYPE_CHECKING:
+    from nsgp._ext import core_portable as core
+else:
+    core = importlib.import_module(f"{__name__}.core_{SELECTED}")
+
+__all__ = ["AVAILABLE", "SELECTED", "core"]

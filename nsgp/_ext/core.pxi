@@ -1,0 +1,11 @@
+# One source for every instruction set. Each part uses only the parts above it.
+include "scratch.pxi"
+include "matern.pxi"
+include "kernel.pxi"
+include "records.pxi"
+include "dense.pxi"
+include "knots.pxi"
+include "ellipses.pxi"
+include "cholesky.pxi"
+include "batch.pxi"
+include "vecchia.pxi"

@@ -1,0 +1,3 @@
+"""The vectorised core, compiled with the portable flags of setup.py."""
+
+include "core.pxi"

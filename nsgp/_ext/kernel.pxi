@@ -1,0 +1,186 @@
+# The geometric part of the Paciorek-Schervish kernel and its adjoint, one pair per lane.
+#
+# With A = (S_a + S_b) / 2 and h = s_a - s_b, C = amp_a amp_b |A|^(-1/2) M(h' A^-1 h).
+# A site's record is [amp, sd^2, nugget^2, coordinates, lower triangle of S / 2], where
+# amp = sd |S|^(1/4). Its adjoint has log(amp) first and the residual in place of coordinates.
+
+from nsgp._ext.simd cimport vec, vrsqrt, vset
+
+cdef enum:
+    AMPLITUDE = 0
+    VARIANCE = 1
+    NOISE = 2
+    COORDS = 3
+    RESIDUAL = 3
+
+
+cdef struct Layout:
+    int d
+    bint isotropic      # S is one number
+    int width           # doubles in a record, a multiple of 8
+
+
+cdef inline Py_ssize_t triangle(Py_ssize_t n) noexcept nogil:
+    return n * (n + 1) // 2
+
+
+cdef inline Py_ssize_t pair_work(Layout layout) noexcept nogil:
+    """Vectors of work space that `pairs` and `pairs_adjoint` need."""
+    return 2 * layout.d * (layout.d + 1)
+
+
+cdef inline vec whiten_pair(int d, const vec* a, const vec* b, vec* factor,
+                            vec* white) noexcept nogil:
+    """Factor A = L L' (diagonal inverted), set white = L^-1 h and return |A|^(-1/2)."""
+    cdef vec root = vset(1.0)
+    cdef vec x
+    cdef int i, j, p, at = COORDS + d
+    for i in range(d):
+        for j in range(i + 1):
+            x = a[at] + b[at]
+            at += 1
+            for p in range(j):
+                x = x - factor[i * d + p] * factor[j * d + p]
+            if j < i:
+                factor[i * d + j] = x * factor[j * d + j]
+            else:
+                factor[i * d + i] = vrsqrt(x)
+        x = a[COORDS + i] - b[COORDS + i]
+        for p in range(i):
+            x = x - factor[i * d + p] * white[p]
+        white[i] = x * factor[i * d + i]
+        root = root * factor[i * d + i]
+    return root
+
+
+cdef inline vec squared_distance(int d, const vec* a, const vec* b) noexcept nogil:
+    cdef vec total = vset(0.0)
+    cdef vec h
+    cdef int i
+    for i in range(COORDS, COORDS + d):
+        h = a[i] - b[i]
+        total = total + h * h
+    return total
+
+
+cdef inline void pairs(Layout layout, const vec* a, const vec* b, Py_ssize_t count, vec* q,
+                       vec* c, vec* inverse, vec* work) noexcept nogil:
+    """Pair record `a` with `count` records from `b`: q = h' A^-1 h and c = C / M(q).
+
+    `inverse`, unless NULL, keeps the reciprocal that the adjoint needs.
+    """
+    cdef int i, d = layout.d
+    cdef Py_ssize_t p
+    cdef vec amplitude = a[AMPLITUDE]
+    cdef vec x, y, xx, xy, yy, dx, dy, a11, a12, a22, root, reciprocal
+    if layout.isotropic:
+        for p in range(count):
+            root = vrsqrt(a[COORDS + d] + b[COORDS + d])
+            reciprocal = root * root
+            q[p] = squared_distance(d, a, b) * reciprocal
+            x = amplitude * b[AMPLITUDE]
+            for i in range(d):
+                x = x * root
+            c[p] = x
+            if inverse != NULL:
+                inverse[p] = reciprocal
+            b += layout.width
+    elif d == 2:
+        x, y, xx, xy, yy = a[3], a[4], a[5], a[6], a[7]
+        for p in range(count):
+            dx, dy = x - b[3], y - b[4]
+            a11, a12, a22 = xx + b[5], xy + b[6], yy + b[7]
+            root = vrsqrt(a11 * a22 - a12 * a12)
+            reciprocal = root * root
+            q[p] = (dx * (a22 * dx - a12 * dy) + dy * (a11 * dy - a12 * dx)) * reciprocal
+            c[p] = amplitude * b[AMPLITUDE] * root
+            if inverse != NULL:
+                inverse[p] = reciprocal
+            b += 8
+    else:
+        for p in range(count):
+            c[p] = amplitude * b[AMPLITUDE] * whiten_pair(d, a, b, work + d, work)
+            x = vset(0.0)
+            for i in range(d):
+                x = x + work[i] * work[i]
+            q[p] = x
+            b += layout.width
+
+
+cdef inline void general_adjoint(int d, const vec* a, const vec* b, vec value, vec slope,
+                                 vec* a_bar, vec* b_bar, vec* work) noexcept nogil:
+    cdef vec* white = work
+    cdef vec* solved = work + d
+    cdef vec* factor = work + 2 * d
+    cdef vec* inverse = factor + d * d
+    cdef vec x
+    cdef int i, j, p, at = COORDS + d
+    whiten_pair(d, a, b, factor, white)
+    for j in range(d):
+        inverse[j * d + j] = factor[j * d + j]
+        solved[j] = factor[j * d + j] * white[j]
+        for i in range(j + 1, d):
+            x = vset(0.0)
+            for p in range(j, i):
+                x = x - factor[i * d + p] * inverse[p * d + j]
+            inverse[i * d + j] = x * factor[i * d + i]
+            solved[j] = solved[j] + inverse[i * d + j] * white[i]
+    for i in range(d):
+        for j in range(i + 1):
+            x = vset(0.0)
+            for p in range(i, d):
+                x = x + inverse[p * d + i] * inverse[p * d + j]
+            x = -0.5 * value * x - slope * solved[i] * solved[j]
+            a_bar[at] = a_bar[at] + x
+            b_bar[at] = b_bar[at] + x
+            at += 1
+
+
+cdef inline void pairs_adjoint(Layout layout, const vec* a, const vec* b, Py_ssize_t count,
+                               const vec* weight, const vec* c, const vec* slope,
+                               const vec* inverse, vec* a_bar, vec* b_bar,
+                               vec* work) noexcept nogil:
+    """Add the derivatives of sum(weight C), from dC/dA = -C A^-1 / 2 - (dC/dq) u u', A u = h."""
+    cdef int d = layout.d
+    cdef Py_ssize_t p
+    cdef vec total = vset(0.0), t11 = vset(0.0), t12 = vset(0.0), t22 = vset(0.0)
+    cdef vec x, y, xx, xy, yy, dx, dy, a11, a12, a22, u, v, value, first, second, g11, g12, g22
+    if layout.isotropic or d != 2:
+        for p in range(count):
+            value = weight[p] * c[p]
+            second = weight[p] * slope[p]
+            total = total + value
+            b_bar[AMPLITUDE] = b_bar[AMPLITUDE] + value
+            if layout.isotropic:
+                x = (-0.5 * d * value - second * squared_distance(d, a, b) * inverse[p])
+                x = x * inverse[p]
+                a_bar[COORDS + d] = a_bar[COORDS + d] + x
+                b_bar[COORDS + d] = b_bar[COORDS + d] + x
+            else:
+                general_adjoint(d, a, b, value, second, a_bar, b_bar, work)
+            b += layout.width
+            b_bar += layout.width
+    else:
+        x, y, xx, xy, yy = a[3], a[4], a[5], a[6], a[7]
+        for p in range(count):
+            dx, dy = x - b[3], y - b[4]
+            a11, a12, a22 = xx + b[5], xy + b[6], yy + b[7]
+            u = (a22 * dx - a12 * dy) * inverse[p]
+            v = (a11 * dy - a12 * dx) * inverse[p]
+            value = weight[p] * c[p]
+            first = -0.5 * value * inverse[p]
+            second = weight[p] * slope[p]
+            g11 = first * a22 - second * u * u
+            g12 = -first * a12 - second * u * v
+            g22 = first * a11 - second * v * v
+            total, t11, t12, t22 = total + value, t11 + g11, t12 + g12, t22 + g22
+            b_bar[AMPLITUDE] = b_bar[AMPLITUDE] + value
+            b_bar[5] = b_bar[5] + g11
+            b_bar[6] = b_bar[6] + g12
+            b_bar[7] = b_bar[7] + g22
+            b += 8
+            b_bar += 8
+        a_bar[5] = a_bar[5] + t11
+        a_bar[6] = a_bar[6] + t12
+        a_bar[7] = a_bar[7] + t22
+    a_bar[AMPLITUDE] = a_bar[AMPLITUDE] + total

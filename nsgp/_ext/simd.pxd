@@ -1,0 +1,29 @@
+cdef extern from "simd.h" nogil:
+    # Cython sees a double; the C compiler sees LANES of them.
+    ctypedef double vec
+    enum:
+        LANES
+
+    unsigned flush_subnormals()
+    void restore_subnormals(unsigned mode)
+    void prefetch(const void* address)
+    vec vset(double x)
+    vec vselect(vec a, vec b, vec yes, vec no)
+    vec vmax(vec a, vec b)
+    vec vmin(vec a, vec b)
+    vec vsqrt(vec x)
+    vec vrsqrt(vec x)
+    vec vexp(vec x)
+    void load_records(const double* base, const int* index, Py_ssize_t step, Py_ssize_t width,
+                      vec* out)
+    void add_records(double* base, const int* index, Py_ssize_t step, Py_ssize_t width,
+                     const vec* values)
+    void locate(vec q, int exponent, int* segment, vec* place, vec* slope)
+
+
+cdef inline double lane_sum(vec x) noexcept nogil:
+    cdef double total = 0
+    cdef int lane
+    for lane in range(LANES):
+        total += (<double*>&x)[lane]
+    return total

@@ -1,0 +1,63 @@
+"""What processes, likelihoods, samplers, predictors and priors have in common."""
+
+import inspect
+from typing import Any, Self
+
+import numpy as np
+
+
+class Component:
+    """An object that remembers its constructor's arguments, so it can be shown and saved."""
+
+    _call: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        self = super().__new__(cls)
+        self._call = (args, kwargs)
+        return self
+
+    def __init__(self) -> None:
+        pass
+
+    def __repr__(self) -> str:
+        args, kwargs = self._call
+        parts = [*map(brief, args), *(f"{key}={brief(value)}" for key, value in kwargs.items())]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+
+def brief(value: Any) -> str:
+    """A short repr: four figures for a number, a shape for a large array."""
+    if hasattr(value, "shape") and np.ndim(value) > 0:
+        if np.size(value) > 6:
+            return f"<{' x '.join(map(str, value.shape))} array>"
+        value = np.asarray(value).tolist()
+    if isinstance(value, list):
+        shown = [*map(brief, value[:6]), *["..."] * (len(value) > 6)]
+        return f"[{', '.join(shown)}]"
+    if isinstance(value, float | np.floating | np.ndarray):
+        return f"{float(value):.4g}"
+    return repr(value)
+
+
+def call_arguments(component: Component) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """The constructor's arguments with its defaults filled in, which a later release may change."""
+    args, kwargs = component._call
+    bound = inspect.signature(type(component).__init__).bind(component, *args, **kwargs)
+    for name, parameter in bound.signature.parameters.items():
+        if isinstance(parameter.default, bool | int | float | str):
+            bound.arguments.setdefault(name, parameter.default)
+    return bound.args[1:], bound.kwargs
+
+
+def overrides(instance: object, base: type, method: str) -> bool:
+    return getattr(type(instance), method) is not getattr(base, method)
+
+
+def defined_together(instance: object, method: str, derivative: str) -> bool:
+    """Whether `derivative` is no older than `method`: a subclass may redefine only the latter."""
+    for cls in type(instance).__mro__:
+        if derivative in vars(cls):
+            return True
+        if method in vars(cls):
+            return False
+    return False

@@ -1,0 +1,79 @@
+"""The values of the four parameter fields at a set of sites."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from nsgp.checks import Array, float_array, require_rows
+
+SLOTS = ("mean", "sd", "nugget", "anisotropy")
+
+
+@dataclass(eq=False)
+class Fields:
+    """The parameter fields at n sites in d dimensions, or derivatives in them.
+
+    In `Fit.fields` every array has two more leading axes, (chain, draw).
+
+    Attributes:
+        mean: mu(s), shape (n,), in the response's units.
+        sd: sigma(s) > 0, the process's standard deviation, shape (n,).
+        nugget: tau(s) >= 0, the standard deviation of an observation's error, shape (n,).
+        anisotropy: S(s), symmetric positive definite, shape (n, d, d), in squared units of the
+            coordinates: its eigenvalues are squared ranges.
+        isotropic: A promise that every S is a multiple of the identity. It selects a faster
+            kernel, and a gradient is then the one within that family.
+    """
+
+    mean: Array
+    sd: Array
+    nugget: Array
+    anisotropy: Array
+    isotropic: bool = field(default=False, kw_only=True)
+
+    def take(self, rows: Any) -> "Fields":
+        """Return the fields at some of the sites, chosen by an index array, mask or slice."""
+        return Fields(
+            self.mean[..., rows],
+            self.sd[..., rows],
+            self.nugget[..., rows],
+            self.anisotropy[..., rows, :, :],
+            isotropic=self.isotropic,
+        )
+
+
+def conform(fields: Fields, n: int, d: int) -> Fields:
+    """Return the fields as contiguous doubles, having checked their shapes."""
+    if not isinstance(fields, Fields):
+        raise TypeError(f"fields must be an nsgp.Fields, not {type(fields).__name__}")
+    return Fields(
+        float_array(fields.mean, "fields.mean", (n,)),
+        float_array(fields.sd, "fields.sd", (n,)),
+        float_array(fields.nugget, "fields.nugget", (n,)),
+        float_array(fields.anisotropy, "fields.anisotropy", (n, d, d)),
+        isotropic=fields.isotropic,
+    )
+
+
+def check_values(fields: Fields) -> None:
+    """Raise a ValueError that names the field and the rows, if any value is impossible."""
+    require_rows(np.isfinite(fields.mean), "the mean must be finite")
+    require_rows(np.isfinite(fields.sd) & (fields.sd > 0), "the sd must be positive and finite")
+    require_rows(
+        np.isfinite(fields.nugget) & (fields.nugget >= 0),
+        "the nugget must be finite and not negative",
+    )
+    matrices = fields.anisotropy
+    require_rows(np.isfinite(matrices).all(axis=(1, 2)), "the anisotropy must be finite")
+    scale = np.sqrt(np.abs(np.einsum("nii->ni", matrices)))
+    with np.errstate(all="ignore"):
+        unit = np.nan_to_num(matrices / scale[:, :, None] / scale[:, None, :], posinf=0, neginf=0)
+    symmetric = np.abs(unit - unit.swapaxes(1, 2)).max(axis=(1, 2)) <= 1e-6
+    require_rows(symmetric, "the anisotropy must be symmetric")
+    require_rows(np.linalg.eigvalsh(unit)[:, 0] > 0, "the anisotropy must be positive definite")
+
+
+def concatenate(first: Fields, second: Fields) -> Fields:
+    arrays = (np.concatenate([getattr(first, name), getattr(second, name)]) for name in SLOTS)
+    return Fields(*arrays, isotropic=first.isotropic and second.isotropic)

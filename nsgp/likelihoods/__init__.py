@@ -1,0 +1,1 @@
+"""Likelihoods: fields and data to a log density."""

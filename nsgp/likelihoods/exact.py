@@ -1,0 +1,66 @@
+"""The exact Gaussian likelihood."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import blas
+
+from nsgp._ext import core
+from nsgp.checks import Array, coordinate_array, require_memory
+from nsgp.fields import Fields
+from nsgp.likelihoods.base import BoundLikelihood, Likelihood
+from nsgp.likelihoods.gaussian import Factor, GaussianBound
+from nsgp.predictors.base import Predictor
+from nsgp.predictors.exact import ExactKriging
+from nsgp.spatial import dense
+from nsgp.spatial.kernel import covariance
+from nsgp.threads import serial_blas
+
+
+class Exact(Likelihood):
+    """`z ~ N(mean, C + diag(nugget^2))`, in O(n^3) time and O(n^2) memory."""
+
+    def bind(self, coords: ArrayLike, smoothness: float = 0.5) -> BoundLikelihood:
+        sites = coordinate_array(coords)
+        n = len(sites)
+        require_memory(n * n, f"Exact on {n:,} sites", "Use likelihood=nsgp.SGV() or nsgp.NNGP().")
+        return _BoundExact(sites, smoothness)
+
+    def predictor(self, sites: int, joint: bool) -> Predictor:
+        return ExactKriging()
+
+
+class _BoundExact(GaussianBound):
+    def __init__(self, coords: Array, smoothness: float) -> None:
+        super().__init__(coords, smoothness)
+        self._coords = coords.copy()
+
+    def _factor(self, columns: Array, fields: Fields) -> Factor:
+        def gradient(transform: Array) -> Fields:
+            assert upper is not None
+            with serial_blas:
+                solved = blas.dtrsm(1.0, upper, white @ transform)
+                weights = blas.dsyrk(1.0, solved, -1.0, dense.invert(upper), overwrite_c=True)
+            _, *rest = core.covariance_adjoint(self._coords, fields, self._matern, weights.T)
+            return Fields(solved[:, 0], *rest)
+
+        if not np.isfinite(columns).all():
+            raise core.InvalidFields
+        with serial_blas:
+            upper = dense.cholesky(self._coords, fields, self._matern)
+            if upper is None:
+                return Factor(math.nan, np.zeros((columns.shape[1],) * 2), gradient)
+            white = dense.whiten(upper, columns)
+            return Factor(2 * np.log(upper.diagonal()).sum(), white.T @ white, gradient)
+
+    def _precision_diagonal(self, fields: Fields) -> Array:
+        with serial_blas:
+            upper = dense.cholesky(self._coords, fields, self._matern)
+            assert upper is not None
+            return dense.invert(upper).diagonal().copy()
+
+    def _noise(self, fields: Fields, rng: np.random.Generator) -> Array:
+        with serial_blas:
+            process = dense.draw(covariance(self._coords, fields, self._matern.smoothness), rng)
+        return process + fields.nugget * rng.standard_normal(len(process))

@@ -1,0 +1,94 @@
+"""What the built-in likelihoods share: z is Gaussian, with a factor of its covariance C."""
+
+import copy
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nsgp._ext import core
+from nsgp.checks import Array, float_array, require_rows
+from nsgp.fields import Fields, check_values, conform
+from nsgp.likelihoods.base import BoundLikelihood
+from nsgp.spatial.matern import check_smoothness, matern
+
+
+class Factor(NamedTuple):
+    """log|C| (NaN on failure) and Z' C^-1 Z for data columns Z.
+
+    `gradient(T)` differentiates -(log|C| + tr(Y' C^-1 Y)) / 2 for Y = Z T, taking Y's first
+    column as the residual. It may be called once.
+    """
+
+    log_det: float
+    gram: Array
+    gradient: Callable[[Array], Fields]
+
+
+class GaussianBound(BoundLikelihood):
+    def __init__(self, coords: Array, smoothness: float) -> None:
+        self._shape = coords.shape
+        self._matern = matern(check_smoothness(smoothness))
+
+    @abstractmethod
+    def _factor(self, columns: Array, fields: Fields) -> Factor: ...
+
+    @abstractmethod
+    def _precision_diagonal(self, fields: Fields) -> Array: ...
+
+    @abstractmethod
+    def _noise(self, fields: Fields, rng: np.random.Generator) -> Array: ...
+
+    def _differentiate(self, residual: Array, fields: Fields) -> tuple[float, Fields | None]:
+        factor = self._factor(residual, fields)
+        value = self._value(factor.log_det, factor.gram[0, 0])
+        return value, factor.gradient(np.eye(1)) if value > -math.inf else None
+
+    def _value(self, log_det: float, quadratic: float) -> float:
+        value = -0.5 * float(log_det + quadratic + self._shape[0] * math.log(2 * math.pi))
+        return value if math.isfinite(value) else -math.inf
+
+    @contextmanager
+    def _checked(self, z: ArrayLike, fields: Fields) -> Iterator[tuple[Array, Fields]]:
+        # The core checks values as it reads them; only a failure is worth a second look.
+        fields = conform(fields, *self._shape)
+        data = float_array(z, "z", self._shape[:1])
+        try:
+            yield (data - fields.mean)[:, None], fields
+        except core.InvalidFields:
+            require_rows(np.isfinite(data), "z must be finite")
+            check_values(fields)
+            raise ValueError("the fields are beyond the range of double precision") from None
+
+    def log_density(self, z: ArrayLike, fields: Fields) -> float:
+        with self._checked(z, fields) as (residual, fields):
+            factor = self._factor(residual, fields)
+        return self._value(factor.log_det, factor.gram[0, 0])
+
+    def value_and_grad(self, z: ArrayLike, fields: Fields) -> tuple[float, Fields]:
+        with self._checked(z, fields) as (residual, fields):
+            value, gradient = self._differentiate(residual, fields)
+        if gradient is None or value == -math.inf:
+            n, d = self._shape
+            gradient = Fields(np.zeros(n), np.zeros(n), np.zeros(n), np.zeros((n, d, d)))
+        return value, gradient
+
+    def precision(self, z: ArrayLike, fields: Fields) -> tuple[Array, Array]:
+        value, gradient = self.value_and_grad(z, fields)
+        if value == -math.inf:
+            raise ValueError("the covariance is numerically singular for these fields")
+        return gradient.mean, self._precision_diagonal(conform(fields, *self._shape))
+
+    def simulate(self, fields: Fields, rng: np.random.Generator) -> Array:
+        fields = conform(fields, *self._shape)
+        check_values(fields)
+        return fields.mean + self._noise(fields, rng)
+
+    def with_smoothness(self, smoothness: float) -> Self:
+        other = copy.copy(self)
+        other._matern = matern(check_smoothness(smoothness))
+        return other

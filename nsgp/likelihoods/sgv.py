@@ -1,0 +1,80 @@
+"""The sparse general Vecchia likelihood (Katzfuss and Guinness 2021)."""
+
+import functools
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nsgp._ext import core, elimination, sparse
+from nsgp.checks import Array, coordinate_array
+from nsgp.fields import Fields
+from nsgp.likelihoods.base import BoundLikelihood
+from nsgp.likelihoods.gaussian import Factor, GaussianBound
+from nsgp.likelihoods.vecchia import VecchiaLikelihood
+from nsgp.spatial.neighborhoods import sparse_general_neighborhoods
+
+
+class SGV(VecchiaLikelihood):
+    """`p(y, z) = prod_i p(y_i | y_qy(i), z_qz(i)) p(z_i | y_i)` with the process y integrated out.
+
+    The k nearest earlier sites are split into latent ones, qy(i), and observed ones, qz(i), so
+    that the integral needs no fill. It is closer to the exact likelihood than NNGP when the
+    nugget is large, and equal to NNGP when the nugget is zero. O(n k^3).
+
+    Args:
+        neighbors: k. From n - 1 on, the likelihood is exact.
+        ordering: "maxmin", or "given" for the order of the rows.
+    """
+
+    def bind(self, coords: ArrayLike, smoothness: float = 0.5) -> BoundLikelihood:
+        return _BoundSGV(coordinate_array(coords), smoothness, self.neighbors, self.ordering)
+
+
+class _BoundSGV(GaussianBound):
+    def __init__(self, coords: Array, smoothness: float, neighbors: int, ordering: str) -> None:
+        super().__init__(coords, smoothness)
+        self._plan, self._tree = sparse_general_neighborhoods(coords, neighbors, ordering)
+
+    def _factor(self, columns: Array, fields: Fields) -> Factor:
+        plan, tree, matern = self._plan, self._tree, self._matern
+        scalars, vectors, weights = core.condition(plan, fields, matern, columns, tree.first, False)
+        log_det, gram, cross = elimination.factorize(tree, scalars, vectors, weights)
+
+        def gradient(transform: Array) -> Fields:
+            data, terms = columns, vectors
+            if transform.size > 1 or transform[0, 0] != 1:
+                data = columns @ transform
+                terms = (vectors.reshape(-1, len(transform)) @ transform).reshape(len(data), 3, -1)
+            adjoints = elimination.adjoint(tree, scalars, terms, weights, cross)
+            return Fields(
+                *core.condition_adjoint(plan, fields, matern, data, tree.first, *adjoints)
+            )
+
+        return Factor(log_det, gram, gradient)
+
+    @functools.cached_property
+    def _observed_pattern(self) -> tuple[Array, Array, Array, Array]:
+        """Which weights are latent, and the observed ones grouped by the node that they read."""
+        plan = self._plan
+        rows = plan.neighbor_rows()
+        latent = np.arange(plan.k) < self._tree.latent[:, None]
+        entries = np.flatnonzero(~latent & (rows >= 0))
+        read = np.argsort(plan.targets)[rows.ravel()[entries]]
+        entries = entries[np.argsort(read, kind="stable")]
+        first = np.append(0, np.bincount(read, minlength=plan.count).cumsum()).astype(np.int64)
+        return latent, first, (entries // plan.k).astype(np.intc), entries
+
+    def _precision_diagonal(self, fields: Fields) -> Array:
+        plan, tree = self._plan, self._tree
+        latent, first_user, users, entries = self._observed_pattern
+        scalars, vectors, weights = plan.regress(fields, self._matern)
+        packed = np.append(weights[latent], 0)
+        cross = elimination.factorize(tree, scalars, vectors, packed)[2]
+        diagonal = np.empty(plan.count)
+        diagonal[plan.targets] = sparse.precision_diagonal(
+            tree, scalars, packed, cross, first_user, users, weights.ravel()[entries]
+        )
+        return diagonal
+
+    def _noise(self, fields: Fields, rng: np.random.Generator) -> Array:
+        return self._plan.simulate(fields, self._matern, rng)

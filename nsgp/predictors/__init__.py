@@ -1,0 +1,1 @@
+"""Predictors: one posterior draw to a predictive distribution."""

@@ -1,0 +1,64 @@
+"""The base class of a predictor."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nsgp.checks import Array
+from nsgp.component import Component
+from nsgp.fields import Fields
+
+
+@dataclass(eq=False)
+class KrigingProblem:
+    """One posterior draw, at n training sites and m new ones.
+
+    Attributes:
+        coords: Training sites, (n, d).
+        z: Their responses, (n,).
+        fields: The draw's fields there.
+        new_coords: The sites to predict, (m, d).
+        new_fields: The draw's fields there.
+        smoothness: The draw's Matern smoothness.
+        geometry: Whatever `Predictor.prepare` returned for these sites.
+    """
+
+    coords: Array
+    z: Array
+    fields: Fields
+    new_coords: Array
+    new_fields: Fields
+    smoothness: float
+    geometry: Any = None
+
+
+class Predictor(Component, ABC):
+    """The distribution of the process at new sites, given the data and one posterior draw.
+
+    The process includes the mean and excludes the nugget, which `Fit.predict` adds. A subclass
+    writes `moments`, and `sample` if it can draw jointly.
+
+    Attributes:
+        sitewise: Whether a site's moments are unaffected by the other new sites, so that a
+            large grid may be cut into tiles.
+    """
+
+    sitewise: bool = True
+
+    def prepare(self, coords: Array, new_coords: Array, joint: bool) -> Any:
+        """Return geometry that every draw shares. `joint` says if `sample` will be called."""
+        return None
+
+    def rows_used(self, coords: Array, new_coords: Array) -> Array | None:
+        """Return the only training rows that matter at `new_coords`, or None for all of them."""
+        return None
+
+    @abstractmethod
+    def moments(self, problem: KrigingProblem, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return the mean and the variance at each new site, each (m,)."""
+
+    def sample(self, problem: KrigingProblem, rng: np.random.Generator) -> Array:
+        """Return one joint draw at the new sites, (m,)."""
+        raise NotImplementedError(f"{type(self).__name__} makes no joint draws")

@@ -1,0 +1,62 @@
+"""Kriging with dense matrices."""
+
+import numpy as np
+
+from nsgp.checks import Array, require_memory
+from nsgp.predictors.base import KrigingProblem, Predictor
+from nsgp.spatial import dense
+from nsgp.spatial.kernel import covariance
+from nsgp.spatial.matern import matern
+
+_BLOCK_ENTRIES = 1_000_000
+
+
+class ExactKriging(Predictor):
+    """Mean `m* + c' K^-1 (z - m)` and covariance `C* - c' K^-1 c`, with `K = C + nugget^2`."""
+
+    def prepare(self, coords: Array, new_coords: Array, joint: bool) -> None:
+        n, m = len(coords), len(new_coords)
+        require_memory(
+            n * n + joint * (3 * m * m + 2 * n * m),
+            f"Exact {'joint ' * joint}kriging of {m:,} sites from {n:,}",
+            f"Use predictor=nsgp.{'JointVecchia' if joint else 'LocalKriging'}().",
+        )
+
+    def moments(self, problem: KrigingProblem, rng: np.random.Generator) -> tuple[Array, Array]:
+        upper, residual = _factor(problem)
+        mean, variance = problem.new_fields.mean.copy(), problem.new_fields.sd**2
+        step = max(1, _BLOCK_ENTRIES // len(residual))
+        for start in range(0, len(mean), step):
+            part = slice(start, start + step)
+            cross = _white_cross(problem, upper, part)
+            mean[part] += residual @ cross
+            variance[part] -= np.einsum("ij,ij->j", cross, cross)
+        return mean, np.maximum(variance, 0)
+
+    def sample(self, problem: KrigingProblem, rng: np.random.Generator) -> Array:
+        upper, residual = _factor(problem)
+        cross = _white_cross(problem, upper, slice(None))
+        matrix = covariance(problem.new_coords, problem.new_fields, problem.smoothness)
+        matrix -= cross.T @ cross
+        return problem.new_fields.mean + residual @ cross + dense.draw(matrix, rng)
+
+
+def _factor(problem: KrigingProblem) -> tuple[Array, Array]:
+    upper = dense.cholesky(problem.coords, problem.fields, matern(problem.smoothness))
+    if upper is None:
+        raise ValueError(
+            "the covariance of the data is numerically singular for this draw; "
+            "use predictor=nsgp.LocalKriging()"
+        )
+    return upper, dense.whiten(upper, (problem.z - problem.fields.mean)[:, None])[:, 0]
+
+
+def _white_cross(problem: KrigingProblem, upper: Array, part: slice) -> Array:
+    cross = covariance(
+        problem.new_coords[part],
+        problem.new_fields.take(part),
+        problem.smoothness,
+        other_coords=problem.coords,
+        other_fields=problem.fields,
+    )
+    return dense.whiten(upper, cross.T)

@@ -1,0 +1,56 @@
+"""Kriging from the nearest observations."""
+
+import numpy as np
+
+from nsgp._ext import core, ordering
+from nsgp.checks import Array, whole_number
+from nsgp.fields import concatenate
+from nsgp.predictors.base import KrigingProblem, Predictor
+from nsgp.spatial.matern import matern
+from nsgp.spatial.neighborhoods import Neighborhoods, check_size
+from nsgp.spatial.neighbors import nearest_neighbors
+
+
+class LocalKriging(Predictor):
+    """Kriging of each new site from its k nearest observations; marginal only, O(m k^3).
+
+    Args:
+        neighbors: k. From n on, this is exact kriging.
+    """
+
+    def __init__(self, neighbors: int = 15) -> None:
+        self.neighbors = whole_number(neighbors, "neighbors")
+
+    def _nearest(self, coords: Array, new_coords: Array) -> Array:
+        k = min(self.neighbors, len(coords))
+        check_size(len(new_coords), k)
+        return nearest_neighbors(coords, new_coords, k)
+
+    def rows_used(self, coords: Array, new_coords: Array) -> Array:
+        return np.flatnonzero(np.bincount(self._nearest(coords, new_coords).ravel()))
+
+    def prepare(self, coords: Array, new_coords: Array, joint: bool) -> Neighborhoods:
+        sites = np.vstack([coords, new_coords])
+        return Neighborhoods(
+            sites,
+            np.arange(len(sites)),
+            self._nearest(coords, new_coords),
+            np.zeros(len(new_coords), dtype=np.intc),
+            ordering.spatial_order(new_coords),
+        )
+
+    def moments(self, problem: KrigingProblem, rng: np.random.Generator) -> tuple[Array, Array]:
+        plan, n = problem.geometry, len(problem.z)
+        residual = np.zeros((plan.rows, 1))
+        residual[:n, 0] = problem.z - problem.fields.mean
+        scalars, vectors, _ = core.condition(
+            plan,
+            concatenate(problem.fields, problem.new_fields),
+            matern(problem.smoothness),
+            residual,
+            np.zeros(plan.count + 1, dtype=np.int64),
+            True,
+        )
+        shift, variance = np.empty((2, plan.count))
+        shift[plan.targets - n], variance[plan.targets - n] = vectors[:, 0, 0], scalars[:, 0]
+        return problem.new_fields.mean + shift, variance

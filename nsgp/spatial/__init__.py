@@ -1,0 +1,1 @@
+"""Geometry and covariance, with no notion of a model."""

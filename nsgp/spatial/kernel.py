@@ -1,0 +1,64 @@
+"""The Paciorek-Schervish covariance as a dense matrix."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nsgp._ext import core
+from nsgp.checks import Array, coordinate_array, require_memory
+from nsgp.fields import Fields, check_values, conform
+from nsgp.spatial.matern import check_smoothness, matern
+
+
+def covariance(
+    coords: ArrayLike,
+    fields: Fields,
+    smoothness: float = 0.5,
+    *,
+    other_coords: ArrayLike | None = None,
+    other_fields: Fields | None = None,
+) -> Array:
+    """Return the process's covariance between sites, without the nugget.
+
+    With `A = (S_i + S_j) / 2` and `h = s_i - s_j`,
+
+        C_ij = sd_i sd_j |S_i|^(1/4) |S_j|^(1/4) |A|^(-1/2) M(sqrt(h' A^-1 h))
+        M(r) = r^nu K_nu(r) / (2^(nu - 1) Gamma(nu))
+
+    Args:
+        coords: Shape (n, d).
+        fields: The fields at those sites.
+        smoothness: nu; `inf` means `M(r) = exp(-r^2)`.
+        other_coords: A second set of sites, shape (m, d), for a cross-covariance.
+        other_fields: The fields at the second set.
+
+    Returns:
+        Shape (n, n), or (n, m), in squared units of the response.
+    """
+    if (other_coords is None) != (other_fields is None):
+        raise ValueError("other_coords and other_fields must be given together")
+    table = matern(check_smoothness(smoothness))
+    rows = coordinate_array(coords)
+    columns = rows if other_coords is None else coordinate_array(other_coords, "other_coords")
+    (n, d), m = rows.shape, len(columns)
+    if columns.shape[1] != d:
+        raise ValueError(f"coords has {d} columns but other_coords has {columns.shape[1]}")
+    require_memory(n * m, f"A {n:,} x {m:,} covariance matrix", "Use NNGP or SGV, or fewer sites.")
+    first = conform(fields, n, d)
+    second = first if other_fields is None else conform(other_fields, m, d)
+    if first.isotropic != second.isotropic:
+        first, second = replace(first, isotropic=False), replace(second, isotropic=False)
+    try:
+        matrix = core.covariance(rows, first, columns, second, table, other_fields is None)
+    except core.InvalidFields:
+        check_values(first)
+        check_values(second)
+        raise ValueError("the fields are beyond the range of double precision") from None
+    if other_fields is None:
+        for start in range(0, n, 256):
+            stop = start + 256
+            tile = matrix[start:stop, start:stop]
+            tile += np.tril(tile, -1).T
+            matrix[start:stop, stop:] = matrix[stop:, start:stop].T
+    return matrix

@@ -1,0 +1,73 @@
+"""Slow, dense versions of the definitions, which share no code with the library."""
+
+import numpy as np
+from scipy import special, stats
+
+import nsgp
+
+
+def matern(r, nu):
+    r = np.asarray(r, dtype=float)
+    if np.isinf(nu):
+        return np.exp(-(r**2))
+    safe = np.where(r > 0, r, 1.0)
+    log = nu * np.log(safe) + np.log(special.kve(nu, safe)) - safe
+    return np.where(r > 0, np.exp(log - (nu - 1) * np.log(2) - special.gammaln(nu)), 1.0)
+
+
+def covariance(coords, fields, nu):
+    average = (fields.anisotropy[:, None] + fields.anisotropy[None]) / 2
+    h = coords[:, None] - coords[None]
+    q = np.einsum("ijk,ijk->ij", h, np.linalg.solve(average, h[..., None])[..., 0])
+    amplitude = fields.sd * np.linalg.det(fields.anisotropy) ** 0.25
+    return np.outer(amplitude, amplitude) / np.sqrt(np.linalg.det(average)) * matern(q**0.5, nu)
+
+
+def exact(coords, z, fields, nu):
+    matrix = covariance(coords, fields, nu) + np.diag(fields.nugget**2)
+    return stats.multivariate_normal(fields.mean, matrix).logpdf(z)
+
+
+def earlier(coords, k):
+    distance = ((coords[:, None] - coords[None]) ** 2).sum(axis=-1)
+    return [list(np.argsort(distance[i, :i], kind="stable")[:k]) for i in range(len(coords))]
+
+
+def vecchia_covariance(coords, fields, nu, k, sgv):
+    """The covariance of z that NNGP or SGV implies, with the rows in the given order."""
+    n = len(coords)
+    joint = np.tile(covariance(coords, fields, nu), (2, 2))
+    joint[n:, n:] += np.diag(fields.nugget**2)
+    regression, variance, latent = np.eye(2 * n), np.append(np.empty(n), fields.nugget**2), []
+    for i, near in enumerate(earlier(coords, k)):
+        chosen = set()
+        if sgv and near:
+            best = max(near, key=lambda j, near=near: len(latent[j] & set(near)))
+            chosen = {best} | (latent[best] & set(near))
+        latent.append(chosen)
+        given = [j if j in chosen else n + j for j in near]
+        weights = np.linalg.solve(joint[np.ix_(given, given)], joint[given, i])
+        regression[i, given], regression[n + i, i] = -weights, -1
+        variance[i] = joint[i, i] - weights @ joint[given, i]
+    root = np.linalg.inv(regression)[n:]
+    return root * variance @ root.T
+
+
+def kriging(coords, z, fields, nu):
+    """Mean and covariance of the process at the rows beyond len(z)."""
+    n = len(z)
+    full = covariance(coords, fields, nu)
+    weights = np.linalg.solve(full[:n, :n] + np.diag(fields.nugget[:n] ** 2), full[:n, n:]).T
+    return fields.mean[n:] + weights @ (z - fields.mean[:n]), full[n:, n:] - weights @ full[:n, n:]
+
+
+def random_problem(n, d=2, seed=0, isotropic=False):
+    """Sites, data and fields that differ at every site."""
+    rng = np.random.default_rng(seed)
+    root = 0.1 * rng.normal(size=(n, d, d))
+    anisotropy = root @ root.swapaxes(1, 2) + 0.04 * np.eye(d)
+    if isotropic:
+        anisotropy = anisotropy[:, :1, :1] * np.eye(d)
+    mean, sd, nugget = rng.normal(size=n), rng.uniform(0.7, 1.5, n), rng.uniform(0.2, 0.5, n)
+    fields = nsgp.Fields(mean, sd, nugget, anisotropy, isotropic=isotropic)
+    return rng.uniform(size=(n, d)), mean + rng.normal(size=n), fields
