@@ -1,0 +1,58 @@
+"""Wall time and convergence of the default plan on the paper's four models.
+
+python benchmarks/convergence.py DATA_DIR [MODEL ...] [--seeds 1 2 3]
+"""
+
+import argparse
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+from arviz_stats.base import array_stats
+from common import timed
+
+import nsgp
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
+import paper_models
+
+
+def field_diagnostics(fit):
+    """The worst R-hat and bulk ESS over the five fields at every tenth station."""
+    f = fit.fields(fit.model.data.iloc[::10])
+    logs = np.log([f.sd, f.nugget, f.anisotropy[..., 0, 0], f.anisotropy[..., 1, 1]])
+    series = np.moveaxis(np.concatenate([f.mean[None], logs]), -1, 0)
+    return array_stats.rhat(series).max(), array_stats.ess(series, method="bulk").min()
+
+
+def report(name, seed, seconds, fit):
+    r_hat, ess = field_diagnostics(fit)
+    least = fit.summary().ess_bulk
+    print(
+        f"{name}, seed {seed}: {seconds:.0f} s; fields R-hat {r_hat:.4f}, ESS {ess:.0f}; "
+        f"least ESS {least.min():.0f} ({least.idxmin()}), {3600 * least.min() / seconds:.0f} an "
+        f"hour; {fit.stats['steps'].mean():.0f} steps a draw, "
+        f"{fit.stats['diverging'].sum():.0f} divergent",
+        flush=True,
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder")
+    parser.add_argument("models", nargs="*", default=[m.__name__ for m in paper_models.MODELS])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", nsgp.ConvergenceWarning)
+    for name in options.models:
+        for seed in options.seeds:
+
+            def run(name=name, seed=seed):
+                return getattr(paper_models, name)(options.folder).sample(seed=seed, progress=False)
+
+            report(name, seed, *timed(run))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,127 @@
+"""Bayesian inference for nonstationary Gaussian processes, after Risser and Turek (2020).
+
+The public interface is the names here, `nsgp.plot` and `nsgp.testing`. Other modules are internal.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from nsgp import _ext
+from nsgp.data.sites import Sites
+from nsgp.errors import ConvergenceWarning, DataWarning, FileFormatError, PluginError, TooLargeError
+from nsgp.fields import Fields
+from nsgp.fit import Fit
+from nsgp.inference.log_posterior import LogPosterior
+from nsgp.inference.plan import Plan, Update
+from nsgp.likelihoods.base import BoundLikelihood, Likelihood
+from nsgp.likelihoods.exact import Exact
+from nsgp.likelihoods.nngp import NNGP
+from nsgp.likelihoods.sgv import SGV
+from nsgp.loading import load, resume
+from nsgp.model import Model
+from nsgp.predictors.base import KrigingProblem, Predictor
+from nsgp.predictors.exact import ExactKriging
+from nsgp.predictors.joint import JointVecchia
+from nsgp.predictors.local import LocalKriging
+from nsgp.priors import Gamma, HalfNormal, InverseGamma, LogNormal, Normal, Prior, Uniform
+from nsgp.processes.axiswise import Axiswise
+from nsgp.processes.base import Child, Context, Parameter, ParameterProcess
+from nsgp.processes.bounds import Bounds
+from nsgp.processes.componentwise import Componentwise
+from nsgp.processes.constant import Constant, Fixed
+from nsgp.processes.covariance_regression import CovarianceRegression
+from nsgp.processes.isotropic import Isotropic
+from nsgp.processes.knot_gp import KnotGP
+from nsgp.processes.linear import Linear
+from nsgp.registry import available, create, register
+from nsgp.results.prediction import Prediction
+from nsgp.samplers.base import Sampler, Target
+from nsgp.samplers.ensemble import Ensemble
+from nsgp.samplers.nuts import NUTS
+from nsgp.samplers.random_walk import BlockRandomWalk, RandomWalk
+from nsgp.samplers.slice import FactorSlice, Slice
+from nsgp.spatial.kernel import covariance
+
+if TYPE_CHECKING:
+    from nsgp import plot, testing
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "NNGP",
+    "NUTS",
+    "SGV",
+    "Axiswise",
+    "BlockRandomWalk",
+    "BoundLikelihood",
+    "Bounds",
+    "Child",
+    "Componentwise",
+    "Constant",
+    "Context",
+    "ConvergenceWarning",
+    "CovarianceRegression",
+    "DataWarning",
+    "Ensemble",
+    "Exact",
+    "ExactKriging",
+    "FactorSlice",
+    "Fields",
+    "FileFormatError",
+    "Fit",
+    "Fixed",
+    "Gamma",
+    "HalfNormal",
+    "InverseGamma",
+    "Isotropic",
+    "JointVecchia",
+    "KnotGP",
+    "KrigingProblem",
+    "Likelihood",
+    "Linear",
+    "LocalKriging",
+    "LogNormal",
+    "LogPosterior",
+    "Model",
+    "Normal",
+    "Parameter",
+    "ParameterProcess",
+    "Plan",
+    "PluginError",
+    "Prediction",
+    "Predictor",
+    "Prior",
+    "RandomWalk",
+    "Sampler",
+    "Sites",
+    "Slice",
+    "Target",
+    "TooLargeError",
+    "Uniform",
+    "Update",
+    "available",
+    "build_info",
+    "covariance",
+    "create",
+    "load",
+    "plot",
+    "register",
+    "resume",
+    "testing",
+]
+
+
+def build_info() -> dict[str, Any]:
+    """Return the instruction set in use (`simd`), the `available` ones, `openmp` and `threads`."""
+    return {
+        "simd": _ext.SELECTED,
+        "available": list(_ext.AVAILABLE),
+        "openmp": _ext.cpu.has_openmp(),
+        "threads": _ext.cpu.max_threads(),
+    }
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("plot", "testing"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,145 @@
+"""A set of sites with their covariates, as a parameter process sees it."""
+
+import functools
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from nsgp.checks import Array, coordinate_array, list_rows, require_rows
+from nsgp.data import formulas
+from nsgp.data.columns import as_frame, get_column, levels_of, read_labels, read_numbers
+from nsgp.data.space import Space
+from nsgp.errors import DataWarning, warn
+
+
+@dataclass(eq=False)
+class Schema:
+    """What was learnt from the training table, and is reused at new sites."""
+
+    space: Space
+    trust_formulas: bool = True
+    levels: dict[Any, list[str] | None] = field(default_factory=dict)  # None for numbers
+    designs: dict[str, Any] = field(default_factory=dict)
+
+
+class Sites:
+    """Training sites or new ones; a process cannot tell which. Arrays are read-only.
+
+    Attributes:
+        coords: Shape (n, d), in the table's units. On the sphere, d = 3 and the unit is km.
+    """
+
+    def __init__(self, frame: pd.DataFrame, schema: Schema) -> None:
+        self._frame, self._schema = frame, schema
+        self._columns: dict[Any, Array] = {}
+        self._designs: dict[str, Array] = {}
+        self._read: set[Any] = set()
+        points = np.column_stack([self.column(name) for name in schema.space.columns])
+        self.coords: Array = schema.space.embed(points, frame.index)
+        self.coords.flags.writeable = False
+
+    def __len__(self) -> int:
+        return len(self.coords)
+
+    @functools.cached_property
+    def scaled(self) -> Array:
+        """Shape (n, d): the coordinates to measure distance in. See `Model`'s `axis_scale`."""
+        return self._schema.space.scale(self.coords)
+
+    def locate(self, points: ArrayLike) -> Array:
+        """Convert points (m, columns) in the table's coordinates, such as knots, to `scaled`."""
+        space = self._schema.space
+        if isinstance(points, pd.DataFrame) and set(space.columns) <= set(points.columns):
+            points = points[list(space.columns)]
+        array = coordinate_array(points, "locations")
+        if array.shape[1] != len(space.columns):
+            raise ValueError(
+                f"locations must have a column for each of {list(space.columns)}, "
+                f"but have shape {array.shape}"
+            )
+        return space.scale(space.embed(array))
+
+    def column(self, name: Any) -> Array:
+        """Return a numeric column, shape (n,)."""
+        if self._schema.levels.setdefault(name, None) is not None:
+            raise ValueError(f"column {name!r} is categorical, but is needed as numbers")
+        return self._clean(name)
+
+    def design(self, formula: str) -> Array:
+        """Return a formula's design matrix, (n, p), with the training scaling and levels."""
+        if formula not in self._designs:
+            schema = self._schema
+            if not schema.trust_formulas:
+                formulas.check_safe(formula)
+            frame = pd.DataFrame(index=pd.RangeIndex(len(self)))
+            for name, declared in formulas.columns_of(formula, self._frame.columns).items():
+                if name not in schema.levels:
+                    schema.levels[name] = levels_of(get_column(self._frame, name), declared)
+                values, levels = self._clean(name), schema.levels[name]
+                frame[name] = values if levels is None else pd.Categorical(values, levels)
+            known = schema.designs.get(formula)
+            design, spec = formulas.build_design(formula, known, frame, self._frame.index)
+            if known is None:
+                formulas.check_rank(formula, design, list(spec.column_names))
+                schema.designs[formula] = spec
+            self._designs[formula] = design
+        return self._designs[formula]
+
+    def terms(self, formula: str) -> list[str]:
+        """Return the names of the design matrix's columns."""
+        self.design(formula)
+        return list(self._schema.designs[formula].column_names)
+
+    def _clean(self, name: Any) -> Array:
+        self._read.add(name)
+        if name not in self._columns:
+            column, levels = get_column(self._frame, name), self._schema.levels[name]
+            values = read_numbers(column) if levels is None else read_labels(column)
+            present = np.isfinite(values) if levels is None else pd.notna(values)
+            require_rows(present, f"column {name!r} has missing or infinite values", column.index)
+            if levels is not None and (unseen := ~pd.Index(values).isin(levels)).any():
+                raise ValueError(
+                    f"column {name!r} has the category {values[unseen][0]!r} "
+                    f"({list_rows(unseen, column.index)}), which the training data lacks; "
+                    f"it has {levels}"
+                )
+            values.flags.writeable = False
+            self._columns[name] = values
+        return self._columns[name]
+
+    def _take(self, rows: Any) -> "Sites":
+        return Sites(self._frame.iloc[rows], self._schema)
+
+    def _tidy(self) -> pd.DataFrame:
+        """A clean copy of just the columns that have been read."""
+        columns = {
+            name: self._clean(name) if levels is None else pd.Categorical(self._clean(name), levels)
+            for name, levels in self._schema.levels.items()
+        }
+        return pd.DataFrame(columns, index=self._frame.index)
+
+
+def new_sites(
+    table: Any, schema: Schema, covariates: set[Any]
+) -> tuple[Sites, Array, pd.DataFrame]:
+    """Return the sites with all their covariates, which rows those are, and all coordinates."""
+    frame = as_frame(table)
+    places = Sites(frame, schema)
+    located = pd.DataFrame({c: places.column(c) for c in schema.space.columns}, index=frame.index)
+    clean = located.copy()
+    for name in (name for name in schema.levels if name in covariates and name not in clean):
+        read = read_numbers if schema.levels[name] is None else read_labels
+        clean[name] = read(get_column(frame, name))
+    gaps = clean.isna()
+    complete = ~gaps.any(axis=1).to_numpy()
+    if not complete.all():
+        names = ", ".join(repr(name) for name in clean.columns[gaps.any().to_numpy()])
+        warn(
+            f"{(~complete).sum():,} of {len(frame):,} rows get NaN, because values are missing in "
+            f"{names} ({list_rows(~complete, frame.index)})",
+            DataWarning,
+        )
+    return Sites(clean[complete], schema), complete, located

@@ -1,0 +1,65 @@
+"""The space that sites lie in: the plane (of any dimension) or the sphere."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import cosdg, sindg
+
+from nsgp.checks import Array, list_rows, require_rows
+from nsgp.fields import Fields
+
+EARTH_RADIUS_KM = 6371.0088
+
+
+@dataclass(eq=False)
+class Space:
+    """The coordinate columns, their geometry, and the length of one unit along each axis."""
+
+    columns: tuple[Any, ...]
+    geometry: str
+    axis_scale: Array | None = None
+
+    def __post_init__(self) -> None:
+        if self.geometry not in ("euclidean", "sphere"):
+            raise ValueError(f"geometry must be 'euclidean' or 'sphere', not {self.geometry!r}")
+        if not self.columns or len(set(self.columns)) < len(self.columns):
+            raise ValueError(f"coords must name distinct columns, not {list(self.columns)}")
+        if self.geometry == "sphere" and len(self.columns) != 2:
+            raise ValueError("on the sphere, coords must be [longitude, latitude], in degrees")
+
+    def embed(self, points: Array, labels: Any = None) -> Array:
+        """Coordinates in which distance is Euclidean: on the sphere, three of them, in km."""
+        if self.geometry == "euclidean":
+            return points
+        longitude, latitude = points.T
+        if (impossible := np.abs(latitude) > 90).any():
+            raise ValueError(
+                f"the latitude, column {self.columns[1]!r}, is outside [-90, 90] in "
+                f"{list_rows(impossible, labels)}. Are the columns swapped? "
+                "coords must be [longitude, latitude]"
+            )
+        message = f"the longitude, column {self.columns[0]!r}, must be degrees within [-360, 360]"
+        require_rows(np.abs(longitude) <= 360, message, labels)
+        # Trigonometry in degrees is exact at the poles, so their repeats coincide.
+        ring, longitude = cosdg(latitude), longitude % 360
+        unit = [ring * cosdg(longitude), ring * sindg(longitude), sindg(latitude)]
+        return EARTH_RADIUS_KM * np.column_stack(unit)
+
+    def scale(self, coords: Array) -> Array:
+        return coords if self.axis_scale is None else coords / self.axis_scale
+
+    def scale_fields(self, fields: Fields) -> Fields:
+        """The same covariance, for scaled coordinates. The map is its own adjoint."""
+        if self.axis_scale is None:
+            return fields
+        anisotropy = fields.anisotropy / np.outer(self.axis_scale, self.axis_scale)
+        return replace(fields, anisotropy=anisotropy, isotropic=False)
+
+    def unembed(self, scaled: Array) -> Array:
+        """The nearest points in the table's own coordinates."""
+        coords = scaled if self.axis_scale is None else scaled * self.axis_scale
+        if self.geometry == "euclidean":
+            return coords
+        x, y, z = coords.T
+        return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))

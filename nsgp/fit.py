@@ -1,0 +1,321 @@
+"""Posterior draws, and what can be asked of them."""
+
+import copy
+import html
+import os
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from nsgp.checks import Array, probability, require_memory, whole_number
+from nsgp.component import overrides
+from nsgp.data.sites import Sites, new_sites
+from nsgp.errors import ConvergenceWarning, warn
+from nsgp.fields import SLOTS, Fields
+from nsgp.inference.orchestrator import Run, check_draws, continue_run, seed_sequence
+from nsgp.inference.problem import Problem
+from nsgp.inference.tree import Evaluator
+from nsgp.predictors.base import Predictor
+from nsgp.processes.base import Values
+from nsgp.registry import resolve
+from nsgp.results import diagnostics
+from nsgp.results.forecaster import Forecaster
+from nsgp.results.prediction import Prediction
+from nsgp.storage.writer import Writer
+from nsgp.threads import serial_blas
+
+if TYPE_CHECKING:
+    from nsgp.model import Model
+
+_PREDICTION_DRAWS = 500
+
+
+class Fit:
+    """The result of `Model.sample`, `Model.approximate`, `nsgp.load` or `nsgp.resume`.
+
+    Attributes:
+        model: The model that was fitted.
+        draws: Each parameter's draws on its natural scale, shape (chain, draw, ...). With
+            `Ensemble`, a chain lists all draws of its first walker, then those of the next.
+        stats: What the samplers report, each (chain, draw): `lp`, `failures` (proposals rejected
+            because a factorisation failed), and such as `acceptance` and `diverging`.
+        approximate: Whether the draws come from a Laplace approximation rather than MCMC.
+        complete: False if sampling was interrupted.
+        walkers: Walkers in each chain; 1 without `Ensemble`.
+    """
+
+    def __init__(
+        self,
+        model: "Model",
+        draws: dict[str, Array],
+        stats: dict[str, Array],
+        approximate: bool = False,
+        walkers: int = 1,
+    ) -> None:
+        self.model, self._problem = model, model._problem
+        self.draws, self.stats = draws, stats
+        self.approximate, self.walkers, self.complete = approximate, walkers, True
+        self._run: Run | None = None
+
+    @classmethod
+    def _from_run(cls, model: "Model", run: Run) -> Self:
+        stats = run.common_draws()
+        u = stats.pop("u", np.empty((len(run.segments), 0, model._problem.layout.size)))
+        fit = cls(model, natural_draws(model._problem, u), stats, walkers=run.recipe.plan.walkers)
+        fit._run, fit.complete = run, run.finished
+        return fit
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        chains, draws = next(iter(self.draws.values())).shape[:2]
+        return chains, draws
+
+    def _require_draws(self) -> None:
+        if not self._shape[1]:
+            raise ValueError(
+                "this run stopped during warm-up and has no draws; fit.extend(0) finishes it"
+            )
+
+    def _entries(self) -> Array:
+        return np.concatenate([x.reshape(*self._shape, -1) for x in self.draws.values()], axis=2)
+
+    def _values(self, count: int) -> list[Values]:
+        """`count` draws spread evenly over all chains, in a fixed shuffled order."""
+        self._require_draws()
+        chains, draws = self._shape
+        chosen = np.arange(count) * (chains * draws) // count
+        places = (divmod(i, draws) for i in np.random.default_rng(0).permutation(chosen))
+        return [{name: x[place] for name, x in self.draws.items()} for place in places]
+
+    def _count(self, draws: int | None, default: int) -> int:
+        total = self._shape[0] * self._shape[1]
+        return min(total, default if draws is None else whole_number(draws, "draws"))
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Return a row for each entry of each parameter.
+
+        The columns are `mean`, `sd`, `lower` and `upper` (the central interval at `level`),
+        `ess_bulk`, `ess_tail` and `r_hat`. The last three are NaN for an approximate fit.
+        """
+        self._require_draws()
+        tail, entries = (1 - probability(level, "level")) / 2, self._entries()
+        lower, upper = np.quantile(entries, [tail, 1 - tail], axis=(0, 1))
+        columns = {"mean": entries.mean(axis=(0, 1)), "sd": entries.std(axis=(0, 1))}
+        columns |= {"lower": lower, "upper": upper}
+        columns |= diagnostics.convergence(
+            entries[:, : 0 if self.approximate else None], self.walkers
+        )
+        title = "Laplace approximation" if self.approximate else None
+        index = pd.Index(self._problem.layout.entry_names(), name=title)
+        return pd.DataFrame(columns, index=index)
+
+    def diagnose(self) -> list[str]:
+        """Return the messages that sampling warns with: what looks wrong, and what to try."""
+        if self.approximate:
+            return []
+        return list(diagnostics.problems(self._problem, self.summary(), self.draws, self.stats))
+
+    def _sites(self, table: Any, slots: tuple[str, ...]) -> tuple[Sites, Array, pd.DataFrame]:
+        problem = self._problem
+        covariates = set().union(*(problem.covariates[slot] for slot in slots))
+        return new_sites(problem.table if table is None else table, problem.schema, covariates)
+
+    def fields(self, table: Any = None, *, draws: int | None = None) -> Fields:
+        """Return the four fields at each row of `table` (by default, the training sites).
+
+        The arrays have shape (chain, draw, site), and the anisotropy (chain, draw, site, d, d).
+        `draws` keeps that many evenly spaced draws of each chain.
+        """
+        self._require_draws()
+        sites, complete, _ = self._sites(table, SLOTS)
+        (chains, length), d = self._shape, sites.coords.shape[1]
+        count = length if draws is None else min(length, whole_number(draws, "draws"))
+        shape = (chains, count, len(complete))
+        require_memory(
+            float(np.prod(shape, dtype=float)) * (3 + d * d),
+            f"The fields of {chains * count:,} draws at {len(complete):,} sites",
+            "Pass draws= or fewer sites; nsgp.plot.field needs no such array.",
+        )
+        out = Fields(*np.full((3, *shape), np.nan), np.full((*shape, d, d), np.nan))
+        evaluator = Evaluator(self._problem.roots, sites, 1)
+        with serial_blas:
+            for chain, i in np.ndindex(chains, count if len(sites) else 0):
+                values = {name: x[chain, i * length // count] for name, x in self.draws.items()}
+                fields = evaluator.fields(values)
+                for slot in SLOTS:
+                    getattr(out, slot)[chain, i, complete] = getattr(fields, slot)
+        return out
+
+    def _each_fields(self, sites: Sites, count: int) -> Iterator[tuple[Values, Fields]]:
+        evaluator = Evaluator(self._problem.roots, sites, 1)
+        for values in self._values(count):
+            yield values, evaluator.fields(values)
+
+    def predict(
+        self,
+        table: Any = None,
+        *,
+        target: str = "response",
+        joint: bool = False,
+        draws: int | None = None,
+        predictor: Predictor | str | None = None,
+        seed: Any = None,
+        progress: bool = True,
+        executor: Any = None,
+    ) -> Prediction:
+        """Return the posterior predictive distribution at each row of `table`.
+
+        Args:
+            table: Coordinates and covariates. By default, the training sites.
+            target: "response" for a new observation, or "process" to leave the nugget out.
+            joint: Whether to keep draws that are joint over the sites.
+            draws: How many posterior draws to use, evenly spaced; by default up to 500. A joint
+                prediction has exactly this many.
+            predictor: By default the likelihood's own. `nsgp.LocalKriging(60)`, say, uses more
+                neighbours than the fit did.
+            seed: An integer, for repeatable draws.
+            progress: Whether to show a bar once two seconds have passed.
+            executor: A `concurrent.futures` executor or Dask client for the tiles.
+        """
+        if target not in ("response", "process"):
+            raise ValueError(f"target must be 'response' or 'process', not {target!r}")
+        self._require_draws()
+        problem, with_nugget = self._problem, target == "response"
+        if predictor is None:
+            predictor = problem.likelihood.predictor(len(problem.z), joint)
+        chosen = resolve(Predictor, predictor, "predictor")
+        if joint and not overrides(chosen, Predictor, "sample"):
+            raise ValueError(f"{chosen!r} makes no joint draws; use nsgp.JointVecchia()")
+        slots = tuple(slot for slot in SLOTS if with_nugget or slot != "nugget")
+        sites, complete, coords = self._sites(table, slots)
+        count = self._count(draws, _PREDICTION_DRAWS)
+        if joint:
+            count = draws or count
+            require_memory(
+                count * (3.0 * len(complete) + 100),
+                f"Keeping {count:,} joint draws at {len(complete):,} sites",
+                "Ask for fewer draws or sites, or for joint=False, which streams.",
+            )
+        state = seed_sequence(seed).generate_state(4).tolist()
+        forecaster = Forecaster(problem, self._values(count), chosen, with_nugget, joint, state)
+        return Prediction(forecaster, sites, complete, coords, progress, executor)
+
+    def extend(
+        self,
+        draws: int,
+        *,
+        progress: bool = True,
+        workers: int | None = None,
+        executor: Any = None,
+    ) -> "Fit":
+        """Return a fit with `draws` more in each chain, as if they had been asked for at first.
+
+        An interrupted run is finished first; `extend(0)` does only that. No file is changed:
+        for that, use `nsgp.resume`.
+        """
+        if self._run is None:
+            raise ValueError(
+                "this fit has no chains to continue: it is approximate, or was saved without them"
+            )
+        run = copy.copy(self._run)
+        run.draws, run.segments = run.draws + whole_number(draws, "draws", 0), list(run.segments)
+        return run_chains(self.model, run, None, progress, executor, workers)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the data, the model and the draws to an HDF5 file for `nsgp.load`."""
+        with Writer(path, overwrite) as writer:
+            writer.write(self)
+
+    def to_arviz(self) -> Any:
+        """Return ArviZ's `InferenceData` (a `DataTree` from ArviZ 1.0). It needs `nsgp[arviz]`.
+
+        ArviZ knows nothing of walkers, so an ensemble is represented by its first.
+        """
+        from nsgp.results.export import to_arviz
+
+        self._require_draws()
+        return to_arviz(self._problem, self.draws, self.stats, self.walkers, self.approximate)
+
+    def _heading(self) -> str:
+        (chains, draws), problem = self._shape, self._problem
+        how = f"{chains} chain{'s' * (chains > 1)} of {draws // self.walkers:,} draws"
+        how += f" x {self.walkers} walkers" * (self.walkers > 1) + ", interrupted" * (
+            not self.complete
+        )
+        if self.approximate:
+            how = f"approximate (Laplace), {draws:,} draws"
+        return f"Fit of {problem.spec.response!r} at {len(problem.z):,} sites: {how}"
+
+    def _brief(self) -> tuple[pd.DataFrame, str]:
+        layout, table = self._problem.layout, self.summary().dropna(axis=1, how="all")
+        latent = layout.indices(name for name, p in layout.parameters.items() if p.latent)
+        table = table.drop(table.index[latent]).rename_axis(None)
+        for name in table.columns:
+            style = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}.get(
+                name, "{:.4g}"
+            )
+            table[name] = table[name].map(style.format)
+        return table, f"and {len(latent)} latent weights; see summary()" * bool(len(latent))
+
+    def __repr__(self) -> str:
+        if not self._shape[1]:
+            return self._heading()
+        table, note = self._brief()
+        return f"{self._heading()}\n{table.to_string()}\n{note}".rstrip()
+
+    def _repr_html_(self) -> str:
+        heading = f"<p><b>{html.escape(self._heading())}</b></p>"
+        if not self._shape[1]:
+            return heading
+        table, note = self._brief()
+        return f"{heading}{table.to_html()}<p>{note}</p>"
+
+
+def natural_draws(problem: Problem, u: Array) -> dict[str, Array]:
+    """From (chain, draw, u) to natural scales, with ambiguous signs settled."""
+    draws = problem.layout.constrain(u)
+    for node in (node for root in problem.roots.values() for node in root.walk()):
+        if u.size:
+            settled: Mapping[str, Array] = node.process.identify(node.own(draws))
+            draws |= {name: settled[key] for key, name in node.names.items()}
+    return draws
+
+
+def run_chains(
+    model: "Model",
+    run: Run,
+    writer: Writer | None,
+    progress: bool,
+    executor: Any,
+    workers: int | None,
+) -> Fit:
+    """Finish a run, with checkpoints, and warn about what looks wrong."""
+
+    def checkpoint(force: bool = False) -> None:
+        if writer is not None and (force or writer.due()):
+            writer.write(Fit._from_run(model, run))
+
+    check_draws(model._problem, len(run.segments) * run.draws * run.recipe.plan.walkers)
+    try:
+        checkpoint(force=True)
+        continue_run(run, progress, executor, workers, checkpoint)
+        checkpoint(force=True)
+    except KeyboardInterrupt:
+        checkpoint(force=True)
+        fit = Fit._from_run(model, run)
+        warn(
+            f"Sampling was interrupted with {fit._shape[1] // fit.walkers} of {run.draws} draws in "
+            f"each chain. {'nsgp.resume(path)' if writer else 'fit.extend(0)'} finishes it.",
+            ConvergenceWarning,
+        )
+        return fit
+    except OSError as error:
+        error.fit = Fit._from_run(model, run)  # type: ignore[attr-defined]
+        error.add_note("The draws so far are in this exception's `fit` attribute.")
+        raise
+    fit = Fit._from_run(model, run)
+    for message in fit.diagnose():
+        warn(message, ConvergenceWarning)
+    return fit

@@ -1,0 +1,107 @@
+"""One chain: its state as plain values, and the sweeps that advance it."""
+
+import copy
+import time
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nsgp.checks import Array
+from nsgp.inference.laplace import Laplace
+from nsgp.inference.paths import PATHS
+from nsgp.inference.plan import Plan
+from nsgp.inference.posterior import Posterior
+from nsgp.inference.problem import Problem
+
+ChainState = dict[str, Any]
+_DISPERSION = 1.3
+
+
+@dataclass(eq=False)
+class Recipe:
+    """All that a worker needs, besides a chain's state, to advance it."""
+
+    problem: Problem
+    plan: Plan
+    laplace: dict[str, Array]
+    warmup: int
+    thin: int
+
+
+class Segment(NamedTuple):
+    """A chain's new state, with the draws made since the last: (draw, walker, ...) arrays."""
+
+    state: ChainState
+    draws: dict[str, Array]
+
+
+class Sweeper:
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe, self.plan = recipe, recipe.plan
+        self.posterior = Posterior(recipe.problem, self.plan.integrated)
+        self.laplace = Laplace(self.posterior, recipe.laplace)
+        index = {entry: i for i, entry in enumerate(self.posterior.layout.entry_names())}
+        self.paths = [
+            PATHS[update.path](self.laplace, np.array([index[entry] for entry in update.entries]))
+            for update in self.plan.updates
+        ]
+
+    def start(self, seed: np.random.SeedSequence) -> ChainState:
+        rng, warmup = np.random.default_rng(seed), self.recipe.warmup
+        points = [self.laplace.draw(rng, _DISPERSION, check=True) for _ in range(self.plan.walkers)]
+        samplers = [
+            [update.sampler.start(path.point(x), path.covariance(), warmup) for x in points]
+            for update, path in zip(self.plan.updates, self.paths, strict=True)
+        ]
+        return {
+            "sweeps": 0,
+            "x": np.array(points),
+            "samplers": samplers,
+            "rng": rng.bit_generator.state,
+        }
+
+    def _sweep(self, state: ChainState, rng: np.random.Generator) -> None:
+        warmup, x = self.recipe.warmup, state["x"]
+        for update, path, own in zip(self.plan.updates, self.paths, state["samplers"], strict=True):
+            targets, points = [path.target(row) for row in x], np.array([*map(path.point, x)])
+            moved = np.asarray(update.sampler.step_walkers(targets, points, own, rng), dtype=float)
+            if moved.shape != points.shape or not np.isfinite(moved).all():
+                raise ValueError(f"{update.sampler!r} must return a finite point of the same shape")
+            for walker, y in enumerate(moved):
+                x[walker] = path.move(x[walker], y)
+                if state["sweeps"] < warmup:
+                    update.sampler.adapt(y, own[walker], state["sweeps"], warmup)
+        state["sweeps"] += 1
+
+    def _record(self, state: ChainState, rng: np.random.Generator) -> dict[str, Any]:
+        posterior, x = self.posterior, state["x"]
+        record: dict[str, Any] = {"failures": np.full(len(x), state.pop("failures", 0) / len(x))}
+        record["lp"] = [posterior.log_density(row) for row in x]
+        record["u"] = [posterior.complete(row, rng, row) for row in x]
+        if posterior.problem.bounds:
+            record["bound_excess"] = [posterior.excess(row) for row in x]
+        for number, own in enumerate(state["samplers"]):
+            for name in own[0].get("stats", ()):
+                key = f"{name}_{number}" if name in record else name
+                record[key] = [walker["stats"][name] for walker in own]
+        return record
+
+    def advance(self, state: ChainState, draws: int, seconds: float) -> Segment:
+        """Sweep until there are `draws` in all or time is up. Where it stops changes no draw."""
+        recipe, state = self.recipe, copy.deepcopy(state)
+        rng, deadline, records = np.random.default_rng(0), time.monotonic() + seconds, []
+        rng.bit_generator.state = state["rng"]
+        while state["sweeps"] < recipe.warmup + draws * recipe.thin:
+            self.posterior.failures = 0
+            self._sweep(state, rng)
+            after_warmup = state["sweeps"] - recipe.warmup
+            if after_warmup > 0:
+                state["failures"] = state.get("failures", 0) + self.posterior.failures
+                if after_warmup % recipe.thin == 0:
+                    records.append(self._record(state, rng))
+            if time.monotonic() > deadline:
+                break
+        state["rng"] = rng.bit_generator.state
+        names = records[0] if records else ()
+        return Segment(state, {name: np.array([row[name] for row in records]) for name in names})

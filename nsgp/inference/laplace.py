@@ -1,0 +1,227 @@
+"""The posterior's mode, with latent weights integrated out, and a normal approximation there."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg, optimize
+
+from nsgp.checks import Array
+from nsgp.inference.posterior import Posterior
+from nsgp.inference.surrogate import Hierarchy, Surrogate, positive_root
+
+# In the search, a penalty stands in for hard bounds. It starts this far inside them, in logs.
+_MARGIN, _SOFTNESS = 0.15, 0.05
+_STARTS = 4
+_SINGLE_START_SITES = 20_000
+_CHECKED_SITES = 5_000_000
+_ROUNDS = 15
+_TOLERANCE = 0.05  # in log density
+
+
+class Laplace:
+    """The hyperparameters are normal about the mode, and the rest normal given them.
+
+    Attributes:
+        mode: The vector x.
+        precision: The curvature there, with every parameter held to be unknown.
+        hyper_root: A square root of the hyperparameters' marginal covariance.
+    """
+
+    def __init__(self, posterior: Posterior, arrays: dict[str, Array]) -> None:
+        self.posterior, self.arrays = posterior, arrays
+        self.mode, self.precision = arrays["mode"], arrays["precision"]
+        self.hyper_root = arrays["hyper_root"]
+        self.hierarchy = Hierarchy(posterior)
+        self.surrogate = Surrogate(
+            self.hierarchy, arrays["origin"], arrays["slope"], arrays["root"]
+        )
+
+    def draw(self, rng: np.random.Generator, spread: float = 1.0, check: bool = False) -> Array:
+        """Return a draw within the bounds; with `check`, one whose density is not absurdly low.
+
+        After many refusals the spread shrinks, so this always ends.
+        """
+        h, posterior = self.hierarchy, self.posterior
+        floor = posterior.log_density(self.mode) - 20 - 4 * posterior.size if check else -math.inf
+        for attempt in range(400):
+            width = spread * 0.9 ** max(0, attempt - (5 if check else 100))
+            x = self.mode.copy()
+            x[h.hyper] += width * self.hyper_root @ rng.standard_normal(len(h.hyper))
+            conditional = self.surrogate.conditional(x)
+            if conditional is None:
+                continue
+            x[h.inner] = conditional.color(width * rng.standard_normal(len(h.inner)))
+            x = self.mode + min(1.0, 3 * width) * (x - self.mode)
+            if posterior.excess(x) < 0 and (not check or posterior.log_density(x) > floor):
+                return x
+        return self.mode.copy()
+
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
+        """Return whole vectors u, (count, size), with the integrated mean drawn for each."""
+        posterior, out = self.posterior, []
+        # With many sites the mean's conditional costs too much to redo, and barely varies.
+        each = len(posterior.problem.z) * count <= _CHECKED_SITES
+        for _ in range(count):
+            x = self.draw(rng)
+            while each and posterior.log_density(x) == -math.inf:
+                x = (x + self.mode) / 2
+            out.append(posterior.complete(x, rng, x if each else self.mode))
+        return np.array(out)
+
+
+class _Search:
+    def __init__(self, posterior: Posterior, tick: Callable[[], object]) -> None:
+        self.posterior, self.tick = posterior, tick
+        self.hierarchy = Hierarchy(posterior)
+        self.wanted = frozenset(posterior.layout.slices)
+
+    def objective(self, x: Array, at: Array | None = None) -> tuple[float, Array]:
+        self.tick()
+        value, gradient, violation, normal = self.posterior.relaxed(x, self.wanted, _MARGIN, at)
+        if normal is None:
+            return value, gradient
+        pull = violation / _SOFTNESS**2
+        return value - 0.5 * pull * violation, gradient - pull * normal
+
+    def information(self, x: Array) -> Array:
+        """The likelihood's curvature, with the hierarchical processes linearised at x."""
+        base, rows = self.objective(x)[1] + x, np.zeros((len(x), len(x)))
+        for i, size in enumerate(1e-4 * self.posterior.scales):
+            for step in (size, -size):
+                y = x.copy()
+                y[i] += step
+                at = y.copy()
+                at[self.hierarchy.own] = x[self.hierarchy.own]
+                value, gradient = self.objective(y, at)
+                if value > -math.inf:
+                    rows[i] = (base - gradient - y) / step
+                    break
+        return (rows + rows.T) / 2
+
+    def climb(self, x: Array, upper: Array, iterations: int) -> tuple[Array, float]:
+        """Maximise over the inner parameters, preconditioned by the precision U'U."""
+        inner, first = self.hierarchy.inner, self.objective(x)[0]
+        best = (x, first)
+
+        def loss(white: Array) -> tuple[float, Array]:
+            nonlocal best
+            y = x.copy()
+            y[inner] += linalg.solve_triangular(upper, white, check_finite=False)
+            value, gradient = self.objective(y)
+            if value > best[1]:
+                best = (y, value)
+            if not value > first - 1e6:
+                # A finite bowl makes the line search step back; infinity would end it.
+                return 1 + white @ white, 2 * white
+            return first - value, -linalg.solve_triangular(upper, gradient[inner], trans="T")
+
+        options = {"maxfun": iterations, "maxcor": 30, "gtol": 0.02, "ftol": 1e-10}
+        if first > -math.inf:
+            optimize.minimize(
+                loss, np.zeros(len(inner)), jac=True, method="L-BFGS-B", options=options
+            )
+        return best
+
+    def feasible_start(self) -> Array:
+        """The declared start; failing that, other points until a factorisation succeeds."""
+        layout, rng = self.posterior.layout, np.random.default_rng(0)
+        start = layout.initial()
+        for attempt in range(300):
+            x = start + attempt / 30 * self.posterior.scales * rng.standard_normal(len(start))
+            if self.objective(x)[0] > -math.inf:
+                return x
+        raise ValueError(
+            "the covariance could not be factorised at any starting value. Very smooth kernels "
+            "need a nugget; check also that the priors suit the data's units"
+        )
+
+    def best_start(self, rng: np.random.Generator) -> Array:
+        x, inner, scales = self.feasible_start(), self.hierarchy.inner, self.posterior.scales
+        curvature = positive_root(self.information(x)[np.ix_(inner, inner)])
+        upper = linalg.cholesky(curvature.T @ curvature + np.diag(scales[inner] ** -2.0))
+        if len(self.posterior.problem.z) > _SINGLE_START_SITES:
+            return self.climb(x, upper, 60)[0]
+        results = []
+        for attempt in range(_STARTS):
+            y = x.copy()
+            y[inner] += 0.3 * bool(attempt) * scales[inner] * rng.standard_normal(len(inner))
+            results.append(self.climb(y, upper, 300))
+        return max(results, key=lambda result: result[1])[0]
+
+    def move_hyperparameters(self, x: Array, surrogate: Surrogate, reach: float) -> Array | None:
+        """Step towards the surrogate's marginal mode, or return None if x is already there."""
+        h, here = self.hierarchy, surrogate.marginal(x, x[self.hierarchy.hyper])
+        widths = reach * self.posterior.scales[h.hyper]
+        result = optimize.minimize(
+            lambda t: min(here - surrogate.marginal(x, x[h.hyper] + widths * t), 1e10),
+            np.zeros(len(h.hyper)),
+            method="L-BFGS-B",
+            bounds=[(-1, 1)] * len(h.hyper),
+            options={"maxiter": 12, "eps": 1e-4, "ftol": 1e-4},
+        )
+        if not -result.fun > _TOLERANCE:
+            return None
+        y = x.copy()
+        y[h.hyper] += widths * result.x
+        return y
+
+    def hyper_root(self, x: Array, surrogate: Surrogate) -> Array:
+        hyper = x[self.hierarchy.hyper]
+        steps = np.diag(0.03 * self.posterior.scales[self.hierarchy.hyper])
+        curvature = np.zeros_like(steps)
+        for i, j in zip(*np.tril_indices(len(hyper)), strict=True):
+            corners = [
+                a * b * surrogate.marginal(x, hyper + a * steps[i] + b * steps[j])
+                for a in (1, -1)
+                for b in (1, -1)
+            ]
+            curvature[i, j] = curvature[j, i] = -sum(corners) / (4 * steps[i, i] * steps[j, j])
+        values, vectors = np.linalg.eigh(np.nan_to_num(curvature, posinf=0, neginf=0))
+        # No direction is taken to be wider than the prior.
+        return vectors / np.sqrt(np.maximum(values, 1))
+
+
+def find_laplace(
+    posterior: Posterior, rng: np.random.Generator, tick: Callable[[], object] = lambda: None
+) -> Laplace:
+    """Alternate between the inner parameters' mode and the hyperparameters' marginal one."""
+    search = _Search(posterior, tick)
+    h, x = search.hierarchy, search.best_start(rng)
+    reach, previous = 1.0, np.zeros(len(h.hyper))
+    for rounds_left in range(_ROUNDS, -1, -1):
+        value, gradient = search.objective(x)
+        information = search.information(x)
+        surrogate = Surrogate.fit(h, x, gradient + x, information)
+        here = surrogate.conditional(x)
+        assert here is not None
+        if not rounds_left:
+            break
+        y = search.move_hyperparameters(x, surrogate, reach) if len(h.hyper) else None
+        there = None if y is None else surrogate.conditional(y)
+        if y is None or there is None:
+            y, reached = search.climb(x, here.upper, 100)
+            if reached < value + _TOLERANCE:
+                break
+        else:
+            step = (y - x)[h.hyper] / posterior.scales[h.hyper]
+            # Turning back means that the surrogate was trusted too far.
+            reach = min(reach, np.abs(step).max()) / 2 if step @ previous < 0 else reach
+            previous, options = step, [y.copy(), y.copy(), y]
+            options[0][h.inner] = there.mean
+            options[1][h.inner] = there.color(here.whiten(x[h.inner]))
+            y = max(options, key=lambda option: search.objective(option)[0])
+            y, reached = search.climb(y, there.upper, 100)
+            if reached + there.log_volume() < value + here.log_volume() - 10:
+                y, reach = x, reach / 3
+        x = y
+
+    if not posterior.log_density(x) > -math.inf:
+        raise ValueError(
+            f"no parameters were found within the anisotropy's bounds ({posterior.problem.bounds}); "
+            "loosen them, or check their units"
+        )
+    root = positive_root(information)
+    arrays = {"mode": x, "precision": root.T @ root + np.eye(len(x))}
+    arrays["hyper_root"] = search.hyper_root(x, surrogate)
+    return Laplace(posterior, arrays | surrogate.arrays)

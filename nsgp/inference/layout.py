@@ -1,0 +1,95 @@
+"""Named parameters as one vector u, on which the prior is standard normal."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from nsgp.checks import Array, float_array, suggest
+from nsgp.priors import check_prior
+from nsgp.processes.base import Parameter, Values
+
+
+class Layout:
+    def __init__(self, parameters: Mapping[str, Parameter]) -> None:
+        self.parameters = dict(parameters)
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        self.slices: dict[str, slice] = {}
+        self.size = 0
+        for name, parameter in parameters.items():
+            shape = self.shapes[name] = np.zeros(parameter.shape).shape
+            self.slices[name] = slice(self.size, self.size + math.prod(shape))
+            self.size += math.prod(shape)
+            prior = check_prior(parameter.prior, name)
+            try:
+                fits = np.shape(prior._constrain(np.zeros(shape))) == shape
+            except ValueError:
+                fits = False
+            if not fits:
+                raise ValueError(f"the prior {prior!r} does not fit {name}, of shape {shape}")
+
+    def indices(self, names: Iterable[str]) -> Array:
+        every = np.arange(self.size)
+        return np.concatenate([every[:0], *(every[self.slices[name]] for name in names)])
+
+    def entry_names(self) -> list[str]:
+        names = []
+        for name, shape in self.shapes.items():
+            labels = self.parameters[name].labels
+            if labels is None:
+                labels = [", ".join(map(str, index)) for index in np.ndindex(shape)]
+            names += [f"{name}[{label}]" if shape else name for label in labels]
+        return names
+
+    def _part(self, u: Array, name: str) -> Array:
+        return u[..., self.slices[name]].reshape(u.shape[:-1] + self.shapes[name])[()]
+
+    def constrain(self, u: Array) -> dict[str, Any]:
+        """Natural values; `u` may have leading axes."""
+        return {
+            name: p.prior._constrain(self._part(u, name)) for name, p in self.parameters.items()
+        }
+
+    def pull_back(self, u: Array, values: Values, cotangents: Values) -> Array:
+        gradient = np.zeros(self.size)
+        for name, where in self.slices.items():
+            if name in cotangents:
+                prior, part = self.parameters[name].prior, self._part(u, name)
+                gradient[where] = prior._pull_back(part, values[name], cotangents[name]).ravel()
+        return gradient
+
+    def check_values(self, values: Values) -> dict[str, Any]:
+        """Return some parameters' natural values as arrays of the right shapes."""
+        checked = {}
+        for name, value in values.items():
+            if name not in self.shapes:
+                raise ValueError(f"there is no parameter {name!r}. {suggest(name, self.shapes)}")
+            shape = self.shapes[name]
+            given = np.broadcast_to(value, shape) if np.ndim(value) == 0 else value
+            checked[name] = float_array(given, name, shape)[()]
+        return checked
+
+    def unconstrain(self, values: Values) -> Array:
+        """The inverse of `constrain`: not finite outside a prior's support, 0 where not given."""
+        u = np.zeros(self.size)
+        with np.errstate(all="ignore"):
+            for name, value in self.check_values(values).items():
+                u[self.slices[name]] = np.ravel(self.parameters[name].prior._unconstrain(value))
+        return u
+
+    def initial(self) -> Array:
+        given = {name: p.initial for name, p in self.parameters.items() if p.initial is not None}
+        u = self.unconstrain(given)
+        return np.where(np.isfinite(u), np.clip(u, -30, 30), 0.0)
+
+    def scales(self) -> Array:
+        """For each entry, a change in u that matters to the field, at most the prior's width."""
+        u, scales = self.initial(), np.ones(self.size)
+        values = self.constrain(u)
+        for name, parameter in self.parameters.items():
+            if parameter.scale is not None:
+                slope = self.pull_back(u, values, {name: np.ones(self.shapes[name])})
+                wanted = np.broadcast_to(parameter.scale, self.shapes[name]).ravel()
+                scales[self.slices[name]] = wanted / np.maximum(slope[self.slices[name]], wanted)
+        return scales

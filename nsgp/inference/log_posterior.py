@@ -1,0 +1,59 @@
+"""The log posterior as a plain function, for outside samplers and optimisers."""
+
+import math
+from typing import Any
+
+import cloudpickle
+from numpy.typing import ArrayLike
+
+from nsgp.checks import Array, float_array
+from nsgp.inference.posterior import Posterior
+from nsgp.inference.problem import Problem
+from nsgp.processes.base import Values
+
+
+class LogPosterior:
+    """A picklable callable from a vector u, shape (size,), to `log p(z | u) - |u|^2 / 2`.
+
+    Each entry of u is unconstrained and has a standard normal prior. The value is -inf outside
+    a hard bound or where a factorisation fails.
+
+    Attributes:
+        size: The length of u.
+        names: The name of each entry.
+        initial: A starting vector that follows the data's scale.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._posterior = Posterior(problem, None)
+        self.size: int = problem.layout.size
+        self.names: list[str] = problem.layout.entry_names()
+        self.initial: Array = problem.layout.initial()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Classes defined in a notebook or in __main__ must travel by value.
+        return _restore, (cloudpickle.dumps(self._posterior.problem),)
+
+    def __call__(self, u: ArrayLike) -> float:
+        return self._posterior.log_density(float_array(u, "u", (self.size,)).copy())
+
+    def value_and_grad(self, u: ArrayLike) -> tuple[float, Array]:
+        """Return the value and its gradient. Parts with no derivative are differenced."""
+        wanted = frozenset(self._posterior.layout.slices)
+        result = self._posterior.relaxed(float_array(u, "u", (self.size,)).copy(), wanted)
+        return -math.inf if result.violation > 0 else result.value, result.gradient.copy()
+
+    def constrain(self, u: ArrayLike) -> dict[str, Array]:
+        """Return each parameter on its natural scale. `u` may have leading axes."""
+        array = float_array(u, "u")
+        return self._posterior.layout.constrain(
+            float_array(array, "u", (*array.shape[:-1], self.size))
+        )
+
+    def unconstrain(self, values: Values) -> Array:
+        """Return u for natural values; a parameter that is not given takes its prior median."""
+        return self._posterior.layout.unconstrain(values)
+
+
+def _restore(problem: bytes) -> LogPosterior:
+    return LogPosterior(cloudpickle.loads(problem))

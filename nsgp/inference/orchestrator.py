@@ -1,0 +1,144 @@
+"""Running chains: in short segments, so that progress, checkpoints and Ctrl-C are simple."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from nsgp.checks import Array, require_memory, whole_number
+from nsgp.inference.chain import ChainState, Recipe, Segment, Sweeper
+from nsgp.inference.laplace import Laplace, find_laplace
+from nsgp.inference.plan import Plan
+from nsgp.inference.posterior import Posterior
+from nsgp.inference.problem import Problem
+from nsgp.parallel import Pool
+from nsgp.threads import serial_blas
+
+_SEGMENT_SECONDS = 0.5
+# Processes take a second or two to start; and with this many sites, threads do as well.
+_WORTH_SPREADING_SECONDS = 4.0
+_THREADED_SITES = 20_000
+
+
+@dataclass(eq=False)
+class Run:
+    """Chains in progress. Each entry of `segments` lists one chain's, the latest last."""
+
+    recipe: Recipe
+    draws: int
+    segments: list[list[Segment]]
+
+    @property
+    def sweeps(self) -> int:
+        return self.recipe.warmup + self.draws * self.recipe.thin
+
+    def state(self, chain: int) -> ChainState:
+        return self.segments[chain][-1].state
+
+    def progress(self) -> list[int]:
+        return [self.state(chain)["sweeps"] for chain in range(len(self.segments))]
+
+    @property
+    def finished(self) -> bool:
+        return min(self.progress()) >= self.sweeps
+
+    def add(self, chain: int, segment: Segment) -> None:
+        # One assignment, so Ctrl-C cannot part a state from its draws. Old states are dropped.
+        *earlier, last = self.segments[chain]
+        self.segments[chain] = [*earlier, *[Segment({}, last.draws)] * bool(last.draws), segment]
+
+    def chain_draws(self, chain: int) -> dict[str, Array]:
+        parts = [segment.draws for segment in self.segments[chain] if segment.draws]
+        names = parts[0] if parts else ()
+        return {name: np.concatenate([part[name] for part in parts]) for name in names}
+
+    def common_draws(self) -> dict[str, Array]:
+        """(chain, draw, ...) arrays, as far as all chains have come, walker after walker."""
+        chains = [self.chain_draws(chain) for chain in range(len(self.segments))]
+        if not all(chains):
+            return {}
+        count = min(len(chain["u"]) for chain in chains)
+        return {
+            name: np.array([np.concatenate(chain[name][:count].swapaxes(0, 1)) for chain in chains])
+            for name in chains[0]
+        }
+
+
+def check_draws(problem: Problem, count: int) -> None:
+    size = problem.layout.size
+    if not size:
+        raise ValueError("every field is fixed, so there is nothing to estimate")
+    require_memory(
+        4.0 * count * (size + 8),
+        f"Keeping {count:,} draws of {size} parameters",
+        "Ask for fewer draws; thin= runs as long and keeps fewer.",
+    )
+
+
+def seed_sequence(seed: Any) -> np.random.SeedSequence:
+    if isinstance(seed, np.random.Generator):
+        return np.random.SeedSequence(seed.integers(2**63, size=2).tolist())
+    if isinstance(seed, np.random.SeedSequence):
+        return np.random.SeedSequence(seed.generate_state(4).tolist())
+    return np.random.SeedSequence(None if seed is None else whole_number(seed, "seed", 0))
+
+
+def find_mode(posterior: Posterior, rng: np.random.Generator, progress: bool) -> Laplace:
+    bar = tqdm(
+        desc="Finding the mode", unit=" gradients", disable=not progress, leave=False, delay=1
+    )
+    with bar, serial_blas:
+        return find_laplace(posterior, rng, bar.update)
+
+
+def start_run(
+    problem: Problem,
+    plan: Plan,
+    draws: int,
+    warmup: int,
+    thin: int,
+    chains: int,
+    seed: Any,
+    progress: bool,
+) -> Run:
+    check_draws(problem, chains * draws * plan.walkers)
+    first, *seeds = seed_sequence(seed).spawn(chains + 1)
+    laplace = find_mode(Posterior(problem, plan.integrated), np.random.default_rng(first), progress)
+    recipe = Recipe(problem, plan, laplace.arrays, warmup, thin)
+    with serial_blas:
+        sweeper = Sweeper(recipe)
+        return Run(recipe, draws, [[Segment(sweeper.start(each), {})] for each in seeds])
+
+
+def _advance(recipe: Recipe, state: ChainState, draws: int, seconds: float) -> Segment:
+    return Sweeper(recipe).advance(state, draws, seconds)
+
+
+def continue_run(
+    run: Run, progress: bool, executor: Any, workers: int | None, checkpoint: Callable[[], object]
+) -> None:
+    """Advance `run` in place until it is finished. It stays whole if this raises."""
+    chains, before = len(run.segments), sum(run.progress())
+    total, began = chains * run.sweeps, time.monotonic()
+    bar = tqdm(desc="Sampling", total=total, initial=before, unit=" sweeps", disable=not progress)
+    with bar, Pool(run.recipe, executor, workers) as pool:
+
+        def submit(chain: int, seconds: float) -> None:
+            if run.state(chain)["sweeps"] < run.sweeps:
+                pool.submit(chain, _advance, run.state(chain), run.draws, seconds)
+
+        pool.spread(chains, worthwhile=False)
+        for chain in range(chains):
+            submit(chain, _SEGMENT_SECONDS / 5)
+        for chain, segment in pool.results():
+            run.add(chain, segment)
+            done = sum(run.progress())
+            remaining = (time.monotonic() - began) * (total - done) / (done - before)
+            threaded = len(run.recipe.problem.z) >= _THREADED_SITES
+            pool.spread(chains, remaining > _WORTH_SPREADING_SECONDS and not threaded)
+            submit(chain, _SEGMENT_SECONDS)
+            bar.update(done - bar.n)
+            checkpoint()

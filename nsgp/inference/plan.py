@@ -1,0 +1,155 @@
+"""Which sampler updates which parameters."""
+
+import fnmatch
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nsgp.checks import Array, suggest
+from nsgp.inference.layout import Layout
+from nsgp.inference.posterior import Posterior, integrable_mean
+from nsgp.inference.problem import Problem
+from nsgp.inference.surrogate import Hierarchy
+from nsgp.registry import resolve
+from nsgp.samplers.base import Sampler
+from nsgp.samplers.nuts import NUTS
+from nsgp.samplers.random_walk import BlockRandomWalk
+from nsgp.samplers.slice import FactorSlice
+from nsgp.spatial.clusters import bisect
+
+_LARGEST_SLICE_BLOCK = 12
+_NOTES = {
+    "plain": "",
+    "sheared": ", with the other parameters following linearly",
+    "transported": ", with the weights following so that the fields barely move",
+    "whitened": ", scaled for the current hyperparameters",
+}
+
+
+@dataclass(frozen=True)
+class Update:
+    """One step of a sweep.
+
+    Attributes:
+        sampler: What makes the step.
+        entries: The entries that it moves, named as in `Fit.summary`.
+        path: "plain" if nothing else moves. The default plan's other paths drag parameters along.
+    """
+
+    sampler: Sampler
+    entries: tuple[str, ...]
+    path: str = "plain"
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """The updates of one sweep, in order. Print it to see them.
+
+    Attributes:
+        updates: The steps.
+        integrated: The name of the mean's parameter, if it is integrated out and drawn exactly.
+        walkers: Copies of the state in each chain; more than 1 with `Ensemble`.
+    """
+
+    updates: tuple[Update, ...]
+    integrated: str | None
+    walkers: int
+
+    def __repr__(self) -> str:
+        lines = [f"Each sweep{f', for {self.walkers} walkers' * (self.walkers > 1)}:"]
+        for update in self.updates:
+            names = [entry.partition("[")[0] for entry in update.entries]
+            parts = [
+                name + f" ({names.count(name)})" * (name not in update.entries)
+                for name in dict.fromkeys(names)
+            ]
+            lines.append(f"  {update.sampler!r}: {', '.join(parts)}{_NOTES[update.path]}")
+        if self.integrated:
+            lines.append(f"  Integrated out, then drawn exactly: {self.integrated}")
+        return "\n".join(lines)
+
+
+def select(layout: Layout, block: Any) -> list[str]:
+    """The entries in a block: a name, a prefix such as "sd", an entry, a pattern, or a list."""
+    if not isinstance(block, str):
+        if not isinstance(block, Sequence) or not block:
+            raise TypeError(f"a block must be a parameter's name or a tuple of names: {block!r}")
+        return list(dict.fromkeys(entry for part in block for entry in select(layout, part)))
+    entries = layout.entry_names()
+    found = [
+        entry
+        for name, where in layout.slices.items()
+        for entry in entries[where]
+        if block == entry or name.startswith(f"{block}.") or fnmatch.fnmatchcase(name, block)
+    ]
+    if not found:
+        raise ValueError(f"no parameter matches {block!r}. {suggest(block, layout.slices)}")
+    return found
+
+
+def spatial_blocks(
+    layout: Layout, parameters: Any, size: int, joint: bool
+) -> list[tuple[str, ...]]:
+    entries, chosen = layout.entry_names(), set(select(layout, parameters))
+    located = [
+        (parameter.locations, entries[layout.slices[name]])
+        for name, parameter in layout.parameters.items()
+        if parameter.locations is not None and chosen & set(entries[layout.slices[name]])
+    ]
+    if not located:
+        raise ValueError(f"{parameters!r} names no knot weights, so it has no spatial blocks")
+    if joint and any(not np.array_equal(places, located[0][0]) for places, _ in located):
+        raise ValueError(f"joint blocks need the same knots for all of {parameters!r}")
+    blocks = [
+        [tuple(names[i] for i in group) for group in bisect(places, -(-len(places) // size))]
+        for places, names in located
+    ]
+    if joint:
+        return [sum(parts, ()) for parts in zip(*blocks, strict=True)]
+    return [block for parts in blocks for block in parts]
+
+
+def _assignments(samplers: Any) -> Iterator[tuple[Any, Any]]:
+    if isinstance(samplers, Sampler | str | type):
+        yield "*", samplers
+    elif samplers is not None:
+        for pair in samplers.items() if isinstance(samplers, Mapping) else samplers:
+            if not isinstance(pair, tuple | list) or len(pair) != 2:
+                raise TypeError("samplers must map blocks to samplers, as in {'nugget': 'slice'}")
+            yield pair[0], pair[1]
+
+
+def make_plan(problem: Problem, samplers: Any) -> Plan:
+    if isinstance(samplers, Plan):
+        return samplers
+    layout = problem.layout
+    updates = [
+        Update(resolve(Sampler, sampler, f"the sampler of {block!r}"), tuple(select(layout, block)))
+        for block, sampler in _assignments(samplers)
+    ]
+    assigned = {entry for update in updates for entry in update.entries}
+    integrated = integrable_mean(problem)
+    if integrated and (assigned & set(select(layout, integrated)) or len(layout.slices) == 1):
+        integrated = None
+    updates += _default_updates(Posterior(problem, integrated), assigned)
+    counts = [update.sampler.walker_count(len(update.entries)) for update in updates]
+    return Plan(tuple(updates), integrated, max(counts, default=1))
+
+
+def _default_updates(posterior: Posterior, assigned: set[str]) -> Iterator[Update]:
+    entries = posterior.layout.entry_names()
+
+    def free(indices: Array) -> tuple[str, ...]:
+        return tuple(entries[i] for i in indices if entries[i] not in assigned)
+
+    rough = np.sort(posterior.layout.indices(posterior.numerical))
+    if block := free(np.setdiff1d(np.arange(len(entries)), rough)):
+        yield Update(NUTS(), block)
+    if block := free(rough):
+        small = len(block) <= _LARGEST_SLICE_BLOCK
+        sampler = FactorSlice() if small else BlockRandomWalk(steps=2 * len(block))
+        yield Update(sampler, block, "plain" if assigned else "sheared")
+    if not assigned and (block := free(Hierarchy(posterior).hyper)):
+        yield Update(FactorSlice(), block, "transported")

@@ -1,0 +1,230 @@
+"""The log posterior over a vector, its gradient, and the integrated linear mean."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from nsgp._ext import core
+from nsgp.checks import Array
+from nsgp.component import defined_together
+from nsgp.fields import SLOTS, Fields, check_values
+from nsgp.inference.layout import Layout
+from nsgp.inference.problem import Problem
+from nsgp.inference.tree import Evaluator, without_gradient
+from nsgp.likelihoods.base import has_gradient
+from nsgp.likelihoods.gaussian import GaussianBound
+from nsgp.priors import Normal
+from nsgp.processes.base import Values
+from nsgp.samplers.base import Relaxed
+from nsgp.spatial.matern import LARGEST_SMOOTHNESS
+
+_DIFFERENCE = 1e-4
+_REMEMBERED = 128
+
+
+class _Likelihood(NamedTuple):
+    value: float
+    gradient: Fields | None = None
+    mean: tuple[Array, Array] | None = None  # the mean's u is N(first, second @ second')
+
+
+_FAILED = _Likelihood(-math.inf)
+
+
+def integrable_mean(problem: Problem) -> str | None:
+    """The name of the mean's parameter, if the mean is linear in it and its prior is normal."""
+    root = problem.roots["mean"]
+    if len(root.depends) != 1 or root.children or not isinstance(problem.bound, GaussianBound):
+        return None
+    name, process = root.depends[0], root.process
+    linear = defined_together(process, "evaluate", "linear")
+    if linear and isinstance(problem.layout.parameters[name].prior, Normal):
+        return name if process.linear(problem.sites) is not None else None
+    return None
+
+
+class Posterior:
+    """The posterior of x: the vector u, less the mean's parameter `integrated` if there is one.
+
+    Every result is a pure function of x, whatever is cached, so a resumed chain repeats exactly.
+    The caches make an instance unfit to share between threads.
+    """
+
+    def __init__(self, problem: Problem, integrated: str | None) -> None:
+        self.problem, self.integrated = problem, integrated
+        every = problem.layout.parameters
+        self.layout = Layout({name: p for name, p in every.items() if name != integrated})
+        self.size, self.scales = self.layout.size, self.layout.scales()
+        self.evaluator = Evaluator(problem.roots, problem.sites, 2 if len(problem.z) < 2e5 else 1)
+        self.failures = 0
+        self._recent: OrderedDict[Any, Any] = OrderedDict()
+
+        self.opaque = {"smoothness"} if has_gradient(problem.bound) else set(every)
+        self.numerical = (self.opaque | without_gradient(problem.roots)) & set(self.layout.slices)
+        if integrated is not None:
+            design = problem.roots["mean"].process.linear(problem.sites)
+            assert design is not None
+            prior, zero = every[integrated].prior, np.zeros(design.shape[1])
+            factor = prior._pull_back(zero, zero, np.eye(len(zero)))
+            residual = problem.z - design @ prior._constrain(zero)
+            self._columns = np.ascontiguousarray(np.column_stack([residual, design @ factor]))
+
+    def _remember(self, key: Any, compute: Callable[[], Any]) -> Any:
+        if key not in self._recent:
+            if len(self._recent) >= _REMEMBERED:
+                self._recent.popitem(last=False)
+            with np.errstate(all="ignore"):
+                self._recent[key] = compute()
+        self._recent.move_to_end(key)
+        return self._recent[key]
+
+    def _fields(self, values: Values) -> Fields:
+        return self.evaluator.fields(values, "mean" if self.integrated else None)
+
+    def _likelihood(self, values: Values, fields: Fields, gradient: bool) -> _Likelihood:
+        problem = self.problem
+        if "smoothness" in values and not 0 < values["smoothness"] <= LARGEST_SMOOTHNESS:
+            return _FAILED
+        bound, scaled = problem.bound_at(values), problem.space.scale_fields(fields)
+        try:
+            if self.integrated is not None:
+                assert isinstance(bound, GaussianBound)
+                result = _integrate(bound, self._columns, scaled, gradient)
+            elif gradient:
+                result = _Likelihood(*bound.value_and_grad(problem.z, scaled))
+            else:
+                result = _Likelihood(bound.log_density(problem.z, scaled))
+        except (core.InvalidFields, np.linalg.LinAlgError):
+            return _FAILED
+        except ValueError:
+            if _possible(fields):
+                raise
+            return _FAILED
+        return result if math.isfinite(result.value) else _FAILED
+
+    def excess(self, x: Array) -> float:
+        """The largest log ratio of the anisotropy to its bounds: negative within them."""
+        if not self.problem.bounds:
+            return -math.inf
+        with np.errstate(all="ignore"):
+            field = self.evaluator.field(self.problem.roots["anisotropy"], self.layout.constrain(x))
+            return self.problem.bounds._excess(field)
+
+    def _unbounded(self, x: Array) -> _Likelihood:
+        def compute() -> _Likelihood:
+            values = self.layout.constrain(x)
+            return self._likelihood(values, self._fields(values), False)
+
+        return self._remember(x.tobytes(), compute)
+
+    def log_density(self, x: Array) -> float:
+        if not self.excess(x) < 0:
+            return -math.inf
+        value = self._unbounded(x).value
+        self.failures += value == -math.inf
+        return value - 0.5 * float(x @ x)
+
+    def relaxed(
+        self, x: Array, wanted: frozenset[str], margin: float = 0.0, at: Array | None = None
+    ) -> Relaxed:
+        """The density without the hard bounds, and its gradient in the `wanted` parameters.
+
+        With `at`, each process is linearised at those parameters instead of its own.
+        """
+        key = (x.tobytes(), wanted, margin, None if at is None else at.tobytes())
+        result = self._remember(key, lambda: self._relaxed(x, wanted, margin, at))
+        self.failures += result.value == -math.inf
+        return result
+
+    def _relaxed(self, x: Array, wanted: frozenset[str], margin: float, at: Any) -> Relaxed:
+        values, failed = self.layout.constrain(x), Relaxed(-math.inf, np.zeros(self.size))
+        fields = self._fields(values)
+        result = self._likelihood(values, fields, bool(wanted - self.opaque))
+        if result is _FAILED:
+            return failed
+        origin = (x, values) if at is None else (at, self.layout.constrain(at))
+        cotangents = {}
+        if result.gradient is not None:
+            g = self.problem.space.scale_fields(result.gradient)
+            parts = (g.mean, g.sd * fields.sd, g.nugget * fields.nugget, g.anisotropy)
+            cotangents = dict(zip(SLOTS, parts, strict=True))
+        gradient = self._pull_back(values, cotangents, wanted, *origin)
+        for i in self.layout.indices(wanted & self.numerical & self.opaque):
+            gradient[i] = self._difference(x, i, lambda y: self._unbounded(y).value)
+        if not np.isfinite(gradient).all():
+            return failed
+
+        bounds, violation, normal = self.problem.bounds, 0.0, None
+        if bounds and bounds._excess(fields.anisotropy) >= -margin:
+            violation, slope = bounds._violation(fields.anisotropy, margin)
+            normal = self._pull_back(values, {"anisotropy": slope}, wanted, *origin)
+            if not np.isfinite(normal).all():
+                return failed
+        return Relaxed(result.value - 0.5 * float(x @ x), gradient - x, violation, normal)
+
+    def _pull_back(
+        self, values: Values, cotangents: Values, wanted: frozenset[str], x: Array, at: Values
+    ) -> Array:
+        """Carry the slots' cotangents to x: by `vjp`, or by differencing a process that has none."""
+        roots, evaluator = self.problem.roots, self.evaluator
+        natural: dict[str, Any] = {}
+        for slot, cotangent in cotangents.items():
+            evaluator.pull_back(roots[slot], values, cotangent, wanted, natural, at)
+        gradient = self.layout.pull_back(x, at, natural)
+        for slot, cotangent in cotangents.items():
+
+            def field(y: Array, slot: str = slot) -> Array:
+                return evaluator.field(roots[slot], self.layout.constrain(y))
+
+            for i in self.layout.indices((wanted & self.numerical) & set(roots[slot].depends)):
+                gradient[i] = np.vdot(cotangent, self._difference(x, i, field))
+        return gradient
+
+    def _difference(self, x: Array, i: int, function: Callable[[Array], Any]) -> Any:
+        step = np.zeros(self.size)
+        step[i] = _DIFFERENCE * self.scales[i]
+        return (function(x + step) - function(x - step)) / (2 * step[i])
+
+    def complete(self, x: Array, rng: np.random.Generator, given: Array) -> Array:
+        """Return the whole vector u, with the integrated mean drawn conditionally on `given`."""
+        if self.integrated is None:
+            return x
+        conditional = self._unbounded(given).mean
+        assert conditional is not None
+        mean, root = conditional
+        draw = mean + root @ rng.standard_normal(len(mean))
+        return np.insert(x, self.problem.layout.slices[self.integrated].start, draw)
+
+
+def _integrate(bound: GaussianBound, columns: Array, fields: Fields, gradient: bool) -> _Likelihood:
+    """Integrate b ~ N(0, I) out of r ~ N(X b, C), where `columns` is [r, X].
+
+    The gradient is the conditional one averaged over b, which Gaussian moments give exactly.
+    """
+    factor = bound._factor(columns, fields)
+    gram = factor.gram
+    upper, info = lapack.dpotrf(gram[1:, 1:] + np.eye(len(gram) - 1))
+    if info or not math.isfinite(factor.log_det):
+        return _FAILED
+    root = lapack.dtrtri(upper)[0]
+    white = gram[0, 1:] @ root
+    log_det = factor.log_det + 2 * np.log(upper.diagonal()).sum()
+    value, mean = bound._value(log_det, gram[0, 0] - white @ white), root @ white
+    if not gradient or value == -math.inf:
+        return _Likelihood(value, None, (mean, root))
+    transform = np.eye(len(gram))
+    transform[1:, 0], transform[1:, 1:] = -mean, root
+    return _Likelihood(value, factor.gradient(transform), (mean, root))
+
+
+def _possible(fields: Fields) -> bool:
+    """Whether the fields are so ordinary that a likelihood's error cannot be their fault."""
+    try:
+        check_values(fields)
+    except ValueError:
+        return False
+    return bool(np.abs(np.log(fields.sd)).max() < 100 and np.abs(fields.anisotropy).max() < 1e60)

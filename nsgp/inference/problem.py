@@ -1,0 +1,193 @@
+"""A model's data and parts, checked and assembled: all that inference needs to know."""
+
+import functools
+import math
+import numbers
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nsgp.checks import Array, float_array, list_rows, require_rows
+from nsgp.data.columns import as_frame, get_column, read_numbers
+from nsgp.data.sites import Schema, Sites
+from nsgp.data.space import Space
+from nsgp.errors import DataWarning, warn
+from nsgp.fields import SLOTS
+from nsgp.inference.layout import Layout
+from nsgp.inference.tree import Evaluator, Node
+from nsgp.likelihoods.base import BoundLikelihood, Likelihood
+from nsgp.likelihoods.exact import Exact
+from nsgp.likelihoods.nngp import NNGP
+from nsgp.likelihoods.sgv import SGV
+from nsgp.priors import Prior, check_prior
+from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
+from nsgp.processes.constant import Fixed
+from nsgp.processes.isotropic import Isotropic
+from nsgp.registry import resolve
+from nsgp.spatial.matern import check_smoothness
+from nsgp.spatial.neighbors import sort_sites
+
+EXACT_UP_TO = 400
+
+
+@dataclass(eq=False)
+class Specification:
+    """A model apart from its data, as `Model` was given it."""
+
+    response: Any
+    coords: Any
+    mean: Any
+    sd: Any
+    nugget: Any
+    anisotropy: Any
+    smoothness: Any
+    likelihood: Any
+    geometry: str
+    axis_scale: Any
+
+
+@dataclass(eq=False)
+class Provenance:
+    """What a loaded model inherits from its file."""
+
+    memory: dict[str, Array] = field(default_factory=dict)
+    trust_formulas: bool = True
+
+
+class Problem:
+    def __init__(self, table: Any, spec: Specification, provenance: Provenance) -> None:
+        self.spec, self.provenance = spec, provenance
+        frame, self.z, self.observed = _observed_rows(as_frame(table), spec.response)
+        columns = (spec.coords,) if isinstance(spec.coords, str) else tuple(spec.coords)
+        self.space = Space(columns, spec.geometry)
+        self.schema = Schema(self.space, provenance.trust_formulas)
+        self.processes = {slot: _slot_process(slot, getattr(spec, slot)) for slot in SLOTS}
+        sites = Sites(frame, self.schema)
+        self._set_axes(sites)
+
+        declared: dict[str, Parameter] = {}
+        self.roots: dict[str, Node] = {}
+        self.covariates: dict[str, set[Any]] = {}
+        for slot, (center, spread, link) in self._scales(sites).items():
+            sites._read, sites._designs = set(), {}
+            context = Context(slot, sites, center, spread, link, provenance.memory)
+            root = self.roots[slot] = Node(self.processes[slot], context, declared)
+            # One evaluation shows which columns the slot reads, and any mistake in a plugin.
+            layout = Layout(declared)
+            with np.errstate(all="ignore"):
+                Evaluator(self.roots, sites).field(root, layout.constrain(layout.initial()))
+            self.covariates[slot] = sites._read
+        if spec.response in self.schema.levels:
+            raise ValueError(f"the response {spec.response!r} is also a coordinate or a covariate")
+        if isinstance(spec.smoothness, Prior):
+            prior = check_prior(spec.smoothness, "smoothness", 0)
+            declared["smoothness"] = Parameter(prior, initial=1.0, scale=0.5)
+        else:
+            check_smoothness(spec.smoothness)
+        self.layout = Layout(declared)
+        self.bounds = self.roots["anisotropy"].process.bounds
+
+        self.table = sites._tidy()
+        self.table[spec.response] = self.z
+        self.sites = Sites(self.table, self.schema)
+        self.likelihood = self._choose_likelihood()
+        self._check_repeats()
+
+    def _set_axes(self, sites: Sites) -> None:
+        anisotropy, given = self.processes["anisotropy"], self.spec.axis_scale
+        extents = np.ptp(sites.coords, axis=0)
+        if len(sites) > 1 and not extents.any():
+            raise ValueError(f"all rows are at one site: {list(self.space.columns)} are constant")
+        if self.space.geometry == "sphere":
+            if not anisotropy.isotropic or given is not None:
+                raise ValueError(
+                    "on the sphere the anisotropy must be locally isotropic, with no axis_scale: "
+                    f"use nsgp.Isotropic(...) rather than {anisotropy!r}"
+                )
+        elif given is not None:
+            self.space.axis_scale = float_array(given, "axis_scale", extents.shape)
+            if not np.all((self.space.axis_scale > 0) & np.isfinite(self.space.axis_scale)):
+                raise ValueError(f"axis_scale must be positive and finite, not {given!r}")
+        elif anisotropy.separate_axes:
+            self.space.axis_scale = np.where(extents > 0, extents, 1.0)
+
+    def _scales(self, sites: Sites) -> dict[str, tuple[float, float, str]]:
+        """For each slot, the centre and spread of its default priors, and its link."""
+        sd = float(self.z.std()) or abs(float(self.z[0])) or 1.0
+        extent = math.hypot(*np.ptp(sites.coords, axis=0)) or 1.0
+        return {
+            "mean": (float(self.z.mean()), 3 * sd, "identity"),
+            "sd": (math.log(sd), 1.5, "log"),
+            "nugget": (math.log(0.2 * sd), 1.5, "log"),
+            "anisotropy": (2 * math.log(0.1 * extent), 3.0, "log"),
+        }
+
+    def _choose_likelihood(self) -> Likelihood:
+        if self.spec.likelihood is not None:
+            return resolve(Likelihood, self.spec.likelihood, "likelihood")
+        if len(self.z) <= EXACT_UP_TO:
+            return Exact()
+        # SGV conditions on noise-free values, which smooth kernels make nearly singular.
+        rough = not isinstance(self.spec.smoothness, Prior) and self.spec.smoothness <= 1.5
+        return SGV() if rough else NNGP()
+
+    def _check_repeats(self) -> None:
+        root = self.roots["nugget"]
+        if root.depends:
+            return
+        exact = np.flatnonzero(Evaluator(self.roots, self.sites).field(root, {}) == -np.inf)
+        if len(exact) > 1:
+            order, repeat = sort_sites(self.sites.coords[exact])
+            repeated = np.isin(np.arange(len(self.z)), exact[order[repeat > 0]])
+            message = (
+                "with a nugget of zero, repeated sites would need equal responses and would make "
+                "the covariance singular. Average the repeats, or allow a nugget"
+            )
+            require_rows(~repeated, message, self.table.index)
+
+    def smoothness(self, values: Values) -> float:
+        return float(values.get("smoothness", self.spec.smoothness))
+
+    @functools.cached_property
+    def bound(self) -> BoundLikelihood:
+        start = self.layout.constrain(self.layout.initial())
+        return self.likelihood.bind(self.sites.scaled, self.smoothness(start))
+
+    def bound_at(self, values: Values) -> BoundLikelihood:
+        if "smoothness" not in values:
+            return self.bound
+        nu = self.smoothness(values)
+        return self.bound.with_smoothness(nu) or self.likelihood.bind(self.sites.scaled, nu)
+
+
+def _slot_process(slot: str, given: Any) -> ParameterProcess:
+    if isinstance(given, numbers.Real):
+        given = Fixed(float(given))
+    process = resolve(ParameterProcess, given, slot)
+    if slot == "anisotropy":
+        return process if process.matrix else Isotropic(process)
+    if process.matrix:
+        raise ValueError(f"{slot} needs a scalar process, but {process!r} yields matrices")
+    return process
+
+
+def _observed_rows(frame: pd.DataFrame, response: Any) -> tuple[pd.DataFrame, Array, Array]:
+    z = read_numbers(get_column(frame, response))
+    require_rows(~np.isinf(z), f"the response {response!r} is infinite", frame.index)
+    observed = ~np.isnan(z)
+    if not observed.any():
+        raise ValueError(f"the response {response!r} has no values")
+    if not observed.all():
+        warn(
+            f"{(~observed).sum():,} of {len(z):,} rows are left out, because the response "
+            f"{response!r} is missing ({list_rows(~observed, frame.index)})",
+            DataWarning,
+        )
+        frame, z = frame[observed], z[observed]
+    if len(z) > 1 and not np.ptp(z):
+        raise ValueError(
+            f"the response {response!r} is constant ({z[0]:g}): there is nothing to fit"
+        )
+    return frame, z, observed

@@ -1,0 +1,145 @@
+"""A Gaussian stand-in for the likelihood, in which latent weights can be integrated out.
+
+The likelihood is taken as quadratic in the *fields* of the processes that have latent weights,
+at some anchor sites, and in all other parameters. Given those processes' hyperparameters, the
+rest ("inner" parameters) are then jointly normal. Unlike a quadratic in the parameters, this
+follows the curved ridge along which a hyperparameter and its weights trade off.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from nsgp.checks import Array
+from nsgp.inference.posterior import Posterior
+
+_ANCHORS_PER_WEIGHT = 5
+_SMALLEST_SINGULAR_VALUE = 1e-4
+
+
+class Conditional(NamedTuple):
+    """The inner parameters are N(mean, (U'U)^-1); `marginal` is the hyperparameters' density."""
+
+    mean: Array
+    upper: Array
+    marginal: float
+
+    def whiten(self, inner: Array) -> Array:
+        return self.upper @ (inner - self.mean)
+
+    def color(self, white: Array) -> Array:
+        return self.mean + linalg.solve_triangular(self.upper, white, check_finite=False)
+
+    def log_volume(self) -> float:
+        return -float(np.log(self.upper.diagonal()).sum())
+
+
+class Hierarchy:
+    """The split of x into hyperparameters, latent weights and the rest."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self.layout = layout = posterior.layout
+        self.leaves, hyper, latent = [], {}, {}
+        for node in (node for root in posterior.problem.roots.values() for node in root.walk()):
+            names = {key: name for key, name in node.names.items() if name in layout.slices}
+            keys = [key for key, name in names.items() if layout.parameters[name].latent]
+            if keys and not node.children and not node.process.matrix:
+                self.leaves.append((node, keys))
+                latent |= dict.fromkeys(names[key] for key in keys)
+                hyper |= dict.fromkeys(name for key, name in names.items() if key not in keys)
+        self.hyper_names, self.latent_names = list(hyper), list(latent)
+        self.hyper, self.latent = layout.indices(hyper), layout.indices(latent)
+        self.own = np.concatenate([self.hyper, self.latent])
+        self.rest = np.setdiff1d(np.arange(layout.size), self.own)
+        self.inner = np.concatenate([self.latent, self.rest])
+        sites = posterior.problem.sites
+        widest = max((len(layout.indices([name])) for name in latent), default=0)
+        count = max(100, _ANCHORS_PER_WEIGHT * widest)
+        rows = np.random.default_rng(0).permutation(len(sites))[:count]
+        self.anchors = sites._take(np.sort(rows)) if self.leaves else sites
+
+    def fields(self, x: Array) -> Array:
+        values = self.layout.constrain(x)
+        parts = [node.process.evaluate(node.own(values), self.anchors) for node, _ in self.leaves]
+        return np.concatenate([np.empty(0), *parts])
+
+    def project(self, x: Array, matrix: Array) -> Array:
+        """`matrix` times the derivative of `fields` in the latent weights."""
+        values, count = self.layout.constrain(x), len(self.anchors)
+        out = np.zeros((len(matrix), self.layout.size))
+        for i, (node, keys) in enumerate(self.leaves):
+            for key in keys:
+                basis = node.process.basis(node.own(values), self.anchors, key)
+                where = self.layout.slices[node.names[key]]
+                out[:, where] += matrix[:, i * count : (i + 1) * count] @ basis
+        return out[:, self.latent]
+
+
+class Surrogate:
+    """log likelihood = slope' e - |root e|^2 / 2, where e = (fields, rest) - origin."""
+
+    def __init__(self, hierarchy: Hierarchy, origin: Array, slope: Array, root: Array) -> None:
+        self.hierarchy = hierarchy
+        self.arrays = {"origin": origin, "slope": slope, "root": root}
+        self.origin, self._stack = origin, np.vstack([slope, root])
+        self._last: tuple[bytes, Conditional | None] = (b"none", None)
+
+    @classmethod
+    def fit(cls, h: Hierarchy, x: Array, gradient: Array, information: Array) -> "Surrogate":
+        """From the likelihood's gradient and Gauss-Newton information in x."""
+        fields = h.fields(x)
+        # x = reduced @ a near here, where a = to_reduced @ e has no redundant direction.
+        reduced = to_reduced = np.eye(len(x))
+        if h.leaves:
+            steps = 1e-4 * h.layout.scales()[h.hyper, None] * np.eye(len(x))[h.hyper]
+            columns = [(h.fields(x + s) - h.fields(x - s)) / (2 * s.sum()) for s in steps]
+            jacobian = np.column_stack([*columns, h.project(x, np.eye(len(fields)))])
+            norms = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300)
+            left, values, right = linalg.svd(jacobian / norms, full_matrices=False)
+            kept = values > _SMALLEST_SINGULAR_VALUE * values[0]
+            reduced = np.zeros((len(x), kept.sum() + len(h.rest)))
+            reduced[h.own, : kept.sum()] = right[kept].T / values[kept] / norms[:, None]
+            reduced[h.rest, kept.sum() :] = np.eye(len(h.rest))
+            to_reduced = linalg.block_diag(left[:, kept].T, np.eye(len(h.rest)))
+        curvature = reduced.T @ information @ reduced
+        root = positive_root(curvature) @ to_reduced
+        return cls(h, np.concatenate([fields, x[h.rest]]), gradient @ reduced @ to_reduced, root)
+
+    def conditional(self, x: Array) -> Conditional | None:
+        """The inner parameters given x's hyperparameters, or None where those are absurd."""
+        key = x[self.hierarchy.hyper].tobytes()
+        if key != self._last[0]:
+            with np.errstate(all="ignore"):
+                self._last = key, self._conditional(x)
+        return self._last[1]
+
+    def _conditional(self, x: Array) -> Conditional | None:
+        h, bare = self.hierarchy, x.copy()
+        bare[h.inner] = 0
+        fields = h.fields(bare)
+        offset = self._stack @ (np.concatenate([fields, bare[h.rest]]) - self.origin)
+        design = np.hstack([h.project(bare, self._stack), self._stack[:, len(fields) :]])
+        linear = design[0] - offset[1:] @ design[1:]
+        precision = design[1:].T @ design[1:] + np.eye(len(h.inner))
+        try:
+            upper = linalg.cholesky(precision)
+            mean = linalg.cho_solve((upper, False), linear)
+        except ValueError:
+            return None
+        quadratic = linear @ mean - offset[1:] @ offset[1:] - bare @ bare
+        return Conditional(mean, upper, offset[0] + quadratic / 2 - np.log(upper.diagonal()).sum())
+
+    def marginal(self, x: Array, hyper: Array) -> float:
+        x = x.copy()
+        x[self.hierarchy.hyper] = hyper
+        conditional = self.conditional(x)
+        return -math.inf if conditional is None else conditional.marginal
+
+
+def positive_root(matrix: Array) -> Array:
+    """R with R'R = the symmetric part of `matrix`, its eigenvalues made positive."""
+    scale = np.sqrt(np.abs(matrix.diagonal()) + 1)
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 / np.outer(scale, scale))
+    return np.sqrt(np.abs(values))[:, None] * vectors.T * scale

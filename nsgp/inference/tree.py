@@ -1,0 +1,137 @@
+"""The tree of processes behind the four fields, with caching and reverse-mode derivatives."""
+
+import copy
+from collections import OrderedDict
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nsgp.checks import Array, suggest
+from nsgp.component import defined_together, overrides
+from nsgp.data.sites import Sites
+from nsgp.fields import Fields
+from nsgp.processes.base import Child, Context, Parameter, ParameterProcess, Values
+from nsgp.processes.links import LINKS
+from nsgp.registry import resolve
+
+
+class Node:
+    """One use of a process. Its parameters are added to `declared` under their full names."""
+
+    def __init__(
+        self,
+        process: ParameterProcess,
+        context: Context,
+        declared: dict[str, Parameter],
+        shared: Mapping[str, str] | None = None,
+    ) -> None:
+        self.name, self.process = context.name, copy.deepcopy(process)
+        self.names: dict[str, str] = {}
+        self.children: dict[str, Node] = {}
+        shared = shared or {}
+        for key, item in self.process.parameters(context).items():
+            if isinstance(item, Child):
+                self.children[key] = self._child(key, item, context, declared)
+            elif isinstance(item, Parameter):
+                name = shared.get(key, f"{self.name}.{key}").removesuffix(".value")
+                first = declared.setdefault(name, item)
+                if (repr(first.prior), first.shape) != (repr(item.prior), item.shape):
+                    raise ValueError(f"{name} is shared, but its priors or shapes differ")
+                self.names[key] = name
+            else:
+                raise TypeError(f"{process!r} declares {key!r} as {item!r}, not an nsgp.Parameter")
+        for key in set(shared) - set(self.names):
+            raise ValueError(f"{self.name} has no {key!r} to share. {suggest(key, self.names)}")
+        self.depends = [name for node in self.walk() for name in node.names.values()]
+        self.analytic = overrides(process, ParameterProcess, "vjp") and defined_together(
+            process, "evaluate", "vjp"
+        )
+
+    def _child(self, key: str, child: Child, context: Context, declared: Any) -> "Node":
+        name = f"{self.name}.{key}"
+        process = resolve(ParameterProcess, child.process, name)
+        if process.matrix or child.link not in LINKS:
+            raise ValueError(f"{name} needs a scalar process and one of the links {list(LINKS)}")
+        inner = replace(
+            context, name=name, center=child.center, spread=child.spread, link=child.link
+        )
+        shared = {own: f"{self.name}.{common}" for own, common in child.shared.items()}
+        return Node(process, inner, declared, shared)
+
+    def walk(self) -> Iterator["Node"]:
+        yield self
+        for child in self.children.values():
+            yield from child.walk()
+
+    def own(self, values: Values) -> dict[str, Any]:
+        return {key: values[name] for key, name in self.names.items()}
+
+
+class Evaluator:
+    """Fields at one set of sites. It recomputes a process only when its parameters change."""
+
+    def __init__(self, roots: Mapping[str, Node], sites: Sites, keep: int = 2) -> None:
+        # Two results for each process: the chain's current one, and a rejected proposal's.
+        self.roots, self.sites, self.keep = roots, sites, keep
+        self.cache: dict[str, OrderedDict[bytes, Array]] = {}
+
+    def _inputs(self, node: Node, own: Values, values: Values) -> dict[str, Any]:
+        return node.own(own) | {key: self.field(c, values) for key, c in node.children.items()}
+
+    def _run(self, node: Node, values: Values) -> Array:
+        n, d = self.sites.coords.shape
+        shape = (n, d, d) if node.process.matrix else (n,)
+        out = np.asarray(node.process.evaluate(self._inputs(node, values, values), self.sites))
+        if out.shape != shape:
+            raise ValueError(f"{node.process!r} returned shape {out.shape} rather than {shape}")
+        return np.ascontiguousarray(out, dtype=float)
+
+    def field(self, node: Node, values: Values) -> Array:
+        key = b"".join([values[name].tobytes() for name in node.depends])
+        cache = self.cache.setdefault(node.name, OrderedDict())
+        if key not in cache:
+            if len(cache) >= self.keep:
+                cache.popitem(last=False)
+            cache[key] = self._run(node, values)
+        cache.move_to_end(key)
+        return cache[key]
+
+    def fields(self, values: Values, without: str | None = None) -> Fields:
+        """The fields on their natural scales; the slot `without` is left at zero."""
+
+        def slot(name: str) -> Array:
+            if name == without:
+                return np.zeros(len(self.sites))
+            real = self.field(self.roots[name], values)
+            return np.exp(real) if name in ("sd", "nugget") else real
+
+        isotropic = self.roots["anisotropy"].process.isotropic
+        return Fields(
+            slot("mean"), slot("sd"), slot("nugget"), slot("anisotropy"), isotropic=isotropic
+        )
+
+    def pull_back(
+        self,
+        node: Node,
+        values: Values,
+        cotangent: Array,
+        wanted: Collection[str],
+        out: dict[str, Any],
+        at: Values,
+    ) -> None:
+        """Add to `out` the derivatives that analytic processes give, linearised `at` there."""
+        if not node.analytic or not any(name in wanted for name in node.depends):
+            return
+        derivatives = node.process.vjp(self._inputs(node, at, values), self.sites, cotangent)
+        for key, name in node.names.items():
+            out[name] = out.get(name, 0.0) + np.asarray(derivatives[key])[()]
+        for key, child in node.children.items():
+            self.pull_back(child, values, derivatives[key], wanted, out, at)
+
+
+def without_gradient(roots: Mapping[str, Node]) -> set[str]:
+    """The parameters of, or beneath, a process that has no `vjp`."""
+    nodes = [node for root in roots.values() for node in root.walk()]
+    return {name for node in nodes if not node.analytic for name in node.depends}

@@ -1,0 +1,166 @@
+"""Running tasks here, in local processes, or on the caller's `concurrent.futures` executor.
+
+A task is `function(context, *arguments)`. The context can be large, so a worker keeps it and is
+sent it again only when it has none: at first, or after replacing a worker that died. Nothing
+passes through files.
+"""
+
+import os
+import signal
+import threading
+import time
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Future
+from typing import Any, NamedTuple, Self
+
+import cloudpickle
+
+from nsgp import threads
+from nsgp._ext import cpu
+from nsgp.checks import whole_number
+
+_ATTEMPTS = 4
+_contexts: OrderedDict[str, Any] = OrderedDict()
+_contexts_lock = threading.Lock()
+
+
+class _NoContext:
+    """A worker's request for the context."""
+
+
+def _run(token: str, context: bytes | None, call: bytes, thread_count: int, nonce: str) -> Any:
+    # `nonce` keeps executors that cache results, as Dask does, from merging tasks.
+    with _contexts_lock:
+        if token not in _contexts:
+            if context is None:
+                return _NoContext()
+            _contexts[token] = cloudpickle.loads(context)
+            while len(_contexts) > 2:
+                _contexts.popitem(last=False)
+        shared = _contexts[token]
+    function, arguments = cloudpickle.loads(call)
+    with threads.limited(thread_count):
+        return cloudpickle.dumps(function(shared, *arguments))
+
+
+def _start_worker(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and never outlive it."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+class _Task(NamedTuple):
+    key: Hashable
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    attempt: int = 0
+
+
+class Pool:
+    """Tasks that share a context. They run in this process until `spread` is called."""
+
+    def __init__(self, context: Any, executor: Any = None, workers: int | None = None) -> None:
+        if hasattr(executor, "get_executor"):
+            executor = executor.get_executor()
+        if executor is not None and not hasattr(executor, "submit"):
+            raise TypeError(f"executor must be a concurrent.futures executor, not {executor!r}")
+        self.context, self.executor = context, executor
+        self.requested = None if workers is None else whole_number(workers, "workers")
+        self.workers, self.token = 0, uuid.uuid4().hex
+        self.payload: bytes | None = None
+        self.waiting: list[_Task] = []
+        self.running: dict[Future[Any], _Task] = {}
+        self.finished = threading.Event()
+
+    def spread(self, tasks: int, worthwhile: bool = True) -> None:
+        """Start local processes, unless the caller chose otherwise or they would not pay."""
+        workers = min(tasks, self.requested or (cpu.max_threads() if worthwhile else 1))
+        if self.executor is None and workers > 1:
+            self.workers = workers
+            self._start_processes()
+
+    def _start_processes(self) -> None:
+        # loky starts fresh interpreters: no fork after OpenMP, and no __main__ guard to write.
+        from loky import ProcessPoolExecutor
+
+        environment = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": str(self._threads())}
+        self.executor = ProcessPoolExecutor(
+            self.workers, initializer=_start_worker, initargs=(os.getpid(),), env=environment
+        )
+
+    def _threads(self) -> int:
+        return max(1, cpu.max_threads() // self.workers) if self.workers else 1
+
+    def submit(self, key: Hashable, function: Callable[..., Any], *arguments: Any) -> None:
+        self.waiting.append(_Task(key, function, arguments))
+
+    def _send(self, task: _Task, with_context: bool) -> None:
+        if self.payload is None:
+            self.payload = cloudpickle.dumps(self.context)
+        payload = self.payload if with_context or len(self.payload) < 200_000 else None
+        call = cloudpickle.dumps((task.function, task.arguments))
+        arguments = (_run, self.token, payload, call, self._threads(), uuid.uuid4().hex)
+        try:
+            future = self.executor.submit(*arguments)
+        except BrokenExecutor:
+            if not self.workers:
+                raise
+            self.executor.shutdown(wait=False)
+            self._start_processes()
+            future = self.executor.submit(*arguments)
+        self.running[future] = task
+        future.add_done_callback(lambda _: self.finished.set())
+
+    def results(self) -> Iterator[tuple[Any, Any]]:
+        """Yield (key, result) as tasks finish, including tasks submitted meanwhile."""
+        while self.waiting or self.running:
+            if self.executor is None:
+                task = self.waiting.pop(0)
+                with threads.serial_blas:
+                    result = task.function(self.context, *task.arguments)
+                yield task.key, result
+                continue
+            while self.waiting:
+                self._send(self.waiting.pop(0), False)
+            self.finished.wait(0.2)
+            self.finished.clear()
+            for future in [future for future in self.running if future.done()]:
+                task = self.running.pop(future)
+                try:
+                    result = future.result()
+                except Exception as error:
+                    lost = isinstance(error, BrokenExecutor) or "Killed" in type(error).__name__
+                    if not lost or task.attempt + 1 >= _ATTEMPTS:
+                        raise
+                    self.waiting.append(task._replace(attempt=task.attempt + 1))
+                    continue
+                if isinstance(result, _NoContext):
+                    self._send(task, True)
+                else:
+                    yield task.key, cloudpickle.loads(result)
+
+    def map(self, function: Callable[..., Any], arguments: Sequence[Any]) -> Iterator[Any]:
+        """Yield (index, result) for each tuple of arguments, as they finish."""
+        for index, item in enumerate(arguments):
+            self.submit(index, function, *item)
+        return self.results()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        if self.workers:
+            self.executor.shutdown(wait=True, kill_workers=True)
+        else:
+            for future in self.running:
+                future.cancel()
+        with _contexts_lock:
+            _contexts.pop(self.token, None)

@@ -1,0 +1,198 @@
+"""Prior distributions.
+
+Each is a smooth map from a standard normal u to its value, x = F^-1(Phi(u)). Samplers work on
+u, where every prior is N(0, 1) and no unit of the data remains.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from nsgp.checks import Array, float_array
+from nsgp.component import Component, brief
+
+
+def _normal_density(u: Array) -> Array:
+    return np.exp(-0.5 * u * u) / math.sqrt(2 * math.pi)
+
+
+def _argument(value: ArrayLike, name: str, positive: bool = False) -> Any:
+    array = float_array(value, name)
+    if not np.all(np.isfinite(array) & ((array > 0) | (not positive))):
+        raise ValueError(f"a prior's {name} must be finite{' and positive' * positive}: {value!r}")
+    return float(array) if array.ndim == 0 else array.copy()
+
+
+class Prior(Component, ABC):
+    """A prior. Arguments may be arrays, one entry for each entry of the parameter."""
+
+    _support: tuple[Any, Any] = (0.0, math.inf)
+
+    @abstractmethod
+    def _constrain(self, u: Array) -> Array: ...
+
+    @abstractmethod
+    def _unconstrain(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _pull_back(self, u: Array, x: Array, cotangent: Array) -> Array:
+        """Turn a derivative in x into one in u."""
+
+
+class Normal(Prior):
+    """N(mean, sd), with its standard deviation."""
+
+    _support = (-math.inf, math.inf)
+
+    def __init__(self, mean: ArrayLike = 0.0, sd: ArrayLike = 1.0) -> None:
+        self.mean, self.sd = _argument(mean, "mean"), _argument(sd, "sd", True)
+
+    def _constrain(self, u: Array) -> Array:
+        return self.mean + self.sd * u
+
+    def _unconstrain(self, x: Array) -> Array:
+        return (x - self.mean) / self.sd
+
+    def _pull_back(self, u: Array, x: Array, cotangent: Array) -> Array:
+        return cotangent * self.sd
+
+
+class CorrelatedNormal(Normal):
+    """x = mean + factor @ u: the default for coefficients, independent once standardised."""
+
+    def __init__(self, mean: Array, factor: Array, description: str) -> None:
+        self.mean, self.factor, self.description = mean, factor, description
+
+    def _constrain(self, u: Array) -> Array:
+        return self.mean + np.einsum("ij,...j->...i", self.factor, u)
+
+    def _unconstrain(self, x: Array) -> Array:
+        return np.linalg.solve(self.factor, (x - self.mean)[..., None])[..., 0]
+
+    def _pull_back(self, u: Array, x: Array, cotangent: Array) -> Array:
+        return cotangent @ self.factor
+
+    def __repr__(self) -> str:
+        return self.description
+
+
+class LogNormal(Prior):
+    """log x ~ N(log_mean, log_sd)."""
+
+    def __init__(self, log_mean: ArrayLike = 0.0, log_sd: ArrayLike = 1.0) -> None:
+        self.log_mean = _argument(log_mean, "log_mean")
+        self.log_sd = _argument(log_sd, "log_sd", True)
+
+    def _constrain(self, u: Array) -> Array:
+        return np.exp(self.log_mean + self.log_sd * u)
+
+    def _unconstrain(self, x: Array) -> Array:
+        return (np.log(x) - self.log_mean) / self.log_sd
+
+    def _pull_back(self, u: Array, x: Array, cotangent: Array) -> Array:
+        return cotangent * x * self.log_sd
+
+
+class Uniform(Prior):
+    """U(lower, upper)."""
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        self.lower, self.upper = _argument(lower, "lower"), _argument(upper, "upper")
+        if not np.all(self.lower < self.upper):
+            raise ValueError(f"Uniform needs lower < upper, not {brief(lower)}, {brief(upper)}")
+        self._support = (self.lower, self.upper)
+
+    def _constrain(self, u: Array) -> Array:
+        return self.lower + (self.upper - self.lower) * special.ndtr(u)
+
+    def _unconstrain(self, x: Array) -> Array:
+        return special.ndtri((x - self.lower) / (self.upper - self.lower))
+
+    def _pull_back(self, u: Array, x: Array, cotangent: Array) -> Array:
+        return cotangent * (self.upper - self.lower) * _normal_density(u)
+
+
+class HalfNormal(Prior):
+    """The absolute value of N(0, sd)."""
+
+    def __init__(self, sd: ArrayLike = 1.0) -> None:
+        self.sd = _argument(sd, "sd", True)
+
+    def _constrain(self, u: Array) -> Array:
+        tail = special.ndtr(-np.abs(u))
+        return self.sd * math.sqrt(2) * np.where(u < 0, special.erfinv(tail), special.erfcinv(tail))
+
+    def _unconstrain(self, x: Array) -> Array:
+        t = x / (self.sd * math.sqrt(2))
+        return np.where(t < 1, special.ndtri(special.erf(t)), -special.ndtri(special.erfc(t)))
+
+    def _pull_back(self, u: Array, x: Array, cotangent: Array) -> Array:
+        return cotangent * 0.5 * self.sd * np.exp(0.5 * ((x / self.sd) ** 2 - u * u))
+
+
+def _gamma_quantile(shape: Any, u: Array) -> Array:
+    tail = special.ndtr(-np.abs(u))
+    return np.where(u < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
+
+
+def _gamma_score(shape: Any, g: Array) -> Array:
+    lower, upper = special.gammainc(shape, g), special.gammaincc(shape, g)
+    return np.where(lower < 0.5, special.ndtri(lower), -special.ndtri(upper))
+
+
+def _gamma_log_slope(shape: Any, u: Array, g: Array) -> Array:
+    """d log g / du for a unit-rate gamma variable g."""
+    return _normal_density(u) * np.exp(g - shape * np.log(g) + special.gammaln(shape))
+
+
+class Gamma(Prior):
+    """Density proportional to x^(shape - 1) exp(-rate x). Shape 1 is the exponential."""
+
+    def __init__(self, shape: ArrayLike, rate: ArrayLike) -> None:
+        self.shape, self.rate = _argument(shape, "shape", True), _argument(rate, "rate", True)
+
+    def _constrain(self, u: Array) -> Array:
+        return _gamma_quantile(self.shape, u) / self.rate
+
+    def _unconstrain(self, x: Array) -> Array:
+        return _gamma_score(self.shape, x * self.rate)
+
+    def _pull_back(self, u: Array, x: Array, cotangent: Array) -> Array:
+        return cotangent * x * _gamma_log_slope(self.shape, u, x * self.rate)
+
+
+class InverseGamma(Prior):
+    """Density proportional to x^(-shape - 1) exp(-scale / x)."""
+
+    def __init__(self, shape: ArrayLike, scale: ArrayLike) -> None:
+        self.shape, self.scale = _argument(shape, "shape", True), _argument(scale, "scale", True)
+
+    def _constrain(self, u: Array) -> Array:
+        return self.scale / _gamma_quantile(self.shape, -u)
+
+    def _unconstrain(self, x: Array) -> Array:
+        return -_gamma_score(self.shape, self.scale / x)
+
+    def _pull_back(self, u: Array, x: Array, cotangent: Array) -> Array:
+        return cotangent * x * _gamma_log_slope(self.shape, u, self.scale / x)
+
+
+BY_NAME: dict[str, type[Prior]] = {
+    cls.__name__: cls for cls in (Normal, LogNormal, Uniform, HalfNormal, Gamma, InverseGamma)
+}
+
+
+def check_prior(prior: Any, role: str, lower: float = -math.inf, upper: float = math.inf) -> Prior:
+    """Return the prior, if it is one and gives no mass outside (lower, upper)."""
+    if not isinstance(prior, Prior):
+        raise TypeError(f"{role} needs a prior such as nsgp.Normal or nsgp.Uniform, not {prior!r}")
+    if np.any(prior._support[0] < lower) or np.any(prior._support[1] > upper):
+        raise ValueError(
+            f"{role} lies in ({lower:g}, {upper:g}), but {prior!r} reaches outside that; "
+            f"use {'LogNormal, Gamma or ' * (upper == math.inf)}Uniform"
+        )
+    return prior

@@ -1,0 +1,1 @@
+"""Parameter processes: parameters to a field at any sites."""

@@ -1,0 +1,64 @@
+"""Hard limits on an anisotropy."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nsgp.checks import Array
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """Limits that hold at every training site; the prior is truncated to them.
+
+    Attributes:
+        max_diagonal: Every diagonal entry is below this, in squared units of the coordinates.
+        min_determinant: The determinant is above this.
+    """
+
+    max_diagonal: float | None = None
+    min_determinant: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, limit in vars(self).items():
+            if limit is not None and not 0 < limit < math.inf:
+                raise ValueError(f"{name} must be positive and finite, not {limit!r}")
+
+    def __bool__(self) -> bool:
+        return self.max_diagonal is not None or self.min_determinant is not None
+
+    def __str__(self) -> str:
+        parts = [("diagonal <", self.max_diagonal), ("determinant >", self.min_determinant)]
+        return " and ".join(f"{text} {limit:g}" for text, limit in parts if limit is not None)
+
+    def _excess(self, matrices: Array) -> float:
+        """The largest log ratio to a limit: negative within the bounds."""
+        ratio = 0.0
+        if self.max_diagonal is not None:
+            ratio = np.einsum("nii->ni", matrices).max() / self.max_diagonal
+        if self.min_determinant is not None:
+            ratio = max(ratio, self.min_determinant / max(_determinants(matrices).min(), 1e-300))
+        return math.log(ratio) if ratio > 0 else math.inf
+
+    def _violation(self, matrices: Array, margin: float) -> tuple[float, Array]:
+        """The norm of the log ratios that exceed -margin, and its derivative in the matrices."""
+        total, slope = 0.0, np.zeros_like(matrices)
+        if self.max_diagonal is not None:
+            diagonal = np.einsum("nii->ni", matrices)
+            over = np.maximum(np.log(diagonal / self.max_diagonal) + margin, 0)
+            total += (over**2).sum()
+            np.einsum("nii->ni", slope)[...] = over / diagonal
+        if self.min_determinant is not None:
+            under = np.log(self.min_determinant / _determinants(matrices)) + margin
+            if (rows := under > 0).any():
+                total += (under[rows] ** 2).sum()
+                slope[rows] -= under[rows, None, None] * np.linalg.pinv(matrices[rows])
+        norm = math.sqrt(total)
+        return norm, slope / (norm or 1.0)
+
+
+def _determinants(matrices: Array) -> Array:
+    if matrices.shape[1] == 2:
+        return matrices[:, 0, 0] * matrices[:, 1, 1] - matrices[:, 0, 1] ** 2
+    return np.linalg.det(matrices)

@@ -1,0 +1,123 @@
+"""Covariance regression (Hoff and Niu 2012), as used by Risser and Calder (2015)."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from nsgp.checks import Array
+from nsgp.data.sites import Sites
+from nsgp.priors import CorrelatedNormal, LogNormal, Prior, Uniform, check_prior
+from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
+from nsgp.processes.bounds import Bounds
+from nsgp.processes.linear import standardizer, term_sizes
+
+
+class CovarianceRegression(ParameterProcess):
+    """`S(s) = Psi + Gamma x(s) x(s)' Gamma'`, in any dimension d.
+
+    `gamma` holds Gamma (d, p) row by row. Gamma and -Gamma give the same field, so draws are
+    reported with one sign. Psi is given by its diagonal, `psi`, and `correlation`.
+
+    Args:
+        formula: The covariates x(s), as for `Linear`.
+        gamma: The prior of each entry of Gamma, in the units of the coordinates.
+        psi: The prior of each diagonal entry of Psi, a squared range.
+        correlation: The prior of Psi's correlation; beyond two dimensions, of each of its
+            d (d - 1) / 2 canonical partial correlations. Uniform(-1, 1) by default.
+        max_diagonal: A hard upper limit on S's diagonal at the training sites.
+        min_determinant: A hard lower limit on its determinant there.
+    """
+
+    matrix = True
+
+    def __init__(
+        self,
+        formula: str = "1",
+        *,
+        gamma: Prior | None = None,
+        psi: Prior | None = None,
+        correlation: Prior | None = None,
+        max_diagonal: float | None = None,
+        min_determinant: float | None = None,
+    ) -> None:
+        self.formula, self.gamma, self.psi, self.correlation = formula, gamma, psi, correlation
+        self.bounds = Bounds(max_diagonal, min_determinant)
+
+    def parameters(self, context: Context) -> Mapping[str, Parameter]:
+        design, terms = context.sites.design(self.formula), context.sites.terms(self.formula)
+        d, name = context.sites.coords.shape[1], context.name
+        typical = np.exp(context.center / 2)
+        self._pairs = [(i, j) for i in range(d) for j in range(i)]
+        self._sizes = np.tile(term_sizes(design), d)
+        default = CorrelatedNormal(
+            np.zeros(d * len(terms)),
+            np.kron(np.eye(d), typical * standardizer(design, terms)[0]),
+            f"Normal(0, {typical:.4g}) on standardised covariates",
+        )
+        gamma = default if self.gamma is None else check_prior(self.gamma, f"{name}.gamma")
+        psi = check_prior(self.psi or LogNormal(context.center, context.spread), f"{name}.psi", 0)
+        declared = {
+            "gamma": Parameter(
+                gamma,
+                d * len(terms),
+                # Gamma = 0 is a stationary point, which an optimiser would never leave.
+                initial=default._constrain(0.1 * np.cos(np.arange(d * len(terms)))),
+                scale=None if self.gamma is None else typical / self._sizes,
+                labels=[f"{axis + 1}, {term}" for axis in range(d) for term in terms],
+            ),
+            "psi": Parameter(psi, d, initial=typical**2, scale=typical**2),
+        }
+        if self._pairs:
+            prior = check_prior(self.correlation or Uniform(-1, 1), f"{name}.correlation", -1, 1)
+            declared["correlation"] = Parameter(prior, len(self._pairs))
+        return declared
+
+    def _root(self, values: Values) -> tuple[Array, Array]:
+        """The Cholesky factor of Psi, and the length each row has left before each column."""
+        partial = np.eye(len(values["psi"]))
+        left = np.sqrt(values["psi"])[:, None] * np.ones_like(partial)
+        for (i, j), value in zip(self._pairs, values.get("correlation", ()), strict=True):
+            partial[i, j] = value
+            left[i, j + 1 :] *= np.sqrt(1 - value**2)
+        return partial * left, left
+
+    def _directions(self, values: Values, sites: Sites) -> Array:
+        return values["gamma"].reshape(len(values["psi"]), -1) @ sites.design(self.formula).T
+
+    def evaluate(self, values: Values, sites: Sites) -> Array:
+        root, directions = self._root(values)[0], self._directions(values, sites)
+        psi = root @ root.T
+        matrices = np.empty((len(sites), *psi.shape))
+        for i, j in np.ndindex(psi.shape):
+            matrices[:, i, j] = psi[i, j] + directions[i] * directions[j]
+        return matrices
+
+    def vjp(self, values: Values, sites: Sites, cotangent: Array) -> Values:
+        (root, left), directions = self._root(values), self._directions(values, sites)
+        directions_bar, psi_bar = np.zeros_like(directions), np.empty_like(root)
+        for i, j in np.ndindex(root.shape):
+            psi_bar[i, j] = cotangent[:, i, j].sum()
+            directions_bar[i] += (cotangent[:, i, j] + cotangent[:, j, i]) * directions[j]
+        root_bar = (psi_bar + psi_bar.T) @ root
+        derivatives = {
+            "gamma": (directions_bar @ sites.design(self.formula)).ravel(),
+            "psi": (root_bar * root).sum(axis=1) / (2 * values["psi"]),
+        }
+        if self._pairs:
+            derivatives["correlation"] = np.array(
+                [
+                    root_bar[i, j] * left[i, j]
+                    - value / (1 - value**2) * (root_bar[i, j + 1 :] @ root[i, j + 1 :])
+                    for (i, j), value in zip(self._pairs, values["correlation"], strict=True)
+                ]
+            )
+        return derivatives
+
+    def identify(self, draws: Mapping[str, Array]) -> Mapping[str, Array]:
+        if np.any(self.gamma and self.gamma._constrain(np.zeros(1)) != 0):
+            return draws  # a prior that is not centred on zero tells the signs apart
+        scaled = (draws["gamma"] * self._sizes).reshape(-1, len(self._sizes))
+        axis = np.linalg.eigh(scaled.T @ scaled)[1][:, -1]
+        axis *= np.sign(axis[np.abs(axis).argmax()])
+        sign = np.where(scaled @ axis < 0, -1, 1).reshape(*draws["gamma"].shape[:-1], 1)
+        return {**draws, "gamma": sign * draws["gamma"]}

@@ -1,0 +1,40 @@
+"""A range that varies over space but not with direction."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from nsgp.checks import Array
+from nsgp.data.sites import Sites
+from nsgp.processes.base import Child, Context, ParameterProcess, Values
+from nsgp.processes.bounds import Bounds
+
+
+class Isotropic(ParameterProcess):
+    """`S(s) = exp(field(s)) I`, in any dimension: the field is the log squared range.
+
+    Args:
+        process: A scalar process.
+        max_diagonal: A hard upper limit on the squared range at the training sites.
+    """
+
+    matrix = True
+    isotropic = True
+
+    def __init__(
+        self, process: ParameterProcess | str = "constant", *, max_diagonal: float | None = None
+    ) -> None:
+        self.process, self.bounds = process, Bounds(max_diagonal)
+
+    def parameters(self, context: Context) -> Mapping[str, Child]:
+        return {"squared_range": Child(self.process, context.center, context.spread, "log")}
+
+    def evaluate(self, values: Values, sites: Sites) -> Array:
+        n, d = sites.coords.shape
+        matrices = np.zeros((n, d, d))
+        np.einsum("nii->in", matrices)[...] = np.exp(values["squared_range"])
+        return matrices
+
+    def vjp(self, values: Values, sites: Sites, cotangent: Array) -> Values:
+        trace = sum(cotangent[:, i, i] for i in range(cotangent.shape[1]))
+        return {"squared_range": trace * np.exp(values["squared_range"])}

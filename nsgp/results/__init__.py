@@ -1,0 +1,1 @@
+"""What a fit yields: summaries, diagnostics, predictions and scores."""

@@ -1,0 +1,105 @@
+"""The base class of a sampler, and the density that it sees."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nsgp.checks import Array
+from nsgp.component import Component
+
+State = dict[str, Any]
+
+
+class Relaxed(NamedTuple):
+    """A log density continued beyond its hard bounds.
+
+    `violation` is zero within them; outside it measures how far, and `normal` is its gradient.
+    """
+
+    value: float
+    gradient: Array
+    violation: float = 0.0
+    normal: Array | None = None
+
+
+class Target:
+    """The log density of one block, a vector, given all other parameters.
+
+    In a model, the vector is on a scale where each entry's prior is N(0, 1). Recent results are
+    remembered, so asking again for the current point costs little.
+
+    Args:
+        log_density: Maps a vector to a float, -inf where the density is zero.
+        relaxed: Maps a vector to `(value, gradient)`; with hard bounds, to the density continued
+            beyond them and `(value, gradient, violation, normal)`.
+    """
+
+    def __init__(
+        self, log_density: Callable[[Array], float], relaxed: Callable[[Array], Any] | None = None
+    ) -> None:
+        self._log_density, self._relaxed = log_density, relaxed
+
+    def log_density(self, x: Array) -> float:
+        """Return the log density up to a constant; never NaN."""
+        value = float(self._log_density(x))
+        return value if value < math.inf else -math.inf
+
+    def value_and_grad(self, x: Array) -> tuple[float, Array]:
+        """Return the log density and its gradient."""
+        result = self.relaxed(x)
+        return -math.inf if result.violation > 0 else result.value, result.gradient
+
+    def relaxed(self, x: Array) -> Relaxed:
+        """Return `(value, gradient, violation, normal)`, ignoring any hard bound.
+
+        `violation` is 0 within the bounds and grows beyond them; `normal` is its gradient there.
+        """
+        if self._relaxed is None:
+            raise NotImplementedError("this target has no gradient")
+        return Relaxed(*self._relaxed(x))
+
+
+class Sampler(Component, ABC):
+    """A Markov update of one block that leaves its target invariant.
+
+    A subclass writes `step`. The object itself never changes: whatever a chain must remember
+    goes in its `state`, a dict of numbers and arrays that is saved with each checkpoint.
+    """
+
+    def start(self, x: Array, covariance: Array, warmup: int) -> State:
+        """Return a chain's first state, given a guess at the block's covariance."""
+        return {}
+
+    @abstractmethod
+    def step(self, target: Target, x: Array, state: State, rng: np.random.Generator) -> Array:
+        """Return the next point, using no randomness but `rng` and leaving `x` unchanged.
+
+        Numbers put in a dict `state["stats"]` appear in `Fit.stats`.
+        """
+
+    def adapt(self, x: Array, state: State, iteration: int, warmup: int) -> None:
+        """Tune `state` after step `iteration` (from 0) of the `warmup`. Optional."""
+        return None
+
+    def walker_count(self, size: int) -> int:
+        """Return how many copies of the whole chain a block of `size` entries needs."""
+        return 1
+
+    def step_walkers(
+        self,
+        targets: Sequence[Target],
+        points: Array,
+        states: Sequence[State],
+        rng: np.random.Generator,
+    ) -> Array:
+        """Update `points`, (walkers, size), each under its own target. By default, one by one."""
+        walkers = zip(targets, points, states, strict=True)
+        return np.array([self.step(target, x, state, rng) for target, x, state in walkers])
+
+
+def accept(log_ratio: float, rng: np.random.Generator) -> bool:
+    """The Metropolis rule."""
+    return bool(-rng.exponential() < log_ratio)

@@ -1,0 +1,130 @@
+"""Writing a fit so that the path always holds a whole file, whatever happens."""
+
+import contextlib
+import functools
+import io
+import os
+import time
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from nsgp.errors import PluginError, warn
+from nsgp.inference.orchestrator import Run
+from nsgp.inference.plan import Plan
+from nsgp.inference.problem import Problem
+from nsgp.storage import codec, layout
+
+if TYPE_CHECKING:
+    from nsgp.fit import Fit
+
+_LEAST_INTERVAL_SECONDS = 1.0
+_SHARE_OF_TIME = 0.03
+
+
+class Writer:
+    """Holds a path's lock. Each write builds the file in memory, then replaces the old at once."""
+
+    def __init__(self, path: str | os.PathLike[str], overwrite: bool) -> None:
+        self.path, self.overwrite = Path(path).expanduser().resolve(), overwrite
+        self.partial = self.path.with_name(f".{self.path.name}.partial")
+        self.next_write = 0.0
+
+    def __enter__(self) -> Self:
+        from filelock import FileLock, Timeout
+
+        if not self.path.parent.is_dir():
+            raise FileNotFoundError(f"the folder {self.path.parent} does not exist")
+        if self.path.is_dir():
+            raise IsADirectoryError(f"{self.path} is a folder; give the name of a file")
+        self.lock = FileLock(self.path.with_name(f".{self.path.name}.lock"), timeout=0)
+        try:
+            self.lock.acquire()
+        except Timeout:
+            raise FileExistsError(
+                f"another run is writing {self.path}; wait for it, or choose another path"
+            ) from None
+        if self.path.exists() and not self.overwrite:
+            self.lock.release()
+            raise FileExistsError(
+                f"{self.path} exists. Continue it with nsgp.resume, or pass overwrite=True"
+            )
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self.lock.release()
+
+    def due(self) -> bool:
+        return time.monotonic() >= self.next_write
+
+    def write(self, fit: "Fit") -> None:
+        began, image = time.monotonic(), _image(fit)
+        try:
+            with open(self.partial, "wb") as file:
+                file.write(image.getbuffer())
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(self.partial, self.path)
+        except OSError as error:
+            error.add_note(f"{self.path} could not be written; any earlier checkpoint is intact.")
+            raise
+        finally:
+            with contextlib.suppress(OSError):
+                self.partial.unlink()
+        now = time.monotonic()
+        self.next_write = now + max(_LEAST_INTERVAL_SECONDS, (now - began) / _SHARE_OF_TIME)
+
+
+def _model(problem: Problem) -> dict[str, Any]:
+    # Defaults and names are resolved, so a later release's choices cannot alter the model.
+    resolved = {"coords": problem.space.columns, "likelihood": problem.likelihood}
+    spec = vars(problem.spec) | problem.processes | resolved
+    return {"specification": spec, "memory": problem.provenance.memory}
+
+
+def _updates(plan: Plan) -> list[dict[str, Any]]:
+    return [vars(update) for update in plan.updates]
+
+
+def check_storable(problem: Problem, plan: Plan) -> None:
+    codec.encode([_model(problem), _updates(plan)])
+
+
+def _run(run: Run) -> dict[str, Any]:
+    recipe, chains = run.recipe, range(len(run.segments))
+    return {
+        "draws": run.draws,
+        "warmup": recipe.warmup,
+        "thin": recipe.thin,
+        "updates": _updates(recipe.plan),
+        "integrated": recipe.plan.integrated,
+        "laplace": recipe.laplace,
+        "chains": [{"state": run.state(i), "draws": run.chain_draws(i)} for i in chains],
+    }
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    return {name: metadata.version(name) for name in ("nsgp", "numpy", "scipy", "formulaic")}
+
+
+def _image(fit: "Fit") -> io.BytesIO:
+    import h5py
+
+    image, problem = io.BytesIO(), fit._problem
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:
+        file.attrs.update(kind=layout.SIGNATURE, format=layout.FORMAT)
+        file.attrs.update(approximate=fit.approximate, complete=fit.complete, walkers=fit.walkers)
+        file.attrs.update({f"{name}_version": version for name, version in _versions().items()})
+        layout.write_value(file, "data", layout.table_to_plain(problem.table))
+        layout.write_value(file, "model", _model(problem))
+        for name, arrays in (("draws", fit.draws), ("stats", fit.stats)):
+            group = file.create_group(name)
+            for key, array in arrays.items():
+                layout.write_array(group, key, array)
+        if fit._run is not None:
+            try:
+                layout.write_value(file, "run", _run(fit._run))
+            except (PluginError, TypeError) as error:
+                warn(f"The fit is saved, but cannot be resumed from the file: {error}", UserWarning)
+    return image
