@@ -37,6 +37,7 @@ from nsgp.registry import available, create, register
 from nsgp.results.prediction import Prediction
 from nsgp.samplers.base import Sampler, Target
 from nsgp.samplers.ensemble import Ensemble
+from nsgp.samplers.mode_jump import ModeJump
 from nsgp.samplers.nuts import NUTS
 from nsgp.samplers.random_walk import BlockRandomWalk, RandomWalk
 from nsgp.samplers.slice import FactorSlice, Slice
@@ -82,6 +83,7 @@ __all__ = [
     "LocalKriging",
     "LogNormal",
     "LogPosterior",
+    "ModeJump",
     "Model",
     "Normal",
     "Parameter",

@@ -221,6 +221,7 @@ class Fit:
             )
         run = copy.copy(self._run)
         run.draws, run.segments = run.draws + whole_number(draws, "draws", 0), list(run.segments)
+        run.limit = 0 if draws else run.limit
         return run_chains(self.model, run, None, progress, executor, workers)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -297,10 +298,15 @@ def run_chains(
         if writer is not None and (force or writer.due()):
             writer.write(Fit._from_run(model, run))
 
+    def converged() -> bool:
+        fit, table = Fit._from_run(model, run), model._problem.table
+        fields = fit.fields(table.iloc[:: -(-len(table) // diagnostics.WATCHED_SITES)])
+        return diagnostics.converged(fields, fit._entries(), fit.walkers)
+
     check_draws(model._problem, len(run.segments) * run.draws * run.recipe.plan.walkers)
     try:
         checkpoint(force=True)
-        continue_run(run, progress, executor, workers, checkpoint)
+        continue_run(run, progress, executor, workers, checkpoint, converged)
         checkpoint(force=True)
     except KeyboardInterrupt:
         checkpoint(force=True)

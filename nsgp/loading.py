@@ -44,9 +44,11 @@ def _open(path: Path) -> Iterator[Any]:
 
 def _read_run(file: Any, problem: Problem, walkers: int) -> Run:
     stored = layout.read_value(file, "run")
-    plan = Plan(tuple(Update(**each) for each in stored["updates"]), stored["integrated"], walkers)
+    updates = tuple(Update(**each) for each in stored["updates"])
+    plan = Plan(updates, stored["integrated"], walkers, stored["reflect"])
     recipe = Recipe(problem, plan, stored["laplace"], stored["warmup"], stored["thin"])
-    return Run(recipe, stored["draws"], [[Segment(**chain)] for chain in stored["chains"]])
+    segments = [[Segment(**chain)] for chain in stored["chains"]]
+    return Run(recipe, stored["draws"], segments, stored["limit"])
 
 
 def _read(path: str | os.PathLike[str], trust_formulas: bool, need_run: bool) -> Fit:
@@ -113,4 +115,5 @@ def resume(
             )
         if draws is not None:
             run.draws = whole_number(draws, "draws, the new total for each chain,", run.draws)
+            run.limit = 0
         return run_chains(fit.model, run, writer, progress, executor, workers)

@@ -122,7 +122,7 @@ class Model:
 
     def sample(
         self,
-        draws: int = 1000,
+        draws: int | None = None,
         *,
         warmup: int = 500,
         chains: int = 2,
@@ -138,7 +138,8 @@ class Model:
         """Draw from the posterior by MCMC. Ctrl-C returns the draws so far.
 
         Args:
-            draws: Draws to keep in each chain.
+            draws: Draws to keep in each chain. By default 1,000, and then more, up to 5,000,
+                until the fields have converged.
             warmup: Sweeps that tune the samplers and are then discarded.
             chains: Independent chains, which start dispersed around the mode.
             thin: Sweeps for each draw kept.
@@ -154,13 +155,14 @@ class Model:
                 the run is long enough to gain from them.
             executor: A `concurrent.futures` executor or a Dask client to use instead.
         """
-        counts = whole_number(draws, "draws"), whole_number(warmup, "warmup", 0)
-        counts += whole_number(thin, "thin"), whole_number(chains, "chains")
+        draws = None if draws is None else whole_number(draws, "draws")
+        warmup, thin = whole_number(warmup, "warmup", 0), whole_number(thin, "thin")
+        chains = whole_number(chains, "chains")
         plan = self.plan(samplers)
         if path is not None:
             check_storable(self._problem, plan)
         with contextlib.nullcontext() if path is None else Writer(path, overwrite) as writer:
-            run = start_run(self._problem, plan, *counts, seed, progress)
+            run = start_run(self._problem, plan, draws, warmup, thin, chains, seed, progress)
             return run_chains(self, run, writer, progress, executor, workers)
 
     def approximate(self, draws: int = 1000, *, seed: Any = None, progress: bool = True) -> Fit:

@@ -65,8 +65,12 @@ def test_joint_vecchia_approaches_dense_kriging_on_a_larger_problem(nu):
     fields = nsgp.Fields(0 * ones, ones, 0.3 * ones, np.tile(0.01 * np.eye(2), (900, 1, 1)))
     root = np.linalg.cholesky(oracles.covariance(coords, fields, nu) + 0.09 * np.eye(900))
     z = (root @ rng.normal(size=900))[:400]
-    predictor = nsgp.JointVecchia(30, samples=2000)
-    mean, variance = predictor.moments(problem_for(predictor, coords, z, fields, nu), rng)
     expected, covariance = oracles.kriging(coords, z, fields, nu)
-    assert np.sqrt(np.mean((mean - expected) ** 2 / covariance.diagonal())) < 0.25
-    assert np.mean(variance / covariance.diagonal()) == pytest.approx(1, abs=0.08)
+    errors = []
+    for k in (8, 20, 50):
+        predictor = nsgp.JointVecchia(k, samples=2000)
+        mean, variance = predictor.moments(problem_for(predictor, coords, z, fields, nu), rng)
+        errors.append(np.mean((mean - expected) ** 2 / covariance.diagonal()))
+    assert errors[0] > 2 * errors[1] > 4 * errors[2]
+    assert errors[2] < 0.03
+    assert np.mean(variance / covariance.diagonal()) == pytest.approx(1, abs=0.05)

@@ -41,37 +41,44 @@ cdef inline void broadcast(double* lanes, Py_ssize_t site, int width, vec* out) 
 
 
 cdef void covariance_row(Layout layout, const Matern* m, double* rows, double* columns,
-                         Py_ssize_t i, Py_ssize_t count, double* out, vec* work) noexcept nogil:
-    cdef Py_ssize_t blocks = (count + LANES - 1) // LANES
+                         Py_ssize_t i, Py_ssize_t first, Py_ssize_t stop, double* out,
+                         vec* work) noexcept nogil:
+    cdef Py_ssize_t count = stop - first, blocks = (count + LANES - 1) // LANES
     cdef vec* q = work + layout.width
     cdef vec* c = q + blocks
     cdef unsigned mode = flush_subnormals()
     broadcast(rows, i, layout.width, work)
-    pairs(layout, work, <vec*>columns, blocks, q, c, NULL, c + blocks)
+    pairs(layout, work, <vec*>(columns + first * layout.width), blocks, q, c, NULL,
+          c + blocks)
     scale_by_matern(m, blocks, q, c)
-    memcpy(out, c, count * sizeof(double))
+    memcpy(out + first, c, count * sizeof(double))
     restore_subnormals(mode)
 
 
 def covariance(const double[:, ::1] coords, fields, const double[:, ::1] other_coords,
-               other_fields, matern, bint lower):
-    """Covariance of two sets of sites. With `lower`, only the lower triangle is filled."""
+               other_fields, matern, bint upper):
+    """Covariance of two sets of sites.
+
+    With `upper` the sets are one: the upper triangle is filled, and zeros pad the matrix to a
+    multiple of 8.
+    """
     cdef Matern m = read_matern(matern)
     cdef FieldArrays f = read_fields(fields, coords.shape[1])
     cdef FieldArrays other = read_fields(other_fields, other_coords.shape[1])
     require(f.layout.d == other.layout.d and f.layout.isotropic == other.layout.isotropic
-            and (f.n == other.n or not lower))
+            and (f.n == other.n or not upper))
     cdef double[:, ::1] rows = pack_lanes(&f, coords)
-    cdef double[:, ::1] columns = rows if lower else pack_lanes(&other, other_coords)
-    cdef double[:, ::1] out = np.zeros((f.n, other.n))
+    cdef double[:, ::1] columns = rows if upper else pack_lanes(&other, other_coords)
+    cdef Py_ssize_t i, pad = (8 - f.n % 8) % 8 * upper, size = (f.n + pad) * (other.n + pad)
+    matrix = np.asarray(aligned_rows(1, size))[0, :size].reshape(f.n + pad, -1)
+    cdef double[:, ::1] out = matrix
     cdef int threads = team_size(f.n * other.n // 100000)
     cdef double[:, ::1] work = aligned_rows(
         threads, 2 * other.n + LANES * (2 + f.layout.width + pair_work(f.layout)))
-    cdef Py_ssize_t i
     for i in prange(f.n, nogil=True, num_threads=threads, schedule="static", chunksize=16):
-        covariance_row(f.layout, &m, &rows[0, 0], &columns[0, 0], i, i + 1 if lower else other.n,
+        covariance_row(f.layout, &m, &rows[0, 0], &columns[0, 0], i, i // 8 * 8 * upper, other.n,
                        &out[i, 0], <vec*>&work[omp_get_thread_num(), 0])
-    return np.asarray(out)
+    return matrix
 
 
 cdef void adjoint_row(Layout layout, const Matern* m, double* lanes, Py_ssize_t i,
@@ -105,7 +112,7 @@ def covariance_adjoint(const double[:, ::1] coords, fields, matern, const double
     """Derivatives of tr(W (C + nugget^2)) / 2 in the fields, from W's lower triangle."""
     cdef Matern m = read_matern(matern)
     cdef FieldArrays f = read_fields(fields, coords.shape[1])
-    require(weights.shape[0] == f.n and weights.shape[1] == f.n)
+    require(weights.shape[0] >= f.n and weights.shape[1] >= f.n)
     cdef double[:, ::1] lanes = pack_lanes(&f, coords)
     cdef int j, width = f.layout.width, groups = ROW_GROUPS if f.n > 300 else 1
     cdef int threads = team_size(groups)

@@ -31,6 +31,8 @@ static inline void restore_subnormals(unsigned mode) { (void)mode; }
 #define LANES 2
 #endif
 
+#define PANEL (LANES == 8 ? 8 : 4) /* rows of a dense tile that fit in registers */
+
 #if LANES == 1
 typedef double vec;
 typedef uint64_t bits;

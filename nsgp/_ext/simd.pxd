@@ -3,6 +3,7 @@ cdef extern from "simd.h" nogil:
     ctypedef double vec
     enum:
         LANES
+        PANEL
 
     unsigned flush_subnormals()
     void restore_subnormals(unsigned mode)

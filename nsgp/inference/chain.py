@@ -13,6 +13,7 @@ from nsgp.inference.paths import PATHS
 from nsgp.inference.plan import Plan
 from nsgp.inference.posterior import Posterior
 from nsgp.inference.problem import Problem
+from nsgp.inference.reflection import Oriented
 
 ChainState = dict[str, Any]
 _DISPERSION = 1.3
@@ -41,9 +42,12 @@ class Sweeper:
         self.recipe, self.plan = recipe, recipe.plan
         self.posterior = Posterior(recipe.problem, self.plan.integrated)
         self.laplace = Laplace(self.posterior, recipe.laplace)
+        self.density = Oriented(self.posterior, self.plan.reflect)
         index = {entry: i for i, entry in enumerate(self.posterior.layout.entry_names())}
         self.paths = [
-            PATHS[update.path](self.laplace, np.array([index[entry] for entry in update.entries]))
+            PATHS[update.path](
+                self.density, self.laplace, np.array([index[entry] for entry in update.entries])
+            )
             for update in self.plan.updates
         ]
 
@@ -51,11 +55,12 @@ class Sweeper:
         rng, warmup = np.random.default_rng(seed), self.recipe.warmup
         points = [self.laplace.draw(rng, _DISPERSION, check=True) for _ in range(self.plan.walkers)]
         samplers = [
-            [update.sampler.start(path.point(x), path.covariance(), warmup) for x in points]
+            [update.sampler.start(path.at(x, rng).point, path.covariance(), warmup) for x in points]
             for update, path in zip(self.plan.updates, self.paths, strict=True)
         ]
         return {
             "sweeps": 0,
+            "flipped": False,
             "x": np.array(points),
             "samplers": samplers,
             "rng": rng.bit_generator.state,
@@ -64,18 +69,21 @@ class Sweeper:
     def _sweep(self, state: ChainState, rng: np.random.Generator) -> None:
         warmup, x = self.recipe.warmup, state["x"]
         for update, path, own in zip(self.plan.updates, self.paths, state["samplers"], strict=True):
-            targets, points = [path.target(row) for row in x], np.array([*map(path.point, x)])
+            charts = [path.at(row.copy(), rng) for row in x]
+            targets, points = [c.target for c in charts], np.array([c.point for c in charts])
             moved = np.asarray(update.sampler.step_walkers(targets, points, own, rng), dtype=float)
             if moved.shape != points.shape or not np.isfinite(moved).all():
                 raise ValueError(f"{update.sampler!r} must return a finite point of the same shape")
             for walker, y in enumerate(moved):
-                x[walker] = path.move(x[walker], y)
+                x[walker] = charts[walker].move(y)
                 if state["sweeps"] < warmup:
                     update.sampler.adapt(y, own[walker], state["sweeps"], warmup)
+        self.density.flip(x[0], rng)
+        state["flipped"] = self.density.flipped
         state["sweeps"] += 1
 
     def _record(self, state: ChainState, rng: np.random.Generator) -> dict[str, Any]:
-        posterior, x = self.posterior, state["x"]
+        posterior, x = self.posterior, [self.density.parameters(row) for row in state["x"]]
         record: dict[str, Any] = {"failures": np.full(len(x), state.pop("failures", 0) / len(x))}
         record["lp"] = [posterior.log_density(row) for row in x]
         record["u"] = [posterior.complete(row, rng, row) for row in x]
@@ -91,7 +99,7 @@ class Sweeper:
         """Sweep until there are `draws` in all or time is up. Where it stops changes no draw."""
         recipe, state = self.recipe, copy.deepcopy(state)
         rng, deadline, records = np.random.default_rng(0), time.monotonic() + seconds, []
-        rng.bit_generator.state = state["rng"]
+        rng.bit_generator.state, self.density.flipped = state["rng"], state["flipped"]
         while state["sweeps"] < recipe.warmup + draws * recipe.thin:
             self.posterior.failures = 0
             self._sweep(state, rng)

@@ -218,8 +218,8 @@ def find_laplace(
 
     if not posterior.log_density(x) > -math.inf:
         raise ValueError(
-            f"no parameters were found within the anisotropy's bounds ({posterior.problem.bounds}); "
-            "loosen them, or check their units"
+            f"no parameters were found with the anisotropy's {posterior.problem.bounds}; "
+            "loosen the bounds, or check their units"
         )
     root = positive_root(information)
     arrays = {"mode": x, "precision": root.T @ root + np.eye(len(x))}

@@ -30,8 +30,8 @@ class Layout:
                 raise ValueError(f"the prior {prior!r} does not fit {name}, of shape {shape}")
 
     def indices(self, names: Iterable[str]) -> Array:
-        every = np.arange(self.size)
-        return np.concatenate([every[:0], *(every[self.slices[name]] for name in names)])
+        parts = [np.arange(self.slices[name].start, self.slices[name].stop) for name in names]
+        return np.concatenate(parts) if parts else np.arange(0)
 
     def entry_names(self) -> list[str]:
         names = []
@@ -43,6 +43,8 @@ class Layout:
         return names
 
     def _part(self, u: Array, name: str) -> Array:
+        if u.ndim == 1 and len(self.shapes[name]) < 2:
+            return u[self.slices[name] if self.shapes[name] else self.slices[name].start]
         return u[..., self.slices[name]].reshape(u.shape[:-1] + self.shapes[name])[()]
 
     def constrain(self, u: Array) -> dict[str, Any]:

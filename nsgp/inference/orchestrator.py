@@ -21,15 +21,21 @@ _SEGMENT_SECONDS = 0.5
 # Processes take a second or two to start; and with this many sites, threads do as well.
 _WORTH_SPREADING_SECONDS = 4.0
 _THREADED_SITES = 20_000
+FIRST_DRAWS, MOST_DRAWS = 1000, 5000
+_GROWTH = 1.25
 
 
 @dataclass(eq=False)
 class Run:
-    """Chains in progress. Each entry of `segments` lists one chain's, the latest last."""
+    """Chains in progress. Each entry of `segments` lists one chain's, the latest last.
+
+    While `limit` exceeds `draws`, the run grows towards it unless the draws have converged.
+    """
 
     recipe: Recipe
     draws: int
     segments: list[list[Segment]]
+    limit: int = 0
 
     @property
     def sweeps(self) -> int:
@@ -43,7 +49,7 @@ class Run:
 
     @property
     def finished(self) -> bool:
-        return min(self.progress()) >= self.sweeps
+        return min(self.progress()) >= self.sweeps and self.limit <= self.draws
 
     def add(self, chain: int, segment: Segment) -> None:
         # One assignment, so Ctrl-C cannot part a state from its draws. Old states are dropped.
@@ -97,20 +103,21 @@ def find_mode(posterior: Posterior, rng: np.random.Generator, progress: bool) ->
 def start_run(
     problem: Problem,
     plan: Plan,
-    draws: int,
+    draws: int | None,
     warmup: int,
     thin: int,
     chains: int,
     seed: Any,
     progress: bool,
 ) -> Run:
-    check_draws(problem, chains * draws * plan.walkers)
+    check_draws(problem, chains * (draws or MOST_DRAWS) * plan.walkers)
     first, *seeds = seed_sequence(seed).spawn(chains + 1)
     laplace = find_mode(Posterior(problem, plan.integrated), np.random.default_rng(first), progress)
     recipe = Recipe(problem, plan, laplace.arrays, warmup, thin)
     with serial_blas:
         sweeper = Sweeper(recipe)
-        return Run(recipe, draws, [[Segment(sweeper.start(each), {})] for each in seeds])
+        segments = [[Segment(sweeper.start(each), {})] for each in seeds]
+    return Run(recipe, draws or FIRST_DRAWS, segments, 0 if draws else MOST_DRAWS)
 
 
 def _advance(recipe: Recipe, state: ChainState, draws: int, seconds: float) -> Segment:
@@ -118,11 +125,17 @@ def _advance(recipe: Recipe, state: ChainState, draws: int, seconds: float) -> S
 
 
 def continue_run(
-    run: Run, progress: bool, executor: Any, workers: int | None, checkpoint: Callable[[], object]
+    run: Run,
+    progress: bool,
+    executor: Any,
+    workers: int | None,
+    checkpoint: Callable[[], object],
+    converged: Callable[[], bool],
 ) -> None:
     """Advance `run` in place until it is finished. It stays whole if this raises."""
-    chains, before = len(run.segments), sum(run.progress())
-    total, began = chains * run.sweeps, time.monotonic()
+    chains, before, began = len(run.segments), sum(run.progress()), time.monotonic()
+    threaded = len(run.recipe.problem.z) >= _THREADED_SITES
+    total = chains * run.sweeps
     bar = tqdm(desc="Sampling", total=total, initial=before, unit=" sweeps", disable=not progress)
     with bar, Pool(run.recipe, executor, workers) as pool:
 
@@ -131,14 +144,19 @@ def continue_run(
                 pool.submit(chain, _advance, run.state(chain), run.draws, seconds)
 
         pool.spread(chains, worthwhile=False)
-        for chain in range(chains):
-            submit(chain, _SEGMENT_SECONDS / 5)
-        for chain, segment in pool.results():
-            run.add(chain, segment)
-            done = sum(run.progress())
-            remaining = (time.monotonic() - began) * (total - done) / (done - before)
-            threaded = len(run.recipe.problem.z) >= _THREADED_SITES
-            pool.spread(chains, remaining > _WORTH_SPREADING_SECONDS and not threaded)
-            submit(chain, _SEGMENT_SECONDS)
-            bar.update(done - bar.n)
-            checkpoint()
+        while not run.finished:
+            bar.total = chains * run.sweeps
+            for chain in range(chains):
+                submit(chain, _SEGMENT_SECONDS / 5)
+            for chain, segment in pool.results():
+                run.add(chain, segment)
+                done = sum(run.progress())
+                remaining = (time.monotonic() - began) * (bar.total - done) / (done - before)
+                pool.spread(chains, remaining > _WORTH_SPREADING_SECONDS and not threaded)
+                submit(chain, _SEGMENT_SECONDS)
+                bar.update(done - bar.n)
+                checkpoint()
+            if run.limit > run.draws and not converged():
+                run.draws = min(run.limit, int(round(_GROWTH * run.draws, -1)))
+            else:
+                run.limit = 0

@@ -1,21 +1,33 @@
 """How a block's vector maps to the whole state. Each map is a change of variables, so exact."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from nsgp.checks import Array
 from nsgp.inference.laplace import Laplace
+from nsgp.inference.reflection import Oriented
+from nsgp.inference.transport import Transport
 from nsgp.samplers.base import Relaxed, Target
+
+
+class Chart(NamedTuple):
+    """The block's vector at the current state, its density, and the state at any other vector."""
+
+    point: Array
+    target: Target
+    move: Callable[[Array], Array]
 
 
 class Path:
     """Only the block moves."""
 
-    def __init__(self, laplace: Laplace, block: Array) -> None:
-        self.laplace, self.posterior, self.block = laplace, laplace.posterior, block
-        layout = self.posterior.layout
+    def __init__(self, density: Oriented, laplace: Laplace, block: Array) -> None:
+        self.density, self.laplace, self.block = density, laplace, block
+        layout = laplace.posterior.layout
         self.wanted = frozenset(
             name for name in layout.slices if np.isin(layout.indices([name]), block).any()
         )
@@ -23,114 +35,122 @@ class Path:
     def covariance(self) -> Array:
         return _inverse(self.laplace.precision[np.ix_(self.block, self.block)])
 
-    def point(self, x: Array) -> Array:
-        return x[self.block]
+    def at(self, x: Array, rng: np.random.Generator) -> Chart:
+        return self._linear(x[self.block], lambda y: self._replace(x, y), lambda g: g[self.block])
 
-    def move(self, x: Array, y: Array) -> Array:
-        """The state whose block is y, on the path through x."""
+    def _replace(self, x: Array, y: Array) -> Array:
         moved = x.copy()
         moved[self.block] = y
         return moved
 
-    def target(self, x: Array) -> Target:
+    def _linear(
+        self, point: Array, move: Callable[[Array], Array], pull: Callable[[Array], Array]
+    ) -> Chart:
         def relaxed(y: Array) -> Relaxed:
-            value, gradient, violation, normal = self.posterior.relaxed(
-                self.move(x, y), self.wanted
+            value, gradient, violation, normal = self.density.relaxed(move(y), self.wanted)
+            return Relaxed(
+                value, pull(gradient), violation, None if normal is None else pull(normal)
             )
-            normal = None if normal is None else normal[self.block]
-            return Relaxed(value, gradient[self.block], violation, normal)
 
-        return Target(lambda y: self.posterior.log_density(self.move(x, y)), relaxed)
+        return Chart(point, Target(lambda y: self.density.log_density(move(y)), relaxed), move)
 
 
 class Sheared(Path):
     """The other parameters follow their regression on the block, so correlation costs nothing."""
 
-    def __init__(self, laplace: Laplace, block: Array) -> None:
-        super().__init__(laplace, block)
+    def __init__(self, density: Oriented, laplace: Laplace, block: Array) -> None:
+        super().__init__(density, laplace, block)
         columns = _inverse(laplace.precision)[:, block]
-        self.marginal = columns[block]
+        self.marginal, self.wanted = columns[block], frozenset(laplace.posterior.layout.slices)
         self.shear = np.linalg.solve(self.marginal, columns.T).T
 
     def covariance(self) -> Array:
         return self.marginal
 
-    def move(self, x: Array, y: Array) -> Array:
-        return super().move(x + self.shear @ (y - x[self.block]), y)
+    def at(self, x: Array, rng: np.random.Generator) -> Chart:
+        def move(y: Array) -> Array:
+            return self._replace(x + self.shear @ (y - x[self.block]), y)
 
-    def target(self, x: Array) -> Target:
-        return Target(lambda y: self.posterior.log_density(self.move(x, y)))
+        return self._linear(x[self.block], move, lambda g: g @ self.shear)
 
 
 class Transported(Path):
-    """Hyperparameters move while the rest keep their place in the surrogate's conditional.
+    """Hyperparameters move, and their weights with them; see `Transport`."""
 
-    This is a centred update where the data inform the weights and a non-centred one where they
-    do not. Were the surrogate exact, it would sample the hyperparameters' marginal.
-    """
+    def __init__(self, density: Oriented, laplace: Laplace, block: Array) -> None:
+        super().__init__(density, laplace, block)
+        self.transport = Transport(laplace.surrogate, block)
 
     def covariance(self) -> Array:
-        return self.laplace.hyper_root @ self.laplace.hyper_root.T
+        rows = [list(self.laplace.hierarchy.hyper).index(i) for i in self.block]
+        return self.laplace.hyper_root[rows] @ self.laplace.hyper_root[rows].T
 
-    def _transport(self, x: Array, y: Array, white: Array) -> tuple[Array, float]:
-        moved = super().move(x, y)
-        there = self.laplace.surrogate.conditional(moved)
-        if there is None:
-            return x, -math.inf
-        if not np.array_equal(y, x[self.block]):
-            moved[self.laplace.hierarchy.inner] = there.color(white)
-        return moved, there.log_volume()
-
-    def _white(self, x: Array) -> Array | None:
-        here = self.laplace.surrogate.conditional(x)
-        return here and here.whiten(x[self.laplace.hierarchy.inner])
-
-    def move(self, x: Array, y: Array) -> Array:
-        white = self._white(x)
-        return x if white is None else self._transport(x, y, white)[0]
-
-    def target(self, x: Array) -> Target:
-        white = self._white(x)
+    def at(self, x: Array, rng: np.random.Generator) -> Chart:
+        carry = self.transport.through(x, rng)
 
         def log_density(y: Array) -> float:
-            if white is None:
-                return -math.inf
-            moved, log_volume = self._transport(x, y, white)
-            return log_volume + self.posterior.log_density(moved)
+            moved, correction = carry(y)
+            return correction + self.density.log_density(moved) if moved is not None else -math.inf
 
-        return Target(log_density)
+        def move(y: Array) -> Array:
+            moved = carry(y)[0]
+            return x if moved is None else moved
+
+        return Chart(x[self.block], Target(log_density), move)
 
 
-class Whitened(Path):
-    """The inner parameters, standardised by the surrogate's conditional."""
+class Conditioned(Path):
+    """Paths that use the surrogate's conditional, given the current hyperparameters."""
+
+    def _conditional(self, x: Array) -> tuple[Array, Array]:
+        """The mean and the precision, with the hyperparameters' places left at zero."""
+        surrogate, inner = self.laplace.surrogate, self.laplace.hierarchy.inner
+        given = surrogate.conditional(x) or surrogate.conditional(self.laplace.mode)
+        assert given is not None
+        mean, precision = np.zeros(len(x)), np.zeros((len(x), len(x)))
+        mean[inner], precision[np.ix_(inner, inner)] = given.mean, given.upper.T @ given.upper
+        return mean, precision
+
+
+class Whitened(Conditioned):
+    """The block is standardised, so one step size suits every value of the hyperparameters."""
 
     def covariance(self) -> Array:
         return np.eye(len(self.block))
 
-    def point(self, x: Array) -> Array:
-        return self.laplace.surrogate.conditional(x).whiten(x[self.block])
+    def at(self, x: Array, rng: np.random.Generator) -> Chart:
+        mean, precision = self._conditional(x)
+        upper = linalg.cholesky(precision[np.ix_(self.block, self.block)])
+        root, point = linalg.lapack.dtrtri(upper)[0], upper @ (x - mean)[self.block]
 
-    def move(self, x: Array, y: Array) -> Array:
-        return super().move(x, self.laplace.surrogate.conditional(x).color(y))
+        def move(y: Array) -> Array:
+            return self._replace(x, x[self.block] + root @ (y - point))
 
-    def target(self, x: Array) -> Target:
-        upper = self.laplace.surrogate.conditional(x).upper
-
-        def pull(g: Array) -> Array:
-            return linalg.solve_triangular(upper, g[self.block], trans="T", check_finite=False)
-
-        def relaxed(y: Array) -> Relaxed:
-            value, gradient, violation, normal = self.posterior.relaxed(
-                self.move(x, y), self.wanted
-            )
-            return Relaxed(
-                value, pull(gradient), violation, None if normal is None else pull(normal)
-            )
-
-        return Target(lambda y: self.posterior.log_density(self.move(x, y)), relaxed)
+        return self._linear(point, move, lambda g: g[self.block] @ root)
 
 
-PATHS = {"plain": Path, "sheared": Sheared, "transported": Transported, "whitened": Whitened}
+class Followed(Conditioned):
+    """The latent weights follow their regression on the block."""
+
+    def at(self, x: Array, rng: np.random.Generator) -> Chart:
+        latent = self.laplace.hierarchy.latent
+        rows = self._conditional(x)[1][latent]
+        shear = np.zeros((len(x), len(self.block)))
+        shear[latent] = -np.linalg.solve(rows[:, latent], rows[:, self.block])
+
+        def move(y: Array) -> Array:
+            return self._replace(x + shear @ (y - x[self.block]), y)
+
+        return Chart(x[self.block], Target(lambda y: self.density.log_density(move(y))), move)
+
+
+PATHS = {
+    "plain": Path,
+    "sheared": Sheared,
+    "transported": Transported,
+    "whitened": Whitened,
+    "followed": Followed,
+}
 
 
 def _inverse(precision: Array) -> Array:

@@ -11,20 +11,26 @@ from nsgp.checks import Array, suggest
 from nsgp.inference.layout import Layout
 from nsgp.inference.posterior import Posterior, integrable_mean
 from nsgp.inference.problem import Problem
+from nsgp.inference.reflection import find_reflection
 from nsgp.inference.surrogate import Hierarchy
 from nsgp.registry import resolve
 from nsgp.samplers.base import Sampler
+from nsgp.samplers.mode_jump import ModeJump
 from nsgp.samplers.nuts import NUTS
 from nsgp.samplers.random_walk import BlockRandomWalk
 from nsgp.samplers.slice import FactorSlice
 from nsgp.spatial.clusters import bisect
 
 _LARGEST_SLICE_BLOCK = 12
+_LARGEST_JUMP_BLOCK = 30
+# With this many sites a weight, the data pin the weights, and they and their scale form a funnel.
+_SITES_PER_WEIGHT = 4
 _NOTES = {
     "plain": "",
     "sheared": ", with the other parameters following linearly",
     "transported": ", with the weights following so that the fields barely move",
     "whitened": ", scaled for the current hyperparameters",
+    "followed": ", with the weights following",
 }
 
 
@@ -51,11 +57,13 @@ class Plan:
         updates: The steps.
         integrated: The name of the mean's parameter, if it is integrated out and drawn exactly.
         walkers: Copies of the state in each chain; more than 1 with `Ensemble`.
+        reflect: Whether each sweep proposes the anisotropy's `reflection`.
     """
 
     updates: tuple[Update, ...]
     integrated: str | None
     walkers: int
+    reflect: bool = False
 
     def __repr__(self) -> str:
         lines = [f"Each sweep{f', for {self.walkers} walkers' * (self.walkers > 1)}:"]
@@ -66,6 +74,8 @@ class Plan:
                 for name in dict.fromkeys(names)
             ]
             lines.append(f"  {update.sampler!r}: {', '.join(parts)}{_NOTES[update.path]}")
+        if self.reflect:
+            lines.append("  A proposal to relabel the anisotropy's components")
         if self.integrated:
             lines.append(f"  Integrated out, then drawn exactly: {self.integrated}")
         return "\n".join(lines)
@@ -133,23 +143,45 @@ def make_plan(problem: Problem, samplers: Any) -> Plan:
     integrated = integrable_mean(problem)
     if integrated and (assigned & set(select(layout, integrated)) or len(layout.slices) == 1):
         integrated = None
-    updates += _default_updates(Posterior(problem, integrated), assigned)
-    counts = [update.sampler.walker_count(len(update.entries)) for update in updates]
-    return Plan(tuple(updates), integrated, max(counts, default=1))
-
-
-def _default_updates(posterior: Posterior, assigned: set[str]) -> Iterator[Update]:
+    posterior = Posterior(problem, integrated)
+    if not assigned:
+        reflect = find_reflection(posterior) is not None
+        return Plan(tuple(_default_updates(posterior)), integrated, 1, reflect)
     entries = posterior.layout.entry_names()
+    free = np.flatnonzero([entry not in assigned for entry in entries])
+    updates += _basic_updates(posterior, free, "plain", "plain")
+    counts = [update.sampler.walker_count(len(update.entries)) for update in updates]
+    return Plan(tuple(updates), integrated, max(counts))
 
-    def free(indices: Array) -> tuple[str, ...]:
-        return tuple(entries[i] for i in indices if entries[i] not in assigned)
 
-    rough = np.sort(posterior.layout.indices(posterior.numerical))
-    if block := free(np.setdiff1d(np.arange(len(entries)), rough)):
-        yield Update(NUTS(), block)
-    if block := free(rough):
-        small = len(block) <= _LARGEST_SLICE_BLOCK
-        sampler = FactorSlice() if small else BlockRandomWalk(steps=2 * len(block))
-        yield Update(sampler, block, "plain" if assigned else "sheared")
-    if not assigned and (block := free(Hierarchy(posterior).hyper)):
-        yield Update(FactorSlice(), block, "transported")
+def _update(layout: Layout, sampler: Sampler, block: Array, path: str) -> Update:
+    entries = layout.entry_names()
+    return Update(sampler, tuple(entries[i] for i in block), path)
+
+
+def _basic_updates(
+    posterior: Posterior, free: Array, smooth_path: str, rough_path: str
+) -> Iterator[Update]:
+    """NUTS where there are gradients; slices or a random walk for the rest."""
+    layout = posterior.layout
+    rough = np.isin(free, layout.indices(posterior.numerical))
+    if not rough.all():
+        yield _update(layout, NUTS(), free[~rough], smooth_path)
+    if size := int(rough.sum()):
+        sampler = FactorSlice() if size <= _LARGEST_SLICE_BLOCK else BlockRandomWalk(steps=3 * size)
+        yield _update(layout, sampler, free[rough], rough_path)
+
+
+def _default_updates(posterior: Posterior) -> Iterator[Update]:
+    layout, h = posterior.layout, Hierarchy(posterior)
+    if len(h.hyper) and len(posterior.problem.z) >= _SITES_PER_WEIGHT * len(h.latent):
+        yield from _basic_updates(posterior, h.inner, "whitened", "whitened")
+    else:
+        yield from _basic_updates(posterior, np.arange(layout.size), "plain", "sheared")
+    if 4 < len(h.rest) <= _LARGEST_JUMP_BLOCK:
+        signless = layout.indices(name for name, p in layout.parameters.items() if p.mirrored)
+        mirrored = np.flatnonzero(np.isin(h.rest, signless)).tolist()
+        sampler = ModeJump(mirrored=mirrored) if mirrored else ModeJump()
+        yield _update(layout, sampler, h.rest, "followed" if h.leaves else "plain")
+    for group in h.groups():
+        yield _update(layout, FactorSlice(), group, "transported")

@@ -32,7 +32,7 @@ class _Likelihood(NamedTuple):
     mean: tuple[Array, Array] | None = None  # the mean's u is N(first, second @ second')
 
 
-_FAILED = _Likelihood(-math.inf)
+_FAILED, _OUTSIDE = _Likelihood(-math.inf), _Likelihood(-math.inf)
 
 
 def integrable_mean(problem: Problem) -> str | None:
@@ -106,27 +106,30 @@ class Posterior:
             return _FAILED
         return result if math.isfinite(result.value) else _FAILED
 
-    def excess(self, x: Array) -> float:
-        """The largest log ratio of the anisotropy to its bounds: negative within them."""
+    def _excess(self, values: Values) -> float:
         if not self.problem.bounds:
             return -math.inf
-        with np.errstate(all="ignore"):
-            field = self.evaluator.field(self.problem.roots["anisotropy"], self.layout.constrain(x))
-            return self.problem.bounds._excess(field)
+        field = self.evaluator.field(self.problem.roots["anisotropy"], values)
+        return self.problem.bounds._excess(field)
 
-    def _unbounded(self, x: Array) -> _Likelihood:
+    def excess(self, x: Array) -> float:
+        """The largest log ratio of the anisotropy to its bounds: negative within them."""
+        with np.errstate(all="ignore"):
+            return self._excess(self.layout.constrain(x))
+
+    def _evaluate(self, x: Array, bounded: bool = True) -> _Likelihood:
         def compute() -> _Likelihood:
             values = self.layout.constrain(x)
+            if bounded and not self._excess(values) < 0:
+                return _OUTSIDE
             return self._likelihood(values, self._fields(values), False)
 
-        return self._remember(x.tobytes(), compute)
+        return self._remember((x.tobytes(), bounded), compute)
 
     def log_density(self, x: Array) -> float:
-        if not self.excess(x) < 0:
-            return -math.inf
-        value = self._unbounded(x).value
-        self.failures += value == -math.inf
-        return value - 0.5 * float(x @ x)
+        result = self._evaluate(x)
+        self.failures += result is _FAILED
+        return result.value - 0.5 * float(x @ x)
 
     def relaxed(
         self, x: Array, wanted: frozenset[str], margin: float = 0.0, at: Array | None = None
@@ -154,7 +157,7 @@ class Posterior:
             cotangents = dict(zip(SLOTS, parts, strict=True))
         gradient = self._pull_back(values, cotangents, wanted, *origin)
         for i in self.layout.indices(wanted & self.numerical & self.opaque):
-            gradient[i] = self._difference(x, i, lambda y: self._unbounded(y).value)
+            gradient[i] = self._difference(x, i, lambda y: self._evaluate(y, False).value)
         if not np.isfinite(gradient).all():
             return failed
 
@@ -169,13 +172,13 @@ class Posterior:
     def _pull_back(
         self, values: Values, cotangents: Values, wanted: frozenset[str], x: Array, at: Values
     ) -> Array:
-        """Carry the slots' cotangents to x: by `vjp`, or by differencing a process that has none."""
+        """Carry the slots' cotangents to x, by `vjp` or else by differencing the process."""
         roots, evaluator = self.problem.roots, self.evaluator
         natural: dict[str, Any] = {}
         for slot, cotangent in cotangents.items():
             evaluator.pull_back(roots[slot], values, cotangent, wanted, natural, at)
         gradient = self.layout.pull_back(x, at, natural)
-        for slot, cotangent in cotangents.items():
+        for slot, cotangent in cotangents.items() if wanted & self.numerical else ():
 
             def field(y: Array, slot: str = slot) -> Array:
                 return evaluator.field(roots[slot], self.layout.constrain(y))
@@ -193,7 +196,7 @@ class Posterior:
         """Return the whole vector u, with the integrated mean drawn conditionally on `given`."""
         if self.integrated is None:
             return x
-        conditional = self._unbounded(given).mean
+        conditional = self._evaluate(given).mean
         assert conditional is not None
         mean, root = conditional
         draw = mean + root @ rng.standard_normal(len(mean))

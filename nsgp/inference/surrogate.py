@@ -60,6 +60,15 @@ class Hierarchy:
         rows = np.random.default_rng(0).permutation(len(sites))[:count]
         self.anchors = sites._take(np.sort(rows)) if self.leaves else sites
 
+    def groups(self) -> list[Array]:
+        """The hyperparameters of each process, together with any that shares one of them."""
+        groups: list[set[str]] = []
+        for node, _ in self.leaves:
+            own = set(node.names.values()) & set(self.hyper_names)
+            linked = [group for group in groups if group & own]
+            groups = [group for group in groups if not group & own] + [own.union(*linked)]
+        return [np.sort(self.layout.indices(group)) for group in groups if group]
+
     def fields(self, x: Array) -> Array:
         values = self.layout.constrain(x)
         parts = [node.process.evaluate(node.own(values), self.anchors) for node, _ in self.leaves]

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import blas
 
 from nsgp._ext import core
 from nsgp.checks import Array, coordinate_array, require_memory
@@ -38,27 +37,26 @@ class _BoundExact(GaussianBound):
 
     def _factor(self, columns: Array, fields: Fields) -> Factor:
         def gradient(transform: Array) -> Fields:
-            assert upper is not None
             with serial_blas:
-                solved = blas.dtrsm(1.0, upper, white @ transform)
-                weights = blas.dsyrk(1.0, solved, -1.0, dense.invert(upper), overwrite_c=True)
-            _, *rest = core.covariance_adjoint(self._coords, fields, self._matern, weights.T)
+                solved = factor.solve(white @ transform, transposed=True)
+                weights = factor.outer_less_inverse(solved)
+            _, *rest = core.covariance_adjoint(self._coords, fields, self._matern, weights)
             return Fields(solved[:, 0], *rest)
 
         if not np.isfinite(columns).all():
             raise core.InvalidFields
         with serial_blas:
-            upper = dense.cholesky(self._coords, fields, self._matern)
-            if upper is None:
+            factor = dense.Cholesky(self._coords, fields, self._matern)
+            if not factor.exists:
                 return Factor(math.nan, np.zeros((columns.shape[1],) * 2), gradient)
-            white = dense.whiten(upper, columns)
-            return Factor(2 * np.log(upper.diagonal()).sum(), white.T @ white, gradient)
+            white = factor.solve(columns)
+            return Factor(factor.log_det(), white.T @ white, gradient)
 
     def _precision_diagonal(self, fields: Fields) -> Array:
+        n = len(self._coords)
         with serial_blas:
-            upper = dense.cholesky(self._coords, fields, self._matern)
-            assert upper is not None
-            return dense.invert(upper).diagonal().copy()
+            factor = dense.Cholesky(self._coords, fields, self._matern)
+            return -factor.outer_less_inverse(np.zeros((n, 1))).diagonal()[:n]
 
     def _noise(self, fields: Fields, rng: np.random.Generator) -> Array:
         with serial_blas:

@@ -23,35 +23,35 @@ class ExactKriging(Predictor):
         )
 
     def moments(self, problem: KrigingProblem, rng: np.random.Generator) -> tuple[Array, Array]:
-        upper, residual = _factor(problem)
+        factor, residual = _factor(problem)
         mean, variance = problem.new_fields.mean.copy(), problem.new_fields.sd**2
         step = max(1, _BLOCK_ENTRIES // len(residual))
         for start in range(0, len(mean), step):
             part = slice(start, start + step)
-            cross = _white_cross(problem, upper, part)
+            cross = _white_cross(problem, factor, part)
             mean[part] += residual @ cross
             variance[part] -= np.einsum("ij,ij->j", cross, cross)
         return mean, np.maximum(variance, 0)
 
     def sample(self, problem: KrigingProblem, rng: np.random.Generator) -> Array:
-        upper, residual = _factor(problem)
-        cross = _white_cross(problem, upper, slice(None))
+        factor, residual = _factor(problem)
+        cross = _white_cross(problem, factor, slice(None))
         matrix = covariance(problem.new_coords, problem.new_fields, problem.smoothness)
         matrix -= cross.T @ cross
         return problem.new_fields.mean + residual @ cross + dense.draw(matrix, rng)
 
 
-def _factor(problem: KrigingProblem) -> tuple[Array, Array]:
-    upper = dense.cholesky(problem.coords, problem.fields, matern(problem.smoothness))
-    if upper is None:
+def _factor(problem: KrigingProblem) -> tuple[dense.Cholesky, Array]:
+    factor = dense.Cholesky(problem.coords, problem.fields, matern(problem.smoothness))
+    if not factor.exists:
         raise ValueError(
             "the covariance of the data is numerically singular for this draw; "
             "use predictor=nsgp.LocalKriging()"
         )
-    return upper, dense.whiten(upper, (problem.z - problem.fields.mean)[:, None])[:, 0]
+    return factor, factor.solve((problem.z - problem.fields.mean)[:, None])[:, 0]
 
 
-def _white_cross(problem: KrigingProblem, upper: Array, part: slice) -> Array:
+def _white_cross(problem: KrigingProblem, factor: dense.Cholesky, part: slice) -> Array:
     cross = covariance(
         problem.new_coords[part],
         problem.new_fields.take(part),
@@ -59,4 +59,4 @@ def _white_cross(problem: KrigingProblem, upper: Array, part: slice) -> Array:
         other_coords=problem.coords,
         other_fields=problem.fields,
     )
-    return dense.whiten(upper, cross.T)
+    return factor.solve(cross.T)

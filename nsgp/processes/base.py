@@ -32,6 +32,7 @@ class Parameter:
         locations: Where each entry acts, (size, d), for `Model.spatial_blocks`.
         latent: Marks weights with the prior Normal(0, 1), in which the field is linear once the
             process's other parameters are given. They are integrated out in finding the mode.
+        mirrored: Marks a parameter whose sign makes no difference to the field.
     """
 
     prior: Prior
@@ -42,6 +43,7 @@ class Parameter:
     labels: Sequence[str] | None = None
     locations: Array | None = None
     latent: bool = False
+    mirrored: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +153,13 @@ class ParameterProcess(Component, ABC):
     def linear(self, sites: Sites) -> Array | None:
         """Return X, (n, p), if the field is X @ the only parameter; a mean is then integrated."""
         return None
+
+    def reflection(self) -> Mapping[str, tuple[str, int]]:
+        """For a matrix process: a relabelling of its children that barely changes the field.
+
+        It maps a child to the one whose field it takes, and a sign. The default plan proposes it.
+        """
+        return {}
 
     def identify(self, draws: Mapping[str, Array]) -> Mapping[str, Array]:
         """Return the draws, each (chain, draw, ...), with any sign or label ambiguity settled."""

@@ -42,20 +42,24 @@ class Bounds:
         return math.log(ratio) if ratio > 0 else math.inf
 
     def _violation(self, matrices: Array, margin: float) -> tuple[float, Array]:
-        """The norm of the log ratios that exceed -margin, and its derivative in the matrices."""
+        """The size of the log ratios that exceed -margin, and its derivative in the matrices.
+
+        The 4-norm is smooth where two sites' limits meet, yet grows little with their number.
+        """
         total, slope = 0.0, np.zeros_like(matrices)
         if self.max_diagonal is not None:
             diagonal = np.einsum("nii->ni", matrices)
-            over = np.maximum(np.log(diagonal / self.max_diagonal) + margin, 0)
-            total += (over**2).sum()
-            np.einsum("nii->ni", slope)[...] = over / diagonal
+            rows, axes = np.nonzero(diagonal > self.max_diagonal * math.exp(-margin))
+            over = np.log(diagonal[rows, axes] / self.max_diagonal) + margin
+            total += (over**4).sum()
+            slope[rows, axes, axes] = over**3 / diagonal[rows, axes]
         if self.min_determinant is not None:
             under = np.log(self.min_determinant / _determinants(matrices)) + margin
-            if (rows := under > 0).any():
-                total += (under[rows] ** 2).sum()
-                slope[rows] -= under[rows, None, None] * np.linalg.pinv(matrices[rows])
-        norm = math.sqrt(total)
-        return norm, slope / (norm or 1.0)
+            if len(rows := np.flatnonzero(under > 0)):
+                total += (under[rows] ** 4).sum()
+                slope[rows] -= under[rows, None, None] ** 3 * np.linalg.pinv(matrices[rows])
+        norm = float(total**0.25)
+        return norm, slope / (norm**3 or 1.0)
 
 
 def _determinants(matrices: Array) -> Array:

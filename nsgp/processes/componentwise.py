@@ -61,6 +61,14 @@ class Componentwise(ParameterProcess):
             "angle": Child(self.angle, 0.0, 1.8, "angle"),
         }
 
+    def reflection(self) -> Mapping[str, tuple[str, int]]:
+        # Angles near 0 and near a right angle meet once the eigenvalues are exchanged.
+        return {
+            "eigenvalue1": ("eigenvalue2", 1),
+            "eigenvalue2": ("eigenvalue1", 1),
+            "angle": ("angle", -1),
+        }
+
     def evaluate(self, values: Values, sites: Sites) -> Array:
         return core.ellipses(*(np.ascontiguousarray(values[name]) for name in _COMPONENTS))
 

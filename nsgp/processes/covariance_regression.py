@@ -64,6 +64,7 @@ class CovarianceRegression(ParameterProcess):
                 initial=default._constrain(0.1 * np.cos(np.arange(d * len(terms)))),
                 scale=None if self.gamma is None else typical / self._sizes,
                 labels=[f"{axis + 1}, {term}" for axis in range(d) for term in terms],
+                mirrored=True,
             ),
             "psi": Parameter(psi, d, initial=typical**2, scale=typical**2),
         }
@@ -75,7 +76,7 @@ class CovarianceRegression(ParameterProcess):
     def _root(self, values: Values) -> tuple[Array, Array]:
         """The Cholesky factor of Psi, and the length each row has left before each column."""
         partial = np.eye(len(values["psi"]))
-        left = np.sqrt(values["psi"])[:, None] * np.ones_like(partial)
+        left = np.sqrt(values["psi"])[:, None] * np.ones(len(partial))
         for (i, j), value in zip(self._pairs, values.get("correlation", ()), strict=True):
             partial[i, j] = value
             left[i, j + 1 :] *= np.sqrt(1 - value**2)
@@ -86,18 +87,13 @@ class CovarianceRegression(ParameterProcess):
 
     def evaluate(self, values: Values, sites: Sites) -> Array:
         root, directions = self._root(values)[0], self._directions(values, sites)
-        psi = root @ root.T
-        matrices = np.empty((len(sites), *psi.shape))
-        for i, j in np.ndindex(psi.shape):
-            matrices[:, i, j] = psi[i, j] + directions[i] * directions[j]
-        return matrices
+        columns = directions.T
+        return np.einsum("ni,nj->nij", columns, columns) + root @ root.T
 
     def vjp(self, values: Values, sites: Sites, cotangent: Array) -> Values:
         (root, left), directions = self._root(values), self._directions(values, sites)
-        directions_bar, psi_bar = np.zeros_like(directions), np.empty_like(root)
-        for i, j in np.ndindex(root.shape):
-            psi_bar[i, j] = cotangent[:, i, j].sum()
-            directions_bar[i] += (cotangent[:, i, j] + cotangent[:, j, i]) * directions[j]
+        directions_bar = np.einsum("nij,jn->in", cotangent + cotangent.swapaxes(1, 2), directions)
+        psi_bar = np.einsum("nij->ij", cotangent)
         root_bar = (psi_bar + psi_bar.T) @ root
         derivatives = {
             "gamma": (directions_bar @ sites.design(self.formula)).ravel(),

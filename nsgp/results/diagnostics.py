@@ -6,12 +6,16 @@ import numpy as np
 import pandas as pd
 
 from nsgp.checks import Array
+from nsgp.fields import Fields
 from nsgp.inference.problem import Problem
 from nsgp.priors import Uniform
 from nsgp.processes.links import QUARTER_TURN
 
 _LARGEST_R_HAT = 1.01
 _LEAST_ESS_PER_CHAIN = 100
+WATCHED_SITES = 40
+# Stricter than the usual 1.01 and 400, so that the sites that are not watched meet those.
+_FIELD_R_HAT, _FIELD_ESS = 1.008, 500
 
 
 def convergence(draws: Array, walkers: int = 1) -> dict[str, Array]:
@@ -49,6 +53,22 @@ def _ensemble_ess(series: Array, walkers: int) -> tuple[Array, Array]:
 
     ranks = (stats.rankdata(series.reshape(size, -1), axis=1) - 0.5) / (chains * count)
     return ess(special.ndtri(ranks)), np.minimum(ess(ranks < 0.05), ess(ranks > 0.95))
+
+
+def converged(fields: Fields, entries: Array, walkers: int) -> bool:
+    """The rule that ends a run of unstated length."""
+    diagonal = np.einsum("...ii->i...", fields.anisotropy)
+    series = np.concatenate([fields.mean, fields.sd, fields.nugget, *diagonal], axis=2)
+    varying = np.ptp(series, axis=(0, 1)) > 0
+    of_fields, of_entries = (
+        convergence(series[..., varying], walkers),
+        convergence(entries, walkers),
+    )
+    return not (
+        np.any(of_fields["r_hat"] > _FIELD_R_HAT)
+        or np.any(of_fields["ess_bulk"] < _FIELD_ESS)
+        or np.any(of_entries["ess_bulk"] < _LEAST_ESS_PER_CHAIN * len(entries))
+    )
 
 
 def _worst(values: pd.Series, digits: int) -> str:

@@ -10,8 +10,11 @@ from nsgp.samplers.adaptation import adapt_shape, adapt_step, start_shape, start
 from nsgp.samplers.base import Sampler, State, Target, accept
 
 _DIVERGENCE = 1000.0
+# A step whose energy error exceeds this is retaken in 2, 4, ... parts, at most 2^_REFINEMENTS.
+_LOCAL_ERROR = 1.5
+_REFINEMENTS = 3
 # Beyond a hard bound a spring turns the trajectory round in about pi times this many steps.
-_SPRING_STEPS = 1.3
+_SPRING_STEPS = 1.0
 
 
 class _Point(NamedTuple):
@@ -19,6 +22,8 @@ class _Point(NamedTuple):
     momentum: Array  # where the metric is the identity, as is the force
     force: Array
     gradient: Array
+    energy: float
+    spring: float  # its potential: positive outside the bounds
 
 
 class _Tree(NamedTuple):
@@ -37,41 +42,61 @@ class _Trajectory:
     there, and the stated posterior stays exact.
     """
 
-    def __init__(self, target: Target, root: Array, step: float, rng: np.random.Generator) -> None:
-        self.target, self.root, self.step, self.rng = target, root, step, rng
+    def __init__(self, target: Target, state: State, rng: np.random.Generator) -> None:
+        self.target, self.root, self.rng = target, state["root"], rng
+        self.steepness = state["steepness"]
+        self.contacts: list[float] = []
         self.energy = self.acceptance = 0.0
-        self.steps = self.inside = 0
+        self.steps = self.judged = 0
+        self.spring_time = _SPRING_STEPS * state["step"]
         self.diverged = False
 
     def begin(self, x: Array) -> _Tree:
         value, gradient, _, _ = self.target.relaxed(x)
         momentum = self.rng.standard_normal(len(x))
         self.energy = 0.5 * float(momentum @ momentum) - value
-        point = _Point(x, momentum, gradient @ self.root, gradient)
+        point = _Point(x, momentum, gradient @ self.root, gradient, self.energy, 0.0)
         return _Tree(point, point, point, 0.0, momentum)
 
-    def leapfrog(self, point: _Point, step: float) -> _Tree | None:
-        momentum = point.momentum + 0.5 * step * point.force
-        x = point.x + step * (self.root @ momentum)
-        value, gradient, violation, normal = self.target.relaxed(x)
-        force = gradient @ self.root
-        if violation > 0 and normal is not None:
-            normal = normal @ self.root
-            force -= violation * normal / ((normal @ normal + 1e-300) * (_SPRING_STEPS * step) ** 2)
-        momentum = momentum + 0.5 * step * force
-        log_weight = self.energy + value - 0.5 * float(momentum @ momentum)
-        self.steps += 1
+    def integrate(self, point: _Point, step: float, parts: int) -> tuple[_Point, bool]:
+        """Take `parts` leapfrog steps that add up to `step`, and say whether the error is small."""
+        start, step = point.energy + point.spring, step / parts
+        for _ in range(parts):
+            momentum = point.momentum + 0.5 * step * point.force
+            x = point.x + step * (self.root @ momentum)
+            value, gradient, violation, normal = self.target.relaxed(x)
+            force, spring = gradient @ self.root, 0.0
+            if violation > 0 and normal is not None:
+                normal = normal @ self.root
+                self.contacts.append(float(normal @ normal) + 1e-300)
+                pull = violation / ((self.steepness or self.contacts[-1]) * self.spring_time**2)
+                force, spring = force - pull * normal, 0.5 * pull * violation + 1e-300
+            momentum = momentum + 0.5 * step * force
+            point = _Point(x, momentum, force, gradient, 0.5 * momentum @ momentum - value, spring)
+            self.steps += 1
+            if not point.energy < math.inf:
+                break
+        return point, abs(point.energy + point.spring - start) < _LOCAL_ERROR
+
+    def leapfrog(self, start: _Point, step: float) -> _Tree | None:
+        """One step, refined where the curvature is high, as in WALNUTS (Bou-Rabee et al. 2025)."""
+        for level in range(_REFINEMENTS + 1):
+            point, accurate = self.integrate(start, step, 2**level)
+            if accurate:
+                break
+        log_weight = self.energy - point.energy
+        # Refinement counts as a rejection, so that tuning keeps it rare.
+        self.judged += level > 0 or not point.spring
         if not log_weight > -_DIVERGENCE:
             self.diverged = True
-            self.inside += 1
             return None
-        if violation > 0:
+        if any(self.integrate(point, -step, 2**coarser)[1] for coarser in range(level)):
+            return None  # the reverse step would be refined less, and so not retrace this one
+        if point.spring:
             log_weight = -math.inf
-        else:
-            self.inside += 1
+        elif not level:
             self.acceptance += math.exp(min(0.0, log_weight))
-        point = _Point(x, momentum, force, gradient)
-        return _Tree(point, point, point, log_weight, momentum)
+        return _Tree(point, point, point, log_weight, point.momentum)
 
     def build(self, point: _Point, step: float, depth: int) -> _Tree | None:
         """Return 2^depth more states, or None if they diverge or turn back."""
@@ -117,10 +142,10 @@ class NUTS(Sampler):
         self.max_depth = whole_number(max_depth, "max_depth")
 
     def start(self, x: Array, covariance: Array, warmup: int) -> State:
-        return start_shape(covariance) | start_step(0.7 * len(x) ** -0.25)
+        return start_shape(covariance) | start_step(0.7 * len(x) ** -0.25) | {"steepness": 0.0}
 
     def step(self, target: Target, x: Array, state: State, rng: np.random.Generator) -> Array:
-        trajectory = _Trajectory(target, state["root"], state["step"], rng)
+        trajectory = _Trajectory(target, state, rng)
         tree, step = trajectory.begin(x), state["step"]
         with np.errstate(over="ignore", invalid="ignore"):
             for depth in range(self.max_depth):
@@ -133,8 +158,9 @@ class NUTS(Sampler):
                 if turned:
                     break
         state["gradient"] = tree.chosen.gradient
+        state["contact"] = float(np.mean(trajectory.contacts or 0.0))
         state["stats"] = {
-            "acceptance": trajectory.acceptance / max(trajectory.inside, 1),
+            "acceptance": trajectory.acceptance / max(trajectory.judged, 1),
             "diverging": float(trajectory.diverged),
             "steps": float(trajectory.steps),
             "step_size": state["step"],
@@ -143,6 +169,9 @@ class NUTS(Sampler):
         return tree.chosen.x
 
     def adapt(self, x: Array, state: State, iteration: int, warmup: int) -> None:
+        if contact := state["contact"]:
+            # One stiffness for all faces of the bound keeps the spring conservative.
+            state["steepness"] = contact**0.1 * (state["steepness"] or contact) ** 0.9
         shortfall = self.target_accept - state["stats"]["acceptance"]
         adapt_step(state, shortfall, iteration + 1 == warmup)
         if adapt_shape(x, state, iteration, warmup, state["gradient"]):

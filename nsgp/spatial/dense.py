@@ -1,4 +1,4 @@
-"""The Cholesky factor of a dense covariance, through LAPACK on one thread."""
+"""Dense factors of covariance matrices."""
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -10,27 +10,55 @@ from nsgp.spatial.matern import Matern
 
 # Rounding can leave a singular matrix a tiny positive pivot.
 _SINGULAR = 1e-14
+_LARGEST_IN_CACHE = 512
 
 
-def cholesky(coords: Array, fields: Fields, matern: Matern) -> Array | None:
-    """Return upper-triangular U, in Fortran order, with U'U = C + nugget^2; None if singular."""
-    matrix = core.covariance(coords, fields, coords, fields, matern, True)
-    variance = fields.sd**2 + fields.nugget**2
-    matrix.flat[:: len(coords) + 1] = variance
-    upper, info = lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
-    if info or not np.all(upper.diagonal() ** 2 > _SINGULAR * variance):
-        return None
-    return upper
+class Cholesky:
+    """L L' = C + nugget^2, padded with an identity to a multiple of 8. Check `exists` first."""
+
+    def __init__(self, coords: Array, fields: Fields, matern: Matern) -> None:
+        self.n = n = len(coords)
+        matrix = core.covariance(coords, fields, coords, fields, matern, True)
+        variance = np.ones(len(matrix))
+        variance[:n] = fields.sd**2 + fields.nugget**2
+        matrix.ravel()[:: len(matrix) + 1] = variance
+        if n <= _LARGEST_IN_CACHE:
+            self.lower, factored = matrix.T, core.cholesky_in_cache(matrix)
+        else:
+            self.lower, info = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
+            factored = info == 0
+        self.exists = factored and bool((self.lower.diagonal() ** 2 > _SINGULAR * variance).all())
+
+    def log_det(self) -> float:
+        return 2 * float(np.log(self.lower.diagonal()).sum())
+
+    def _pad(self, columns: Array) -> Array:
+        padded = np.zeros((len(self.lower), columns.shape[1]), order="F")
+        padded[: self.n] = columns
+        return padded
+
+    def solve(self, columns: Array, transposed: bool = False) -> Array:
+        """Return L^-1 columns, or L'^-1 columns."""
+        options = {"lower": True, "trans_a": transposed, "overwrite_b": True}
+        return blas.dtrsm(1.0, self.lower, self._pad(columns), **options)[: self.n]
+
+    def outer_less_inverse(self, columns: Array) -> Array:
+        """Return `columns @ columns.T - (L L')^-1` in a lower triangle. This may destroy L."""
+        if self.n <= _LARGEST_IN_CACHE:
+            inverse = core.inverse_in_cache(self.lower.T).T
+        else:
+            inverse = lapack.dpotri(self.lower, lower=True, overwrite_c=True)[0]
+            mirror(inverse.T)
+        return blas.dsyrk(1.0, self._pad(columns), -1.0, inverse, overwrite_c=True).T
 
 
-def whiten(upper: Array, columns: Array) -> Array:
-    """Return U'^-1 columns."""
-    return blas.dtrsm(1.0, upper, columns, trans_a=True)
-
-
-def invert(upper: Array) -> Array:
-    """Return the upper triangle of (U'U)^-1, overwriting U."""
-    return lapack.dpotri(upper, overwrite_c=True)[0]
+def mirror(matrix: Array) -> None:
+    """Copy the upper triangle to the lower, in strips, without a second matrix."""
+    for start in range(0, len(matrix), 256):
+        stop = start + 256
+        tile = matrix[start:stop, start:stop]
+        tile[...] = np.triu(tile) + np.triu(tile, 1).T
+        matrix[stop:, start:stop] = matrix[start:stop, stop:].T
 
 
 def draw(matrix: Array, rng: np.random.Generator) -> Array:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from nsgp._ext import core
 from nsgp.checks import Array, coordinate_array, require_memory
 from nsgp.fields import Fields, check_values, conform
+from nsgp.spatial.dense import mirror
 from nsgp.spatial.matern import check_smoothness, matern
 
 
@@ -44,7 +45,9 @@ def covariance(
     (n, d), m = rows.shape, len(columns)
     if columns.shape[1] != d:
         raise ValueError(f"coords has {d} columns but other_coords has {columns.shape[1]}")
-    require_memory(n * m, f"A {n:,} x {m:,} covariance matrix", "Use NNGP or SGV, or fewer sites.")
+    require_memory(
+        2 * n * m, f"A {n:,} x {m:,} covariance matrix", "Use NNGP or SGV, or fewer sites."
+    )
     first = conform(fields, n, d)
     second = first if other_fields is None else conform(other_fields, m, d)
     if first.isotropic != second.isotropic:
@@ -56,9 +59,5 @@ def covariance(
         check_values(second)
         raise ValueError("the fields are beyond the range of double precision") from None
     if other_fields is None:
-        for start in range(0, n, 256):
-            stop = start + 256
-            tile = matrix[start:stop, start:stop]
-            tile += np.tril(tile, -1).T
-            matrix[start:stop, stop:] = matrix[stop:, start:stop].T
-    return matrix
+        mirror(matrix)
+    return np.ascontiguousarray(matrix[:n, :m])

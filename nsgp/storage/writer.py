@@ -94,10 +94,12 @@ def _run(run: Run) -> dict[str, Any]:
     recipe, chains = run.recipe, range(len(run.segments))
     return {
         "draws": run.draws,
+        "limit": run.limit,
         "warmup": recipe.warmup,
         "thin": recipe.thin,
         "updates": _updates(recipe.plan),
         "integrated": recipe.plan.integrated,
+        "reflect": recipe.plan.reflect,
         "laplace": recipe.laplace,
         "chains": [{"state": run.state(i), "draws": run.chain_draws(i)} for i in chains],
     }

@@ -1,0 +1,127 @@
+"""Independence Metropolis from a mixture fitted in warm-up (after Giordani and Kohn 2010)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import logsumexp
+
+from nsgp.checks import Array, whole_number
+from nsgp.samplers.base import Sampler, State, Target, accept
+
+_REFITS = (0.2, 0.3, 0.4, 0.55, 0.7, 0.85, 1.0)
+_DEGREES = 12.0  # of freedom: tails heavier than the target's keep the chain from sticking
+_SLOW = 0.65  # lag-one autocorrelation
+_LEAST_ACCEPTANCE = 0.003
+
+
+class ModeJump(Sampler):
+    """Jumps to points drawn from a mixture of t distributions, crossing between modes.
+
+    It complements another sampler of the same block, of up to about 30 entries. It learns the
+    mixture from the warm-up, and stays idle if the other sampler mixes well by itself.
+
+    Args:
+        steps: Proposals in each sweep.
+        mirrored: Entries whose signs can all be reversed without changing the density.
+    """
+
+    def __init__(self, steps: int = 24, mirrored: Sequence[int] = ()) -> None:
+        self.steps, self.mirrored = whole_number(steps, "steps"), list(mirrored)
+
+    def _signs(self, size: int) -> Array:
+        signs = np.ones((1 + bool(self.mirrored), size))
+        signs[1:, self.mirrored] = -1
+        return signs
+
+    def start(self, x: Array, covariance: Array, warmup: int) -> State:
+        empty = np.empty((0, len(x)))
+        return {"mixture": None, "points": empty, "moves": empty, "last": x, "acceptance": 1.0}
+
+    def step(self, target: Target, x: Array, state: State, rng: np.random.Generator) -> Array:
+        visited, accepted, mixture = [x], 0, state["mixture"]
+        if mixture is not None:
+            signs = self._signs(len(x))
+            points = np.vstack([x, _draw(mixture, signs, self.steps, rng)])
+            proposal = logsumexp(_log_densities(mixture, signs, points), axis=(0, 1))
+            current = target.log_density(x) - proposal[0]
+            for i in range(1, len(points)):
+                weight = target.log_density(points[i]) - proposal[i]
+                if accept(weight - current, rng):
+                    x, current, accepted = points[i], weight, accepted + 1
+                if (self.steps - i) % max(1, self.steps // 3) == 0:
+                    visited.append(x)
+        state["visited"], state["stats"] = np.array(visited), {"jumps": float(accepted)}
+        return x
+
+    def adapt(self, x: Array, state: State, iteration: int, warmup: int) -> None:
+        if iteration >= 0.05 * warmup:
+            state["points"] = np.vstack([state["points"], state["visited"]])
+            state["moves"] = np.vstack([state["moves"], state["visited"][0] - state["last"]])
+        state["last"] = x
+        if state["mixture"] is not None:
+            state["acceptance"] += 0.05 * (
+                state["stats"]["jumps"] / self.steps - state["acceptance"]
+            )
+        if iteration + 1 in [int(share * warmup) for share in _REFITS]:
+            points, moves = state["points"], state["moves"]
+            useful = len(moves) > 20 + len(x) and state["acceptance"] > _LEAST_ACCEPTANCE
+            useful = useful and bool(np.all(points.var(axis=0) > 0))
+            if useful and state["mixture"] is None:
+                useful = np.max(1 - 0.5 * np.mean(moves**2, axis=0) / points.var(axis=0)) > _SLOW
+            state["mixture"] = _fit(points, self._signs(len(x))) if useful else None
+        if iteration + 1 == warmup:
+            state["points"] = state["moves"] = np.empty((0, len(x)))
+
+
+def _log_densities(mixture: State, signs: Array, points: Array) -> Array:
+    """Weighted log densities up to a constant, (sign, component, point)."""
+    centred = (points * signs[:, None])[:, None] - mixture["means"][:, None]
+    distance = ((centred @ mixture["whiteners"]) ** 2).sum(axis=-1)
+    power = (_DEGREES + points.shape[1]) / 2
+    return mixture["heights"][:, None] - power * np.log1p(distance / _DEGREES)
+
+
+def _draw(mixture: State, signs: Array, count: int, rng: np.random.Generator) -> Array:
+    chosen = rng.choice(len(mixture["weights"]), count, p=mixture["weights"])
+    noise = rng.standard_normal((count, signs.shape[1]))
+    noise /= np.sqrt(rng.chisquare(_DEGREES, (count, 1)) / _DEGREES)
+    points = mixture["means"][chosen] + np.einsum("cij,cj->ci", mixture["roots"][chosen], noise)
+    return points * signs[rng.integers(len(signs), size=count)]
+
+
+def _mixture(weights: Array, means: Array, covariances: Array) -> State:
+    roots = np.linalg.cholesky(covariances)
+    heights = np.log(weights) - np.log(np.einsum("kii->ki", roots)).sum(axis=1)
+    whiteners = np.linalg.inv(roots).swapaxes(1, 2)
+    return {
+        "weights": weights,
+        "means": means,
+        "roots": roots,
+        "whiteners": whiteners,
+        "heights": heights,
+    }
+
+
+def _fit(points: Array, signs: Array) -> State:
+    """The average of several EM fits, coarse and fine, which overfits less than any one."""
+    size, rng = points.shape[1], np.random.default_rng(len(points))
+    distinct = len(np.unique(points, axis=0))
+    images = (points * signs[:, None]).reshape(-1, size)
+    floor, prior = 0.003 * np.diag(points.var(axis=0)), 1.5 * size * len(points) / distinct
+    fits = []
+    for count in np.minimum([2, 3, 4, 6], max(1, distinct // (5 * size))):
+        weights, means = np.full(count, 1 / count), points[rng.choice(len(points), count, False)]
+        covariances = np.tile(np.atleast_2d(np.cov(points.T)) + floor, (count, 1, 1))
+        for _ in range(25):
+            logs = _log_densities(_mixture(weights, means, covariances), signs, points)
+            shares = np.exp(logs - logs.max(axis=(0, 1)))
+            shares = np.hstack(shares / shares.sum(axis=(0, 1))) + 1e-12
+            totals = shares.sum(axis=1)
+            weights, means = totals / totals.sum(), shares @ images / totals[:, None]
+            centred = images - means[:, None]
+            scatter = (centred * shares[..., None]).swapaxes(1, 2) @ centred
+            pooled = scatter.sum(axis=0) / totals.sum()
+            covariances = (scatter + prior * pooled) / (totals + prior)[:, None, None] + floor
+        # The warm-up's shares of the modes are noisy, so they are evened out.
+        fits.append((weights**0.5 / (weights**0.5).sum() / 4, means, 0.9 * covariances))
+    return _mixture(*map(np.concatenate, zip(*fits, strict=True)))
