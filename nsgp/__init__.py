@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from nsgp import _ext
+from nsgp.checking import compare, cross_validate
 from nsgp.data.sites import Sites
 from nsgp.errors import ConvergenceWarning, DataWarning, FileFormatError, PluginError, TooLargeError
 from nsgp.fields import Fields
@@ -35,6 +36,7 @@ from nsgp.processes.knot_gp import KnotGP
 from nsgp.processes.linear import Linear
 from nsgp.registry import available, create, register
 from nsgp.results.prediction import Prediction
+from nsgp.results.validation import Validation
 from nsgp.samplers.base import Sampler, Target
 from nsgp.samplers.ensemble import Ensemble
 from nsgp.samplers.mode_jump import ModeJump
@@ -101,10 +103,13 @@ __all__ = [
     "TooLargeError",
     "Uniform",
     "Update",
+    "Validation",
     "available",
     "build_info",
+    "compare",
     "covariance",
     "create",
+    "cross_validate",
     "load",
     "plot",
     "register",

@@ -3,7 +3,7 @@
 import copy
 import html
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -22,7 +22,9 @@ from nsgp.processes.base import Values
 from nsgp.registry import resolve
 from nsgp.results import diagnostics
 from nsgp.results.forecaster import Forecaster
+from nsgp.results.loo import leave_one_out
 from nsgp.results.prediction import Prediction
+from nsgp.results.validation import Validation
 from nsgp.storage.writer import Writer
 from nsgp.threads import serial_blas
 
@@ -117,6 +119,11 @@ class Fit:
             return []
         return list(diagnostics.problems(self._problem, self.summary(), self.draws, self.stats))
 
+    def _converged(self) -> bool:
+        table = self._problem.table
+        fields = self.fields(table.iloc[:: -(-len(table) // diagnostics.WATCHED_SITES)])
+        return diagnostics.converged(fields, self._entries(), self.walkers)
+
     def _sites(self, table: Any, slots: tuple[str, ...]) -> tuple[Sites, Array, pd.DataFrame]:
         problem = self._problem
         covariates = set().union(*(problem.covariates[slot] for slot in slots))
@@ -147,11 +154,6 @@ class Fit:
                 for slot in SLOTS:
                     getattr(out, slot)[chain, i, complete] = getattr(fields, slot)
         return out
-
-    def _each_fields(self, sites: Sites, count: int) -> Iterator[tuple[Values, Fields]]:
-        evaluator = Evaluator(self._problem.roots, sites, 1)
-        for values in self._values(count):
-            yield values, evaluator.fields(values)
 
     def predict(
         self,
@@ -201,6 +203,21 @@ class Fit:
         state = seed_sequence(seed).generate_state(4).tolist()
         forecaster = Forecaster(problem, self._values(count), chosen, with_nugget, joint, state)
         return Prediction(forecaster, sites, complete, coords, progress, executor)
+
+    def loo(self, *, draws: int | None = None, level: float = 0.95) -> Validation:
+        """Return leave-one-out scores without refitting.
+
+        For each draw, `z_i | z_-i ~ N(z_i - g_i / Q_ii, 1 / Q_ii)`, with Q the likelihood's
+        precision and `g = Q (z - mean)`. Pareto-smoothed importance weights remove z_i's
+        influence on the parameters (Vehtari, Gelman and Gabry 2017).
+
+        Args:
+            draws: How many posterior draws to use. By default up to 1,000; fewer for large data.
+            level: Of the intervals that are scored.
+        """
+        default = int(np.clip(2e7 // len(self._problem.z), 100, 1000))
+        values = self._values(self._count(draws, default))
+        return leave_one_out(self._problem, values, probability(level, "level"), self.approximate)
 
     def extend(
         self,
@@ -298,15 +315,17 @@ def run_chains(
         if writer is not None and (force or writer.due()):
             writer.write(Fit._from_run(model, run))
 
-    def converged() -> bool:
-        fit, table = Fit._from_run(model, run), model._problem.table
-        fields = fit.fields(table.iloc[:: -(-len(table) // diagnostics.WATCHED_SITES)])
-        return diagnostics.converged(fields, fit._entries(), fit.walkers)
-
     check_draws(model._problem, len(run.segments) * run.draws * run.recipe.plan.walkers)
     try:
         checkpoint(force=True)
-        continue_run(run, progress, executor, workers, checkpoint, converged)
+        continue_run(
+            run,
+            lambda: Fit._from_run(model, run)._converged(),
+            progress,
+            executor,
+            workers,
+            checkpoint,
+        )
         checkpoint(force=True)
     except KeyboardInterrupt:
         checkpoint(force=True)

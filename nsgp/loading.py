@@ -104,8 +104,8 @@ def resume(
 ) -> Fit:
     """Finish or extend the run in a file, with the draws of an uninterrupted run on this machine.
 
-    `draws` is a new, larger total for each chain. The other arguments are as in `Model.sample`
-    and `load`.
+    `draws` is a new total for each chain, no less than it has made. The other arguments are as in
+    `Model.sample` and `load`.
     """
     with Writer(path, overwrite=True) as writer:
         fit = _read(path, trust_formulas, True)
@@ -114,6 +114,7 @@ def resume(
                 f"{path} has no chains to resume: it is approximate, or lacks its samplers"
             )
         if draws is not None:
-            run.draws = whole_number(draws, "draws, the new total for each chain,", run.draws)
+            made = -(-(max(run.progress()) - run.recipe.warmup) // run.recipe.thin)
+            run.draws = whole_number(draws, "draws, the new total for each chain,", max(made, 1))
             run.limit = 0
         return run_chains(fit.model, run, writer, progress, executor, workers)

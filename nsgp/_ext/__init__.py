@@ -5,7 +5,13 @@ import importlib.util
 import os
 from typing import TYPE_CHECKING
 
-from nsgp._ext import cpu
+try:
+    from nsgp._ext import cpu
+except ImportError as error:
+    raise ImportError(
+        f"nsgp's extensions are not built in {__path__[0]}. In a checkout, run `pip install -e .`; "
+        "to use an installed copy, start Python in another folder"
+    ) from error
 
 AVAILABLE: list[str] = [
     name for name in cpu.instruction_sets() if importlib.util.find_spec(f"{__name__}.core_{name}")

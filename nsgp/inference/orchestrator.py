@@ -126,11 +126,11 @@ def _advance(recipe: Recipe, state: ChainState, draws: int, seconds: float) -> S
 
 def continue_run(
     run: Run,
-    progress: bool,
-    executor: Any,
-    workers: int | None,
-    checkpoint: Callable[[], object],
     converged: Callable[[], bool],
+    progress: bool = False,
+    executor: Any = None,
+    workers: int | None = 1,
+    checkpoint: Callable[[], object] = lambda: None,
 ) -> None:
     """Advance `run` in place until it is finished. It stays whole if this raises."""
     chains, before, began = len(run.segments), sum(run.progress()), time.monotonic()

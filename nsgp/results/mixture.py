@@ -1,14 +1,14 @@
 """Streaming summaries of a mixture of normals, one component for each posterior draw.
 
-Each function reads (mean, variance) pairs of shape (site,) and returns an array (..., site).
+A reducer reads (mean, variance) pairs of shape (site,) and returns an array (..., site).
 """
 
 import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from nsgp.checks import Array
 
@@ -49,6 +49,44 @@ def distribution(components: Components, y: Array) -> Array:
         total[1] += np.exp(-0.5 * t * t) / (sd * math.sqrt(2 * math.pi))
         count += 1
     return total / count
+
+
+def quantiles(
+    evaluate: Callable[[Array], Array], mean: Array, sd: Array, levels: Array, tolerance: float
+) -> Array:
+    """Invert `evaluate`, a `distribution`, at `levels` (level, 1), to steps of `tolerance` SDs.
+
+    It is Newton's method on the probit scale, where a normal takes one step; else bisection.
+    """
+    # Cantelli's inequality brackets the quantile of any distribution.
+    odds, goal = np.sqrt(levels / (1 - levels)), ndtri(levels)
+    low, high, y = mean - sd / odds, mean + sd * odds, mean + sd * goal
+    for _ in range(40):
+        cdf, density = evaluate(y)
+        low, high = np.where(cdf < levels, y, low), np.where(cdf < levels, high, y)
+        with np.errstate(all="ignore"):
+            t = ndtri(cdf)
+            better = y + (goal - t) * np.exp(-0.5 * t * t) / (np.sqrt(2 * np.pi) * density)
+        better = np.where((better >= low) & (better <= high), better, (low + high) / 2)
+        change, y = np.abs(better - y), better
+        if np.all(change <= tolerance * sd + 1e-15 * np.abs(y)):
+            break
+    return y
+
+
+def score_columns(
+    y: Array, mean: Array, crps: Array, log_density: Array, interval: Array, level: float
+) -> dict[str, Array]:
+    low, high = interval
+    outside = np.maximum(low - y, 0) + np.maximum(y - high, 0)
+    return {
+        "mspe": (y - mean) ** 2,
+        "mae": np.abs(y - mean),
+        "crps": crps,
+        "log_score": -log_density,
+        "interval_score": high - low + 2 / (1 - level) * outside,
+        "coverage": np.where(np.isnan(outside), np.nan, outside == 0),
+    }
 
 
 def _mean_distance(error: Array, variance: Array) -> Array:

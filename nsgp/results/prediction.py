@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from nsgp.checks import Array, float_array, probability
 from nsgp.data.columns import read_numbers
@@ -105,27 +104,13 @@ class Prediction:
         if self._draws is not None:
             found = np.quantile(self._draws, levels[:, 0], axis=0)
         else:
-            found = self._solve(levels)
+            mean, sd = self.mean[self._complete], self.sd[self._complete]
+            # Newton's error is about the square of its last step, and passes over a grid are dear.
+            tolerance = 1e-8 if self._components is not None else 0.02
+            found = mixture.quantiles(
+                lambda y: self._reduce(mixture.distribution, y), mean, sd, levels, tolerance
+            )
         return self._spread(found).reshape(*np.shape(q), len(self))
-
-    def _solve(self, levels: Array) -> Array:
-        """Newton's method on the probit scale, where a normal takes one step; else bisection."""
-        mean, sd, goal = self.mean[self._complete], self.sd[self._complete], ndtri(levels)
-        # Cantelli's inequality brackets the quantile of any distribution.
-        odds = np.sqrt(levels / (1 - levels))
-        low, high, y = mean - sd / odds, mean + sd * odds, mean + sd * goal
-        tolerance = 1e-8 if self._components is not None else 0.02
-        for _ in range(40):
-            cdf, density = self._reduce(mixture.distribution, y)
-            low, high = np.where(cdf < levels, y, low), np.where(cdf < levels, high, y)
-            with np.errstate(all="ignore"):
-                t = ndtri(cdf)
-                better = y + (goal - t) * np.exp(-0.5 * t * t) / (np.sqrt(2 * np.pi) * density)
-            better = np.where((better >= low) & (better <= high), better, (low + high) / 2)
-            change, y = np.abs(better - y), better
-            if np.all(change <= tolerance * sd + 1e-15 * np.abs(y)):
-                break
-        return y
 
     def interval(self, level: float = 0.95) -> Array:
         """Return the ends of the central interval, shape (2, site)."""
@@ -175,16 +160,10 @@ class Prediction:
         y = self._per_site(observed, "observed")
         with np.errstate(invalid="ignore"):
             crps, log_density = self._spread(self._reduce(mixture.scores, y[self._complete]))
-        low, high = self.interval(level)
-        outside = np.maximum(low - y, 0) + np.maximum(y - high, 0)
-        columns = {
-            "mspe": (y - self.mean) ** 2,
-            "mae": np.abs(y - self.mean),
-            "crps": crps,
-            "log_score": -log_density if self._draws is None else np.nan,
-            "interval_score": high - low + 2 / (1 - level) * outside,
-            "coverage": np.where(np.isnan(outside), np.nan, outside == 0),
-        }
+        log_density = log_density if self._draws is None else np.full(len(y), np.nan)
+        columns = mixture.score_columns(
+            y, self.mean, crps, log_density, self.interval(level), level
+        )
         return pd.DataFrame(columns, index=self.coords.index)
 
     def to_frame(self, quantiles: ArrayLike = ()) -> pd.DataFrame:

@@ -1,0 +1,66 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip --disable-pip-version-check install --quiet
+CORE := setup.py pyproject.toml $(wildcard nsgp/_ext/*.pyx nsgp/_ext/*.px[di] nsgp/_ext/*.h)
+PLUGINS := $(wildcard plugins/nsgp-*)
+# Each test process gets one thread; tests of threading ask for more themselves.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(abspath $(BIN))/python -m pytest -n auto --maxprocesses 4
+
+.PHONY: demo test lint docs test-sanitized test-oldest test-install
+
+demo: $(VENV)/.nsgp
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/.test $(VENV)/.plugins
+	$(PYTEST)
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/cython-lint nsgp/_ext/*.pyx nsgp/_ext/*.pxd nsgp/_ext/*.pxi
+	$(BIN)/mypy nsgp $(wildcard plugins/*/*.py)
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+# A copy of the tree, so that the checked build does not replace the fast one. Needs gcc.
+test-sanitized: $(VENV)/.test $(VENV)/.plugins
+	rm -rf build/sanitized && mkdir -p build/sanitized
+	tar c --exclude='*.so' nsgp tests plugins examples benchmarks docs setup.py pyproject.toml \
+	    README.md LICENSE | tar x -C build/sanitized
+	$(PIP) "setuptools>=77" "cython>=3.1"
+	cd build/sanitized && NSGP_SANITIZE=1 $(abspath $(BIN))/python setup.py --quiet build_ext --inplace
+	cd build/sanitized && PYTHONPATH=$$PWD NSGP_SHARED=$${NSGP_SHARED:-$(abspath ../shared)} \
+	    LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
+	    ASAN_OPTIONS=detect_leaks=0:quarantine_size_mb=16 $(PYTEST)
+
+# The suite with every dependency at its lower bound.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install --quiet $$(sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml) -e ".[test]"
+	touch .venv-oldest/.nsgp .venv-oldest/.test
+	$(MAKE) test VENV=.venv-oldest
+
+# The README's example, outside the checkout. ROUTES may list wheel, sdist and git.
+ROUTES ?= wheel
+test-install:
+	PYTHON=$(PYTHON) bash tests/install.sh $(ROUTES)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.nsgp: $(CORE) | $(BIN)/python
+	$(PIP) -e .
+	touch $@
+
+# An extra's packages alone, so that the core is not compiled again.
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: $(VENV)/.nsgp
+	$(BIN)/python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))\
+	['project']['optional-dependencies']['$*'], sep='\n')" > $@.txt
+	$(PIP) -r $@.txt
+	touch $@
+
+$(VENV)/.plugins: $(VENV)/.nsgp $(wildcard plugins/*/*.py plugins/*/pyproject.toml)
+	$(PIP) --no-deps --force-reinstall $(PLUGINS:%=./%)
+	touch $@

@@ -1,0 +1,90 @@
+"""Simulation-based calibration (Talts et al. 2018) of the default plan.
+
+The model has a knot GP for the log SD, a linear mean, and a hard bound that cuts off about half
+the prior. Data are drawn from the prior; the true values' ranks among the draws must be uniform.
+
+python benchmarks/sbc.py [--replicates 200]
+"""
+
+import argparse
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import nsgp
+
+
+def build(table, likelihood, knots):
+    # Every prior is stated, so none depends on the simulated response.
+    return nsgp.Model(
+        table,
+        "z",
+        ["x", "y"],
+        mean=nsgp.Linear("x", nsgp.Normal(0, 1)),
+        sd=nsgp.KnotGP(knots, mean=nsgp.Normal(0, 0.5), sd=nsgp.HalfNormal(0.7)),
+        nugget=nsgp.Constant(nsgp.LogNormal(-1.2, 0.4)),
+        anisotropy=nsgp.Isotropic(nsgp.Linear("y", nsgp.Normal([-3, 0], 1)), max_diagonal=0.07),
+        likelihood=likelihood if likelihood == "exact" else nsgp.create(likelihood, 4),
+    )
+
+
+def replicate(seed, likelihood, sites, knots, warmup, draws, thin):
+    x, y, z = np.random.default_rng(0).uniform(size=(3, sites))
+    table = build({"x": x, "y": y, "z": z}, likelihood, knots).simulate(seed=seed)
+    model, truth = build(table, likelihood, knots), table.attrs["parameters"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nsgp.ConvergenceWarning)
+        fit = model.sample(
+            draws, warmup=warmup, thin=thin, chains=1, seed=10**6 + seed, progress=False
+        )
+    density = model.log_posterior()
+    below = [np.ravel((fit.draws[name][0] < value).sum(axis=0)) for name, value in truth.items()]
+    found = dict(zip(density.names, np.concatenate(below), strict=True))
+    # Unlike any parameter, this one exposes a sampler that ignores the data.
+    points = [{name: x[0, i] for name, x in fit.draws.items()} for i in range(draws)]
+    logs = [density(u) + u @ u / 2 for u in map(density.unconstrain, [truth, *points])]
+    return found | {"log likelihood": np.sum(np.array(logs[1:]) < logs[0])}
+
+
+def ranks(likelihood, replicates, sites=40, knots=5, warmup=100, draws=19, thin=6, run=map):
+    one = partial(
+        replicate,
+        likelihood=likelihood,
+        sites=sites,
+        knots=knots,
+        warmup=warmup,
+        draws=draws,
+        thin=thin,
+    )
+    return pd.DataFrame(run(one, range(replicates)))
+
+
+def least_p_value(table, draws):
+    """Of tests for a shift and for a wrong spread in each column, with Bonferroni's correction."""
+    levels, scores = np.arange(draws + 1), []
+    for shape in (levels, np.abs(levels - draws / 2)):
+        scores += list((shape[table].mean(axis=0) - shape.mean()) / shape.std() * len(table) ** 0.5)
+    return min(1.0, 2 * stats.norm.sf(np.abs(scores).max()) * len(scores))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replicates", type=int, default=200)
+    options = parser.parse_args()
+    with ProcessPoolExecutor() as pool:
+        for likelihood in ("exact", "nngp", "sgv"):
+            table = ranks(likelihood, options.replicates, run=pool.map)
+            counts = table.apply(lambda column: np.bincount(column // 4, minlength=5)).T
+            counts["chi-squared p"] = stats.chisquare(counts, axis=1).pvalue.round(3)
+            print(
+                f"{likelihood}: corrected least p {least_p_value(table, 19):.3f}\n{counts}\n",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,181 @@
+"""Cross-validation, and the comparison of models."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from tqdm.auto import tqdm
+
+from nsgp.checks import Array, probability, require_rows, suggest, whole_number
+from nsgp.errors import ConvergenceWarning, warn
+from nsgp.fit import Fit
+from nsgp.inference.orchestrator import continue_run, seed_sequence, start_run
+from nsgp.inference.problem import Problem, Provenance
+from nsgp.model import Model
+from nsgp.parallel import Pool
+from nsgp.predictors.base import Predictor
+from nsgp.results.validation import SCORES, Validation
+from nsgp.spatial.clusters import bisect
+
+
+def _labels(problem: Problem, folds: Any, blocked: bool, rng: np.random.Generator) -> Array:
+    n = len(problem.z)
+    if np.ndim(folds) == 0:
+        if (count := whole_number(folds, "folds", 2)) > n:
+            raise ValueError(f"{count} folds need as many rows, but there are {n}")
+        labels = rng.permutation(n) % count
+        for label, rows in enumerate(bisect(problem.sites.scaled, count) if blocked else ()):
+            labels[rows] = label
+        return labels
+    if blocked:
+        raise ValueError("blocked=True makes its own folds; give their number, not labels")
+    labels = np.asarray(folds)
+    if labels.shape == problem.observed.shape:
+        labels = labels[problem.observed]
+    if labels.shape != (n,):
+        raise ValueError(f"folds must have a label for each of {n} rows, not shape {labels.shape}")
+    require_rows(pd.notna(labels), "a fold label is missing", problem.table.index)
+    if len(pd.unique(labels)) < 2:
+        raise ValueError("folds must have at least two distinct labels")
+    return labels
+
+
+def _fold(
+    context: tuple[Problem, dict[str, Any]], label: Any, held_out: Array, seed: int
+) -> tuple[pd.DataFrame, list[str]]:
+    whole, options = context
+    # A new problem, so priors, scalings and knots are learnt from the training rows alone.
+    spec = replace(whole.spec, likelihood=whole.likelihood)
+    provenance = Provenance(trust_formulas=whole.provenance.trust_formulas)
+    test, y = whole.table[held_out].drop(columns=spec.response), whole.z[held_out]
+    try:
+        model = Model._from_problem(Problem(whole.table[~held_out], spec, provenance))
+        if options["method"] == "laplace":
+            fit = model.approximate(options["draws"] or 200, seed=seed, progress=False)
+        else:
+            counts = options["draws"], options["warmup"], 1, options["chains"]
+            run = start_run(model._problem, model.plan(options["samplers"]), *counts, seed, False)
+            continue_run(run, lambda: Fit._from_run(model, run)._converged())
+            fit = Fit._from_run(model, run)
+        p = fit.predict(test, predictor=options["predictor"], seed=seed, progress=False)
+    except ValueError as error:
+        error.add_note(f"This happened with fold {label} held out.")
+        raise
+    columns = pd.DataFrame({"observed": y, "mean": p.mean, "sd": p.sd, "pit": p.cdf(y)})
+    scores = p.scores(y, options["level"]).reset_index(drop=True)
+    return columns.join(scores).set_axis(np.flatnonzero(held_out)), fit.diagnose()
+
+
+def cross_validate(
+    model: Model,
+    folds: int | ArrayLike = 10,
+    *,
+    blocked: bool = False,
+    method: str = "mcmc",
+    draws: int | None = None,
+    warmup: int = 500,
+    chains: int = 2,
+    samplers: Any = None,
+    predictor: Predictor | str | None = None,
+    level: float = 0.95,
+    seed: Any = None,
+    progress: bool = True,
+    workers: int | None = None,
+    executor: Any = None,
+) -> Validation:
+    """Refit the model without each fold in turn, and score its predictions of that fold.
+
+    Default priors, formula scalings and knots are learnt again from each training set.
+
+    Args:
+        model: The model, with all the data.
+        folds: How many random folds to make, or a label for each row.
+        blocked: Make each fold one compact region instead, which tests prediction across gaps.
+        method: "mcmc", or "laplace" for `Model.approximate`, which is far quicker.
+        draws: As in `Model.sample`; 200 by default for "laplace".
+        warmup: As in `Model.sample`.
+        chains: Likewise.
+        samplers: Likewise.
+        predictor: As in `Fit.predict`.
+        level: Of the intervals that are scored.
+        seed: An integer. It fixes the folds and every fit, wherever they run.
+        progress: Whether to show a progress bar.
+        workers: Local processes for the folds; by default one for each thread.
+        executor: A `concurrent.futures` executor or a Dask client to use instead.
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"cross_validate needs a Model, not {type(model).__name__}; see Fit.model")
+    if method not in ("mcmc", "laplace"):
+        raise ValueError(f"method must be 'mcmc' or 'laplace', not {method!r}")
+    options = {
+        "method": method,
+        "draws": None if draws is None else whole_number(draws, "draws"),
+        "warmup": whole_number(warmup, "warmup", 0),
+        "chains": whole_number(chains, "chains"),
+        "samplers": samplers,
+        "predictor": predictor,
+        "level": probability(level, "level"),
+    }
+    problem, rng = model._problem, np.random.default_rng(seed_sequence(seed))
+    labels = _labels(problem, folds, blocked, rng)
+    tasks = [(label, labels == label, int(rng.integers(2**62))) for label in pd.unique(labels)]
+    with Pool((problem, options), executor, workers) as pool:
+        pool.spread(len(tasks))
+        finished = pool.map(_fold, tasks)
+        results = dict(tqdm(finished, "Cross-validating", len(tasks), disable=not progress))
+    if troubled := sorted(i for i, (_, messages) in results.items() if messages):
+        warn(
+            f"Sampling raised warnings in {len(troubled)} of {len(tasks)} folds. In fold "
+            f"{tasks[troubled[0]][0]}: {' '.join(results[troubled[0]][1])}",
+            ConvergenceWarning,
+        )
+    rows = pd.concat([table for table, _ in results.values()]).sort_index()
+    return Validation(
+        rows.assign(fold=labels).set_axis(problem.table.index),
+        problem.table[list(problem.space.columns)],
+        problem.spec.response,
+        f"{len(tasks)}-fold cross-validation" + " (Laplace approximation)" * (method == "laplace"),
+    )
+
+
+def compare(
+    candidates: Mapping[Any, Fit | Validation] | Sequence[Fit | Validation],
+    score: str = "log_score",
+) -> pd.DataFrame:
+    """Rank models of the same rows by an out-of-sample score, best first.
+
+    Args:
+        candidates: Fits, which are scored by `Fit.loo`, or results of it or of `cross_validate`.
+            A mapping names them.
+        score: "log_score", "crps", "mspe", "mae" or "interval_score". Lower is better.
+
+    Returns:
+        The mean `score`, its `difference` from the best, and that difference's standard error
+        `difference_se`, `sd(d_i) / sqrt(n)` over the paired rows; then the other scores. The
+        error takes rows as independent, so it is too small for spatially blocked folds.
+    """
+    if score not in SCORES[:-1]:
+        raise ValueError(f"{score!r} is not a score to rank by. {suggest(score, SCORES[:-1])}")
+    named = dict(candidates if isinstance(candidates, Mapping) else enumerate(candidates))
+    if not named or not all(isinstance(item, Fit | Validation) for item in named.values()):
+        raise TypeError("compare needs one or more fits, or results of cross_validate or Fit.loo")
+    results = {name: x.loo() if isinstance(x, Fit) else x for name, x in named.items()}
+    table = pd.DataFrame([x.scores for x in results.values()], index=list(results))
+    table = table.sort_values(score, kind="stable")
+    best, errors = results[table.index[0]].pointwise, []
+    for name in table.index:
+        rows = results[name].pointwise
+        if not np.array_equal(rows["observed"], best["observed"]):
+            raise ValueError(f"{name!r} and {table.index[0]!r} have different responses or rows")
+        if not np.array_equal(rows.get("fold"), best.get("fold")):
+            raise ValueError(
+                f"{name!r} and {table.index[0]!r} have different folds; use one seed or one "
+                "array of labels"
+            )
+        differences = rows[score].to_numpy() - best[score].to_numpy()
+        errors.append(differences.std(ddof=1) / np.sqrt(len(rows)))
+    lead = table[[score]].assign(difference=table[score] - table[score].min(), difference_se=errors)
+    return lead.join(table.drop(columns=score))

@@ -1,0 +1,23 @@
+"""Plots with matplotlib. Each takes `ax=` and returns the axes that it drew on.
+
+In one dimension a map is a curve. Beyond two, coordinates that are constant in the table are
+dropped and the first two others are shown, so pass a slice such as one day.
+"""
+
+from nsgp.plot.checks import calibration, residuals
+from nsgp.plot.dependence import correlation, ellipses
+from nsgp.plot.maps import field, mean, sd, values
+from nsgp.plot.parameters import coefficients, trace
+
+__all__ = [
+    "calibration",
+    "coefficients",
+    "correlation",
+    "ellipses",
+    "field",
+    "mean",
+    "residuals",
+    "sd",
+    "trace",
+    "values",
+]

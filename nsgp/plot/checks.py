@@ -1,0 +1,66 @@
+"""Predictions against what was observed."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from nsgp.checks import whole_number
+from nsgp.fit import Fit
+from nsgp.plot import canvas
+from nsgp.results.prediction import Prediction
+from nsgp.results.validation import Validation
+
+Checked = Validation | Fit | Prediction
+
+
+def _rows(result: Checked, observed: ArrayLike | None, pit: bool) -> tuple[pd.DataFrame, Any]:
+    if isinstance(result, Prediction) == (observed is None):
+        raise ValueError("give observed values with a Prediction, and with nothing else")
+    if isinstance(result, Prediction):
+        y = result._per_site(observed, "observed")
+        columns = {"observed": y, "mean": result.mean, "sd": result.sd}
+        return result.coords, columns | ({"pit": result.cdf(y)} if pit else {})
+    validation = result.loo() if isinstance(result, Fit) else result
+    return validation.coords, validation.pointwise
+
+
+def calibration(
+    result: Checked, observed: ArrayLike | None = None, *, bins: int = 10, ax: Any = None
+) -> Any:
+    """Draw the histogram of the probability integral transform (PIT), which should be flat.
+
+    A U means that intervals are too narrow, and a hump too wide. The band holds 95% of the bars
+    of a calibrated forecast with independent errors. `result` is a `Validation`, a `Fit` (for
+    its `loo`), or a `Prediction` with `observed`.
+    """
+    from scipy.stats import binom
+
+    pit = np.asarray(_rows(result, observed, True)[1]["pit"])
+    if not len(pit := pit[~np.isnan(pit)]):
+        raise ValueError("no site has both a prediction and an observed value")
+    edges, ax = np.linspace(0, 1, whole_number(bins, "bins") + 1), canvas.new_axes(ax)
+    ax.hist(np.clip(pit, 0, 1), edges, density=True, color=canvas.COLORS[0], edgecolor="white")
+    low, high = np.array(binom.interval(0.95, len(pit), 1 / bins)) * bins / len(pit)
+    ax.axhspan(low, high, color=canvas.COLORS[1], alpha=0.3, linewidth=0)
+    ax.axhline(1, color="black", linewidth=0.8)
+    ax.set_xlim(0, 1)
+    canvas.label(ax, xlabel="probability integral transform", ylabel="density")
+    return ax
+
+
+def residuals(
+    result: Checked, observed: ArrayLike | None = None, *, ax: Any = None, **style: Any
+) -> Any:
+    """Map `(observed - mean) / sd`. Regions of large or small values suggest a varying SD.
+
+    `result` is as for `calibration`.
+    """
+    coords, rows = _rows(result, observed, False)
+    with np.errstate(all="ignore"):
+        standard = np.asarray((rows["observed"] - rows["mean"]) / rows["sd"])
+    look: dict[str, Any] = {"cmap": "coolwarm", "vmin": -3, "vmax": 3}
+    if canvas.shown(coords).shape[1] == 1:
+        look = {"linestyle": "", "marker": "."}
+    return canvas.draw(ax, coords, standard, "standardised residual", look | style)

@@ -1,0 +1,141 @@
+"""Maps of predictions and of parameter fields."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from nsgp.checks import Array, float_array, suggest
+from nsgp.data.columns import as_frame, read_numbers
+from nsgp.data.sites import Sites
+from nsgp.fit import Fit
+from nsgp.inference.tree import Evaluator
+from nsgp.plot import canvas
+from nsgp.results import mixture
+from nsgp.results.prediction import Prediction
+
+_OF_ANISOTROPY = {
+    "range": "range",
+    "major_range": "longest range",
+    "minor_range": "shortest range",
+    "ratio": "longest / shortest range",
+    "angle": "direction of the longest range (degrees)",
+}
+
+
+def values(coords: Any, values: ArrayLike, label: str = "", *, ax: Any = None, **style: Any) -> Any:
+    """Map any `values`, (site,), at a table of coordinates. A grid is drawn as cells.
+
+    `style`, here and in the other maps, goes to matplotlib: `cmap`, `vmin`, `vmax` and so on.
+    """
+    frame = as_frame(coords)
+    frame = pd.DataFrame({name: read_numbers(frame[name]) for name in frame})
+    return canvas.draw(ax, frame, float_array(values, "values", (len(frame),)), label, style)
+
+
+def mean(prediction: Prediction, *, ax: Any = None, **style: Any) -> Any:
+    """Map the predictive mean."""
+    name = f"mean of {prediction.response}"
+    return canvas.draw(ax, prediction.coords, prediction.mean, name, style, prediction.sd)
+
+
+def sd(prediction: Prediction, *, ax: Any = None, **style: Any) -> Any:
+    """Map the predictive standard deviation."""
+    name = f"SD of {prediction.response}"
+    return canvas.draw(ax, prediction.coords, prediction.sd, name, {"cmap": "cividis"} | style)
+
+
+def _describe(matrices: Array, name: str) -> Array:
+    d = matrices.shape[1]
+    if d == 2:
+        xx, xy, yy = matrices[:, 0, 0], matrices[:, 0, 1], matrices[:, 1, 1]
+        if name == "angle":
+            return np.exp(1j * np.arctan2(2 * xy, xx - yy))  # doubled, as an axis has no sign
+        largest = (xx + yy) / 2 + np.hypot((xx - yy) / 2, xy)
+        ranges = np.sqrt([(xx * yy - xy**2) / largest, largest])
+    elif name == "angle":
+        raise ValueError(f"the angle needs two coordinates, not {d}")
+    else:
+        ranges = np.sqrt(np.linalg.eigvalsh(matrices)).T
+    if name == "range":
+        return ranges.prod(axis=0) ** (1 / d)
+    return ranges[-1] / ranges[0] if name == "ratio" else ranges[-(name == "major_range")]
+
+
+def _draws(fit: Fit, name: str, sites: Sites, count: int) -> Iterator[Array]:
+    roots = fit._problem.roots
+    nodes = {node.name: node for root in roots.values() for node in root.walk()}
+    evaluator = Evaluator(roots, sites, 1)
+    for draw in fit._values(count):
+        real = evaluator.field(nodes.get(name, roots["anisotropy"]), draw)
+        if name in _OF_ANISOTROPY:
+            yield _describe(real, name)
+        else:
+            yield np.exp(real) if name in ("sd", "nugget") else real
+
+
+def field_summary(fit: Fit, name: str, table: Any, draws: int) -> tuple[pd.DataFrame, Array, Array]:
+    """The coordinates, and a field's posterior mean and SD there."""
+    nodes = [node for root in fit._problem.roots.values() for node in root.walk()]
+    known = [*_OF_ANISOTROPY, *(node.name for node in nodes if not node.process.matrix)]
+    if name not in known:
+        raise ValueError(f"there is no field {name!r} to map. {suggest(name, known)}")
+    slot = "anisotropy" if name in _OF_ANISOTROPY else name.partition(".")[0]
+    sites, complete, coords = fit._sites(table, (slot,))
+    count, out = fit._count(draws, draws), np.full((2, len(complete)), np.nan)
+    series = _draws(fit, name, sites, count)
+    if len(sites) and name == "angle":
+        resultant = np.asarray(sum(series)) / count
+        spread = np.sqrt(-2 * np.log(np.clip(np.abs(resultant), 1e-9, 1)))
+        out[:, complete] = np.degrees([np.angle(resultant), spread]) / 2
+    elif len(sites):
+        centre, variance = mixture.moments((x, np.zeros(1)) for x in series)
+        out[:, complete] = centre, np.sqrt(variance)
+    return coords, out[0], out[1]
+
+
+def field(
+    fit: Fit,
+    name: str,
+    table: Any = None,
+    *,
+    statistic: str | None = None,
+    draws: int = 100,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """Map a parameter field's posterior mean, with its posterior SD beside it.
+
+    Args:
+        fit: A fit.
+        name: "mean", "sd" or "nugget"; of the anisotropy, "range" (`|S|^(1 / 2d)`),
+            "major_range", "minor_range", "ratio" or "angle"; or a component such as
+            "anisotropy.eigenvalue1", on its link scale.
+        table: Where to evaluate it. By default, the training sites.
+        statistic: "mean" or "sd" for that map alone.
+        draws: How many posterior draws to use.
+        ax: One Axes for one map, or a pair for both.
+        **style: For matplotlib; of a pair, it styles the mean.
+    """
+    if statistic not in (None, "mean", "sd"):
+        raise ValueError(f"statistic must be 'mean' or 'sd', not {statistic!r}")
+    coords, centre, spread = field_summary(
+        fit, "range" if name == "anisotropy" else name, table, draws
+    )
+    title = _OF_ANISOTROPY.get(name, "range" if name == "anisotropy" else name)
+    if ax is None and statistic is None and canvas.shown(coords).shape[1] == 2:
+        ax = canvas.new_axes(None, 1, 2, (12, 4.2))
+    first, second = ax if np.ndim(ax) else (ax, None)
+    if statistic == "sd":
+        return canvas.draw(
+            first, coords, spread, f"posterior SD of {title}", {"cmap": "cividis"} | style
+        )
+    if name == "angle":
+        style = {"cmap": "twilight", "vmin": -90, "vmax": 90} | style
+    first = canvas.draw(first, coords, centre, title, style, spread)
+    if second is None:
+        return first
+    canvas.draw(second, coords, spread, "its posterior SD", {"cmap": "cividis"})
+    return ax

@@ -1,0 +1,57 @@
+"""Out-of-sample scores of a model at its own training rows."""
+
+import html
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+SCORES = ["mspe", "mae", "crps", "log_score", "interval_score", "coverage"]
+
+
+@dataclass(eq=False, repr=False)
+class Validation:
+    """The result of `nsgp.cross_validate` or `Fit.loo`. `Prediction.scores` defines the scores.
+
+    Attributes:
+        pointwise: A row for each observation, with the caller's index: `observed`, the predictive
+            `mean` and `sd`, `pit` (the predictive distribution function at the observation), the
+            scores, and `fold` or, for leave-one-out, `pareto_k`.
+        coords: The rows' coordinates.
+        response: The name of the response.
+        method: How the predictions were made, in words.
+    """
+
+    pointwise: pd.DataFrame
+    coords: pd.DataFrame
+    response: Any
+    method: str
+
+    @property
+    def scores(self) -> pd.Series:
+        """The mean of each score over all rows."""
+        return self.pointwise[SCORES].mean()
+
+    @property
+    def fold_scores(self) -> pd.DataFrame:
+        """The mean of each score in each fold, and its number of `rows`."""
+        if "fold" not in self.pointwise:
+            raise AttributeError("leave-one-out has a fold for each row; see pointwise")
+        groups = self.pointwise.reset_index(drop=True).groupby("fold")
+        return groups[SCORES].mean().assign(rows=groups.size())
+
+    def _table(self) -> pd.DataFrame:
+        overall = self.scores.to_frame("all").T
+        return (
+            pd.concat([self.fold_scores[SCORES], overall]) if "fold" in self.pointwise else overall
+        )
+
+    def _heading(self) -> str:
+        return f"{self.method} of {self.response!r} at {len(self.pointwise):,} sites"
+
+    def __repr__(self) -> str:
+        return f"{self._heading()}\n{self._table().to_string(float_format='{:.4g}'.format)}"
+
+    def _repr_html_(self) -> str:
+        table = self._table().to_html(float_format="{:.4g}".format)
+        return f"<p><b>{html.escape(self._heading())}</b></p>{table}"

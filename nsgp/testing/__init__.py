@@ -1,0 +1,12 @@
+"""Conformance checks for plugins. Each takes an instance or a registered name.
+
+They are seeded, take seconds at most, need no test framework, and raise `AssertionError` with
+the cause. In pytest: `def test_conforms(): nsgp.testing.check_process(MyProcess())`.
+"""
+
+from nsgp.testing.likelihoods import check_likelihood
+from nsgp.testing.predictors import check_predictor
+from nsgp.testing.processes import check_process
+from nsgp.testing.samplers import check_sampler
+
+__all__ = ["check_likelihood", "check_predictor", "check_process", "check_sampler"]

@@ -1,0 +1,75 @@
+"""Assertions and small problems for the conformance checks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from nsgp import registry
+from nsgp.checks import Array
+from nsgp.component import call_arguments
+from nsgp.errors import PluginError
+from nsgp.fields import Fields
+from nsgp.storage import codec
+
+# Standard errors. A correct class fails one comparison in about a million.
+LIMIT = 5.0
+
+
+def require(condition: Any, message: str) -> None:
+    if not condition:
+        raise AssertionError(message)
+
+
+def require_close(found: Any, expected: Any, message: str, tolerance: float = 1e-8) -> None:
+    found, expected = np.asarray(found), np.asarray(expected)
+    require(found.shape == expected.shape, f"{message}: shape {found.shape}, not {expected.shape}")
+    error = np.abs(found - expected).max(initial=0)
+    require(
+        error <= tolerance * (1 + np.abs(expected).max(initial=0)), f"{message}: off by {error:.3g}"
+    )
+
+
+def require_mean(samples: Array, expected: Any, message: str) -> None:
+    """For independent samples along the first axis."""
+    error = np.abs(samples.mean(axis=0) - expected)
+    standard = samples.std(axis=0) / np.sqrt(len(samples)) + 1e-9
+    worst = np.max(error / standard)
+    require(worst < LIMIT, f"{message}: off by {worst:.1f} standard errors")
+
+
+def slope(function: Callable[[float], Any], step: float = 1e-4) -> Any:
+    """A fourth-order central difference at zero."""
+    near, far = function(step) - function(-step), function(2 * step) - function(-2 * step)
+    return (8 * near - far) / (12 * step)
+
+
+def stored(value: Any, what: str) -> Any:
+    """The value after a trip through a file's encoding."""
+    try:
+        text, arrays = codec.encode(value)
+        return codec.decode(text, {str(i): array.copy() for i, array in enumerate(arrays)})
+    except (TypeError, PluginError) as error:
+        raise AssertionError(f"{what} cannot be saved: {error}") from error
+
+
+def copies(component: Any) -> list[Any]:
+    """The component as a worker and as a saved file would rebuild it."""
+    try:
+        sent = cloudpickle.loads(cloudpickle.dumps(component))
+    except Exception as error:
+        raise AssertionError(f"{component!r} cannot be sent to a worker: {error}") from error
+    try:
+        registry.name_of(type(component))
+    except PluginError:
+        args, kwargs = stored(call_arguments(component), f"the arguments of {component!r}")
+        return [sent, type(component)(*args, **kwargs)]
+    return [sent, stored(component, repr(component))]
+
+
+def random_sites(n: int, d: int, rng: np.random.Generator) -> tuple[Array, Fields]:
+    root = 0.15 * rng.standard_normal((n, d, d))
+    anisotropy = root @ root.swapaxes(1, 2) + 0.2 * np.eye(d)
+    sd, nugget = rng.uniform(0.8, 1.3, n), rng.uniform(0.3, 0.5, n)
+    return rng.uniform(size=(n, d)), Fields(rng.standard_normal(n), sd, nugget, anisotropy)

@@ -1,0 +1,103 @@
+"""Conformance of a `Likelihood`."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from nsgp.checks import Array
+from nsgp.component import overrides
+from nsgp.fields import SLOTS, Fields
+from nsgp.likelihoods.base import BoundLikelihood, Likelihood, has_gradient
+from nsgp.predictors.base import Predictor
+from nsgp.registry import resolve
+from nsgp.testing.common import copies, random_sites, require, require_close, require_mean, slope
+
+
+def check_likelihood(
+    likelihood: Likelihood | str, *, dimensions: int = 2, smoothness: float = 1.5
+) -> None:
+    """Check that it is a density in the caller's row order, and that its optional methods agree.
+
+    Those are `value_and_grad`, `precision`, `simulate` and `with_smoothness`. It also checks
+    serialisation.
+    """
+    likelihood, rng = resolve(Likelihood, likelihood, "likelihood"), np.random.default_rng(0)
+    coords, fields = random_sites(37, dimensions, rng)
+    bound, z = likelihood.bind(coords, smoothness), fields.mean + rng.standard_normal(37)
+    require(isinstance(bound, BoundLikelihood), "bind must return a BoundLikelihood")
+    require(isinstance(likelihood.predictor(37, False), Predictor), "predictor must return one")
+    before, original = copy.deepcopy(fields), z.copy()
+    value = bound.log_density(z, fields)
+    require(np.ndim(value) == 0 and np.isfinite(value), f"log_density gave {value!r}")
+    require_close(z, original, "log_density changes z", 0)
+    for slot in SLOTS:
+        require_close(getattr(fields, slot), getattr(before, slot), f"it changes the {slot}", 0)
+    require_close(bound.log_density(z, fields), value, "log_density is not repeatable", 0)
+    for other in copies(likelihood):
+        found = other.bind(coords, smoothness).log_density(z, fields)
+        require_close(found, value, "the likelihood changes when rebuilt from its arguments")
+    if (other := bound.with_smoothness(0.5)) is not None:
+        expected = likelihood.bind(coords, 0.5).log_density(z, fields)
+        require_close(other.log_density(z, fields), expected, "with_smoothness differs from bind")
+    for row in np.eye(len(z))[:3]:
+        noisy = replace(fields, nugget=fields.nugget + 1e4 * row)
+        change = bound.log_density(z + row, noisy) - bound.log_density(z, noisy)
+        require(abs(change) < 1e-3, "z and the fields are not in the same row order")
+    _check_total(likelihood.bind(coords[:2], smoothness), fields.take(slice(2)))
+    _check_derivatives(bound, z, fields, rng)
+    if overrides(bound, BoundLikelihood, "simulate"):
+        _check_simulation(bound, fields, rng)
+
+
+def _check_total(bound: BoundLikelihood, fields: Fields) -> None:
+    grid, step = np.linspace(-8, 8, 41, retstep=True)
+    logs = [bound.log_density(fields.mean + np.array([a, b]), fields) for a in grid for b in grid]
+    require_close(np.exp(logs).sum() * step**2, 1.0, "the density does not integrate to one", 0.01)
+
+
+def _check_derivatives(
+    bound: BoundLikelihood, z: Array, fields: Fields, rng: np.random.Generator
+) -> None:
+    def along(slot: str, direction: Array) -> float:
+        def moved(t: float) -> float:
+            return bound.log_density(
+                z, replace(fields, **{slot: getattr(fields, slot) + t * direction})
+            )
+
+        return slope(moved)
+
+    value = bound.log_density(z, fields)
+    if has_gradient(bound):
+        found, gradient = bound.value_and_grad(z, fields)
+        require_close(found, value, "value_and_grad and log_density give different values")
+        matrices = gradient.anisotropy
+        require_close(
+            matrices, matrices.swapaxes(1, 2), "the anisotropy's gradient is not symmetric"
+        )
+        for slot in SLOTS:
+            direction = 0.1 * rng.standard_normal(getattr(fields, slot).shape)
+            direction += direction.swapaxes(1, 2) if slot == "anisotropy" else 0
+            found = np.vdot(getattr(gradient, slot), direction)
+            require_close(
+                found, along(slot, direction), f"the gradient in the {slot} is wrong", 1e-5
+            )
+    if overrides(bound, BoundLikelihood, "precision"):
+        score, diagonal = bound.precision(z, fields)
+        for i, row in enumerate(np.eye(len(z))[:4]):
+            require_close(
+                score[i], along("mean", row), "precision gives the wrong Q (z - mean)", 1e-5
+            )
+            bend = (
+                2 * value - bound.log_density(z + row, fields) - bound.log_density(z - row, fields)
+            )
+            require_close(diagonal[i], bend, "precision gives the wrong diagonal", 1e-5)
+
+
+def _check_simulation(bound: BoundLikelihood, fields: Fields, rng: np.random.Generator) -> None:
+    def stretch(z: Array) -> float:
+        return slope(lambda t: bound.log_density(z + t * (z - fields.mean), fields))
+
+    # Integration by parts: under p, E[(z - mean) . grad log p(z)] = -n.
+    samples = np.array([stretch(bound.simulate(fields, rng)) for _ in range(150)])
+    require_mean(samples, -len(fields.mean), "simulate does not draw from log_density")

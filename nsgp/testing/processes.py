@@ -1,0 +1,122 @@
+"""Conformance of a `ParameterProcess`."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nsgp.checks import Array
+from nsgp.component import defined_together
+from nsgp.data.sites import Sites
+from nsgp.fields import SLOTS
+from nsgp.inference.problem import Problem, Provenance, Specification
+from nsgp.inference.tree import Evaluator, Node
+from nsgp.processes.base import ParameterProcess, Values
+from nsgp.registry import resolve
+from nsgp.testing.common import copies, require, require_close, slope
+
+
+def check_process(
+    process: ParameterProcess | str,
+    table: Any = None,
+    *,
+    response: str = "z",
+    coords: Sequence[str] = ("x", "y"),
+    slots: Sequence[str] | None = None,
+) -> None:
+    """Check shapes, agreement between training and new sites, derivatives and serialisation.
+
+    Args:
+        process: The process.
+        table: Data with any covariates it needs. By default 40 rows of `x`, `y`, `t`,
+            `elevation` and `z`, each between 0 and 1.
+        response: The response's column.
+        coords: The coordinates' columns.
+        slots: Where to try it. By default all four, or the anisotropy for a matrix process.
+    """
+    process, rng = resolve(ParameterProcess, process, "process"), np.random.default_rng(0)
+    if table is None:
+        table = pd.DataFrame(rng.uniform(size=(40, 5)), columns=["x", "y", "t", "elevation", "z"])
+
+    def build(given: Any, slot: str) -> Problem:
+        mean, sd, nugget, anisotropy = (given if name == slot else "constant" for name in SLOTS)
+        spec = Specification(
+            response, coords, mean, sd, nugget, anisotropy, 0.5, None, "euclidean", None
+        )
+        try:
+            return Problem(table, spec, Provenance())
+        except (ValueError, TypeError, KeyError) as error:
+            raise AssertionError(f"{process!r} fails as the {slot}: {error}") from error
+
+    for slot in slots or (["anisotropy"] if process.matrix else SLOTS):
+        problem = build(process, slot)
+        layout, sites, root = problem.layout, problem.sites, problem.roots[slot]
+        u = layout.initial() + 0.5 * layout.scales() * rng.standard_normal(layout.size)
+        values, evaluator = layout.constrain(u), Evaluator(problem.roots, sites)
+        for node in root.walk():
+            _check_node(node, evaluator._inputs(node, values, values), sites, rng)
+            _check_claims(node, problem, evaluator._inputs(node, values, values), rng)
+        field = evaluator.field(root, values)
+        for rows in (rng.permutation(len(sites))[: len(sites) // 3 + 1], [0], [1, 1]):
+            found = Evaluator(problem.roots, sites._take(rows)).field(root, values)
+            message = f"{process!r} gives a site one value in training and another in prediction"
+            require_close(found, field[rows], message, 1e-7)
+        for other in (build(each, slot) for each in copies(process)):
+            found = Evaluator(other.roots, other.sites).field(other.roots[slot], values)
+            require_close(found, field, f"{process!r} changes when rebuilt from its arguments")
+
+
+def _check_node(node: Node, inputs: Values, sites: Sites, rng: np.random.Generator) -> None:
+    process, before = node.process, copy.deepcopy(inputs)
+    field = np.array(process.evaluate(inputs, sites))
+    require(np.isfinite(field).all(), f"{process!r} gives values that are not finite")
+    for key, value in before.items():
+        require_close(inputs[key], value, f"{process!r} changes its input {key!r}", 0)
+    require_close(process.evaluate(inputs, sites), field, f"{process!r} is not repeatable", 0)
+    cotangent = rng.standard_normal(field.shape)
+    if process.matrix:
+        require_close(field, field.swapaxes(1, 2), f"{process!r} is not symmetric")
+        require(np.linalg.eigvalsh(field).min() > 0, f"{process!r} is not positive definite")
+        cotangent += cotangent.swapaxes(1, 2)
+    derivatives = process.vjp(inputs, sites, cotangent) if node.analytic else {}
+    for key, value in inputs.items() if node.analytic else ():
+        require(key in derivatives, f"the vjp of {process!r} leaves out {key!r}")
+        require(
+            np.shape(derivatives[key]) == np.shape(value), f"the vjp of {key!r} has the wrong shape"
+        )
+        direction = rng.standard_normal(np.shape(value)) * np.minimum(np.abs(value), 1)
+
+        def moved(t: float, key: str = key, direction: Array = direction) -> float:
+            changed = {**inputs, key: inputs[key] + t * direction}
+            return float(np.vdot(cotangent, process.evaluate(changed, sites)))
+
+        message = f"the vjp of {process!r} disagrees with finite differences in {key!r}"
+        require_close(np.vdot(derivatives[key], direction), slope(moved, 1e-3), message, 1e-4)
+
+
+def _check_claims(node: Node, problem: Problem, inputs: Values, rng: np.random.Generator) -> None:
+    """The promises that let inference take short cuts."""
+    process, sites = node.process, problem.sites
+    field = process.evaluate(inputs, sites)
+    if process.isotropic:
+        round_ = field[:, :1, :1] * np.eye(field.shape[1])
+        require_close(field, round_, f"{process!r} is not isotropic, as it claims")
+    if (
+        defined_together(process, "evaluate", "linear")
+        and (design := process.linear(sites)) is not None
+    ):
+        require(len(inputs) == 1, f"{process!r} has a linear method but several parameters")
+        found = design @ np.ravel(*inputs.values())
+        require_close(found, field, f"the linear method of {process!r} disagrees with evaluate")
+    for key, name in node.names.items():
+        parameter = problem.layout.parameters[name]
+        if parameter.mirrored:
+            found = process.evaluate({**inputs, key: -inputs[key]}, sites)
+            require_close(found, field, f"{name} is not mirrored, as it claims")
+        if parameter.latent:
+            step = rng.standard_normal(np.shape(inputs[key]))
+            found = process.evaluate({**inputs, key: inputs[key] + step}, sites) - field
+            expected = process.basis(inputs, sites, key) @ step.ravel()
+            require_close(found, expected, f"the field is not linear in the latent {name}", 1e-6)

@@ -1,0 +1,55 @@
+"""Small data sets and quick fits."""
+
+import warnings
+
+import numpy as np
+import oracles
+import pandas as pd
+
+import nsgp
+
+LIKELIHOODS = [nsgp.Exact(), nsgp.NNGP(8), nsgp.SGV(8)]
+
+
+def stations(n=60, seed=0):
+    """A draw from an exponential process whose mean and SD grow with `elevation`."""
+    rng = np.random.default_rng(seed)
+    coords, elevation = rng.uniform(size=(n, 2)), rng.normal(size=n)
+    sd, ranges = np.exp(0.3 * elevation), np.tile(0.09 * np.eye(2), (n, 1, 1))
+    matrix = oracles.covariance(coords, nsgp.Fields(sd, sd, sd, ranges), 0.5) + 0.04 * np.eye(n)
+    z = 2 + elevation + np.linalg.cholesky(matrix) @ rng.normal(size=n)
+    soil = np.array(["clay", "loam", "sand"])[np.arange(n) % 3]
+    return pd.DataFrame(
+        {"x": coords[:, 0], "y": coords[:, 1], "elevation": elevation, "soil": soil, "z": z}
+    )
+
+
+def model(table=None, **options):
+    return nsgp.Model(stations() if table is None else table, "z", ["x", "y"], **options)
+
+
+def sample(model, draws=30, **options):
+    """A run that may be too short to converge."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nsgp.ConvergenceWarning)
+        defaults = {"warmup": 30, "seed": 1, "progress": False, "workers": 1}
+        return model.sample(draws, **(defaults | options))
+
+
+def laplace(model, draws=20):
+    return model.approximate(draws, seed=1, progress=False)
+
+
+def assert_same_draws(first, second):
+    assert first.draws.keys() == second.draws.keys()
+    for name, values in first.draws.items():
+        np.testing.assert_array_equal(values, second.draws[name])
+
+
+def assert_same_posterior(first, second, limit=4.5):
+    """Means and SDs agree within Monte Carlo error."""
+    a, b = first.summary(), second.summary()
+    assert min(a.ess_bulk.min(), b.ess_bulk.min()) > 40
+    error = np.sqrt(a.sd**2 / a.ess_bulk + b.sd**2 / b.ess_bulk)
+    assert (np.abs(a["mean"] - b["mean"]) < limit * error).all(), (a, b)
+    assert (np.abs(a.sd - b.sd) < 1.5 * limit * error).all(), (a, b)

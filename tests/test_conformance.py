@@ -1,0 +1,169 @@
+"""The built-ins pass `nsgp.testing`, and classes with a planted fault do not."""
+
+from dataclasses import replace
+
+import emcee
+import numpy as np
+import pytest
+
+import nsgp
+from nsgp import testing
+
+PLANAR = [
+    nsgp.Fixed(0.5),
+    nsgp.Fixed("elevation"),
+    nsgp.Constant(),
+    nsgp.Constant(nsgp.Gamma(2, 3)),
+    nsgp.Linear("scale(elevation) * x + bs(y, df=4)"),
+    nsgp.KnotGP(6),
+    nsgp.KnotGP(np.array([[0.1, 0.2], [0.8, 0.3], [0.5, 0.9]]), smoothness=1.5, range=0.4),
+    nsgp.Componentwise(),
+    nsgp.Componentwise(nsgp.KnotGP(5), angle=nsgp.Linear("x"), shared=("sd", "range")),
+]
+ANY_DIMENSION = [
+    nsgp.Isotropic(nsgp.KnotGP(5)),
+    nsgp.Axiswise(nsgp.Linear("elevation")),
+    nsgp.CovarianceRegression("elevation"),
+]
+SAMPLERS = [
+    nsgp.RandomWalk(),
+    nsgp.BlockRandomWalk(),
+    nsgp.Slice(),
+    nsgp.FactorSlice(),
+    nsgp.NUTS(),
+    nsgp.ModeJump(6),
+    nsgp.Ensemble(),
+    nsgp.Ensemble(10, "de"),
+    nsgp.Ensemble(moves=[(emcee.moves.StretchMove(3.0), 1), (emcee.moves.DEMove(), 2)]),
+]
+
+
+@pytest.mark.parametrize("process", PLANAR, ids=repr)
+def test_planar_processes(process):
+    testing.check_process(process)
+
+
+@pytest.mark.parametrize("d", [1, 2, 3])
+@pytest.mark.parametrize("process", ANY_DIMENSION, ids=repr)
+def test_matrix_processes(process, d):
+    testing.check_process(process, coords=["x", "y", "t"][:d])
+
+
+@pytest.mark.parametrize("name", ["exact", "nngp", "sgv"])
+def test_likelihoods(name):
+    testing.check_likelihood(name)
+
+
+@pytest.mark.parametrize("name", ["exact_kriging", "local_kriging", "joint_vecchia"])
+def test_predictors(name):
+    testing.check_predictor(name)
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS, ids=lambda sampler: type(sampler).__name__)
+def test_samplers(sampler):
+    testing.check_sampler(sampler)
+
+
+class WrongShape(nsgp.Linear):
+    def evaluate(self, values, sites):
+        return super().evaluate(values, sites)[:, None]
+
+
+class Recentred(nsgp.Linear):
+    def evaluate(self, values, sites):
+        field = super().evaluate(values, sites)
+        return field - field.mean()
+
+
+class WrongVjp(nsgp.Linear):
+    def vjp(self, values, sites, cotangent):
+        return {"coefficients": 1.01 * cotangent @ sites.design(self.formula)}
+
+
+class Unstorable(nsgp.Constant):
+    def __init__(self, function):
+        super().__init__()
+
+
+@pytest.mark.parametrize(
+    ("process", "cause"),
+    [
+        (WrongShape("x"), "shape"),
+        (Recentred("x"), "another in prediction"),
+        (WrongVjp("x"), "finite differences"),
+        (Unstorable(np.sin), "cannot be saved"),
+    ],
+)
+def test_wrong_processes(process, cause):
+    with pytest.raises(AssertionError, match=cause):
+        testing.check_process(process)
+
+
+class Faulty(nsgp.Likelihood):
+    def __init__(self, fault):
+        self.fault = fault
+
+    def bind(self, coords, smoothness=0.5):
+        fault, exact = self.fault, nsgp.Exact().bind(coords, smoothness)
+
+        class Bound(nsgp.BoundLikelihood):
+            def log_density(self, z, fields):
+                fields = replace(fields, nugget=fields.nugget[:: -1 if fault == "order" else 1])
+                return exact.log_density(z, fields) + (fault == "integrate")
+
+            def value_and_grad(self, z, fields):
+                value, gradient = exact.value_and_grad(z, fields)
+                return value, replace(gradient, sd=gradient.sd * (1 + (fault == "gradient")))
+
+            def simulate(self, fields, rng):
+                return exact.simulate(replace(fields, nugget=fields.nugget / 2), rng)
+
+        return Bound()
+
+
+@pytest.mark.parametrize("fault", ["order", "integrate", "gradient", "simulate"])
+def test_wrong_likelihoods(fault):
+    with pytest.raises(AssertionError, match=fault):
+        testing.check_likelihood(Faulty(fault))
+
+
+class WithNugget(nsgp.ExactKriging):
+    def moments(self, problem, rng):
+        mean, variance = super().moments(problem, rng)
+        return mean, variance + 0.01 * problem.new_fields.nugget**2
+
+
+class Overconfident(nsgp.ExactKriging):
+    def sample(self, problem, rng):
+        return (super().sample(problem, rng) + self.moments(problem, rng)[0]) / 2
+
+
+@pytest.mark.parametrize(("cls", "cause"), [(WithNugget, "nugget"), (Overconfident, "variances")])
+def test_wrong_predictors(cls, cause):
+    with pytest.raises(AssertionError, match=cause):
+        testing.check_predictor(cls())
+
+
+class Metropolis(nsgp.Sampler):
+    def __init__(self, power=1.0, drift=0.0, size=0.5, own_rng=False):
+        self.power, self.drift, self.size, self.own_rng = power, drift, size, own_rng
+
+    def step(self, target, x, state, rng):
+        rng = np.random.default_rng() if self.own_rng else rng
+        y = x + self.drift + self.size * rng.normal(size=len(x))
+        ratio = self.power * (target.log_density(y) - target.log_density(x))
+        return y if np.log(rng.random()) < ratio else x
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        ({"power": 2}, "invariant"),
+        ({"drift": 0.15}, "invariant"),
+        ({"size": 0}, "hardly moves"),
+        ({"own_rng": True}, "randomness"),
+    ],
+)
+def test_wrong_samplers(fault, cause):
+    with pytest.raises(AssertionError, match=cause):
+        testing.check_sampler(Metropolis(**fault))

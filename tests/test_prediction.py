@@ -1,0 +1,120 @@
+"""`Fit.predict`, `Fit.fields` and `Model.simulate`, against dense formulas."""
+
+import tracemalloc
+
+import numpy as np
+import oracles
+import pandas as pd
+import pytest
+import tables
+from scipy import integrate, stats
+
+import nsgp
+from nsgp.results import forecaster, prediction
+
+NEW = tables.stations(7, seed=5).set_axis(list("gfedcba"))
+
+
+@pytest.fixture(scope="module")
+def fit():
+    fields = {
+        "mean": nsgp.Linear("scale(elevation) + soil"),
+        "sd": nsgp.Linear("bs(elevation, df=3)"),
+    }
+    return tables.laplace(tables.model(anisotropy=nsgp.Componentwise(), **fields), 9)
+
+
+@pytest.fixture(scope="module")
+def dense(fit):
+    """Each draw's mean and covariance of the response at NEW."""
+    both = pd.concat([fit.model.data, NEW])
+    f, coords, z = fit.fields(both), both[["x", "y"]].to_numpy(), fit.model.data.z.to_numpy()
+    parts = []
+    for draw in zip(f.mean[0], f.sd[0], f.nugget[0], f.anisotropy[0], strict=True):
+        mean, matrix = oracles.kriging(coords, z, nsgp.Fields(*draw), 0.5)
+        parts.append((mean, matrix + np.diag(draw[2][60:] ** 2)))
+    return tuple(map(np.array, zip(*parts, strict=True)))
+
+
+@pytest.mark.parametrize(
+    "predictor", [None, nsgp.LocalKriging(60), nsgp.JointVecchia(60)], ids=repr
+)
+def test_summaries_are_those_of_the_mixture(fit, dense, predictor):
+    parts = stats.norm(dense[0], np.einsum("sii->si", dense[1]) ** 0.5)
+    p, y = fit.predict(NEW, predictor=predictor), NEW.z.to_numpy()
+    np.testing.assert_allclose(p.mean, parts.mean().mean(0))
+    np.testing.assert_allclose(p.sd**2, parts.var().mean(0) + parts.mean().var(0))
+    np.testing.assert_allclose(parts.cdf(p.quantile(0.95)).mean(0), 0.95)
+    np.testing.assert_allclose(p.exceedance(2.0), parts.sf(2.0).mean(0))
+    scores, (low, high) = p.scores(y), p.interval()
+    np.testing.assert_allclose(scores.log_score, -np.log(parts.pdf(y).mean(0)))
+    crps = integrate.quad_vec(
+        lambda t: parts.cdf(y - t).mean(0) ** 2 + parts.sf(y + t).mean(0) ** 2, 0, 40
+    )
+    np.testing.assert_allclose(scores.crps, crps[0], rtol=1e-6)
+    np.testing.assert_allclose(
+        scores.interval_score, high - low + 40 * np.abs(np.clip(y, low, high) - y)
+    )
+    assert list(p.to_frame([0.5]).index) == list("gfedcba")
+
+
+def test_the_process_leaves_out_the_nugget(fit):
+    gap = fit.predict(NEW).sd ** 2 - fit.predict(NEW, target="process").sd ** 2
+    np.testing.assert_allclose(gap, np.mean(fit.draws["nugget"] ** 2))
+
+
+def test_joint_draws_give_area_averages(fit, dense):
+    p, w = fit.predict(NEW, joint=True, draws=1800, seed=1), np.arange(7) / 21
+    assert p.draws.shape == (1800, 7)
+    means, variances = dense[0] @ w, dense[1] @ w @ w
+    test = stats.kstest(
+        p.area_average(21 * w), lambda t: stats.norm(means, variances**0.5).cdf(t[:, None]).mean(1)
+    )
+    assert test.pvalue > 1e-3
+    np.testing.assert_allclose(p.area_exceedance(2.0).mean(), p.exceedance(2.0).mean())
+    first, second = (fit.predict(NEW, joint=True, draws=3, seed=4).draws for _ in range(2))
+    np.testing.assert_array_equal(first, second)
+
+
+def test_new_sites_reuse_the_training_scaling(fit):
+    np.testing.assert_allclose(fit.fields(fit.model.data[5:7]).mean, fit.fields().mean[..., 5:7])
+
+
+def test_tiles_and_streaming_change_nothing(fit, monkeypatch):
+    kept = fit.predict(NEW, predictor="local_kriging")
+    monkeypatch.setattr(forecaster, "TILE_SITES", 3)
+    monkeypatch.setattr(prediction, "_KEPT_COMPONENTS", 0)
+    streamed = fit.predict(NEW, predictor="local_kriging")
+    np.testing.assert_allclose(streamed.mean, kept.mean)
+    np.testing.assert_allclose(streamed.quantile(0.9), kept.quantile(0.9), atol=1e-3)
+
+
+def test_memory_does_not_grow_with_draws():
+    fit = tables.laplace(tables.model(likelihood=nsgp.NNGP(4)), 200)
+    grid, peaks = (
+        dict(zip("xy", np.random.default_rng(0).uniform(size=(2, 20_000)), strict=True)),
+        [],
+    )
+    for draws in (30, 200):
+        tracemalloc.start()
+        fit.predict(grid, draws=draws, progress=False)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.2 * peaks[0]
+
+
+def test_simulate_uses_the_given_parameters():
+    model, truth = tables.model(tables.stations(4)), {"mean": 5, "sd": 2, "nugget": 1}
+    z = np.array([model.simulate(truth, seed=seed).z for seed in range(300)])
+    assert stats.kstest(z[:, 0], stats.norm(5, 5**0.5).cdf).pvalue > 1e-3
+    with pytest.raises(ValueError, match="Did you mean 'nugget'"):
+        model.simulate({"nuget": 1})
+
+
+def test_models_and_fits_read_well(fit):
+    assert all(name in repr(fit.model) for name in fit.draws)
+    assert "diagonal < 2" in repr(tables.model(anisotropy=nsgp.Isotropic(max_diagonal=2)))
+    assert "mean.coefficients[soil[T.loam]]" in repr(fit)
+    odd = nsgp.Model(tables.stations().rename(columns={"z": "<b>z"}), "<b>z", "x")
+    assert "&lt;b&gt;z" in odd._repr_html_()
+    assert "<table" in fit._repr_html_()
