@@ -58,7 +58,7 @@ def list_rows(bad: Array, labels: Any = None) -> str:
     return f"row{'s' * (len(rows) > 1)} {shown}{more}"
 
 
-def require_rows(good: Array, message: str, labels: Any = None) -> None:
+def require_rows(good: Any, message: str, labels: Any = None) -> None:
     if not good.all():
         raise ValueError(f"{message}; see {list_rows(~good, labels)}")
 

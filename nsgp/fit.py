@@ -145,7 +145,8 @@ class Fit:
             f"The fields of {chains * count:,} draws at {len(complete):,} sites",
             "Pass draws= or fewer sites; nsgp.plot.field needs no such array.",
         )
-        out = Fields(*np.full((3, *shape), np.nan), np.full((*shape, d, d), np.nan))
+        mean, sd, nugget = np.full((3, *shape), np.nan)
+        out = Fields(mean, sd, nugget, np.full((*shape, d, d), np.nan))
         evaluator = Evaluator(self._problem.roots, sites, 1)
         with serial_blas:
             for chain, i in np.ndindex(chains, count if len(sites) else 0):

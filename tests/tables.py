@@ -46,10 +46,12 @@ def assert_same_draws(first, second):
         np.testing.assert_array_equal(values, second.draws[name])
 
 
-def assert_same_posterior(first, second, limit=4.5):
-    """Means and SDs agree within Monte Carlo error."""
-    a, b = first.summary(), second.summary()
-    assert min(a.ess_bulk.min(), b.ess_bulk.min()) > 40
-    error = np.sqrt(a.sd**2 / a.ess_bulk + b.sd**2 / b.ess_bulk)
-    assert (np.abs(a["mean"] - b["mean"]) < limit * error).all(), (a, b)
-    assert (np.abs(a.sd - b.sd) < 1.5 * limit * error).all(), (a, b)
+def assert_same_posterior(first, second, limit=4):
+    """Pooled deciles and medians cut both samples alike, within Monte Carlo error."""
+    a, b = (fit._entries().reshape(-1, len(fit.summary())) for fit in (first, second))
+    ess = np.array([f.summary()[["ess_bulk", "ess_tail"]].min(axis=1) for f in (first, second)])
+    assert ess.min() > 40
+    for level in (0.1, 0.5, 0.9):
+        cut = np.quantile(np.vstack([a, b]), level, axis=0)
+        error = np.sqrt(level * (1 - level) * (1 / ess).sum(axis=0))
+        np.testing.assert_array_less(np.abs((a < cut).mean(0) - (b < cut).mean(0)), limit * error)

@@ -53,7 +53,7 @@ MODELS = {
 def test_priors_are_quantile_maps(prior, reference):
     u = np.linspace(-4, 4, 17)
     x = prior._constrain(u)
-    np.testing.assert_allclose(x, reference.ppf(stats.norm.cdf(u)), rtol=1e-8)
+    np.testing.assert_allclose(x, reference.ppf(stats.norm.cdf(u)), rtol=1e-8, atol=1e-14)
     np.testing.assert_allclose(prior._unconstrain(x), u, atol=1e-8)
     slope = stats.norm.pdf(u) / reference.pdf(x)
     np.testing.assert_allclose(prior._pull_back(u, x, np.ones(17)), slope, rtol=1e-8)

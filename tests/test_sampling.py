@@ -132,6 +132,7 @@ def test_one_seed_fixes_everything_and_thinning_keeps_every_other_draw():
     tables.assert_same_draws(first, tables.sample(model, 10))
     assert not np.array_equal(first.draws["sd"], tables.sample(model, 10, seed=2).draws["sd"])
     assert not np.array_equal(*first.draws["sd"])
+    assert len(np.unique(first.draws["sd"])) > 15
     np.testing.assert_array_equal(
         tables.sample(model, 5, thin=2).draws["sd"], first.draws["sd"][:, 1::2]
     )
@@ -173,7 +174,8 @@ def test_warnings_name_the_parameter_and_a_remedy():
     text = "\n".join(str(warning.message) for warning in caught)
     for phrase in ("R-hat is above", "(ESS) is low for", "sd is pressed against", "fit.extend"):
         assert phrase in text
-    fit = tables.sample(tables.model(anisotropy=nsgp.Isotropic(max_diagonal=1e-5)), 60)
+    walled = nsgp.Isotropic(max_diagonal=0.05)
+    fit = tables.sample(tables.model(sd=3, nugget=0.1, anisotropy=walled), 60)
     fit.stats["diverging"][:, :3] = 1
     text = "\n".join(fit.diagnose())
     assert "divergent, most of all at unusual values of" in text

@@ -60,7 +60,8 @@ def saved(fit, tmp_path):
 
 
 def test_a_new_process_predicts_identically(fit, saved):
-    code = "print(nsgp.load('fit.h5').predict(tables.stations(5, 3), joint=True, seed=1).draws.tolist())"
+    code = "p = nsgp.load('fit.h5').predict(tables.stations(5, 3), joint=True, seed=1)\n"
+    code += "print(p.draws.tolist())"
     found = eval(start(code, saved.parent).communicate()[0])
     np.testing.assert_array_equal(
         found, fit.predict(tables.stations(5, 3), joint=True, seed=1).draws

@@ -9,6 +9,7 @@ from scipy import linalg, optimize
 from nsgp.checks import Array
 from nsgp.inference.posterior import Posterior
 from nsgp.inference.surrogate import Hierarchy, Surrogate, positive_root
+from nsgp.samplers.base import Relaxed
 
 # In the search, a penalty stands in for hard bounds. It starts this far inside them, in logs.
 _MARGIN, _SOFTNESS = 0.15, 0.05
@@ -76,9 +77,12 @@ class _Search:
         self.hierarchy = Hierarchy(posterior)
         self.wanted = frozenset(posterior.layout.slices)
 
-    def objective(self, x: Array, at: Array | None = None) -> tuple[float, Array]:
+    def relaxed(self, x: Array, at: Array | None = None) -> Relaxed:
         self.tick()
-        value, gradient, violation, normal = self.posterior.relaxed(x, self.wanted, _MARGIN, at)
+        return self.posterior.relaxed(x, self.wanted, _MARGIN, at)
+
+    def objective(self, x: Array) -> tuple[float, Array]:
+        value, gradient, violation, normal = self.relaxed(x)
         if normal is None:
             return value, gradient
         pull = violation / _SOFTNESS**2
@@ -86,17 +90,24 @@ class _Search:
 
     def information(self, x: Array) -> Array:
         """The likelihood's curvature, with the hierarchical processes linearised at x."""
-        base, rows = self.objective(x)[1] + x, np.zeros((len(x), len(x)))
+        here, rows = self.relaxed(x), np.zeros((len(x), len(x)))
+        pull = here.violation / _SOFTNESS**2
+
+        def force(result: Relaxed, y: Array) -> Array:
+            return result.gradient + y - (0 if result.normal is None else pull * result.normal)
+
         for i, size in enumerate(1e-4 * self.posterior.scales):
             for step in (size, -size):
                 y = x.copy()
                 y[i] += step
                 at = y.copy()
                 at[self.hierarchy.own] = x[self.hierarchy.own]
-                value, gradient = self.objective(y, at)
-                if value > -math.inf:
-                    rows[i] = (base - gradient - y) / step
+                if (there := self.relaxed(y, at)).value > -math.inf:
+                    rows[i] = (force(here, x) - force(there, y)) / step
                     break
+        if here.normal is not None:
+            # Pressed against a wall, the posterior falls off exponentially at the rate `pull`.
+            rows += min(pull, 1 / _SOFTNESS) ** 2 * np.outer(here.normal, here.normal)
         return (rows + rows.T) / 2
 
     def climb(self, x: Array, upper: Array, iterations: int) -> tuple[Array, float]:

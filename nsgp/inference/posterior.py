@@ -195,7 +195,7 @@ class Posterior:
     def complete(self, x: Array, rng: np.random.Generator, given: Array) -> Array:
         """Return the whole vector u, with the integrated mean drawn conditionally on `given`."""
         if self.integrated is None:
-            return x
+            return x.copy()
         conditional = self._evaluate(given).mean
         assert conditional is not None
         mean, root = conditional

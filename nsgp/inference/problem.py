@@ -78,7 +78,7 @@ class Problem:
             layout = Layout(declared)
             with np.errstate(all="ignore"):
                 Evaluator(self.roots, sites).field(root, layout.constrain(layout.initial()))
-            self.covariates[slot] = sites._read
+            self.covariates[slot] = set(sites._read)
         if spec.response in self.schema.levels:
             raise ValueError(f"the response {spec.response!r} is also a coordinate or a covariate")
         if isinstance(spec.smoothness, Prior):

@@ -41,7 +41,9 @@ class Hierarchy:
 
     def __init__(self, posterior: Posterior) -> None:
         self.layout = layout = posterior.layout
-        self.leaves, hyper, latent = [], {}, {}
+        self.leaves = []
+        hyper: dict[str, None] = {}
+        latent: dict[str, None] = {}
         for node in (node for root in posterior.problem.roots.values() for node in root.walk()):
             names = {key: name for key, name in node.names.items() if name in layout.slices}
             keys = [key for key, name in names.items() if layout.parameters[name].latent]

@@ -68,9 +68,8 @@ def ellipses(
     turn = np.linspace(0, 2 * math.pi, 61)
     outlines = centres[:, None] + scale * (roots @ [np.cos(turn), np.sin(turn)]).swapaxes(1, 2)
     ax = canvas.new_axes(ax)
-    lines = LineCollection(
-        list(outlines), **({"color": canvas.COLORS[5], "linewidth": 1.1} | style)
-    )
+    style = {"color": canvas.COLORS[5], "linewidth": 1.1} | style
+    lines = LineCollection(list(outlines), **style)
     ax.add_collection(lines)
     ax.plot(*centres.T, ".", color=lines.get_edgecolor()[0], markersize=2)
     ax.autoscale_view()
@@ -102,10 +101,8 @@ def correlation(
     chosen, total, ones = fit._values(fit._count(draws, draws)), 0.0, np.ones(len(sites))
     for draw in chosen:
         fields = Fields(ones, ones, ones, evaluator.field(root, draw))
-        other = {"other_coords": sites.coords, "other_fields": fields}
-        total += covariance(sites.coords[row], fields.take(row), problem.smoothness(draw), **other)[
-            0
-        ]
+        here, nu = (sites.coords[row], fields.take(row)), problem.smoothness(draw)
+        total += covariance(*here, nu, other_coords=sites.coords, other_fields=fields)[0]
     out = np.full(len(complete), np.nan)
     out[complete] = total / len(chosen)
     ax = canvas.draw(ax, coords, out, "correlation", {"vmin": 0, "vmax": 1} | style)

@@ -110,7 +110,7 @@ class CovarianceRegression(ParameterProcess):
         return derivatives
 
     def identify(self, draws: Mapping[str, Array]) -> Mapping[str, Array]:
-        if np.any(self.gamma and self.gamma._constrain(np.zeros(1)) != 0):
+        if self.gamma is not None and np.any(self.gamma._constrain(np.zeros(1)) != 0):
             return draws  # a prior that is not centred on zero tells the signs apart
         scaled = (draws["gamma"] * self._sizes).reshape(-1, len(self._sizes))
         axis = np.linalg.eigh(scaled.T @ scaled)[1][:, -1]

@@ -44,7 +44,7 @@ class Linear(ParameterProcess):
         design, terms = context.sites.design(self.formula), context.sites.terms(self.formula)
         standardize, intercept = standardizer(design, terms)
         # Without an intercept, indicators or a spline may still add up to one.
-        level = intercept * 1.0
+        level: Array = intercept * 1.0
         if not intercept.any():
             level = np.linalg.lstsq(design, np.ones(len(design)))[0]
         slope = context.spread / (1 if context.link == "identity" else 2)

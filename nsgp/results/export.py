@@ -24,7 +24,7 @@ def to_arviz(
     def first_walker(values: Array) -> Array:
         return values[:, : values.shape[1] // walkers]
 
-    groups = {
+    groups: dict[str, Any] = {
         "posterior": {name: first_walker(values) for name, values in draws.items()},
         "observed_data": {str(problem.spec.response): problem.z},
     }
@@ -38,7 +38,7 @@ def to_arviz(
         for name, parameter in problem.layout.parameters.items()
         if parameter.labels is not None and draws[name].ndim == 3
     }
-    options = {
+    options: dict[str, Any] = {
         "coords": {f"{name}_term": labels for name, labels in labelled.items()},
         "dims": {name: [f"{name}_term"] for name in labelled},
     }

@@ -63,7 +63,7 @@ class Ensemble(Sampler):
         move.setup(points)
         groups = rng.permutation(len(points)) % move.nsplits
         for group in range(move.nsplits):
-            moving = np.flatnonzero(groups == group)
+            moving = np.flatnonzero(groups == group).tolist()
             others = [points[groups == other] for other in range(move.nsplits) if other != group]
             proposals, factors = move.get_proposal(points[moving], others, legacy)
             for walker, proposal, factor in zip(moving, proposals, factors, strict=True):

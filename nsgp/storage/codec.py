@@ -45,7 +45,7 @@ def _encode(value: Any, arrays: list[Array]) -> Any:
     cls = type(value)
     if isinstance(value, priors.Prior) and priors.BY_NAME.get(cls.__name__) is cls:
         return {"prior": cls.__name__, "call": each(call_arguments(value))}
-    if isinstance(value, tuple(registry.KINDS)):
+    if isinstance(value, Component) and issubclass(cls, tuple(registry.KINDS)):
         kind, (name, provider) = registry.KINDS[registry.base_of(cls)], registry.name_of(cls)
         return {
             "kind": kind,

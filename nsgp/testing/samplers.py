@@ -45,7 +45,7 @@ def _skewed(x: Array) -> Relaxed:
 def _walled(x: Array) -> Relaxed:
     over = np.maximum(x - _WALL, 0)
     violation = math.sqrt(over @ over)
-    return Relaxed(-0.5 * x @ x, -x, violation, over / violation if violation else None)
+    return Relaxed(-0.5 * float(x @ x), -x, violation, over / violation if violation else None)
 
 
 _CASES = (

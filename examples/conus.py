@@ -1,0 +1,28 @@
+"""Fit the paper's nonstationary model to 2,311 rain gauges, and map the 13,073 grid cells."""
+
+import matplotlib.pyplot as plt
+import paper_models
+from report import arguments, save
+
+import nsgp
+
+parser = arguments(__doc__)
+parser.add_argument("--approximate", action="store_true", help="a Laplace fit, in seconds")
+options = parser.parse_args()
+
+model = paper_models.conus_nonstationary(options.folder)
+fit = model.approximate(seed=1) if options.approximate else model.sample(seed=1)
+print(fit)
+
+grid = paper_models.conus_grid(options.folder)
+prediction = fit.predict(grid, target="process", seed=1)
+figure, axes = plt.subplots(2, 2, figsize=(13, 7), layout="constrained")
+nsgp.plot.mean(prediction, ax=axes[0, 0])
+nsgp.plot.sd(prediction, ax=axes[0, 1])
+nsgp.plot.field(fit, "sd", grid, ax=axes[1, 0])
+nsgp.plot.field(fit, "range", grid, ax=axes[1, 1])
+titles = ["Predictive mean", "Predictive SD", "The process's SD", "Its range, in degrees"]
+for ax, title in zip(axes.flat, titles, strict=True):
+    ax.set_title(title)
+save(figure, "conus")
+save(nsgp.plot.coefficients(fit, "anisotropy.eigenvalue*").figure, "conus-coefficients")

@@ -1,0 +1,71 @@
+"""Ten-fold cross-validation of the CONUS models. It needs the two plugins that it names."""
+
+import time
+
+import numpy as np
+import paper_models
+from paper_models import conus_model
+from report import arguments
+
+import nsgp
+from nsgp import Componentwise, KnotGP, Linear
+
+TERRAIN = "scale(Xelevation) * scale(longitude)"
+
+
+def predictive_process(folder):
+    return conus_model(folder, nsgp.create("predictive_process", knots=237))
+
+
+def mixture(folder):
+    blend = nsgp.create("mixture", 9)
+    anisotropy = nsgp.create("mixture_anisotropy", 9)
+    return conus_model(folder, sd=blend, nugget=blend, anisotropy=anisotropy)
+
+
+def varying_nugget(folder):
+    anisotropy = Componentwise(Linear(TERRAIN))
+    return conus_model(folder, sd=KnotGP(25), nugget=Linear(TERRAIN), anisotropy=anisotropy)
+
+
+def elevation_axis(folder):
+    """Elevation as a third coordinate: gauges at one height are more alike."""
+    return nsgp.Model(
+        paper_models.conus_stations(folder),
+        response="logPR",
+        coords=["longitude", "latitude", "elevation"],
+        sd=Linear(TERRAIN + " + scale(latitude)"),
+        nugget=Linear(TERRAIN),
+        anisotropy=nsgp.Axiswise(Linear(TERRAIN)),
+        axis_scale=[1, 1, 1000],
+    )
+
+
+MODELS = {
+    "isotropic": conus_model,
+    "stationary": paper_models.conus_stationary,
+    "nonstationary": paper_models.conus_nonstationary,
+    "predictive_process": predictive_process,
+    "mixture": mixture,
+    "varying_nugget": varying_nugget,
+    "elevation_axis": elevation_axis,
+}
+
+
+def main():
+    parser = arguments(__doc__)
+    parser.add_argument("--models", nargs="+", default=list(MODELS), choices=list(MODELS))
+    parser.add_argument("--method", default="laplace", choices=["laplace", "mcmc"])
+    options = parser.parse_args()
+    results = {}
+    for name in options.models:
+        model, began = MODELS[name](options.folder), time.perf_counter()
+        folds = np.random.default_rng(2018).permutation(len(model.data)) % 10
+        results[name] = nsgp.cross_validate(model, folds, method=options.method, seed=1)
+        scores = results[name].scores.round(4).to_dict()
+        print(f"{name}, {time.perf_counter() - began:.0f} s: {scores}", flush=True)
+    print(nsgp.compare(results, "crps").round(4).to_string())
+
+
+if __name__ == "__main__":
+    main()

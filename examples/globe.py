@@ -1,0 +1,34 @@
+"""Winter temperature extremes from a climate model (C20C+), on the sphere.
+
+The grid has 55,296 rows. Some have no response, and each pole appears 288 times.
+"""
+
+import matplotlib.pyplot as plt
+import pandas as pd
+from report import arguments, save
+
+import nsgp
+
+cells = pd.read_csv(arguments(__doc__).parse_args().folder / "C20C_DJFtasRV20_trend.csv")
+coords, surface = ["longitude", "latitude"], nsgp.Linear("ind_land + bs(latitude, df=5)")
+model = nsgp.Model(
+    cells,
+    response="rv20",
+    coords=coords,
+    geometry="sphere",
+    mean=surface,
+    sd=surface,
+    nugget=nsgp.Linear("ind_land"),
+    anisotropy=nsgp.Isotropic(surface),
+    likelihood=nsgp.NNGP(),
+)
+fit = model.approximate(100, seed=1)
+print(fit)
+
+figure, axes = plt.subplots(2, 2, figsize=(13, 6.5), layout="constrained")
+nsgp.plot.values(cells[coords], cells.rv20, "rv20 (K)", ax=axes[0, 0])
+nsgp.plot.mean(fit.predict(cells, target="process", draws=30), ax=axes[0, 1])
+nsgp.plot.field(fit, "sd", cells, draws=30, ax=axes[1, 0])
+nsgp.plot.field(fit, "range", cells, draws=30, ax=axes[1, 1])
+axes[1, 1].set_title("Range in km")
+save(figure, "globe")

@@ -1,0 +1,34 @@
+site_name: nsgp
+site_description: Bayesian inference for nonstationary Gaussian processes
+theme: readthedocs
+validation:
+  anchors: warn
+markdown_extensions:
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            filters: ["!^_"]
+nav:
+  - A first fit: index.md
+  - Choosing a model: models.md
+  - The mathematics: mathematics.md
+  - Samplers and warnings: sampling.md
+  - Prediction: prediction.md
+  - Checking and plots: checking.md
+  - Large data and clusters: large-data.md
+  - Writing a plugin: plugins.md
+  - Coming from BayesNSGP: bayesnsgp.md
+  - Saved fits: file-format.md
+  - Input and limits: limits.md
+  - The paper, reproduced: paper.md
+  - Benchmarks: benchmarks.md
+  - API: api.md
+  - Architecture: architecture.md

@@ -1,0 +1,1 @@
+from nsgp._ext.core_portable import *  # noqa: F403

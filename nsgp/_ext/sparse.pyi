@@ -1,0 +1,14 @@
+from typing import Any
+
+from nsgp.checks import Array
+
+def solve_forward(neighbors: Array, place: Array, weights: Array, values: Array) -> None: ...
+def precision_diagonal(
+    tree: Any,
+    scalars: Array,
+    weights: Array,
+    cross: Array,
+    first_user: Array,
+    users: Array,
+    user_weights: Array,
+) -> Array: ...

@@ -1,0 +1,73 @@
+"""The public interface is pinned and documented, and imports point one way.
+
+After adding a name or an optional argument, run this file to rewrite data/interface.txt.
+"""
+
+import ast
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import nsgp
+
+PINNED = Path(__file__).parent / "data/interface.txt"
+LAYERS = """_ext errors checks component threads fields priors parallel spatial data processes
+predictors likelihoods samplers registry inference results storage fit model loading checking plot
+testing"""
+# Users receive these, and never build them.
+RETURNED = {"Context", "Fit", "LogPosterior", "Plan", "Prediction", "Sites", "Update", "Validation"}
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in found.parameters.values()]
+    return str(found.replace(parameters=bare, return_annotation=found.empty))
+
+
+def describe(name, item):
+    if inspect.ismodule(item):
+        for member in sorted(item.__all__):
+            yield from describe(f"{name}.{member}", getattr(item, member))
+        return
+    assert inspect.getdoc(item), name
+    if not inspect.isclass(item):
+        yield name + signature(item)
+    elif issubclass(item, BaseException):
+        yield f"{name}: {', '.join(base.__name__ for base in item.__bases__)}"
+    else:
+        yield name + ("" if item.__name__ in RETURNED else signature(item.__init__))
+        for member in sorted({*dir(item), *getattr(item, "__dataclass_fields__", ())}):
+            value = getattr(item, member, None)
+            if not member.startswith("_"):
+                method = inspect.isfunction(value)
+                yield f"{name}.{member}{signature(value) if method else ''}"
+
+
+def test_signatures_are_pinned():
+    assert list(describe("nsgp", nsgp)) == PINNED.read_text().splitlines()
+
+
+def test_every_public_name_is_in_the_manual():
+    lines = (Path(__file__).parents[1] / "docs/api.md").read_text().splitlines()
+    assert {line[9:] for line in lines if line.startswith("::: nsgp.")} == set(nsgp.__all__)
+
+
+def test_imports_point_one_way():
+    root, layers = Path(nsgp.__file__).parent, LAYERS.split()
+    for path in set(root.rglob("*.py")) - {root / "__init__.py"}:
+        own = layers.index(path.relative_to(root).parts[0].removesuffix(".py"))
+        for node in ast.parse(path.read_text()).body:
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("nsgp"):
+                used = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                assert max(map(layers.index, used)) <= own, (path, used)
+
+
+def test_slow_packages_load_lazily():
+    slow = {"matplotlib", "h5py", "emcee", "formulaic", "arviz_stats", "distributed"}
+    code = f"import sys, nsgp; print(*{slow} & set(sys.modules))"
+    assert not subprocess.check_output([sys.executable, "-c", code], text=True).strip()
+
+
+if __name__ == "__main__":
+    PINNED.write_text("\n".join(describe("nsgp", nsgp)) + "\n")
