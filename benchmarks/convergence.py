@@ -1,9 +1,13 @@
 """Wall time and convergence of the default plan on the paper's four models.
 
-python benchmarks/convergence.py DATA_DIR [MODEL ...] [--seeds 1 2 3]
+python benchmarks/convergence.py DATA_DIR [MODEL ...] [--seeds 1 2 3] [--minutes 10]
+
+A run that has not stopped by itself in that time is interrupted, and judged on its draws so far.
+Each model's first fit is kept in output/, where the examples find it.
 """
 
 import argparse
+import signal
 import sys
 import warnings
 from pathlib import Path
@@ -30,7 +34,8 @@ def report(name, seed, seconds, fit):
     r_hat, ess = field_diagnostics(fit)
     least = fit.summary().ess_bulk
     print(
-        f"{name}, seed {seed}: {seconds:.0f} s, {fit.stats['lp'].shape[1]} draws; "
+        f"{name}, seed {seed}: {seconds:.0f} s, {fit.stats['lp'].shape[1]} draws"
+        f"{', interrupted' * (not fit.complete)}; "
         f"fields R-hat {r_hat:.4f}, ESS {ess:.0f}; "
         f"least ESS {least.min():.0f} ({least.idxmin()}), {3600 * least.min() / seconds:.0f} an "
         f"hour; {fit.stats['steps'].mean():.0f} steps a draw, "
@@ -44,7 +49,10 @@ def main():
     parser.add_argument("folder")
     parser.add_argument("models", nargs="*", default=[m.__name__ for m in paper_models.MODELS])
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--minutes", type=float, default=10)
     options = parser.parse_args()
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    Path("output").mkdir(exist_ok=True)
     warnings.simplefilter("ignore", nsgp.ConvergenceWarning)
     for name in options.models:
         for seed in options.seeds:
@@ -52,7 +60,12 @@ def main():
             def run(name=name, seed=seed):
                 return getattr(paper_models, name)(options.folder).sample(seed=seed, progress=False)
 
-            report(name, seed, *timed(run))
+            signal.alarm(int(60 * options.minutes) - 1)
+            seconds, fit = timed(run)
+            signal.alarm(0)
+            report(name, seed, seconds, fit)
+            if seed == options.seeds[0]:
+                fit.save(f"output/{name}.h5", overwrite=True)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import paper_models
-from report import arguments, save
+from report import arguments, fitted, save
 
 import nsgp
 
@@ -44,7 +44,7 @@ def main():
     parser.add_argument("--published", help="a CSV of parameter, mean, lower95 and upper95")
     options = parser.parse_args()
     for name in options.models:
-        fit = getattr(paper_models, f"colorado_{name}")(options.folder).sample(seed=1)
+        fit = fitted(getattr(paper_models, f"colorado_{name}"), options.folder)
         print(fit)
         draw_maps(fit, paper_models.colorado_grid(options.folder), name)
         if name == "regression":

@@ -2,7 +2,7 @@
 
 import matplotlib.pyplot as plt
 import paper_models
-from report import arguments, save
+from report import arguments, fitted, save
 
 import nsgp
 
@@ -10,8 +10,10 @@ parser = arguments(__doc__)
 parser.add_argument("--approximate", action="store_true", help="a Laplace fit, in seconds")
 options = parser.parse_args()
 
-model = paper_models.conus_nonstationary(options.folder)
-fit = model.approximate(seed=1) if options.approximate else model.sample(seed=1)
+if options.approximate:
+    fit = paper_models.conus_nonstationary(options.folder).approximate(seed=1)
+else:
+    fit = fitted(paper_models.conus_nonstationary, options.folder)
 print(fit)
 
 grid = paper_models.conus_grid(options.folder)

@@ -10,8 +10,6 @@ from report import arguments
 import nsgp
 from nsgp import Componentwise, KnotGP, Linear
 
-TERRAIN = "scale(Xelevation) * scale(longitude)"
-
 
 def predictive_process(folder):
     return conus_model(folder, nsgp.create("predictive_process", knots=237))
@@ -23,21 +21,19 @@ def mixture(folder):
     return conus_model(folder, sd=blend, nugget=blend, anisotropy=anisotropy)
 
 
-def varying_nugget(folder):
-    anisotropy = Componentwise(Linear(TERRAIN))
-    return conus_model(folder, sd=KnotGP(25), nugget=Linear(TERRAIN), anisotropy=anisotropy)
-
-
-def elevation_axis(folder):
-    """Elevation as a third coordinate: gauges at one height are more alike."""
-    return nsgp.Model(
-        paper_models.conus_stations(folder),
-        response="logPR",
-        coords=["longitude", "latitude", "elevation"],
-        sd=Linear(TERRAIN + " + scale(latitude)"),
-        nugget=Linear(TERRAIN),
-        anisotropy=nsgp.Axiswise(Linear(TERRAIN)),
-        axis_scale=[1, 1, 1000],
+def splines(folder):
+    """Ours: smooth surfaces and elevation in the SD and the ranges, and a varying nugget."""
+    surface = Linear(
+        "bs(longitude, df=6) + bs(latitude, df=3) + scale(Xelevation) "
+        "+ scale(Xelevation):scale(longitude)"
+    )
+    return conus_model(
+        folder,
+        nsgp.NNGP(30),
+        sd=surface,
+        nugget=KnotGP(15),
+        anisotropy=Componentwise(surface, angle=nsgp.Constant()),
+        smoothness=0.8,
     )
 
 
@@ -47,8 +43,7 @@ MODELS = {
     "nonstationary": paper_models.conus_nonstationary,
     "predictive_process": predictive_process,
     "mixture": mixture,
-    "varying_nugget": varying_nugget,
-    "elevation_axis": elevation_axis,
+    "splines": splines,
 }
 
 

@@ -18,6 +18,13 @@ COORDS = ["Lon", "Lat"]
 TREND = Linear("Lon + Lat")
 CANDIDATES = {
     "stationary": {"mean": TREND, "anisotropy": Componentwise(Constant())},
+    "constant mean": {"anisotropy": Componentwise(Constant())},
+    "smoother": {"mean": TREND, "anisotropy": Componentwise(Constant()), "smoothness": 0.7},
+    "knot SD and range": {
+        "mean": TREND,
+        "sd": KnotGP(24),
+        "anisotropy": Componentwise(Linear("Lon * Lat"), angle=Constant()),
+    },
     "knot SD": {"mean": TREND, "sd": KnotGP(24), "anisotropy": Componentwise(Constant())},
 }
 CHOSEN = "knot SD"

@@ -1,7 +1,9 @@
-"""What the examples share: the data folder from the command line, and saving a figure."""
+"""What the examples share: their arguments, and the fits and figures that they keep in output/."""
 
 import argparse
 from pathlib import Path
+
+import nsgp
 
 
 def arguments(description):
@@ -13,8 +15,21 @@ def arguments(description):
     return parser
 
 
+def output(name):
+    Path("output").mkdir(exist_ok=True)
+    return Path("output", name)
+
+
+def fitted(build, folder):
+    """Sample a model, or reuse its earlier fit. Ctrl-C goes on with the draws so far."""
+    path = output(f"{build.__name__}.h5")
+    if not path.exists():
+        return build(folder).sample(seed=1, path=path)
+    print(f"Reusing {path}; delete it to fit again, or continue it with nsgp.resume")
+    return nsgp.load(path)
+
+
 def save(figure, name):
-    path = Path("output", f"{name}.png")
-    path.parent.mkdir(exist_ok=True)
+    path = output(f"{name}.png")
     figure.savefig(path, dpi=90, bbox_inches="tight")
     print(f"Wrote {path}")

@@ -76,7 +76,7 @@ def cross_validate(
     blocked: bool = False,
     method: str = "mcmc",
     draws: int | None = None,
-    warmup: int = 500,
+    warmup: int = 400,
     chains: int = 2,
     samplers: Any = None,
     predictor: Predictor | str | None = None,

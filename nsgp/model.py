@@ -124,7 +124,7 @@ class Model:
         self,
         draws: int | None = None,
         *,
-        warmup: int = 500,
+        warmup: int = 400,
         chains: int = 2,
         thin: int = 1,
         seed: Any = None,
@@ -138,7 +138,7 @@ class Model:
         """Draw from the posterior by MCMC. Ctrl-C returns the draws so far.
 
         Args:
-            draws: Draws to keep in each chain. By default 1,000, and then more, up to 5,000,
+            draws: Draws to keep in each chain. By default 500, and then more, up to 5,000,
                 until the fields have converged.
             warmup: Sweeps that tune the samplers and are then discarded.
             chains: Independent chains, which start dispersed around the mode.

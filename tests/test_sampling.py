@@ -142,7 +142,7 @@ def test_a_run_of_unstated_length_goes_on_until_it_converges():
     model = tables.model(tables.stations(20), mean=0, sd=1, anisotropy=0.1)
     fit = tables.sample(model, None, samplers="random_walk")
     assert fit.complete
-    assert fit.draws["nugget"].shape[1] > 1000
+    assert fit.draws["nugget"].shape[1] > 500
     assert array_stats.ess(fit.draws["nugget"], method="bulk") >= 500
 
 

@@ -21,7 +21,7 @@ _SEGMENT_SECONDS = 0.5
 # Processes take a second or two to start; and with this many sites, threads do as well.
 _WORTH_SPREADING_SECONDS = 4.0
 _THREADED_SITES = 20_000
-FIRST_DRAWS, MOST_DRAWS = 1000, 5000
+FIRST_DRAWS, MOST_DRAWS = 500, 5000
 _GROWTH = 1.25
 
 

@@ -172,16 +172,24 @@ def _basic_updates(
         yield _update(layout, sampler, free[rough], rough_path)
 
 
+def _jumps(layout: Layout, h: Hierarchy) -> Iterator[Update]:
+    """Jumps between modes: of each vector of coefficients, or of all if a sign is free."""
+    signless = layout.indices(name for name, p in layout.parameters.items() if p.mirrored)
+    if len(signless) and len(h.rest) <= _LARGEST_JUMP_BLOCK:
+        sampler = ModeJump(mirrored=np.flatnonzero(np.isin(h.rest, signless)).tolist())
+        yield _update(layout, sampler, h.rest, "followed" if h.leaves else "plain")
+        return
+    for block in (layout.indices([name]) for name in layout.slices):
+        if 1 < len(block) <= _LARGEST_JUMP_BLOCK and np.isin(block, h.rest).all():
+            yield _update(layout, ModeJump(steps=2 * len(block) + 2), block, "plain")
+
+
 def _default_updates(posterior: Posterior) -> Iterator[Update]:
     layout, h = posterior.layout, Hierarchy(posterior)
     if len(h.hyper) and len(posterior.problem.z) >= _SITES_PER_WEIGHT * len(h.latent):
         yield from _basic_updates(posterior, h.inner, "whitened", "whitened")
     else:
         yield from _basic_updates(posterior, np.arange(layout.size), "plain", "sheared")
-    if 4 < len(h.rest) <= _LARGEST_JUMP_BLOCK:
-        signless = layout.indices(name for name, p in layout.parameters.items() if p.mirrored)
-        mirrored = np.flatnonzero(np.isin(h.rest, signless)).tolist()
-        sampler = ModeJump(mirrored=mirrored) if mirrored else ModeJump()
-        yield _update(layout, sampler, h.rest, "followed" if h.leaves else "plain")
+    yield from _jumps(layout, h)
     for group in h.groups():
         yield _update(layout, FactorSlice(), group, "transported")

@@ -15,6 +15,9 @@ _LOCAL_ERROR = 1.5
 _REFINEMENTS = 3
 # Beyond a hard bound a spring turns the trajectory round in about pi times this many steps.
 _SPRING_STEPS = 1.0
+# A transition that accepts less than this has stalled, as it does where the curvature is far above
+# the usual. If warm-up sees stalls, a share of later transitions take short steps, to get out.
+_STALLED, _SHORT_PER_STALL, _MOST_SHORT = 0.3, 6.0, 0.35
 
 
 class _Point(NamedTuple):
@@ -42,13 +45,13 @@ class _Trajectory:
     there, and the stated posterior stays exact.
     """
 
-    def __init__(self, target: Target, state: State, rng: np.random.Generator) -> None:
+    def __init__(self, target: Target, state: State, step: float, rng: np.random.Generator) -> None:
         self.target, self.root, self.rng = target, state["root"], rng
         self.steepness = state["steepness"]
         self.contacts: list[float] = []
         self.energy = self.acceptance = 0.0
         self.steps = self.judged = 0
-        self.spring_time = _SPRING_STEPS * state["step"]
+        self.spring_time = _SPRING_STEPS * step
         self.diverged = False
 
     def begin(self, x: Array) -> _Tree:
@@ -142,11 +145,13 @@ class NUTS(Sampler):
         self.max_depth = whole_number(max_depth, "max_depth")
 
     def start(self, x: Array, covariance: Array, warmup: int) -> State:
-        return start_shape(covariance) | start_step(0.7 * len(x) ** -0.25) | {"steepness": 0.0}
+        state = start_shape(covariance) | start_step(0.7 * len(x) ** -0.25)
+        return state | {"steepness": 0.0, "stalls": 0, "short": 0.0}
 
     def step(self, target: Target, x: Array, state: State, rng: np.random.Generator) -> Array:
-        trajectory = _Trajectory(target, state, rng)
-        tree, step = trajectory.begin(x), state["step"]
+        step = state["step"] / (rng.uniform(2, 4) if rng.random() < state["short"] else 1)
+        trajectory = _Trajectory(target, state, step, rng)
+        tree = trajectory.begin(x)
         with np.errstate(over="ignore", invalid="ignore"):
             for depth in range(self.max_depth):
                 if rng.random() < 0.5:
@@ -163,7 +168,7 @@ class NUTS(Sampler):
             "acceptance": trajectory.acceptance / max(trajectory.judged, 1),
             "diverging": float(trajectory.diverged),
             "steps": float(trajectory.steps),
-            "step_size": state["step"],
+            "step_size": abs(step),
             "energy": trajectory.energy,
         }
         return tree.chosen.x
@@ -172,6 +177,9 @@ class NUTS(Sampler):
         if contact := state["contact"]:
             # One stiffness for all faces of the bound keeps the spring conservative.
             state["steepness"] = contact**0.1 * (state["steepness"] or contact) ** 0.9
+        state["stalls"] += state["stats"]["acceptance"] < _STALLED
+        if iteration + 1 == warmup:
+            state["short"] = min(_MOST_SHORT, _SHORT_PER_STALL * state["stalls"] / warmup)
         shortfall = self.target_accept - state["stats"]["acceptance"]
         adapt_step(state, shortfall, iteration + 1 == warmup)
         if adapt_shape(x, state, iteration, warmup, state["gradient"]):
