@@ -35,12 +35,13 @@ test-sanitized: $(VENV)/.test $(VENV)/.plugins
 	    LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 	    ASAN_OPTIONS=detect_leaks=0:quarantine_size_mb=16 $(PYTEST)
 
-# The suite with every dependency at its lower bound.
+# The suite with every dependency at its lower bound. SUITE=test-sanitized does both at once.
+SUITE ?= test
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/pip install --quiet $$(sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml) -e ".[test]"
 	touch .venv-oldest/.nsgp .venv-oldest/.test
-	$(MAKE) test VENV=.venv-oldest
+	$(MAKE) $(SUITE) VENV=.venv-oldest
 
 # The README's example, outside the checkout. ROUTES may list wheel, sdist and git.
 ROUTES ?= wheel

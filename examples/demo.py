@@ -23,7 +23,7 @@ coords = ["longitude", "latitude"]
 stationary = nsgp.Model(known, "elevation", coords)
 nonstationary = nsgp.Model(known, "elevation", coords, sd=nsgp.KnotGP(16))
 print(nonstationary, end="\n\n")
-fit = nonstationary.sample(400, warmup=200, seed=1)
+fit = nonstationary.sample(600, warmup=150, seed=1)
 print(fit, end="\n\n")
 
 fits = {"stationary (Laplace)": stationary.approximate(200, seed=1), "nonstationary": fit}
@@ -32,7 +32,7 @@ scores = {
     for name, each in fits.items()
 }
 print(f"Scores at {len(hidden):,} held-out cells (lower is better; coverage should be 0.95)")
-print(pd.DataFrame(scores).T.round(2))
+print(pd.DataFrame(scores).T.round(2).to_string())
 
 prediction = fit.predict(grid, draws=100)
 figure, axes = plt.subplots(1, 3, figsize=(14, 3.4), layout="constrained")

@@ -20,6 +20,13 @@ CANDIDATES = {
     "stationary": {"mean": TREND, "anisotropy": Componentwise(Constant())},
     "constant mean": {"anisotropy": Componentwise(Constant())},
     "smoother": {"mean": TREND, "anisotropy": Componentwise(Constant()), "smoothness": 0.7},
+    "rougher": {"mean": TREND, "anisotropy": Componentwise(Constant()), "smoothness": 0.4},
+    "rougher, knot SD": {
+        "mean": TREND,
+        "sd": KnotGP(24),
+        "anisotropy": Componentwise(Constant()),
+        "smoothness": 0.4,
+    },
     "knot SD and range": {
         "mean": TREND,
         "sd": KnotGP(24),

@@ -2,6 +2,7 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import tables
 
@@ -65,3 +66,13 @@ def test_geometry_of_a_known_anisotropy():
     x, y = np.outer(axis, [0, 0.3])
     shown = plot.correlation(fit, [0, 0], {"x": x, "y": y}).collections[0].get_array()
     np.testing.assert_allclose(shown, [1, np.exp(-1)])
+
+
+def test_dates_stay_dates():
+    days = pd.date_range("2020-01-01", periods=60, freq="20D")
+    table = tables.stations().assign(day=days)
+    prediction = tables.laplace(nsgp.Model(table, "z", "day")).predict(table)
+    assert (prediction.to_frame().day == days).all()
+    ax = nsgp.plot.mean(prediction)
+    ax.figure.canvas.draw()
+    assert "2021" in [tick.get_text() for tick in ax.get_xticklabels()]

@@ -142,4 +142,6 @@ def new_sites(
             f"{names} ({list_rows(~complete, frame.index)})",
             DataWarning,
         )
+    for name in (name for name in located if frame[name].dtype.kind == "M"):
+        located[name] = frame[name].array
     return Sites(clean[complete], schema), complete, located

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nsgp.checks import Array
+from nsgp.data.columns import read_numbers
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
@@ -26,16 +27,32 @@ def label(ax: Any, **texts: Any) -> None:
 
 
 def shown(coords: pd.DataFrame) -> pd.DataFrame:
-    """The one or two coordinates to draw."""
+    """The one or two coordinates to draw, as numbers. Its `attrs` list those that were dates."""
+    dates = [name for name in coords if coords[name].dtype.kind == "M"]
+    coords = pd.DataFrame({name: read_numbers(coords[name]) for name in coords}, coords.index)
+    coords.attrs["dates"] = dates
     if coords.shape[1] > 2 and (varying := (coords.max() > coords.min()).to_numpy()).any():
         coords = coords.loc[:, varying]
     return coords.iloc[:, :2]
 
 
+def _ticks(ax: Any, coords: pd.DataFrame) -> None:
+    from matplotlib import dates, ticker
+
+    for axis, name in zip((ax.xaxis, ax.yaxis), coords, strict=False):
+        if name in coords.attrs.get("dates", ()):
+            # matplotlib also counts days from 1970.
+            axis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=8))
+            axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        else:
+            long = coords[name].abs().max() >= 1e4
+            axis.set_major_locator(ticker.MaxNLocator(3 if long else 6, steps=[1, 2, 5, 10]))
+
+
 def frame_map(ax: Any, coords: pd.DataFrame) -> None:
     (x, y), (width, height) = coords.columns, coords.max() - coords.min()
     label(ax, xlabel=x, ylabel=y)
-    ax.locator_params(nbins=6)
+    _ticks(ax, coords)
     degrees = str(x).lower().startswith("lon") and str(y).lower().startswith("lat")
     if degrees and coords[y].abs().max() <= 90:
         ax.set_aspect(1 / max(math.cos(math.radians((coords[y].max() + coords[y].min()) / 2)), 0.2))
@@ -82,6 +99,7 @@ def draw_curve(
     if sd is not None:
         band = (y - 2 * sd[order], y + 2 * sd[order])
         ax.fill_between(x, *band, color=colour, alpha=0.25, linewidth=0, rasterized=True)
+    _ticks(ax, coords)
     label(ax, xlabel=coords.columns[0], ylabel=name + " ± 2 SD" * (sd is not None))
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nsgp.checks import Array, float_array, suggest
-from nsgp.data.columns import as_frame, read_numbers
+from nsgp.data.columns import as_frame
 from nsgp.data.sites import Sites
 from nsgp.fit import Fit
 from nsgp.inference.tree import Evaluator
@@ -31,7 +31,6 @@ def values(coords: Any, values: ArrayLike, label: str = "", *, ax: Any = None, *
     `style`, here and in the other maps, goes to matplotlib: `cmap`, `vmin`, `vmax` and so on.
     """
     frame = as_frame(coords)
-    frame = pd.DataFrame({name: read_numbers(frame[name]) for name in frame})
     return canvas.draw(ax, frame, float_array(values, "values", (len(frame),)), label, style)
 
 

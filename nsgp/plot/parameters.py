@@ -26,13 +26,14 @@ def _chosen(fit: Fit, parameters: Any) -> tuple[list[str], Array]:
 def coefficients(fit: Fit, parameters: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
     """Draw posterior medians, with central intervals of 50% (thick) and `level` (thin).
 
-    `parameters` are names, prefixes or patterns. By default, all regression coefficients; if
-    there are none, all but the latent weights.
+    `parameters` are names, prefixes or patterns. By default, the regression coefficients other
+    than intercepts, which would dwarf them; if there are none, all but the latent weights.
     """
     if parameters is None:
-        parameters = [
-            name for name, p in fit._problem.layout.parameters.items() if p.labels
-        ] or None
+        layout = fit._problem.layout
+        labelled = layout.indices(name for name, p in layout.parameters.items() if p.labels)
+        entries = np.array(layout.entry_names())[labelled].tolist()
+        parameters = [name for name in entries if not name.endswith("Intercept]")] or None
     (names, draws), tail = _chosen(fit, parameters), (1 - probability(level, "level")) / 2
     low, first, median, third, high = np.quantile(draws, [tail, 0.25, 0.5, 0.75, 1 - tail], (0, 1))
     ax, rows = canvas.new_axes(ax, size=(8, 1.2 + 0.28 * len(names))), -np.arange(len(names))
