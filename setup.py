@@ -84,6 +84,7 @@ setup(
             "initializedcheck": SANITIZE,
             "wraparound": False,
             "cdivision": True,
+            "show_performance_hints": False,
         },
     ),
 )

@@ -8,7 +8,7 @@ from paper_models import conus_model
 from report import arguments
 
 import nsgp
-from nsgp import Componentwise, KnotGP, Linear
+from nsgp import Componentwise, Linear
 
 
 def predictive_process(folder):
@@ -27,14 +27,16 @@ def splines(folder):
         "bs(longitude, df=6) + bs(latitude, df=3) + scale(Xelevation) "
         "+ scale(Xelevation):scale(longitude)"
     )
-    return conus_model(
-        folder,
-        nsgp.NNGP(30),
-        sd=surface,
-        nugget=KnotGP(15),
-        anisotropy=Componentwise(surface, angle=nsgp.Constant()),
-        smoothness=0.8,
-    )
+    nugget = Linear("scale(Xelevation) * scale(longitude)")
+    anisotropy = Componentwise(surface, angle=nsgp.Constant())
+    return conus_model(folder, nsgp.NNGP(), sd=surface, nugget=nugget, anisotropy=anisotropy)
+
+
+def varying_nugget(folder):
+    """Ours: the paper's structure without its bound, a smoother kernel, and a varying nugget."""
+    anisotropy = Componentwise(Linear("scale(Xelevation) * scale(longitude)"), angle="constant")
+    fields = {"sd": KnotGP(40), "nugget": KnotGP(15), "anisotropy": anisotropy}
+    return conus_model(folder, nsgp.NNGP(), smoothness=0.8, **fields)
 
 
 MODELS = {
@@ -44,6 +46,7 @@ MODELS = {
     "predictive_process": predictive_process,
     "mixture": mixture,
     "splines": splines,
+    "varying_nugget": varying_nugget,
 }
 
 

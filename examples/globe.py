@@ -19,7 +19,7 @@ model = nsgp.Model(
     mean=surface,
     sd=surface,
     nugget=nsgp.Linear("ind_land"),
-    anisotropy=nsgp.Isotropic(surface),
+    smoothness=1.0,
     likelihood=nsgp.NNGP(),
 )
 fit = model.approximate(100, seed=1)
@@ -29,6 +29,5 @@ figure, axes = plt.subplots(2, 2, figsize=(13, 6.5), layout="constrained")
 nsgp.plot.values(cells[coords], cells.rv20, "rv20 (K)", ax=axes[0, 0])
 nsgp.plot.mean(fit.predict(cells, target="process", draws=30), ax=axes[0, 1])
 nsgp.plot.field(fit, "sd", cells, draws=30, ax=axes[1, 0])
-nsgp.plot.field(fit, "range", cells, draws=30, ax=axes[1, 1])
-axes[1, 1].set_title("Range in km")
+nsgp.plot.field(fit, "nugget", cells, draws=30, ax=axes[1, 1])
 save(figure, "globe")

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from nsgp.checks import whole_number
 from nsgp.component import brief
+from nsgp.errors import ConvergenceWarning, warn
 from nsgp.fit import Fit, natural_draws, run_chains
 from nsgp.inference.log_posterior import LogPosterior
 from nsgp.inference.orchestrator import check_draws, find_mode, seed_sequence, start_run
@@ -26,6 +27,7 @@ from nsgp.storage.writer import Writer, check_storable
 from nsgp.threads import serial_blas
 
 Process = ParameterProcess | str | float
+_LARGEST_SHORTFALL = 5.0
 
 
 class Model:
@@ -175,6 +177,13 @@ class Model:
         posterior = Posterior(self._problem, self.plan().integrated)
         rng = np.random.default_rng(seed_sequence(seed))
         laplace = find_mode(posterior, rng, progress)
+        if (shortfall := laplace.shortfall()) > _LARGEST_SHORTFALL:
+            warn(
+                f"The search for the mode stopped about {shortfall:.0f} short in log density, so "
+                "this approximation is unreliable. The data may determine only a ratio of variance "
+                "to range: let just one of them vary, or tighten the range's prior.",
+                ConvergenceWarning,
+            )
         with serial_blas:
             u = laplace.draws(draws, rng)
         return Fit(self, natural_draws(self._problem, u[None]), {}, approximate=True)

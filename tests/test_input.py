@@ -221,3 +221,10 @@ def test_the_lower_layer_checks_its_input(likelihood, slot, change):
     for call in (bound.log_density, bound.value_and_grad, lambda _, f: nsgp.covariance(coords, f)):
         with pytest.raises(ValueError, match=slot):
             call(z, fields)
+
+
+def test_spellings_of_one_category():
+    table = CLEAN.assign(soil=np.resize(["l\u00e9ger", "le\u0301ger ", "clay"], 40))
+    assert tables.model(table, mean=nsgp.Linear("soil")).data.soil.nunique() == 2
+    with pytest.warns(nsgp.DataWarning, match=r"'Clay\.' and 'clay'"):
+        tables.model(spoil(table, "soil", "Clay."), mean=nsgp.Linear("soil"))

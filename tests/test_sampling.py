@@ -198,3 +198,12 @@ def test_the_papers_schemes(shared):
         assert sorted(e for u in updates for e in u.entries) == sorted(model.log_posterior().names)
     sizes = [len(u.entries) for u in model.plan(paper_models.paper_scheme(model, 6)).updates]
     assert sizes[2:] == [24] * 8
+
+
+def test_an_unfinished_search_for_the_mode_warns(monkeypatch):
+    from nsgp.inference.laplace import _Search
+
+    monkeypatch.setattr(_Search, "climb", lambda self, x, *_: (x, self.objective(x)[0]))
+    monkeypatch.setattr("nsgp.inference.laplace._STARTS", 1)
+    with pytest.warns(nsgp.ConvergenceWarning, match="search for the mode stopped"):
+        tables.laplace(tables.model(sd=nsgp.Constant(nsgp.LogNormal(-3, 0.05)), anisotropy=0.1))

@@ -1,6 +1,7 @@
 """Reading a table's columns as numbers or as categories, without guessing."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from nsgp.checks import Array, list_rows, suggest
+from nsgp.errors import DataWarning, warn
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"}
 _EXPONENT = r"(?:e[+-]?\d+)?"
@@ -107,7 +109,7 @@ def read_labels(column: pd.Series) -> Array:
     def label(value: Any) -> str | None:
         if isinstance(value, float | np.floating) and float(value).is_integer():
             value = int(value)
-        return str(value).strip() or None
+        return unicodedata.normalize("NFC", str(value)).strip() or None
 
     codes, values = pd.factorize(column.astype(object))
     return np.array([*map(label, values), None], dtype=object)[codes]
@@ -126,4 +128,18 @@ def levels_of(column: pd.Series, declared: bool) -> list[str] | None:
     given = [item for item in _distinct_text(column)[1] if item]
     if not declared and 2 * sum(map(_is_number, given)) >= len(given):
         return None
-    return sorted(set(read_labels(column)) - {None})
+    levels = sorted(set(read_labels(column)) - {None})
+    _notice_lookalikes(column.name, levels)
+    return levels
+
+
+def _notice_lookalikes(name: Any, levels: list[str]) -> None:
+    seen: dict[str, str] = {}
+    for level in levels:
+        plain = "".join(filter(str.isprintable, unicodedata.normalize("NFKC", level)))
+        if (first := seen.setdefault(plain.casefold().rstrip(" .,;"), level)) != level:
+            warn(
+                f"column {name!r} has the categories {first!r} and {level!r}, which are kept "
+                "apart. Correct the spelling if they are one, or make the column a Categorical",
+                DataWarning,
+            )

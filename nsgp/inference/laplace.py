@@ -15,6 +15,9 @@ from nsgp.samplers.base import Relaxed
 _MARGIN, _SOFTNESS = 0.15, 0.05
 _STARTS = 4
 _SINGLE_START_SITES = 20_000
+# With more sites than that, a poor start's gradient is so steep that one step can land on a far
+# ridge. Each climb then moves no parameter by more than this many of its scales.
+_TRUST_RADIUS = 2.0
 _CHECKED_SITES = 5_000_000
 _ROUNDS = 15
 _TOLERANCE = 0.05  # in log density
@@ -58,6 +61,12 @@ class Laplace:
                 return x
         return self.mode.copy()
 
+    def shortfall(self) -> float:
+        """The log density that one more Newton step would gain: near 0 if the mode was found."""
+        conditional = self.surrogate.conditional(self.mode)
+        assert conditional is not None
+        return 0.5 * float((conditional.whiten(self.mode[self.hierarchy.inner]) ** 2).sum())
+
     def draws(self, count: int, rng: np.random.Generator) -> Array:
         """Return whole vectors u, (count, size), with the integrated mean drawn for each."""
         posterior, out = self.posterior, []
@@ -76,6 +85,7 @@ class _Search:
         self.posterior, self.tick = posterior, tick
         self.hierarchy = Hierarchy(posterior)
         self.wanted = frozenset(posterior.layout.slices)
+        self.large = len(posterior.problem.z) > _SINGLE_START_SITES
 
     def relaxed(self, x: Array, at: Array | None = None) -> Relaxed:
         self.tick()
@@ -119,6 +129,8 @@ class _Search:
             nonlocal best
             y = x.copy()
             y[inner] += linalg.solve_triangular(upper, white, check_finite=False)
+            if self.large and np.any(np.abs(y - x) > _TRUST_RADIUS * self.posterior.scales):
+                return 1 + white @ white, 2 * white
             value, gradient = self.objective(y)
             if value > best[1]:
                 best = (y, value)
@@ -151,7 +163,7 @@ class _Search:
         x, inner, scales = self.feasible_start(), self.hierarchy.inner, self.posterior.scales
         curvature = positive_root(self.information(x)[np.ix_(inner, inner)])
         upper = linalg.cholesky(curvature.T @ curvature + np.diag(scales[inner] ** -2.0))
-        if len(self.posterior.problem.z) > _SINGLE_START_SITES:
+        if self.large:
             return self.climb(x, upper, 60)[0]
         results = []
         for attempt in range(_STARTS):
