@@ -8,7 +8,7 @@ from paper_models import conus_model
 from report import arguments
 
 import nsgp
-from nsgp import Componentwise, Linear
+from nsgp import Componentwise, KnotGP, Linear
 
 
 def predictive_process(folder):

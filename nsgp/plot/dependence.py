@@ -68,8 +68,8 @@ def ellipses(
     turn = np.linspace(0, 2 * math.pi, 61)
     outlines = centres[:, None] + scale * (roots @ [np.cos(turn), np.sin(turn)]).swapaxes(1, 2)
     ax = canvas.new_axes(ax)
-    style = {"color": canvas.COLORS[5], "linewidth": 1.1} | style
-    lines = LineCollection(list(outlines), **style)
+    look: dict[str, Any] = {"color": canvas.COLORS[5], "linewidth": 1.1}
+    lines = LineCollection(list(outlines), **(look | style))
     ax.add_collection(lines)
     ax.plot(*centres.T, ".", color=lines.get_edgecolor()[0], markersize=2)
     ax.autoscale_view()
