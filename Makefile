@@ -18,7 +18,7 @@ test: $(VENV)/.test $(VENV)/.plugins
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint nsgp/_ext/*.pyx nsgp/_ext/*.pxd nsgp/_ext/*.pxi
+	PATH=$(abspath $(BIN)):$$PATH cython-lint nsgp/_ext/*.pyx nsgp/_ext/*.pxd nsgp/_ext/*.pxi
 	$(BIN)/mypy nsgp $(wildcard plugins/*/*.py)
 
 docs: $(VENV)/.docs

@@ -13,6 +13,9 @@ from scipy import stats
 
 import nsgp
 
+# Few sites leave the default prior a long lower tail, which short runs cannot measure.
+NUGGET = nsgp.Constant(nsgp.LogNormal(-1.3, 0.4))
+
 
 def test_default_plan_matches_quadrature_at_a_hard_bound():
     table = tables.stations(25)
@@ -38,7 +41,11 @@ def test_default_plan_matches_quadrature_at_a_hard_bound():
 @pytest.fixture(scope="module")
 def by_nuts():
     model = tables.model(
-        tables.stations(40), mean=nsgp.Linear("elevation"), sd=nsgp.Linear("elevation")
+        tables.stations(40),
+        mean=nsgp.Linear("elevation"),
+        sd=nsgp.Linear("elevation"),
+        nugget=NUGGET,
+        anisotropy=nsgp.Constant(nsgp.LogNormal(-2.5, 1)),
     )
     return tables.sample(model, 500, warmup=150)
 
@@ -100,7 +107,9 @@ def test_bad_plans_are_refused_before_sampling():
 def test_reflection_leaves_the_posterior_unchanged():
     angle = nsgp.Linear("1", nsgp.Normal(1, 1))
     model = tables.model(
-        tables.stations(30), anisotropy=nsgp.Componentwise(nsgp.Linear("1"), angle=angle)
+        tables.stations(30),
+        nugget=NUGGET,
+        anisotropy=nsgp.Componentwise(nsgp.Linear("1"), angle=angle),
     )
     assert model.plan().reflect
     fits = (
