@@ -50,7 +50,7 @@ def replicate(seed, likelihood, sites, knots, warmup, draws, thin):
     return found | {"log likelihood": np.sum(np.array(logs[1:]) < logs[0])}
 
 
-def ranks(likelihood, replicates, sites=40, knots=5, warmup=100, draws=19, thin=6, run=map):
+def ranks(likelihood, replicates, sites=40, knots=5, warmup=60, draws=19, thin=4, run=map):
     one = partial(
         replicate,
         likelihood=likelihood,

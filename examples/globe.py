@@ -19,7 +19,9 @@ model = nsgp.Model(
     mean=surface,
     sd=surface,
     nugget=nsgp.Linear("ind_land"),
-    smoothness=1.0,
+    # So smooth a field determines only the ratio of variance to range, so the range is fixed.
+    anisotropy=1500.0**2,
+    smoothness=1.5,
     likelihood=nsgp.NNGP(),
 )
 fit = model.approximate(100, seed=1)
@@ -27,7 +29,8 @@ print(fit)
 
 figure, axes = plt.subplots(2, 2, figsize=(13, 6.5), layout="constrained")
 nsgp.plot.values(cells[coords], cells.rv20, "rv20 (K)", ax=axes[0, 0])
-nsgp.plot.mean(fit.predict(cells, target="process", draws=30), ax=axes[0, 1])
+prediction = fit.predict(cells, target="process", draws=30)
+nsgp.plot.mean(prediction, ax=axes[0, 1])
 nsgp.plot.field(fit, "sd", cells, draws=30, ax=axes[1, 0])
-nsgp.plot.field(fit, "nugget", cells, draws=30, ax=axes[1, 1])
+nsgp.plot.sd(prediction, ax=axes[1, 1])
 save(figure, "globe")
