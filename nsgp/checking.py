@@ -76,7 +76,7 @@ def cross_validate(
     blocked: bool = False,
     method: str = "mcmc",
     draws: int | None = None,
-    warmup: int = 400,
+    warmup: int | None = None,
     chains: int = 2,
     samplers: Any = None,
     predictor: Predictor | str | None = None,
@@ -113,7 +113,7 @@ def cross_validate(
     options = {
         "method": method,
         "draws": None if draws is None else whole_number(draws, "draws"),
-        "warmup": whole_number(warmup, "warmup", 0),
+        "warmup": None if warmup is None else whole_number(warmup, "warmup", 0),
         "chains": whole_number(chains, "chains"),
         "samplers": samplers,
         "predictor": predictor,

@@ -126,7 +126,7 @@ class Model:
         self,
         draws: int | None = None,
         *,
-        warmup: int = 400,
+        warmup: int | None = None,
         chains: int = 2,
         thin: int = 1,
         seed: Any = None,
@@ -142,7 +142,8 @@ class Model:
         Args:
             draws: Draws to keep in each chain. By default 500, and then more, up to 5,000,
                 until the fields have converged.
-            warmup: Sweeps that tune the samplers and are then discarded.
+            warmup: Sweeps that tune the samplers and are then discarded. By default 400, or 120
+                if NUTS alone updates up to 8 parameters.
             chains: Independent chains, which start dispersed around the mode.
             thin: Sweeps for each draw kept.
             seed: An integer. It fixes the draws, whatever the threads, workers or executor.
@@ -158,8 +159,8 @@ class Model:
             executor: A `concurrent.futures` executor or a Dask client to use instead.
         """
         draws = None if draws is None else whole_number(draws, "draws")
-        warmup, thin = whole_number(warmup, "warmup", 0), whole_number(thin, "thin")
-        chains = whole_number(chains, "chains")
+        warmup = None if warmup is None else whole_number(warmup, "warmup", 0)
+        chains, thin = whole_number(chains, "chains"), whole_number(thin, "thin")
         plan = self.plan(samplers)
         if path is not None:
             check_storable(self._problem, plan)

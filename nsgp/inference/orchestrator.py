@@ -15,6 +15,7 @@ from nsgp.inference.plan import Plan
 from nsgp.inference.posterior import Posterior
 from nsgp.inference.problem import Problem
 from nsgp.parallel import Pool
+from nsgp.samplers.nuts import NUTS
 from nsgp.threads import serial_blas
 
 _SEGMENT_SECONDS = 0.5
@@ -23,6 +24,7 @@ _WORTH_SPREADING_SECONDS = 4.0
 _THREADED_SITES = 20_000
 FIRST_DRAWS, MOST_DRAWS = 500, 5000
 _GROWTH = 1.25
+_SHORT_WARMUP, _LONG_WARMUP, _FEW_ENTRIES = 120, 400, 8
 
 
 @dataclass(eq=False)
@@ -104,13 +106,18 @@ def start_run(
     problem: Problem,
     plan: Plan,
     draws: int | None,
-    warmup: int,
+    warmup: int | None,
     thin: int,
     chains: int,
     seed: Any,
     progress: bool,
 ) -> Run:
     check_draws(problem, chains * (draws or MOST_DRAWS) * plan.walkers)
+    if warmup is None:
+        # The Laplace covariance leaves NUTS little to learn about a few parameters.
+        update, *others = plan.updates
+        few = isinstance(update.sampler, NUTS) and len(update.entries) <= _FEW_ENTRIES
+        warmup = _SHORT_WARMUP if few and not others else _LONG_WARMUP
     first, *seeds = seed_sequence(seed).spawn(chains + 1)
     laplace = find_mode(Posterior(problem, plan.integrated), np.random.default_rng(first), progress)
     recipe = Recipe(problem, plan, laplace.arrays, warmup, thin)
