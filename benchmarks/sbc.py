@@ -3,7 +3,7 @@
 The model has a knot GP for the log SD, a linear mean, and a hard bound that cuts off about half
 the prior. Data are drawn from the prior; the true values' ranks among the draws must be uniform.
 
-python benchmarks/sbc.py [--replicates 40]
+python benchmarks/sbc.py [--replicates 200]
 """
 
 import argparse
@@ -73,7 +73,7 @@ def least_p_value(table, draws):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=40)
+    parser.add_argument("--replicates", type=int, default=200)
     options = parser.parse_args()
     with ProcessPoolExecutor() as pool:
         for likelihood in ("exact", "nngp", "sgv"):

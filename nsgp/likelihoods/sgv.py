@@ -18,8 +18,8 @@ class SGV(VecchiaLikelihood):
     """`p(y, z) = prod_i p(y_i | y_qy(i), z_qz(i)) p(z_i | y_i)` with the process y integrated out.
 
     The k nearest earlier sites are split into latent ones, qy(i), and observed ones, qz(i), so
-    that the integral needs no fill. It is closer to the exact likelihood than NNGP when the
-    nugget is large, and equal to NNGP when the nugget is zero. O(n k^3).
+    that the integral needs no fill. It gains on NNGP when k is small and the nugget large, and
+    equals NNGP when the nugget is zero. O(n k^3).
 
     Args:
         neighbors: k. From n - 1 on, the likelihood is exact.
