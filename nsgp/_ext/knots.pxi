@@ -123,3 +123,25 @@ def knot_product_adjoint(coords, knots, weights, double scale, matern,
                            <vec*>&work[omp_get_thread_num(), 0])
     total = np.asarray(out).sum(axis=0)
     return total[:p.count], total[p.count]
+
+
+def knot_matrix(coords, knots, double scale, matern):
+    """Return P' and its derivative in log(scale), (2, knots, sites), for when they are small."""
+    cdef KnotProblem p = read_knots(coords, knots, np.zeros(len(knots)), scale, matern)
+    cdef double[:, :, ::1] out = np.empty((2, p.count, (p.n + LANES - 1) // LANES * LANES))
+    cdef double[:, ::1] work = aligned_rows(1, 3 * p.count * LANES)
+    cdef vec* q = <vec*>&work[0, 0]
+    cdef vec* c = q + p.count
+    cdef vec* slope = c + p.count
+    cdef Py_ssize_t k, first
+    cdef unsigned mode = flush_subnormals()
+    for first in range(0, p.n, LANES):
+        knot_distances(&p, first, q, c)
+        for k in range(p.count):
+            slope[k] = q[k]
+        scale_by_matern_and_slope(&p.matern, p.count, slope, c)
+        for k in range(p.count):
+            (<vec*>&out[0, k, first])[0] = c[k]
+            (<vec*>&out[1, k, first])[0] = -2.0 * slope[k] * q[k]
+    restore_subnormals(mode)
+    return np.asarray(out)[:, :, :p.n]

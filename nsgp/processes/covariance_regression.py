@@ -75,12 +75,13 @@ class CovarianceRegression(ParameterProcess):
 
     def _root(self, values: Values) -> tuple[Array, Array]:
         """The Cholesky factor of Psi, and the length each row has left before each column."""
-        partial = np.eye(len(values["psi"]))
-        left = np.sqrt(values["psi"])[:, None] * np.ones(len(partial))
+        lengths = np.sqrt(values["psi"])
+        root, left = np.zeros((2, len(lengths), len(lengths)))
         for (i, j), value in zip(self._pairs, values.get("correlation", ()), strict=True):
-            partial[i, j] = value
-            left[i, j + 1 :] *= np.sqrt(1 - value**2)
-        return partial * left, left
+            root[i, j], left[i, j] = value * lengths[i], lengths[i]
+            lengths[i] *= (1 - value * value) ** 0.5
+        root.ravel()[:: len(lengths) + 1] = lengths
+        return root, left
 
     def _directions(self, values: Values, sites: Sites) -> Array:
         return values["gamma"].reshape(len(values["psi"]), -1) @ sites.design(self.formula).T

@@ -12,7 +12,7 @@ from nsgp.checks import Array, require_memory
 from nsgp.data.sites import Sites
 from nsgp.priors import HalfNormal, LogNormal, Normal, Prior, check_prior
 from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
-from nsgp.spatial.knots import KnotBasis
+from nsgp.spatial.knots import knot_basis
 from nsgp.spatial.matern import check_smoothness
 
 
@@ -47,7 +47,7 @@ class KnotGP(ParameterProcess):
     def parameters(self, context: Context) -> Mapping[str, Parameter]:
         knots = context.knots(self.knots)
         require_memory(40 * len(knots) ** 2, f"KnotGP with {len(knots):,} knots", "Use fewer.")
-        self._basis = KnotBasis(knots, self.smoothness)
+        self._basis = knot_basis(knots, self.smoothness)
         gaps = np.linalg.norm(knots[:, None] - knots, axis=-1)
         spacing = min(np.median(np.where(gaps > 0, gaps, np.inf).min(axis=1)), context.extent)
         reach = spacing * (2.0 if math.isinf(self.smoothness) else 2.8 / (self.smoothness + 0.3))

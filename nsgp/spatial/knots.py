@@ -2,13 +2,14 @@
 
 import functools
 import math
+import weakref
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from nsgp._ext import core
 from nsgp.checks import Array
-from nsgp.fields import Fields
 from nsgp.spatial.matern import matern
 from nsgp.threads import serial_blas
 
@@ -20,6 +21,9 @@ _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 _DERIVATIVE = chebyshev.chebder(np.eye(len(_NODES)))
 _PIECE = 0.125  # in log range
 _CACHE_BYTES = 2**27
+# Matrices for this many ranges are kept, unless P has more entries than fit in a cache.
+_KEPT, _LARGEST_KEPT = 4, 2**17
+_BASES: "weakref.WeakValueDictionary[Any, KnotBasis]" = weakref.WeakValueDictionary()
 
 
 class KnotBasis:
@@ -34,52 +38,72 @@ class KnotBasis:
         self.unit = math.hypot(*np.ptp(knots, axis=0)) or 1.0
         pieces = max(2, _CACHE_BYTES // (8 * len(_NODES) * len(knots) ** 2))
         self._piece = functools.lru_cache(pieces)(self._interpolate)
+        self._root = functools.lru_cache(_KEPT)(self._root_at)
+        self._recent: list[tuple[Array, float, Array]] = []
 
-    def __reduce__(self) -> tuple[type, tuple[Array, float]]:
-        return KnotBasis, (self.knots, self.smoothness)
-
-    def correlation(self, coords: Array, scale: float) -> Array:
-        def unit_fields(n: int) -> Fields:
-            matrices = np.tile(scale**2 * np.eye(coords.shape[1]), (n, 1, 1))
-            return Fields(np.zeros(n), np.ones(n), np.zeros(n), matrices, isotropic=True)
-
-        first, second = unit_fields(len(coords)), unit_fields(len(self.knots))
-        return core.covariance(coords, first, self.knots, second, matern(self.smoothness), False)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return knot_basis, (self.knots, self.smoothness)
 
     def _interpolate(self, piece: int) -> Array:
         roots = []
         with serial_blas:
             for node in _NODES:
                 scale = self.unit * math.exp(_PIECE * (piece + (node + 1) / 2))
-                values, vectors = np.linalg.eigh(self.correlation(self.knots, scale))
+                among = core.knot_matrix(self.knots, self.knots, scale, matern(self.smoothness))
+                values, vectors = np.linalg.eigh(among[0])
                 roots.append(vectors / np.sqrt(np.abs(values) + REGULARIZATION) @ vectors.T)
-            return np.tensordot(_TO_CHEBYSHEV, roots, 1)
+            return _TO_CHEBYSHEV @ np.reshape(roots, (len(roots), -1))
 
-    def _locate(self, scale: float) -> tuple[Array, Array]:
-        """The coefficients of this range's piece, and the Chebyshev polynomials there."""
+    def _root_at(self, scale: float) -> Array:
+        """V^(-1/2) and its derivative in the log range, (2, K, K)."""
         piece, within = divmod(math.log(scale / self.unit) / _PIECE, 1)
-        return self._piece(int(piece)), np.cos(_ORDERS * math.acos(2 * within - 1))
+        polynomials = np.cos(_ORDERS * math.acos(2 * within - 1))
+        both = np.array([polynomials, 2 / _PIECE * polynomials[:-1] @ _DERIVATIVE])
+        return (both @ self._piece(int(piece))).reshape(2, len(self.knots), -1)
+
+    def _correlations(self, coords: Array, scale: float) -> Array | None:
+        """P' and its derivative in the log range, (2, K, n), if they are small enough to keep."""
+        if len(coords) * len(self.knots) > _LARGEST_KEPT:
+            return None
+        recent = self._recent
+        for kept_coords, kept_scale, matrices in recent:
+            if kept_scale == scale and kept_coords is coords:
+                return matrices
+        matrices = core.knot_matrix(coords, self.knots, scale, matern(self.smoothness))
+        self._recent = [(coords, scale, matrices), *recent[: _KEPT - 1]]
+        return matrices
 
     def usable(self, scale: float) -> bool:
         return 1e-12 < scale / self.unit < 1e12
 
     def matrix(self, coords: Array, scale: float) -> Array:
-        coefficients, polynomials = self._locate(scale)
-        return self.correlation(coords, scale) @ np.tensordot(polynomials, coefficients, 1)
+        if (kept := self._correlations(coords, scale)) is None:
+            kept = core.knot_matrix(coords, self.knots, scale, matern(self.smoothness))
+        return kept[0].T @ self._root(scale)[0]
 
     def apply(self, coords: Array, scale: float, weights: Array) -> Array:
-        coefficients, polynomials = self._locate(scale)
-        solved = polynomials @ (coefficients @ weights)
+        solved = self._root(scale)[0] @ weights
+        if (kept := self._correlations(coords, scale)) is not None:
+            return solved @ kept[0]
         return core.knot_product(coords, self.knots, solved, scale, matern(self.smoothness))
 
     def adjoint(
         self, coords: Array, scale: float, weights: Array, cotangent: Array
     ) -> tuple[Array, float]:
         """The derivatives of `cotangent @ apply(...)` in the weights and in the log range."""
-        coefficients, polynomials = self._locate(scale)
-        terms = coefficients @ weights
-        solved_bar, scale_bar = core.knot_product_adjoint(
-            coords, self.knots, polynomials @ terms, scale, matern(self.smoothness), cotangent
-        )
-        scale_bar += 2 / _PIECE * (polynomials[:-1] @ _DERIVATIVE) @ (terms @ solved_bar)
-        return polynomials @ (coefficients @ solved_bar), scale_bar
+        root = self._root(scale)
+        solved, change = root @ weights
+        if (kept := self._correlations(coords, scale)) is not None:
+            solved_bar, slope = kept @ cotangent
+            scale_bar = slope @ solved
+        else:
+            solved_bar, scale_bar = core.knot_product_adjoint(
+                coords, self.knots, solved, scale, matern(self.smoothness), cotangent
+            )
+        return root[0] @ solved_bar, scale_bar + change @ solved_bar
+
+
+def knot_basis(knots: Array, smoothness: float) -> KnotBasis:
+    """A basis, shared with the other processes on these knots: they often share a range too."""
+    key = (knots.shape, knots.tobytes(), smoothness)
+    return _BASES.setdefault(key, KnotBasis(knots.copy(), smoothness))
