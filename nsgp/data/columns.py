@@ -87,16 +87,19 @@ def _parse(column: pd.Series) -> Array:
     return np.array([float(item.translate(plain) or "nan") for item in text])[codes]
 
 
+def holds_dates(column: pd.Series) -> bool:
+    kind = column.dtype.kind
+    return kind == "M" or (kind == "O" and types.infer_dtype(column) in ("date", "datetime"))
+
+
 def read_numbers(column: pd.Series) -> Array:
     """Return a fresh array of doubles, NaN where missing. Dates and durations become days."""
     kind = column.dtype.kind
     if kind == "c":
         raise ValueError(f"column {column.name!r} holds complex numbers")
-    if kind == "O" and types.infer_dtype(column) in ("date", "datetime"):
-        kind = "M"
-    if kind == "M":
+    if holds_dates(column):
         column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
-    if kind in "Mm":
+    if column.dtype.kind == "m":
         column = column.dt.total_seconds() / 86400
     if column.dtype.kind in "biuf" or types.infer_dtype(column) == "boolean":
         return column.to_numpy(dtype=float, na_value=np.nan, copy=True)

@@ -23,6 +23,19 @@ class Schema:
     trust_formulas: bool = True
     levels: dict[Any, list[str] | None] = field(default_factory=dict)  # None for numbers
     designs: dict[str, Any] = field(default_factory=dict)
+    dates: list[Any] = field(default_factory=list)  # the coordinates that were dates
+
+    def located(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The coordinates for output: dates as they were given, or else from days, in UTC."""
+        columns = {}
+        for name in self.space.columns:
+            if (column := get_column(frame, name)).dtype.kind == "M":
+                columns[name] = column.array
+            elif name in self.dates:
+                columns[name] = np.rint(read_numbers(column) * 86_400_000).astype("M8[ms]")
+            else:
+                columns[name] = read_numbers(column)
+        return pd.DataFrame(columns, index=frame.index)
 
 
 class Sites:
@@ -47,7 +60,9 @@ class Sites:
     @functools.cached_property
     def scaled(self) -> Array:
         """Shape (n, d): the coordinates to measure distance in. See `Model`'s `axis_scale`."""
-        return self._schema.space.scale(self.coords)
+        scaled = self._schema.space.scale(self.coords)
+        scaled.flags.writeable = False
+        return scaled
 
     def locate(self, points: ArrayLike) -> Array:
         """Convert points (m, columns) in the table's coordinates, such as knots, to `scaled`."""
@@ -128,8 +143,7 @@ def new_sites(
     """Return the sites with all their covariates, which rows those are, and all coordinates."""
     frame = as_frame(table)
     places = Sites(frame, schema)
-    located = pd.DataFrame({c: places.column(c) for c in schema.space.columns}, index=frame.index)
-    clean = located.copy()
+    clean = pd.DataFrame({c: places.column(c) for c in schema.space.columns}, index=frame.index)
     for name in (name for name in schema.levels if name in covariates and name not in clean):
         read = read_numbers if schema.levels[name] is None else read_labels
         clean[name] = read(get_column(frame, name))
@@ -142,6 +156,4 @@ def new_sites(
             f"{names} ({list_rows(~complete, frame.index)})",
             DataWarning,
         )
-    for name in (name for name in located if frame[name].dtype.kind == "M"):
-        located[name] = frame[name].array
-    return Sites(clean[complete], schema), complete, located
+    return Sites(clean[complete], schema), complete, schema.located(frame)

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from nsgp.checks import Array, list_rows, require_memory
 from nsgp.errors import ConvergenceWarning, warn
@@ -78,8 +79,7 @@ def leave_one_out(
             "errors, or use nsgp.cross_validate.",
             ConvergenceWarning,
         )
-    peak = log_density.max(axis=1)
-    pooled = peak + np.log((weights * np.exp(log_density - peak[:, None])).sum(axis=1))
+    pooled = logsumexp(log_density, b=weights, axis=1)
     components = np.take_along_axis(components, _resample(weights)[:, None], axis=0)
     mean, variance = mixture.moments(components)
     distribution = functools.partial(mixture.distribution, components)
@@ -90,7 +90,7 @@ def leave_one_out(
     columns |= mixture.score_columns(z, mean, crps, pooled, interval, level) | {"pareto_k": shapes}
     return Validation(
         pd.DataFrame(columns, index=index),
-        problem.table[list(problem.space.columns)],
+        problem.schema.located(problem.table),
         problem.spec.response,
         "Leave-one-out" + " (Laplace approximation)" * approximate,
     )
