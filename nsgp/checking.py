@@ -54,7 +54,7 @@ def _fold(
     try:
         model = Model._from_problem(Problem(whole.table[~held_out], spec, provenance))
         if options["method"] == "laplace":
-            fit = model.approximate(options["draws"] or 200, seed=seed, progress=False)
+            fit = model._approximate(options["draws"] or 200, seed, False)
         else:
             counts = options["draws"], options["warmup"], 1, options["chains"]
             run = start_run(model._problem, model.plan(options["samplers"]), *counts, seed, False)
@@ -128,14 +128,14 @@ def cross_validate(
         results = dict(tqdm(finished, "Cross-validating", len(tasks), disable=not progress))
     if troubled := sorted(i for i, (_, messages) in results.items() if messages):
         warn(
-            f"Sampling raised warnings in {len(troubled)} of {len(tasks)} folds. In fold "
+            f"Fitting raised warnings in {len(troubled)} of {len(tasks)} folds. In fold "
             f"{tasks[troubled[0]][0]}: {' '.join(results[troubled[0]][1])}",
             ConvergenceWarning,
         )
     rows = pd.concat([table for table, _ in results.values()]).sort_index()
     return Validation(
         rows.assign(fold=labels).set_axis(problem.table.index),
-        problem.table[list(problem.space.columns)],
+        problem.schema.located(problem.table),
         problem.spec.response,
         f"{len(tasks)}-fold cross-validation" + " (Laplace approximation)" * (method == "laplace"),
     )

@@ -42,7 +42,8 @@ class Fit:
         draws: Each parameter's draws on its natural scale, shape (chain, draw, ...). With
             `Ensemble`, a chain lists all draws of its first walker, then those of the next.
         stats: What the samplers report, each (chain, draw): `lp`, `failures` (proposals rejected
-            because a factorisation failed), and such as `acceptance` and `diverging`.
+            because a factorisation failed), and such as `acceptance` and `diverging`. An
+            approximate fit has `shortfall`: the log density that its search left to gain.
         approximate: Whether the draws come from a Laplace approximation rather than MCMC.
         complete: False if sampling was interrupted.
         walkers: Walkers in each chain; 1 without `Ensemble`.
@@ -114,9 +115,9 @@ class Fit:
         return pd.DataFrame(columns, index=index)
 
     def diagnose(self) -> list[str]:
-        """Return the messages that sampling warns with: what looks wrong, and what to try."""
+        """Return the messages that fitting warns with: what looks wrong, and what to try."""
         if self.approximate:
-            return []
+            return list(diagnostics.laplace_problems(self.stats))
         return list(diagnostics.problems(self._problem, self.summary(), self.draws, self.stats))
 
     def _converged(self) -> bool:
@@ -341,7 +342,10 @@ def run_chains(
         error.fit = Fit._from_run(model, run)  # type: ignore[attr-defined]
         error.add_note("The draws so far are in this exception's `fit` attribute.")
         raise
-    fit = Fit._from_run(model, run)
+    return warn_of_problems(Fit._from_run(model, run))
+
+
+def warn_of_problems(fit: Fit) -> Fit:
     for message in fit.diagnose():
         warn(message, ConvergenceWarning)
     return fit

@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 
 from nsgp.checks import whole_number
 from nsgp.component import brief
-from nsgp.errors import ConvergenceWarning, warn
-from nsgp.fit import Fit, natural_draws, run_chains
+from nsgp.fit import Fit, natural_draws, run_chains, warn_of_problems
 from nsgp.inference.log_posterior import LogPosterior
 from nsgp.inference.orchestrator import check_draws, find_mode, seed_sequence, start_run
 from nsgp.inference.plan import Plan, make_plan, spatial_blocks
@@ -27,7 +26,6 @@ from nsgp.storage.writer import Writer, check_storable
 from nsgp.threads import serial_blas
 
 Process = ParameterProcess | str | float
-_LARGEST_SHORTFALL = 5.0
 
 
 class Model:
@@ -174,20 +172,17 @@ class Model:
         Knot weights and a linear mean are integrated out to find the mode. The approximation is
         good when the data are many, and misses skew and further modes when they are few.
         """
-        check_draws(self._problem, whole_number(draws, "draws"))
+        return warn_of_problems(self._approximate(whole_number(draws, "draws"), seed, progress))
+
+    def _approximate(self, draws: int, seed: Any, progress: bool) -> Fit:
+        check_draws(self._problem, draws)
         posterior = Posterior(self._problem, self.plan().integrated)
         rng = np.random.default_rng(seed_sequence(seed))
         laplace = find_mode(posterior, rng, progress)
-        if (shortfall := laplace.shortfall()) > _LARGEST_SHORTFALL:
-            warn(
-                f"The search for the mode stopped about {shortfall:.0f} short in log density, so "
-                "this approximation is unreliable. The data may determine only a ratio of variance "
-                "to range: let just one of them vary, or tighten the range's prior.",
-                ConvergenceWarning,
-            )
         with serial_blas:
+            stats = {"shortfall": np.full((1, draws), laplace.shortfall())}
             u = laplace.draws(draws, rng)
-        return Fit(self, natural_draws(self._problem, u[None]), {}, approximate=True)
+        return Fit(self, natural_draws(self._problem, u[None]), stats, approximate=True)
 
     def simulate(
         self, parameters: Mapping[str, ArrayLike] | None = None, *, seed: Any = None

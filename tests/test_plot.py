@@ -68,11 +68,16 @@ def test_geometry_of_a_known_anisotropy():
     np.testing.assert_allclose(shown, [1, np.exp(-1)])
 
 
-def test_dates_stay_dates():
+def test_dates_stay_dates(tmp_path):
     days = pd.date_range("2020-01-01", periods=60, freq="20D")
     table = tables.stations().assign(day=days)
-    prediction = tables.laplace(nsgp.Model(table, "z", "day")).predict(table)
-    assert (prediction.to_frame().day == days).all()
+    tables.laplace(nsgp.Model(table, "z", "day"), 40).save(tmp_path / "fit.h5")
+    fit = nsgp.load(tmp_path / "fit.h5")
+    assert (fit.predict(table).to_frame().day == days).all()
+    folds = nsgp.cross_validate(fit.model, 2, method="laplace", draws=5, progress=False, workers=1)
+    assert (folds.coords.day == days).all()
+    prediction = fit.predict()
+    assert (prediction.coords.day == days).all()
     ax = nsgp.plot.mean(prediction)
     ax.figure.canvas.draw()
     assert "2021" in [tick.get_text() for tick in ax.get_xticklabels()]

@@ -13,6 +13,7 @@ from nsgp.processes.links import QUARTER_TURN
 
 _LARGEST_R_HAT = 1.01
 _LEAST_ESS_PER_CHAIN = 100
+_LARGEST_SHORTFALL = 5.0
 WATCHED_SITES = 40
 # Stricter than the usual 1.01 and 400, so that the sites that are not watched meet those.
 _FIELD_R_HAT, _FIELD_ESS = 1.008, 500
@@ -74,6 +75,15 @@ def converged(fields: Fields, entries: Array, walkers: int) -> bool:
 def _worst(values: pd.Series, digits: int) -> str:
     shown = ", ".join(f"{name} ({value:.{digits}f})" for name, value in values.iloc[:3].items())
     return shown + f" and {len(values) - 3} more" * (len(values) > 3)
+
+
+def laplace_problems(stats: Mapping[str, Array]) -> Iterator[str]:
+    if (shortfall := np.max(stats.get("shortfall", 0.0))) > _LARGEST_SHORTFALL:
+        yield (
+            f"The search for the mode stopped about {shortfall:.0f} short in log density, so "
+            "this approximation is unreliable. The data may determine only a ratio of variance "
+            "to range: let just one of them vary, or tighten the range's prior."
+        )
 
 
 def problems(
