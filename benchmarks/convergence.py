@@ -1,8 +1,9 @@
 """Wall time and convergence of the default plan on the paper's four models.
 
-python benchmarks/convergence.py DATA_DIR [MODEL ...] [--seeds 1 2 3] [--minutes 10]
+python benchmarks/convergence.py DATA_DIR [MODEL ...] [--seeds 1 2 3] [--minutes M]
 
-A run that has not stopped by itself in that time is interrupted, and judged on its draws so far.
+A run that has not stopped by itself in time is interrupted, and judged on its draws so far. The
+time is one minute, or ten for the two models with knots.
 Each model's first fit is kept in output/, where the examples find it.
 """
 
@@ -20,6 +21,8 @@ import nsgp
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 import paper_models
+
+MINUTES = {"colorado_knots": 10, "conus_nonstationary": 10}
 
 
 def field_diagnostics(fit):
@@ -49,7 +52,7 @@ def main():
     parser.add_argument("folder")
     parser.add_argument("models", nargs="*", default=[m.__name__ for m in paper_models.MODELS])
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
-    parser.add_argument("--minutes", type=float, default=10)
+    parser.add_argument("--minutes", type=float)
     options = parser.parse_args()
     signal.signal(signal.SIGALRM, signal.default_int_handler)
     Path("output").mkdir(exist_ok=True)
@@ -60,7 +63,7 @@ def main():
             def run(name=name, seed=seed):
                 return getattr(paper_models, name)(options.folder).sample(seed=seed, progress=False)
 
-            signal.alarm(int(60 * options.minutes) - 1)
+            signal.alarm(int(60 * (options.minutes or MINUTES.get(name, 1))) - 1)
             seconds, fit = timed(run)
             signal.alarm(0)
             report(name, seed, seconds, fit)

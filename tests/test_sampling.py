@@ -214,5 +214,23 @@ def test_an_unfinished_search_for_the_mode_warns(monkeypatch):
 
     monkeypatch.setattr(_Search, "climb", lambda self, x, *_: (x, self.objective(x)[0]))
     monkeypatch.setattr("nsgp.inference.laplace._STARTS", 1)
+    model = tables.model(sd=nsgp.Constant(nsgp.LogNormal(-3, 0.05)), anisotropy=0.1)
     with pytest.warns(nsgp.ConvergenceWarning, match="search for the mode stopped"):
-        tables.laplace(tables.model(sd=nsgp.Constant(nsgp.LogNormal(-3, 0.05)), anisotropy=0.1))
+        fit = tables.laplace(model)
+    assert "search for the mode stopped" in fit.diagnose()[0]
+    with pytest.warns(nsgp.ConvergenceWarning, match="in 3 of 3 folds.*search for the mode"):
+        nsgp.cross_validate(model, 3, method="laplace", draws=5, seed=1, progress=False, workers=1)
+
+
+def test_the_plan_for_an_angle_on_knots_agrees_with_plain_nuts():
+    angle = nsgp.KnotGP(7, range=0.3)
+    eigenvalue = nsgp.Linear("1", nsgp.Normal(-2.5, 1))
+    model = tables.model(
+        tables.stations(25),
+        sd=1,
+        nugget=0.3,
+        anisotropy=nsgp.Componentwise(eigenvalue, angle=angle),
+    )
+    assert "NUTS(step_size=" in repr(model.plan())
+    fits = (tables.sample(model, 300, warmup=100, chains=1, samplers=s) for s in (None, "nuts"))
+    tables.assert_same_posterior(*fits)

@@ -52,7 +52,12 @@ class Path:
                 value, pull(gradient), violation, None if normal is None else pull(normal)
             )
 
-        return Chart(point, Target(lambda y: self.density.log_density(move(y)), relaxed), move)
+        def wall(y: Array) -> Array | None:
+            normal = self.density.wall(move(y), self.wanted)
+            return None if normal is None else pull(normal)
+
+        target = Target(lambda y: self.density.log_density(move(y)), relaxed, wall)
+        return Chart(point, target, move)
 
 
 class Sheared(Path):

@@ -25,6 +25,7 @@ _LARGEST_SLICE_BLOCK = 12
 _LARGEST_JUMP_BLOCK = 30
 # With this many sites a weight, the data pin the weights, and they and their scale form a funnel.
 _SITES_PER_WEIGHT = 4
+_ANGLE_STEP = 0.22  # in prior standard deviations
 _NOTES = {
     "plain": "",
     "sheared": ", with the other parameters following linearly",
@@ -172,24 +173,50 @@ def _basic_updates(
         yield _update(layout, sampler, free[rough], rough_path)
 
 
-def _jumps(layout: Layout, h: Hierarchy) -> Iterator[Update]:
+def _jumps(layout: Layout, h: Hierarchy, angular: Array) -> Iterator[Update]:
     """Jumps between modes: of each vector of coefficients, or of all if a sign is free."""
     signless = layout.indices(name for name, p in layout.parameters.items() if p.mirrored)
     if len(signless) and len(h.rest) <= _LARGEST_JUMP_BLOCK:
         sampler = ModeJump(mirrored=np.flatnonzero(np.isin(h.rest, signless)).tolist())
         yield _update(layout, sampler, h.rest, "followed" if h.leaves else "plain")
         return
-    for block in (layout.indices([name]) for name in layout.slices):
-        if 1 < len(block) <= _LARGEST_JUMP_BLOCK and np.isin(block, h.rest).all():
-            yield _update(layout, ModeJump(steps=2 * len(block) + 2), block, "plain")
+    blocks = {name: layout.indices([name]) for name in layout.slices}
+    vectors = {
+        name: block
+        for name, block in blocks.items()
+        if 1 < len(block) <= _LARGEST_JUMP_BLOCK and np.isin(block, h.rest).all()
+    }
+    for name, block in vectors.items():
+        # The coefficients of one field trade off against each other.
+        prefix = name.partition(".")[0] + "."
+        slot = layout.indices(other for other in vectors if other.startswith(prefix))
+        slot = slot if len(slot) <= _LARGEST_JUMP_BLOCK else block
+        steps = (7 if block[0] in angular else 2) * len(block) + 2
+        leading = np.flatnonzero(np.isin(slot, block)).tolist() if len(slot) > len(block) else []
+        sampler = ModeJump(steps, leading=leading) if leading else ModeJump(steps)
+        yield _update(layout, sampler, slot, "plain")
 
 
 def _default_updates(posterior: Posterior) -> Iterator[Update]:
     layout, h = posterior.layout, Hierarchy(posterior)
-    if len(h.hyper) and len(posterior.problem.z) >= _SITES_PER_WEIGHT * len(h.latent):
+    everything, numerical = np.arange(layout.size), layout.indices(posterior.numerical)
+    # An angle's link saturates. The data then see nothing of it, or see it very sharply, so its
+    # coefficients have several modes and no one metric suits its weights.
+    angles = [node for node in posterior.problem.roots["anisotropy"].walk() if node.link == "angle"]
+    angular = layout.indices(dict.fromkeys(name for node in angles for name in node.depends))
+    if not len(h.hyper):
+        yield from _basic_updates(posterior, everything, "plain", "sheared")
+    elif len(posterior.problem.z) >= _SITES_PER_WEIGHT * len(h.latent):
         yield from _basic_updates(posterior, h.inner, "whitened", "whitened")
     else:
-        yield from _basic_updates(posterior, np.arange(layout.size), "plain", "sheared")
-    yield from _jumps(layout, h)
+        apart = np.setdiff1d(np.intersect1d(angular, h.own), numerical)
+        yield from _basic_updates(posterior, np.setdiff1d(everything, apart), "plain", "sheared")
+        if len(apart):
+            untuned = NUTS(step_size=_ANGLE_STEP, short_steps=0.8)
+            yield _update(layout, untuned, apart, "plain")
+            if len(inner := np.setdiff1d(h.inner, np.union1d(apart, numerical))):
+                yield _update(layout, NUTS(), inner, "whitened")
+    yield from _jumps(layout, h, angular)
     for group in h.groups():
-        yield _update(layout, FactorSlice(), group, "transported")
+        yield _update(layout, BlockRandomWalk(len(group) + 1), group, "transported")
+        yield _update(layout, ModeJump(2 * len(group)), group, "transported")

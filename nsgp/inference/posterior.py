@@ -161,13 +161,29 @@ class Posterior:
         if not np.isfinite(gradient).all():
             return failed
 
-        bounds, violation, normal = self.problem.bounds, 0.0, None
-        if bounds and bounds._excess(fields.anisotropy) >= -margin:
-            violation, slope = bounds._violation(fields.anisotropy, margin)
-            normal = self._pull_back(values, {"anisotropy": slope}, wanted, *origin)
-            if not np.isfinite(normal).all():
-                return failed
+        violation, normal = self._violation(values, wanted, margin, *origin)
+        if normal is not None and not np.isfinite(normal).all():
+            return failed
         return Relaxed(result.value - 0.5 * float(x @ x), gradient - x, violation, normal)
+
+    def wall(self, x: Array, wanted: frozenset[str]) -> Array | None:
+        """The `normal` of `relaxed`, without the likelihood."""
+        if not self.problem.bounds:
+            return None
+        with np.errstate(all="ignore"):
+            values = self.layout.constrain(x)
+            return self._violation(values, wanted, 0.0, x, values)[1]
+
+    def _violation(
+        self, values: Values, wanted: frozenset[str], margin: float, x: Array, at: Values
+    ) -> tuple[float, Array | None]:
+        if not (bounds := self.problem.bounds) or self._excess(values) < -margin:
+            return 0.0, None
+        field = self.evaluator.field(self.problem.roots["anisotropy"], values)
+        if not np.isfinite(field).all():
+            return math.inf, np.full(self.size, np.nan)
+        violation, slope = bounds._violation(field, margin)
+        return violation, self._pull_back(values, {"anisotropy": slope}, wanted, x, at)
 
     def _pull_back(
         self, values: Values, cotangents: Values, wanted: frozenset[str], x: Array, at: Values

@@ -52,6 +52,10 @@ class Oriented:
         normal = None if normal is None else self.parameters(normal)
         return Relaxed(value, self.parameters(gradient), violation, normal)
 
+    def wall(self, x: Array, wanted: frozenset[str]) -> Array | None:
+        normal = self.posterior.wall(self.parameters(x), wanted)
+        return None if normal is None else self.parameters(normal)
+
     def flip(self, x: Array, rng: np.random.Generator) -> None:
         if self.reflection is not None:
             current = self.log_density(x)

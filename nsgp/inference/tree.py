@@ -27,7 +27,7 @@ class Node:
         declared: dict[str, Parameter],
         shared: Mapping[str, str] | None = None,
     ) -> None:
-        self.name, self.process = context.name, copy.deepcopy(process)
+        self.name, self.link, self.process = context.name, context.link, copy.deepcopy(process)
         self.names: dict[str, str] = {}
         self.children: dict[str, Node] = {}
         shared = shared or {}

@@ -61,16 +61,17 @@ def adapt_shape(
 
 def start_step(step: float) -> State:
     """State for `adapt_step`."""
-    return {"step": step, "anchor": math.log(step), "error": 0.0, "mean": 0.0, "count": 0}
+    anchor = math.log(step)
+    return {"step": step, "anchor": anchor, "error": 0.0, "mean": anchor, "count": 0}
 
 
-def adapt_step(state: State, shortfall: float, last: bool) -> None:
+def adapt_step(state: State, shortfall: float) -> None:
     """Dual averaging (Hoffman and Gelman 2014); `shortfall` is the goal less the acceptance."""
     count = state["count"] = state["count"] + 1
     state["error"] += (shortfall - state["error"]) / (count + 10)
     log_step = state["anchor"] - math.sqrt(count) / 0.15 * state["error"]
     state["mean"] += (log_step - state["mean"]) * count**-0.75
-    state["step"] = math.exp(state["mean"] if last else log_step)
+    state["step"] = math.exp(log_step)
 
 
 def gain(iteration: int) -> float:

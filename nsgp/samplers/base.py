@@ -35,12 +35,16 @@ class Target:
         log_density: Maps a vector to a float, -inf where the density is zero.
         relaxed: Maps a vector to `(value, gradient)`; with hard bounds, to the density continued
             beyond them and `(value, gradient, violation, normal)`.
+        wall: Maps a vector to that `normal`, or to None within the bounds, if that is cheaper.
     """
 
     def __init__(
-        self, log_density: Callable[[Array], float], relaxed: Callable[[Array], Any] | None = None
+        self,
+        log_density: Callable[[Array], float],
+        relaxed: Callable[[Array], Any] | None = None,
+        wall: Callable[[Array], Array | None] | None = None,
     ) -> None:
-        self._log_density, self._relaxed = log_density, relaxed
+        self._log_density, self._relaxed, self._wall = log_density, relaxed, wall
 
     def log_density(self, x: Array) -> float:
         """Return the log density up to a constant; never NaN."""
@@ -60,6 +64,16 @@ class Target:
         if self._relaxed is None:
             raise NotImplementedError("this target has no gradient")
         return Relaxed(*self._relaxed(x))
+
+    def wall(self, x: Array) -> Array | None:
+        """Return None within the hard bounds, and beyond them the gradient of the violation.
+
+        In a model it evaluates the anisotropy alone, and no likelihood.
+        """
+        if self._wall is not None:
+            return self._wall(x)
+        result = self.relaxed(x)
+        return result.normal if result.violation > 0 else None
 
 
 class Sampler(Component, ABC):

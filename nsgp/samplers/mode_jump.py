@@ -12,6 +12,7 @@ _REFITS = (0.2, 0.3, 0.4, 0.55, 0.7, 0.85, 1.0)
 _DEGREES = 12.0  # of freedom: tails heavier than the target's keep the chain from sticking
 _SLOW = 0.65  # lag-one autocorrelation
 _LEAST_ACCEPTANCE = 0.003
+_WIDE_SHARE, _WIDE_SCALE = 0.15, 2.5
 
 
 class ModeJump(Sampler):
@@ -23,10 +24,16 @@ class ModeJump(Sampler):
     Args:
         steps: Proposals in each sweep.
         mirrored: Entries whose signs can all be reversed without changing the density.
+        leading: If given, only these entries jump, and the others follow their regression on them.
     """
 
-    def __init__(self, steps: int = 24, mirrored: Sequence[int] = ()) -> None:
+    def __init__(
+        self, steps: int = 24, mirrored: Sequence[int] = (), leading: Sequence[int] = ()
+    ) -> None:
+        if len(mirrored) and len(leading):
+            raise ValueError("ModeJump takes mirrored or leading entries, not both")
         self.steps, self.mirrored = whole_number(steps, "steps"), list(mirrored)
+        self.leading = list(leading) or slice(None)
 
     def _signs(self, size: int) -> Array:
         signs = np.ones((1 + bool(self.mirrored), size))
@@ -40,9 +47,11 @@ class ModeJump(Sampler):
     def step(self, target: Target, x: Array, state: State, rng: np.random.Generator) -> Array:
         visited, accepted, mixture = [x], 0, state["mixture"]
         if mixture is not None:
-            signs = self._signs(len(x))
-            points = np.vstack([x, _draw(mixture, signs, self.steps, rng)])
+            signs = self._signs(len(here := x[self.leading]))
+            points = np.vstack([here, _draw(mixture, signs, self.steps, rng)])
             proposal = logsumexp(_log_densities(mixture, signs, points), axis=(0, 1))
+            if len(here) < len(x):
+                points = x + (points - here) @ state["regression"]
             current = target.log_density(x) - proposal[0]
             for i in range(1, len(points)):
                 weight = target.log_density(points[i]) - proposal[i]
@@ -63,12 +72,16 @@ class ModeJump(Sampler):
                 state["stats"]["jumps"] / self.steps - state["acceptance"]
             )
         if iteration + 1 in [int(share * warmup) for share in _REFITS]:
-            points, moves = state["points"], state["moves"]
-            useful = len(moves) > 20 + len(x) and state["acceptance"] > _LEAST_ACCEPTANCE
+            points, moves = state["points"][:, self.leading], state["moves"][:, self.leading]
+            size = points.shape[1]
+            useful = len(moves) > 20 + size and state["acceptance"] > _LEAST_ACCEPTANCE
             useful = useful and bool(np.all(points.var(axis=0) > 0))
             if useful and state["mixture"] is None:
                 useful = np.max(1 - 0.5 * np.mean(moves**2, axis=0) / points.var(axis=0)) > _SLOW
-            state["mixture"] = _fit(points, self._signs(len(x))) if useful else None
+            state["mixture"] = _fit(points, self._signs(size)) if useful else None
+            if useful and size < len(x):
+                centred = state["points"] - state["points"].mean(axis=0)
+                state["regression"] = np.linalg.lstsq(centred[:, self.leading], centred)[0]
         if iteration + 1 == warmup:
             state["points"] = state["moves"] = np.empty((0, len(x)))
 
@@ -124,4 +137,8 @@ def _fit(points: Array, signs: Array) -> State:
             covariances = (scatter + prior * pooled) / (totals + prior)[:, None, None] + floor
         # The warm-up's shares of the modes are noisy, so they are evened out.
         fits.append((weights**0.5 / (weights**0.5).sum() / 4, means, 0.9 * covariances))
-    return _mixture(*map(np.concatenate, zip(*fits, strict=True)))
+    # A chain leaves a tail that the warm-up missed only as often as the mixture proposes it.
+    weights, means, covariances = fits[0]
+    fits.append((_WIDE_SHARE * 4 * weights, means, _WIDE_SCALE**2 * covariances))
+    weights, means, covariances = map(np.concatenate, zip(*fits, strict=True))
+    return _mixture(weights / weights.sum(), means, covariances)

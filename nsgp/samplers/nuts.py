@@ -8,25 +8,26 @@ import numpy as np
 from nsgp.checks import Array, probability, whole_number
 from nsgp.samplers.adaptation import adapt_shape, adapt_step, start_shape, start_step
 from nsgp.samplers.base import Sampler, State, Target, accept
+from nsgp.samplers.glide import Glide, adapt_glide, start_glide
 
 _DIVERGENCE = 1000.0
 # A step whose energy error exceeds this is retaken in 2, 4, ... parts, at most 2^_REFINEMENTS.
 _LOCAL_ERROR = 1.5
 _REFINEMENTS = 3
-# Beyond a hard bound a spring turns the trajectory round in about pi times this many steps.
-_SPRING_STEPS = 1.0
-# A transition that accepts less than this has stalled, as it does where the curvature is far above
-# the usual. If warm-up sees stalls, a share of later transitions take short steps, to get out.
-_STALLED, _SHORT_PER_STALL, _MOST_SHORT = 0.3, 6.0, 0.35
+# A normal target would allow any step, but a trajectory needs a few to see its U-turn.
+_LONGEST_STEP = 0.95
+# A transition with short steps takes no more of them than this time holds usual ones.
+_SHORT_BUDGET = 8.0
 
 
 class _Point(NamedTuple):
     x: Array
-    momentum: Array  # where the metric is the identity, as is the force
+    z: Array  # in the glide's coordinates, as are the next two
+    momentum: Array
     force: Array
     gradient: Array
     energy: float
-    spring: float  # its potential: positive outside the bounds
+    outside: bool
 
 
 class _Tree(NamedTuple):
@@ -38,48 +39,38 @@ class _Tree(NamedTuple):
 
 
 class _Trajectory:
-    """One transition.
+    """One transition. A step is a `Glide` between two kicks from the rest of the force."""
 
-    Any force that depends on position alone keeps the leapfrog reversible and volume-preserving.
-    So the spring can act outside the bounds while states are weighed by the true density, zero
-    there, and the stated posterior stays exact.
-    """
-
-    def __init__(self, target: Target, state: State, step: float, rng: np.random.Generator) -> None:
-        self.target, self.root, self.rng = target, state["root"], rng
-        self.steepness = state["steepness"]
-        self.contacts: list[float] = []
+    def __init__(self, target: Target, state: State, rng: np.random.Generator) -> None:
+        self.target, self.glide, self.rng = target, Glide(target, state), rng
         self.energy = self.acceptance = 0.0
-        self.steps = self.judged = 0
-        self.spring_time = _SPRING_STEPS * step
+        self.steps = self.judged = self.strayed = 0
         self.diverged = False
 
+    def point(self, x: Array, z: Array, momentum: Array, kick: float) -> _Point:
+        value, gradient, violation, _ = self.target.relaxed(x)
+        force = self.glide.remainder(z, gradient)
+        momentum = momentum + kick * force
+        energy = 0.5 * float(momentum @ momentum) - value
+        return _Point(x, z, momentum, force, gradient, energy, violation > 0)
+
     def begin(self, x: Array) -> _Tree:
-        value, gradient, _, _ = self.target.relaxed(x)
-        momentum = self.rng.standard_normal(len(x))
-        self.energy = 0.5 * float(momentum @ momentum) - value
-        point = _Point(x, momentum, gradient @ self.root, gradient, self.energy, 0.0)
-        return _Tree(point, point, point, 0.0, momentum)
+        point = self.point(x, self.glide.whiten(x), self.rng.standard_normal(len(x)), 0.0)
+        self.energy = point.energy
+        return _Tree(point, point, point, 0.0, point.momentum)
 
     def integrate(self, point: _Point, step: float, parts: int) -> tuple[_Point, bool]:
-        """Take `parts` leapfrog steps that add up to `step`, and say whether the error is small."""
-        start, step = point.energy + point.spring, step / parts
+        """Take `parts` steps that add up to `step`, and say whether the error is small."""
+        start, step = point.energy, step / parts
         for _ in range(parts):
-            momentum = point.momentum + 0.5 * step * point.force
-            x = point.x + step * (self.root @ momentum)
-            value, gradient, violation, normal = self.target.relaxed(x)
-            force, spring = gradient @ self.root, 0.0
-            if violation > 0 and normal is not None:
-                normal = normal @ self.root
-                self.contacts.append(float(normal @ normal) + 1e-300)
-                pull = violation / ((self.steepness or self.contacts[-1]) * self.spring_time**2)
-                force, spring = force - pull * normal, 0.5 * pull * violation + 1e-300
-            momentum = momentum + 0.5 * step * force
-            point = _Point(x, momentum, force, gradient, 0.5 * momentum @ momentum - value, spring)
+            kicked = point.momentum + 0.5 * step * point.force
+            z, momentum = self.glide.move(point.z, kicked, step, parts)
+            point = self.point(self.glide.position(z), z, momentum, 0.5 * step)
             self.steps += 1
+            self.strayed += point.outside
             if not point.energy < math.inf:
                 break
-        return point, abs(point.energy + point.spring - start) < _LOCAL_ERROR
+        return point, abs(point.energy - start) < _LOCAL_ERROR
 
     def leapfrog(self, start: _Point, step: float) -> _Tree | None:
         """One step, refined where the curvature is high, as in WALNUTS (Bou-Rabee et al. 2025)."""
@@ -89,13 +80,13 @@ class _Trajectory:
                 break
         log_weight = self.energy - point.energy
         # Refinement counts as a rejection, so that tuning keeps it rare.
-        self.judged += level > 0 or not point.spring
+        self.judged += level > 0 or not point.outside
         if not log_weight > -_DIVERGENCE:
             self.diverged = True
             return None
         if any(self.integrate(point, -step, 2**coarser)[1] for coarser in range(level)):
             return None  # the reverse step would be refined less, and so not retrace this one
-        if point.spring:
+        if point.outside:
             log_weight = -math.inf
         elif not level:
             self.acceptance += math.exp(min(0.0, log_weight))
@@ -137,23 +128,44 @@ class NUTS(Sampler):
     Args:
         target_accept: The mean acceptance that the step size aims for. Raise it against
             divergences.
-        max_depth: A transition takes fewer than 2^max_depth gradients.
+        max_depth: A transition takes fewer than 2^max_depth steps.
+        short_steps: The share of transitions whose steps are 2 to 10 times shorter. They get
+            through regions of high curvature that the warm-up may not have seen.
+        step_size: If given, nothing is tuned: the metric is the prior's, and this is the step in
+            its standard deviations. It suits a block whose geometry changes during a run.
     """
 
-    def __init__(self, target_accept: float = 0.8, max_depth: int = 9) -> None:
+    def __init__(
+        self,
+        target_accept: float = 0.8,
+        max_depth: int = 9,
+        short_steps: float = 0.15,
+        step_size: float | None = None,
+    ) -> None:
         self.target_accept = probability(target_accept, "target_accept")
         self.max_depth = whole_number(max_depth, "max_depth")
+        self.short_steps = probability(short_steps, "short_steps") if short_steps != 0 else 0.0
+        self.step_size = None if step_size is None else probability(step_size, "step_size")
 
     def start(self, x: Array, covariance: Array, warmup: int) -> State:
+        if self.step_size is not None:
+            glide = start_glide(np.zeros(len(x)), np.eye(len(x)))
+            return start_step(self.step_size) | glide | {"looks": 0}
         state = start_shape(covariance) | start_step(0.7 * len(x) ** -0.25)
-        return state | {"steepness": 0.0, "stalls": 0, "short": 0.0}
+        return state | start_glide(x, state["root"])
 
     def step(self, target: Target, x: Array, state: State, rng: np.random.Generator) -> Array:
-        step = state["step"] / (rng.uniform(2, 4) if rng.random() < state["short"] else 1)
-        trajectory = _Trajectory(target, state, step, rng)
-        tree = trajectory.begin(x)
+        if "centre" not in state:  # early files have no glide
+            state.update(start_glide(x, state["root"]))
+        step, max_depth = min(state["step"], _LONGEST_STEP), self.max_depth
+        state["shortened"] = bool(rng.random() < self.short_steps)
+        if state["shortened"]:
+            max_depth = min(max_depth, math.ceil(math.log2(_SHORT_BUDGET / step)))
+            step /= 2 * 5 ** rng.random()
+        trajectory = _Trajectory(target, state, rng)
         with np.errstate(over="ignore", invalid="ignore"):
-            for depth in range(self.max_depth):
+            tree = trajectory.begin(x)
+            for depth in range(max_depth):
                 if rng.random() < 0.5:
                     tree, step = tree._replace(near=tree.far, far=tree.near), -step
                 extension = trajectory.build(tree.far, step, depth)
@@ -163,7 +175,7 @@ class NUTS(Sampler):
                 if turned:
                     break
         state["gradient"] = tree.chosen.gradient
-        state["contact"] = float(np.mean(trajectory.contacts or 0.0))
+        state["contact"] = trajectory.glide.contact(trajectory.strayed)
         state["stats"] = {
             "acceptance": trajectory.acceptance / max(trajectory.judged, 1),
             "diverging": float(trajectory.diverged),
@@ -174,13 +186,12 @@ class NUTS(Sampler):
         return tree.chosen.x
 
     def adapt(self, x: Array, state: State, iteration: int, warmup: int) -> None:
-        if contact := state["contact"]:
-            # One stiffness for all faces of the bound keeps the spring conservative.
-            state["steepness"] = contact**0.1 * (state["steepness"] or contact) ** 0.9
-        state["stalls"] += state["stats"]["acceptance"] < _STALLED
-        if iteration + 1 == warmup:
-            state["short"] = min(_MOST_SHORT, _SHORT_PER_STALL * state["stalls"] / warmup)
+        if self.step_size is not None:
+            return
         shortfall = self.target_accept - state["stats"]["acceptance"]
-        adapt_step(state, shortfall, iteration + 1 == warmup)
-        if adapt_shape(x, state, iteration, warmup, state["gradient"]):
+        if not state["shortened"] and (shortfall > 0 or state["step"] < _LONGEST_STEP):
+            adapt_step(state, shortfall)
+        reshaped = adapt_shape(x, state, iteration, warmup, state["gradient"])
+        adapt_glide(x, state["gradient"], state, iteration, reshaped)
+        if reshaped or iteration + 1 == warmup:
             state.update(start_step(math.exp(state["mean"])))
