@@ -1,8 +1,10 @@
 import numpy as np
 import oracles
 import pytest
+from scipy.spatial.distance import cdist
 
 import nsgp
+from nsgp.spatial import knots
 
 
 def unit_fields(n):
@@ -43,3 +45,25 @@ def test_covariance_rejects_bad_fields():
     fields.sd[2] = -1
     with pytest.raises(ValueError, match=r"sd must be positive.*row 2"):
         nsgp.covariance(coords, fields)
+
+
+@pytest.mark.parametrize("largest_kept", [0, 10**6], ids=["streamed", "kept"])
+def test_knot_basis_matches_the_dense_formula(largest_kept, monkeypatch):
+    monkeypatch.setattr(knots, "_LARGEST_KEPT", largest_kept)
+    rng = np.random.default_rng(0)
+    sites, others, places = (rng.uniform(size=(n, 2)) for n in (37, 37, 6))
+    basis, weights, cotangent = knots.knot_basis(places, 5.0), rng.normal(size=6), sites[:, 0] - 0.5
+
+    def dense(coords, scale):
+        values, vectors = np.linalg.eigh(oracles.matern(cdist(places, places) / scale, 5.0))
+        root = vectors / np.sqrt(values + 1e-8) @ vectors.T
+        return oracles.matern(cdist(coords, places) / scale, 5.0) @ root
+
+    for coords, scale in [(sites, 0.1), (others, 0.1), (sites, 0.2), (sites, 0.1)]:
+        matrix = dense(coords, scale)
+        change = (dense(coords, scale * 1.0001) - dense(coords, scale / 1.0001)) / 2e-4
+        np.testing.assert_allclose(basis.matrix(coords, scale), matrix, atol=1e-7)
+        np.testing.assert_allclose(basis.apply(coords, scale, weights), matrix @ weights, atol=1e-7)
+        weights_bar, range_bar = basis.adjoint(coords, scale, weights, cotangent)
+        np.testing.assert_allclose(weights_bar, cotangent @ matrix, atol=1e-7)
+        assert range_bar == pytest.approx(cotangent @ change @ weights, rel=1e-3)

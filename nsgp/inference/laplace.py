@@ -129,9 +129,8 @@ class _Search:
             nonlocal best
             y = x.copy()
             y[inner] += linalg.solve_triangular(upper, white, check_finite=False)
-            if self.large and np.any(np.abs(y - x) > _TRUST_RADIUS * self.posterior.scales):
-                return 1 + white @ white, 2 * white
-            value, gradient = self.objective(y)
+            far = self.large and np.any(np.abs(y - x) > _TRUST_RADIUS * self.posterior.scales)
+            value, gradient = (-math.inf, y) if far else self.objective(y)
             if value > best[1]:
                 best = (y, value)
             if not value > first - 1e6:

@@ -25,7 +25,7 @@ _LARGEST_SLICE_BLOCK = 12
 _LARGEST_JUMP_BLOCK = 30
 # With this many sites a weight, the data pin the weights, and they and their scale form a funnel.
 _SITES_PER_WEIGHT = 4
-_ANGLE_STEP = 0.22  # in prior standard deviations
+_ANGLE_STEP = 0.2  # in prior standard deviations
 _NOTES = {
     "plain": "",
     "sheared": ", with the other parameters following linearly",
@@ -212,7 +212,8 @@ def _default_updates(posterior: Posterior) -> Iterator[Update]:
         apart = np.setdiff1d(np.intersect1d(angular, h.own), numerical)
         yield from _basic_updates(posterior, np.setdiff1d(everything, apart), "plain", "sheared")
         if len(apart):
-            untuned = NUTS(step_size=_ANGLE_STEP, short_steps=0.8)
+            stiff = np.flatnonzero(np.isin(apart, h.hyper)).tolist()
+            untuned = NUTS(step_size=_ANGLE_STEP, short_steps=0.95, stiff=stiff)
             yield _update(layout, untuned, apart, "plain")
             if len(inner := np.setdiff1d(h.inner, np.union1d(apart, numerical))):
                 yield _update(layout, NUTS(), inner, "whitened")

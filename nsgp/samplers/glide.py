@@ -20,8 +20,9 @@ _FIRST_PACE = 15  # transitions
 
 def start_glide(x: Array, root: Array) -> State:
     """State for `Glide`. The normal has the mean `centre` and the covariance `root @ root.T`."""
-    state = {"centre": x.copy(), "pressure": np.zeros_like(root), "bounces": 0.1, "looks": 1}
-    return state | _axes(root, state["pressure"])
+    pressure = np.zeros_like(root)
+    state = {"centre": x.copy(), "pressure": pressure, "bounces": 0.1, "looks": 1}
+    return state | _axes(root, pressure)
 
 
 def _axes(root: Array, pressure: Array) -> State:
@@ -30,7 +31,9 @@ def _axes(root: Array, pressure: Array) -> State:
     A wall that pushes back with a mean force f leaves a layer 1 / f thick, or thicker if it is
     curved. Moving more slowly across it keeps bounces few and gentle.
     """
-    forces, turn = np.linalg.eigh(root.T @ pressure @ root)
+    forces, turn = np.zeros(len(root)), np.eye(len(root))
+    if pressure.any():
+        forces, turn = np.linalg.eigh(root.T @ pressure @ root)
     axes = root @ turn
     return {"axes": axes, "whitener": np.linalg.inv(axes), "pace": (1 + 2 * np.abs(forces)) ** -0.5}
 
@@ -53,7 +56,7 @@ class Glide:
     """One transition's motion. Positions z and momenta are along the axes, from the centre."""
 
     def __init__(self, target: Target, state: State) -> None:
-        self.target, self.looks, self.pace = target, state["looks"], state["pace"]
+        self.target, self.looks, self.pace = target, state["looks"], state["pace"].copy()
         self.centre, self.axes, self.whitener = state["centre"], state["axes"], state["whitener"]
         self.impulses: list[Array] = []
         self.time = 0.0

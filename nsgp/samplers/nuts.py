@@ -1,6 +1,7 @@
 """The no-U-turn sampler (Hoffman and Gelman 2014), with multinomial draws (Betancourt 2017)."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -41,8 +42,8 @@ class _Tree(NamedTuple):
 class _Trajectory:
     """One transition. A step is a `Glide` between two kicks from the rest of the force."""
 
-    def __init__(self, target: Target, state: State, rng: np.random.Generator) -> None:
-        self.target, self.glide, self.rng = target, Glide(target, state), rng
+    def __init__(self, target: Target, glide: Glide, rng: np.random.Generator) -> None:
+        self.target, self.glide, self.rng = target, glide, rng
         self.energy = self.acceptance = 0.0
         self.steps = self.judged = self.strayed = 0
         self.diverged = False
@@ -133,6 +134,7 @@ class NUTS(Sampler):
             through regions of high curvature that the warm-up may not have seen.
         step_size: If given, nothing is tuned: the metric is the prior's, and this is the step in
             its standard deviations. It suits a block whose geometry changes during a run.
+        stiff: With `step_size`: entries whose short steps are shortened twice over.
     """
 
     def __init__(
@@ -141,11 +143,15 @@ class NUTS(Sampler):
         max_depth: int = 9,
         short_steps: float = 0.15,
         step_size: float | None = None,
+        stiff: Sequence[int] = (),
     ) -> None:
         self.target_accept = probability(target_accept, "target_accept")
         self.max_depth = whole_number(max_depth, "max_depth")
         self.short_steps = probability(short_steps, "short_steps") if short_steps != 0 else 0.0
         self.step_size = None if step_size is None else probability(step_size, "step_size")
+        if len(stiff) and step_size is None:
+            raise ValueError("stiff entries need a step_size; otherwise their metric is learnt")
+        self.stiff = list(stiff)
 
     def start(self, x: Array, covariance: Array, warmup: int) -> State:
         if self.step_size is not None:
@@ -159,10 +165,12 @@ class NUTS(Sampler):
             state.update(start_glide(x, state["root"]))
         step, max_depth = min(state["step"], _LONGEST_STEP), self.max_depth
         state["shortened"] = bool(rng.random() < self.short_steps)
+        glide = Glide(target, state)
         if state["shortened"]:
             max_depth = min(max_depth, math.ceil(math.log2(_SHORT_BUDGET / step)))
-            step /= 2 * 5 ** rng.random()
-        trajectory = _Trajectory(target, state, rng)
+            step /= (shortening := 2 * 5 ** rng.random())
+            glide.pace[self.stiff] /= shortening
+        trajectory = _Trajectory(target, glide, rng)
         with np.errstate(over="ignore", invalid="ignore"):
             tree = trajectory.begin(x)
             for depth in range(max_depth):
@@ -175,7 +183,7 @@ class NUTS(Sampler):
                 if turned:
                     break
         state["gradient"] = tree.chosen.gradient
-        state["contact"] = trajectory.glide.contact(trajectory.strayed)
+        state["contact"] = glide.contact(trajectory.strayed)
         state["stats"] = {
             "acceptance": trajectory.acceptance / max(trajectory.judged, 1),
             "diverging": float(trajectory.diverged),
