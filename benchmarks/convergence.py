@@ -36,13 +36,17 @@ def field_diagnostics(fit):
 def report(name, seed, seconds, fit):
     r_hat, ess = field_diagnostics(fit)
     least = fit.summary().ess_bulk
+
+    def total(name):
+        return sum(x for key, x in fit.stats.items() if key.startswith(name))
+
     print(
         f"{name}, seed {seed}: {seconds:.0f} s, {fit.stats['lp'].shape[1]} draws"
         f"{', interrupted' * (not fit.complete)}; "
         f"fields R-hat {r_hat:.4f}, ESS {ess:.0f}; "
         f"least ESS {least.min():.0f} ({least.idxmin()}), {3600 * least.min() / seconds:.0f} an "
-        f"hour; {fit.stats['steps'].mean():.0f} steps a draw, "
-        f"{fit.stats['diverging'].sum():.0f} divergent",
+        f"hour; {total('steps').mean():.0f} steps a draw, "
+        f"{total('diverging').sum():.0f} divergent",
         flush=True,
     )
 

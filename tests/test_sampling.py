@@ -102,6 +102,9 @@ def test_bad_plans_are_refused_before_sampling():
         model.plan(nsgp.Ensemble(5))
     with pytest.raises(ValueError, match="Did you mean 'nugget'"):
         model.plan({"nuget": "slice"})
+    for sampler in (nsgp.ModeJump(leading=[5]), nsgp.NUTS(step_size=0.1, stiff=[5])):
+        with pytest.raises(ValueError, match="places in a block of 1 entries"):
+            tables.sample(model, samplers={"nugget": sampler})
 
 
 def test_reflection_leaves_the_posterior_unchanged():

@@ -1,6 +1,7 @@
 """The base class of a sampler, and the density that it sees."""
 
 import math
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -112,6 +113,11 @@ class Sampler(Component, ABC):
         """Update `points`, (walkers, size), each under its own target. By default, one by one."""
         walkers = zip(targets, points, states, strict=True)
         return np.array([self.step(target, x, state, rng) for target, x, state in walkers])
+
+
+def check_entries(entries: Sequence[int], size: int, name: str) -> None:
+    if any(not isinstance(i, numbers.Integral) or not -size <= int(i) < size for i in entries):
+        raise ValueError(f"{name} must list places in a block of {size} entries, not {entries!r}")
 
 
 def accept(log_ratio: float, rng: np.random.Generator) -> bool:

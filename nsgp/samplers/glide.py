@@ -1,9 +1,9 @@
 """Motion under a normal stand-in for the target, bouncing off its hard bounds.
 
-Between two gradients NUTS follows that normal's Hamiltonian exactly (Shahbaba et al. 2014). On the
-way it looks for the bounds, which costs no likelihood, and mirrors the momentum if it is beyond
-them. A mirror that depends on position alone is reversible and keeps volume, and a state outside
-has no weight, so the posterior stays exact although the point of impact is never found.
+Between two gradients NUTS follows that normal's Hamiltonian exactly. On the way it looks for the
+bounds, which costs no likelihood, and mirrors the momentum if it is beyond them. A mirror that
+depends on position alone is reversible and keeps volume, and a state outside has no weight, so the
+posterior stays exact although the point of impact is never found.
 """
 
 import math
@@ -41,8 +41,14 @@ def _axes(root: Array, pressure: Array) -> State:
 def adapt_glide(x: Array, gradient: Array, state: State, iteration: int, reshape: bool) -> None:
     """Update the running means from the last transition, and with `reshape` the axes."""
     root, rate = state["root"], 3 / (iteration + 6)
-    # For a normal target, even a truncated one, a Newton step lands on the centre.
-    latest = state["contact"] | {"centre": x + root @ (gradient @ root)}
+    bounces, impulses, time = (state["contact"][key] for key in ("bounces", "impulses", "time"))
+    latest = {
+        # For a normal target, even a truncated one, a Newton step lands on the centre.
+        "centre": x + root @ (gradient @ root),
+        "bounces": bounces / time,
+        # A flat wall with the mean force f and the unit normal n gives f n n'.
+        "pressure": impulses.T @ impulses / time,
+    }
     for name, value in latest.items():
         state[name] = state[name] + rate * (value - state[name])
     bounces = state["bounces"] * math.exp(state["mean"])
@@ -95,7 +101,7 @@ class Glide:
             self.impulses.append(normal * math.sqrt(abs(push) / math.sqrt(white @ white)))
 
     def contact(self, strayed: int) -> State:
-        """Bounces in unit time, and the walls' mean force as a matrix: f n n' for a flat one."""
+        """What the transition met of the bounds. Without looks, steps that strayed count."""
         impulses = np.reshape(self.impulses, (-1, len(self.centre)))
         count = len(impulses) if self.looks else strayed
-        return {"bounces": count / self.time, "pressure": impulses.T @ impulses / self.time}
+        return {"bounces": count, "impulses": impulses, "time": self.time}

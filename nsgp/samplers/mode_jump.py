@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from nsgp.checks import Array, whole_number
-from nsgp.samplers.base import Sampler, State, Target, accept
+from nsgp.samplers.base import Sampler, State, Target, accept, check_entries
 
 _REFITS = (0.2, 0.3, 0.4, 0.55, 0.7, 0.85, 1.0)
 _DEGREES = 12.0  # of freedom: tails heavier than the target's keep the chain from sticking
@@ -33,7 +33,8 @@ class ModeJump(Sampler):
         if len(mirrored) and len(leading):
             raise ValueError("ModeJump takes mirrored or leading entries, not both")
         self.steps, self.mirrored = whole_number(steps, "steps"), list(mirrored)
-        self.leading = list(leading) or slice(None)
+        self.leading = list(leading)
+        self._jumping = self.leading or slice(None)
 
     def _signs(self, size: int) -> Array:
         signs = np.ones((1 + bool(self.mirrored), size))
@@ -41,16 +42,18 @@ class ModeJump(Sampler):
         return signs
 
     def start(self, x: Array, covariance: Array, warmup: int) -> State:
+        check_entries(self.mirrored, len(x), "mirrored")
+        check_entries(self.leading, len(x), "leading")
         empty = np.empty((0, len(x)))
         return {"mixture": None, "points": empty, "moves": empty, "last": x, "acceptance": 1.0}
 
     def step(self, target: Target, x: Array, state: State, rng: np.random.Generator) -> Array:
         visited, accepted, mixture = [x], 0, state["mixture"]
         if mixture is not None:
-            signs = self._signs(len(here := x[self.leading]))
+            signs = self._signs(len(here := x[self._jumping]))
             points = np.vstack([here, _draw(mixture, signs, self.steps, rng)])
             proposal = logsumexp(_log_densities(mixture, signs, points), axis=(0, 1))
-            if len(here) < len(x):
+            if self.leading:
                 points = x + (points - here) @ state["regression"]
             current = target.log_density(x) - proposal[0]
             for i in range(1, len(points)):
@@ -72,14 +75,14 @@ class ModeJump(Sampler):
                 state["stats"]["jumps"] / self.steps - state["acceptance"]
             )
         if iteration + 1 in [int(share * warmup) for share in _REFITS]:
-            points, moves = state["points"][:, self.leading], state["moves"][:, self.leading]
+            points, moves = (state[key][:, self._jumping] for key in ("points", "moves"))
             size = points.shape[1]
             useful = len(moves) > 20 + size and state["acceptance"] > _LEAST_ACCEPTANCE
             useful = useful and bool(np.all(points.var(axis=0) > 0))
             if useful and state["mixture"] is None:
                 useful = np.max(1 - 0.5 * np.mean(moves**2, axis=0) / points.var(axis=0)) > _SLOW
             state["mixture"] = _fit(points, self._signs(size)) if useful else None
-            if useful and size < len(x):
+            if useful and self.leading:
                 centred = state["points"] - state["points"].mean(axis=0)
                 state["regression"] = np.linalg.lstsq(centred[:, self.leading], centred)[0]
         if iteration + 1 == warmup:

@@ -8,7 +8,7 @@ import numpy as np
 
 from nsgp.checks import Array, probability, whole_number
 from nsgp.samplers.adaptation import adapt_shape, adapt_step, start_shape, start_step
-from nsgp.samplers.base import Sampler, State, Target, accept
+from nsgp.samplers.base import Sampler, State, Target, accept, check_entries
 from nsgp.samplers.glide import Glide, adapt_glide, start_glide
 
 _DIVERGENCE = 1000.0
@@ -155,6 +155,7 @@ class NUTS(Sampler):
 
     def start(self, x: Array, covariance: Array, warmup: int) -> State:
         if self.step_size is not None:
+            check_entries(self.stiff, len(x), "stiff")
             glide = start_glide(np.zeros(len(x)), np.eye(len(x)))
             return start_step(self.step_size) | glide | {"looks": 0}
         state = start_shape(covariance) | start_step(0.7 * len(x) ** -0.25)
