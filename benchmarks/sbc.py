@@ -80,10 +80,8 @@ def main():
             table = ranks(likelihood, options.replicates, run=pool.map)
             counts = table.apply(lambda column: np.bincount(column // 4, minlength=5)).T
             counts["chi-squared p"] = stats.chisquare(counts, axis=1).pvalue.round(3)
-            print(
-                f"{likelihood}: corrected least p {least_p_value(table, 19):.3f}\n{counts}\n",
-                flush=True,
-            )
+            print(f"{likelihood}: corrected least p {least_p_value(table, 19):.3f}")
+            print(counts.to_string(), end="\n\n", flush=True)
 
 
 if __name__ == "__main__":
