@@ -11,6 +11,8 @@ plugins:
       handlers:
         python:
           options:
+            # Inspection imports every extension, even those that this processor cannot run.
+            allow_inspection: false
             show_root_heading: true
             show_source: false
             show_bases: false
