@@ -35,9 +35,10 @@ def errors(fit, other):
 def main(folder, path):
     model, published = paper_models.colorado_regression(folder), pd.read_csv(path)
     fit = model.sample(seed=1, progress=False)
-    walk = model.sample(
-        2000, warmup=1500, seed=2, samplers=nsgp.BlockRandomWalk(25), progress=False
-    )
+    # Alone, a random walk crosses between the modes too rarely to judge by. Gamma's sign is free.
+    block, gamma = ("sd", "nugget", "anisotropy"), list(range(5, 13))
+    samplers = [(block, nsgp.BlockRandomWalk(25)), (block, nsgp.ModeJump(mirrored=gamma))]
+    walk = model.sample(3500, warmup=800, seed=2, samplers=samplers, progress=False)
     for name, other in (("BayesNSGP", published), ("random walk", summarize(walk, published))):
         z, ratio = errors(fit, other), summarize(fit, other).sd / other.sd
         print(
