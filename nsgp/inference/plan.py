@@ -1,13 +1,15 @@
 """Which sampler updates which parameters."""
 
 import fnmatch
+import math
+import numbers
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from nsgp.checks import Array, suggest
+from nsgp.checks import Array, probability, suggest
 from nsgp.inference.layout import Layout
 from nsgp.inference.posterior import Posterior, integrable_mean
 from nsgp.inference.problem import Problem
@@ -25,7 +27,7 @@ _LARGEST_SLICE_BLOCK = 12
 _LARGEST_JUMP_BLOCK = 30
 # With this many sites a weight, the data pin the weights, and they and their scale form a funnel.
 _SITES_PER_WEIGHT = 4
-_ANGLE_STEP = 0.2  # in prior standard deviations
+_ANGLE_STEP = 0.2  # in prior standard deviations, at NUTS's default target_accept
 _NOTES = {
     "plain": "",
     "sheared": ", with the other parameters following linearly",
@@ -132,13 +134,46 @@ def _assignments(samplers: Any) -> Iterator[tuple[Any, Any]]:
             yield pair[0], pair[1]
 
 
-def make_plan(problem: Problem, samplers: Any) -> Plan:
+def make_plan(problem: Problem, samplers: Any, target_accept: float | None = None) -> Plan:
+    """`target_accept` tunes each NUTS that the caller did not construct."""
     if isinstance(samplers, Plan):
-        return samplers
+        plan, given = samplers, [update.sampler for update in samplers.updates]
+    else:
+        pairs = list(_assignments(samplers))
+        plan, given = _complete(problem, pairs), [sampler for _, sampler in pairs]
+    return plan if target_accept is None else _retune(plan, given, target_accept)
+
+
+def _retune(plan: Plan, given: Sequence[Any], target_accept: float) -> Plan:
+    if not isinstance(target_accept, numbers.Real):
+        raise TypeError(f"target_accept must be a number such as 0.95, not {target_accept!r}")
+    target_accept, updates = probability(target_accept, "target_accept"), []
+    for update in plan.updates:
+        nuts = update.sampler
+        if type(nuts) is not NUTS or any(nuts is sampler for sampler in given):
+            updates.append(update)
+        elif nuts.step_size is None:
+            updates.append(replace(update, sampler=NUTS(target_accept=target_accept)))
+        else:
+            # A second-order integrator's rejection rate grows as the square of its step.
+            step = nuts.step_size * math.sqrt((1 - target_accept) / (1 - nuts.target_accept))
+            nuts = NUTS(step_size=step, short_steps=nuts.short_steps, stiff=nuts.stiff)
+            updates.append(replace(update, sampler=nuts))
+    if all(new is old for new, old in zip(updates, plan.updates, strict=True)):
+        raise ValueError(
+            "target_accept would have no effect: it tunes the NUTS updates that nsgp sets up, and "
+            "this plan has none. A ready Plan and your own samplers keep their settings, so give "
+            f"it to model.plan(...) or nsgp.NUTS(...) instead, or leave it out. {plan!r}"
+        )
+    return replace(plan, updates=tuple(updates))
+
+
+def _complete(problem: Problem, pairs: Sequence[tuple[Any, Any]]) -> Plan:
+    """The given (block, sampler) pairs, then updates of whatever they leave."""
     layout = problem.layout
     updates = [
         Update(resolve(Sampler, sampler, f"the sampler of {block!r}"), tuple(select(layout, block)))
-        for block, sampler in _assignments(samplers)
+        for block, sampler in pairs
     ]
     assigned = {entry for update in updates for entry in update.entries}
     integrated = integrable_mean(problem)
