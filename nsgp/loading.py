@@ -15,7 +15,8 @@ from nsgp.inference.orchestrator import Run
 from nsgp.inference.plan import Plan, Update
 from nsgp.inference.problem import Problem, Provenance, Specification
 from nsgp.model import Model
-from nsgp.storage import layout
+from nsgp.storage import codec, layout, tables
+from nsgp.storage.migrations import migrate
 from nsgp.storage.writer import Writer
 
 
@@ -43,7 +44,7 @@ def _open(path: Path) -> Iterator[Any]:
 
 
 def _read_run(file: Any, problem: Problem, walkers: int) -> Run:
-    stored = layout.read_value(file, "run")
+    stored = codec.build(layout.read_value(file, "run"))
     updates = tuple(Update(**each) for each in stored["updates"])
     plan = Plan(updates, stored["integrated"], walkers, stored["reflect"])
     recipe = Recipe(problem, plan, stored["laplace"], stored["warmup"], stored["thin"])
@@ -53,9 +54,11 @@ def _read_run(file: Any, problem: Problem, walkers: int) -> Run:
 
 def _read(path: str | os.PathLike[str], trust_formulas: bool, need_run: bool) -> Fit:
     with _open(Path(path).expanduser()) as file:
-        stored = layout.read_value(file, "model")
+        data, model = layout.read_value(file, "data"), layout.read_value(file, "model")
+        data, model = migrate(int(file.attrs["format"]), data, model)
+        stored = codec.build(model)
         problem = Problem(
-            layout.table_from_plain(layout.read_value(file, "data")),
+            tables.table_from_plain(data),
             Specification(**stored["specification"]),
             Provenance(stored["memory"], trust_formulas),
         )

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from nsgp import priors, registry
 from nsgp.checks import Array
 from nsgp.component import Component, call_arguments
 from nsgp.errors import FileFormatError, PluginError
+from nsgp.storage import scalars, tables
 
 _BASES = {kind: base for base, kind in registry.KINDS.items()}
 _MOVES = ("StretchMove", "DEMove", "WalkMove", "KDEMove")
@@ -21,6 +23,9 @@ def _encode(value: Any, arrays: list[Array]) -> Any:
     def each(items: Any) -> list[Any]:
         return [_encode(item, arrays) for item in items]
 
+    if type(value) in scalars.TAGS:
+        tag, parts = scalars.to_plain(value)
+        return {"scalar": tag, "parts": each(parts)}
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -28,12 +33,20 @@ def _encode(value: Any, arrays: list[Array]) -> Any:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, pd.DataFrame):
-        return {"frame": _encode({name: value[name].to_numpy() for name in value}, arrays)}
-    if isinstance(value, np.ndarray | pd.Series | pd.Index):
-        if np.asarray(value).dtype.kind not in "biuf":
-            return each(value.tolist())
-        arrays.append(np.asarray(value))
-        return {"array": len(arrays) - 1}
+        return {"table": _encode(tables.table_to_plain(value, exact=True), arrays)}
+    if isinstance(value, pd.Series):
+        return {"series": each([value.to_frame(0), value.name])}
+    if isinstance(value, pd.Index):
+        return {"index": _encode(tables.index_to_plain(value, exact=True), arrays)}
+    if isinstance(value, np.ndarray):
+        if value.dtype.kind in "biufc":
+            arrays.append(np.asarray(value))
+            return {"array": len(arrays) - 1}
+        if value.dtype.kind in "Mm":
+            return {"times": each([value.dtype.kind, *scalars.ticks_of(value)])}
+        if value.dtype.kind in "OUT":
+            key = "objects" if value.dtype.kind == "O" else "texts"
+            return {key: each(value.ravel().tolist()), "shape": list(value.shape)}
     if isinstance(value, list):
         return each(value)
     if isinstance(value, tuple):
@@ -83,28 +96,66 @@ def _registered_class(item: dict[str, Any]) -> type:
     )
 
 
+@dataclass(eq=False)
+class Unbuilt:
+    """A prior, a registered class or a move, as the file describes it."""
+
+    item: dict[str, Any]
+
+
+def parse(text: str, arrays: Mapping[str, Array]) -> Any:
+    """Return plain values, with an `Unbuilt` in place of each object that `build` makes."""
+
+    def plain(item: dict[str, Any]) -> Any:
+        match item:
+            case {"float": "inf" | "-inf" | "nan" as name}:
+                return float(name)
+            case {"array": int(number)}:
+                return arrays[str(number)]
+            case {"tuple": list(items)}:
+                return tuple(items)
+            case {"dict": list(pairs)}:
+                return dict(pairs)
+            case {"scalar": str(tag), "parts": list(parts)}:
+                return scalars.from_plain(tag, parts)
+            case {"times": [kind, np.ndarray() as ticks, unit]} if ticks.dtype == np.int64:
+                return ticks.view(scalars.time_dtype(kind, unit))
+            case {"objects": list(items), "shape": list(shape)}:
+                return tables.objects(items).reshape(shape)
+            case {"texts": list(items), "shape": list(shape)}:
+                return np.array(items, str).reshape(shape)
+            case {"table": dict(table)}:
+                return tables.table_from_plain(table)
+            case {"series": [pd.DataFrame() as table, name]}:
+                return table[0].rename(name)
+            case {"index": dict(index)}:
+                return tables.index_from_plain(index)
+            case {"frame": dict(columns)}:  # only in format 1
+                return pd.DataFrame(columns)
+            case {"call": [tuple(), dict()]} | {"move": str(), "settings": dict()}:
+                return Unbuilt(item)
+        raise FileFormatError(f"the file holds an unknown kind of value, with keys {list(item)}")
+
+    return json.loads(text, object_hook=plain)
+
+
+def build(value: Any) -> Any:
+    """Replace each `Unbuilt` with its object."""
+    if isinstance(value, list | tuple):
+        return type(value)(map(build, value))
+    if isinstance(value, dict):
+        return {key: build(item) for key, item in value.items()}
+    if not isinstance(value, Unbuilt):
+        return value
+    item = build(value.item)
+    if item.get("move") in _MOVES:
+        import emcee
+
+        return getattr(emcee.moves, item["move"])(**item["settings"])
+    args, kwargs = item["call"]
+    cls = priors.BY_NAME[item["prior"]] if "prior" in item else _registered_class(item)
+    return cls(*args, **kwargs)
+
+
 def decode(text: str, arrays: Mapping[str, Array]) -> Any:
-    def build(item: dict[str, Any]) -> Any:
-        if "float" in item:
-            return float(item["float"])
-        if "array" in item:
-            return arrays[str(item["array"])]
-        if "tuple" in item:
-            return tuple(item["tuple"])
-        if "dict" in item:
-            return dict(item["dict"])
-        if "frame" in item:
-            return pd.DataFrame(item["frame"])
-        if item.get("move") in _MOVES:
-            import emcee
-
-            return getattr(emcee.moves, item["move"])(**item["settings"])
-        if "call" not in item:
-            raise FileFormatError(
-                f"the file holds an unknown kind of value, with keys {list(item)}"
-            )
-        args, kwargs = item["call"]
-        cls = priors.BY_NAME[item["prior"]] if "prior" in item else _registered_class(item)
-        return cls(*args, **kwargs)
-
-    return json.loads(text, object_hook=build)
+    return build(parse(text, arrays))

@@ -3,13 +3,13 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from nsgp.checks import Array
 from nsgp.errors import FileFormatError
 from nsgp.storage import codec
+from nsgp.storage.tables import table_to_plain as table_to_plain
 
-FORMAT = 1
+FORMAT = 2
 SIGNATURE = "nsgp fit"
 
 
@@ -45,42 +45,4 @@ def read_arrays(file: Any, name: str) -> dict[str, Array]:
 
 def read_value(file: Any, name: str) -> Any:
     arrays = read_arrays(file, name)
-    return codec.decode(arrays["json"].tobytes().decode(), arrays)
-
-
-def table_to_plain(table: pd.DataFrame) -> dict[str, Any]:
-    def column(values: pd.Series) -> Any:
-        if isinstance(values.dtype, pd.CategoricalDtype):
-            return {"levels": list(values.cat.categories), "codes": values.cat.codes.to_numpy()}
-        return values.to_numpy()
-
-    def level(values: pd.Index) -> dict[str, Any]:
-        if isinstance(values, pd.DatetimeIndex):
-            zone = None if values.tz is None else str(values.tz)
-            return {"ticks": values.asi8, "unit": values.unit, "zone": zone}
-        array = values.to_numpy()
-        if array.dtype.kind not in "biuf":
-            array = np.array([x if isinstance(x, int | float) else str(x) for x in array], object)
-        return {"values": array}
-
-    index = table.index
-    return {
-        "columns": {name: column(table[name]) for name in table},
-        "index": [level(index.get_level_values(i)) for i in range(index.nlevels)],
-        "index_names": [None if name is None else str(name) for name in index.names],
-    }
-
-
-def table_from_plain(plain: dict[str, Any]) -> pd.DataFrame:
-    def level(stored: dict[str, Any]) -> pd.Index:
-        if "ticks" not in stored:
-            return pd.Index(stored["values"])
-        times = pd.DatetimeIndex(stored["ticks"].view(f"M8[{stored['unit']}]"))
-        return times.tz_localize("UTC").tz_convert(stored["zone"]) if stored["zone"] else times
-
-    columns = {
-        name: pd.Categorical.from_codes(x["codes"], x["levels"]) if isinstance(x, dict) else x
-        for name, x in plain["columns"].items()
-    }
-    index = pd.MultiIndex.from_arrays([*map(level, plain["index"])], names=plain["index_names"])
-    return pd.DataFrame(columns, index=index if index.nlevels > 1 else index.get_level_values(0))
+    return codec.parse(arrays["json"].tobytes().decode(), arrays)
