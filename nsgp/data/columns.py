@@ -54,6 +54,32 @@ def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
     return column
 
 
+def align(values: Any, index: pd.Index, name: str) -> Any:
+    """Return a Series in the order of `index`, matched by label. Anything else is left as it is.
+
+    If the labels cannot be matched, rows are paired by position, with a notice.
+    """
+    if not isinstance(values, pd.Series) or values.index.equals(index):
+        return values
+    # The labels 0, 1, ... of a renumbered table do not point into a longer Series.
+    renumbered = len(values) != len(index) and index.equals(pd.RangeIndex(len(index)))
+    if values.index.is_unique and values.index.nlevels == index.nlevels and not renumbered:
+        rows = values.index.get_indexer(index)
+        if (rows >= 0).all() and (index.is_unique or len(values) != len(index)):
+            return values.iloc[rows]
+    if len(values) != len(index):
+        raise ValueError(
+            f"{name} has {len(values):,} rows rather than {len(index):,}, and its index does not "
+            "say which belongs to each row of the table"
+        )
+    warn(
+        f"The index of {name} does not match the table's label for label, so rows are paired by "
+        f"position. If that is right, pass {name}.to_numpy(); if not, give both one unique index.",
+        DataWarning,
+    )
+    return values.set_axis(index)
+
+
 def _distinct_text(column: pd.Series) -> tuple[Array, list[str]]:
     """Codes into the distinct values as tidy text; -1 and "" stand for missing."""
     codes, values = pd.factorize(column.astype(object))

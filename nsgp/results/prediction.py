@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp.checks import Array, float_array, probability
-from nsgp.data.columns import read_numbers
+from nsgp.checks import Array, float_array, probability, require_rows
+from nsgp.data.columns import align, read_numbers
 from nsgp.data.sites import Sites
 from nsgp.results import mixture
 from nsgp.results.forecaster import Forecaster
@@ -23,6 +23,9 @@ class Prediction:
     At each site it is a mixture of normals, one for each posterior draw. Only running summaries
     are stored, so on a large grid `quantile`, `cdf` and `scores` pass over the draws again. A
     joint prediction stores its draws, and its summaries are theirs.
+
+    Where a method takes a value for each site, a Series is matched by its index, and an array by
+    position. A masked value gives NaN, or a weight of zero.
 
     Attributes:
         mean: Shape (site,); NaN where a covariate is missing.
@@ -86,8 +89,11 @@ class Prediction:
         out[..., self._complete] = values
         return out
 
-    def _per_site(self, values: Any, name: str) -> Array:
-        values = read_numbers(values) if isinstance(values, pd.Series) else values
+    def _per_site(self, values: Any, name: str, masked: float = np.nan) -> Array:
+        if isinstance(values, pd.Series):
+            values = read_numbers(align(values, self.coords.index, name))
+        elif np.ma.isMaskedArray(values):
+            values = np.ma.filled(values.astype(float), masked)
         given = np.full(len(self), values) if np.ndim(values) == 0 else values
         return float_array(given, name, (len(self),))
 
@@ -127,27 +133,29 @@ class Prediction:
         return 1 - self.cdf(threshold)
 
     def _area(self, weights: ArrayLike | None) -> tuple[Array, Array]:
-        draws = self.draws
-        shares = self._per_site(1.0 if weights is None else weights, "weights") * self._complete
+        """Which sites count, and their shares."""
+        shares = self._per_site(1.0 if weights is None else weights, "weights", 0) * self._complete
         if not (np.all(shares >= 0) and 0 < shares.sum() < np.inf):
             raise ValueError("weights must be finite and not negative, and cover a predicted site")
-        return draws[:, shares > 0], shares[shares > 0] / shares.sum()
+        return shares > 0, shares[shares > 0] / shares.sum()
 
     def area_average(self, weights: ArrayLike | None = None) -> Array:
         """Return joint draws of `sum(w Y) / sum(w)`, shape (draw,).
 
         `weights`, (site,), are cell areas or a mask. Sites with no prediction are left out.
         """
-        draws, shares = self._area(weights)
-        return draws @ shares
+        counted, shares = self._area(weights)
+        return self.draws[:, counted] @ shares
 
     def area_exceedance(self, threshold: float, weights: ArrayLike | None = None) -> Array:
         """Return joint draws of the share of the area where Y > threshold, shape (draw,).
 
         `(share > 0).mean()` is then the probability that the threshold is exceeded anywhere.
         """
-        draws, shares = self._area(weights)
-        return (draws > threshold) @ shares
+        counted, shares = self._area(weights)
+        levels = self._per_site(threshold, "threshold")
+        require_rows(~(np.isnan(levels) & counted), "the threshold is missing", self.coords.index)
+        return (self.draws[:, counted] > levels[counted]) @ shares
 
     def scores(self, observed: ArrayLike, level: float = 0.95) -> pd.DataFrame:
         """Score each site against `observed`, (site,); `.mean()` gives the overall scores.
