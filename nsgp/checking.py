@@ -57,7 +57,8 @@ def _fold(
             fit = model._approximate(options["draws"] or 200, seed, False)
         else:
             counts = options["draws"], options["warmup"], 1, options["chains"]
-            run = start_run(model._problem, model.plan(options["samplers"]), *counts, seed, False)
+            plan = model.plan(options["samplers"], target_accept=options["target_accept"])
+            run = start_run(model._problem, plan, *counts, seed, False)
             continue_run(run, lambda: Fit._from_run(model, run)._converged())
             fit = Fit._from_run(model, run)
         p = fit.predict(test, predictor=options["predictor"], seed=seed, progress=False)
@@ -79,6 +80,7 @@ def cross_validate(
     warmup: int | None = None,
     chains: int = 2,
     samplers: Any = None,
+    target_accept: float | None = None,
     predictor: Predictor | str | None = None,
     level: float = 0.95,
     seed: Any = None,
@@ -99,6 +101,7 @@ def cross_validate(
         warmup: As in `Model.sample`.
         chains: Likewise.
         samplers: Likewise.
+        target_accept: Likewise.
         predictor: As in `Fit.predict`.
         level: Of the intervals that are scored.
         seed: An integer. It fixes the folds and every fit, wherever they run.
@@ -110,12 +113,15 @@ def cross_validate(
         raise TypeError(f"cross_validate needs a Model, not {type(model).__name__}; see Fit.model")
     if method not in ("mcmc", "laplace"):
         raise ValueError(f"method must be 'mcmc' or 'laplace', not {method!r}")
+    if target_accept is not None:
+        model.plan(samplers, target_accept=target_accept)  # refuses it before any fold starts
     options = {
         "method": method,
         "draws": None if draws is None else whole_number(draws, "draws"),
         "warmup": None if warmup is None else whole_number(warmup, "warmup", 0),
         "chains": whole_number(chains, "chains"),
         "samplers": samplers,
+        "target_accept": target_accept,
         "predictor": predictor,
         "level": probability(level, "level"),
     }

@@ -104,9 +104,9 @@ class Model:
         """The likelihood in force."""
         return self._problem.likelihood
 
-    def plan(self, samplers: Any = None) -> Plan:
-        """Return the updates that `sample` would make with these `samplers`; it is printable."""
-        return make_plan(self._problem, samplers)
+    def plan(self, samplers: Any = None, *, target_accept: float | None = None) -> Plan:
+        """Return the updates that `sample` would make with these arguments; it is printable."""
+        return make_plan(self._problem, samplers, target_accept)
 
     def spatial_blocks(
         self, parameters: str | Sequence[str], size: int, *, joint: bool = False
@@ -129,6 +129,7 @@ class Model:
         thin: int = 1,
         seed: Any = None,
         samplers: Any = None,
+        target_accept: float | None = None,
         progress: bool = True,
         path: str | os.PathLike[str] | None = None,
         overwrite: bool = False,
@@ -149,6 +150,9 @@ class Model:
                 everything. A block is a parameter's name, a prefix such as "anisotropy", a
                 pattern, an entry such as "sd.weights[3]", or a tuple of those. The rest get the
                 default; see `plan`.
+            target_accept: The mean acceptance that NUTS aims for, 0.8 by default. Raise it, to
+                0.95 say, against divergences; the rest of the plan is kept. A sampler that you
+                constructed keeps its own setting.
             progress: Whether to show a progress bar.
             path: An HDF5 file for checkpoints and the result; see `nsgp.resume`.
             overwrite: Whether an existing file may be replaced.
@@ -159,7 +163,7 @@ class Model:
         draws = None if draws is None else whole_number(draws, "draws")
         warmup = None if warmup is None else whole_number(warmup, "warmup", 0)
         chains, thin = whole_number(chains, "chains"), whole_number(thin, "thin")
-        plan = self.plan(samplers)
+        plan = self.plan(samplers, target_accept=target_accept)
         if path is not None:
             check_storable(self._problem, plan)
         with contextlib.nullcontext() if path is None else Writer(path, overwrite) as writer:
