@@ -22,7 +22,7 @@ from nsgp.processes.base import Values
 from nsgp.registry import resolve
 from nsgp.results import diagnostics
 from nsgp.results.forecaster import Forecaster
-from nsgp.results.loo import leave_one_out
+from nsgp.results.loo import MOST_DENSITIES, leave_one_out
 from nsgp.results.prediction import Prediction
 from nsgp.results.validation import Validation
 from nsgp.storage.writer import Writer
@@ -211,13 +211,14 @@ class Fit:
 
         For each draw, `z_i | z_-i ~ N(z_i - g_i / Q_ii, 1 / Q_ii)`, with Q the likelihood's
         precision and `g = Q (z - mean)`. Pareto-smoothed importance weights remove z_i's
-        influence on the parameters (Vehtari, Gelman and Gabry 2017).
+        influence on the parameters (Vehtari, Gelman and Gabry 2017). `pareto_k` is NaN where it
+        cannot be measured, as with fewer than 25 distinct draws.
 
         Args:
             draws: How many posterior draws to use. By default up to 1,000; fewer for large data.
             level: Of the intervals that are scored.
         """
-        default = int(np.clip(2e7 // len(self._problem.z), 100, 1000))
+        default = int(np.clip(MOST_DENSITIES // len(self._problem.z), 100, 1000))
         values = self._values(self._count(draws, default))
         return leave_one_out(self._problem, values, probability(level, "level"), self.approximate)
 
@@ -248,15 +249,26 @@ class Fit:
         with Writer(path, overwrite) as writer:
             writer.write(self)
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self, *, draws: int | None = None, log_likelihood: bool | None = None) -> Any:
         """Return ArviZ's `InferenceData` (a `DataTree` from ArviZ 1.0). It needs `nsgp[arviz]`.
 
-        ArviZ knows nothing of walkers, so an ensemble is represented by its first.
+        ArviZ knows nothing of walkers, so an ensemble is represented by its first. In names, "/"
+        becomes "_", and one that is taken, such as "draw", gains a "_".
+
+        Args:
+            draws: Keep that many evenly spaced draws of each chain.
+            log_likelihood: Whether to include `log p(z_i | z_-i)`, (chain, draw, site), for
+                `arviz.loo` and `arviz.compare`. It costs about a gradient a draw. By default it
+                is included if the likelihood has a `precision`, up to 20 million values.
         """
         from nsgp.results.export import to_arviz
 
         self._require_draws()
-        return to_arviz(self._problem, self.draws, self.stats, self.walkers, self.approximate)
+        length = self._shape[1] // self.walkers
+        count = length if draws is None else min(length, whole_number(draws, "draws"))
+        kept = np.arange(count) * length // count
+        values, stats = ({k: x[:, kept] for k, x in d.items()} for d in (self.draws, self.stats))
+        return to_arviz(self._problem, values, stats, self.approximate, log_likelihood)
 
     def _heading(self) -> str:
         (chains, draws), problem = self._shape, self._problem

@@ -1,47 +1,107 @@
 """Conversion to ArviZ."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
-from nsgp.checks import Array
+import numpy as np
+
+from nsgp.checks import Array, require_memory
+from nsgp.errors import warn
 from nsgp.inference.problem import Problem
+from nsgp.inference.tree import Evaluator
+from nsgp.results import loo
+from nsgp.threads import serial_blas
 
 _ARVIZ_NAMES = {"acceptance": "acceptance_rate", "steps": "n_steps"}
+
+
+def _claim(name: Any, taken: set[str]) -> str:
+    """A new name for a variable or a dimension. In a DataTree or netCDF, names are paths."""
+    text = "".join(c if c.isprintable() and c != "/" else "_" for c in str(name))
+    while text in taken or not text.strip(". "):
+        text += "_"
+    taken.add(text)
+    return text
+
+
+def _log_likelihood(problem: Problem, draws: Mapping[str, Array], asked: bool) -> Array | None:
+    """log p(z_i | z_-i, draw), (chain, draw, site). Unless `asked`, None if that cannot be had."""
+    chains, count = next(iter(draws.values())).shape[:2]
+    size = chains * count * len(problem.z)
+    what = f"The log likelihood of {chains * count:,} draws at {len(problem.z):,} sites"
+    if not asked and size > loo.MOST_DENSITIES:
+        warn(
+            f"{what} would take {8 * size / 1e9:,.1f} GB, and is left out. For arviz.loo, pass "
+            "fewer draws= or log_likelihood=True; otherwise log_likelihood=False.",
+            UserWarning,
+        )
+        return None
+    require_memory(size, what, "Pass a smaller draws=, or use fit.loo().")
+    out, evaluator = (
+        np.empty((chains, count, len(problem.z))),
+        Evaluator(problem.roots, problem.sites, 1),
+    )
+    try:
+        with serial_blas:
+            for place in np.ndindex(chains, count):
+                draw = {name: values[place] for name, values in draws.items()}
+                out[place] = loo.normal_log_density(
+                    problem.z, *loo.conditional(problem, evaluator, draw)
+                )
+    except (NotImplementedError, ValueError) as error:
+        if asked:
+            raise
+        if isinstance(error, ValueError):
+            warn(f"The log likelihood is left out: {error}", UserWarning)
+        return None
+    return out
+
+
+def _sample_stats(stats: Mapping[str, Array]) -> dict[str, Array]:
+    flags = {name: x > 0 for name, x in stats.items() if name.startswith("diverging")}
+    # ArviZ reads one flag, which must speak for every update.
+    merged = {"diverging": np.any(list(flags.values()), axis=0)} if flags else {}
+    return {**stats, **flags, **merged}
 
 
 def to_arviz(
     problem: Problem,
     draws: Mapping[str, Array],
     stats: Mapping[str, Array],
-    walkers: int,
     approximate: bool,
+    log_likelihood: bool | None,
 ) -> Any:
     try:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
 
-    def first_walker(values: Array) -> Array:
-        return values[:, : values.shape[1] // walkers]
-
-    groups: dict[str, Any] = {
-        "posterior": {name: first_walker(values) for name, values in draws.items()},
-        "observed_data": {str(problem.spec.response): problem.z},
-    }
+    taken = {"chain", "draw"}
+    names = {name: _claim(name, taken) for name in draws}
+    groups: dict[str, Any] = {"posterior": {names[name]: x for name, x in draws.items()}}
+    coords, dims = {}, {}
+    for name, new in names.items():
+        labels, axes = problem.layout.parameters[name].labels, draws[name].ndim - 2
+        if labels is not None and axes == 1:
+            dims[new] = [_claim(f"{new}_term", taken)]
+            numeric = all(isinstance(label, numbers.Real) for label in labels)
+            coords[dims[new][0]] = list(labels if numeric else map(str, labels))
+        elif axes:
+            dims[new] = [_claim(f"{new}_dim_{axis}", taken) for axis in range(axes)]
+    # Groups share their dimensions, but may each have a scalar "sd".
+    taken -= set(names.values()) - set(dims)
     if stats:
+        own = set(taken)
         groups["sample_stats"] = {
-            _ARVIZ_NAMES.get(name, name): first_walker(x > 0 if name.startswith("diverging") else x)
-            for name, x in stats.items()
+            _claim(_ARVIZ_NAMES.get(name, name), own): x for name, x in _sample_stats(stats).items()
         }
-    labelled = {
-        name: list(parameter.labels)
-        for name, parameter in problem.layout.parameters.items()
-        if parameter.labels is not None and draws[name].ndim == 3
-    }
-    options: dict[str, Any] = {
-        "coords": {f"{name}_term": labels for name, labels in labelled.items()},
-        "dims": {name: [f"{name}_term"] for name in labelled},
-    }
+    response = _claim(problem.spec.response, taken)
+    groups["observed_data"] = {response: problem.z.copy()}
+    if log_likelihood is None or log_likelihood:
+        pointwise = _log_likelihood(problem, draws, bool(log_likelihood))
+        groups |= {} if pointwise is None else {"log_likelihood": {response: pointwise}}
+    options: dict[str, Any] = {"coords": coords, "dims": dims}
     if arviz.__version__.startswith("0."):
         data = arviz.from_dict(**groups, **options)
     else:
