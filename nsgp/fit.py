@@ -20,7 +20,7 @@ from nsgp.inference.tree import Evaluator
 from nsgp.predictors.base import Predictor
 from nsgp.processes.base import Values
 from nsgp.registry import resolve
-from nsgp.results import diagnostics
+from nsgp.results import advice, diagnostics
 from nsgp.results.forecaster import Forecaster
 from nsgp.results.loo import MOST_DENSITIES, leave_one_out
 from nsgp.results.prediction import Prediction
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from nsgp.model import Model
 
 _PREDICTION_DRAWS = 500
+_SCREENED_DRAWS = 200  # of each chain, whose fields `diagnose` checks
 
 
 class Fit:
@@ -43,7 +44,8 @@ class Fit:
             `Ensemble`, a chain lists all draws of its first walker, then those of the next.
         stats: What the samplers report, each (chain, draw): `lp`, `failures` (proposals rejected
             because a factorisation failed), and such as `acceptance` and `diverging`. An
-            approximate fit has `shortfall`: the log density that its search left to gain.
+            approximate fit has `failures`, `shortfall` (the log density that its search left to
+            gain) and `depth` (the normal's probability nearer to the mode than the draw).
         approximate: Whether the draws come from a Laplace approximation rather than MCMC.
         complete: False if sampling was interrupted.
         walkers: Walkers in each chain; 1 without `Ensemble`.
@@ -100,7 +102,8 @@ class Fit:
         """Return a row for each entry of each parameter.
 
         The columns are `mean`, `sd`, `lower` and `upper` (the central interval at `level`),
-        `ess_bulk`, `ess_tail` and `r_hat`. The last three are NaN for an approximate fit.
+        `ess_bulk`, `ess_tail` and `r_hat`. The last three are NaN for an approximate fit, and
+        for draws that are too few or never move.
         """
         self._require_draws()
         tail, entries = (1 - probability(level, "level")) / 2, self._entries()
@@ -116,14 +119,25 @@ class Fit:
 
     def diagnose(self) -> list[str]:
         """Return the messages that fitting warns with: what looks wrong, and what to try."""
-        if self.approximate:
-            return list(diagnostics.laplace_problems(self.stats))
-        return list(diagnostics.problems(self._problem, self.summary(), self.draws, self.stats))
+        self._require_draws()
+        names, entries = self._problem.layout.entry_names(), self._entries()
+        with np.errstate(all="ignore"):
+            found = [*advice.of_values(names, entries, self._watched(_SCREENED_DRAWS))]
+            if self.approximate:
+                found += advice.of_laplace(self.stats)
+            else:
+                found += advice.of_mixing(self.summary(), len(entries))
+            plan = None if self._run is None else self._run.recipe.plan
+            found += advice.of_transitions(names, entries, self.stats, plan)
+            found += advice.of_bounds(self._problem, self.draws, self.stats, self.approximate)
+        return found
+
+    def _watched(self, draws: int | None = None) -> Fields:
+        table = self._problem.table
+        return self.fields(table.iloc[:: -(-len(table) // diagnostics.WATCHED_SITES)], draws=draws)
 
     def _converged(self) -> bool:
-        table = self._problem.table
-        fields = self.fields(table.iloc[:: -(-len(table) // diagnostics.WATCHED_SITES)])
-        return diagnostics.converged(fields, self._entries(), self.walkers)
+        return diagnostics.converged(self._watched(), self._entries(), self.walkers)
 
     def _sites(self, table: Any, slots: tuple[str, ...]) -> tuple[Sites, Array, pd.DataFrame]:
         problem = self._problem

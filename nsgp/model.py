@@ -22,6 +22,7 @@ from nsgp.inference.tree import Evaluator
 from nsgp.likelihoods.base import Likelihood
 from nsgp.priors import Prior
 from nsgp.processes.base import ParameterProcess
+from nsgp.results.diagnostics import laplace_stats
 from nsgp.storage.writer import Writer, check_storable
 from nsgp.threads import serial_blas
 
@@ -184,8 +185,9 @@ class Model:
         rng = np.random.default_rng(seed_sequence(seed))
         laplace = find_mode(posterior, rng, progress)
         with serial_blas:
-            stats = {"shortfall": np.full((1, draws), laplace.shortfall())}
+            posterior.failures = 0
             u = laplace.draws(draws, rng)
+            stats = laplace_stats(laplace, u)
         return Fit(self, natural_draws(self._problem, u[None]), stats, approximate=True)
 
     def simulate(

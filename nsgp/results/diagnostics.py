@@ -1,32 +1,42 @@
-"""Convergence diagnostics, and the warnings that follow sampling."""
+"""Convergence diagnostics, and the rule that ends a run of unstated length."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import numpy as np
-import pandas as pd
 
 from nsgp.checks import Array
-from nsgp.fields import Fields
-from nsgp.inference.problem import Problem
-from nsgp.priors import Uniform
-from nsgp.processes.links import QUARTER_TURN
+from nsgp.fields import SLOTS, Fields
+from nsgp.inference.laplace import Laplace
 
-_LARGEST_R_HAT = 1.01
-_LEAST_ESS_PER_CHAIN = 100
-_LARGEST_SHORTFALL = 5.0
+LARGEST_R_HAT = 1.01
+LEAST_ESS_PER_CHAIN = 100
 WATCHED_SITES = 40
 # Stricter than the usual 1.01 and 400, so that the sites that are not watched meet those.
 _FIELD_R_HAT, _FIELD_ESS = 1.008, 500
+_FIELD_TAIL_ESS = 400
+_ROUNDING = 1e-12  # a field that varies by less than this share of its size is constant
 
 
 def convergence(draws: Array, walkers: int = 1) -> dict[str, Array]:
-    """Bulk ESS, tail ESS and R-hat (Vehtari et al. 2021) of each entry of (chain, draw, entry)."""
+    """Bulk ESS, tail ESS and R-hat (Vehtari et al. 2021) of each entry of (chain, draw, entry).
+
+    All are NaN for draws that are too few, are not finite or never move.
+    """
+    chains, count, size = draws.shape
+    out = np.full((3, size), np.nan)
+    if count // walkers >= 4:
+        paths = draws.reshape(chains * walkers, count // walkers, size)
+        usable = np.isfinite(paths).all(axis=(0, 1)) & (paths != paths[:, :1]).any(axis=(0, 1))
+        if usable.any():
+            out[:, usable] = _measure(np.moveaxis(draws[..., usable], -1, 0), walkers)
+        out[:2][np.isinf(out[:2])] = np.nan
+    return dict(zip(("ess_bulk", "ess_tail", "r_hat"), out, strict=True))
+
+
+def _measure(series: Array, walkers: int) -> tuple[Array, Array, Array]:
     from arviz_stats.base import array_stats
 
-    chains, count, size = draws.shape
-    if count // walkers < 4:
-        return dict.fromkeys(("ess_bulk", "ess_tail", "r_hat"), np.full(size, np.nan))
-    series = np.moveaxis(draws, -1, 0)
+    size, chains, count = series.shape
     with np.errstate(all="ignore"):
         if walkers == 1:
             bulk = array_stats.ess(series, method="bulk")
@@ -37,7 +47,7 @@ def convergence(draws: Array, walkers: int = 1) -> dict[str, Array]:
         in_time = series.reshape(size, chains, walkers, -1).swapaxes(2, 3).reshape(size, chains, -1)
         if chains == 1:
             in_time = in_time[..., : count // 2 * 2].reshape(size, 2, -1)
-        return {"ess_bulk": bulk, "ess_tail": tail, "r_hat": array_stats.rhat(in_time)}
+        return bulk, tail, array_stats.rhat(in_time)
 
 
 def _ensemble_ess(series: Array, walkers: int) -> tuple[Array, Array]:
@@ -56,94 +66,61 @@ def _ensemble_ess(series: Array, walkers: int) -> tuple[Array, Array]:
     return ess(special.ndtri(ranks)), np.minimum(ess(ranks < 0.05), ess(ranks > 0.95))
 
 
-def converged(fields: Fields, entries: Array, walkers: int) -> bool:
-    """The rule that ends a run of unstated length."""
+def diverged(stats: Mapping[str, Array]) -> Array | None:
+    """Whether any update of each sweep diverged, (chain, draw); None if none can say."""
+    flags = [values for name, values in stats.items() if name.startswith("diverging")]
+    return np.any(flags, axis=0) if flags else None
+
+
+def laplace_stats(laplace: Laplace, u: Array) -> dict[str, Array]:
+    """The `Fit.stats`, (1, draw), of the vectors u that were just drawn from `laplace`."""
+    from scipy import special
+
+    posterior, count = laplace.posterior, len(u)
+    x = u[:, posterior.problem.layout.indices(posterior.layout.slices)]
+    squares = ((x - laplace.mode) @ laplace.precision * (x - laplace.mode)).sum(axis=1)
+    stats = {
+        "shortfall": np.full(count, laplace.shortfall()),
+        "failures": np.full(count, posterior.failures / count),
+        "depth": special.chdtr(posterior.size, squares),
+    }
+    if posterior.problem.bounds:
+        stats["bound_excess"] = np.array([posterior.excess(row) for row in x])
+    return {name: values[None] for name, values in stats.items()}
+
+
+def not_finite(fields: Fields) -> list[str]:
+    return [slot for slot in SLOTS if not np.isfinite(getattr(fields, slot)).all()]
+
+
+def _varying(fields: Fields) -> Array:
+    """The fields' distinct series, (chain, draw, series), less those that are constant."""
     diagonal = np.einsum("...ii->i...", fields.anisotropy)
     series = np.concatenate([fields.mean, fields.sd, fields.nugget, *diagonal], axis=2)
-    varying = np.ptp(series, axis=(0, 1)) > 0
-    of_fields, of_entries = (
-        convergence(series[..., varying], walkers),
-        convergence(entries, walkers),
+    parts = [series[..., np.ptp(series, axis=(0, 1)) > _ROUNDING * np.abs(series).max(axis=(0, 1))]]
+    # As a correlation, the off-diagonal shows the direction alone, and its rounding has a scale.
+    for i, j in zip(*np.triu_indices(len(diagonal), 1), strict=True):
+        tilt = fields.anisotropy[..., i, j] / (np.sqrt(diagonal[i]) * np.sqrt(diagonal[j]))
+        parts.append(tilt[..., ~(np.ptp(tilt, axis=(0, 1)) <= _ROUNDING)])
+    series = np.concatenate(parts, axis=2)
+    distinct = {series[..., k].tobytes(): k for k in range(series.shape[2])}
+    return series[..., list(distinct.values())]
+
+
+def _meets(draws: Array, walkers: int, r_hat: float, bulk: float, tail: float) -> bool:
+    found = convergence(draws, walkers)
+    good = (found["r_hat"] <= r_hat) & (found["ess_bulk"] >= bulk) & (found["ess_tail"] >= tail)
+    return bool(good.all())
+
+
+def converged(fields: Fields, entries: Array, walkers: int) -> bool:
+    """Whether a run may stop. Its parameters then earn no warning of R-hat or ESS.
+
+    Constant fields are passed over: were that due to a stuck chain, its parameters would fail.
+    """
+    least = LEAST_ESS_PER_CHAIN * len(entries)
+    return (
+        _meets(entries, walkers, LARGEST_R_HAT, least, least)
+        and not not_finite(fields)
+        and _meets(_varying(fields), walkers, _FIELD_R_HAT, _FIELD_ESS, _FIELD_TAIL_ESS)
     )
-    return not (
-        np.any(of_fields["r_hat"] > _FIELD_R_HAT)
-        or np.any(of_fields["ess_bulk"] < _FIELD_ESS)
-        or np.any(of_entries["ess_bulk"] < _LEAST_ESS_PER_CHAIN * len(entries))
-    )
-
-
-def _worst(values: pd.Series, digits: int) -> str:
-    shown = ", ".join(f"{name} ({value:.{digits}f})" for name, value in values.iloc[:3].items())
-    return shown + f" and {len(values) - 3} more" * (len(values) > 3)
-
-
-def laplace_problems(stats: Mapping[str, Array]) -> Iterator[str]:
-    if (shortfall := np.max(stats.get("shortfall", 0.0))) > _LARGEST_SHORTFALL:
-        yield (
-            f"The search for the mode stopped about {shortfall:.0f} short in log density, so "
-            "this approximation is unreliable. The data may determine only a ratio of variance "
-            "to range: let just one of them vary, or tighten the range's prior."
-        )
-
-
-def problems(
-    problem: Problem, summary: pd.DataFrame, draws: Mapping[str, Array], stats: Mapping[str, Array]
-) -> Iterator[str]:
-    """Say what is wrong with a run, naming the parameter and what to try."""
-    chains, count = stats["lp"].shape
-    r_hat = summary["r_hat"].sort_values(ascending=False)
-    if len(high := r_hat[r_hat > _LARGEST_R_HAT]):
-        yield (
-            f"R-hat is above {_LARGEST_R_HAT} for {_worst(high, 3)}: the chains disagree. Try more "
-            "draws (fit.extend) or a longer warmup. If it persists, look for several modes with "
-            "nsgp.plot.trace, and tighten the priors or simplify that field."
-        )
-    ess = summary[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0).sort_values()
-    if len(low := ess[ess < _LEAST_ESS_PER_CHAIN * chains]):
-        yield (
-            f"The effective sample size (ESS) is low for {_worst(low, 0)}, so their summaries are "
-            "noisy. Try more draws (fit.extend)."
-        )
-
-    flags = [values for name, values in stats.items() if name.startswith("diverging")]
-    if flags and (diverged := np.any(flags, axis=0).ravel()).any():
-        flat = np.hstack([values.reshape(chains * count, -1) for values in draws.values()])
-        shift = np.abs(flat[diverged].mean(axis=0) - flat.mean(axis=0)) / (
-            flat.std(axis=0) + 1e-300
-        )
-        yield (
-            f"{diverged.sum()} of {len(diverged)} transitions were divergent, most of all at "
-            f"unusual values of {summary.index[shift.argmax()]}. If that is more than a few, try "
-            "samplers=nsgp.NUTS(target_accept=0.95), or a tighter prior on it."
-        )
-    if failures := round(stats["failures"].sum()):
-        yield (
-            f"{failures} proposals were rejected because the covariance could not be factorised. "
-            "If the smoothness is high and the nugget near zero, try a lower smoothness, a "
-            "nugget, or NNGP rather than SGV."
-        )
-    yield from _pressed(problem, draws, stats)
-
-
-def _pressed(
-    problem: Problem, draws: Mapping[str, Array], stats: Mapping[str, Array]
-) -> Iterator[str]:
-    if "bound_excess" in stats and (share := np.mean(stats["bound_excess"] > -0.1)) > 0.1:
-        yield (
-            f"The anisotropy is pressed against its bound ({problem.bounds}): {share:.0%} of draws "
-            "come within 10% of it. The bound shapes the result; try a looser one, or none."
-        )
-    for name, parameter in problem.layout.parameters.items():
-        if not isinstance(prior := parameter.prior, Uniform):
-            continue
-        place = (draws[name] - prior.lower) / (prior.upper - prior.lower)
-        for limit, near in ((prior.lower, place < 0.05), (prior.upper, place > 0.95)):
-            # Zero and a right angle are ends of the quantity's own range, not of a choice.
-            chosen = (np.abs(limit) > 0) & (limit != QUARTER_TURN)
-            # Near a small lower limit is judged by ratio: 5% of a wide range may be far above it.
-            near = near & (np.abs(draws[name] - limit) < 0.5 * np.abs(limit))
-            if np.any(chosen & (near.mean(axis=(0, 1)) > 0.15)):
-                yield (
-                    f"{name} is pressed against a bound of its prior, {prior!r}. "
-                    "Try a wider prior, or one without a limit such as LogNormal."
-                )

@@ -10,7 +10,7 @@ from nsgp.checks import Array, require_memory
 from nsgp.errors import warn
 from nsgp.inference.problem import Problem
 from nsgp.inference.tree import Evaluator
-from nsgp.results import loo
+from nsgp.results import diagnostics, loo
 from nsgp.threads import serial_blas
 
 _ARVIZ_NAMES = {"acceptance": "acceptance_rate", "steps": "n_steps"}
@@ -61,7 +61,7 @@ def _log_likelihood(problem: Problem, draws: Mapping[str, Array], asked: bool) -
 def _sample_stats(stats: Mapping[str, Array]) -> dict[str, Array]:
     flags = {name: x > 0 for name, x in stats.items() if name.startswith("diverging")}
     # ArviZ reads one flag, which must speak for every update.
-    merged = {"diverging": np.any(list(flags.values()), axis=0)} if flags else {}
+    merged = {} if (diverged := diagnostics.diverged(stats)) is None else {"diverging": diverged}
     return {**stats, **flags, **merged}
 
 
