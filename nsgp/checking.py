@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
-from nsgp.checks import Array, probability, require_rows, suggest, whole_number
+from nsgp.checks import Array, list_rows, probability, require_rows, suggest, whole_number
+from nsgp.data.columns import align
 from nsgp.errors import ConvergenceWarning, warn
 from nsgp.fit import Fit
 from nsgp.inference.orchestrator import continue_run, seed_sequence, start_run
@@ -17,8 +18,17 @@ from nsgp.inference.problem import Problem, Provenance
 from nsgp.model import Model
 from nsgp.parallel import Pool
 from nsgp.predictors.base import Predictor
+from nsgp.results import notices
 from nsgp.results.validation import SCORES, Validation
 from nsgp.spatial.clusters import bisect
+
+
+def _observed(problem: Problem, folds: pd.Series) -> pd.Series:
+    """Leave out the labels of rows with no response, if the Series covers the whole table."""
+    if len(folds) != len(problem.observed):
+        return folds
+    by_label = folds.index.isin(problem.table.index)
+    return folds[by_label if by_label.sum() == len(problem.z) else problem.observed]
 
 
 def _labels(problem: Problem, folds: Any, blocked: bool, rng: np.random.Generator) -> Array:
@@ -32,7 +42,11 @@ def _labels(problem: Problem, folds: Any, blocked: bool, rng: np.random.Generato
         return labels
     if blocked:
         raise ValueError("blocked=True makes its own folds; give their number, not labels")
+    if isinstance(folds, pd.Series):
+        folds = align(_observed(problem, folds), problem.table.index, "folds")
     labels = np.asarray(folds)
+    if np.ma.is_masked(folds):
+        labels = np.where(np.ma.getmaskarray(folds), None, labels)  # type: ignore[call-overload]
     if labels.shape == problem.observed.shape:
         labels = labels[problem.observed]
     if labels.shape != (n,):
@@ -43,10 +57,20 @@ def _labels(problem: Problem, folds: Any, blocked: bool, rng: np.random.Generato
     return labels
 
 
-def _fold(
-    context: tuple[Problem, dict[str, Any]], label: Any, held_out: Array, seed: int
+class _Fold(NamedTuple):
+    rows: pd.DataFrame
+    diagnosis: list[str]
+    warnings: dict[Any, notices.Notice]
+
+
+def _fold(context: tuple[Problem, dict[str, Any]], label: Any, held_out: Array, seed: int) -> _Fold:
+    with notices.recording() as log:
+        return _Fold(*_refit(*context, label, held_out, seed), log)
+
+
+def _refit(
+    whole: Problem, options: dict[str, Any], label: Any, held_out: Array, seed: int
 ) -> tuple[pd.DataFrame, list[str]]:
-    whole, options = context
     # A new problem, so priors, scalings and knots are learnt from the training rows alone.
     spec = replace(whole.spec, likelihood=whole.likelihood)
     provenance = Provenance(trust_formulas=whole.provenance.trust_formulas)
@@ -70,6 +94,24 @@ def _fold(
     return columns.join(scores).set_axis(np.flatnonzero(held_out)), fit.diagnose()
 
 
+def _warn_of_folds(folds: Mapping[Any, _Fold], method: str) -> None:
+    notices.repeat({label: fold.warnings for label, fold in folds.items()})
+    kinds: dict[str, str] = {}
+    for label, fold in folds.items():
+        for message in fold.diagnosis:
+            # A message's opening names the trouble; the parameters that follow differ by fold.
+            opening = " ".join(notices.gist(message).split()[:3])
+            kinds.setdefault(opening, f"In fold {label}: {message}")
+    if kinds:
+        troubled = sum(bool(fold.diagnosis) for fold in folds.values())
+        longer = " For longer runs, give cross_validate draws= or warmup=." * (method == "mcmc")
+        warn(
+            f"Fitting raised warnings in {troubled} of {len(folds)} folds. "
+            f"{' '.join(kinds.values())}{longer}",
+            ConvergenceWarning,
+        )
+
+
 def cross_validate(
     model: Model,
     folds: int | ArrayLike = 10,
@@ -90,11 +132,13 @@ def cross_validate(
 ) -> Validation:
     """Refit the model without each fold in turn, and score its predictions of that fold.
 
-    Default priors, formula scalings and knots are learnt again from each training set.
+    Default priors, formula scalings and knots are learnt again from each training set. Each kind
+    of warning that the folds raise is given once, wherever they run.
 
     Args:
         model: The model, with all the data.
-        folds: How many random folds to make, or a label for each row.
+        folds: How many random folds to make, or a label for each row. A Series is matched to
+            the table by its index.
         blocked: Make each fold one compact region instead, which tests prediction across gaps.
         method: "mcmc", or "laplace" for `Model.approximate`, which is far quicker.
         draws: As in `Model.sample`; 200 by default for "laplace".
@@ -132,13 +176,9 @@ def cross_validate(
         pool.spread(len(tasks))
         finished = pool.map(_fold, tasks)
         results = dict(tqdm(finished, "Cross-validating", len(tasks), disable=not progress))
-    if troubled := sorted(i for i, (_, messages) in results.items() if messages):
-        warn(
-            f"Fitting raised warnings in {len(troubled)} of {len(tasks)} folds. In fold "
-            f"{tasks[troubled[0]][0]}: {' '.join(results[troubled[0]][1])}",
-            ConvergenceWarning,
-        )
-    rows = pd.concat([table for table, _ in results.values()]).sort_index()
+    done = {task[0]: results[i] for i, task in enumerate(tasks)}
+    _warn_of_folds(done, method)
+    rows = pd.concat([fold.rows for fold in done.values()]).sort_index()
     return Validation(
         rows.assign(fold=labels).set_axis(problem.table.index),
         problem.schema.located(problem.table),
@@ -147,11 +187,38 @@ def cross_validate(
     )
 
 
+def _identities(rows: pd.DataFrame) -> pd.Index:
+    """A unique key for each row: its label, its response, and which repeat of those it is."""
+    keys = pd.DataFrame({"label": rows.index.to_flat_index(), "z": rows["observed"].to_numpy()})
+    repeat = keys.groupby(["label", "z"], dropna=False, sort=False).cumcount()
+    return pd.MultiIndex.from_frame(keys.assign(repeat=repeat))
+
+
+def _paired(rows: pd.DataFrame, best: pd.DataFrame, names: str) -> pd.DataFrame:
+    """Return `rows` in the order of `best`."""
+    in_order = np.array_equal(rows["observed"], best["observed"])
+    if in_order and rows.index.equals(best.index):
+        return rows
+    if len(rows) < len(best):
+        rows, best = best, rows
+    places = _identities(best).get_indexer(_identities(rows))
+    if (places >= 0).all():
+        return rows.iloc[np.argsort(places)]
+    if in_order:  # the same table, labelled anew
+        return rows
+    raise ValueError(
+        f"{names} have different responses or rows: one has no match for the other's "
+        f"{list_rows(places < 0, rows.index)}. Fit both to the same rows, with one index"
+    )
+
+
 def compare(
     candidates: Mapping[Any, Fit | Validation] | Sequence[Fit | Validation],
     score: str = "log_score",
 ) -> pd.DataFrame:
     """Rank models of the same rows by an out-of-sample score, best first.
+
+    Rows are paired by their index, so the tables may be in different orders.
 
     Args:
         candidates: Fits, which are scored by `Fit.loo`, or results of it or of `cross_validate`.
@@ -173,13 +240,11 @@ def compare(
     table = table.sort_values(score, kind="stable")
     best, errors = results[table.index[0]].pointwise, []
     for name in table.index:
-        rows = results[name].pointwise
-        if not np.array_equal(rows["observed"], best["observed"]):
-            raise ValueError(f"{name!r} and {table.index[0]!r} have different responses or rows")
+        rows = _paired(results[name].pointwise, best, f"{name!r} and {table.index[0]!r}")
         if not np.array_equal(rows.get("fold"), best.get("fold")):
             raise ValueError(
-                f"{name!r} and {table.index[0]!r} have different folds; use one seed or one "
-                "array of labels"
+                f"{name!r} and {table.index[0]!r} have different folds; give both one Series of "
+                "labels, or one seed if their rows are in one order"
             )
         differences = rows[score].to_numpy() - best[score].to_numpy()
         errors.append(differences.std(ddof=1) / np.sqrt(len(rows)))

@@ -1,6 +1,11 @@
 """Cross-validation, leave-one-out and comparison."""
 
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pytest
 import tables
 from scipy import stats
@@ -80,3 +85,91 @@ def test_compare_ranks_and_gives_errors():
         nsgp.compare([validate(models["plain"], seed=seed) for seed in (1, 2)])
     with pytest.raises(ValueError, match="different responses"):
         nsgp.compare([fits["true"], tables.laplace(tables.model(tables.stations(seed=9)), 50)])
+
+
+@pytest.mark.parametrize("missing", [[], [3, 40], [58, 59]])
+@pytest.mark.filterwarnings("ignore:.*rows are left out")
+def test_a_series_of_folds_is_matched_by_index(missing):
+    table = tables.stations()
+    table.loc[missing, "z"] = np.nan
+    labels, model = (table.x > 0.5).mask(table.z.isna()), tables.model(table)
+    for given in (labels, labels.dropna()):
+        with warnings.catch_warnings(action="error", category=nsgp.DataWarning):
+            found = validate(model, given.sample(frac=1, random_state=0)).pointwise
+        np.testing.assert_array_equal(found.fold, labels.dropna())
+    with pytest.warns(nsgp.DataWarning, match="folds.*by position"):
+        found = validate(model, labels.set_axis(table.index + 100)).pointwise
+    np.testing.assert_array_equal(found.fold, labels.dropna())
+    with pytest.raises(ValueError, match="fold label is missing; see row 5"):
+        validate(model, np.ma.masked_array(np.arange(60) % 2, np.arange(60) == 5))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(60),
+        pd.Index(np.arange(60) // 2),
+        pd.MultiIndex.from_product([["a", "b"], range(30)]),
+    ],
+    ids=["unique", "repeated", "levels"],
+)
+def test_compare_pairs_rows_by_index(index):
+    table = tables.stations().set_axis(index)
+    first, second = (validate(tables.model(table, nugget=nugget)) for nugget in (0.3, 2))
+    expected, rows = nsgp.compare([first, second]), second.pointwise
+    for same in (rows.sample(frac=1, random_state=0), rows.reset_index(drop=True)):
+        pd.testing.assert_frame_equal(
+            nsgp.compare([first, replace(second, pointwise=same)]), expected
+        )
+    for pair in (
+        [first, replace(second, pointwise=rows[1:])],
+        [replace(first, pointwise=first.pointwise[1:]), second],
+    ):
+        with pytest.raises(
+            ValueError, match=r"different responses or rows.*row (0|\(.a., .*0\)+)\. "
+        ):
+            nsgp.compare(pair)
+
+
+class Grumbling(nsgp.Constant):
+    def parameters(self, context):
+        if len(context.sites) < 60:
+            warnings.warn("the same in every fold", RuntimeWarning, stacklevel=1)
+            warnings.warn(
+                f"x has a mean of {context.sites.column('x').mean()}",
+                nsgp.DataWarning,
+                stacklevel=1,
+            )
+        if len(context.sites) == 30:
+            warnings.warn("in one fold", UserWarning, stacklevel=1)
+        return super().parameters(context)
+
+
+def test_warnings_of_folds_arrive_once_wherever_they_run():
+    model = tables.model(mean=Grumbling(), sd=nsgp.Constant(nsgp.Uniform(0, 0.2)), nugget=0.1)
+    labels, found = np.repeat(["a", "b", "c"], [10, 30, 20]), []
+    with ThreadPoolExecutor(3) as threads:
+        for where in ({}, {"workers": 2}, {"executor": threads}):
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                before = (list(warnings.filters), warnings.showwarning)
+                validate(model, labels, **where)
+                assert (warnings.filters, warnings.showwarning) == before
+            found.append([(w.category, str(w.message), w.filename) for w in caught])
+    assert found[0] == found[1] == found[2]
+    categories, texts, files = zip(*found[0], strict=True)
+    assert categories == (RuntimeWarning, nsgp.DataWarning, UserWarning, nsgp.ConvergenceWarning)
+    assert texts[0] == "the same in every fold"
+    assert texts[2] == "in one fold [fold b; raised in 1 of 3 folds]"
+    assert texts[3].count("sd is pressed") == 1
+    assert set(files) == {__file__}
+
+
+def test_folds_take_target_accept():
+    model, options = (
+        tables.model(tables.stations(20)),
+        {"method": "mcmc", "draws": 5, "warmup": 20, "chains": 1},
+    )
+    found, default = (validate(model, 2, target_accept=t, **options).scores for t in (0.99, None))
+    expected = validate(model, 2, samplers=model.plan(target_accept=0.99), **options).scores
+    assert found.equals(expected)
+    assert not found.equals(default)
