@@ -1,13 +1,18 @@
 """Names for processes, likelihoods, samplers and predictors, from entry points and decorators."""
 
 import functools
-import sys
-from collections.abc import Callable
+import os
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
-import entrypoints
+import cloudpickle
 
 from nsgp.checks import suggest
+from nsgp.entry_points import Entry, installed, normalized, rescan
 from nsgp.errors import PluginError, warn
 from nsgp.likelihoods.base import Likelihood
 from nsgp.predictors.base import Predictor
@@ -27,72 +32,138 @@ KINDS: dict[type, str] = {
     Predictor: "predictors",
 }
 SESSION = "register()"
-_registered: dict[tuple[str, str], type] = {}
+
+
+@dataclass(frozen=True)
+class _Registered(Entry):
+    cls: type
+
+    def load(self) -> type:
+        return self.cls
+
+
+@dataclass(frozen=True)
+class _Lent(Entry):
+    """A class registered in another process. It is unpickled only if a task names it."""
+
+    pickled: bytes | None
+    failure: str
+    origin: tuple[str, int]
+
+    @functools.cached_property
+    def _class(self) -> type:
+        if self.pickled is None:
+            raise TypeError(f"it cannot be sent to a worker: {self.failure}")
+        return cloudpickle.loads(self.pickled)
+
+    def load(self) -> type:
+        # Unpickling a class where it was defined would replace its methods with copies.
+        own = _registered.get((self.kind, _key(self.name)))
+        return own.cls if own and self.origin == _origin() else self._class
+
+
+_registered: dict[tuple[str, str], _Registered] = {}
+_borrowed: ContextVar[tuple[_Lent, ...]] = ContextVar("borrowed", default=())
+_INTERPRETER = uuid.uuid4().hex
+
+
+def _origin() -> tuple[str, int]:
+    return _INTERPRETER, os.getpid()
 
 
 def _key(name: str) -> str:
     return name.lower().replace("_", "").replace("-", "")
 
 
-@functools.lru_cache(maxsize=16)
-def _scan(kind: str, path: tuple[str, ...]) -> list[tuple[str, str, Any]]:
-    """(name, provider, entry point) for a group. The same distribution may be found twice."""
-    found: dict[tuple[str, str], Any] = {}
-    for folder in path:
-        for point in entrypoints.get_group_all(f"nsgp.{kind}", path=[folder]):
-            provider = point.distro.name if point.distro else point.module_name
-            found.setdefault((point.name, provider.replace("_", "-")), point)
-    return [(*key, point) for key, point in found.items()]
+def _own_entries(kind: str) -> list[Entry]:
+    return [entry for entry in (*installed(), *_registered.values()) if entry.kind == kind]
 
 
-def _entries(kind: str) -> list[tuple[str, str, Any]]:
-    session = [(name, SESSION, cls) for (group, name), cls in _registered.items() if group == kind]
-    return _scan(kind, tuple(map(str, sys.path))) + session
+def _entries(kind: str) -> list[Entry]:
+    """In a worker, a name means what it means to the caller."""
+    lent = {_key(entry.name): entry for entry in _borrowed.get() if entry.kind == kind}
+    own = _own_entries(kind)
+    return [*lent.values(), *(e for e in own if e.provider != SESSION or _key(e.name) not in lent)]
 
 
-def _load(base: type, name: str, provider: str, source: Any) -> type:
-    if isinstance(source, type):
-        return source
+def lend() -> tuple[_Lent, ...]:
+    """The classes from `register`, for `borrowed` in a worker."""
+    lent = {(entry.kind, _key(entry.name)): entry for entry in _borrowed.get()}
+    for key, entry in list(_registered.items()):
+        try:
+            pickled, failure = cloudpickle.dumps(entry.cls), ""
+        except Exception as error:  # it matters only to a task that names this class
+            pickled, failure = None, repr(error)
+        described = entry.kind, entry.name, SESSION, "", entry.target
+        lent.setdefault(key, _Lent(*described, pickled, failure, _origin()))
+    return tuple(lent.values())
+
+
+@contextmanager
+def borrowed(names: tuple[_Lent, ...]) -> Iterator[None]:
+    """A context in which this thread knows a caller's names. A worker may serve many callers."""
+    token = _borrowed.set(names)
     try:
-        cls = source.load()
+        yield
+    finally:
+        _borrowed.reset(token)
+
+
+def _load(base: type, entry: Entry) -> type:
+    source = "nsgp.register" if entry.provider == SESSION else f"the distribution {entry.provider}"
+    try:
+        cls = entry.load()
     except (Exception, SystemExit) as error:
-        raise PluginError(
-            f"{name!r}, from the distribution {provider}, failed to load: {error!r}"
-        ) from error
+        raise PluginError(f"{entry.name!r}, from {source}, failed to load: {error!r}") from error
     if not (isinstance(cls, type) and issubclass(cls, base)):
-        raise PluginError(
-            f"{name!r}, from the distribution {provider}, is not a subclass of {base.__name__}"
-        )
+        raise PluginError(f"{entry.name!r}, from {source}, is not a subclass of {base.__name__}")
     return cls
 
 
-def lookup(base: type, name: str) -> type:
-    """Return the class called `name` or `provider:name`; case and underscores are ignored."""
-    kind, (wanted, _, short) = KINDS[base], name.rpartition(":")
+def _matching(kind: str, name: str) -> list[Entry]:
+    """One entry for each class that `name` or `provider:name` may mean."""
+    wanted, _, short = name.rpartition(":")
+    found = [entry for entry in _entries(kind) if _key(entry.name) == _key(short)]
+    if wanted:
+        wanted = normalized(wanted)
+        exact = [entry for entry in found if normalized(entry.provider) == wanted]
+        found = exact or [e for e in found if _key(normalized(e.provider)) == _key(wanted)]
+    found = [entry for entry in found if isinstance(entry, _Lent)] or found
+    return list({entry.target: entry for entry in sorted(found, key=_built_in)}.values())
 
-    def matching() -> list[tuple[str, str, Any]]:
-        return [
-            entry
-            for entry in _entries(kind)
-            if _key(entry[0]) == _key(short) and _key(wanted) in ("", _key(entry[1]))
-        ]
 
-    if not matching():
-        _scan.cache_clear()  # it may have been installed since
-    matches = matching()
-    if not matches:
-        known = [entry[0] for entry in _entries(kind)]
-        raise UnknownName(f"there is no {name!r} among the {kind}. {suggest(short, known)}")
-    if len(matches) > 1:
-        choices = " or ".join(repr(f"{provider}:{short}") for _, provider, _ in matches)
-        message = f"the name {short!r} is claimed by more than one provider; write {choices}"
-        built_in = [entry for entry in matches if entry[1] == "nsgp"]
+def _built_in(entry: Entry) -> bool:
+    return normalized(entry.provider) == "nsgp"
+
+
+def _choose(base: type, matches: list[Entry]) -> type:
+    first, providers = matches[0], {entry.provider for entry in matches}
+    if len(providers) > 1:
+        choices = " or ".join(repr(f"{entry.provider}:{entry.name}") for entry in matches)
+        message = f"the name {first.name!r} is claimed by more than one provider; write {choices}"
+        built_in = list(filter(_built_in, matches))
         if not built_in:
             raise PluginError(message)
         # Installing a plugin must not change or break a program that names a built-in.
         warn(f"{message}. The built-in is used.", UserWarning)
-        matches = built_in
-    return _load(base, *matches[0])
+        return _load(base, built_in[0])
+    if len(matches) > 1:
+        raise PluginError(
+            f"the distribution {first.provider} gives the name {first.name!r} to "
+            f"{' and '.join(entry.target for entry in matches)}; import the one that you want"
+        )
+    return _load(base, first)
+
+
+def lookup(base: type, name: str) -> type:
+    """Return the class called `name` or `provider:name`; case and underscores are ignored."""
+    kind = KINDS[base]
+    if not _matching(kind, name):
+        rescan()  # it may have been installed since
+    if not (matches := _matching(kind, name)):
+        hint = suggest(name.rpartition(":")[2], [entry.name for entry in _entries(kind)])
+        raise UnknownName(f"there is no {name!r} among the {kind}. {hint}")
+    return _choose(base, matches)
 
 
 class UnknownName(ValueError):
@@ -118,14 +189,11 @@ def resolve(base: type[T], given: Any, role: str) -> T:
 
 def create(name: str, /, *args: Any, **kwargs: Any) -> Any:
     """Build a registered class with arguments: `nsgp.create("sgv", neighbors=20)`."""
-    classes = []
-    for base in KINDS:
-        try:
-            classes.append(lookup(base, name))
-        except UnknownName:
-            continue
+    if not any(_matching(kind, name) for kind in KINDS.values()):
+        rescan()
+    classes = [lookup(base, name) for base, kind in KINDS.items() if _matching(kind, name)]
     if not classes:
-        known = [entry[0] for kind in KINDS.values() for entry in _entries(kind)]
+        known = [entry.name for kind in KINDS.values() for entry in _entries(kind)]
         raise UnknownName(f"nothing is registered as {name!r}. {suggest(name, known)}")
     if len(classes) > 1:
         raise PluginError(f"{name!r} names more than one kind of class: {classes}; import one")
@@ -139,19 +207,16 @@ def base_of(cls: type) -> type:
     raise TypeError(f"{cls!r} is not a subclass of {', '.join(base.__name__ for base in KINDS)}")
 
 
+def _target(cls: type) -> str:
+    return f"{cls.__module__}:{cls.__qualname__}"
+
+
 def name_of(cls: type) -> tuple[str, str]:
     """Return the (name, provider) under which a class is registered."""
-    base = base_of(cls)
-    entries = _entries(KINDS[base])
-    for name, provider, source in entries:
-        if isinstance(source, type):
-            # By name, since running a notebook cell again makes a new class.
-            same = (source.__module__, source.__qualname__) == (cls.__module__, cls.__qualname__)
-        else:
-            module = sys.modules.get(source.module_name)
-            same = getattr(module, source.object_name or "", None) is cls
-        if same:
-            return name, provider
+    for entry in _entries(KINDS[base_of(cls)]):
+        # By name for `register`, since running a notebook cell again makes a new class.
+        if entry.target == _target(cls) if entry.provider == SESSION else entry.imported() is cls:
+            return entry.name, entry.provider
     raise PluginError(
         f"{cls.__name__} is not registered, so a file cannot refer to it. Call "
         f'nsgp.register("some_name")({cls.__name__}), or give it an entry point'
@@ -174,14 +239,18 @@ def register(name: Any) -> Any:
         kind = KINDS[base_of(cls)]
         if not name or ":" in name:
             raise ValueError(f"a name must be neither empty nor contain ':', unlike {name!r}")
-        for other, provider, source in _entries(kind):
-            if _key(other) != _key(name):
+        for entry in _own_entries(kind):
+            if _key(entry.name) != _key(name):
                 continue
-            if not (isinstance(source, type) and source.__name__ == cls.__name__):
-                holder = source.__name__ if isinstance(source, type) else provider
-                raise PluginError(f"the name {name!r} is already taken, by {holder}")
-            del _registered[kind, other]
-        _registered[kind, name] = cls
+            holder, same_name = entry.provider, entry.class_name == cls.__name__
+            if isinstance(entry, _Registered):
+                if same_name:
+                    continue
+                holder = entry.class_name
+            elif same_name and entry.package == cls.__module__.partition(".")[0]:
+                return cls  # a plugin that has both the decorator and the entry point
+            raise PluginError(f"the name {name!r} is already taken, by {holder}")
+        _registered[kind, _key(name)] = _Registered(kind, name, SESSION, "", _target(cls), cls)
         return cls
 
     return decorate
@@ -191,12 +260,10 @@ def available() -> "pd.DataFrame":
     """List every registered name with its kind and provider, and flag clashes. Loads nothing."""
     import pandas as pd
 
-    _scan.cache_clear()
+    rescan()
     rows = []
     for kind in KINDS.values():
-        entries = _entries(kind)
-        keys = [_key(entry[0]) for entry in entries]
-        for name, provider, source in sorted(entries, key=lambda entry: entry[:2]):
-            version = getattr(getattr(source, "distro", None), "version", None) or ""
-            rows.append((kind, name, provider, version, keys.count(_key(name)) > 1))
+        for entry in sorted(_entries(kind), key=lambda entry: (entry.name, entry.provider)):
+            clash = len(_matching(kind, entry.name)) > 1
+            rows.append((kind, entry.name, entry.provider, entry.version, clash))
     return pd.DataFrame(rows, columns=["kind", "name", "provider", "version", "clash"])

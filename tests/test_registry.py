@@ -2,11 +2,13 @@
 
 import subprocess
 import sys
+import zipfile
 
 import pytest
 import tables
 
 import nsgp
+from nsgp import registry
 
 GOOD = "import nsgp\nclass Process(nsgp.Constant): pass"
 
@@ -50,6 +52,98 @@ def test_clashes(install):
         assert type(nsgp.create("constant")) is nsgp.Constant
     with pytest.raises(nsgp.PluginError, match="already taken"):
         nsgp.register("sgv")(type("Mine", (nsgp.NNGP,), {}))
+
+
+@pytest.fixture
+def site(tmp_path, monkeypatch):
+    """Put a folder or a zip file of the given files on the path."""
+
+    def make(place, files):
+        for name, content in files.items():
+            content = content.encode() if isinstance(content, str) else content
+            if place.endswith((".zip", ".egg")):
+                with zipfile.ZipFile(tmp_path / place, "a") as archive:
+                    archive.writestr(name, content)
+            else:
+                (tmp_path / place / name).parent.mkdir(parents=True, exist_ok=True)
+                (tmp_path / place / name).write_bytes(content)
+        monkeypatch.syspath_prepend(tmp_path / place)
+
+    yield make
+    sys.modules.pop("levels", None)
+
+
+LEVEL = "[nsgp.processes]\nlevel = levels:Process\n"
+
+
+@pytest.mark.parametrize("place", ["folder", "archive.zip"])
+@pytest.mark.parametrize(
+    "fault",
+    [
+        b"[console_scripts]\na = b:c\na = b:d\n[console_scripts]\n",
+        b"a = before:section\n[console_scripts]\nno equals sign\n%(x)s = 1 2 3\n[open\n",
+        b"[console_scripts]\ncaf\xe9 = \xff\x00\n",
+        b"\xef\xbb\xbf",
+    ],
+    ids=["repeats", "syntax", "encoding", "byte order mark"],
+)
+def test_broken_metadata_hides_no_name(site, place, fault):
+    files = {"levels.py": GOOD, "folder-1.dist-info/entry_points.txt/x": "", "file.egg-info": ""}
+    for name, own in (("a_neighbour", ""), ("levels", LEVEL)):
+        files[f"{name}-1.0.dist-info/entry_points.txt"] = fault + own.encode()
+        files[f"{name}-1.0.dist-info/METADATA"] = b"Name: \xff"
+    site(place, files)
+    assert type(nsgp.create("sgv")) is nsgp.SGV
+    assert type(nsgp.create("level")).__module__ == "levels"
+    listed = nsgp.available().set_index("name").loc["level"]
+    assert list(listed) == ["processes", "levels", "1.0", False]
+
+
+def test_odd_places_on_the_path(site, tmp_path, monkeypatch):
+    site("levels-1.0-py3.11.egg", {"EGG-INFO/entry_points.txt": LEVEL, "levels.py": GOOD})
+    whole = (tmp_path / "levels-1.0-py3.11.egg").read_bytes()
+    (tmp_path / "cut.zip").write_bytes(whole[:60])
+    (tmp_path / "corrupt.egg").write_bytes(whole.replace(b"level =", b"bevel ="))
+    odd = [str(tmp_path / name) for name in ("cut.zip", "corrupt.egg", "absent", "\0")]
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "path", [*odd, None, *sys.path])
+        assert list(nsgp.available().query("name.str.endswith('evel')").provider) == ["levels"]
+    assert type(nsgp.create("levels:level")).__module__ == "levels"
+
+
+def test_a_bad_entry_of_nsgps_own_groups_is_explained(site):
+    lines = "garbled = not a class\nbare\ntwice = a:A\ntwice = b:B\nlevel = levels : Process [x]"
+    site("a", {"levels-1.dist-info/entry_points.txt": LEVEL + lines, "levels.py": GOOD})
+    assert type(nsgp.create("level")).__module__ == "levels"
+    for name, cause in (("garbled", "not a class"), ("bare", "module:Class"), ("twice", "a:A and")):
+        with pytest.raises(nsgp.PluginError, match=f"levels.*{cause}"):
+            nsgp.create(name)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_plugin_seen_twice_is_one(site, tmp_path):
+    stale = LEVEL.replace("Process", "Renamed")
+    site("installed", {"my_levels-0.9.dist-info/entry_points.txt": stale})
+    site("source", {"My.Levels.egg-info/entry_points.txt": LEVEL, "levels.py": GOOD})
+    assert list(nsgp.available().query("name == 'level'").clash) == [False]
+    # Saved fits spell the provider as its folder did.
+    for provider in ("", "My.Levels:", "my-levels:", "MY_LEVELS:", "mylevels:"):
+        assert type(nsgp.create(f"{provider}level")).__name__ == "Process"
+    tables.laplace(tables.model(sd="level")).save(tmp_path / "fit.h5")
+    assert nsgp.load(tmp_path / "fit.h5").model.priors.keys() >= {"sd"}
+
+
+def test_two_providers_of_one_class_do_not_clash(site):
+    files = {f"{name}-1.dist-info/entry_points.txt": LEVEL for name in ("old_name", "new_name")}
+    site("a", files | {"levels.py": GOOD})
+    assert type(nsgp.create("level")).__module__ == "levels"
+    assert not nsgp.available().query("name == 'level'").clash.any()
+
+
+def test_a_plugin_may_also_use_the_decorator(site):
+    source = GOOD.replace("class", "@nsgp.register('level')\nclass")
+    site("a", {"levels-1.dist-info/entry_points.txt": LEVEL, "levels.py": source})
+    assert registry.name_of(type(nsgp.create("level"))) == ("level", "levels")
 
 
 def test_unknown_names_suggest_near_matches():
