@@ -6,7 +6,8 @@ The public interface is the names here, `nsgp.plot` and `nsgp.testing`. Other mo
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from nsgp import _ext
+# These two load the OpenMP runtimes, and must do so before anything else can.
+from nsgp import _ext, threads  # noqa: F401
 from nsgp.checking import compare, cross_validate
 from nsgp.data.sites import Sites
 from nsgp.errors import ConvergenceWarning, DataWarning, FileFormatError, PluginError, TooLargeError

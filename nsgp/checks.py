@@ -3,12 +3,12 @@
 import difflib
 import numbers
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from nsgp import cgroups
 from nsgp.errors import TooLargeError
 
 Array = NDArray[Any]
@@ -74,21 +74,18 @@ def suggest(name: Any, known: Iterable[Any]) -> str:
 
 
 def memory_limit() -> int:
-    """Bytes of physical memory, or a container's limit if that is lower."""
+    """Bytes of physical memory, or a container's or a batch job's limit if that is lower."""
     import psutil
 
     total = psutil.virtual_memory().total
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
+    return min(total, cgroups.memory_limit() or total)
 
 
 def require_memory(doubles: float, what: str, alternative: str) -> None:
-    """Refuse a request for more than 70% of the machine's memory."""
+    """Refuse a request for more than 70% of the memory that this process may use."""
     size = 8.0 * doubles
     if size > 1e8 and size > 0.7 * (limit := memory_limit()):
         raise TooLargeError(
-            f"{what} needs about {size / 1e9:,.1f} GB of memory, and this machine has "
+            f"{what} needs about {size / 1e9:,.1f} GB of memory, and this process may use "
             f"{limit / 1e9:,.1f} GB. {alternative}"
         )

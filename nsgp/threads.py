@@ -9,13 +9,18 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from nsgp._ext import cpu
+from nsgp import affinity, cgroups
+from nsgp._ext import cpu, quota
+
+with affinity.loading_runtime():
+    import pykdtree.kdtree  # noqa: F401
+
+_task = threading.local()
 
 
 @functools.cache
 def _libraries(api: str) -> ThreadpoolController:
     # Each wheel brings its own runtime, which must be loaded before it can be found.
-    import pykdtree.kdtree  # noqa: F401
     import scipy.linalg  # noqa: F401
 
     return ThreadpoolController().select(user_api=api)
@@ -52,8 +57,24 @@ serial_blas = _SerialBlas()
 
 @contextmanager
 def limited(count: int) -> Iterator[None]:
-    with serial_blas, openmp_threads(count):
-        yield
+    """A context for one task among several, which has `count` threads and no core of its own."""
+    before, _task.threads = getattr(_task, "threads", None), count
+    try:
+        with affinity.unbound(), serial_blas, openmp_threads(count):
+            yield
+    finally:
+        _task.threads = before
+
+
+def processors() -> int:
+    """How many processors to keep busy, with threads or with workers."""
+    if cpu.has_openmp():
+        return cpu.max_threads()
+    cores = affinity.core_count()
+    count = quota.requested_threads() or min(cores, cgroups.cpu_quota() or cores)
+    # A limit from threadpoolctl shows only in other libraries' runtimes.
+    others = [library["num_threads"] for library in _libraries("openmp").info()]
+    return getattr(_task, "threads", None) or min([count, *others])
 
 
 def _after_fork() -> None:

@@ -5,8 +5,15 @@ import importlib.util
 import os
 from typing import TYPE_CHECKING
 
+from nsgp import affinity
+from nsgp._ext import quota
+
+_QUOTA = quota.binding_quota()
 try:
-    from nsgp._ext import cpu
+    with affinity.loading_runtime(), quota.as_default(_QUOTA):
+        from nsgp._ext import cpu
+
+        cpu.max_threads()  # some runtimes start at their first call
 except ImportError as error:
     raise ImportError(
         f"nsgp's extensions are not built in {__path__[0]}. In a checkout, run `pip install -e .`; "
@@ -26,5 +33,8 @@ if TYPE_CHECKING:
     from nsgp._ext import core_portable as core
 else:
     core = importlib.import_module(f"{__name__}.core_{SELECTED}")
+
+if _QUOTA:
+    quota.impose(_QUOTA, cpu, core, importlib.import_module(f"{__name__}.elimination"))
 
 __all__ = ["AVAILABLE", "SELECTED", "core"]
