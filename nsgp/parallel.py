@@ -1,10 +1,11 @@
 """Running tasks here, in local processes, or on the caller's `concurrent.futures` executor.
 
 A task is `function(context, *arguments)`. The context can be large, so a worker keeps it and is
-sent it again only when it has none: at first, or after replacing a worker that died. Nothing
-passes through files.
+sent it again only when it has none: at first, or after replacing a worker that died. The names
+that the caller registered travel with it. Nothing passes through files.
 """
 
+import multiprocessing
 import os
 import signal
 import threading
@@ -17,8 +18,7 @@ from typing import Any, NamedTuple, Self
 
 import cloudpickle
 
-from nsgp import threads
-from nsgp._ext import cpu
+from nsgp import affinity, registry, threads
 from nsgp.checks import whole_number
 
 _ATTEMPTS = 4
@@ -36,12 +36,14 @@ def _run(token: str, context: bytes | None, call: bytes, thread_count: int, nonc
         if token not in _contexts:
             if context is None:
                 return _NoContext()
-            _contexts[token] = cloudpickle.loads(context)
+            names, pickled = cloudpickle.loads(context)
+            with registry.borrowed(names):
+                _contexts[token] = names, cloudpickle.loads(pickled)
             while len(_contexts) > 2:
                 _contexts.popitem(last=False)
-        shared = _contexts[token]
-    function, arguments = cloudpickle.loads(call)
-    with threads.limited(thread_count):
+        names, shared = _contexts[token]
+    with registry.borrowed(names), threads.limited(thread_count):
+        function, arguments = cloudpickle.loads(call)
         return cloudpickle.dumps(function(shared, *arguments))
 
 
@@ -74,7 +76,7 @@ class Pool:
             raise TypeError(f"executor must be a concurrent.futures executor, not {executor!r}")
         self.context, self.executor = context, executor
         self.requested = None if workers is None else whole_number(workers, "workers")
-        self.workers, self.token = 0, uuid.uuid4().hex
+        self.workers, self.threads, self.token = 0, 1, uuid.uuid4().hex
         self.payload: bytes | None = None
         self.waiting: list[_Task] = []
         self.running: dict[Future[Any], _Task] = {}
@@ -82,32 +84,33 @@ class Pool:
 
     def spread(self, tasks: int, worthwhile: bool = True) -> None:
         """Start local processes, unless the caller chose otherwise or they would not pay."""
-        workers = min(tasks, self.requested or (cpu.max_threads() if worthwhile else 1))
-        if self.executor is None and workers > 1:
-            self.workers = workers
+        # A daemon, such as a worker of multiprocessing.Pool or of Dask, may have no children.
+        if self.executor is not None or multiprocessing.current_process().daemon:
+            return
+        workers = min(tasks, self.requested or (threads.processors() if worthwhile else 1))
+        if workers > 1:
+            self.workers, self.threads = workers, max(1, threads.processors() // workers)
             self._start_processes()
 
     def _start_processes(self) -> None:
         # loky starts fresh interpreters: no fork after OpenMP, and no __main__ guard to write.
         from loky import ProcessPoolExecutor
 
-        environment = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": str(self._threads())}
+        environment = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": str(self.threads)}
+        environment |= affinity.worker_environment()
         self.executor = ProcessPoolExecutor(
             self.workers, initializer=_start_worker, initargs=(os.getpid(),), env=environment
         )
-
-    def _threads(self) -> int:
-        return max(1, cpu.max_threads() // self.workers) if self.workers else 1
 
     def submit(self, key: Hashable, function: Callable[..., Any], *arguments: Any) -> None:
         self.waiting.append(_Task(key, function, arguments))
 
     def _send(self, task: _Task, with_context: bool) -> None:
         if self.payload is None:
-            self.payload = cloudpickle.dumps(self.context)
+            self.payload = cloudpickle.dumps((registry.lend(), cloudpickle.dumps(self.context)))
         payload = self.payload if with_context or len(self.payload) < 200_000 else None
         call = cloudpickle.dumps((task.function, task.arguments))
-        arguments = (_run, self.token, payload, call, self._threads(), uuid.uuid4().hex)
+        arguments = (_run, self.token, payload, call, self.threads, uuid.uuid4().hex)
         try:
             future = self.executor.submit(*arguments)
         except BrokenExecutor:
@@ -128,8 +131,10 @@ class Pool:
                     result = task.function(self.context, *task.arguments)
                 yield task.key, result
                 continue
-            while self.waiting:
-                self._send(self.waiting.pop(0), False)
+            if self.waiting:
+                with affinity.unbound():  # an executor starts its workers when it is given tasks
+                    while self.waiting:
+                        self._send(self.waiting.pop(0), False)
             self.finished.wait(0.2)
             self.finished.clear()
             for future in [future for future in self.running if future.done()]:

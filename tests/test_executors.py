@@ -9,11 +9,14 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
+import scripts
 import tables
 from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info
 
 import nsgp
+from nsgp import registry, threads
+from nsgp._ext import cpu
 from nsgp.parallel import Pool
 from nsgp.results import forecaster
 from nsgp.threads import openmp_threads
@@ -22,8 +25,8 @@ from nsgp.threads import openmp_threads
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    threads = {"OMP_NUM_THREADS": "4", "OPENBLAS_NUM_THREADS": "4"}
-    with LocalCluster(n_workers=2, env=threads, **options) as cluster, Client(cluster) as client:
+    limits = {"OMP_NUM_THREADS": "4", "OPENBLAS_NUM_THREADS": "4"}
+    with LocalCluster(n_workers=2, env=limits, **options) as cluster, Client(cluster) as client:
         # The workers' folder is not the caller's, so a relative path would not be shared.
         client.run(os.chdir, tmp_path_factory.mktemp("elsewhere"))
         yield client
@@ -55,12 +58,107 @@ def test_dask(local, client, monkeypatch, tmp_path):
     )
     pd.testing.assert_frame_equal(here.pointwise, there.pointwise)
 
-    def threads(_):
+    def counts(_):
         blas = [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
         return max(nsgp.build_info()["threads"], *blas)
 
     with Pool(None, client) as pool:
-        assert [count for _, count in pool.map(threads, [()] * 4)] == [1] * 4
+        assert [count for _, count in pool.map(counts, [()] * 4)] == [1] * 4
+
+
+@pytest.fixture
+def register(monkeypatch):
+    """Register, for one test, a new subclass that a worker cannot import."""
+    monkeypatch.setattr(registry, "_registered", {})
+    return lambda name, base, **members: nsgp.register(name)(type(name, (base,), members))
+
+
+@pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")
+@pytest.mark.parametrize("where", ["processes", "threads", "dask"])
+def test_registered_names_reach_workers(register, client, where):
+    register("level", nsgp.Constant)
+    register("walk", nsgp.RandomWalk)
+    register("krige", nsgp.ExactKriging)
+    register("dense", nsgp.Exact)
+    register("unused", nsgp.Constant, unpicklable=threading.Lock())
+    model = tables.model(sd="level", anisotropy=nsgp.Axiswise("level"), likelihood="dense")
+    options = {"draws": 5, "warmup": 5, "chains": 1, "seed": 1, "progress": False}
+    options |= {"samplers": {"sd": "walk"}, "predictor": "krige"}
+    with ThreadPoolExecutor(2) as pool:
+        executor = {"processes": None, "threads": pool, "dask": client}[where]
+        there = nsgp.cross_validate(model, 2, workers=2, executor=executor, **options)
+    here = nsgp.cross_validate(model, 2, workers=1, **options)
+    pd.testing.assert_frame_equal(here.pointwise, there.pointwise)
+
+
+def test_a_worker_keeps_no_callers_names(register, client):
+    def marks():
+        with Pool(None, client) as pool:
+            return {mark for _, mark in pool.map(lambda _: nsgp.create("level").mark, [()] * 4)}
+
+    for mark in (1, 2):
+        register("level", nsgp.Constant, mark=mark)
+        assert marks() == {mark}
+    register("level", nsgp.Constant, mark=threading.Lock())
+    with pytest.raises(nsgp.PluginError, match=r"'level'.*cannot be sent to a worker.*lock"):
+        marks()
+    assert not any(client.run(lambda: "level" in set(nsgp.available().name)).values())
+
+
+def test_workers_within_workers(register):
+    register("level", nsgp.Constant, mark=7)
+
+    def outer(_):
+        with Pool(None, workers=2) as pool:
+            pool.spread(2)
+            inner = pool.map(lambda _: (nsgp.create("level").mark, os.getppid()), [()])
+            return next(inner)[1] == (7, os.getpid())
+
+    with Pool(None, workers=2) as pool:
+        pool.spread(2)
+        assert list(pool.map(outer, [()])) == [(0, True)]
+
+
+def test_a_dask_worker_may_ask_for_workers(local, client):
+    options = {"warmup": 30, "seed": 1, "progress": False, "workers": 2}
+    draws = client.submit(lambda model: model.sample(200, **options).draws, local.model).result()
+    np.testing.assert_array_equal(draws["nugget"], local.draws["nugget"])
+
+
+def test_a_daemon_may_ask_for_workers(tmp_path):
+    script = """
+        import multiprocessing, nsgp, tables
+
+        def results(workers):
+            options = dict(method="laplace", draws=5, seed=1, progress=False, workers=workers)
+            folds = nsgp.cross_validate(tables.model(), 2, **options).pointwise["mean"]
+            return [*folds, *tables.sample(tables.model(), 5, workers=workers).draws["sd"].flat]
+
+        if __name__ == "__main__":
+            expected = results(1)
+            with multiprocessing.get_context("fork").Pool(1) as pool:
+                print(pool.apply(results, (2,)) == expected)
+    """
+    assert scripts.run(tmp_path, script)
+
+
+def test_a_build_without_openmp_still_has_workers(monkeypatch):
+    monkeypatch.setattr(cpu, "has_openmp", lambda: False)
+    monkeypatch.setattr(cpu, "max_threads", lambda: 1)
+    monkeypatch.setattr("nsgp.affinity.core_count", lambda: 6)
+    monkeypatch.setattr("nsgp.cgroups.cpu_quota", lambda: None)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    with openmp_threads(8):
+        assert threads.processors() == 6
+        monkeypatch.setattr("nsgp.cgroups.cpu_quota", lambda: 3)
+        assert threads.processors() == 3
+        with threads.limited(1):
+            assert threads.processors() == 1
+        monkeypatch.setenv("OMP_NUM_THREADS", "4,2")
+        with Pool(None) as pool:
+            pool.spread(2)
+            assert (pool.workers, pool.threads) == (2, 2)
+            assert os.getpid() not in dict(pool.map(lambda _: os.getpid(), [()] * 2)).values()
 
 
 def test_a_killed_worker_is_survived(local, client):
