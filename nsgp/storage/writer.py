@@ -4,6 +4,7 @@ import contextlib
 import functools
 import io
 import os
+import sys
 import time
 from importlib import metadata
 from pathlib import Path
@@ -13,7 +14,7 @@ from nsgp.errors import PluginError, warn
 from nsgp.inference.orchestrator import Run
 from nsgp.inference.plan import Plan
 from nsgp.inference.problem import Problem
-from nsgp.storage import codec, layout
+from nsgp.storage import atomic, codec, layout, lock
 
 if TYPE_CHECKING:
     from nsgp.fit import Fit
@@ -27,32 +28,31 @@ class Writer:
 
     def __init__(self, path: str | os.PathLike[str], overwrite: bool) -> None:
         self.path, self.overwrite = Path(path).expanduser().resolve(), overwrite
-        self.partial = self.path.with_name(f".{self.path.name}.partial")
         self.next_write = 0.0
 
     def __enter__(self) -> Self:
-        from filelock import FileLock, Timeout
-
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"the folder {self.path.parent} does not exist")
         if self.path.is_dir():
             raise IsADirectoryError(f"{self.path} is a folder; give the name of a file")
-        self.lock = FileLock(self.path.with_name(f".{self.path.name}.lock"), timeout=0)
-        try:
-            self.lock.acquire()
-        except Timeout:
-            raise FileExistsError(
-                f"another run is writing {self.path}; wait for it, or choose another path"
-            ) from None
-        if self.path.exists() and not self.overwrite:
-            self.lock.release()
-            raise FileExistsError(
-                f"{self.path} exists. Continue it with nsgp.resume, or pass overwrite=True"
-            )
+        if self.path.exists() and not self.path.is_file():
+            raise OSError(f"{self.path} is a device, a pipe or a socket; give the name of a file")
+        with contextlib.ExitStack() as stack:
+            locked = stack.enter_context(lock.held(self.path))
+            self._check_overwrite()
+            if locked:
+                atomic.remove_partials(self.path)
+            self.release = stack.pop_all().close
         return self
 
     def __exit__(self, *details: object) -> None:
-        self.lock.release()
+        self.release()
+
+    def _check_overwrite(self) -> None:
+        if not self.overwrite and self.path.exists():
+            raise FileExistsError(
+                f"{self.path} exists. Continue it with nsgp.resume, or pass overwrite=True"
+            )
 
     def due(self) -> bool:
         return time.monotonic() >= self.next_write
@@ -60,17 +60,13 @@ class Writer:
     def write(self, fit: "Fit") -> None:
         began, image = time.monotonic(), _image(fit)
         try:
-            with open(self.partial, "wb") as file:
-                file.write(image.getbuffer())
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(self.partial, self.path)
+            with atomic.replacing(self.path, image.getbuffer()):
+                # Without a lock, another run may have made the file since this one began.
+                self._check_overwrite()
         except OSError as error:
             error.add_note(f"{self.path} could not be written; any earlier checkpoint is intact.")
             raise
-        finally:
-            with contextlib.suppress(OSError):
-                self.partial.unlink()
+        self.overwrite = True
         now = time.monotonic()
         self.next_write = now + max(_LEAST_INTERVAL_SECONDS, (now - began) / _SHARE_OF_TIME)
 
@@ -106,8 +102,13 @@ def _run(run: Run) -> dict[str, Any]:
 
 
 @functools.cache
-def _versions() -> dict[str, str]:
-    return {name: metadata.version(name) for name in ("nsgp", "numpy", "scipy", "formulaic")}
+def _version(package: str) -> str:
+    # The module comes first: an interrupted upgrade leaves metadata that is stale, or empty.
+    with contextlib.suppress(Exception):
+        return (
+            getattr(sys.modules.get(package), "__version__", "") or metadata.version(package) or ""
+        )
+    return ""
 
 
 def _image(fit: "Fit") -> io.BytesIO:
@@ -117,7 +118,8 @@ def _image(fit: "Fit") -> io.BytesIO:
     with h5py.File(image, "w", libver=("v110", "v110")) as file:
         file.attrs.update(kind=layout.SIGNATURE, format=layout.FORMAT)
         file.attrs.update(approximate=fit.approximate, complete=fit.complete, walkers=fit.walkers)
-        file.attrs.update({f"{name}_version": version for name, version in _versions().items()})
+        for package in ("nsgp", "numpy", "scipy", "formulaic"):
+            file.attrs[f"{package}_version"] = _version(package)
         layout.write_value(file, "data", layout.table_to_plain(problem.table))
         layout.write_value(file, "model", _model(problem))
         for name, arrays in (("draws", fit.draws), ("stats", fit.stats)):
