@@ -132,16 +132,17 @@ def read_numbers(column: pd.Series) -> Array:
     return _parse(column)
 
 
+def as_label(value: Any) -> str | None:
+    """Return a category as trimmed text. Whole numbers read alike in every dtype."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        value = int(value)
+    return unicodedata.normalize("NFC", str(value)).strip() or None
+
+
 def read_labels(column: pd.Series) -> Array:
-    """Return trimmed text, None where missing. Whole numbers read alike in every dtype."""
-
-    def label(value: Any) -> str | None:
-        if isinstance(value, float | np.floating) and float(value).is_integer():
-            value = int(value)
-        return unicodedata.normalize("NFC", str(value)).strip() or None
-
+    """Return each row's category, None where missing."""
     codes, values = pd.factorize(column.astype(object))
-    return np.array([*map(label, values), None], dtype=object)[codes]
+    return np.array([*map(as_label, values), None], dtype=object)[codes]
 
 
 def levels_of(column: pd.Series, declared: bool) -> list[str] | None:

@@ -1,166 +1,141 @@
-"""Formulas, through formulaic: the columns they read, their safety, their design matrices."""
+"""Reading a formula as terms, which are products of factors.
+
+formulaic expands the terms and encodes categories, but it evaluates factors as Python, even while
+it parses. So it is shown only placeholders, and is later handed their values.
+"""
 
 import ast
-import functools
 import re
-import warnings
-from collections.abc import Container, Iterator
+from collections.abc import Container
 from typing import Any
 
-import numpy as np
-import pandas as pd
+from nsgp.data.expressions import Expression, NotClosed, check_closed
+from nsgp.data.python_expressions import PythonExpression
+from nsgp.data.syntax import Parsed
 
-from nsgp.checks import Array, require_rows
-
-_SAFE_TRANSFORMS = frozenset(
-    {"C", "I", "Q", "bs", "cc", "center", "cr", "cs", "exp", "exp10", "exp2", "log", "log10"}
-    | {"log2", "poly", "scale", "standardize", "abs", "Treatment", "Sum", "Helmert", "Diff", "Poly"}
-    | {f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly")}
-    | {f"np.{name}" for name in ("abs", "arccos", "arcsin", "arcsinh", "arctan", "arctan2", "cbrt")}
-    | {f"np.{name}" for name in ("clip", "cos", "cosh", "deg2rad", "exp", "expm1", "floor", "ceil")}
-    | {f"np.{name}" for name in ("hypot", "log", "log10", "log1p", "log2", "maximum", "minimum")}
-    | {f"np.{name}" for name in ("pi", "power", "radians", "sign", "sin", "sinh", "sqrt", "square")}
-    | {f"np.{name}" for name in ("tan", "tanh", "where")}
-)
-_SAFE_SYNTAX = (
-    *(ast.Expression, ast.Call, ast.keyword, ast.Name, ast.Load, ast.Constant, ast.Attribute),
-    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop, ast.List),
-    ast.Tuple,
-)
-
-
-def _parse(formula: str) -> Any:
-    from formulaic import Formula, SimpleFormula
-    from formulaic.errors import FormulaicError
-
-    if not isinstance(formula, str):
-        raise TypeError(f"a formula must be text, such as 'elevation + slope', not {formula!r}")
-    try:
-        parsed = Formula(formula)
-    except (FormulaicError, SyntaxError) as error:
-        raise ValueError(
-            f"cannot read the formula {formula!r}: {str(error).splitlines()[0]} "
-            "Put `backticks` around column names with spaces or punctuation."
-        ) from None
-    if not isinstance(parsed, SimpleFormula):
-        raise ValueError(f"give only the right-hand side of the formula {formula!r}")
-    return parsed
-
-
-def _expressions(formula: str) -> Iterator[tuple[ast.AST, dict[str, str]]]:
-    """Each factor as a syntax tree, with the columns that its placeholder names stand for."""
-    for factor in (factor for term in _parse(formula) for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            yield ast.Name("_column0", ast.Load()), {"_column0": factor.expr}
-        elif factor.eval_method.value == "python":
-            code, quoted = factor.expr, {}
-            for index, name in enumerate(re.findall(r"`([^`]*)`", code)):
-                code = code.replace(f"`{name}`", f"_column{index}")
-                quoted[f"_column{index}"] = name
-            yield ast.parse(code.strip(), mode="eval"), quoted
-
-
-def columns_of(formula: str, available: Container[str]) -> dict[str, bool]:
-    """The columns that a formula reads, each with whether C(...) declares it categorical."""
-    from formulaic.transforms import TRANSFORMS
-
-    found: dict[str, bool] = {}
-
-    def visit(node: ast.AST, quoted: dict[str, str], declared: bool) -> None:
-        called = ast.unparse(node.func) if isinstance(node, ast.Call) else None
-        if isinstance(node, ast.Name):
-            name = quoted.get(node.id, node.id)
-            if node.id in quoted or name in available or name not in TRANSFORMS:
-                found[name] = found.get(name, False) or declared
-        elif isinstance(node, ast.Call) and called == "Q" and node.args:
-            found[ast.literal_eval(node.args[0])] = declared
-        else:
-            for child in ast.iter_child_nodes(node):
-                if not (isinstance(child, ast.Name) and child.id == called):
-                    visit(child, quoted, called == "C")
-
-    for tree, quoted in _expressions(formula):
-        visit(tree, quoted, False)
-    return found
-
-
-def check_safe(formula: str) -> None:
-    """Refuse anything but arithmetic on columns and known functions; terms run as Python."""
-    for tree, quoted in _expressions(formula):
-        # Backticks inside a string would make formulaic and this check read different code.
-        plain = not any(set(name) & set("'\"\\\n#") for name in quoted.values())
-        for node in ast.walk(tree):
-            named = node.func if isinstance(node, ast.Call) else node
-            if (
-                not isinstance(node, _SAFE_SYNTAX)
-                or (
-                    isinstance(node, ast.Call | ast.Attribute)
-                    and ast.unparse(named) not in _SAFE_TRANSFORMS
-                )
-                or (isinstance(tree, ast.Expression) and not plain)
-            ):
-                raise UnsafeFormula(
-                    f"the formula {formula!r} uses {ast.unparse(named)!r}, which is not known to "
-                    "be safe. If you trust the file, pass trust_formulas=True"
-                )
+_SYMBOLS = re.compile(r"[-+*/:^]+|[()\[\]]|[0-9.]*[0-9][0-9.]*|%in%")
+_PLACEHOLDER = re.compile(r"_nsgp_factor\d+_")
+# For a formula from a file: far beyond a model's needs, yet expanded in a second or so.
+_LONGEST_FORMULA = 50_000
+_MOST_PRODUCTS = 20_000
+_MOST_TERMS = 2_000
+_HIGHEST_INTERACTION = 8
 
 
 class UnsafeFormula(ValueError):
-    """A stored formula could run arbitrary code."""
+    """A stored formula could run arbitrary code, or exhaust the machine."""
 
-
-@functools.cache
-def _transforms() -> dict[str, Any]:
-    from formulaic.transforms import TRANSFORMS, stateful_transform
-
-    @stateful_transform
-    def bs(x: Any, *args: Any, _state: Any = None, **kwargs: Any) -> Any:
-        # A grid nearly always reaches past the stations' range, where formulaic would refuse.
-        kwargs.setdefault("extrapolation", "clip")
-        return TRANSFORMS["bs"](x, *args, _state=_state, **kwargs)
-
-    return {"bs": bs}
-
-
-def build_design(formula: str, spec: Any, frame: pd.DataFrame, labels: Any) -> tuple[Array, Any]:
-    """Return the design matrix and formulaic's spec, which is learnt here if it is None."""
-    from formulaic.errors import DataMismatchWarning, FormulaicError
-
-    options = {"context": _transforms(), "na_action": "ignore", "output": "numpy"}
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
-            result = (spec or _parse(formula)).get_model_matrix(frame, **options)
-    except (FormulaicError, DataMismatchWarning) as error:
-        unseen = "categories outside" in str(error)
-        cause = "a category that the training data lacks: " * unseen + str(error).splitlines()[0]
-        raise ValueError(f"cannot evaluate the formula {formula!r}: {cause}") from None
-    design = np.array(result, dtype=float, order="F")
-    if not design.shape[1]:
-        raise ValueError(f"the formula {formula!r} has no terms; use nsgp.Fixed for a known field")
-    for name, column in zip(result.model_spec.column_names, design.T, strict=True):
-        message = f"the term {name!r} is not finite (is its column constant, or out of its domain?)"
-        require_rows(np.isfinite(column), message, labels)
-    design.flags.writeable = False
-    return design, result.model_spec
-
-
-def check_rank(formula: str, design: Array, terms: list[str]) -> None:
-    """Name the terms of any linear dependence. With too few rows, the priors must decide."""
-    if len(design) < design.shape[1]:
-        return
-    centred = design - design.mean(axis=0) * ("Intercept" in terms)
-    kept = [i for i, term in enumerate(terms) if term != "Intercept"]
-    norms = np.linalg.norm(centred[:, kept], axis=0)
-    involved = norms <= 1e-13 * np.linalg.norm(design[:, kept], axis=0)
-    cause = "constant, and so collinear with the intercept"
-    if kept and not involved.any():
-        _, values, vectors = np.linalg.svd(np.linalg.qr(centred[:, kept] / norms, mode="r"))
-        involved = (np.abs(vectors[values < 1e-7]) > 1e-3).any(axis=0)
-        cause = "collinear"
-    if involved.any():
-        names = ", ".join(repr(terms[kept[i]]) for i in np.flatnonzero(involved))
-        hint = " A cr() or cc() spline needs constraints='center'." * bool(
-            re.search(r"\bc[crs]\(", names)
+    @classmethod
+    def of(cls, formula: str, cause: object) -> "UnsafeFormula":
+        shown = formula if len(formula) <= 200 else f"{formula[:200]}..."
+        return cls(
+            f"the formula {shown!r} uses {cause}, which is not known to be safe. If you trust the "
+            "file, pass trust_formulas=True"
         )
-        raise ValueError(f"in the formula {formula!r}, these terms are {cause}: {names}.{hint}")
+
+
+class Formula:
+    """The right-hand side of a formula.
+
+    Attributes:
+        terms: formulaic's terms, over placeholders.
+        factors: The expression that each placeholder stands for.
+        columns: The columns that it reads, each with whether C(...) declares it categorical.
+    """
+
+    def __init__(self, text: str, available: Container[str], trusted: bool, format1: bool) -> None:
+        self.text, self.trusted, self.format1 = text, trusted, format1
+        try:
+            if len(text) > _LONGEST_FORMULA and not trusted:
+                raise NotClosed(f"more than {_LONGEST_FORMULA:,} characters")
+            skeleton, parsed = _placeholders(text, available)
+            self.terms = _expand(skeleton, trusted)
+            used = {factor.expr for term in self.terms for factor in term.factors}
+            self.factors = {
+                key: _expression(each, trusted, format1)
+                for key, each in parsed.items()
+                if key in used
+            }
+        except NotClosed as error:
+            raise UnsafeFormula.of(text, error) from None
+        except Exception as error:  # on malformed text, formulaic raises every kind
+            cause = str(error).partition("\n")[0] or "it is malformed"
+            raise ValueError(
+                f"cannot read the formula {text!r}: {_PLACEHOLDER.sub('...', cause).rstrip('.')}. "
+                "Put `backticks` around column names with spaces or punctuation."
+            ) from None
+        self.columns: dict[str, bool] = {}
+        for term in self.terms:
+            for expression in self.factors_of(term).values():
+                for name, declared in expression.columns.items():
+                    self.columns[name] = self.columns.get(name, False) or declared
+
+    def factors_of(self, term: Any) -> dict[str, Expression]:
+        return {f.expr: self.factors[f.expr] for f in term.factors if f.expr in self.factors}
+
+    def restore(self, text: str) -> str:
+        """Put each factor's label in the place of its placeholder."""
+        return _PLACEHOLDER.sub(lambda m: getattr(self.factors.get(m[0]), "label", m[0]), text)
+
+
+def _expression(parsed: Parsed, trusted: bool, format1: bool) -> Expression:
+    if trusted:
+        return PythonExpression(parsed, format1)
+    check_closed(parsed.tree)
+    return Expression(parsed, format1)
+
+
+def _placeholders(text: str, available: Container[str]) -> tuple[str, dict[str, Parsed]]:
+    """The formula with a placeholder for each factor, and what they stand for."""
+    from formulaic.parser.algos import tokenize
+
+    words, keys, parsed = [], dict[str, str](), dict[str, Parsed]()
+    for position, token in enumerate(tokenize(text)):
+        kind, word = getattr(token.kind, "value", None), token.token
+        if kind in ("name", "python"):
+            factor = Parsed(word, available, bare=kind == "name")
+            word = keys.setdefault(ast.dump(factor.tree), f"_nsgp_factor{len(keys)}_")
+            parsed.setdefault(word, factor)
+        else:
+            word = "%in%" if word == "in" else word.removeprefix("" if position else "~")
+            if "~" in word:
+                raise ValueError("give only the right-hand side")
+            if word and not _SYMBOLS.fullmatch(word):
+                raise ValueError(f"{word!r} has no meaning there")
+        words.append(word)
+    return " ".join(words), parsed
+
+
+def _expand(skeleton: str, trusted: bool) -> Any:
+    import formulaic
+    from formulaic.parser import DefaultFormulaParser
+
+    if not trusted:
+        _check_products(DefaultFormulaParser().get_ast(skeleton))
+    terms: Any = formulaic.Formula(skeleton)
+    if not trusted and len(terms) > _MOST_TERMS:
+        raise NotClosed(f"more than {_MOST_TERMS:,} terms")
+    if not trusted and any(len(term.factors) > _HIGHEST_INTERACTION for term in terms):
+        raise NotClosed(f"an interaction of more than {_HIGHEST_INTERACTION} factors")
+    return terms
+
+
+def _check_products(root: Any) -> None:
+    """Bound the work of expanding the terms, which can grow exponentially, before it is done."""
+    nodes, counts, products = [root], dict[int, int](), 0
+    for node in nodes:
+        nodes += getattr(node, "args", ())
+    for node in reversed(nodes):
+        sizes = [counts[id(arg)] for arg in getattr(node, "args", ())] or [1]
+        symbol, count = node.operator.symbol if len(sizes) == 2 else "+", sum(sizes)
+        if symbol in ("**", "^"):
+            exponent = getattr(node.args[1], "token", "")
+            if not (exponent.isdigit() and int(exponent) <= _HIGHEST_INTERACTION):
+                raise NotClosed(f"a power of terms other than 1 to {_HIGHEST_INTERACTION}")
+            count = sizes[0] ** int(exponent)
+        elif symbol in ("*", ":"):
+            count = sizes[0] * sizes[1] + count * (symbol == "*")
+        counts[id(node)] = count
+        products += 1 if symbol in ("+", "-") else count
+        if products > _MOST_PRODUCTS or count > _MOST_PRODUCTS:
+            raise NotClosed(f"more than {_MOST_PRODUCTS:,} products of terms")

@@ -9,8 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nsgp.checks import Array, coordinate_array, list_rows, require_rows
-from nsgp.data import formulas
 from nsgp.data.columns import as_frame, get_column, levels_of, read_labels, read_numbers
+from nsgp.data.design import Design
+from nsgp.data.formulas import Formula
 from nsgp.data.space import Space
 from nsgp.errors import DataWarning, warn
 
@@ -21,8 +22,9 @@ class Schema:
 
     space: Space
     trust_formulas: bool = True
+    format1: bool = False  # whether formulas and default priors are read as in that file format
     levels: dict[Any, list[str] | None] = field(default_factory=dict)  # None for numbers
-    designs: dict[str, Any] = field(default_factory=dict)
+    designs: dict[str, Design] = field(default_factory=dict)
     dates: list[Any] = field(default_factory=list)  # the coordinates that were dates
 
     def located(self, frame: pd.DataFrame) -> pd.DataFrame:
@@ -85,28 +87,33 @@ class Sites:
 
     def design(self, formula: str) -> Array:
         """Return a formula's design matrix, (n, p), with the training scaling and levels."""
+        if not isinstance(formula, str):
+            raise TypeError(f"a formula must be text, such as 'elevation + slope', not {formula!r}")
         if formula not in self._designs:
-            schema = self._schema
-            if not schema.trust_formulas:
-                formulas.check_safe(formula)
-            frame = pd.DataFrame(index=pd.RangeIndex(len(self)))
-            for name, declared in formulas.columns_of(formula, self._frame.columns).items():
-                if name not in schema.levels:
-                    schema.levels[name] = levels_of(get_column(self._frame, name), declared)
-                values, levels = self._clean(name), schema.levels[name]
-                frame[name] = values if levels is None else pd.Categorical(values, levels)
-            known = schema.designs.get(formula)
-            design, spec = formulas.build_design(formula, known, frame, self._frame.index)
-            if known is None:
-                formulas.check_rank(formula, design, list(spec.column_names))
-                schema.designs[formula] = spec
-            self._designs[formula] = design
+            schema, labels = self._schema, self._frame.index
+            if known := schema.designs.get(formula):
+                self._designs[formula] = known.matrix(self._variables(known.formula), labels)
+            else:
+                parsed = Formula(
+                    formula, self._frame.columns, schema.trust_formulas, schema.format1
+                )
+                schema.designs[formula] = Design(parsed, self._variables(parsed), labels)
+                self._designs[formula] = schema.designs[formula].training
         return self._designs[formula]
 
     def terms(self, formula: str) -> list[str]:
         """Return the names of the design matrix's columns."""
-        self.design(formula)
-        return list(self._schema.designs[formula].column_names)
+        return list(design_of(self, formula).terms)
+
+    def _variables(self, formula: Formula) -> dict[str, pd.Series]:
+        schema, variables = self._schema, {}
+        for name, declared in formula.columns.items():
+            if name not in schema.levels:
+                schema.levels[name] = levels_of(get_column(self._frame, name), declared)
+            values, levels = self._clean(name), schema.levels[name]
+            values = values if levels is None else pd.Categorical(values, levels)
+            variables[name] = pd.Series(values, name=name)
+        return variables
 
     def _clean(self, name: Any) -> Array:
         self._read.add(name)
@@ -135,6 +142,12 @@ class Sites:
             for name, levels in self._schema.levels.items()
         }
         return pd.DataFrame(columns, index=self._frame.index)
+
+
+def design_of(sites: Sites, formula: str) -> Design:
+    """What `formula` learnt from the training sites."""
+    sites.design(formula)
+    return sites._schema.designs[formula]
 
 
 def new_sites(

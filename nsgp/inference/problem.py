@@ -62,7 +62,7 @@ class Problem:
         frame, self.z, self.observed = _observed_rows(as_frame(table), spec.response)
         columns = (spec.coords,) if isinstance(spec.coords, str) else tuple(spec.coords)
         self.space = Space(columns, spec.geometry)
-        self.schema = Schema(self.space, provenance.trust_formulas)
+        self.schema = Schema(self.space, provenance.trust_formulas, "format1" in provenance.memory)
         self.processes = {slot: _slot_process(slot, getattr(spec, slot)) for slot in SLOTS}
         sites = Sites(frame, self.schema)
         self._set_axes(sites)

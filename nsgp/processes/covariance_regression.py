@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from nsgp.checks import Array
-from nsgp.data.sites import Sites
+from nsgp.data.sites import Sites, design_of
+from nsgp.data.standardize import sizes
 from nsgp.priors import CorrelatedNormal, LogNormal, Prior, Uniform, check_prior
 from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
 from nsgp.processes.bounds import Bounds
-from nsgp.processes.linear import standardizer, term_sizes
 
 
 class CovarianceRegression(ParameterProcess):
@@ -44,14 +44,14 @@ class CovarianceRegression(ParameterProcess):
         self.bounds = Bounds(max_diagonal, min_determinant)
 
     def parameters(self, context: Context) -> Mapping[str, Parameter]:
-        design, terms = context.sites.design(self.formula), context.sites.terms(self.formula)
+        design, terms = design_of(context.sites, self.formula), context.sites.terms(self.formula)
         d, name = context.sites.coords.shape[1], context.name
         typical = np.exp(context.center / 2)
         self._pairs = [(i, j) for i in range(d) for j in range(i)]
-        self._sizes = np.tile(term_sizes(design), d)
+        self._sizes = np.tile(sizes(design.training), d)
         default = CorrelatedNormal(
             np.zeros(d * len(terms)),
-            np.kron(np.eye(d), typical * standardizer(design, terms)[0]),
+            np.kron(np.eye(d), typical * design.standardizer),
             f"Normal(0, {typical:.4g}) on standardised covariates",
         )
         gamma = default if self.gamma is None else check_prior(self.gamma, f"{name}.gamma")
