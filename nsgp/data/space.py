@@ -10,6 +10,8 @@ from nsgp.checks import Array, list_rows, require_rows
 from nsgp.fields import Fields
 
 EARTH_RADIUS_KM = 6371.0088
+# Longitudes wrap, as a drifting float's may several times. Larger ones are metres, or codes.
+_LARGEST_LONGITUDE = 5 * 360
 
 
 @dataclass(eq=False)
@@ -39,8 +41,8 @@ class Space:
                 f"{list_rows(impossible, labels)}. Are the columns swapped? "
                 "coords must be [longitude, latitude]"
             )
-        message = f"the longitude, column {self.columns[0]!r}, must be degrees within [-360, 360]"
-        require_rows(np.abs(longitude) <= 360, message, labels)
+        message = f"the longitude, column {self.columns[0]!r}, is too large to be in degrees"
+        require_rows(np.abs(longitude) <= _LARGEST_LONGITUDE, message, labels)
         # Trigonometry in degrees is exact at the poles, so their repeats coincide.
         ring, longitude = cosdg(latitude), longitude % 360
         unit = [ring * cosdg(longitude), ring * sindg(longitude), sindg(latitude)]
