@@ -107,7 +107,9 @@ def test_other_dependence_on_rows_has_values_at_the_training_rows_only(formula):
     expected = formulaic.model_matrix(formula, TABLE, context={}).to_numpy()
     with pytest.warns(nsgp.DataWarning, match="cannot predict at new sites"):
         np.testing.assert_array_equal(design(formula, TABLE.iloc[[8, 2]])[0], expected[[8, 2]])
-        with pytest.raises(ValueError, match=r"value of .*h.* at one row depends on the other rows"):
+        with pytest.raises(
+            ValueError, match=r"value of .*h.* at one row depends on the other rows"
+        ):
             design(formula, TABLE[:5].assign(h=1.0))
 
 

@@ -1,6 +1,5 @@
 """Reading a table's columns as numbers or as categories, without guessing."""
 
-import re
 import unicodedata
 from collections.abc import Mapping
 from typing import Any
@@ -9,24 +8,18 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from nsgp.checks import Array, list_rows, suggest
+from nsgp.checks import Array, suggest
+from nsgp.data import dates, text
 from nsgp.errors import DataWarning, warn
-
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"}
-_EXPONENT = r"(?:e[+-]?\d+)?"
-_POINT = re.compile(
-    rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:,\d{{3}})+)(?:\.\d*)?|\.\d+|inf(?:inity)?){_EXPONENT}"
-)
-_COMMA = re.compile(
-    rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:\.\d{{3}})+)(?:,\d*)?|,\d+|inf(?:inity)?){_EXPONENT}"
-)
-_GROUP_SPACE = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
 
 
 def as_frame(table: Any) -> pd.DataFrame:
-    """View a DataFrame, a mapping of columns, a record array or an Arrow table as a DataFrame."""
+    """View a mapping of columns, a record array, an Arrow table or an xarray as a DataFrame."""
     if isinstance(table, pd.DataFrame):
         return table
+    if hasattr(table, "dims") and hasattr(table, "to_dataframe"):
+        unnamed = getattr(table, "name", "") is None
+        return (table.rename("value") if unnamed else table).to_dataframe()
     if hasattr(table, "to_pandas"):
         return as_frame(table.to_pandas())
     if getattr(getattr(table, "dtype", None), "names", None):
@@ -45,8 +38,16 @@ def as_frame(table: Any) -> pd.DataFrame:
     return pd.DataFrame(dict(table) if columns else {name: [x] for name, x in table.items()})
 
 
+def column_names(frame: pd.DataFrame) -> set[Any]:
+    return {*frame.columns, *frame.index.names} - {None}
+
+
 def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
+    """Return a column, or else the level of the index with that name."""
     if name not in frame.columns:
+        if name is not None and name in frame.index.names:
+            level = frame.index.get_level_values(frame.index.names.index(name))
+            return pd.Series(level, frame.index, name=name)
         raise ValueError(f"the table has no column {name!r}. {suggest(name, frame.columns)}")
     column = frame[name]
     if isinstance(column, pd.DataFrame):
@@ -80,56 +81,26 @@ def align(values: Any, index: pd.Index, name: str) -> Any:
     return values.set_axis(index)
 
 
-def _distinct_text(column: pd.Series) -> tuple[Array, list[str]]:
-    """Codes into the distinct values as tidy text; -1 and "" stand for missing."""
-    codes, values = pd.factorize(column.astype(object))
-    text = [str(value).strip().lower().replace("\u2212", "-") for value in values]
-    return codes, ["" if item in _MISSING else _GROUP_SPACE.sub("", item) for item in text] + [""]
-
-
-def _is_number(text: str) -> bool:
-    return bool(_POINT.fullmatch(text) or _COMMA.fullmatch(text))
-
-
-def _parse(column: pd.Series) -> Array:
-    codes, text = _distinct_text(column)
-    bad = np.array([bool(item) and not _is_number(item) for item in text])[codes]
-    if bad.any():
-        raise ValueError(
-            f"column {column.name!r} should hold numbers, but has {column.iloc[bad.argmax()]!r} "
-            f"({list_rows(bad, column.index)}). Correct those values; in a formula, "
-            "C(...) makes a column categorical"
-        )
-    given = [item for item in text if item]
-    point = all(map(_POINT.fullmatch, given))
-    comma = any("," in item for item in given) and all(map(_COMMA.fullmatch, given))
-    if point == comma:
-        example = next(item for item in given if not _POINT.fullmatch(item) or "," in item)
-        raise ValueError(
-            f"column {column.name!r} is ambiguous: in {example!r} the separator may mark decimals "
-            "or thousands. Convert it first, as with pandas.read_csv(decimal=..., thousands=...)"
-        )
-    plain = str.maketrans({",": None} if point else {".": None, ",": "."})
-    return np.array([float(item.translate(plain) or "nan") for item in text])[codes]
-
-
-def holds_dates(column: pd.Series) -> bool:
-    kind = column.dtype.kind
-    return kind == "M" or (kind == "O" and types.infer_dtype(column) in ("date", "datetime"))
+def read_times(column: pd.Series) -> pd.Series | None:
+    """Return dates or durations in one of pandas's dtypes for them, and otherwise None."""
+    times = dates.as_times(column)
+    if (
+        times is None
+        and column.dtype.kind in "OU"
+        and (parsed := text.parse_dates(column)) is not None
+    ):
+        return dates.as_times(parsed)
+    return times
 
 
 def read_numbers(column: pd.Series) -> Array:
     """Return a fresh array of doubles, NaN where missing. Dates and durations become days."""
-    kind = column.dtype.kind
-    if kind == "c":
+    if column.dtype.kind == "c":
         raise ValueError(f"column {column.name!r} holds complex numbers")
-    if holds_dates(column):
-        column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
-    if column.dtype.kind == "m":
-        column = column.dt.total_seconds() / 86400
     if column.dtype.kind in "biuf" or types.infer_dtype(column) == "boolean":
         return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
-    return _parse(column)
+    times = read_times(column)
+    return text.parse_numbers(column) if times is None else dates.to_days(times)
 
 
 def as_label(value: Any) -> str | None:
@@ -155,21 +126,12 @@ def levels_of(column: pd.Series, declared: bool) -> list[str] | None:
         return [label for label in dict.fromkeys(read_labels(used.to_series())) if label]
     if column.dtype.kind in "biufcMm" or types.infer_dtype(column) in ("boolean", "date"):
         return None
-    given = [item for item in _distinct_text(column)[1] if item]
-    if not declared and 2 * sum(map(_is_number, given)) >= len(given):
+    # Periods, such as quarters, are as often meant as categories as they are as times.
+    timed = column.dtype == object and dates.as_times(column) is not None
+    if not declared and (timed or text.mostly_numbers(column)):
         return None
     levels = sorted(set(read_labels(column)) - {None})
-    _notice_lookalikes(column.name, levels)
+    text.notice_lookalikes(column.name, levels)
+    if not declared:
+        text.notice_resemblance(column, levels)
     return levels
-
-
-def _notice_lookalikes(name: Any, levels: list[str]) -> None:
-    seen: dict[str, str] = {}
-    for level in levels:
-        plain = "".join(filter(str.isprintable, unicodedata.normalize("NFKC", level)))
-        if (first := seen.setdefault(plain.casefold().rstrip(" .,;"), level)) != level:
-            warn(
-                f"column {name!r} has the categories {first!r} and {level!r}, which are kept "
-                "apart. Correct the spelling if they are one, or make the column a Categorical",
-                DataWarning,
-            )

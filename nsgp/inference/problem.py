@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from nsgp.checks import Array, float_array, list_rows, require_rows
-from nsgp.data.columns import as_frame, get_column, holds_dates, read_numbers
+from nsgp.data.columns import as_frame, get_column, read_numbers, read_times
 from nsgp.data.sites import Schema, Sites
 from nsgp.data.space import Space
 from nsgp.errors import DataWarning, warn
@@ -67,7 +67,7 @@ class Problem:
         sites = Sites(frame, self.schema)
         self._set_axes(sites)
         # The saved table has days, so the memory keeps which of them were dates.
-        if any(dated := [holds_dates(get_column(frame, name)) for name in columns]):
+        if any(dated := [read_times(get_column(frame, c)) is not None for c in columns]):
             provenance.memory["dates"] = np.array(dated, dtype=float)
         self.schema.dates = [columns[i] for i in np.flatnonzero(provenance.memory.get("dates", 0))]
 
