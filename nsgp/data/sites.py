@@ -9,9 +9,19 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nsgp.checks import Array, coordinate_array, list_rows, require_rows
-from nsgp.data.columns import as_frame, get_column, levels_of, read_labels, read_numbers
+from nsgp.data import dates
+from nsgp.data.columns import (
+    as_frame,
+    column_names,
+    get_column,
+    levels_of,
+    read_labels,
+    read_numbers,
+    read_times,
+)
 from nsgp.data.design import Design
 from nsgp.data.formulas import Formula
+from nsgp.data.notices import Survey, crs_of
 from nsgp.data.space import Space
 from nsgp.errors import DataWarning, warn
 
@@ -25,16 +35,18 @@ class Schema:
     format1: bool = False  # whether formulas and default priors are read as in that file format
     levels: dict[Any, list[str] | None] = field(default_factory=dict)  # None for numbers
     designs: dict[str, Design] = field(default_factory=dict)
-    dates: list[Any] = field(default_factory=list)  # the coordinates that were dates
+    times: dict[Any, Any] = field(default_factory=dict)  # the dtypes of dates and durations
+    crs: str | None = None
+    survey: Survey | None = None
 
     def located(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The coordinates for output: dates as they were given, or else from days, in UTC."""
+        """The coordinates for output. Dates stay dates, and days become dates where those were."""
         columns = {}
         for name in self.space.columns:
-            if (column := get_column(frame, name)).dtype.kind == "M":
-                columns[name] = column.array
-            elif name in self.dates:
-                columns[name] = np.rint(read_numbers(column) * 86_400_000).astype("M8[ms]")
+            if (times := read_times(column := get_column(frame, name))) is not None:
+                columns[name] = times.array
+            elif name in self.times:
+                columns[name] = dates.from_days(read_numbers(column), self.times[name])
             else:
                 columns[name] = read_numbers(column)
         return pd.DataFrame(columns, index=frame.index)
@@ -71,6 +83,8 @@ class Sites:
         space = self._schema.space
         if isinstance(points, pd.DataFrame) and set(space.columns) <= set(points.columns):
             points = points[list(space.columns)]
+        if isinstance(points, pd.DataFrame):
+            points = np.column_stack([read_numbers(column) for _, column in points.items()])
         array = coordinate_array(points, "locations")
         if array.shape[1] != len(space.columns):
             raise ValueError(
@@ -95,7 +109,7 @@ class Sites:
                 self._designs[formula] = known.matrix(self._variables(known.formula), labels)
             else:
                 parsed = Formula(
-                    formula, self._frame.columns, schema.trust_formulas, schema.format1
+                    formula, column_names(self._frame), schema.trust_formulas, schema.format1
                 )
                 schema.designs[formula] = Design(parsed, self._variables(parsed), labels)
                 self._designs[formula] = schema.designs[formula].training
@@ -135,13 +149,18 @@ class Sites:
     def _take(self, rows: Any) -> "Sites":
         return Sites(self._frame.iloc[rows], self._schema)
 
-    def _tidy(self) -> pd.DataFrame:
-        """A clean copy of just the columns that have been read."""
-        columns = {
-            name: self._clean(name) if levels is None else pd.Categorical(self._clean(name), levels)
-            for name, levels in self._schema.levels.items()
-        }
-        return pd.DataFrame(columns, index=self._frame.index)
+
+def tidy_table(sites: Sites) -> pd.DataFrame:
+    """A clean copy of just the columns that have been read."""
+    columns = {}
+    for name, levels in sites._schema.levels.items():
+        if levels is not None:
+            columns[name] = pd.Categorical(sites._clean(name), levels)
+        elif (times := read_times(get_column(sites._frame, name))) is not None:
+            columns[name] = times.array
+        else:
+            columns[name] = sites._clean(name)
+    return pd.DataFrame(columns, index=sites._frame.index)
 
 
 def design_of(sites: Sites, formula: str) -> Design:
@@ -154,19 +173,49 @@ def new_sites(
     table: Any, schema: Schema, covariates: set[Any]
 ) -> tuple[Sites, Array, pd.DataFrame]:
     """Return the sites with all their covariates, which rows those are, and all coordinates."""
-    frame = as_frame(table)
+    frame, names, survey = as_frame(table), schema.space.columns, schema.survey
+    assert survey is not None
     places = Sites(frame, schema)
-    clean = pd.DataFrame({c: places.column(c) for c in schema.space.columns}, index=frame.index)
+    clean = pd.DataFrame({name: places.column(name) for name in names}, index=frame.index)
+    crs = crs_of(frame, clean.to_numpy()) if schema.crs else None
+    if schema.space.geometry == "sphere":
+        clean[names[0]] = survey.wrap(places.column(names[0]))
     for name in (name for name in schema.levels if name in covariates and name not in clean):
         read = read_numbers if schema.levels[name] is None else read_labels
         clean[name] = read(get_column(frame, name))
     gaps = clean.isna()
     complete = ~gaps.any(axis=1).to_numpy()
     if not complete.all():
-        names = ", ".join(repr(name) for name in clean.columns[gaps.any().to_numpy()])
+        columns = ", ".join(repr(name) for name in clean.columns[gaps.any().to_numpy()])
         warn(
             f"{(~complete).sum():,} of {len(frame):,} rows get NaN, because values are missing in "
-            f"{names} ({list_rows(~complete, frame.index)})",
+            f"{columns} ({list_rows(~complete, frame.index)})",
             DataWarning,
         )
-    return Sites(clean[complete], schema), complete, schema.located(frame)
+    # Format 1 did not record zones.
+    for name in () if schema.format1 else (name for name in clean if name in schema.times):
+        _notice_zones(get_column(frame, name), schema.times[name])
+    sites = Sites(clean := clean[complete], schema)
+    if crs is not None and crs != schema.crs:
+        warn(
+            f"The CRS of {list(names)} is {crs[:80]} here, but was {str(schema.crs)[:80]} in the "
+            "training data. Reproject with to_crs, and compute those columns again",
+            DataWarning,
+        )
+    else:
+        survey.check(clean, sites.scaled)
+    return sites, complete, schema.located(frame)
+
+
+def _notice_zones(column: pd.Series, trained: Any) -> None:
+    times = read_times(column)
+    if times is None or not times.dtype.kind == trained.kind == "M" or times.isna().all():
+        return
+    here, there = dates.zone_of(times.dtype), dates.zone_of(trained)
+    if (here is None) != (there is None) and str(here or there) not in ("UTC", "tzutc()"):
+        warn(
+            f"Column {column.name!r} has {f'the time zone {here}' if here else 'no time zone'} "
+            f"here, but had {there or 'none'} in the training data. Dates without one are taken "
+            "as UTC. Give both their zone, with .dt.tz_localize",
+            DataWarning,
+        )

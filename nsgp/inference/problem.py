@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from nsgp.checks import Array, float_array, list_rows, require_rows
-from nsgp.data.columns import as_frame, get_column, read_numbers, read_times
-from nsgp.data.sites import Schema, Sites
+from nsgp.data.columns import as_frame, get_column, read_numbers
+from nsgp.data.missing_codes import notice_codes
+from nsgp.data.notices import Survey, crs_of, notice_axes
+from nsgp.data.sites import Schema, Sites, tidy_table
 from nsgp.data.space import Space
 from nsgp.errors import DataWarning, warn
 from nsgp.fields import SLOTS
@@ -52,7 +54,7 @@ class Specification:
 class Provenance:
     """What a loaded model inherits from its file."""
 
-    memory: dict[str, Array] = field(default_factory=dict)
+    memory: dict[str, Any] = field(default_factory=dict)
     trust_formulas: bool = True
 
 
@@ -66,10 +68,6 @@ class Problem:
         self.processes = {slot: _slot_process(slot, getattr(spec, slot)) for slot in SLOTS}
         sites = Sites(frame, self.schema)
         self._set_axes(sites)
-        # The saved table has days, so the memory keeps which of them were dates.
-        if any(dated := [read_times(get_column(frame, c)) is not None for c in columns]):
-            provenance.memory["dates"] = np.array(dated, dtype=float)
-        self.schema.dates = [columns[i] for i in np.flatnonzero(provenance.memory.get("dates", 0))]
 
         declared: dict[str, Parameter] = {}
         self.roots: dict[str, Node] = {}
@@ -93,11 +91,42 @@ class Problem:
         self.layout = Layout(declared)
         self.bounds = self.roots["anisotropy"].process.bounds
 
-        self.table = sites._tidy()
+        self.table = tidy_table(sites)
+        self._survey(frame, sites)
         self.table[spec.response] = self.z
         self.sites = Sites(self.table, self.schema)
         self.likelihood = self._choose_likelihood()
         self._check_repeats()
+
+    def _survey(self, frame: pd.DataFrame, sites: Sites) -> None:
+        """Record what the table of a prediction is compared with."""
+        schema, memory = self.schema, self.provenance.memory
+        schema.times = {name: x.dtype for name, x in self.table.items() if x.dtype.kind in "Mm"}
+        if crs := crs_of(frame, self._points(sites)):
+            memory["crs"] = crs
+        schema.crs = str(memory["crs"]) if "crs" in memory else None
+        # A known field is not extrapolated, so any value of its column is in order.
+        processes = (node.process for root in self.roots.values() for node in root.walk())
+        known = {each.value for each in processes if isinstance(each, Fixed)}
+        known -= {name for design in schema.designs.values() for name in design.formula.columns}
+        known -= set(self.space.columns)
+        numeric = (name for name, levels in schema.levels.items() if levels is None)
+        columns = {name: sites.column(name) for name in numeric if name not in known}
+        schema.survey = Survey(self.space, sites.scaled, columns, list(schema.times))
+
+    def _points(self, sites: Sites) -> Array:
+        return np.column_stack([sites.column(name) for name in self.space.columns])
+
+    def notice_oddities(self) -> None:
+        """Warn of what looks wrong in the table: once, and not for each fold or each load."""
+        for name, column in self.table.items():
+            if column.dtype.kind == "f":
+                what = "The response" if name == self.spec.response else "Column"
+                notice_codes(f"{what} {name!r}", column.to_numpy(), column.index)
+        anisotropy = self.processes["anisotropy"]
+        scaled = self.space.axis_scale is not None and not anisotropy.isotropic
+        times = [name for name in self.space.columns if name in self.schema.times]
+        notice_axes(self.space, self._points(self.sites), times, scaled, self.table.index)
 
     def _set_axes(self, sites: Sites) -> None:
         anisotropy, given = self.processes["anisotropy"], self.spec.axis_scale

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from nsgp.checks import Array, float_array, probability, require_rows
 from nsgp.data.columns import align, read_numbers
+from nsgp.data.missing_codes import notice_codes
 from nsgp.data.sites import Sites
 from nsgp.results import mixture
 from nsgp.results.forecaster import Forecaster
@@ -166,6 +167,7 @@ class Prediction:
         the last. Joint draws have no density, and so no log score.
         """
         y = self._per_site(observed, "observed")
+        notice_codes("`observed`", y, self.coords.index)
         with np.errstate(invalid="ignore"):
             crps, log_density = self._spread(self._reduce(mixture.scores, y[self._complete]))
         log_density = log_density if self._draws is None else np.full(len(y), np.nan)
