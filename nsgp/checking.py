@@ -19,6 +19,7 @@ from nsgp.model import Model
 from nsgp.parallel import Pool
 from nsgp.predictors.base import Predictor
 from nsgp.results import notices
+from nsgp.results.coordinates import with_geometry
 from nsgp.results.validation import SCORES, Validation
 from nsgp.spatial.clusters import bisect
 
@@ -181,7 +182,7 @@ def cross_validate(
     rows = pd.concat([fold.rows for fold in done.values()]).sort_index()
     return Validation(
         rows.assign(fold=labels).set_axis(problem.table.index),
-        problem.schema.located(problem.table),
+        with_geometry(problem),
         problem.spec.response,
         f"{len(tasks)}-fold cross-validation" + " (Laplace approximation)" * (method == "laplace"),
     )

@@ -21,6 +21,7 @@ from nsgp.predictors.base import Predictor
 from nsgp.processes.base import Values
 from nsgp.registry import resolve
 from nsgp.results import advice, diagnostics
+from nsgp.results.coordinates import with_geometry
 from nsgp.results.forecaster import Forecaster
 from nsgp.results.loo import MOST_DENSITIES, leave_one_out
 from nsgp.results.prediction import Prediction
@@ -142,7 +143,9 @@ class Fit:
     def _sites(self, table: Any, slots: tuple[str, ...]) -> tuple[Sites, Array, pd.DataFrame]:
         problem = self._problem
         covariates = set().union(*(problem.covariates[slot] for slot in slots))
-        return new_sites(problem.table if table is None else table, problem.schema, covariates)
+        table = problem.table if table is None else table
+        sites, complete, coords = new_sites(table, problem.schema, covariates)
+        return sites, complete, with_geometry(problem, coords)
 
     def fields(self, table: Any = None, *, draws: int | None = None) -> Fields:
         """Return the four fields at each row of `table` (by default, the training sites).

@@ -1,7 +1,8 @@
 """Plots with matplotlib. Each takes `ax=` and returns the axes that it drew on.
 
 In one dimension a map is a curve. Beyond two, coordinates that are constant in the table are
-dropped and the first two others are shown, so pass a slice such as one day.
+dropped and the first two others are shown, so pass a slice such as one day: a `DataWarning` says
+when values would lie under others. Longitudes follow whatever the axes already show.
 """
 
 from nsgp.plot.checks import calibration, residuals

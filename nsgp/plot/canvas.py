@@ -1,13 +1,16 @@
 """Axes, labels and the drawing of values at sites."""
 
 import math
+import numbers
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nsgp.checks import Array
-from nsgp.data.columns import read_numbers
+from nsgp.data.columns import align
+from nsgp.plot import style as styles
+from nsgp.plot.places import Places, as_numbers, in_zone
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
@@ -26,37 +29,35 @@ def label(ax: Any, **texts: Any) -> None:
         getattr(ax, f"set_{name}")(str(text), parse_math=False, usetex=False)
 
 
-def shown(coords: pd.DataFrame) -> pd.DataFrame:
-    """The one or two coordinates to draw, as numbers. Its `attrs` list those that were dates."""
-    dates = [name for name in coords if coords[name].dtype.kind == "M"]
-    coords = pd.DataFrame({name: read_numbers(coords[name]) for name in coords}, coords.index)
-    coords.attrs["dates"] = dates
-    if coords.shape[1] > 2 and (varying := (coords.max() > coords.min()).to_numpy()).any():
-        coords = coords.loc[:, varying]
-    return coords.iloc[:, :2]
+def _date_ticks(axis: Any, zone: Any) -> None:
+    from matplotlib import dates
+
+    axis.set_major_locator(locator := dates.AutoDateLocator(zone, minticks=3, maxticks=8))
+    axis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
 
 
-def _ticks(ax: Any, coords: pd.DataFrame) -> None:
-    from matplotlib import dates, ticker
+def _ticks(ax: Any, places: Places) -> None:
+    from matplotlib import ticker
 
-    for axis, name in zip((ax.xaxis, ax.yaxis), coords, strict=False):
-        if name in coords.attrs.get("dates", ()):
-            # matplotlib also counts days from 1970.
-            axis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=8))
-            axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    for axis, column, zone in zip(
+        (ax.xaxis, ax.yaxis), places.points.T, places.zones, strict=False
+    ):
+        if zone is not None:
+            axis.axis_date(zone)
+            _date_ticks(axis, zone)
         else:
-            long = coords[name].abs().max() >= 1e4
+            long = (np.abs(column) >= 1e4).any()
             axis.set_major_locator(ticker.MaxNLocator(3 if long else 6, steps=[1, 2, 5, 10]))
 
 
-def frame_map(ax: Any, coords: pd.DataFrame) -> None:
-    (x, y), (width, height) = coords.columns, coords.max() - coords.min()
-    label(ax, xlabel=x, ylabel=y)
-    _ticks(ax, coords)
-    degrees = str(x).lower().startswith("lon") and str(y).lower().startswith("lat")
-    if degrees and coords[y].abs().max() <= 90:
-        ax.set_aspect(1 / max(math.cos(math.radians((coords[y].max() + coords[y].min()) / 2)), 0.2))
-    elif width < 8 * height and height < 8 * width:
+def frame_map(ax: Any, places: Places) -> None:
+    frame = pd.DataFrame(places.points)
+    (width, height), latitude = frame.max() - frame.min(), (frame[1].max() + frame[1].min()) / 2
+    label(ax, xlabel=places.names[0], ylabel=places.names[1])
+    _ticks(ax, places)
+    if places.degrees:
+        ax.set_aspect(1 / max(math.cos(math.radians(latitude)), 0.2))
+    elif width < 8 * height and height < 8 * width and not any(places.zones):
         ax.set_aspect("equal")
 
 
@@ -75,42 +76,68 @@ def _lattice(points: Array) -> list[tuple[Array, Array]] | None:
     return axes if dense and len(np.unique(i * len(y) + j)) == len(points) else None
 
 
-def draw_map(ax: Any, coords: pd.DataFrame, values: Array, name: str, style: Any) -> None:
-    points, style = coords.to_numpy(), {"cmap": "viridis", "rasterized": True} | style
-    if len(points) and (axes := _lattice(points)):
+def _draw_map(ax: Any, places: Places, values: Array, name: str, style: Any, zone: Any) -> None:
+    rows = places.visible(values)
+    for key, item in style.items():
+        # Sizes and colours may be given site by site.
+        if isinstance(item, list | np.ndarray | pd.Series) and len(item) == len(values):
+            style[key], rows = align(item, places.index, key), np.arange(len(values))
+    points, values = places.points[rows], values[rows]
+    style = {"cmap": "viridis", "rasterized": True} | style
+    for limit in ("vmin", "vmax") if zone else ():
+        if not isinstance(style.get(limit), numbers.Real | None):
+            style[limit] = as_numbers(in_zone(style[limit], zone))[0][0]
+    if len(points) and not styles.asks_for_points(style) and (axes := _lattice(points)):
         (x, i), (y, j) = axes
         image = np.full((len(y), len(x)), np.nan)
         image[j, i] = values
-        artist = ax.pcolormesh(x, y, image, shading="nearest", **style)
+        look = styles.for_patch(style)
+        look["edgecolors"] = look.pop("edgecolor", look.pop("color", "none"))
+        artist = ax.pcolormesh(x, y, image, shading="nearest", **look)
     else:
-        size = float(np.clip(30_000 / max(len(points), 1), 1, 36))
-        artist = ax.scatter(*points.T, c=values, **({"s": size, "linewidths": 0} | style))
-    frame_map(ax, coords)
-    bar = ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0, 0.035, 1)))
-    bar.set_label(name, parse_math=False, usetex=False)
+        look = styles.for_points(style, s=float(np.clip(30_000 / max(len(points), 1), 1, 36)))
+        if look.keys() & {"color", "facecolor"}:
+            artist = ax.scatter(*points.T, **styles.without_colour_scale(look))
+        else:
+            artist = ax.scatter(*points.T, c=values, **look)
+    frame_map(ax, places)
+    if artist.get_array() is not None:
+        bar = ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0, 0.035, 1)))
+        bar.set_label(name, parse_math=False, usetex=False)
+        if zone:
+            _date_ticks(bar.ax.yaxis, zone)
 
 
-def draw_curve(
-    ax: Any, coords: pd.DataFrame, values: Array, name: str, sd: Array | None, style: Any
+def _draw_curve(
+    ax: Any, places: Places, values: Array, name: str, sd: Array | None, style: Any
 ) -> None:
-    order = np.argsort(coords.iloc[:, 0].to_numpy(), kind="stable")
-    x, y = coords.iloc[order, 0].to_numpy(), values[order]
-    colour = ax.plot(x, y, **({"color": COLORS[0]} | style))[0].get_color()
+    order = np.argsort(places.points[:, 0], kind="stable")
+    x, y = places.points[order, 0], values[order]
+    colour = ax.plot(x, y, **styles.for_line(style, color=COLORS[0]))[0].get_color()
     if sd is not None:
         band = (y - 2 * sd[order], y + 2 * sd[order])
         ax.fill_between(x, *band, color=colour, alpha=0.25, linewidth=0, rasterized=True)
-    _ticks(ax, coords)
-    label(ax, xlabel=coords.columns[0], ylabel=name + " ± 2 SD" * (sd is not None))
+    _ticks(ax, places)
+    label(ax, xlabel=places.names[0], ylabel=name + " ± 2 SD" * (sd is not None))
 
 
 def draw(
-    ax: Any, coords: pd.DataFrame, values: Array, name: str, style: Any, sd: Array | None = None
+    ax: Any,
+    places: Places,
+    values: Array,
+    name: str,
+    style: Any,
+    *,
+    sd: Array | None = None,
+    zone: Any = None,
+    **defaults: Any,
 ) -> Any:
-    """A map, or a curve that shows `sd` as a band."""
-    ax, coords = new_axes(ax), shown(coords)
-    if coords.shape[1] == 2:
-        draw_map(ax, coords, values, name, style)
+    """A map, or a curve that shows `sd` as a band. With a `zone`, the values are dates."""
+    style, ax = styles.spelt_out(style, defaults), new_axes(ax)
+    if len(places.names) == 2:
+        _draw_map(ax, places, values, name, style, zone)
     else:
-        line = {key: item for key, item in style.items() if key not in ("cmap", "vmin", "vmax")}
-        draw_curve(ax, coords, values, name, sd, line)
+        _draw_curve(ax, places, values, name, sd, style)
+        if zone:
+            _date_ticks(ax.yaxis, zone)
     return ax

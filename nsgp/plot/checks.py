@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from nsgp.checks import whole_number
 from nsgp.fit import Fit
 from nsgp.plot import canvas
+from nsgp.plot.places import Places
+from nsgp.plot.style import for_patch
 from nsgp.results.prediction import Prediction
 from nsgp.results.validation import Validation
 
@@ -27,13 +29,18 @@ def _rows(result: Checked, observed: ArrayLike | None, pit: bool) -> tuple[pd.Da
 
 
 def calibration(
-    result: Checked, observed: ArrayLike | None = None, *, bins: int = 10, ax: Any = None
+    result: Checked,
+    observed: ArrayLike | None = None,
+    *,
+    bins: int = 10,
+    ax: Any = None,
+    **style: Any,
 ) -> Any:
     """Draw the histogram of the probability integral transform (PIT), which should be flat.
 
     A U means that intervals are too narrow, and a hump too wide. The band holds 95% of the bars
     of a calibrated forecast with independent errors. `result` is a `Validation`, a `Fit` (for
-    its `loo`), or a `Prediction` with `observed`.
+    its `loo`), or a `Prediction` with `observed`. `style` is for the bars.
     """
     from scipy.stats import binom
 
@@ -41,7 +48,8 @@ def calibration(
     if not len(pit := pit[~np.isnan(pit)]):
         raise ValueError("no site has both a prediction and an observed value")
     edges, ax = np.linspace(0, 1, whole_number(bins, "bins") + 1), canvas.new_axes(ax)
-    ax.hist(np.clip(pit, 0, 1), edges, density=True, color=canvas.COLORS[0], edgecolor="white")
+    look = for_patch(style, color=canvas.COLORS[0], edgecolor="white")
+    ax.hist(np.clip(pit, 0, 1), edges, density=True, **look)
     low, high = np.array(binom.interval(0.95, len(pit), 1 / bins)) * bins / len(pit)
     ax.axhspan(low, high, color=canvas.COLORS[1], alpha=0.3, linewidth=0)
     ax.axhline(1, color="black", linewidth=0.8)
@@ -61,6 +69,6 @@ def residuals(
     with np.errstate(all="ignore"):
         standard = np.asarray((rows["observed"] - rows["mean"]) / rows["sd"])
     look: dict[str, Any] = {"cmap": "coolwarm", "vmin": -3, "vmax": 3}
-    if canvas.shown(coords).shape[1] == 1:
+    if len((places := Places(coords, ax)).names) == 1:
         look = {"linestyle": "", "marker": "."}
-    return canvas.draw(ax, coords, standard, "standardised residual", look | style)
+    return canvas.draw(ax, places, standard, "standardised residual", style, **look)

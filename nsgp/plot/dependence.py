@@ -1,17 +1,23 @@
 """How far, and in which direction, dependence reaches."""
 
+import datetime
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp.checks import float_array, whole_number
+from nsgp.checks import Array, float_array, whole_number
+from nsgp.data.columns import align, read_numbers
 from nsgp.data.space import EARTH_RADIUS_KM
 from nsgp.fields import Fields
 from nsgp.fit import Fit
 from nsgp.inference.tree import Evaluator
 from nsgp.plot import canvas, maps
+from nsgp.plot import style as styles
+from nsgp.plot.places import Places, as_numbers, covered, in_zone
 from nsgp.spatial.kernel import covariance
 from nsgp.spatial.neighbors import maxmin
 
@@ -46,36 +52,62 @@ def ellipses(
 
     problem = fit._problem
     sites, complete, located = fit._sites(table, ("anisotropy",))
-    coords = canvas.shown(located[complete])
-    if coords.shape[1] == 1:
+    places = Places(located[complete], ax)
+    if len(places.names) == 1:
         return maps.field(fit, "range", table, draws=draws, ax=ax, **style)
     if not len(sites):
         raise ValueError("the table has no site with all the anisotropy's covariates")
-    rows = maxmin(sites.scaled)[: whole_number(count, "count")]
-    evaluator, centres = Evaluator(problem.roots, sites._take(rows), 1), coords.to_numpy()[rows]
+    cells = places.cells()
+    first = np.sort(np.unique(cells, return_index=True)[1])
+    rows = first[maxmin(sites.scaled[first])[: whole_number(count, "count")]]
+    sharing = np.flatnonzero(np.isin(cells, cells[rows]))
+    evaluator, centres = Evaluator(problem.roots, sites._take(sharing), 1), places.points[rows]
     root, chosen = problem.roots["anisotropy"], fit._values(fit._count(draws, draws))
-    matrices = np.mean([evaluator.field(root, draw) for draw in chosen], axis=0)
-    axes = located.columns.get_indexer(coords.columns)
+    matrices = np.asarray(sum(evaluator.field(root, draw) for draw in chosen)) / len(chosen)
+    axes = [list(located.columns).index(name) for name in places.names]
+    if covered(cells[sharing], matrices[:, axes][:, :, axes]).any():
+        places.tell("Only the first of each site's different ellipses is drawn", sharing)
+    matrices = matrices[np.searchsorted(sharing, rows)]
     roots = np.linalg.cholesky(matrices[:, axes][:, :, axes])
     if problem.space.geometry == "sphere":
         roots /= math.radians(EARTH_RADIUS_KM)
         roots[:, 0] /= np.maximum(np.cos(np.radians(centres[:, 1:])), 0.1)
     if scale is None:
-        extents = np.ptp(coords.to_numpy(), axis=0)
+        extents = np.ptp(places.points, axis=0)
         shares = np.linalg.norm(roots, axis=2) / np.where(extents > 0, extents, np.inf)
         crowding = np.quantile(shares.max(axis=1), 0.8) * math.sqrt(len(rows))
         scale = _round_down(0.6 / crowding) if crowding else 1.0
     turn = np.linspace(0, 2 * math.pi, 61)
     outlines = centres[:, None] + scale * (roots @ [np.cos(turn), np.sin(turn)]).swapaxes(1, 2)
     ax = canvas.new_axes(ax)
-    look: dict[str, Any] = {"color": canvas.COLORS[5], "linewidth": 1.1}
-    lines = LineCollection(list(outlines), **(look | style))
+    look = styles.spelt_out(style)
+    dots = {key: look.pop(key) for key in list(look) if key.startswith("marker")}
+    look = styles.for_patch(look, color=canvas.COLORS[5], linewidth=1.1)
+    look["color"] = look.pop("edgecolor", look["color"])
+    lines = LineCollection(list(outlines), **look)
     ax.add_collection(lines)
-    ax.plot(*centres.T, ".", color=lines.get_edgecolor()[0], markersize=2)
+    colour = lines.get_edgecolor()[0] if len(lines.get_edgecolor()) else canvas.COLORS[5]
+    ax.plot(
+        *centres.T, **({"color": colour, "linestyle": "", "marker": ".", "markersize": 2} | dots)
+    )
     ax.autoscale_view()
-    canvas.frame_map(ax, coords)
+    canvas.frame_map(ax, places)
     canvas.label(ax, title=f"Anisotropy: semi-axes of {scale:g} range{'s' * (scale != 1)}")
     return ax
+
+
+def _point(site: Any, coords: pd.DataFrame) -> Array:
+    if isinstance(site, pd.DataFrame) and len(site) == 1:
+        site = site.astype(object).iloc[0]
+    if isinstance(site, Mapping):
+        site = pd.Series(site, dtype=object)
+    site = align(site, coords.columns, "site")
+    items = list(site if isinstance(site, list | tuple | pd.Series) else np.ravel(site))
+    for i, name in enumerate(coords if len(items) == coords.shape[1] else ()):
+        zone = as_numbers(coords[name])[1]
+        if zone and isinstance(items[i], str | datetime.date | np.datetime64):
+            items[i] = read_numbers(in_zone(items[i], zone))[0]
+    return float_array(np.ravel(items), "site", coords.shape[1:])
 
 
 def correlation(
@@ -85,7 +117,8 @@ def correlation(
 
     Args:
         fit: A fit.
-        site: Coordinates. The table's nearest row is used, since covariates are known there.
+        site: Coordinates, in order or by name; dates for dates. The table's nearest row is
+            used, since covariates are known there.
         table: Where to evaluate it. By default, the training sites.
         draws: How many posterior draws to use.
         ax: Axes.
@@ -93,7 +126,7 @@ def correlation(
     """
     problem = fit._problem
     sites, complete, coords = fit._sites(table, ("anisotropy",))
-    point = sites.locate(float_array(np.ravel(site), "site", coords.shape[1:])[None])
+    point = sites.locate(_point(site, coords)[None])
     if not len(sites):
         raise ValueError("the table has no site with all the anisotropy's covariates")
     row = [int(((sites.scaled - point) ** 2).sum(axis=1).argmin())]
@@ -105,7 +138,8 @@ def correlation(
         total += covariance(*here, nu, other_coords=sites.coords, other_fields=fields)[0]
     out = np.full(len(complete), np.nan)
     out[complete] = total / len(chosen)
-    ax = canvas.draw(ax, coords, out, "correlation", {"vmin": 0, "vmax": 1} | style)
-    marked = canvas.shown(coords)[complete].iloc[row[0]].tolist()
+    places = Places(coords, ax)
+    ax = canvas.draw(ax, places, out, "correlation", style, vmin=0, vmax=1)
+    marked = places.points[complete][row[0]]
     ax.plot(*[*marked, 1.0][:2], "+", color=canvas.COLORS[5])
     return ax

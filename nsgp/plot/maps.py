@@ -8,11 +8,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nsgp.checks import Array, float_array, suggest
-from nsgp.data.columns import as_frame
+from nsgp.data.columns import align, as_frame, holds_dates
 from nsgp.data.sites import Sites
 from nsgp.fit import Fit
 from nsgp.inference.tree import Evaluator
 from nsgp.plot import canvas
+from nsgp.plot.places import Places, as_numbers
 from nsgp.results import mixture
 from nsgp.results.prediction import Prediction
 
@@ -28,22 +29,30 @@ _OF_ANISOTROPY = {
 def values(coords: Any, values: ArrayLike, label: str = "", *, ax: Any = None, **style: Any) -> Any:
     """Map any `values`, (site,), at a table of coordinates. A grid is drawn as cells.
 
-    `style`, here and in the other maps, goes to matplotlib: `cmap`, `vmin`, `vmax` and so on.
+    The values may be dates, and a Series is matched to the table by its index. `style`, here and
+    in the other plots, goes to matplotlib: `cmap`, `vmin`, `lw` and so on.
     """
-    frame = as_frame(coords)
-    return canvas.draw(ax, frame, float_array(values, "values", (len(frame),)), label, style)
+    frame, zone = as_frame(coords), None
+    if np.ma.is_masked(values):
+        values = pd.Series(values, frame.index)
+    if isinstance(values, pd.Series):
+        values, zone = as_numbers(align(values, frame.index, "values"))
+    elif np.ndim(values) == 1 and holds_dates(column := pd.Series(values)):
+        values, zone = as_numbers(column)
+    numbers = float_array(values, "values", (len(frame),))
+    return canvas.draw(ax, Places(frame, ax), numbers, label, style, zone=zone)
 
 
 def mean(prediction: Prediction, *, ax: Any = None, **style: Any) -> Any:
     """Map the predictive mean."""
-    name = f"mean of {prediction.response}"
-    return canvas.draw(ax, prediction.coords, prediction.mean, name, style, prediction.sd)
+    places, name = Places(prediction.coords, ax), f"mean of {prediction.response}"
+    return canvas.draw(ax, places, prediction.mean, name, style, sd=prediction.sd)
 
 
 def sd(prediction: Prediction, *, ax: Any = None, **style: Any) -> Any:
     """Map the predictive standard deviation."""
-    name = f"SD of {prediction.response}"
-    return canvas.draw(ax, prediction.coords, prediction.sd, name, {"cmap": "cividis"} | style)
+    places, name = Places(prediction.coords, ax), f"SD of {prediction.response}"
+    return canvas.draw(ax, places, prediction.sd, name, style, cmap="cividis")
 
 
 def _describe(matrices: Array, name: str) -> Array:
@@ -124,17 +133,15 @@ def field(
         fit, "range" if name == "anisotropy" else name, table, draws
     )
     title = _OF_ANISOTROPY.get(name, "range" if name == "anisotropy" else name)
-    if ax is None and statistic is None and canvas.shown(coords).shape[1] == 2:
+    places = Places(coords, ax[0] if np.ndim(ax) else ax)
+    if ax is None and statistic is None and len(places.names) == 2:
         ax = canvas.new_axes(None, 1, 2, (12, 4.2))
     first, second = ax if np.ndim(ax) else (ax, None)
     if statistic == "sd":
-        return canvas.draw(
-            first, coords, spread, f"posterior SD of {title}", {"cmap": "cividis"} | style
-        )
-    if name == "angle":
-        style = {"cmap": "twilight", "vmin": -90, "vmax": 90} | style
-    first = canvas.draw(first, coords, centre, title, style, spread)
+        return canvas.draw(first, places, spread, f"posterior SD of {title}", style, cmap="cividis")
+    look: dict[str, Any] = {"cmap": "twilight", "vmin": -90, "vmax": 90} if name == "angle" else {}
+    first = canvas.draw(first, places, centre, title, style, sd=spread, **look)
     if second is None:
         return first
-    canvas.draw(second, coords, spread, "its posterior SD", {"cmap": "cividis"})
+    canvas.draw(second, places, spread, "its posterior SD", {}, cmap="cividis")
     return ax

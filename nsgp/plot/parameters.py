@@ -8,6 +8,7 @@ from nsgp.checks import Array, probability
 from nsgp.fit import Fit
 from nsgp.inference.plan import select
 from nsgp.plot import canvas
+from nsgp.plot.style import for_line
 
 _MOST_TRACES = 24
 
@@ -23,11 +24,14 @@ def _chosen(fit: Fit, parameters: Any) -> tuple[list[str], Array]:
     return names, fit._entries()[..., [every.index(name) for name in names]]
 
 
-def coefficients(fit: Fit, parameters: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
+def coefficients(
+    fit: Fit, parameters: Any = None, *, level: float = 0.95, ax: Any = None, **style: Any
+) -> Any:
     """Draw posterior medians, with central intervals of 50% (thick) and `level` (thin).
 
     `parameters` are names, prefixes or patterns. By default, the regression coefficients other
     than intercepts, which would dwarf them; if there are none, all but the latent weights.
+    `style` is for the intervals and the medians' markers.
     """
     if parameters is None:
         layout = fit._problem.layout
@@ -38,20 +42,25 @@ def coefficients(fit: Fit, parameters: Any = None, *, level: float = 0.95, ax: A
     low, first, median, third, high = np.quantile(draws, [tail, 0.25, 0.5, 0.75, 1 - tail], (0, 1))
     ax, rows = canvas.new_axes(ax, size=(8, 1.2 + 0.28 * len(names))), -np.arange(len(names))
     ax.axvline(0, color="0.7", linewidth=0.8)
-    ax.hlines(rows, low, high, color=canvas.COLORS[0], linewidth=1)
-    ax.hlines(rows, first, third, color=canvas.COLORS[0], linewidth=3)
-    ax.plot(median, rows, "o", color=canvas.COLORS[0], markerfacecolor="white", markersize=4)
+    look = for_line(
+        style, color=canvas.COLORS[0], linewidth=1, linestyle="-", marker="o", markersize=4
+    )
+    bars = {key: look[key] for key in ("color", "linestyle", "alpha") if key in look}
+    ax.hlines(rows, low, high, linewidth=look["linewidth"], **bars)
+    ax.hlines(rows, first, third, linewidth=3 * look["linewidth"], **bars)
+    ax.plot(median, rows, **({"markerfacecolor": "white"} | look | {"linestyle": ""}))
     ax.set_yticks(rows, names, parse_math=False, usetex=False)
     note = " (Laplace approximation)" * fit.approximate
     canvas.label(ax, xlabel=f"median, 50% and {100 * level:g}% intervals{note}")
     return ax
 
 
-def trace(fit: Fit, parameters: Any = None, *, ax: Any = None) -> Any:
+def trace(fit: Fit, parameters: Any = None, *, ax: Any = None, **style: Any) -> Any:
     """Plot each chain's draws in order, one entry to an Axes; of an ensemble, its first walker.
 
     `parameters` are names, prefixes or patterns. By default, up to 24 entries that are not
     latent weights. `ax` is one Axes for each entry, or a single one for all.
+    `style` is for the lines.
     """
     names, draws = _chosen(fit, parameters)
     names, draws = (
@@ -74,9 +83,8 @@ def trace(fit: Fit, parameters: Any = None, *, ax: Any = None) -> Any:
         panel = np.ravel(ax)[0 if together else i]
         for chain, series in enumerate(draws[..., i]):
             colour = canvas.COLORS[(i if together else chain) % len(canvas.COLORS)]
-            panel.plot(
-                series, color=colour, linewidth=0.5, alpha=0.8, label=None if chain else name
-            )
+            look = for_line(style, color=colour, linewidth=0.5, alpha=0.8, label=name)
+            panel.plot(series, **(look | {"label": None} if chain else look))
         canvas.label(panel, xlabel="draw" + " (Laplace approximation)" * fit.approximate)
         panel.set_title("" if together else name, parse_math=False, usetex=False, fontsize="small")
     for text in ax.legend(fontsize="small").get_texts() if together else ():

@@ -13,6 +13,7 @@ from nsgp.inference.problem import Problem
 from nsgp.inference.tree import Evaluator
 from nsgp.processes.base import Values
 from nsgp.results import mixture
+from nsgp.results.coordinates import with_geometry
 from nsgp.results.validation import Validation
 from nsgp.threads import serial_blas
 
@@ -141,7 +142,7 @@ def leave_one_out(
     columns |= mixture.score_columns(z, mean, crps, pooled, interval, level) | {"pareto_k": shapes}
     return Validation(
         pd.DataFrame(columns, index=index),
-        problem.schema.located(problem.table),
+        with_geometry(problem),
         problem.spec.response,
         "Leave-one-out" + " (Laplace approximation)" * approximate,
     )
