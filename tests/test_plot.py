@@ -223,6 +223,7 @@ def test_dates_keep_their_clock_on_axes_and_colour_bars(zone):
     with plt.rc_context({"timezone": "America/Denver"}):
         axes = [
             plot.mean(fit.predict(table)).xaxis,
+            plot.residuals(fit).xaxis,
             plot.values(table[["x", "time"]].astype(object), table.z).yaxis,
             plot.values(table[["x"]], times).yaxis,
             plot.values(table[["x", "y"]], table.time, vmin="2024-03-01 08:00").child_axes[0].yaxis,

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nsgp.checks import Array, float_array, suggest
-from nsgp.data.columns import align, as_frame, holds_dates
+from nsgp.data.columns import align, as_frame, read_times
 from nsgp.data.sites import Sites
 from nsgp.fit import Fit
 from nsgp.inference.tree import Evaluator
@@ -37,7 +37,7 @@ def values(coords: Any, values: ArrayLike, label: str = "", *, ax: Any = None, *
         values = pd.Series(values, frame.index)
     if isinstance(values, pd.Series):
         values, zone = as_numbers(align(values, frame.index, "values"))
-    elif np.ndim(values) == 1 and holds_dates(column := pd.Series(values)):
+    elif np.ndim(values) == 1 and read_times(column := pd.Series(values)) is not None:
         values, zone = as_numbers(column)
     numbers = float_array(values, "values", (len(frame),))
     return canvas.draw(ax, Places(frame, ax), numbers, label, style, zone=zone)

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from nsgp.checks import Array
-from nsgp.data.columns import holds_dates, read_numbers
+from nsgp.data.columns import read_numbers, read_times
+from nsgp.data.dates import to_days, zone_of
 from nsgp.errors import DataWarning, warn
 
 # Shares of the map's extent within which sites coincide, and are within a pixel.
@@ -21,10 +22,10 @@ def as_numbers(column: pd.Series) -> tuple[Array, datetime.tzinfo | None]:
     """Numbers as matplotlib counts them and, of dates, the zone to read them in."""
     from matplotlib import dates
 
-    if not holds_dates(column):
+    if (times := read_times(column)) is None or times.dtype.kind != "M":
         return read_numbers(column), None
-    zone = getattr(next(iter(column.dropna()), None), "tzinfo", None) or datetime.UTC
-    return read_numbers(column) + dates.date2num(np.datetime64("1970-01-01")), zone
+    zone = zone_of(times.dtype) or datetime.UTC
+    return to_days(times) + dates.date2num(np.datetime64("1970-01-01")), zone
 
 
 def in_zone(date: Any, zone: datetime.tzinfo) -> pd.Series:
