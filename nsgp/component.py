@@ -4,6 +4,7 @@ import inspect
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 
 class Component:
@@ -13,7 +14,7 @@ class Component:
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         self = super().__new__(cls)
-        self._call = (args, kwargs)
+        self._call = snapshot((args, kwargs))
         return self
 
     def __init__(self) -> None:
@@ -23,6 +24,18 @@ class Component:
         args, kwargs = self._call
         parts = [*map(brief, args), *(f"{key}={brief(value)}" for key, value in kwargs.items())]
         return f"{type(self).__name__}({', '.join(parts)})"
+
+
+def snapshot(value: Any) -> Any:
+    """A copy of containers, arrays and tables that shares every other object with the original."""
+    if type(value) in (list, tuple):
+        return type(value)(map(snapshot, value))
+    if type(value) is dict:
+        return {key: snapshot(item) for key, item in value.items()}
+    # A mapped file may not fit in memory.
+    if isinstance(value, np.ndarray) and not isinstance(value, np.memmap):
+        return value.copy("K")
+    return value.copy() if isinstance(value, pd.DataFrame | pd.Series) else value
 
 
 def brief(value: Any) -> str:

@@ -1,50 +1,39 @@
 """Opening a saved fit, and continuing its chains."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from nsgp.checks import whole_number
 from nsgp.data.formulas import UnsafeFormula
-from nsgp.errors import FileFormatError, PluginError, warn
+from nsgp.errors import PluginError, warn
 from nsgp.fit import Fit, run_chains
 from nsgp.inference.chain import Recipe, Segment
 from nsgp.inference.orchestrator import Run
 from nsgp.inference.plan import Plan, Update
 from nsgp.inference.problem import Problem, Provenance, Specification
 from nsgp.model import Model
-from nsgp.storage import codec, layout, tables
+from nsgp.registry import UnknownName
+from nsgp.storage import codec, consistency, tables
 from nsgp.storage.migrations import migrate
+from nsgp.storage.reader import damage_reported, opened
 from nsgp.storage.writer import Writer
 
 
-@contextmanager
-def _open(path: Path) -> Iterator[Any]:
-    import h5py
-
-    with open(path, "rb") as raw:
-        if raw.read(8) != b"\x89HDF\r\n\x1a\n":
-            raise FileFormatError(f"{path} is not an nsgp fit: it is empty or not an HDF5 file")
-        try:
-            with h5py.File(raw, "r") as file:
-                if str(file.attrs.get("kind")) != layout.SIGNATURE:
-                    raise FileFormatError(f"{path} is an HDF5 file, but not an nsgp fit")
-                if (number := int(file.attrs["format"])) > layout.FORMAT:
-                    raise FileFormatError(
-                        f"{path} has format {number}, from a newer nsgp; this release reads up to "
-                        f"format {layout.FORMAT}. Upgrade nsgp"
-                    )
-                yield file
-        except (FileFormatError, UnsafeFormula):
-            raise
-        except (OSError, KeyError, IndexError, RuntimeError, TypeError, ValueError) as error:
-            raise FileFormatError(f"{path} is truncated or damaged: {error}") from error
+def _problem(data: Any, model: Any, trust_formulas: bool) -> Problem:
+    table, stored = tables.table_from_plain(data), codec.build(model)
+    spec = Specification(**stored["specification"])
+    consistency.check_data(table, spec.coords, stored["memory"])
+    try:
+        return Problem(table, spec, Provenance(stored["memory"], trust_formulas))
+    except UnknownName as error:
+        # A process within another may be stored as its bare name.
+        raise PluginError(
+            f"the file needs a plugin, or a class from @nsgp.register, that is missing: {error}"
+        ) from error
 
 
-def _read_run(file: Any, problem: Problem, walkers: int) -> Run:
-    stored = codec.build(layout.read_value(file, "run"))
+def _run(stored: Any, problem: Problem, walkers: int) -> Run:
     updates = tuple(Update(**each) for each in stored["updates"])
     plan = Plan(updates, stored["integrated"], walkers, stored["reflect"])
     recipe = Recipe(problem, plan, stored["laplace"], stored["warmup"], stored["thin"])
@@ -53,35 +42,27 @@ def _read_run(file: Any, problem: Problem, walkers: int) -> Run:
 
 
 def _read(path: str | os.PathLike[str], trust_formulas: bool, need_run: bool) -> Fit:
-    with _open(Path(path).expanduser()) as file:
-        data, model = layout.read_value(file, "data"), layout.read_value(file, "model")
-        data, model = migrate(int(file.attrs["format"]), data, model)
-        stored = codec.build(model)
-        problem = Problem(
-            tables.table_from_plain(data),
-            Specification(**stored["specification"]),
-            Provenance(stored["memory"], trust_formulas),
-        )
-        found, shapes = layout.read_arrays(file, "draws"), problem.layout.shapes
-        if {name: array.shape[2:] for name, array in found.items()} != shapes:
-            raise FileFormatError(
-                f"{path} holds draws of {list(found)}, but its model has the parameters {shapes}. "
-                "Has a plugin changed?"
-            )
-        fit = Fit(
-            Model._from_problem(problem),
-            {name: found[name] for name in shapes},
-            layout.read_arrays(file, "stats"),
-            bool(file.attrs["approximate"]),
-            int(file.attrs["walkers"]),
-        )
-        fit.complete = bool(file.attrs["complete"])
+    with opened(path := Path(path).expanduser()) as file:
+        data, model = migrate(file.format, file.value("data", objects=False), file.value("model"))
+        draws, stats = file.arrays("draws"), file.arrays("stats")
+        approximate, complete = (file.attribute(name, "b") for name in ("approximate", "complete"))
+        walkers, has_run = file.attribute("walkers", "iu"), file.has("run")
+        run = file.value("run") if has_run else None
+    with damage_reported(path, (UnsafeFormula,)):
+        problem = _problem(data, model, trust_formulas)
+        consistency.check_draws(problem.layout, draws, stats, walkers)
+        consistency.check_method(stats, approximate, has_run)
+        draws = {name: draws[name].astype(float, copy=False) for name in problem.layout.shapes}
+        fit = Fit(Model._from_problem(problem), draws, stats, approximate, walkers)
+        fit.complete = complete
         try:
-            fit._run = _read_run(file, problem, fit.walkers) if "run" in file else None
+            fit._run = _run(codec.build(run), problem, walkers) if has_run else None
         except PluginError as error:
             if need_run:
                 raise
             warn(f"The fit is loaded, but cannot be extended: {error}", UserWarning)
+        if fit._run is not None:
+            consistency.check_run(fit._run, len(next(iter(draws.values()))), stats, need_run)
     return fit
 
 

@@ -2,14 +2,13 @@
 
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pandas as pd
 import pytest
 
 import nsgp
-from nsgp.storage import layout
 from nsgp.storage.migrations import migrate
+from nsgp.storage.reader import opened
 from nsgp.storage.tables import table_from_plain
 
 pytestmark = pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")
@@ -75,6 +74,6 @@ def test_dates_zones_and_levels_of_a_real_file():
 
 def test_the_mark_of_format_1_outlasts_another_save(tmp_path):
     nsgp.load(DATA / "format1.h5").save(tmp_path / "a")
-    with h5py.File(tmp_path / "a") as file:
-        assert file.attrs["format"] == 2
-        assert layout.read_value(file, "model")["memory"]["format1"] == 1
+    with opened(tmp_path / "a") as file:
+        assert file.format == 2
+        assert file.value("model")["memory"]["format1"] == 1

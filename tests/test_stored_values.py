@@ -171,6 +171,11 @@ def test_labels_of_other_classes_become_text_but_arguments_are_refused():
         pd.DataFrame({0: [0.5] * 4, "t": DAYS.tz_localize("Asia/Tokyo")}),
         fractions.Fraction(3, 2),
         1 + 2j,
+        np.float32(0.1),
+        np.array(2.5),
+        np.array(np.datetime64("2020")),
+        np.ma.MaskedArray([1.0, -9999.0], [False, True]),
+        np.array([nsgp.Normal(1, 2), None]),
     ],
     ids=lambda value: type(value).__name__,
 )

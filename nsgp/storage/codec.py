@@ -1,7 +1,9 @@
-"""Python values as JSON and arrays. Decoding builds only priors and registered classes."""
+"""Python values as JSON and arrays. Decoding builds nothing outside a closed set."""
 
+import enum
 import json
 import math
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,133 +11,137 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp import priors, registry
-from nsgp.checks import Array
-from nsgp.component import Component, call_arguments
-from nsgp.errors import FileFormatError, PluginError
-from nsgp.storage import scalars, tables
+from nsgp.checks import Array, require_memory
+from nsgp.errors import FileFormatError, PluginError, warn
+from nsgp.storage import components, scalars, tables
 
-_BASES = {kind: base for base, kind in registry.KINDS.items()}
-_MOVES = ("StretchMove", "DEMove", "WalkMove", "KDEMove")
+# A model's JSON is about 20 deep; from a few hundred, copying or pickling a value fails.
+_DEEPEST = 100
+# An empty array costs the file nothing, so its other axes need a limit of their own.
+_LARGEST_EMPTY = 10**8
+
+
+def check_shape(shape: tuple[int, ...] | list[int]) -> None:
+    if not all(shape) and math.prod(filter(None, shape)) > _LARGEST_EMPTY:
+        raise FileFormatError(f"an empty array has the absurd shape {tuple(shape)}")
+
+
+def _too_deep(text: str) -> bool:
+    unescaped = text.replace("\\\\", "").replace('\\"', "").encode()
+    others = bytes(set(range(256)) - set(b'"[]{}'))
+    marks = np.frombuffer(unescaped.translate(None, others), np.uint8)
+    quotes = marks == ord('"')
+    brackets = marks[~(quotes | np.logical_xor.accumulate(quotes))]
+    steps = np.where((brackets == ord("[")) | (brackets == ord("{")), 1, -1)
+    return bool(steps.cumsum().max(initial=0) > _DEEPEST)
+
+
+def _array(value: Array) -> dict[str, Any]:
+    """The parts of an array that HDF5 does not hold as it is."""
+    if type(value) is np.ma.MaskedArray:
+        return {"masked": [value.data, np.ma.getmaskarray(value)]}
+    if type(value) not in (np.ndarray, np.memmap) or value.dtype.kind not in "MmOSUT":
+        raise TypeError(
+            f"a {type(value).__name__} of {value.dtype} cannot be stored: make it a plain array "
+            "or a DataFrame"
+        )
+    if value.dtype.kind in "Mm":
+        return {"times": [value.dtype.kind, *scalars.ticks_of(np.asarray(value))]}
+    key = "texts" if value.dtype.kind in "UT" else "objects"
+    return {key: value.ravel().tolist(), "shape": list(value.shape)}
 
 
 def _encode(value: Any, arrays: list[Array]) -> Any:
-    def each(items: Any) -> list[Any]:
-        return [_encode(item, arrays) for item in items]
-
-    if type(value) in scalars.TAGS:
-        tag, parts = scalars.to_plain(value)
-        return {"scalar": tag, "parts": each(parts)}
-    if isinstance(value, np.generic):
+    if type(value) in (str, int):
+        return value
+    if isinstance(value, np.generic) and type(value) not in scalars.TAGS:
         value = value.item()
+    if isinstance(value, enum.Enum | defaultdict | Counter) or hasattr(value, "_asdict"):
+        warn(f"The file keeps the value of {value!r}, but not its class", UserWarning)
     if isinstance(value, float) and not math.isfinite(value):
-        return {"float": repr(value)}
+        return {"float": repr(float(value))}
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    if isinstance(value, pd.DataFrame):
-        return {"table": _encode(tables.table_to_plain(value, exact=True), arrays)}
-    if isinstance(value, pd.Series):
-        return {"series": each([value.to_frame(0), value.name])}
-    if isinstance(value, pd.Index):
-        return {"index": _encode(tables.index_to_plain(value, exact=True), arrays)}
-    if isinstance(value, np.ndarray):
-        if value.dtype.kind in "biufc":
-            arrays.append(np.asarray(value))
-            return {"array": len(arrays) - 1}
-        if value.dtype.kind in "Mm":
-            return {"times": each([value.dtype.kind, *scalars.ticks_of(value)])}
-        if value.dtype.kind in "OUT":
-            key = "objects" if value.dtype.kind == "O" else "texts"
-            return {key: each(value.ravel().tolist()), "shape": list(value.shape)}
     if isinstance(value, list):
-        return each(value)
-    if isinstance(value, tuple):
-        return {"tuple": each(value)}
-    if isinstance(value, Mapping):
-        return {"dict": [each(pair) for pair in value.items()]}
-    if isinstance(value, type) and issubclass(value, Component):
-        value = value()
-    cls = type(value)
-    if isinstance(value, priors.Prior) and priors.BY_NAME.get(cls.__name__) is cls:
-        return {"prior": cls.__name__, "call": each(call_arguments(value))}
-    if isinstance(value, Component) and issubclass(cls, tuple(registry.KINDS)):
-        kind, (name, provider) = registry.KINDS[registry.base_of(cls)], registry.name_of(cls)
-        return {
-            "kind": kind,
-            "name": name,
-            "provider": provider,
-            "call": each(call_arguments(value)),
-        }
-    if cls.__module__.startswith("emcee.moves") and cls.__name__ in _MOVES:
-        settings = {key: item for key, item in vars(value).items() if key != "g0"}
-        return {"move": cls.__name__, "settings": _encode(settings, arrays)}
-    raise TypeError(
-        f"{value!r} cannot be stored: arguments and sampler state may hold only numbers, text, "
-        "arrays, lists, dicts, priors and registered classes"
-    )
+        return [_encode(item, arrays) for item in value]
+    if type(value) in (np.ndarray, np.memmap) and value.dtype.kind in "biufc":
+        if not value.ndim:  # HDF5 has no checksum for a scalar
+            return {"single": _encode(value.reshape(1), arrays)}
+        arrays.append(np.asarray(value))
+        return {"array": len(arrays) - 1}
+    item: dict[str, Any]
+    if type(value) in scalars.TAGS:
+        item = dict(zip(("scalar", "parts"), scalars.to_plain(value), strict=True))
+    elif isinstance(value, np.ndarray):
+        item = _array(value)
+    elif isinstance(value, pd.DataFrame):
+        item = {"table": tables.table_to_plain(value, exact=True)}
+    elif isinstance(value, pd.Series):
+        item = {"series": [value.to_frame(0), value.name]}
+    elif isinstance(value, pd.Index):
+        item = {"index": tables.index_to_plain(value, exact=True)}
+    elif isinstance(value, tuple):
+        item = {"tuple": list(value)}
+    elif isinstance(value, Mapping):
+        item = {"dict": [list(pair) for pair in value.items()]}
+    else:
+        item = components.describe(value, _fingerprint)
+    return {key: _encode(part, arrays) for key, part in item.items()}
 
 
 def encode(value: Any) -> tuple[str, list[Array]]:
     arrays: list[Array] = []
-    return json.dumps(_encode(value, arrays)), arrays
+    try:
+        if not _too_deep(text := json.dumps(_encode(value, arrays))):
+            return text, arrays
+    except RecursionError:
+        pass
+    raise TypeError("a value cannot be stored: it holds itself, or is nested too deeply")
 
 
-def _registered_class(item: dict[str, Any]) -> type:
-    base, name, provider = _BASES[item["kind"]], item["name"], item["provider"]
-    # A class may have moved between a notebook and a package since the file was written.
-    for full_name in (f"{provider}:{name}", name):
-        try:
-            return registry.lookup(base, full_name)
-        except registry.UnknownName:
-            continue
-    remedy = f"install the plugin {provider}"
-    if provider == registry.SESSION:
-        remedy = f"define the class with @nsgp.register({name!r}) first"
-    raise PluginError(
-        f"the file needs {name!r} among the {item['kind']}, which is missing: {remedy}"
-    )
+def _fingerprint(value: Any) -> Any:
+    arrays: list[Array] = []
+    try:
+        text = json.dumps(_encode(value, arrays))
+    except (TypeError, PluginError):
+        return None
+    return text, [(array.shape, array.dtype, array.tobytes()) for array in arrays]
 
 
 @dataclass(eq=False)
 class Unbuilt:
-    """A prior, a registered class or a move, as the file describes it."""
+    """An object as the file describes it."""
 
     item: dict[str, Any]
 
 
-def parse(text: str, arrays: Mapping[str, Array]) -> Any:
-    """Return plain values, with an `Unbuilt` in place of each object that `build` makes."""
+def parse(text: str, arrays: Mapping[str, Array], objects: bool = True) -> Any:
+    """Return plain values, with an `Unbuilt` for each object that `build` makes, if allowed."""
+    unused = dict(arrays)
 
     def plain(item: dict[str, Any]) -> Any:
         match item:
             case {"float": "inf" | "-inf" | "nan" as name}:
                 return float(name)
             case {"array": int(number)}:
-                return arrays[str(number)]
+                # Using one many times would let a small file fill the memory.
+                if str(number) not in unused:
+                    raise FileFormatError(f"array {number} is missing, or is used twice")
+                return unused.pop(str(number))
+            case {"single": np.ndarray() as array}:
+                return array.reshape(())
             case {"tuple": list(items)}:
                 return tuple(items)
             case {"dict": list(pairs)}:
                 return dict(pairs)
             case {"scalar": str(tag), "parts": list(parts)}:
                 return scalars.from_plain(tag, parts)
-            case {"times": [kind, np.ndarray() as ticks, unit]} if ticks.dtype == np.int64:
-                return ticks.view(scalars.time_dtype(kind, unit))
-            case {"objects": list(items), "shape": list(shape)}:
-                return tables.objects(items).reshape(shape)
-            case {"texts": list(items), "shape": list(shape)}:
-                return np.array(items, str).reshape(shape)
-            case {"table": dict(table)}:
-                return tables.table_from_plain(table)
-            case {"series": [pd.DataFrame() as table, name]}:
-                return table[0].rename(name)
-            case {"index": dict(index)}:
-                return tables.index_from_plain(index)
-            case {"frame": dict(columns)}:  # only in format 1
-                return pd.DataFrame(columns)
-            case {"call": [tuple(), dict()]} | {"move": str(), "settings": dict()}:
-                return Unbuilt(item)
-        raise FileFormatError(f"the file holds an unknown kind of value, with keys {list(item)}")
+        if not objects:
+            raise FileFormatError(f"a table holds an unknown kind of value, with keys {list(item)}")
+        return Unbuilt(item)
 
+    if _too_deep(text):
+        raise FileFormatError(f"its JSON is nested more than {_DEEPEST} deep")
     return json.loads(text, object_hook=plain)
 
 
@@ -144,17 +150,31 @@ def build(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return type(value)(map(build, value))
     if isinstance(value, dict):
-        return {key: build(item) for key, item in value.items()}
+        return {build(key): build(item) for key, item in value.items()}
     if not isinstance(value, Unbuilt):
         return value
-    item = build(value.item)
-    if item.get("move") in _MOVES:
-        import emcee
-
-        return getattr(emcee.moves, item["move"])(**item["settings"])
-    args, kwargs = item["call"]
-    cls = priors.BY_NAME[item["prior"]] if "prior" in item else _registered_class(item)
-    return cls(*args, **kwargs)
+    match item := build(value.item):
+        case {"masked": [np.ndarray() as data, np.ndarray() as mask]}:
+            return np.ma.MaskedArray(data, mask)
+        case {"times": [kind, np.ndarray() as ticks, unit]} if ticks.dtype == np.int64:
+            return ticks.view(scalars.time_dtype(kind, unit))
+        case {"objects": list(items), "shape": list(shape)}:
+            check_shape((array := tables.objects(items).reshape(shape)).shape)
+            return array
+        case {"texts": list(items), "shape": list(shape)} if {*map(type, items)} <= {str}:
+            doubles = len(items) * max(map(len, items), default=0) / 2
+            require_memory(doubles, "An array of text in the file", "The file may be damaged.")
+            check_shape((array := np.array(items, str).reshape(shape)).shape)
+            return array
+        case {"table": dict(table)}:
+            return tables.table_from_plain(table)
+        case {"series": [pd.DataFrame() as table, name]}:
+            return pd.Series(table[0], name=name)
+        case {"index": dict(index)}:
+            return tables.index_from_plain(index)
+        case {"frame": dict(columns)} if {*map(type, columns.values())} <= {list, np.ndarray}:
+            return pd.DataFrame(columns)  # only in format 1
+    return components.construct(item)
 
 
 def decode(text: str, arrays: Mapping[str, Array]) -> Any:

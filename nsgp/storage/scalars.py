@@ -3,6 +3,8 @@
 import datetime
 import decimal
 import fractions
+import operator
+import re
 import uuid
 from collections.abc import Callable
 from typing import Any
@@ -22,10 +24,17 @@ def time_dtype(kind: str, unit: str) -> np.dtype[Any]:
     return np.dtype(f"{kind}8[{unit}]")
 
 
+def frequency(text: str) -> str:
+    """One of pandas's frequencies, such as "2W-MON", with no multiple that takes it ages."""
+    if not re.fullmatch(r"(?:-?\d{1,18}(?![BC]|bh|cbh)|-?\d{1,3})?[A-Za-z]+(?:-\w+)?", text):
+        raise FileFormatError(f"{text!r} is not a frequency")
+    return text
+
+
 def ticks_of(times: Any) -> tuple[Any, str]:
     """NumPy's dates or durations as integers, and their unit."""
     unit = np.datetime_data(times.dtype)[0]
-    return times.astype(time_dtype(times.dtype.kind, unit)).view(np.int64), unit
+    return times.astype(time_dtype(times.dtype.kind, unit), copy=False).view(np.int64), unit
 
 
 def _numpy_parts(value: Any) -> list[Any]:
@@ -33,7 +42,7 @@ def _numpy_parts(value: Any) -> list[Any]:
 
 
 def _numpy_time(kind: str, ticks: int, unit: str) -> Any:
-    return np.int64(ticks).view(time_dtype(kind, unit))
+    return np.int64(operator.index(ticks)).view(time_dtype(kind, unit))
 
 
 def _zone_parts(value: Any) -> list[Any]:
@@ -54,11 +63,13 @@ def _localized(clock: Any, offset: float | None = None, name: Any = None) -> Any
 _KINDS: dict[str, tuple[type, Callable[[Any], list[Any]], Callable[..., Any]]] = {
     "bytes": (bytes, lambda x: [x.hex()], bytes.fromhex),
     "complex": (complex, lambda x: [x.real, x.imag], complex),
+    "float32": (np.float32, lambda x: [float(x)], lambda x: np.float32(float(x))),
+    "float16": (np.float16, lambda x: [float(x)], lambda x: np.float16(float(x))),
     "decimal": (decimal.Decimal, lambda x: [str(x)], decimal.Decimal),
     "fraction": (
         fractions.Fraction,
         lambda x: [x.numerator, x.denominator],
-        lambda a, b: fractions.Fraction(a, b),
+        lambda a, b: fractions.Fraction(a, operator.index(b)),
     ),
     "uuid": (uuid.UUID, lambda x: [x.hex], lambda text: uuid.UUID(text)),
     "date": (datetime.date, lambda x: [x.isoformat()], datetime.date.fromisoformat),
@@ -88,7 +99,7 @@ _KINDS: dict[str, tuple[type, Callable[[Any], list[Any]], Callable[..., Any]]] =
     "period": (
         pd.Period,
         lambda x: [x.ordinal, x.freqstr],
-        lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
+        lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=frequency(freq)),
     ),
     "interval": (pd.Interval, lambda x: [x.left, x.right, x.closed], pd.Interval),
     "NA": (type(pd.NA), lambda x: [], lambda: pd.NA),

@@ -25,11 +25,9 @@ def _label(value: Any) -> Any:
     """A label of a class that no file can hold becomes text, rather than costing the fit."""
     if isinstance(value, tuple):
         return tuple(map(_label, value))
-    if type(value) is frozenset:
-        return frozenset(map(_label, value))
     if value is None or type(value) in (str, int, float, bool) or type(value) in scalars.TAGS:
         return value
-    if isinstance(value, np.generic) and value.dtype.kind in "biufcSU":
+    if isinstance(value, np.generic) and value.dtype.kind in "biuSU":
         return value
     if isinstance(value, str):
         return str.__str__(value)
@@ -41,8 +39,6 @@ def _label(value: Any) -> Any:
 def _vector(values: Any, exact: bool) -> Plain:
     """A Series or a flat Index."""
     dtype, array = values.dtype, values.array
-    if isinstance(values, pd.RangeIndex):
-        return {"range": [values.start, values.stop, values.step]}
     if isinstance(dtype, pd.CategoricalDtype):
         levels = index_to_plain(dtype.categories, exact)
         return {"levels": levels, "codes": array.codes, "ordered": bool(dtype.ordered)}
@@ -84,11 +80,20 @@ def index_to_plain(index: pd.Index, exact: bool) -> Plain:
     return plain
 
 
+def _axis_to_plain(index: pd.Index, exact: bool) -> Plain:
+    if not isinstance(index, pd.RangeIndex):
+        return index_to_plain(index, exact)
+    names = [index.name if exact else _label(index.name)]
+    return {"range": [index.start, index.stop, index.step], "names": names}
+
+
 def table_to_plain(table: pd.DataFrame, exact: bool = False) -> Plain:
+    # A range is stored as such only where a column vouches for its length.
+    rows = _axis_to_plain if len(table.columns) else index_to_plain
     return {
-        "names": index_to_plain(table.columns, exact),
+        "names": _axis_to_plain(table.columns, exact),
         "columns": [_vector(column, exact) for _, column in table.items()],
-        "index": index_to_plain(table.index, exact),
+        "index": rows(table.index, exact),
     }
 
 
@@ -115,15 +120,14 @@ def _codes(plain: Plain) -> tuple[Array, pd.Index]:
 
 
 def _from_vector(plain: Plain) -> Any:
-    if "range" in plain:
-        return pd.RangeIndex(*plain["range"])
     if "levels" in plain:
         return pd.Categorical.from_codes(*_codes(plain), ordered=plain["ordered"])
     if "closed" in plain:
         left, right = _from_vector(plain["left"]), _from_vector(plain["right"])
         return pd.IntervalIndex.from_arrays(left, right, plain["closed"])
     if "periods" in plain:
-        return pd.PeriodIndex.from_ordinals(_ticks(plain, "periods"), freq=plain["freq"])
+        freq = scalars.frequency(plain["freq"])
+        return pd.PeriodIndex.from_ordinals(_ticks(plain, "periods"), freq=freq)
     if "durations" in plain:
         return _ticks(plain, "durations").view(scalars.time_dtype("m", plain["unit"]))
     if "ticks" in plain:
@@ -148,17 +152,27 @@ def index_from_plain(plain: Plain) -> pd.Index:
         codes, levels = zip(*map(_codes, plain["parts"]), strict=True)
         return pd.MultiIndex(levels, codes, names=plain["names"])
     values = _from_vector(plain)
+    hash(tuple(plain.get("labels", ())))  # as every label must allow
     index = (values if isinstance(values, pd.Index) else pd.Index(values)).set_names(plain["names"])
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and plain.get("freq"):
         # A frequency is only a hint, and pandas renames them and cannot name them all.
         with suppress(ValueError):
-            index = type(index)(index, freq=plain["freq"])
+            index = type(index)(index, freq=scalars.frequency(plain["freq"]))
     return index
+
+
+def _axis_from_plain(plain: Plain, length: int) -> pd.Index:
+    if "range" not in plain:
+        return index_from_plain(plain)
+    if len(index := pd.RangeIndex(*plain["range"])) != length:
+        raise FileFormatError(f"a table has {len(index)} labels for {length} rows or columns")
+    return index.set_names(plain["names"])
 
 
 def table_from_plain(plain: Plain) -> pd.DataFrame:
     columns = [_from_vector(column) for column in plain["columns"]]
-    names, index = index_from_plain(plain["names"]), index_from_plain(plain["index"])
+    names = _axis_from_plain(plain["names"], len(columns))
+    index = _axis_from_plain(plain["index"], len(columns[0]) if columns else 0)
     if len(names) != len(columns) or any(len(column) != len(index) for column in columns):
         raise FileFormatError("a table's columns, names and index have unequal lengths")
     series = (pd.Series(column, dtype=column.dtype, copy=False) for column in columns)
