@@ -170,10 +170,11 @@ import nsgp, oracles
 from nsgp.parallel import Pool
 {after}
 
-def cores(_):
-    coords, z, fields = oracles.random_problem(50)
+def cores(_, caller=os.getpid()):
+    coords, z, fields = oracles.random_problem(9001)
     nsgp.NNGP().bind(coords).log_density(z, fields)
-    return sorted(os.sched_getaffinity(0))
+    threads = [0] if os.getpid() == caller else map(int, os.listdir("/proc/self/task"))
+    return sorted(set.intersection(*map(os.sched_getaffinity, threads)))
 
 own, found = cores(None), []
 for executor in (None, ThreadPoolExecutor(2)):
@@ -200,7 +201,8 @@ TASKSET = f"os.sched_setaffinity(0, {CORES[:1]})"
     ids=["bound", "bound by another library", "taskset", "later taskset"],
 )
 def test_bound_workers_have_the_users_cores(tmp_path, variables, before, after, expected):
-    own, found = run(tmp_path, BOUND.format(before=before, after=after), **variables)
+    script = BOUND.format(before=before, after=after)
+    own, found = run(tmp_path, script, OMP_NUM_THREADS="4", **variables)
     assert found == [expected] * 4
     # The caller's own executors inherit this mask.
     assert own == expected or "pykdtree" in before
