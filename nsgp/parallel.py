@@ -17,6 +17,7 @@ from concurrent.futures import BrokenExecutor, Future
 from typing import Any, NamedTuple, Self
 
 import cloudpickle
+from tqdm import tqdm
 
 from nsgp import affinity, registry, threads
 from nsgp.checks import whole_number
@@ -56,6 +57,8 @@ def _start_worker(parent: int) -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # Its own lock is a named semaphore, which is reported as leaked when the worker is ended.
+    tqdm.set_lock(threading.RLock())
     threading.Thread(target=watch, daemon=True).start()
 
 

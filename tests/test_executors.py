@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -140,6 +142,14 @@ def test_a_daemon_may_ask_for_workers(tmp_path):
                 print(pool.apply(results, (2,)) == expected)
     """
     assert scripts.run(tmp_path, script)
+
+
+def test_workers_end_quietly():
+    script = "import nsgp; from tqdm.auto import tqdm\n"
+    script += "with nsgp.parallel.Pool(None, workers=2) as pool:\n"
+    script += "    pool.spread(2); list(pool.map(lambda _: tqdm(disable=True).close(), [()] * 2))"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
 
 
 def test_a_build_without_openmp_still_has_workers(monkeypatch):
