@@ -135,7 +135,9 @@ class Fit:
 
     def _watched(self, draws: int | None = None) -> Fields:
         table = self._problem.table
-        return self.fields(table.iloc[:: -(-len(table) // diagnostics.WATCHED_SITES)], draws=draws)
+        # Not through `fields`, whose notices about new sites would misjudge a few training rows.
+        rows = table.iloc[:: -(-len(table) // diagnostics.WATCHED_SITES)]
+        return self._fields(Sites(rows, self._problem.schema), np.ones(len(rows), bool), draws)
 
     def _converged(self) -> bool:
         return diagnostics.converged(self._watched(), self._entries(), self.walkers)
@@ -155,6 +157,9 @@ class Fit:
         """
         self._require_draws()
         sites, complete, _ = self._sites(table, SLOTS)
+        return self._fields(sites, complete, draws)
+
+    def _fields(self, sites: Sites, complete: Array, draws: int | None) -> Fields:
         (chains, length), d = self._shape, sites.coords.shape[1]
         count = length if draws is None else min(length, whole_number(draws, "draws"))
         shape = (chains, count, len(complete))

@@ -40,7 +40,7 @@ def sticky_tail():
 
 FLAWED = {
     "tail": sticky_tail(),
-    "scale": noise() * np.array([1, 1.6])[:, None, None],
+    "scale": noise() * np.array([1, 1.3])[:, None, None],
     "stuck": np.ones(SHAPE),
     "stuck apart": np.ones(SHAPE) * np.array([1, 2])[:, None, None],
     "nan": np.where(noise() > 3, np.nan, noise()),
@@ -64,6 +64,10 @@ def test_a_flawed_parameter_goes_on_and_is_named(flaw):
 def test_a_flawed_field_goes_on(flaw):
     assert not diagnostics.converged(fields(FLAWED[flaw]), noise(1), 1)
     assert not diagnostics.converged(fields(tilt=0.1 * FLAWED[flaw]), noise(1), 1)
+
+
+def test_a_stuck_chain_has_no_effective_sample_size():
+    assert np.isnan(list(diagnostics.convergence(FLAWED["stuck"]).values())).all()
 
 
 def test_constant_fields_let_a_run_stop():
@@ -152,6 +156,14 @@ def test_a_laplace_fit_says_what_shaped_it_and_its_file_does_too(options, phrase
 )
 def test_an_ordinary_laplace_fit_has_no_warning(options):
     assert not tables.laplace(tables.model(**options), 200).diagnose()
+
+
+def test_a_mode_held_back_from_a_hard_bound_is_pressed_against_it():
+    walled = nsgp.Isotropic(max_diagonal=0.05)
+    model = tables.model(
+        tables.stations(150), mean=nsgp.Linear("elevation"), sd=30, nugget=0.1, anisotropy=walled
+    )
+    assert "anisotropy is pressed" in " ".join(tables.laplace(model, 60).diagnose())
 
 
 @pytest.mark.parametrize("shortfall", [np.nan, np.inf, 9.0])
