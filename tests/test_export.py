@@ -79,15 +79,14 @@ def test_a_likelihood_without_a_precision_still_exports():
 @pytest.mark.parametrize(
     "response", ["mg/L", "draw", "nugget", "mean.a_b", "", "..", 3, ("a", "b/c")]
 )
-def test_awkward_names_reach_a_tree_and_a_file(response, tmp_path):
+def test_awkward_names_reach_a_netcdf_file(response, tmp_path):
     table = tables.stations(20)
     columns = {"x": table.x, "y": table.y, response: table.z}
     model = nsgp.Model(columns, response, ["x", "y"], mean=Awkward(), sd=1, anisotropy=0.1)
     fit = tables.laplace(model)
     fit.stats |= {"moves/s": np.ones((1, 20)), "chain": np.ones((1, 20))}
-    data = fit.to_arviz()
-    tree = data.to_datatree() if hasattr(data, "to_datatree") else data
-    data.to_netcdf(str(tmp_path / "fit.nc"))
+    tree = fit.to_arviz()
+    tree.to_netcdf(str(tmp_path / "fit.nc"))
     ((name, observed),) = tree["observed_data"].data_vars.items()
     np.testing.assert_array_equal(observed, table.z)
     assert tree["log_likelihood"][name].shape == (1, 20, 20)

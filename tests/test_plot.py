@@ -246,7 +246,7 @@ def test_a_region_is_drawn_in_one_piece_in_any_convention(west, given):
         np.testing.assert_allclose(ax.collections[0].get_offsets()[:, 0], east)
     other = table.assign(x=east - 360 * (east > 0))
     plot.ellipses(fit, other, ax=ax)
-    plot.values({"lon": east + 720, "lat": table.y}, table.z, ax=ax)
+    plot.values({"site_lon": east + 720, "site_lat": table.y}, table.z, ax=ax)
     plot.correlation(fit, other.loc[3], other, ax=ax)
     assert west - 10 < ax.dataLim.x0 < ax.dataLim.x1 < west + 30
     flat = plot.mean(

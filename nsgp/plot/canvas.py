@@ -43,7 +43,10 @@ def _ticks(ax: Any, places: Places) -> None:
         (ax.xaxis, ax.yaxis), places.points.T, places.zones, strict=False
     ):
         if zone is not None:
+            # In older matplotlib, new units make the axes forget where points and cells lie.
+            limits = ax.dataLim.get_points().copy()
             axis.axis_date(zone)
+            ax.update_datalim(limits)
             _date_ticks(axis, zone)
         else:
             long = (np.abs(column) >= 1e4).any()

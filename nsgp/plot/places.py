@@ -15,7 +15,8 @@ from nsgp.errors import DataWarning, warn
 # Shares of the map's extent within which sites coincide, and are within a pixel.
 _SAME, _PIXEL = 1e-7, 1e-3
 _MOST_COVERED = 0.05  # the share of sites that may be within a pixel of one from another slice
-_LONGITUDE = re.compile(r"(lon|long|lng|longitude)s?(?![a-z])", re.IGNORECASE)
+_LONGITUDE = re.compile(r"(?<![a-z])(decimal)?(lon|long|lng|longitude)s?(?![a-z])", re.IGNORECASE)
+_LATITUDE = re.compile(r"(?<![a-z])(decimal)?(lat|latitude)s?(?![a-z])", re.IGNORECASE)
 
 
 def as_numbers(column: pd.Series) -> tuple[Array, datetime.tzinfo | None]:
@@ -85,10 +86,10 @@ class Places:
 
     def _wrap(self, attrs: Any, ax: Any) -> None:
         (x, y), (longitudes, latitudes) = map(str, self.names), self.points.T
-        named = x.lower().startswith("lon") and y.lower().startswith("lat")
+        named = bool(_LONGITUDE.search(x) and _LATITUDE.search(y))
         sphere = attrs.get("longitude") == x
         self.degrees = (sphere or named) and not (np.abs(latitudes) > 90).any()
-        if not self.degrees or not (sphere or _LONGITUDE.match(x)):
+        if not self.degrees:
             return
         centre = _centre(ax)
         if attrs.get("longitude", x) is None:
