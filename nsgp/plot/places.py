@@ -31,7 +31,7 @@ def as_numbers(column: pd.Series) -> tuple[Array, datetime.tzinfo | None]:
 
 def in_zone(date: Any, zone: datetime.tzinfo) -> pd.Series:
     """One date as a column. Without a zone of its own, it is read as the plot's ticks are."""
-    stamp = pd.Timestamp(date)
+    stamp = pd.Timestamp(str(date) if isinstance(date, np.str_) else date)
     return pd.Series([stamp if stamp.tz else stamp.tz_localize(zone)])
 
 
