@@ -81,6 +81,7 @@ class Model:
             axis_scale,
         )
         self._problem = Problem(table, spec, Provenance())
+        self._problem.notice_oddities()
         # Geometry is done now, so that an impossible size is refused at once.
         _ = self._problem.bound
 
