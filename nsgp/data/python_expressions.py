@@ -13,7 +13,14 @@ import numpy as np
 import pandas as pd
 
 from nsgp.data import operations
-from nsgp.data.expressions import Columns, Expression, as_labels, is_categorical
+from nsgp.data.expressions import (
+    Columns,
+    Expression,
+    NotClosed,
+    as_labels,
+    check_closed,
+    is_categorical,
+)
 from nsgp.data.syntax import Column, Parsed, reads_columns
 
 _OPERATORS = operations.OPERATORS | operations.COMPARISONS
@@ -32,10 +39,15 @@ class PythonExpression(Expression):
     def __init__(self, parsed: Parsed, format1: bool) -> None:
         super().__init__(parsed, format1)
         self.summaries: dict[ast.AST, Any] = {}
+        try:
+            check_closed(self.tree)
+            self.closed = True
+        except NotClosed:
+            self.closed = False
 
     def evaluate(self, columns: Columns) -> Any:
         learning, value = self.learning, super().evaluate(columns)
-        if self._holds_alone(value, columns):
+        if self.closed or self._holds_alone(value, columns):
             return value
         if not learning:
             raise ValueError("its value at one row depends on the other rows")
