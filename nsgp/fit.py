@@ -11,7 +11,8 @@ import pandas as pd
 
 from nsgp.checks import Array, probability, require_memory, whole_number
 from nsgp.component import overrides
-from nsgp.data.sites import Sites, new_sites
+from nsgp.data.new_sites import new_sites
+from nsgp.data.sites import Sites
 from nsgp.errors import ConvergenceWarning, warn
 from nsgp.fields import SLOTS, Fields
 from nsgp.inference.orchestrator import Run, check_draws, continue_run, seed_sequence

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from nsgp.checks import Array, coordinate_array, list_rows, require_rows
 from nsgp.data import dates
 from nsgp.data.columns import (
-    as_frame,
     column_names,
     get_column,
     levels_of,
@@ -21,9 +20,8 @@ from nsgp.data.columns import (
 )
 from nsgp.data.design import Design
 from nsgp.data.formulas import Formula
-from nsgp.data.notices import Survey, crs_of
+from nsgp.data.notices import Survey
 from nsgp.data.space import Space
-from nsgp.errors import DataWarning, warn
 
 
 @dataclass(eq=False)
@@ -167,55 +165,3 @@ def design_of(sites: Sites, formula: str) -> Design:
     """What `formula` learnt from the training sites."""
     sites.design(formula)
     return sites._schema.designs[formula]
-
-
-def new_sites(
-    table: Any, schema: Schema, covariates: set[Any]
-) -> tuple[Sites, Array, pd.DataFrame]:
-    """Return the sites with all their covariates, which rows those are, and all coordinates."""
-    frame, names, survey = as_frame(table), schema.space.columns, schema.survey
-    assert survey is not None
-    places = Sites(frame, schema)
-    clean = pd.DataFrame({name: places.column(name) for name in names}, index=frame.index)
-    crs = crs_of(frame, clean.to_numpy()) if schema.crs else None
-    if schema.space.geometry == "sphere":
-        clean[names[0]] = survey.wrap(places.column(names[0]))
-    for name in (name for name in schema.levels if name in covariates and name not in clean):
-        read = read_numbers if schema.levels[name] is None else read_labels
-        clean[name] = read(get_column(frame, name))
-    gaps = clean.isna()
-    complete = ~gaps.any(axis=1).to_numpy()
-    if not complete.all():
-        columns = ", ".join(repr(name) for name in clean.columns[gaps.any().to_numpy()])
-        warn(
-            f"{(~complete).sum():,} of {len(frame):,} rows get NaN, because values are missing in "
-            f"{columns} ({list_rows(~complete, frame.index)})",
-            DataWarning,
-        )
-    # Format 1 did not record zones.
-    for name in () if schema.format1 else (name for name in clean if name in schema.times):
-        _notice_zones(get_column(frame, name), schema.times[name])
-    sites = Sites(clean := clean[complete], schema)
-    if crs is not None and crs != schema.crs:
-        warn(
-            f"The CRS of {list(names)} is {crs[:80]} here, but was {str(schema.crs)[:80]} in the "
-            "training data. Reproject with to_crs, and compute those columns again",
-            DataWarning,
-        )
-    else:
-        survey.check(clean, sites.scaled)
-    return sites, complete, schema.located(frame)
-
-
-def _notice_zones(column: pd.Series, trained: Any) -> None:
-    times = read_times(column)
-    if times is None or not times.dtype.kind == trained.kind == "M" or times.isna().all():
-        return
-    here, there = dates.zone_of(times.dtype), dates.zone_of(trained)
-    if (here is None) != (there is None) and str(here or there) not in ("UTC", "tzutc()"):
-        warn(
-            f"Column {column.name!r} has {f'the time zone {here}' if here else 'no time zone'} "
-            f"here, but had {there or 'none'} in the training data. Dates without one are taken "
-            "as UTC. Give both their zone, with .dt.tz_localize",
-            DataWarning,
-        )
