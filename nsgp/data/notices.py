@@ -1,6 +1,5 @@
 """Notices for tables that can be read, but probably do not say what was meant."""
 
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,11 +7,9 @@ import pandas as pd
 
 from nsgp.checks import Array, list_rows
 from nsgp.data.missing_codes import notice_codes
-from nsgp.data.space import Space
+from nsgp.data.space import Space, names_latitude, names_longitude
 from nsgp.errors import DataWarning, warn
 
-_LONGITUDE = re.compile(r"(?:.*[\W_]|decimal)?(?:lon|long|lng|longitude)(?:[\W_].*)?", re.I)
-_LATITUDE = re.compile(r"(?:.*[\W_]|decimal)?(?:lat|latitude)(?:[\W_].*)?", re.I)
 # Extrapolation is far beyond this many diagonals of the sites' box, or ranges of a covariate.
 _FAR_SITES, _FAR_COVARIATE = 1.0, 2.0
 _MARGIN = 0.15  # of a range: what lies this near is among the training data
@@ -65,8 +62,8 @@ def notice_axes(
 ) -> None:
     """Check the training coordinates, (n, columns). `times` names those that are dates."""
     names = list(space.columns)
-    longitudes = [name for name in names if _LONGITUDE.fullmatch(str(name))]
-    latitudes = [name for name in names if _LATITUDE.fullmatch(str(name))]
+    longitudes = [name for name in names if names_longitude(name)]
+    latitudes = [name for name in names if names_latitude(name)]
     others = [name for name in names if name not in longitudes + latitudes]
     if space.geometry == "sphere":
         if [*latitudes, *longitudes] == names and latitudes and longitudes:
@@ -167,7 +164,7 @@ class Survey:
                 )
         for name, values, span in zip(names, columns, spans, strict=True):
             turned = span.holds(values - 360) | span.holds(values + 360)
-            if _LONGITUDE.fullmatch(str(name)) and (turned & ~span.holds(values)).any():
+            if names_longitude(name) and (turned & ~span.holds(values)).any():
                 return _notice(
                     f"The longitudes in {name!r} run from {Span.of(values)} here, but from {span} "
                     "in the training data, and do not wrap on the plane. Shift those outside by "

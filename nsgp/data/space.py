@@ -1,5 +1,6 @@
 """The space that sites lie in: the plane (of any dimension) or the sphere."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,18 @@ from nsgp.fields import Fields
 EARTH_RADIUS_KM = 6371.0088
 # Longitudes wrap, as a drifting float's may several times. Larger ones are metres, or codes.
 _LARGEST_LONGITUDE = 5 * 360
+
+
+def _has_word(name: Any, words: str) -> bool:
+    return bool(re.search(rf"(?<![a-z])(decimal)?({words})s?(?![a-z])", str(name).lower()))
+
+
+def names_longitude(name: Any) -> bool:
+    return _has_word(name, "lon|long|lng|longitude")
+
+
+def names_latitude(name: Any) -> bool:
+    return _has_word(name, "lat|latitude")
 
 
 @dataclass(eq=False)

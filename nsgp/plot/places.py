@@ -1,7 +1,6 @@
 """Where sites go on a plot: which coordinates are shown, and in what numbers."""
 
 import datetime
-import re
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,12 @@ import pandas as pd
 from nsgp.checks import Array
 from nsgp.data.columns import read_numbers, read_times
 from nsgp.data.dates import to_days, zone_of
+from nsgp.data.space import names_latitude, names_longitude
 from nsgp.errors import DataWarning, warn
 
 # Shares of the map's extent within which sites coincide, and are within a pixel.
 _SAME, _PIXEL = 1e-7, 1e-3
 _MOST_COVERED = 0.05  # the share of sites that may be within a pixel of one from another slice
-_LONGITUDE = re.compile(r"(?<![a-z])(decimal)?(lon|long|lng|longitude)s?(?![a-z])", re.IGNORECASE)
-_LATITUDE = re.compile(r"(?<![a-z])(decimal)?(lat|latitude)s?(?![a-z])", re.IGNORECASE)
 
 
 def as_numbers(column: pd.Series) -> tuple[Array, datetime.tzinfo | None]:
@@ -86,7 +84,7 @@ class Places:
 
     def _wrap(self, attrs: Any, ax: Any) -> None:
         (x, y), (longitudes, latitudes) = map(str, self.names), self.points.T
-        named = bool(_LONGITUDE.search(x) and _LATITUDE.search(y))
+        named = names_longitude(x) and names_latitude(y)
         sphere = attrs.get("longitude") == x
         self.degrees = (sphere or named) and not (np.abs(latitudes) > 90).any()
         if not self.degrees:
