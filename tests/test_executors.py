@@ -171,6 +171,17 @@ def test_a_build_without_openmp_still_has_workers(monkeypatch):
             assert os.getpid() not in dict(pool.map(lambda _: os.getpid(), [()] * 2)).values()
 
 
+@pytest.mark.parametrize("openmp", [True, False])
+def test_large_data_leave_chains_to_threads_only_with_openmp(local, monkeypatch, openmp):
+    asked = []
+    monkeypatch.setattr(cpu, "has_openmp", lambda: openmp)
+    monkeypatch.setattr("nsgp.inference.orchestrator._THREADED_SITES", 10)
+    monkeypatch.setattr("nsgp.inference.orchestrator._WORTH_SPREADING_SECONDS", -1)
+    monkeypatch.setattr(Pool, "spread", lambda self, tasks, worthwhile: asked.append(worthwhile))
+    tables.sample(local.model, 2, warmup=2, workers=None)
+    assert any(asked) != openmp
+
+
 def test_a_killed_worker_is_survived(local, client):
     pids, killed = client.run(os.getpid), []
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
+from nsgp._ext import cpu
 from nsgp.checks import Array, require_memory, whole_number
 from nsgp.inference.chain import ChainState, Recipe, Segment, Sweeper
 from nsgp.inference.laplace import Laplace, find_laplace
@@ -141,7 +142,7 @@ def continue_run(
 ) -> None:
     """Advance `run` in place until it is finished. It stays whole if this raises."""
     chains, before, began = len(run.segments), sum(run.progress()), time.monotonic()
-    threaded = len(run.recipe.problem.z) >= _THREADED_SITES
+    threaded = cpu.has_openmp() and len(run.recipe.problem.z) >= _THREADED_SITES
     total = chains * run.sweeps
     bar = tqdm(desc="Sampling", total=total, initial=before, unit=" sweeps", disable=not progress)
     with bar, Pool(run.recipe, executor, workers) as pool:
