@@ -25,12 +25,14 @@ def _problem(data: Any, model: Any, trust_formulas: bool) -> Problem:
     spec = Specification(**stored["specification"])
     consistency.check_data(table, spec.coords, stored["memory"])
     try:
-        return Problem(table, spec, Provenance(stored["memory"], trust_formulas))
+        problem = Problem(table, spec, Provenance(dict(stored["memory"]), trust_formulas))
     except UnknownName as error:
         # A process within another may be stored as its bare name.
         raise PluginError(
             f"the file needs a plugin, or a class from @nsgp.register, that is missing: {error}"
         ) from error
+    consistency.check_knots(stored["memory"], problem.provenance.memory)
+    return problem
 
 
 def _run(stored: Any, problem: Problem, walkers: int) -> Run:

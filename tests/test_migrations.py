@@ -1,4 +1,4 @@
-"""Files that release 0.1.0 wrote. Never regenerate them."""
+"""Files that the first release wrote. Never regenerate them."""
 
 from pathlib import Path
 
@@ -50,10 +50,11 @@ def test_a_zone_that_was_lost_keeps_the_instants(text):
 
 
 def test_days_become_the_dates_that_they_were():
-    texts = ["1969-12-31T23:59:59.999999", "2020-02-29T01:02:03.000001", "2900-01-01T00:00:01"]
+    texts = ["1969-12-31T23:59:59.999999", "2020-02-29T01:02:03.000001"]
+    texts += [f"2900-01-01T00:00:0{second}" for second in range(10)]
     dates = np.array(texts, "M8[us]")
     days = dates.view(np.int64) / 1e6 / 86400
-    index = [{"values": np.arange(3)}]
+    index = [{"values": np.arange(len(days))}]
     table, memory = migrated({"x": days, "t": days}, index, {"dates": np.array([0.0, 1.0])})
     assert table.t.dtype == dates.dtype
     np.testing.assert_array_equal(table.t, dates)

@@ -128,6 +128,14 @@ def test_numpy_scalars_and_sets(same):
     same(fitted(anisotropy=anisotropy, smoothness=np.float16(0.7), nugget=np.float64(0.3)))
 
 
+def test_dates_in_columns_and_among_the_knots(same):
+    days = pd.date_range("2300-03-20", periods=20, tz="Europe/Paris", unit="s")
+    table = tables.stations(20).assign(y=days, age=days[::-1] - days[0])
+    knots = nsgp.KnotGP(table[["x", "y"]][::8])
+    fit = tables.laplace(tables.model(table, sd=knots, mean=nsgp.Linear("age")), 4)
+    pd.testing.assert_frame_equal(same(fit).model.data, fit.model.data)
+
+
 @pytest.mark.parametrize("name", ["m/s", "/a//b/", "50%2F"])
 def test_any_name_of_a_parameter(same, name):
     assert f"mean.{name}" in same(fitted(mean=nsgp.register(Slope)([1, 2], name))).draws

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -52,11 +52,22 @@ def check_data(table: pd.DataFrame, coords: Any, memory: Any) -> None:
     """The table was saved clean, so a gap is not a row to be left out."""
     for name, column in table.items():
         _require(not column.isna().any(), f"column {name!r} has missing values")
+        typed = column.dtype == float or column.dtype.kind in "Mm" or column.dtype == "category"
+        _require(typed, f"column {name!r} is {column.dtype}, not doubles, times or categories")
     _require(isinstance(coords, tuple), "its coordinates are not a tuple of names")
     what = f"A model of {len(table):,} sites in {len(coords):,} dimensions"
     require_memory(len(table) * len(coords) ** 2, what, "The file may be damaged.")
     named = isinstance(memory, dict) and all(isinstance(key, str) for key in memory)
     _require(named, "its memory is not a set of named values")
+    for key, value in memory.items():
+        doubles = isinstance(value, np.ndarray) and value.dtype == float
+        _require(doubles or isinstance(value, str), f"its {key!r} is neither doubles nor text")
+
+
+def check_knots(stored: Collection[str], memory: Collection[str]) -> None:
+    """Knots that were placed again need not be those that the weights were drawn for."""
+    lost = [key for key in memory if key.endswith(".knots") and key not in stored]
+    _require(not lost, f"it lacks {lost}")
 
 
 def _check_support(layout: Layout, name: str, draws: Array) -> None:

@@ -109,7 +109,9 @@ def _array(plain: Plain, key: str, kinds: str) -> Array:
 
 
 def _ticks(plain: Plain, key: str) -> Array:
-    return _array(plain, key, "i").astype(np.int64, copy=False)
+    if (ticks := _array(plain, key, "i")).dtype != np.int64:
+        raise FileFormatError(f"a table's {key} are {ticks.dtype}, not int64")
+    return ticks
 
 
 def _codes(plain: Plain) -> tuple[Array, pd.Index]:
