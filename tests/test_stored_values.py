@@ -66,6 +66,9 @@ def clock(times):
 @pytest.mark.parametrize("zone", ZONES)
 @pytest.mark.parametrize(("unit", "year"), [("ns", 2020), ("s", 2300), ("ms", 1850)])
 def test_every_zone_keeps_its_local_times(zone, unit, year):
+    summer = tz.tzfile(sydney()).dst(dt.datetime(2300, 1, 1))
+    if "no name" in zone and year > 2037 and not summer:
+        pytest.skip("this dateutil reads a zone only up to 2037")
     utc = np.datetime64(f"{year}-01-01", unit) + np.arange(400) * np.timedelta64(23, "h")
     utc += np.timedelta64(1, unit)
     utc[7] = "NaT"
@@ -92,6 +95,12 @@ def test_local_times_outlast_a_change_of_the_database(key):
     utc = times.tz_convert(None).to_numpy()
     zone = zones.from_plain(zones.to_plain(times.tz, utc) | {"key": key}, utc)
     assert clock(times.tz_convert(zone)) == clock(times)
+
+
+def test_a_zone_is_sought_only_in_the_database(tmp_path):
+    (path := tmp_path / "zone").write_bytes(sydney().read())
+    for key in (str(path), f"dateutil/{path}", "../" * 9 + str(path)):
+        assert not list(zones.named({"library": "dateutil", "key": key}))
 
 
 DAYS = pd.date_range("2020-01-30", periods=4)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from nsgp.checks import Array
-from nsgp.errors import FileFormatError
+from nsgp.errors import DataWarning, FileFormatError, warn
 
 # No dots and no leading slash, so a key cannot lead out of the time zone database.
 _KEY = re.compile(r"[A-Za-z][\w+-]{0,31}(?:/[A-Za-z][\w+-]{0,31}){0,2}", re.ASCII)
@@ -140,4 +140,11 @@ def from_plain(plain: dict[str, Any], times: Array) -> datetime.tzinfo:
     for zone in named(plain):
         if np.array_equal(_offsets(zone, seconds), expected):
             return zone
-    return _recorded(changes, offsets) if changes else fixed(offsets[0], None)
+    zone = _recorded(changes, offsets) if changes else fixed(offsets[0], None)
+    if not np.array_equal(_offsets(zone, seconds), expected):
+        warn(
+            "Dates in a time zone with no name keep their instants, but not all their local times: "
+            "this python-dateutil knows only the years 1902 to 2037. Upgrade it",
+            DataWarning,
+        )
+    return zone
