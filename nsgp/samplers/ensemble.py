@@ -21,6 +21,7 @@ class Ensemble(Sampler):
 
     Args:
         walkers: At least twice the block's size. By default two more than that, and at least 8.
+            emcee's `KDEMove` needs those two, and `WalkMove(s)` needs 2 s.
         moves: "stretch", "de" (differential evolution), one of emcee's red-blue moves, or a list
             of any of those or of (move, weight) pairs.
     """
@@ -37,12 +38,14 @@ class Ensemble(Sampler):
 
     def walker_count(self, size: int) -> int:
         least = max(2 * size, *(2 * move.nsplits for move in self.moves))
+        default = max(least + 2, 8)
+        least = max(least, *(_least_walkers(move, size) for move in self.moves))
         if self.walkers is None:
-            return max(least + 2, 8)
+            return max(default, least)
         if self.walkers < least:
             raise ValueError(
-                f"Ensemble needs at least {least} walkers for a block of {size} parameters, "
-                f"but has {self.walkers}; add walkers or use a smaller block"
+                f"Ensemble needs at least {least} walkers for a block of {size} parameters "
+                f"with these moves, but has {self.walkers}; add walkers or use a smaller block"
             )
         return self.walkers
 
@@ -65,7 +68,13 @@ class Ensemble(Sampler):
         for group in range(move.nsplits):
             moving = np.flatnonzero(groups == group).tolist()
             others = [points[groups == other] for other in range(move.nsplits) if other != group]
-            proposals, factors = move.get_proposal(points[moving], others, legacy)
+            try:
+                proposals, factors = move.get_proposal(points[moving], others, legacy)
+            except np.linalg.LinAlgError:
+                if not _is_kde(move):
+                    raise
+                # The others lie in a plane. That does not depend on these, so they may stay put.
+                proposals, factors = points[moving], np.full(len(moving), -np.inf)
             for walker, proposal, factor in zip(moving, proposals, factors, strict=True):
                 density = targets[walker].log_density
                 accepted = accept(factor - density(points[walker]) + density(proposal), rng)
@@ -73,6 +82,28 @@ class Ensemble(Sampler):
                 if accepted:
                     points[walker] = proposal
         return points
+
+
+def _is_kde(move: Any) -> bool:
+    import emcee
+
+    return isinstance(move, emcee.moves.KDEMove)
+
+
+def _least_walkers(move: Any, size: int) -> int:
+    """Enough that the walkers outside the largest group can make a proposal."""
+    import emcee
+
+    name, others = type(move).__name__, size + 1 if _is_kde(move) else 2
+    if move.nsplits < 2:
+        raise ValueError(f"{name} needs nsplits of at least 2, so that some walkers stand still")
+    if isinstance(move, emcee.moves.WalkMove) and move.s is not None:
+        others = whole_number(move.s, f"s, the number of walkers that guide a {name},", 2)
+    if isinstance(move, emcee.moves.StretchMove) and (not 0 < move.a < np.inf or move.a == 1):
+        raise ValueError(f"{name} needs a stretch a above 1 to move the walkers, not {move.a!r}")
+    if isinstance(move, emcee.moves.DEMove) and move.gamma0 == 0:
+        raise ValueError(f"{name} needs a gamma0 other than 0 to move the walkers")
+    return -(-others * move.nsplits // (move.nsplits - 1))
 
 
 def _move(move: Any) -> Any:

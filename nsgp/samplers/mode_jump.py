@@ -44,6 +44,8 @@ class ModeJump(Sampler):
     def start(self, x: Array, covariance: Array, warmup: int) -> State:
         check_entries(self.mirrored, len(x), "mirrored")
         check_entries(self.leading, len(x), "leading")
+        if len({i % len(x) for i in self.leading}) < len(self.leading):
+            raise ValueError(f"leading must list each entry once, not {self.leading!r}")
         empty = np.empty((0, len(x)))
         return {"mixture": None, "points": empty, "moves": empty, "last": x, "acceptance": 1.0}
 
@@ -85,6 +87,8 @@ class ModeJump(Sampler):
             if useful and self.leading:
                 centred = state["points"] - state["points"].mean(axis=0)
                 state["regression"] = np.linalg.lstsq(centred[:, self.leading], centred)[0]
+                # The proposal's density needs this exactly, which a fit of low rank would not give.
+                state["regression"][:, self.leading] = np.eye(size)
         if iteration + 1 == warmup:
             state["points"] = state["moves"] = np.empty((0, len(x)))
 
