@@ -1,5 +1,7 @@
-"""What `target_accept` does to a plan."""
+"""What `target_accept` does to a plan, and which plans are refused."""
 
+import emcee
+import numpy as np
 import pytest
 import tables
 
@@ -42,3 +44,59 @@ def test_target_accept_is_never_ignored(problem):
     for bad in (0, 1, 95, float("nan"), "high"):
         with pytest.raises((TypeError, ValueError), match="target_accept must"):
             make_plan(problem, None, bad)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "cause"),
+    [
+        ({}, {"nugget": 0.3}, "never updates nugget"),
+        ({"nugget": 0.3}, {}, "unknown entry nugget"),
+        ({"mean": nsgp.Constant(nsgp.Uniform(0, 5))}, {}, "cannot integrate out mean"),
+    ],
+)
+def test_another_models_plan_must_fit(ours, theirs, cause):
+    with pytest.raises(ValueError, match=cause):
+        tables.model(**ours).plan(tables.model(**theirs).plan())
+
+
+@pytest.mark.parametrize(
+    ("move", "least"),
+    [
+        (emcee.moves.KDEMove(), 8),
+        (emcee.moves.KDEMove(nsplits=3), 6),
+        (emcee.moves.WalkMove(5), 10),
+        (emcee.moves.WalkMove(5, nsplits=3), 8),
+        (emcee.moves.DEMove(), 6),
+    ],
+)
+def test_each_move_runs_with_the_fewest_walkers_allowed(move, least):
+    with pytest.raises(ValueError, match=f"at least {least} walkers"):
+        nsgp.Ensemble(least - 1, move).walker_count(3)
+    assert nsgp.Ensemble(moves=move).walker_count(3) == max(least, 8)
+    sampler, rng = nsgp.Ensemble(least, move), np.random.default_rng(0)
+    points = start = rng.normal(size=(sampler.walker_count(3), 3))
+    targets, states = [nsgp.Target(lambda x: -x @ x / 2)] * least, [{}] * least
+    for _ in range(10):
+        points = sampler.step_walkers(targets, points, states, rng)
+    assert np.mean(points != start) > 0.3
+    # Walkers can start at one point, the mode, until another sampler parts them.
+    assert not sampler.step_walkers(targets, 0 * start, states, rng).any()
+
+
+@pytest.mark.parametrize(
+    ("move", "cause"),
+    [
+        (emcee.moves.StretchMove(nsplits=1), "nsplits"),
+        (emcee.moves.StretchMove(1.0), "stretch"),
+        (emcee.moves.WalkMove(1), "at least 2"),
+        (emcee.moves.DEMove(gamma0=0), "gamma0"),
+    ],
+)
+def test_a_move_that_cannot_move_is_refused(move, cause):
+    with pytest.raises(ValueError, match=cause):
+        nsgp.Ensemble(moves=move).walker_count(3)
+
+
+def test_a_leading_entry_cannot_jump_twice():
+    with pytest.raises(ValueError, match="each entry once"):
+        nsgp.ModeJump(leading=[1, -1]).start(np.zeros(2), np.eye(2), 10)

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsgp.checks import Array
+from nsgp.errors import ConvergenceWarning, warn
 from nsgp.inference.laplace import Laplace
+from nsgp.inference.leaves import all_nodes
 from nsgp.inference.paths import PATHS
 from nsgp.inference.plan import Plan
 from nsgp.inference.posterior import Posterior
@@ -28,6 +30,21 @@ class Recipe:
     laplace: dict[str, Array]
     warmup: int
     thin: int
+
+    def __post_init__(self) -> None:
+        # Runs saved without `leaves` carried shared weights along twice, or with the wrong density.
+        if "leaves" in self.laplace or all(u.path != "transported" for u in self.plan.updates):
+            return
+        nodes = [n for n in all_nodes(self.problem) if not n.children and not n.process.matrix]
+        uses = [name for node in nodes for name in node.names.values()]
+        for name, parameter in self.problem.layout.parameters.items():
+            if parameter.latent and uses.count(name) > 1:
+                warn(
+                    f"This run was begun by an earlier nsgp, whose default plan was wrong for "
+                    f"shared latent weights such as {name}. Further draws are right, but those "
+                    "made then are biased: sample afresh with fit.model.sample()",
+                    ConvergenceWarning,
+                )
 
 
 class Segment(NamedTuple):
@@ -78,7 +95,7 @@ class Sweeper:
                 x[walker] = charts[walker].move(y)
                 if state["sweeps"] < warmup:
                     update.sampler.adapt(y, own[walker], state["sweeps"], warmup)
-        self.density.flip(x[0], rng)
+        self.density.flip(x, rng)
         state["flipped"] = self.density.flipped
         state["sweeps"] += 1
 
@@ -86,7 +103,7 @@ class Sweeper:
         posterior, x = self.posterior, [self.density.parameters(row) for row in state["x"]]
         record: dict[str, Any] = {"failures": np.full(len(x), state.pop("failures", 0) / len(x))}
         record["lp"] = [posterior.log_density(row) for row in x]
-        record["u"] = [posterior.complete(row, rng, row) for row in x]
+        record["u"] = [posterior.complete(row, rng) for row in x]
         if posterior.problem.bounds:
             record["bound_excess"] = [posterior.excess(row) for row in x]
         for number, own in enumerate(state["samplers"]):

@@ -7,7 +7,9 @@ import numpy as np
 from scipy import linalg, optimize
 
 from nsgp.checks import Array
-from nsgp.inference.posterior import Posterior
+from nsgp.inference.emulator import emulate
+from nsgp.inference.leaves import declared_leaves, nudged
+from nsgp.inference.posterior import MeanGiven, Posterior
 from nsgp.inference.surrogate import Hierarchy, Surrogate, positive_root
 from nsgp.samplers.base import Relaxed
 
@@ -18,7 +20,11 @@ _SINGLE_START_SITES = 20_000
 # With more sites than that, a poor start's gradient is so steep that one step can land on a far
 # ridge. Each climb then moves no parameter by more than this many of its scales.
 _TRUST_RADIUS = 2.0
-_CHECKED_SITES = 5_000_000
+# Up to this many sites a likelihood takes milliseconds, so an emulator has nothing to save.
+_CHEAP_SITES = 5000
+_TRIALS = 32  # draws at which an emulator must agree with the likelihood
+# A start is taken for a saddle where an effect or a move is this small, beside an ordinary one.
+_VANISHING = 1e-6
 _ROUNDS = 15
 _TOLERANCE = 0.05  # in log density
 
@@ -36,7 +42,10 @@ class Laplace:
         self.posterior, self.arrays = posterior, arrays
         self.mode, self.precision = arrays["mode"], arrays["precision"]
         self.hyper_root = arrays["hyper_root"]
-        self.hierarchy = Hierarchy(posterior)
+        split = (
+            arrays if "leaves" in arrays else declared_leaves(posterior.problem, posterior.layout)
+        )
+        self.hierarchy = Hierarchy(posterior, split)
         self.surrogate = Surrogate(
             self.hierarchy, arrays["origin"], arrays["slope"], arrays["root"]
         )
@@ -68,16 +77,38 @@ class Laplace:
         return 0.5 * float((conditional.whiten(self.mode[self.hierarchy.inner]) ** 2).sum())
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
-        """Return whole vectors u, (count, size), with the integrated mean drawn for each."""
+        """Return whole vectors u, (count, size). A larger `count` only adds rows."""
         posterior, out = self.posterior, []
-        # With many sites the mean's conditional costs too much to redo, and barely varies.
-        each = len(posterior.problem.z) * count <= _CHECKED_SITES
+        emulator = self._emulator() if len(posterior.problem.z) > _CHEAP_SITES else None
         for _ in range(count):
             x = self.draw(rng)
-            while each and posterior.log_density(x) == -math.inf:
+            while not emulator and posterior.log_density(x) == -math.inf:
                 x = (x + self.mode) / 2
-            out.append(posterior.complete(x, rng, x if each else self.mode))
+            out.append(posterior.complete(x, rng, emulator(x) if emulator else None))
         return np.array(out)
+
+    def _emulator(self) -> Callable[[Array], MeanGiven] | None:
+        """The integrated mean's conditional as a cheap function of x, if there is a good one."""
+        h, surrogate = self.hierarchy, self.surrogate
+
+        def whiten(x: Array) -> Array:
+            conditional = surrogate.conditional(x) or surrogate.conditional(self.mode)
+            assert conditional is not None
+            hyper = np.linalg.solve(self.hyper_root, (x - self.mode)[h.hyper])
+            return np.concatenate([hyper, conditional.whiten(x[h.inner])])
+
+        def exact(white: Array) -> MeanGiven | None:
+            x, (hyper, inner) = self.mode.copy(), np.split(white, [len(h.hyper)])
+            x[h.hyper] += self.hyper_root @ hyper
+            if (conditional := surrogate.conditional(x)) is None:
+                return None
+            x[h.inner] = conditional.color(inner)
+            return self.posterior.mean_given(x, bounded=False)
+
+        rng = np.random.default_rng(0)
+        trials = np.array([whiten(self.draw(rng)) for _ in range(_TRIALS)])
+        rule = emulate(exact, trials)
+        return None if rule is None else lambda x: rule(whiten(x))
 
 
 class _Search:
@@ -145,10 +176,25 @@ class _Search:
             )
         return best
 
+    def declared_start(self) -> Array:
+        """The initial values, unless they give weights no effect, as an amplitude of zero does."""
+        h, layout = self.hierarchy, self.posterior.layout
+        x = layout.initial()
+        near = nudged(layout, x)
+        for leaf in h.leaves:
+            hyper = np.intersect1d(layout.indices(leaf.names), h.hyper)
+            for name in leaf.latent:
+                with np.errstate(all="ignore"):
+                    here, there = (leaf.basis(layout.constrain(y), name) for y in (x, near))
+                sizes = np.abs(there).max(axis=0)
+                acting = sizes > _VANISHING * sizes.max(initial=0)
+                if np.any(acting & (np.abs(here).max(axis=0) < _VANISHING * sizes)):
+                    x[hyper] = near[hyper]
+        return x
+
     def feasible_start(self) -> Array:
         """The declared start; failing that, other points until a factorisation succeeds."""
-        layout, rng = self.posterior.layout, np.random.default_rng(0)
-        start = layout.initial()
+        start, rng = self.declared_start(), np.random.default_rng(0)
         for attempt in range(300):
             x = start + attempt / 30 * self.posterior.scales * rng.standard_normal(len(start))
             if self.objective(x)[0] > -math.inf:
@@ -163,7 +209,14 @@ class _Search:
         curvature = positive_root(self.information(x)[np.ix_(inner, inner)])
         upper = linalg.cholesky(curvature.T @ curvature + np.diag(scales[inner] ** -2.0))
         if self.large:
-            return self.climb(x, upper, 60)[0]
+            y, reached = self.climb(x, upper, 60)
+            stuck = inner[np.abs(y - x)[inner] < _VANISHING * scales[inner]]
+            if len(stuck):
+                other = y.copy()
+                other[stuck] = nudged(self.posterior.layout, y)[stuck]
+                other, value = self.climb(other, upper, 60)
+                return other if value > reached else y
+            return y
         results = []
         for attempt in range(_STARTS):
             y = x.copy()
@@ -246,4 +299,4 @@ def find_laplace(
     root = positive_root(information)
     arrays = {"mode": x, "precision": root.T @ root + np.eye(len(x))}
     arrays["hyper_root"] = search.hyper_root(x, surrogate)
-    return Laplace(posterior, arrays | surrogate.arrays)
+    return Laplace(posterior, arrays | surrogate.arrays | h.arrays)

@@ -61,6 +61,12 @@ class Layout:
                 gradient[where] = prior._pull_back(part, values[name], cotangents[name]).ravel()
         return gradient
 
+    def standardize(self, name: str, design: Array) -> Array:
+        """Turn derivatives (n, size) in a parameter with a normal prior into ones in its u."""
+        zero, count = np.zeros(self.shapes[name]), len(design)
+        rows = np.reshape(design, (count, *zero.shape))
+        return self.parameters[name].prior._pull_back(zero, zero, rows).reshape(count, -1)
+
     def check_values(self, values: Values) -> dict[str, Any]:
         """Return some parameters' natural values as arrays of the right shapes."""
         checked = {}

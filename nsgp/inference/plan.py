@@ -13,7 +13,7 @@ from nsgp.checks import Array, probability, suggest
 from nsgp.inference.layout import Layout
 from nsgp.inference.posterior import Posterior, integrable_mean
 from nsgp.inference.problem import Problem
-from nsgp.inference.reflection import find_reflection
+from nsgp.inference.reflection import find_reflections
 from nsgp.inference.surrogate import Hierarchy
 from nsgp.registry import resolve
 from nsgp.samplers.base import Sampler
@@ -60,7 +60,8 @@ class Plan:
         updates: The steps.
         integrated: The name of the mean's parameter, if it is integrated out and drawn exactly.
         walkers: Copies of the state in each chain; more than 1 with `Ensemble`.
-        reflect: Whether each sweep proposes the anisotropy's `reflection`.
+        reflect: Whether each sweep proposes the anisotropy's `reflection`, and the other sign of
+            a `mirrored` parameter whose normal prior is not centred on zero.
     """
 
     updates: tuple[Update, ...]
@@ -78,7 +79,9 @@ class Plan:
             ]
             lines.append(f"  {update.sampler!r}: {', '.join(parts)}{_NOTES[update.path]}")
         if self.reflect:
-            lines.append("  A proposal to relabel the anisotropy's components")
+            lines.append(
+                "  A proposal to relabel the anisotropy's components, or to reverse a sign"
+            )
         if self.integrated:
             lines.append(f"  Integrated out, then drawn exactly: {self.integrated}")
         return "\n".join(lines)
@@ -137,11 +140,25 @@ def _assignments(samplers: Any) -> Iterator[tuple[Any, Any]]:
 def make_plan(problem: Problem, samplers: Any, target_accept: float | None = None) -> Plan:
     """`target_accept` tunes each NUTS that the caller did not construct."""
     if isinstance(samplers, Plan):
+        _check_ready(problem, samplers)
         plan, given = samplers, [update.sampler for update in samplers.updates]
     else:
         pairs = list(_assignments(samplers))
         plan, given = _complete(problem, pairs), [sampler for _, sampler in pairs]
     return plan if target_accept is None else _retune(plan, given, target_accept)
+
+
+def _check_ready(problem: Problem, plan: Plan) -> None:
+    """Another model's plan could leave entries at their starting values, without a word."""
+    advice = "give this model the samplers themselves rather than another model's plan"
+    if plan.integrated not in (None, integrable_mean(problem)):
+        raise ValueError(f"this model cannot integrate out {plan.integrated}; {advice}")
+    every = problem.layout.parameters
+    layout = Layout({name: p for name, p in every.items() if name != plan.integrated})
+    updated = {entry for update in plan.updates for entry in update.entries}
+    if odd := sorted(updated.symmetric_difference(layout.entry_names())):
+        fault = "updates the unknown entry" if odd[0] in updated else "never updates"
+        raise ValueError(f"the plan {fault} {odd[0]}; {advice}")
 
 
 def _retune(plan: Plan, given: Sequence[Any], target_accept: float) -> Plan:
@@ -181,7 +198,7 @@ def _complete(problem: Problem, pairs: Sequence[tuple[Any, Any]]) -> Plan:
         integrated = None
     posterior = Posterior(problem, integrated)
     if not assigned:
-        reflect = find_reflection(posterior) is not None
+        reflect = bool(find_reflections(posterior))
         return Plan(tuple(_default_updates(posterior)), integrated, 1, reflect)
     entries = posterior.layout.entry_names()
     free = np.flatnonzero([entry not in assigned for entry in entries])
@@ -211,7 +228,7 @@ def _basic_updates(
 def _jumps(layout: Layout, h: Hierarchy, angular: Array) -> Iterator[Update]:
     """Jumps between modes: of each vector of coefficients, or of all if a sign is free."""
     signless = layout.indices(name for name, p in layout.parameters.items() if p.mirrored)
-    if len(signless) and len(h.rest) <= _LARGEST_JUMP_BLOCK:
+    if np.isin(signless, h.rest).any() and len(h.rest) <= _LARGEST_JUMP_BLOCK:
         sampler = ModeJump(mirrored=np.flatnonzero(np.isin(h.rest, signless)).tolist())
         yield _update(layout, sampler, h.rest, "followed" if h.leaves else "plain")
         return

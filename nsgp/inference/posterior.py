@@ -24,12 +24,20 @@ from nsgp.spatial.matern import LARGEST_SMOOTHNESS
 
 _DIFFERENCE = 1e-4
 _REMEMBERED = 128
+_LINEARITY = 1e-7  # relative to the field: more than rounding
+
+
+class MeanGiven(NamedTuple):
+    """The integrated mean's u is N(mean, root @ root.T), where `root` is upper triangular."""
+
+    mean: Array
+    root: Array
 
 
 class _Likelihood(NamedTuple):
     value: float
     gradient: Fields | None = None
-    mean: tuple[Array, Array] | None = None  # the mean's u is N(first, second @ second')
+    mean: MeanGiven = MeanGiven(np.empty(0), np.empty((0, 0)))
 
 
 _FAILED, _OUTSIDE = _Likelihood(-math.inf), _Likelihood(-math.inf)
@@ -40,11 +48,17 @@ def integrable_mean(problem: Problem) -> str | None:
     root = problem.roots["mean"]
     if len(root.depends) != 1 or root.children or not isinstance(problem.bound, GaussianBound):
         return None
-    name, process = root.depends[0], root.process
+    name, process, layout = root.depends[0], root.process, problem.layout
     linear = defined_together(process, "evaluate", "linear")
-    if linear and isinstance(problem.layout.parameters[name].prior, Normal):
-        return name if process.linear(problem.sites) is not None else None
-    return None
+    if not linear or not isinstance(layout.parameters[name].prior, Normal):
+        return None
+    if (design := process.linear(problem.sites)) is None:
+        return None
+    # A subclass can change the field through any method that `evaluate` calls.
+    values = layout.constrain(np.random.default_rng(0).normal(0, 2, layout.size))
+    field = Evaluator(problem.roots, problem.sites).field(root, values)
+    error = np.abs(design @ np.ravel(values[name]) - field).max()
+    return name if error <= _LINEARITY * np.abs(field).max() else None
 
 
 class Posterior:
@@ -68,10 +82,10 @@ class Posterior:
         if integrated is not None:
             design = problem.roots["mean"].process.linear(problem.sites)
             assert design is not None
-            prior, zero = every[integrated].prior, np.zeros(design.shape[1])
-            factor = prior._pull_back(zero, zero, np.eye(len(zero)))
-            residual = problem.z - design @ prior._constrain(zero)
-            self._columns = np.ascontiguousarray(np.column_stack([residual, design @ factor]))
+            centre = problem.layout.constrain(np.zeros(problem.layout.size))[integrated]
+            residual = problem.z - design @ np.ravel(centre)
+            columns = [residual, problem.layout.standardize(integrated, design)]
+            self._columns = np.ascontiguousarray(np.column_stack(columns))
 
     def _remember(self, key: Any, compute: Callable[[], Any]) -> Any:
         if key not in self._recent:
@@ -208,14 +222,18 @@ class Posterior:
         step[i] = _DIFFERENCE * self.scales[i]
         return (function(x + step) - function(x - step)) / (2 * step[i])
 
-    def complete(self, x: Array, rng: np.random.Generator, given: Array) -> Array:
-        """Return the whole vector u, with the integrated mean drawn conditionally on `given`."""
+    def mean_given(self, x: Array, bounded: bool = True) -> MeanGiven | None:
+        """The integrated mean's conditional, empty without one; None where x has no density."""
+        result = self._evaluate(x, bounded)
+        return result.mean if result.value > -math.inf else None
+
+    def complete(self, x: Array, rng: np.random.Generator, given: MeanGiven | None = None) -> Array:
+        """Return the whole vector u, with the integrated mean drawn from its conditional."""
         if self.integrated is None:
             return x.copy()
-        conditional = self._evaluate(given).mean
-        assert conditional is not None
-        mean, root = conditional
-        draw = mean + root @ rng.standard_normal(len(mean))
+        given = given or self.mean_given(x)
+        assert given is not None
+        draw = given.mean + given.root @ rng.standard_normal(len(given.mean))
         return np.insert(x, self.problem.layout.slices[self.integrated].start, draw)
 
 
@@ -234,10 +252,10 @@ def _integrate(bound: GaussianBound, columns: Array, fields: Fields, gradient: b
     log_det = factor.log_det + 2 * np.log(upper.diagonal()).sum()
     value, mean = bound._value(log_det, gram[0, 0] - white @ white), root @ white
     if not gradient or value == -math.inf:
-        return _Likelihood(value, None, (mean, root))
+        return _Likelihood(value, None, MeanGiven(mean, root))
     transform = np.eye(len(gram))
     transform[1:, 0], transform[1:, 1:] = -mean, root
-    return _Likelihood(value, factor.gradient(transform), (mean, root))
+    return _Likelihood(value, factor.gradient(transform), MeanGiven(mean, root))
 
 
 def _possible(fields: Fields) -> bool:

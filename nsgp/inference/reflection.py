@@ -1,24 +1,51 @@
-"""Moving between two labellings that give nearly the same fields.
+"""Moving between labellings, or signs, that give nearly the same fields.
 
-A chain keeps a flag and a vector x in a fixed orientation; the parameters are x or its
-reflection. Flipping the flag is a Metropolis move, and the samplers, which see only x, keep
-their tuning across it.
+A chain keeps a flag for each reflection and a vector x in a fixed orientation; the parameters are
+x after the flagged reflections. Each keeps volume, so flipping a flag is a Metropolis move, and
+the samplers, which see only x, keep their tuning across it.
 """
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from nsgp.checks import Array
+from nsgp.inference.leaves import nudged
 from nsgp.inference.posterior import Posterior
+from nsgp.inference.tree import same_field
+from nsgp.priors import Normal
 from nsgp.samplers.base import Relaxed, accept
 
 
-def find_reflection(posterior: Posterior) -> tuple[Array, Array] | None:
-    """The anisotropy's reflection as x -> signs * x[order], if its children allow one."""
+class Reflection(NamedTuple):
+    """x -> signs * x[order] + shift, which is its own inverse."""
+
+    order: Array
+    signs: Array
+    shift: Array | float = 0.0
+
+    def turn(self, vector: Array) -> Array:
+        return self.signs * vector[self.order]
+
+
+def find_reflections(posterior: Posterior) -> list[Reflection]:
+    """In the order of a saved chain's flags."""
+    relabelling = _relabelling(posterior)
+    return [*([] if relabelling is None else [relabelling]), *_mirrors(posterior)]
+
+
+def _relabelling(posterior: Posterior) -> Reflection | None:
+    """The anisotropy's `reflection`, if its children allow one."""
     root, layout = posterior.problem.roots["anisotropy"], posterior.layout
     order, signs = np.arange(layout.size), np.ones(layout.size)
     for key, (source, sign) in root.process.reflection().items():
+        # A subclass may inherit a reflection of children that it does not have.
+        if not {key, source} <= root.children.keys() or sign not in (1, -1):
+            return None
         child, other = root.children[key], root.children[source]
-        if repr(child.process) != repr(other.process) or not child.depends:
+        shapes, others = ([layout.shapes[name] for name in x.depends] for x in (child, other))
+        if repr(child.process) != repr(other.process) or not shapes or shapes != others:
             return None
         for name, origin in zip(child.depends, other.depends, strict=True):
             order[layout.slices[name]] = layout.indices([origin])
@@ -27,39 +54,82 @@ def find_reflection(posterior: Posterior) -> tuple[Array, Array] | None:
                 signs[layout.slices[name]] = sign
     identity = np.arange(layout.size)
     involution = np.array_equal(order[order], identity) and np.array_equal(signs[order], signs)
-    return (
-        (order, signs) if involution and (np.any(order != identity) or np.any(signs < 0)) else None
-    )
+    changes = np.any(order != identity) or np.any(signs < 0)
+    return Reflection(order, signs) if involution and changes else None
+
+
+def _mirrors(posterior: Posterior) -> Iterator[Reflection]:
+    """Changes of sign that the data cannot see but the prior can, so that both signs count."""
+    problem, layout = posterior.problem, posterior.layout
+    centre = layout.constrain(np.zeros(layout.size))
+    normal = [name for name, p in layout.parameters.items() if isinstance(p.prior, Normal)]
+    for name in (name for name in normal if layout.parameters[name].mirrored):
+        if not np.any(centre[name]):
+            continue
+        root = next(root for root in problem.roots.values() if name in root.depends)
+        owners = [node for node in root.walk() if name in node.names.values()]
+        weights = [w for node in owners for part in node.walk() for w in part.latent if w in normal]
+        x = nudged(layout, layout.initial())
+        # An amplitude's sign is free only together with its weights'.
+        for names in ([name], [name, *weights]):
+            signs = np.ones(layout.size)
+            signs[layout.indices(names)] = -1
+            shift = layout.unconstrain({each: -centre[each] for each in names})
+            if same_field(root, problem.sites, [map(layout.constrain, (x, signs * x + shift))]):
+                yield Reflection(np.arange(layout.size), signs, shift)
+                break
 
 
 class Oriented:
-    """The posterior as a function of x, for the current flag."""
+    """The posterior as a function of x, for the current flags: the bits of `flipped`."""
 
     def __init__(self, posterior: Posterior, reflect: bool) -> None:
-        self.posterior, self.flipped = posterior, False
-        self.reflection = find_reflection(posterior) if reflect else None
+        self.posterior, self.flipped = posterior, 0
+        self.reflections = find_reflections(posterior) if reflect else []
+        self._names = np.empty(posterior.size, dtype=object)
+        for name, where in posterior.layout.slices.items():
+            self._names[where] = name
+
+    def _flagged(self) -> list[Reflection]:
+        return [each for bit, each in enumerate(self.reflections) if self.flipped >> bit & 1]
 
     def parameters(self, x: Array) -> Array:
-        if self.reflection is None or not self.flipped:
-            return x
-        return self.reflection[1] * x[self.reflection[0]]
+        for reflection in self._flagged():
+            x = reflection.turn(x) + reflection.shift
+        return x
+
+    def _pull_back(self, gradient: Array) -> Array:
+        for reflection in reversed(self._flagged()):
+            gradient = reflection.turn(gradient)
+        return gradient
+
+    def _wanted(self, wanted: frozenset[str]) -> frozenset[str]:
+        """The parameters whose values come from the `wanted` parts of x."""
+        for reflection in self._flagged():
+            wanted = frozenset(
+                name
+                for name, where in self.posterior.layout.slices.items()
+                if not wanted.isdisjoint(self._names[reflection.order[where]])
+            )
+        return wanted
 
     def log_density(self, x: Array) -> float:
         return self.posterior.log_density(self.parameters(x))
 
     def relaxed(self, x: Array, wanted: frozenset[str]) -> Relaxed:
-        value, gradient, violation, normal = self.posterior.relaxed(self.parameters(x), wanted)
-        normal = None if normal is None else self.parameters(normal)
-        return Relaxed(value, self.parameters(gradient), violation, normal)
+        result = self.posterior.relaxed(self.parameters(x), self._wanted(wanted))
+        normal = None if result.normal is None else self._pull_back(result.normal)
+        return Relaxed(result.value, self._pull_back(result.gradient), result.violation, normal)
 
     def wall(self, x: Array, wanted: frozenset[str]) -> Array | None:
-        normal = self.posterior.wall(self.parameters(x), wanted)
-        return None if normal is None else self.parameters(normal)
+        normal = self.posterior.wall(self.parameters(x), self._wanted(wanted))
+        return None if normal is None else self._pull_back(normal)
 
-    def flip(self, x: Array, rng: np.random.Generator) -> None:
-        if self.reflection is not None:
-            current = self.log_density(x)
-            self.flipped = not self.flipped
+    def flip(self, walkers: Array, rng: np.random.Generator) -> None:
+        """Update each flag, which all of a chain's `walkers`, (walker, size), share."""
+        for bit in range(len(self.reflections)):
+            current = sum(map(self.log_density, walkers))
+            self.flipped ^= 1 << bit
             # Barker's rule, since Metropolis would alternate strictly at an exact symmetry.
-            if not accept(-np.logaddexp(0, current - self.log_density(x)), rng):
-                self.flipped = not self.flipped
+            if not accept(-np.logaddexp(0, current - sum(map(self.log_density, walkers))), rng):
+                self.flipped ^= 1 << bit

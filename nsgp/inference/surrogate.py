@@ -13,9 +13,10 @@ import numpy as np
 from scipy import linalg
 
 from nsgp.checks import Array
+from nsgp.inference.leaves import Leaf, all_nodes, find_leaves, linked
 from nsgp.inference.posterior import Posterior
+from nsgp.inference.tree import take
 
-_ANCHORS_PER_WEIGHT = 5
 _SMALLEST_SINGULAR_VALUE = 1e-4
 
 
@@ -37,54 +38,42 @@ class Conditional(NamedTuple):
 
 
 class Hierarchy:
-    """The split of x into hyperparameters, latent weights and the rest."""
+    """The split of x into hyperparameters, latent weights and the rest.
 
-    def __init__(self, posterior: Posterior) -> None:
+    A saved surrogate has meaning only with its own split, so `arrays` are saved beside it.
+    """
+
+    def __init__(self, posterior: Posterior, arrays: dict[str, Array] | None = None) -> None:
         self.layout = layout = posterior.layout
-        self.leaves = []
-        hyper: dict[str, None] = {}
-        latent: dict[str, None] = {}
-        for node in (node for root in posterior.problem.roots.values() for node in root.walk()):
-            names = {key: name for key, name in node.names.items() if name in layout.slices}
-            keys = [key for key, name in names.items() if layout.parameters[name].latent]
-            if keys and not node.children and not node.process.matrix:
-                self.leaves.append((node, keys))
-                latent |= dict.fromkeys(names[key] for key in keys)
-                hyper |= dict.fromkeys(name for key, name in names.items() if key not in keys)
-        self.hyper_names, self.latent_names = list(hyper), list(latent)
-        self.hyper, self.latent = layout.indices(hyper), layout.indices(latent)
+        self.arrays = arrays = arrays or find_leaves(posterior.problem, layout)
+        nodes, sites = all_nodes(posterior.problem), posterior.problem.sites
+        anchors = take(sites, arrays["anchors"]) if len(arrays["leaves"]) else sites
+        latent = {name for name, where in layout.slices.items() if where.start in arrays["latent"]}
+        self.leaves = [Leaf(nodes[i], layout, latent, anchors) for i in arrays["leaves"]]
+        ends = np.cumsum([0, *(leaf.size for leaf in self.leaves)])
+        self.rows = dict(zip(self.leaves, map(slice, ends, ends[1:]), strict=True))
+        names = dict.fromkeys(name for leaf in self.leaves for name in leaf.names)
+        self.hyper = layout.indices(name for name in names if name not in latent)
+        self.latent = layout.indices(name for name in names if name in latent)
         self.own = np.concatenate([self.hyper, self.latent])
         self.rest = np.setdiff1d(np.arange(layout.size), self.own)
         self.inner = np.concatenate([self.latent, self.rest])
-        sites = posterior.problem.sites
-        widest = max((len(layout.indices([name])) for name in latent), default=0)
-        count = max(100, _ANCHORS_PER_WEIGHT * widest)
-        rows = np.random.default_rng(0).permutation(len(sites))[:count]
-        self.anchors = sites._take(np.sort(rows)) if self.leaves else sites
 
     def groups(self) -> list[Array]:
-        """The hyperparameters of each process, together with any that shares one of them."""
-        groups: list[set[str]] = []
-        for node, _ in self.leaves:
-            own = set(node.names.values()) & set(self.hyper_names)
-            linked = [group for group in groups if group & own]
-            groups = [group for group in groups if not group & own] + [own.union(*linked)]
-        return [np.sort(self.layout.indices(group)) for group in groups if group]
+        """The hyperparameters of each process, together with any that shares a parameter."""
+        groups = (self.layout.indices(names) for names in linked(x.names for x in self.leaves))
+        return [hyper for group in groups if len(hyper := np.intersect1d(group, self.hyper))]
 
     def fields(self, x: Array) -> Array:
         values = self.layout.constrain(x)
-        parts = [node.process.evaluate(node.own(values), self.anchors) for node, _ in self.leaves]
-        return np.concatenate([np.empty(0), *parts])
+        return np.concatenate([np.empty(0), *(leaf.field(values) for leaf in self.leaves)])
 
     def project(self, x: Array, matrix: Array) -> Array:
         """`matrix` times the derivative of `fields` in the latent weights."""
-        values, count = self.layout.constrain(x), len(self.anchors)
-        out = np.zeros((len(matrix), self.layout.size))
-        for i, (node, keys) in enumerate(self.leaves):
-            for key in keys:
-                basis = node.process.basis(node.own(values), self.anchors, key)
-                where = self.layout.slices[node.names[key]]
-                out[:, where] += matrix[:, i * count : (i + 1) * count] @ basis
+        values, out = self.layout.constrain(x), np.zeros((len(matrix), self.layout.size))
+        for leaf, rows in self.rows.items():
+            for name in leaf.latent:
+                out[:, self.layout.slices[name]] += matrix[:, rows] @ leaf.basis(values, name)
         return out[:, self.latent]
 
 

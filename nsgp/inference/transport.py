@@ -4,7 +4,9 @@ Under the surrogate, the weights given the hyperparameters are N(m, P^-1) with P
 they can be written w = m + P^-1 (a + A'b) with a and b standard normal. We draw (a, b) given w and
 hold them fixed. Directions that the data inform then keep their field, as in a centred update,
 and the others keep their weights, as in a non-centred one. The density along this curve is the
-true one times a known correction, so the surrogate's quality affects speed alone.
+true one times a known correction, so the surrogate's quality affects speed alone. That needs m
+and A to be the same functions from every point of the curve: nothing that moves may enter them
+except as their argument.
 """
 
 import functools
@@ -18,10 +20,13 @@ from scipy import linalg
 from nsgp.checks import Array
 from nsgp.inference.surrogate import Surrogate
 
+# Directions with less than this share of the greatest information are dropped, for speed.
+_WEAKEST = 1e-6
+
 
 class _Weights(NamedTuple):
-    offset: Array  # the fields with all weights zero
-    basis: list[Array]
+    offset: Array  # the fields with the moving weights zero
+    basis: Array
     design: Array  # A
     upper: Array  # of P
 
@@ -32,50 +37,49 @@ class _Weights(NamedTuple):
 class Transport:
     def __init__(self, surrogate: Surrogate, hyper: Array) -> None:
         self.surrogate, self.hyper, h = surrogate, hyper, surrogate.hierarchy
-        self.layout, self.anchors, count = h.layout, h.anchors, len(h.anchors)
-        chosen = [
-            i
-            for i, (node, _) in enumerate(h.leaves)
-            if np.isin(h.layout.indices(node.names.values()), hyper).any()
-        ]
-        self.leaves = [h.leaves[i] for i in chosen]
-        names = [node.names[key] for node, keys in self.leaves for key in keys]
-        self.weights = h.layout.indices(names)
-        self.rows = (count * np.array(chosen)[:, None] + np.arange(count)).ravel()
+        self.layout = layout = h.layout
+        owners = [leaf for leaf in h.leaves if np.isin(layout.indices(leaf.names), hyper).any()]
+        names = list(dict.fromkeys(name for leaf in owners for name in leaf.latent))
+        self.weights = layout.indices(names)
+        ends = np.cumsum([0, *(len(layout.indices([name])) for name in names)])
+        self.columns = dict(zip(names, map(slice, ends, ends[1:]), strict=True))
+        # Every field that changes on the way, including those that only share the weights.
+        self.leaves = [leaf for leaf in h.leaves if leaf in owners or set(leaf.latent) & set(names)]
+        self.rows = np.concatenate([np.r_[h.rows[leaf]] for leaf in self.leaves])
         root = surrogate.arrays["root"][:, self.rows]
         values, vectors = np.linalg.eigh(root @ root.T)
-        self.root = vectors[:, values > 1e-6 * values[-1]].T @ root
+        self.root = vectors[:, values > _WEAKEST * values.max(initial=0)].T @ root
 
     def _weights(self, x: Array) -> _Weights | None:
         bare = x.copy()
         bare[self.weights] = 0
         values = self.layout.constrain(bare)
-        offsets, bases = [], []
-        for node, keys in self.leaves:
-            own = node.own(values)
-            offsets.append(node.process.evaluate(own, self.anchors))
-            bases.append(np.hstack([node.process.basis(own, self.anchors, key) for key in keys]))
-        parts = np.hsplit(self.root, len(bases))
-        design = np.hstack([part @ basis for part, basis in zip(parts, bases, strict=True)])
+        basis = np.zeros((len(self.rows), len(self.weights)))
+        design, end = np.zeros((len(self.root), len(self.weights))), 0
+        for leaf in self.leaves:
+            rows = slice(end, end := end + leaf.size)
+            for name in self.columns.keys() & leaf.latent:
+                part = basis[rows, self.columns[name]] = leaf.basis(values, name)
+                design[:, self.columns[name]] += self.root[:, rows] @ part
         upper, info = linalg.lapack.dpotrf(design.T @ design + np.eye(len(self.weights)))
         if info or not np.isfinite(upper.diagonal()).all():
             return None
-        return _Weights(np.concatenate(offsets), bases, design, upper)
+        offset = np.concatenate([leaf.field(values) for leaf in self.leaves])
+        return _Weights(offset, basis, design, upper)
 
     def through(
         self, x: Array, rng: np.random.Generator
     ) -> Callable[[Array], tuple[Array | None, float]]:
         """Return a map from hyperparameters to the state (None if absurd) and the correction."""
         h, arrays = self.surrogate.hierarchy, self.surrogate.arrays
-        fields = h.fields(x)
-        error = np.concatenate([fields, x[h.rest]]) - arrays["origin"]
+        error = np.concatenate([h.fields(x), x[h.rest]]) - arrays["origin"]
+        error[self.rows] = 0
         slope = (arrays["slope"] - (arrays["root"] @ error) @ arrays["root"])[self.rows]
+        origin = arrays["origin"][self.rows]
 
         def pull(given: _Weights) -> Array:
             """P m."""
-            force = slope - (self.root @ (given.offset - fields[self.rows])) @ self.root
-            parts = zip(np.split(force, len(given.basis)), given.basis, strict=True)
-            return np.concatenate([part @ basis for part, basis in parts])
+            return (slope - (self.root @ (given.offset - origin)) @ self.root) @ given.basis
 
         here, w = self._weights(x), x[self.weights]
         if here is None:

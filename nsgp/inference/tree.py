@@ -2,7 +2,7 @@
 
 import copy
 from collections import OrderedDict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +15,9 @@ from nsgp.fields import Fields
 from nsgp.processes.base import Child, Context, Parameter, ParameterProcess, Values
 from nsgp.processes.links import LINKS
 from nsgp.registry import resolve
+
+# Two fields are the same if they agree this closely, relative to their size, at this many sites.
+_SAME, _COMPARED_SITES = 1e-9, 1000
 
 
 class Node:
@@ -29,6 +32,7 @@ class Node:
     ) -> None:
         self.name, self.link, self.process = context.name, context.link, copy.deepcopy(process)
         self.names: dict[str, str] = {}
+        self.latent: list[str] = []
         self.children: dict[str, Node] = {}
         shared = shared or {}
         for key, item in self.process.parameters(context).items():
@@ -40,6 +44,7 @@ class Node:
                 if (repr(first.prior), first.shape) != (repr(item.prior), item.shape):
                     raise ValueError(f"{name} is shared, but its priors or shapes differ")
                 self.names[key] = name
+                self.latent += [name] * bool(item.latent)
             else:
                 raise TypeError(f"{process!r} declares {key!r} as {item!r}, not an nsgp.Parameter")
         for key in set(shared) - set(self.names):
@@ -129,6 +134,23 @@ class Evaluator:
             out[name] = out.get(name, 0.0) + np.asarray(derivatives[key])[()]
         for key, child in node.children.items():
             self.pull_back(child, values, derivatives[key], wanted, out, at)
+
+
+def some_rows(sites: Sites, count: int) -> Array:
+    """Up to `count` places among the sites, scattered but always the same."""
+    return np.sort(np.random.default_rng(0).permutation(len(sites))[:count])
+
+
+def take(sites: Sites, rows: Array) -> Sites:
+    return sites._take(rows)
+
+
+def same_field(node: Node, sites: Sites, pairs: Iterable[Iterable[Values]]) -> bool:
+    """Whether the two sets of values in each pair give one field."""
+    evaluator = Evaluator({}, take(sites, some_rows(sites, _COMPARED_SITES)))
+    with np.errstate(all="ignore"):
+        fields = ([evaluator.field(node, values) for values in pair] for pair in pairs)
+        return all(np.abs(a - b).max() <= _SAME * np.abs(a).max() for a, b in fields)
 
 
 def without_gradient(roots: Mapping[str, Node]) -> set[str]:

@@ -30,9 +30,11 @@ class Parameter:
         scale: A change that would alter the field noticeably. By default, the prior's width.
         labels: A name for each entry, for summaries.
         locations: Where each entry acts, (size, d), for `Model.spatial_blocks`.
-        latent: Marks weights with the prior Normal(0, 1), in which the field is linear once the
+        latent: Marks weights with a `Normal` prior, in which the field is linear once the
             process's other parameters are given. They are integrated out in finding the mode.
-        mirrored: Marks a parameter whose sign makes no difference to the field.
+            Where a trial shows the field not to be linear, they count as ordinary parameters.
+        mirrored: Marks a parameter whose sign makes no difference to the field, or none if the
+            process's latent weights change sign with it.
     """
 
     prior: Prior
@@ -106,6 +108,14 @@ class Context:
         return self.sites.locate(points)
 
 
+def affine_basis(field: Callable[[Values], Array], values: Values, name: str) -> Array:
+    """The derivative of a field that is affine in the value `name`: a column for each entry."""
+    shape, size = np.shape(values[name]), np.size(values[name])
+    rows = np.eye(size + 1, size, k=-1).reshape(-1, *shape)
+    fields = np.array([np.ravel(field({**values, name: row})) for row in rows])
+    return (fields[1:] - fields[0]).T
+
+
 class ParameterProcess(Component, ABC):
     """A field over space, as a function of parameters.
 
@@ -143,12 +153,10 @@ class ParameterProcess(Component, ABC):
     def basis(self, values: Values, sites: Sites, name: str) -> Array:
         """Return the field's derivative in the latent parameter `name`, (n, size).
 
-        The default takes one evaluation for each weight; override it only for speed.
+        The default takes one evaluation for each weight; override it only for speed. A subclass
+        that redefines `evaluate` alone gets the default again.
         """
-        shape, size = np.shape(values[name]), np.size(values[name])
-        rows = np.eye(size + 1, size, k=-1).reshape(-1, *shape)
-        fields = np.array([self.evaluate({**values, name: row}, sites) for row in rows])
-        return (fields[1:] - fields[0]).T
+        return affine_basis(lambda values: self.evaluate(values, sites), values, name)
 
     def linear(self, sites: Sites) -> Array | None:
         """Return X, (n, p), if the field is X @ the only parameter; a mean is then integrated."""
@@ -162,5 +170,8 @@ class ParameterProcess(Component, ABC):
         return {}
 
     def identify(self, draws: Mapping[str, Array]) -> Mapping[str, Array]:
-        """Return the draws, each (chain, draw, ...), with any sign or label ambiguity settled."""
+        """Return the draws, each (chain, draw, ...), with any sign or label ambiguity settled.
+
+        It must leave the field of each draw unchanged.
+        """
         return draws
