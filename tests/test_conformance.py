@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import emcee
+import hierarchies
 import numpy as np
 import pytest
 
@@ -82,6 +83,25 @@ class WrongVjp(nsgp.Linear):
         return {"coefficients": 1.01 * cotangent @ sites.design(self.formula)}
 
 
+class Folded(nsgp.Linear):
+    def identify(self, draws):
+        return {"coefficients": np.abs(draws["coefficients"])}
+
+
+class Amplitude(hierarchies.Doubled):
+    def __init__(self, prior):
+        super().__init__(size=nsgp.Parameter(prior, mirrored=True))
+
+
+class Lifted(Amplitude):
+    def evaluate(self, values, sites):
+        return super().evaluate(values, sites) + values["size"]
+
+
+def test_an_amplitude_mirrors_with_its_weights_and_an_inherited_basis_is_not_used():
+    testing.check_process(Amplitude(nsgp.Normal(0, 1)), slots=["mean"])
+
+
 class Unstorable(nsgp.Constant):
     def __init__(self, function):
         super().__init__()
@@ -93,6 +113,8 @@ class Unstorable(nsgp.Constant):
         (WrongShape("x"), "shape"),
         (Recentred("x"), "another in prediction"),
         (WrongVjp("x"), "finite differences"),
+        (Folded("x"), "identify method"),
+        (Lifted(nsgp.Normal(0, 1)), "not mirrored"),
         (Unstorable(np.sin), "cannot be saved"),
     ],
 )

@@ -110,13 +110,33 @@ def _check_claims(node: Node, problem: Problem, inputs: Values, rng: np.random.G
         require(len(inputs) == 1, f"{process!r} has a linear method but several parameters")
         found = design @ np.ravel(*inputs.values())
         require_close(found, field, f"the linear method of {process!r} disagrees with evaluate")
+    latent = [key for key, name in node.names.items() if name in node.latent]
     for key, name in node.names.items():
-        parameter = problem.layout.parameters[name]
-        if parameter.mirrored:
-            found = process.evaluate({**inputs, key: -inputs[key]}, sites)
+        if problem.layout.parameters[name].mirrored:
+            options = [{each: -inputs[each] for each in keys} for keys in ([key], [key, *latent])]
+            fields = [process.evaluate({**inputs, **option}, sites) for option in options]
+            found = min(fields, key=lambda other: np.abs(other - field).max())
             require_close(found, field, f"{name} is not mirrored, as it claims")
-        if parameter.latent:
-            step = rng.standard_normal(np.shape(inputs[key]))
-            found = process.evaluate({**inputs, key: inputs[key] + step}, sites) - field
-            expected = process.basis(inputs, sites, key) @ step.ravel()
-            require_close(found, expected, f"the field is not linear in the latent {name}", 1e-6)
+    for key in latent:
+        step, name = rng.standard_normal(np.shape(inputs[key])), node.names[key]
+        found = np.ravel(process.evaluate({**inputs, key: inputs[key] + step}, sites) - field)
+        owner = (
+            type(process) if defined_together(process, "evaluate", "basis") else ParameterProcess
+        )
+        expected = owner.basis(process, inputs, sites, key) @ step.ravel()
+        require_close(found, expected, f"the field is not linear in the latent {name}", 1e-6)
+    if defined_together(process, "evaluate", "identify"):
+        _check_identify(node, problem, inputs, rng)
+
+
+def _check_identify(node: Node, problem: Problem, inputs: Values, rng: np.random.Generator) -> None:
+    process, layout, shape = node.process, problem.layout, (2, 10)
+    u = layout.initial() + layout.scales() * rng.standard_normal((*shape, layout.size))
+    draws = node.own(layout.constrain(u))
+    settled = process.identify(copy.deepcopy(draws))
+    for place in np.ndindex(shape):
+        before, after = (
+            process.evaluate({**inputs, **{key: each[key][place] for key in draws}}, problem.sites)
+            for each in (draws, settled)
+        )
+        require_close(after, before, f"the identify method of {process!r} changes the field")
