@@ -1,0 +1,197 @@
+"""Every change of variables is exact: by determinants, detailed balance and dense formulas."""
+
+import functools
+
+import hierarchies
+import numpy as np
+import pytest
+import tables
+from hierarchies import MEANS
+from scipy import stats
+from scripted import Script, affine, jacobian, record_ratios
+
+import nsgp
+from nsgp.inference.laplace import find_laplace
+from nsgp.inference.paths import PATHS
+from nsgp.inference.posterior import Posterior
+from nsgp.inference.reflection import Oriented, find_reflections
+
+KNOTS = nsgp.KnotGP(3, smoothness=1.5)
+MODELS = {name: functools.partial(hierarchies.model, mean) for name, (mean, _) in MEANS.items()}
+MODELS["knots"] = lambda: tables.model(
+    tables.stations(30),
+    sd=KNOTS,
+    anisotropy=nsgp.Componentwise(KNOTS, angle=nsgp.Linear("x"), shared=("sd", "range")),
+)
+del MODELS["no hyperparameter"]
+
+
+@functools.cache
+def fitted(name):
+    model, rng = MODELS[name](), np.random.default_rng(0)
+    return find_laplace(Posterior(model._problem, model.plan().integrated), rng)
+
+
+def path_of(laplace, kind, block):
+    return PATHS[kind](Oriented(laplace.posterior, False), laplace, block)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_transport_has_the_hastings_factor_of_its_weights(name):
+    """For a given change of hyperparameters, the new weights are normal given the old."""
+    laplace, rng = fitted(name), np.random.default_rng(1)
+    density, groups = laplace.posterior.log_density, laplace.hierarchy.groups()
+    # A saved plan may move only some of the hyperparameters that share weights.
+    for block in groups + [group[:1] for group in groups if name == "shared weights"]:
+        path, x = path_of(laplace, "transported", block), laplace.draw(rng)
+        chart, y = path.at(x, rng), x[block] + rng.uniform(0.3, 0.6, len(block))
+        moved = chart.move(y)
+        weights = np.setdiff1d(np.flatnonzero(moved != x), block)
+
+        def proposal(start, end, path=path, block=block, weights=weights):
+            mean, root = affine(lambda rng: path.at(start, rng).move(end[block])[weights])
+            return stats.multivariate_normal(mean, root @ root.T).logpdf(end[weights])
+
+        expected = density(moved) + proposal(moved, x) - density(x) - proposal(x, moved)
+        found = chart.target.log_density(y) - chart.target.log_density(chart.point)
+        assert found == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("name", ["shared weights", "knots"])
+def test_transport_has_one_density_from_either_end_when_it_drops_directions(name, monkeypatch):
+    monkeypatch.setattr("nsgp.inference.transport._WEAKEST", 0.7)
+    laplace, rng = fitted(name), np.random.default_rng(1)
+    for block in laplace.hierarchy.groups():
+        path, x = path_of(laplace, "transported", block), laplace.draw(rng)
+        assert len(path.transport.root) < len(path.transport.weights)
+        chart, y = path.at(x, rng), x[block] + 0.4
+        there = path.at(chart.move(y), rng)
+        assert there.target.log_density(y) == pytest.approx(chart.target.log_density(y), abs=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["plain", "sheared", "whitened", "followed"])
+def test_linear_paths_are_reversible_and_keep_volume(kind):
+    laplace, rng = fitted("knots"), np.random.default_rng(1)
+    h, x = laplace.hierarchy, laplace.draw(rng)
+    block = {"whitened": h.inner[1:], "followed": h.rest}.get(kind, h.own[2:9])
+    path = path_of(laplace, kind, block)
+
+    def exchange(pair):
+        """A state and a proposal become the new state and the proposal that would undo it."""
+        chart = path.at(pair[: len(x)], rng)
+        return np.concatenate([chart.move(pair[len(x) :]), chart.point])
+
+    chart = path.at(x, rng)
+    y = chart.point + 0.1 * rng.standard_normal(len(block))
+    pair = np.concatenate([x, y])
+    np.testing.assert_allclose(exchange(exchange(pair)), pair, atol=1e-9)
+    assert abs(np.linalg.det(jacobian(exchange, pair))) == pytest.approx(1, abs=1e-5)
+    assert chart.target.log_density(y) == laplace.posterior.log_density(chart.move(y))
+    if kind != "followed":
+        value, gradient = chart.target.value_and_grad(y)
+        assert value == pytest.approx(chart.target.log_density(y))
+        np.testing.assert_allclose(gradient, jacobian(chart.target.log_density, y), 1e-4, 1e-4)
+
+
+class Relabelled(nsgp.Componentwise):
+    def __init__(self, mapping, *args, **kwargs):
+        super().__init__(*args, **kwargs)
+        self.mapping = mapping
+
+    def reflection(self):
+        return self.mapping
+
+
+class Signed(nsgp.Componentwise):
+    """It has a mirrored parameter as well as a relabelling."""
+
+    def parameters(self, context):
+        tilt = nsgp.Parameter(nsgp.Normal([0.2, -0.1], [0.5, 0.3]), 2, mirrored=True)
+        return {**super().parameters(context), "tilt": tilt}
+
+    def evaluate(self, values, sites):
+        return super().evaluate(values, sites) + np.outer(values["tilt"], values["tilt"])
+
+
+def oriented(anisotropy):
+    model = tables.model(tables.stations(20), sd=1, nugget=0.3, anisotropy=anisotropy)
+    return Oriented(Posterior(model._problem, None), True)
+
+
+@pytest.mark.parametrize("flags", range(4))
+def test_reflections_keep_volume_and_carry_gradients(flags):
+    density = oriented(Signed(nsgp.Linear("x", nsgp.Normal(-1, 1)), max_diagonal=0.1))
+    density.flipped, layout = flags, density.posterior.layout
+    x = np.random.default_rng(0).normal(size=layout.size)
+    assert abs(np.linalg.det(jacobian(density.parameters, x))) == pytest.approx(1)
+    tilts = [layout.constrain(each)["anisotropy.tilt"] for each in (x, density.parameters(x))]
+    np.testing.assert_allclose(tilts[1], tilts[0] * (-1 if flags & 2 else 1))
+    slopes = jacobian(lambda y: np.array(density.relaxed(y, frozenset())[::2]), x)
+    for name, where in layout.slices.items():
+        found = density.relaxed(x, wanted := frozenset([name]))
+        np.testing.assert_allclose(found.gradient[where], slopes[0, where], 1e-4, 1e-4)
+        np.testing.assert_allclose(found.normal[where], slopes[1, where], 1e-4, 1e-4)
+        np.testing.assert_array_equal(density.wall(x, wanted), found.normal)
+
+
+@pytest.mark.parametrize("answer", [False, True])
+def test_a_flip_follows_barkers_rule_for_all_walkers(answer, monkeypatch):
+    density = oriented(nsgp.Componentwise(nsgp.Linear("1"), angle=nsgp.Linear("1")))
+    calls = record_ratios(monkeypatch, "inference.reflection", lambda: answer)
+    walkers = np.random.default_rng(0).normal(size=(2, 4))
+    images = walkers[:, [0, 2, 1, 3]] * [1, 1, 1, -1]
+    weights = np.exp([sum(map(density.posterior.log_density, x)) for x in (walkers, images)])
+    for start in (0, 1):
+        density.flipped = start
+        density.flip(walkers, None)
+        assert np.exp(calls[-1][0]) == pytest.approx(weights[1 - start] / weights.sum())
+        assert density.flipped == start ^ answer
+
+
+@pytest.mark.parametrize(
+    "mapping",
+    [
+        {"angle": ("angle", -2)},
+        {"turn": ("turn", -1)},
+        {"eigenvalue1": ("eigenvalue2", 1)},
+        {"eigenvalue1": ("eigenvalue2", 1), "eigenvalue2": ("eigenvalue1", -1)},
+    ],
+)
+def test_a_reflection_that_is_not_its_own_inverse_is_not_used(mapping):
+    assert not find_reflections(oriented(Relabelled(mapping, nsgp.Linear("1"))).posterior)
+
+
+class Table(nsgp.ParameterProcess):
+    shift = 0.0
+
+    def parameters(self, context):
+        return {"table": nsgp.Parameter(nsgp.Normal([0.5, -1], [[3], [0.4]]), (2, 2))}
+
+    def evaluate(self, values, sites):
+        return self.linear(sites) @ values["table"].ravel() + self.shift
+
+    def linear(self, sites):
+        return hierarchies.waves(sites.column("x"))
+
+
+class Shifted(Table):
+    shift = 1.0
+
+
+def test_the_integrated_mean_has_the_dense_marginal_and_conditional():
+    model = hierarchies.model(Table(), 20, sd=nsgp.Constant(nsgp.LogNormal(0, 1)))
+    posterior, x = Posterior(model._problem, model.plan().integrated), np.array([-0.7])
+    centre, sd = np.array([0.5, -1, 0.5, -1]), np.array([3, 3, 0.4, 0.4])
+    design, z = hierarchies.waves(model.data.x), model.data.z.to_numpy()
+    total = (np.exp(2 * x) + 0.4**2) * np.eye(20) + design * sd**2 @ design.T
+    expected = stats.multivariate_normal(design @ centre, total).logpdf(z) - x[0] ** 2 / 2
+    assert posterior.log_density(x) == pytest.approx(expected)
+    mean, root = affine(lambda rng: posterior.complete(x, rng))
+    gain = np.linalg.solve(total, design * sd).T
+    np.testing.assert_allclose(mean, [*gain @ (z - design @ centre), *x])
+    np.testing.assert_allclose((root @ root.T)[:4, :4], np.eye(4) - gain @ design * sd, atol=1e-12)
+    assert posterior.complete(x, Script([1.0] * 4))[4] == x[0]
+
+
+def test_a_mean_that_only_inherits_its_linearity_is_not_integrated():
+    assert hierarchies.model(Shifted(), sd="constant").plan().integrated is None
