@@ -128,6 +128,27 @@ def test_a_run_saved_without_its_hierarchy_resumes_on_trust(monkeypatch):
         assert_sampled(fit.extend(300, progress=False, workers=1), outer)
 
 
+class TwoSigns(hierarchies.Sum):
+    def __init__(self):
+        size = nsgp.Parameter(nsgp.Normal(0.1, 1), mirrored=True)
+        super().__init__(nsgp.Child(Waves(0, size)), nsgp.Child(Waves(4, size)))
+
+
+@pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")
+def test_a_file_keeps_the_hierarchy_and_every_sign(tmp_path, monkeypatch):
+    monkeypatch.setattr("nsgp.registry._registered", {})
+    nsgp.register("two_signs")(TwoSigns)
+    model, options = hierarchies.model(TwoSigns()), {"warmup": 0, "chains": 4}
+    fit = tables.sample(model, 2, path=tmp_path / "a", **options)
+    assert any(fit._run.state(chain)["more_flips"] for chain in range(4))
+    resumed = nsgp.resume(tmp_path / "a", 4, progress=False, workers=1)
+    tables.assert_same_draws(resumed, tables.sample(model, 4, **options))
+    fit._run.recipe.laplace["anchors"] = np.zeros(60, dtype=int)
+    fit.save(tmp_path / "b")
+    with pytest.raises(nsgp.FileFormatError, match="anchors must be distinct"):
+        nsgp.load(tmp_path / "b")
+
+
 class Folded(Waves):
     def identify(self, draws):
         sign = np.sign(draws["size"])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsgp.checks import Array
+from nsgp.checks import Array, whole_number
 from nsgp.errors import ConvergenceWarning, warn
 from nsgp.inference.laplace import Laplace
 from nsgp.inference.leaves import all_nodes
@@ -96,7 +96,8 @@ class Sweeper:
                 if state["sweeps"] < warmup:
                     update.sampler.adapt(y, own[walker], state["sweeps"], warmup)
         self.density.flip(x, rng)
-        state["flipped"] = self.density.flipped
+        state["more_flips"], first = divmod(self.density.flipped, 2)
+        state["flipped"] = bool(first)
         state["sweeps"] += 1
 
     def _record(self, state: ChainState, rng: np.random.Generator) -> dict[str, Any]:
@@ -116,7 +117,10 @@ class Sweeper:
         """Sweep until there are `draws` in all or time is up. Where it stops changes no draw."""
         recipe, state = self.recipe, copy.deepcopy(state)
         rng, deadline, records = np.random.default_rng(0), time.monotonic() + seconds, []
-        rng.bit_generator.state, self.density.flipped = state["rng"], state["flipped"]
+        # Early files have one flag.
+        more_flips = whole_number(state.get("more_flips", 0), "a chain's more_flips", 0)
+        self.density.flipped = state["flipped"] + 2 * more_flips
+        rng.bit_generator.state = state["rng"]
         while state["sweeps"] < recipe.warmup + draws * recipe.thin:
             self.posterior.failures = 0
             self._sweep(state, rng)

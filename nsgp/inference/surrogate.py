@@ -47,6 +47,12 @@ class Hierarchy:
         self.layout = layout = posterior.layout
         self.arrays = arrays = arrays or find_leaves(posterior.problem, layout)
         nodes, sites = all_nodes(posterior.problem), posterior.problem.sites
+        for key, count in [
+            ("leaves", len(nodes)),
+            ("latent", layout.size),
+            ("anchors", len(sites)),
+        ]:
+            _check_places(arrays[key], count, key)
         anchors = take(sites, arrays["anchors"]) if len(arrays["leaves"]) else sites
         latent = {name for name, where in layout.slices.items() if where.start in arrays["latent"]}
         self.leaves = [Leaf(nodes[i], layout, latent, anchors) for i in arrays["leaves"]]
@@ -75,6 +81,13 @@ class Hierarchy:
             for name in leaf.latent:
                 out[:, self.layout.slices[name]] += matrix[:, rows] @ leaf.basis(values, name)
         return out[:, self.latent]
+
+
+def _check_places(places: Array, count: int, name: str) -> None:
+    """They may come from a file."""
+    whole = isinstance(places, np.ndarray) and places.ndim == 1 and places.dtype.kind == "i"
+    if not whole or len(np.unique(places[(places >= 0) & (places < count)])) < len(places):
+        raise ValueError(f"the {name} must be distinct places among {count}")
 
 
 class Surrogate:
