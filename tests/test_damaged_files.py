@@ -57,6 +57,7 @@ def with_first(value):
         ("draws/nugget", lambda x: x[:, :3], "equal numbers of chains and draws"),
         ("draws/nugget", lambda x: x[0], "equal numbers of chains and draws"),
         ("stats/lp", lambda x: x[:1], "equal numbers of chains and draws"),
+        ("stats/failures", with_first(np.inf), "failures are not finite"),
         ("draws/sd.weights", lambda x: x[..., :2], "its model has the parameters"),
         ("draws/nugget", with_first(np.nan), "nugget are not finite"),
         ("draws/sd.weights", with_first(-np.inf), "sd.weights are not finite"),
@@ -208,6 +209,7 @@ def move(**settings):
         ("run", (*NUTS, "step"), 0.0, "is not positive"),
         ("run", (*NUTS, "looks"), 10**9, "absurdly large"),
         ("run", ("chains", 0, "draws", "u"), with_first(np.nan), "draws is not finite"),
+        ("run", ("chains", 0, "draws", "u"), with_first(1e300), "absurdly large"),
         ("run", ("chains", 0, "draws", "energy"), lambda x: x[1:], "'energy' does not fit"),
     ],
     ids=lambda value: "/".join(map(str, value)) if isinstance(value, tuple) else "",
@@ -306,7 +308,7 @@ def test_fuzzed_files_are_refused_or_work():
     script = Path(__file__).with_name("fuzz_files.py")
     threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     done = subprocess.run(
-        [sys.executable, script, "60"], capture_output=True, text=True, env=os.environ | threads
+        [sys.executable, script, "150"], capture_output=True, text=True, env=os.environ | threads
     )
     assert done.returncode == 0, done.stderr
     report = json.loads(done.stdout)

@@ -22,6 +22,8 @@ from nsgp.threads import serial_blas
 
 # No draw lies further out than this many of its prior's standard deviations by chance.
 _FAR = 10.0
+# A chain cannot get this far out, where squares begin to overflow.
+_ABSURD = 1e100
 # A run of open length grows by a quarter, rounded to tens, and so would never grow from fewer.
 _LEAST_GROWING = 30
 # Up to this many sites, finding neighbours is quick enough to try the plan at every load.
@@ -107,6 +109,7 @@ def check_draws(
             _check_support(layout, name, array.astype(float, copy=False))
     for name, array in stats.items():
         _require(array.dtype.kind in "biuf", f"the statistic {name} is not of real numbers")
+    _require(np.isfinite(stats.get("failures", 0)).all(), "its counts of failures are not finite")
 
 
 def check_method(stats: Mapping[str, Array], approximate: bool, has_run: bool) -> None:
@@ -186,6 +189,7 @@ def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: 
     _require(isinstance(state["flipped"], bool), "a chain's 'flipped' is neither true nor false")
     whole_number(state.get("failures", 0), "a chain's count of failures", 0)
     _require_array(state["x"], (plan.walkers, size), "a chain's position")
+    _require(np.all(np.abs(state["x"]) < _ABSURD), "a chain's position is absurdly large")
     _check_generator(state["rng"])
     _require(
         [len(own) for own in state["samplers"]] == [plan.walkers] * len(plan.updates),
@@ -198,6 +202,7 @@ def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: 
     _require(isinstance(draws, dict), "a chain's draws are not named")
     if draws or shape[0]:
         _require_array(draws["u"], (*shape, recipe.problem.layout.size), "a chain's draws")
+        _require(np.all(np.abs(draws["u"]) < _ABSURD), "a chain's draws are absurdly large")
         _require_array(draws["lp"], shape, "a chain's log densities", False)
         _require_array(draws["failures"], shape, "a chain's failures")
     for name, array in draws.items():
