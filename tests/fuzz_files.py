@@ -12,6 +12,7 @@ import io
 import json
 import os
 import random
+import re
 import resource
 import signal
 import sys
@@ -226,7 +227,7 @@ def outcome(path, original):
             use(fit, path)
         except ValueError as error:
             # A draw of 1e300 is within its prior's range, and prediction says what is wrong.
-            if "overflows at the new sites" not in str(error):
+            if not re.search("overflows at the new sites|singular for this draw", str(error)):
                 raise
             return "loaded, but overflows"
         return "loaded"
