@@ -145,7 +145,7 @@ def test_a_stretch_has_its_jacobian_and_each_walkers_own_density(monkeypatch):
 def test_slices_flow_equally_both_ways_between_cells(width, steps, monkeypatch):
     """Gaps and a limit on stepping out are what make the interval's placing matter."""
     monkeypatch.setattr("nsgp.samplers.slice._MOST_STEPS", steps)
-    heights, rng = np.array([3, 1, 0, 4, 4, 1, 2, 0, 3.0]), np.random.default_rng(0)
+    heights, rng = np.array([3, 1, 0, 12, 4, 1, 2, 0, 3.0]), np.random.default_rng(0)
     with np.errstate(divide="ignore"):
         logs = np.log(heights)
     target = nsgp.Target(lambda x: logs[int(x[0])] if 0 < x[0] < 9 else -np.inf)
@@ -158,6 +158,32 @@ def test_slices_flow_equally_both_ways_between_cells(width, steps, monkeypatch):
     used = np.triu(flow + flow.T, 1) > 0
     bowker = ((flow - flow.T)[used] ** 2 / (flow + flow.T)[used]).sum()
     assert stats.chi2(used.sum()).sf(bowker) > 1e-3
+
+
+def test_a_slice_places_its_longest_interval_uniformly():
+    """On a flat target the start and the end are then two uniform points of that interval."""
+    target, state, rng = (
+        nsgp.Target(lambda x: 0.0),
+        {"directions": np.eye(1)},
+        np.random.default_rng(0),
+    )
+    ends = [nsgp.Slice().step(target, np.zeros(1), state, rng)[0] for _ in range(2000)]
+    assert stats.kstest(ends, stats.triang(0.5, -20, 40).cdf).pvalue > 1e-3
+
+
+def test_a_slice_starts_from_a_random_interval_and_shrinks_to_each_refusal():
+    """On a thin slice, each try is uniform between the nearest refusals on either side."""
+    firsts, shares, rng = [], [], np.random.default_rng(0)
+    for _ in range(500):
+        target = watched(lambda x: 0.0 if abs(x[0]) < 1e-4 else -np.inf, seen := [])
+        nsgp.Slice().step(target, np.zeros(1), {"directions": np.eye(1)}, rng)
+        tries = np.ravel(seen[1:])
+        firsts.append(tries[0] % 1)
+        for i in range(2, len(tries)):
+            left, right = tries[:i][tries[:i] < 0], tries[:i][tries[:i] > 0]
+            if len(left) and len(right):
+                shares.append((tries[i] - left.max()) / (right.min() - left.max()))
+    assert min(stats.kstest(x, "uniform").pvalue for x in (firsts, shares)) > 1e-3
 
 
 def funnel(x):
