@@ -11,6 +11,7 @@ import pandas as pd
 
 from nsgp.checks import Array, probability, require_memory, whole_number
 from nsgp.component import overrides
+from nsgp.data.columns import is_labelled
 from nsgp.data.new_sites import new_sites
 from nsgp.data.sites import Sites
 from nsgp.errors import ConvergenceWarning, warn
@@ -227,7 +228,8 @@ class Fit:
             )
         state = seed_sequence(seed).generate_state(4).tolist()
         forecaster = Forecaster(problem, self._values(count), chosen, with_nugget, joint, state)
-        return Prediction(forecaster, sites, complete, coords, progress, executor)
+        labelled = table is None or is_labelled(table)
+        return Prediction(forecaster, sites, complete, coords, progress, executor, labelled)
 
     def loo(self, *, draws: int | None = None, level: float = 0.95) -> Validation:
         """Return leave-one-out scores without refitting.

@@ -10,7 +10,7 @@ import nsgp
 pytestmark = pytest.mark.filterwarnings("error::nsgp.DataWarning")
 EVERY = tables.stations(30, 1)
 INDEXES = {
-    "default": pd.RangeIndex(30),
+    "numbers": pd.RangeIndex(100, 130),
     "text": pd.Index([f"station {i}" for i in range(30)]),
     "dates": pd.date_range("2020-01-01", periods=30),
     "pairs": pd.MultiIndex.from_product([range(10), list("abc")]),
@@ -57,3 +57,21 @@ def test_masked_values_are_left_out(fit):
     np.testing.assert_allclose(p.area_average(weights), p.draws[:, ~hidden].mean(axis=1))
     with pytest.raises(ValueError, match="threshold is missing; see rows 0, 10, 20"):
         p.area_exceedance(weights)
+
+
+def test_labels_that_may_only_count_rows_get_a_notice(fit):
+    shuffled = EVERY.sample(frac=1, random_state=0)
+    for table, observed in ((EVERY, shuffled.z), (shuffled, EVERY.z)):
+        p = fit.predict(table)
+        with pytest.warns(nsgp.DataWarning, match="observed are reordered"):
+            np.testing.assert_allclose(p.scores(observed)["mae"], np.abs(table.z - p.mean))
+    p = fit.predict({name: shuffled[name].to_numpy() for name in "xy"})
+    with pytest.warns(nsgp.DataWarning, match="by position"):
+        np.testing.assert_allclose(p.scores(shuffled.z)["mae"], np.abs(shuffled.z - p.mean))
+
+
+def test_an_xarray_is_matched_by_its_coordinates(fit):
+    cells = pd.MultiIndex.from_product([[0.1, 0.5, 0.7], [0.2, 0.9]], names=["y", "x"])
+    grid = pd.Series(np.arange(6.0), cells, name="z").to_xarray()
+    p = fit.predict(grid)
+    np.testing.assert_allclose(p.scores(grid[::-1].T)["mae"], np.abs(np.arange(6) - p.mean))

@@ -90,8 +90,8 @@ def test_compare_ranks_and_gives_errors():
 @pytest.mark.parametrize("missing", [[], [3, 40], [58, 59]])
 @pytest.mark.filterwarnings("ignore:.*rows are left out")
 def test_a_series_of_folds_is_matched_by_index(missing):
-    table = tables.stations()
-    table.loc[missing, "z"] = np.nan
+    table = tables.stations().set_axis(pd.RangeIndex(1000, 1060))
+    table.loc[table.index[missing], "z"] = np.nan
     labels, model = (table.x > 0.5).mask(table.z.isna()), tables.model(table)
     for given in (labels, labels.dropna()):
         with warnings.catch_warnings(action="error", category=nsgp.DataWarning):
@@ -100,7 +100,7 @@ def test_a_series_of_folds_is_matched_by_index(missing):
     with pytest.warns(nsgp.DataWarning, match="folds.*by position"):
         found = validate(model, labels.set_axis(table.index + 100)).pointwise
     np.testing.assert_array_equal(found.fold, labels.dropna())
-    with pytest.raises(ValueError, match="fold label is missing; see row 5"):
+    with pytest.raises(ValueError, match="fold label is missing; see row 1005"):
         validate(model, np.ma.masked_array(np.arange(60) % 2, np.arange(60) == 5))
 
 

@@ -55,20 +55,46 @@ def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
     return column
 
 
-def align(values: Any, index: pd.Index, name: str) -> Any:
-    """Return a Series in the order of `index`, matched by label. Anything else is left as it is.
+def is_labelled(table: Any) -> bool:
+    """Whether a table's rows have labels of their own, rather than those that `as_frame` gives."""
+    if isinstance(table, Mapping) and not hasattr(table, "dims"):
+        return any(isinstance(values, pd.Series) for values in table.values())
+    return isinstance(table, pd.DataFrame) or hasattr(table, "dims")
 
-    If the labels cannot be matched, rows are paired by position, with a notice.
+
+def _counts_rows(index: pd.Index) -> bool:
+    return index.equals(pd.RangeIndex(len(index)))
+
+
+def align(values: Any, index: pd.Index, name: str, labelled: bool = True) -> Any:
+    """Return a Series or an xarray as a Series in the order of `index`, and anything else as it is.
+
+    If the labels cannot be matched, or `index` is not the caller's, rows are paired by position.
     """
-    if not isinstance(values, pd.Series) or values.index.equals(index):
+    if hasattr(values, "dims") and hasattr(values, "to_series") and values.ndim:
+        values = values.to_series()
+    if not isinstance(values, pd.Series):
         return values
+    if index.nlevels > 1 and sorted(map(str, values.index.names)) == sorted(
+        {*map(str, index.names)}
+    ):
+        values = values.reorder_levels(list(index.names))
+    if values.index.equals(index):
+        return values
+    same_length = len(values) == len(index)
     # The labels 0, 1, ... of a renumbered table do not point into a longer Series.
-    renumbered = len(values) != len(index) and index.equals(pd.RangeIndex(len(index)))
-    if values.index.is_unique and values.index.nlevels == index.nlevels and not renumbered:
+    usable = labelled and (index.is_unique if same_length else not _counts_rows(index))
+    if usable and values.index.is_unique and values.index.nlevels == index.nlevels:
         rows = values.index.get_indexer(index)
-        if (rows >= 0).all() and (index.is_unique or len(values) != len(index)):
+        if (rows >= 0).all():
+            if same_length and (_counts_rows(index) or _counts_rows(values.index)):
+                warn(
+                    f"The rows of {name} are reordered to match the table's index. If one of them "
+                    f"was renumbered 0, 1, ... and their order is right, pass {name}.to_numpy().",
+                    DataWarning,
+                )
             return values.iloc[rows]
-    if len(values) != len(index):
+    if not same_length:
         raise ValueError(
             f"{name} has {len(values):,} rows rather than {len(index):,}, and its index does not "
             "say which belongs to each row of the table"

@@ -44,9 +44,10 @@ class Prediction:
         coords: pd.DataFrame,
         progress: bool,
         executor: Any,
+        labelled: bool = True,
     ) -> None:
         self._forecaster, self._sites, self._complete = forecaster, sites, complete
-        self._progress, self.coords = progress, coords
+        self._progress, self._labelled, self.coords = progress, labelled, coords
         self.target = "response" if forecaster.with_nugget else "process"
         self.response = forecaster.problem.spec.response
         count, size = len(forecaster.values), len(sites)
@@ -91,8 +92,9 @@ class Prediction:
         return out
 
     def _per_site(self, values: Any, name: str, masked: float = np.nan) -> Array:
+        values = align(values, self.coords.index, name, self._labelled)
         if isinstance(values, pd.Series):
-            values = read_numbers(align(values, self.coords.index, name))
+            values = read_numbers(values)
         elif np.ma.isMaskedArray(values):
             values = np.ma.filled(values.astype(float), masked)
         given = np.full(len(self), values) if np.ndim(values) == 0 else values
