@@ -101,3 +101,8 @@ def test_mixed_time_zones_are_right_or_named():
 def test_dates_with_two_readings_are_refused_as_coordinates():
     with pytest.raises(ValueError, match=r"'when'.*'25/03/2024'.*to_datetime"):
         nsgp.Model(table(NAIVE.dt.strftime("%d/%m/%Y")), "z", "when")
+
+
+def test_dates_as_categories_are_named_by_date():
+    model = nsgp.Model(table(NAIVE.dt.floor("7D")), "z", "when", mean=nsgp.Linear("C(when)"))
+    assert "C(when)[T.2024-03-28" in model.log_posterior().names[1]

@@ -21,6 +21,8 @@ TABLE = tables.stations().assign(
     h=lambda t: np.exp(t.elevation / 3),
     zone=pd.Categorical(np.arange(60) // 7 % 3),
     wet=pd.Categorical(np.arange(60) % 4 == 0),
+    high=lambda t: t.h > 1,
+    pair=np.where(np.arange(60) == 21, 20, np.arange(60)),
     soil_depth=lambda t: t.y**2,
     **{"soil depth": lambda t: t.x * t.h, "\u00b5g": lambda t: t.h + 1},
 )
@@ -87,6 +89,8 @@ MEANINGS = {
     "I(wet == True)": TABLE.wet.astype(bool),
     "I(zone.isin([0, 2]))": ZONE != 1,
     "np.isin(zone, [2])": ZONE == 2,
+    "I(~high & (x > 0.3))": (H <= 1) & (TABLE.x > 0.3),
+    "np.where(h > 1, 'high', 'low')": H <= 1,
     "C(zone, Treatment(2))": ZONE == 1,
     "C(zone, levels=[2, 1, 0])": ZONE == 0,
 }
@@ -101,7 +105,7 @@ def test_a_row_has_its_value_whichever_rows_come_with_it(formula):
 
 
 @pytest.mark.parametrize(
-    "formula", ["I(h.rank())", "np.cumsum(h)", "I(h.groupby(soil).transform('max') * x)"]
+    "formula", ["I(h.rank())", "np.cumsum(h)", "I(h.groupby(pair).transform('max'))"]
 )
 def test_other_dependence_on_rows_has_values_at_the_training_rows_only(formula):
     expected = formulaic.model_matrix(formula, TABLE, context={}).to_numpy()
@@ -110,7 +114,7 @@ def test_other_dependence_on_rows_has_values_at_the_training_rows_only(formula):
         with pytest.raises(
             ValueError, match=r"value of .*h.* at one row depends on the other rows"
         ):
-            design(formula, TABLE[:5].assign(h=1.0))
+            design(formula, TABLE[:5].assign(x=0.5))
 
 
 @pytest.mark.parametrize(
@@ -256,8 +260,13 @@ def test_code_in_a_file_is_not_run(tmp_path, formula):
         "*".join(f"I(h + {i})" for i in range(40)),
         "C(x):C(y):C(h):C(`soil depth`):C(x + h)",
         "I(" + "-" * 20_000 + "h)",
+        ":".join(f"C(floor(x) + {i}, levels={list(range(300))})" for i in range(3)),
+        ":".join(f"C(h > 1.{i}, {[list(range(500))] * 2})" for i in range(3)),
+        "+".join(f"bs(h + {i}, degree=200)" for i in range(50)),
+        "+".join(f"bs(h + {i}, df=200)" for i in range(1000)),
+        "+".join(":".join(f"C(h > 1.{i}{j})" for j in range(8)) for i in range(20)),
     ],
-    ids=range(9),
+    ids=range(14),
 )
 def test_a_file_cannot_ask_for_endless_work(tmp_path, formula):
     with pytest.raises(ValueError, match="formula"):

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from nsgp.errors import DataWarning, warn
 
 # A file may ask for this many columns, or one a row. Counted before encoding, they seem more.
 _MOST_COLUMNS, _OVERCOUNT = 1000, 7
+# Dropping the redundant columns of k crossed categories takes some 4^k steps; these take seconds.
+_MOST_STEPS = 80_000
 
 
 class Design:
@@ -26,10 +29,13 @@ class Design:
         intercept: A mask of the intercept's column.
     """
 
-    def __init__(self, formula: Formula, columns: Columns, labels: pd.Index) -> None:
+    def __init__(self, formula: Formula, columns: Columns, coords: Array, labels: pd.Index) -> None:
         self.formula, self._spec = formula, formula.terms
-        values = self._evaluate(columns, len(labels))
-        self._check_size(self._count_columns(values), len(labels), _OVERCOUNT)
+        values, total = {}, 0
+        for key, value in self._evaluate(columns, len(labels)):
+            values[key], total = value, total + _width(value)
+            self._check_size(total, len(labels), _OVERCOUNT)
+        self._check_terms(values, len(labels))
         self.training, self._spec = self._encode(values, labels)
         self._check_size(self.training.shape[1], len(labels), 1)
         self.terms = [formula.restore(name) for name in self._spec.column_names]
@@ -40,16 +46,16 @@ class Design:
         )
         self._dependent = [each.label for each in formula.factors.values() if each.row_dependent]
         if self._dependent:
-            self._rows = pd.DataFrame(columns).set_axis(labels)
+            self._rows = _identities(columns, coords, labels)
             warn(f"{self._dependence()}. This model cannot predict at new sites.", DataWarning)
 
-    def matrix(self, columns: Columns, labels: pd.Index) -> Array:
+    def matrix(self, columns: Columns, coords: Array, labels: pd.Index) -> Array:
         """The design at any rows. A row's values do not depend on the other rows."""
         if self._dependent:
-            return self._look_up(pd.DataFrame(columns).set_axis(labels))
+            return self._look_up(_identities(columns, coords, labels))
         if not len(labels):
             return self.training[:0]
-        return self._encode(self._evaluate(columns, len(labels)), labels)[0]
+        return self._encode(dict(self._evaluate(columns, len(labels))), labels)[0]
 
     @functools.cached_property
     def standardizer(self) -> Array:
@@ -65,30 +71,33 @@ class Design:
             return np.linalg.lstsq(self.training, np.ones(len(self.training)))[0]
         return standardize.level(self.training, self.intercept)
 
-    def _evaluate(self, columns: Columns, rows: int) -> dict[str, Any]:
-        values = {}
+    def _evaluate(self, columns: Columns, rows: int) -> Iterator[tuple[str, Any]]:
         for key, expression in self.formula.factors.items():
             try:
                 with np.errstate(all="ignore"):
-                    values[key] = expression.evaluate({n: columns[n] for n in expression.columns})
-                _width(values[key], rows)
+                    value = expression.evaluate({n: columns[n] for n in expression.columns})
+                _width(value, rows)
             except NotClosed as error:
                 raise UnsafeFormula.of(self.formula.text, error) from None
             except Warning:
                 raise
             except Exception as error:
                 raise self._failure(f"in {expression.label!r}, {error}") from error
-        return values
+            yield key, value
 
     def _failure(self, cause: str) -> ValueError:
         cause = self.formula.restore(cause.partition("\n")[0])
         return ValueError(f"cannot evaluate the formula {self.formula.text!r}: {cause}")
 
-    def _count_columns(self, values: dict[str, Any]) -> int:
-        """No fewer than the matrix will have."""
+    def _check_terms(self, values: dict[str, Any], rows: int) -> None:
         widths = {key: _width(value) for key, value in values.items()}
-        factors = map(self.formula.factors_of, self.formula.terms)
-        return sum(math.prod(widths[key] for key in keys) for keys in factors)
+        terms = [self.formula.factors_of(term) for term in self.formula.terms]
+        self._check_size(
+            sum(math.prod(map(widths.__getitem__, keys)) for keys in terms), rows, _OVERCOUNT
+        )
+        crossed = (sum(_holds_categories(values[key]) for key in keys) for keys in terms)
+        if not self.formula.trusted and sum(4**count for count in crossed) > _MOST_STEPS:
+            raise UnsafeFormula.of(self.formula.text, "so many crossed categories")
 
     def _check_size(self, width: int, rows: int, slack: int) -> None:
         if not self.formula.trusted and width > slack * max(_MOST_COLUMNS, rows):
@@ -143,7 +152,7 @@ class Design:
         )
 
     def _look_up(self, rows: pd.DataFrame) -> Array:
-        """Such a formula has a value only for the covariates of a training row."""
+        """Such a formula has a value only at a training row."""
         if rows.equals(self._rows):
             return self.training
         found = np.full(len(rows), -1)
@@ -160,6 +169,10 @@ class Design:
         matrix = self.training[found]
         matrix.flags.writeable = False
         return matrix
+
+
+def _identities(columns: Columns, coords: Array, labels: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame(coords).join(pd.DataFrame(columns)).set_axis(labels)
 
 
 def _holds_categories(value: Any) -> bool:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.data import operations
+from nsgp.data import dates, operations
 from nsgp.data.columns import as_label
 from nsgp.data.syntax import Column, Parsed, reads_columns
 from nsgp.errors import DataWarning, warn
@@ -23,7 +23,7 @@ from nsgp.errors import DataWarning, warn
 Columns = Mapping[str, pd.Series]
 
 # Far beyond any model's needs, yet too small to exhaust the machine that opens a file.
-_LARGEST_DEGREE = 200
+_LARGEST = {"df": 200, "knots": 200, "degree": 25}
 _LONGEST_TEXT = 1000
 _ARGUMENTS = {np.clip: 3, np.where: 3}
 _CLIP_KEYWORDS = frozenset({"a_min", "a_max", "min", "max"})
@@ -110,6 +110,8 @@ class Expression:
 
     def evaluate(self, columns: Columns) -> Any:
         value = self.value(self.tree, columns)
+        if type(value) is np.ndarray and value.ndim == 1 and value.dtype.kind == "U":
+            value = pd.Series(value, dtype=object)
         if isinstance(value, pd.Series) and value.dtype.kind == "O" and not is_encoded(value):
             self._require_seen(None, value)
         self.learning = False
@@ -126,9 +128,11 @@ class Expression:
             case ast.Tuple(items):
                 return tuple(self.value(item, columns) for item in items)
             case ast.BinOp(left, op, right):
-                return self.apply(op, self.value(left, columns), self.value(right, columns))
+                return self.apply(
+                    op, *(_operand(op, self.value(x, columns)) for x in (left, right))
+                )
             case ast.UnaryOp(op, operand):
-                return self.apply(op, self.value(operand, columns))
+                return self.apply(op, _operand(op, self.value(operand, columns)))
             case ast.Compare(left, [op], [right]):
                 pair = self.value(left, columns), self.value(right, columns)
                 return self.apply(op, *self._comparable(*pair))
@@ -157,9 +161,16 @@ class Expression:
             if isinstance(args[0], dict) or np.ndim(args[0]) != 1:
                 raise ValueError(f"{name}() needs a single column")
             settings = inspect.signature(function).bind(*args, **named).arguments
-            sizes = [settings.get(key) or 0 for key in ("df", "degree")]
-            if max(*map(abs, sizes), np.size(settings.get("knots", ()))) > _LARGEST_DEGREE:
-                raise NotClosed(f"{name}() with more than {_LARGEST_DEGREE} columns")
+            settings["knots"] = np.size(settings.get("knots"))  # type: ignore[arg-type]
+            for key, largest in _LARGEST.items():
+                if abs(settings.get(key) or 0) > largest:
+                    raise NotClosed(f"{name}() with {key} above {largest}")
+        elif name == "C" and self.learning and np.ndim(args[0]) == 1:
+            # More levels or contrasts than categories would be collinear, and may be legion.
+            lists = [x for x in (*args[1:], *named.values()) if isinstance(x, list | tuple)]
+            sizes = [size for each in lists for size in np.shape(each)]
+            if max(sizes, default=0) > max(2, len(pd.unique(np.asarray(args[0])))) + 1:
+                raise NotClosed("more levels or contrasts than there are categories")
 
     def call(self, node: ast.Call, function: Any, args: list[Any], named: dict[str, Any]) -> Any:
         name = operations.dotted_name(node.func) or ""
@@ -179,7 +190,7 @@ class Expression:
         return function(*args, **named)
 
     def _categories(
-        self, node: ast.AST, function: Any, data: Any, contrasts: Any = None, **named: Any
+        self, node: ast.Call, function: Any, data: Any, contrasts: Any = None, **named: Any
     ) -> Any:
         if isinstance(data, dict) or np.ndim(data) != 1:
             raise ValueError("C() needs a single column")
@@ -187,6 +198,10 @@ class Expression:
             named["levels"] = as_labels(named.get("levels"))
             if isinstance(getattr(contrasts, "base", None), numbers.Real):
                 contrasts = dataclasses.replace(contrasts, base=as_label(contrasts.base))
+        # Dates name their categories, unless the formula speaks of them as days.
+        in_days = self.format1 or named.get("levels") or hasattr(contrasts, "base")
+        if Column in map(type, node.args[:1]) and "times" in data.attrs and not in_days:
+            data = pd.Series(dates.from_days(data.to_numpy(), data.attrs["times"]))
         if named.get("levels") is not None:
             self.seen[node] = pd.Index(named["levels"])
         self._require_seen(node, data)
@@ -246,6 +261,14 @@ def as_labels(value: Any) -> Any:
     if isinstance(value, list | tuple | set | range | np.ndarray):
         return [as_labels(item) for item in value]
     return as_label(value) if isinstance(value, numbers.Real) else value
+
+
+def _operand(op: ast.AST, value: Any) -> Any:
+    """A column of booleans is held as 0 and 1, on which logic is not defined."""
+    logical = isinstance(op, ast.BitAnd | ast.BitOr | ast.BitXor | ast.Invert)
+    if logical and isinstance(value, pd.Series) and value.dtype.kind == "f":
+        return value.astype(bool) if value.isin([0, 1]).all() else value
+    return value
 
 
 def _bounded(value: Any) -> Any:

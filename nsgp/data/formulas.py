@@ -19,7 +19,7 @@ _PLACEHOLDER = re.compile(r"_nsgp_factor\d+_")
 _LONGEST_FORMULA = 50_000
 _MOST_PRODUCTS = 20_000
 _MOST_TERMS = 2_000
-_HIGHEST_INTERACTION = 8
+_HIGHEST_INTERACTION, _HIGHEST_POWER = 8, 16
 
 
 class UnsafeFormula(ValueError):
@@ -130,8 +130,8 @@ def _check_products(root: Any) -> None:
         symbol, count = node.operator.symbol if len(sizes) == 2 else "+", sum(sizes)
         if symbol in ("**", "^"):
             exponent = getattr(node.args[1], "token", "")
-            if not (exponent.isdigit() and int(exponent) <= _HIGHEST_INTERACTION):
-                raise NotClosed(f"a power of terms other than 1 to {_HIGHEST_INTERACTION}")
+            if not (exponent.isdigit() and int(exponent) <= _HIGHEST_POWER):
+                raise NotClosed(f"a power of terms other than 1 to {_HIGHEST_POWER}")
             count = sizes[0] ** int(exponent)
         elif symbol in ("*", ":"):
             count = sizes[0] * sizes[1] + count * (symbol == "*")

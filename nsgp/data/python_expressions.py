@@ -6,6 +6,7 @@ This is the only module that runs a formula's text.
 import ast
 import builtins
 import copy
+import itertools
 import operator
 from typing import Any
 
@@ -27,13 +28,13 @@ _OPERATORS = operations.OPERATORS | operations.COMPARISONS
 _OPERATORS |= {ast.MatMult: operator.matmul, ast.Not: operator.not_}
 # The methods and functions that match their other arguments against a column's categories.
 _MATCHING = frozenset({"eq", "equal", "isin", "map", "ne", "not_equal"})
-_PROBED_ROWS = 24
+_PROBED_ROWS = 2_000_000  # in all, which bounds the cost on a large table
 
 
 class PythonExpression(Expression):
     """A summary of a column, such as `np.mean(x)` or `x.max()`, keeps its training value.
 
-    Any other dependence of a row on the rest is found by evaluating a few rows on their own.
+    Any other dependence of a row on the rest is found by evaluating parts of the table alone.
     """
 
     def __init__(self, parsed: Parsed, format1: bool) -> None:
@@ -64,7 +65,11 @@ class PythonExpression(Expression):
         numbers = [x.to_numpy() for x in columns.values() if x.dtype.kind == "f"]
         extremes = [pick(x) for x in numbers for pick in (np.argmin, np.argmax)]
         singles = np.unique([0, len(whole) - 1, *shuffled[:3], *extremes])[:, None]
-        for rows in (shuffled[:_PROBED_ROWS], *singles):
+        # Split by each binary digit of their places, any two rows are parted at least once.
+        digits = range(min((len(whole) - 1).bit_length(), 1 + _PROBED_ROWS // len(whole)))
+        places = np.arange(len(whole))
+        halves = (shuffled[places >> digit & 1 == side] for digit in digits for side in (0, 1))
+        for rows in itertools.chain(singles, halves):
             try:
                 few = {name: x.iloc[rows].reset_index(drop=True) for name, x in columns.items()}
                 alone = _by_row(self.value(self.tree, few))

@@ -37,6 +37,12 @@ class Schema:
     crs: str | None = None
     survey: Survey | None = None
 
+    def learn(self, column: pd.Series, name: Any, categorical: bool | None) -> None:
+        """Record a training column's kind. `categorical` is None if numbers are needed."""
+        self.levels[name] = None if categorical is None else levels_of(column, categorical)
+        if self.levels[name] is None and (times := read_times(column)) is not None:
+            self.times[name] = times.dtype
+
     def located(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The coordinates for output. Dates stay dates, and days become dates where those were."""
         columns = {}
@@ -93,7 +99,9 @@ class Sites:
 
     def column(self, name: Any) -> Array:
         """Return a numeric column, shape (n,)."""
-        if self._schema.levels.setdefault(name, None) is not None:
+        if name not in self._schema.levels:
+            self._schema.learn(get_column(self._frame, name), name, None)
+        if self._schema.levels[name] is not None:
             raise ValueError(f"column {name!r} is categorical, but is needed as numbers")
         return self._clean(name)
 
@@ -102,14 +110,14 @@ class Sites:
         if not isinstance(formula, str):
             raise TypeError(f"a formula must be text, such as 'elevation + slope', not {formula!r}")
         if formula not in self._designs:
-            schema, labels = self._schema, self._frame.index
+            schema, rows = self._schema, (self.coords, self._frame.index)
             if known := schema.designs.get(formula):
-                self._designs[formula] = known.matrix(self._variables(known.formula), labels)
+                self._designs[formula] = known.matrix(self._variables(known.formula), *rows)
             else:
                 parsed = Formula(
                     formula, column_names(self._frame), schema.trust_formulas, schema.format1
                 )
-                schema.designs[formula] = Design(parsed, self._variables(parsed), labels)
+                schema.designs[formula] = Design(parsed, self._variables(parsed), *rows)
                 self._designs[formula] = schema.designs[formula].training
         return self._designs[formula]
 
@@ -121,10 +129,11 @@ class Sites:
         schema, variables = self._schema, {}
         for name, declared in formula.columns.items():
             if name not in schema.levels:
-                schema.levels[name] = levels_of(get_column(self._frame, name), declared)
+                schema.learn(get_column(self._frame, name), name, declared)
             values, levels = self._clean(name), schema.levels[name]
             values = values if levels is None else pd.Categorical(values, levels)
             variables[name] = pd.Series(values, name=name)
+            variables[name].attrs = {"times": schema.times[name]} if name in schema.times else {}
         return variables
 
     def _clean(self, name: Any) -> Array:

@@ -101,7 +101,6 @@ class Problem:
     def _survey(self, frame: pd.DataFrame, sites: Sites) -> None:
         """Record what the table of a prediction is compared with."""
         schema, memory = self.schema, self.provenance.memory
-        schema.times = {name: x.dtype for name, x in self.table.items() if x.dtype.kind in "Mm"}
         if crs := crs_of(frame, self._points(sites)):
             memory["crs"] = crs
         schema.crs = str(memory["crs"]) if "crs" in memory else None
