@@ -77,7 +77,10 @@ def _refit(
     provenance = Provenance(trust_formulas=whole.provenance.trust_formulas)
     test, y = whole.table[held_out].drop(columns=spec.response), whole.z[held_out]
     try:
-        model = Model._from_problem(Problem(whole.table[~held_out], spec, provenance))
+        problem = Problem(whole.table[~held_out], spec, provenance)
+        assert problem.schema.survey is not None
+        problem.schema.survey.same_table = True
+        model = Model._from_problem(problem)
         if options["method"] == "laplace":
             fit = model._approximate(options["draws"] or 200, seed, False)
         else:

@@ -77,12 +77,15 @@ def test_distant_dates_count_as_days(year):
         np.testing.assert_array_equal(read_numbers(column), expected)
 
 
-def test_knots_may_be_dates():
-    def fields(when):
-        process = nsgp.KnotGP(table(when)[::10].drop(columns="z"))
-        return tables.laplace(nsgp.Model(table(when), "z", "when", sd=process)).fields().sd
+@pytest.mark.parametrize("form", [pd.DataFrame, pd.Series, pd.Index, np.asarray, list])
+@pytest.mark.parametrize("dates", [NAIVE, PARIS], ids=["naive", "zoned"])
+def test_knots_may_be_dates(form, dates):
+    def model(when, knots):
+        return nsgp.Model(table(when), "z", "when", sd=nsgp.KnotGP(knots)).log_posterior()
 
-    np.testing.assert_allclose(fields(PARIS), fields(DAYS), rtol=1e-3)
+    found, expected = model(dates, form(dates[::10])), model(DAYS, DAYS[::10])
+    u = np.random.default_rng(0).normal(size=found.size)
+    assert found(u) == pytest.approx(expected(u))
 
 
 def test_mixed_time_zones_are_right_or_named():

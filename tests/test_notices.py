@@ -17,6 +17,7 @@ def survey(seed=0):
     return table.assign(
         x=20_000 * table.x,
         y=20_000 * table.y,
+        year=2000 + np.arange(60) % 9,
         lon=6 + 8 * table.x,
         lat=47 + 7 * table.y,
         elevation=1500 + 400 * table.elevation,
@@ -74,6 +75,45 @@ def test_codes_at_prediction_and_in_scores(fit):
         )
 
 
+@pytest.mark.parametrize(
+    ("low", "high", "code"), [(0, 150, -666), (0, 150, 888), (30, 150, -999.25), (280, 290, 0)]
+)
+def test_codes_of_other_traditions(low, high, code):
+    table = coded(TABLE.assign(z=np.linspace(low, high, 60)), "z", code)
+    with pytest.warns(nsgp.DataWarning, match=f"'z' has {code} in rows 7, 30"):
+        tables.model(table)
+
+
+def test_dates_that_are_codes_or_numbers():
+    with pytest.warns(nsgp.DataWarning, match="'date' has 1900-01-01 in rows 7, 30"):
+        tables.model(coded(TABLE, "date", pd.Timestamp("1900-01-01")), mean=nsgp.Linear("date"))
+    with pytest.warns(nsgp.DataWarning, match=r"'date' looks like dates \(20240301\)"):
+        tables.model(TABLE.assign(date=TABLE.date.dt.strftime("%Y%m%d")), mean=nsgp.Linear("date"))
+
+
+@pytest.mark.parametrize(
+    ("formula", "alarms"),
+    [("elevation", 1), ("log(elevation)", 0), ("sin(elevation)", 0), ("bs(elevation, df=4)", 0)],
+)
+def test_a_covariate_is_far_out_only_if_a_term_is(formula, alarms):
+    fit = fitted(mean=nsgp.Linear(formula))
+    assert len(notices(lambda: fit.predict(coded(NEW, "elevation", 8000)))) == alarms
+
+
+def test_forecasts_and_blocked_folds_are_no_alarm():
+    fit = fitted(coords=["x", "y", "date"], anisotropy=nsgp.Axiswise())
+    assert np.isfinite(fit.predict(NEW.assign(date=NEW.date + pd.Timedelta(days=30))).mean).all()
+    apart = tables.model(TABLE.assign(x=TABLE.x + 1e6 * (TABLE.index % 2)))
+    options = {"blocked": True, "method": "laplace", "draws": 5, "workers": 1, "seed": 1}
+    assert not notices(lambda: nsgp.cross_validate(apart, 2, **options))
+
+
+@pytest.mark.parametrize("move", [lambda k: k / 1000, lambda k: k + 5e5])
+def test_knots_that_miss_the_sites(move):
+    with pytest.warns(nsgp.DataWarning, match="knots or locations do not fit"):
+        tables.model(TABLE, sd=nsgp.KnotGP(move(TABLE[["x", "y"]][:9].to_numpy())))
+
+
 def test_a_notice_is_given_once(tmp_path):
     def work():
         fit = fitted(coded(TABLE, "elevation", -99), mean=nsgp.Linear("elevation"))
@@ -102,12 +142,16 @@ def test_readings_that_equal_a_code_are_no_alarm():
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda t: t.assign(x=t.x / 1000, y=t.y / 1000), "'x' .* other units: about 1e\\+03"),
+        (lambda t: t.assign(x=t.x / 1000, y=t.y / 1000), "'x' .* other units or projection"),
         (lambda t: t.assign(x=t.x * 3.28, y=t.y * 3.28), "far outside .* 'x' and 'y'"),
-        (lambda t: t.assign(y=t.y + 5e6), "60 of 60 sites lie far outside .* in 'y',"),
+        (lambda t: t.assign(y=t.y + 5e6), "60 of 60 sites lie far outside .* in 'y' "),
         (lambda t: t.assign(elevation=t.elevation / 1000), "'elevation' .* other units"),
         (lambda t: t.assign(elevation=t.elevation * 3.28), "'elevation' .* other units"),
         (lambda t: t.assign(elevation=t.elevation / 3.28), "'elevation' .* other units"),
+        (lambda t: t.assign(x=t.x / 2500, y=t.y / 2500), "'x' .* other units or projection"),
+        (lambda t: t[:3].assign(elevation=t.elevation / 1000), "'elevation' .* 1000 times"),
+        (lambda t: t.assign(elevation=t.elevation / 25.4), "'elevation' .* 25.4 times"),
+        (lambda t: t.assign(elevation=pd.to_timedelta(t.elevation, "D")), "holds durations"),
         (lambda t: coded(t, "elevation", 12_000), "'elevation' lies far outside .* rows 7, 30"),
     ],
 )
@@ -122,6 +166,7 @@ def test_ordinary_predictions_are_no_alarm(fit):
         NEW.assign(x=1.6 * NEW.x - 6000, y=1.6 * NEW.y - 6000),
         NEW.assign(x=NEW.x + 20_000),
         NEW.assign(x=9000 + NEW.x / 1000, y=9000 + NEW.y / 1000),
+        NEW.assign(x=NEW.x / 60, y=NEW.y / 60),
         NEW.assign(elevation=0),
         NEW.assign(elevation=NEW.elevation + 400),
         NEW[:1],
@@ -160,12 +205,19 @@ def test_longitudes_that_wrap_on_the_plane():
     with pytest.warns(nsgp.DataWarning, match="'lon' .* do not wrap on the plane"):
         fitted(world, ["lon", "lat"]).predict(world.assign(lon=world.lon - 180))
     with pytest.warns(nsgp.DataWarning, match="'lon' wrap round"):
-        nsgp.Model(TABLE.assign(lon=(TABLE.lon - 10) % 360), "z", ["lon", "lat"])
+        nsgp.Model(split := TABLE.assign(lon=(TABLE.lon - 10) % 360), "z", ["lon", "lat"])
+    nsgp.Model(split, "z", ["lon", "lat"], geometry="sphere")
+    with pytest.warns(nsgp.DataWarning, match="'lon' wrap round, which as a covariate"):
+        nsgp.Model(split, "z", ["lon", "lat"], geometry="sphere", mean=nsgp.Linear("lon"))
 
 
 @pytest.mark.parametrize(
     ("coords", "cause"),
-    [(["x", "y", "date"], "One day of 'date'"), (["lon", "lat", "elevation"], "of 'elevation'")],
+    [
+        (["x", "y", "date"], "One day of 'date'"),
+        (["x", "y", "year"], "One unit of 'year'"),
+        (["lon", "lat", "elevation"], "of 'elevation'"),
+    ],
 )
 def test_coordinates_in_unlike_units(coords, cause):
     with pytest.warns(nsgp.DataWarning, match=f"{cause}.*Axiswise"):
@@ -183,6 +235,7 @@ def test_another_crs(tmp_path):
     fit, moved = nsgp.load(tmp_path / "fit.h5"), training.to_crs("EPSG:32633")
     # Reprojection leaves the columns as they were.
     np.testing.assert_array_equal(fit.predict(moved).mean, fit.predict(table).mean)
+    fit.predict(training.to_crs("+proj=utm +zone=32 +datum=WGS84 +units=m"))
     with pytest.warns(nsgp.DataWarning, match="is EPSG:32633 here, but was EPSG:32632"):
         fit.predict(moved.assign(x=moved.geometry.x, y=moved.geometry.y))
 
@@ -195,6 +248,8 @@ def test_another_crs(tmp_path):
             for form in ("%Y-%m-%d", "%d/%m/%y", "%d.%m.%Y %H:%M", "%b %d, %Y", "%d-%b-%Y", "%Y-%m")
         ],
         (["08:30", "12:00", "17:45"], "dates or times"),
+        ([f"USD {i / 7:.2f}" for i in range(60)], "numbers"),
+        ([b"2020-01-01", b"2020-01-05"], "dates"),
         (["12 m", "15.5 m", "3 m"], "numbers"),
         (["5%", "12%", "40%"], "numbers"),
         (["$1,200", "$950", "$80"], "numbers"),
@@ -203,7 +258,7 @@ def test_another_crs(tmp_path):
     ],
 )
 def test_text_that_looks_like_dates_or_numbers(values, kind):
-    table = TABLE.assign(text=np.resize(list(values), 60))
+    table = TABLE.assign(text=np.resize(np.array(values, object), 60))
     with pytest.warns(nsgp.DataWarning, match=f"'text' looks like {kind}"):
         tables.model(table, mean=nsgp.Linear("text"))
     tables.model(table, mean=nsgp.Linear("C(text)"))
@@ -212,7 +267,15 @@ def test_text_that_looks_like_dates_or_numbers(values, kind):
 
 @pytest.mark.parametrize(
     "labels",
-    ["A1 A2 B1", "1a 1b 2a 2b 3c", "1st 2nd 3rd 4th", "<5 5-10 >10", "jan feb may", "marsh 1km"],
+    [
+        "A1 A2 B1",
+        "1a 1b 2a 2b 3c",
+        "1st 2nd 3rd 4th",
+        "<5 5-10 >10",
+        "jan feb may",
+        "marsh 1km",
+        "marsh-10 marine-12",
+    ],
 )
 def test_ordinary_categories_are_no_alarm(labels):
     table = TABLE.assign(text=np.resize(labels.split(), 60))

@@ -15,7 +15,19 @@ _FILL = 1e15  # netCDF's and GIS rasters' fill values lie beyond this
 _LEAST_ROWS = 5
 # The gap to the other values, over their range, beyond which a value is a code: if it comes once,
 # and if it repeats. The likelier it is to be a true reading, the wider the gap must be.
-_GAPS = {"negative": (0.1, 0.1), "long": (1.0, 0.1), "short": (5.0, 1.0), "other": (1000.0, 100.0)}
+_GAPS = {
+    "negative": (0.1, 0.1),
+    "long": (1.0, 0.1),
+    "short": (5.0, 1.0),
+    # These are not in the lists, but are the least or the greatest value.
+    "sole negative": (3.0, 1.0),
+    "zero": (20.0, 10.0),
+    "other": (1000.0, 3.0),
+}
+_LEAST_DISTINCT = 15  # fewer values may be a design's levels, such as doses
+_LARGEST_SHARE = 1 / 3  # of the rows, for a value that is not in the lists
+# What spreadsheets and databases write for no date, as days since 1970.
+_DATES = np.array(["1899-12-30", "1899-12-31", "1900-01-01", "1970-01-01", "9999-12-31"], "M8[D]")
 
 
 def _apart(kind: str, rows: Array, gap: float, width: float) -> bool:
@@ -40,10 +52,12 @@ def find_codes(values: Array, known: tuple[float, ...] = ()) -> Array:
         apart = _apart(kind, rows, max(low - code, code - high), high - low)
         # Two values are an indicator, such as a mask of 0 and 255.
         found |= rows & (code <= -88 < 0 <= low or (apart and (high > low or kind != "short")))
-    if not known and len(distinct := np.unique(rest)) > _LEAST_ROWS:
+    if not known and len(distinct := np.unique(rest)) > _LEAST_DISTINCT:
         for end, near, far in (distinct[[0, 1, -1]], distinct[[-1, -2, 0]]):
             rows = values == end
-            found |= rows & _apart("other", rows, abs(end - near), abs(far - near))
+            kind = "sole negative" if end < 0 <= near else "other" if end else "zero"
+            if rows.mean() < _LARGEST_SHARE:
+                found |= rows & _apart(kind, rows, abs(end - near), abs(far - near))
     return found
 
 
@@ -59,3 +73,16 @@ def notice_codes(what: str, values: Array, labels: Any, known: tuple[float, ...]
             DataWarning,
         )
     return found
+
+
+def notice_date_codes(name: Any, days: Array, labels: Any) -> None:
+    found = np.isin(np.rint(days), _DATES.astype(float))
+    if found.any() and (rest := days[~found]).size >= _LEAST_ROWS:
+        found &= np.maximum(rest.min() - days, days - rest.max()) > max(np.ptp(rest), 365)
+        if found.any():
+            warn(
+                f"Column {name!r} has {np.rint(days[found][0]).astype('M8[D]')} in "
+                f"{list_rows(found, labels)}, far from its other dates. If that is a missing-value "
+                "code, leave those rows out",
+                DataWarning,
+            )

@@ -1,14 +1,16 @@
 """Reading the table of a prediction, and holding it against the training data."""
 
+import functools
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from nsgp.checks import Array, list_rows
 from nsgp.data import dates
 from nsgp.data.columns import as_frame, get_column, read_labels, read_numbers, read_times
-from nsgp.data.notices import crs_of
 from nsgp.data.sites import Schema, Sites
+from nsgp.data.survey import Span, crs_of
 from nsgp.errors import DataWarning, warn
 
 
@@ -35,9 +37,9 @@ def new_sites(
             f"{columns} ({list_rows(~complete, frame.index)})",
             DataWarning,
         )
-    # Format 1 did not record zones.
-    for name in () if schema.format1 else (name for name in clean if name in schema.times):
-        _notice_zones(get_column(frame, name), schema.times[name])
+    # Format 1 did not record zones, nor which covariates were times.
+    for name in () if schema.format1 else (name for name in clean if name in survey.spans):
+        _notice_times(get_column(frame, name), schema.times.get(name))
     sites = Sites(clean := clean[complete], schema)
     if crs is not None and crs != schema.crs:
         warn(
@@ -46,13 +48,35 @@ def new_sites(
             DataWarning,
         )
     else:
-        survey.check(clean, sites.scaled)
+        survey.check(clean, sites.scaled, functools.partial(_carried, schema))
     return sites, complete, schema.located(frame)
 
 
-def _notice_zones(column: pd.Series, trained: Any) -> None:
+def _carried(schema: Schema, name: Any, rows: pd.DataFrame) -> Array:
+    """Whether a term follows a column far out. A logarithm, a sine or a spline may not."""
+    designs = {
+        text: design for text, design in schema.designs.items() if name in design.formula.columns
+    }
+    far = np.full(len(rows), not designs and name not in schema.known | {*schema.space.columns})
+    for text, design in designs.items():
+        if design.formula.columns.keys() <= set(rows):
+            for new, old in zip(Sites(rows, schema).design(text).T, design.training.T, strict=True):
+                far |= Span.of(old).is_far(new)
+    return far
+
+
+def _notice_times(column: pd.Series, trained: Any) -> None:
     times = read_times(column)
-    if times is None or not times.dtype.kind == trained.kind == "M" or times.isna().all():
+    dtypes = getattr(times, "dtype", None), trained
+    kinds = ["numbers" if x is None else "dates" if x.kind == "M" else "durations" for x in dtypes]
+    # Numbers for dates are days since 1970, or else so far off as to be noticed.
+    if kinds[0] != kinds[1] and kinds != ["numbers", "dates"]:
+        warn(
+            f"Column {column.name!r} holds {kinds[0]} here, but held {kinds[1]} in the training "
+            "data. Times count as days, which may be another unit: give both in the same way",
+            DataWarning,
+        )
+    if times is None or kinds != ["dates", "dates"] or times.isna().all():
         return
     here, there = dates.zone_of(times.dtype), dates.zone_of(trained)
     if (here is None) != (there is None) and str(here or there) not in ("UTC", "tzutc()"):

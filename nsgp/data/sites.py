@@ -20,8 +20,8 @@ from nsgp.data.columns import (
 )
 from nsgp.data.design import Design
 from nsgp.data.formulas import Formula
-from nsgp.data.notices import Survey
 from nsgp.data.space import Space
+from nsgp.data.survey import Survey
 
 
 @dataclass(eq=False)
@@ -34,6 +34,7 @@ class Schema:
     levels: dict[Any, list[str] | None] = field(default_factory=dict)  # None for numbers
     designs: dict[str, Design] = field(default_factory=dict)
     times: dict[Any, Any] = field(default_factory=dict)  # the dtypes of dates and durations
+    known: set[Any] = field(default_factory=set)  # the columns that are fields as they stand
     crs: str | None = None
     survey: Survey | None = None
 
@@ -87,15 +88,20 @@ class Sites:
         space = self._schema.space
         if isinstance(points, pd.DataFrame) and set(space.columns) <= set(points.columns):
             points = points[list(space.columns)]
-        if isinstance(points, pd.DataFrame):
-            points = np.column_stack([read_numbers(column) for _, column in points.items()])
+        if isinstance(points, pd.DataFrame) or np.asarray(points).dtype.kind in "MmO":
+            points = np.column_stack([read_numbers(x) for _, x in pd.DataFrame(points).items()])
         array = coordinate_array(points, "locations")
         if array.shape[1] != len(space.columns):
             raise ValueError(
                 f"locations must have a column for each of {list(space.columns)}, "
                 f"but have shape {array.shape}"
             )
-        return space.scale(space.embed(array))
+        scaled = space.scale(space.embed(array))
+        if self._schema.survey is None:  # the model is being built
+            columns = {name: self.column(name) for name in space.columns}
+            survey = Survey(space, self.scaled, columns, self._schema.times)
+            survey.check_locations(pd.DataFrame(array, columns=list(space.columns)), scaled)
+        return scaled
 
     def column(self, name: Any) -> Array:
         """Return a numeric column, shape (n,)."""

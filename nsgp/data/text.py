@@ -20,10 +20,14 @@ _COMMA = re.compile(
 )
 _GROUP_SPACE = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[t ]\d\d:\d\d[\d:.]* ?(?:z|[+-]\d\d(?::?\d\d)?)?)?")
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_MONTH = (
+    r"(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    r"|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)\.?"
+)
 _DATE_FORMS = (
-    r"\d{4}([-/._])\d\d?\1\d\d?",
-    r"\d\d?([-/.])\d\d?\2\d\d(?:\d\d)?",
+    r"\d{4}([-/._ ])\d\d?\1\d\d?",
+    r"\d{4}\u5e74",
+    r"\d\d?([-/. ])\d\d?\2\d\d(?:\d\d)?",
     r"(?:1[6-9]|2\d)\d\d(?:[-/](?:0?[1-9]|1[0-2])|-?[qw]\d\d?)$",
     r"(?:0?[1-9]|1[0-2])[-/](?:1[6-9]|2\d)\d\d$",
     rf"\d+(?:st|nd|rd|th)?[-/. ]*{_MONTH}(?:[-/, ]*\d+|$)",
@@ -37,12 +41,14 @@ _DATE = re.compile(rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?:{'|'.join(
 _QUANTITY = re.compile(
     r"[<>=~(\u2264\u2265$\u20ac\u00a3 ]*[+-]?[\d.,]*\d(?:e[+-]?\d+)?\)? ?((?:[^\d\s.,-].{0,9})?)"
 )
+_FEW_CATEGORIES = 10
 _ANGLE = re.compile(r"[+-]?[\d.,]+ ?[\u00b0\u00ba]")
 
 
 def _distinct(column: pd.Series) -> tuple[Array, list[str]]:
     """Codes into the distinct values as tidy text; -1 and "" stand for missing."""
     codes, values = pd.factorize(column.astype(object))
+    values = [x.decode(errors="replace") if isinstance(x, bytes) else x for x in values]
     text = [str(value).strip().lower().replace("\u2212", "-") for value in values]
     return codes, ["" if item in _MISSING else _GROUP_SPACE.sub("", item) for item in text] + [""]
 
@@ -58,8 +64,7 @@ def mostly_numbers(column: pd.Series) -> bool:
 
 def parse_dates(column: pd.Series) -> pd.Series | None:
     """Timestamps, if all of the text is dates in ISO 8601, which alone have one reading."""
-    first = column.dropna()[:1].tolist()
-    if not first or not isinstance(first[0], str) or _is_number(first[0].strip()):
+    if any(_is_number(item) for item in _distinct(column.iloc[:1])[1]):
         return None
     codes, text = _distinct(column)
     if not any(text) or not all(_ISO_DATE.fullmatch(item) for item in text if item):
@@ -108,6 +113,8 @@ def _resemblance(column: pd.Series) -> tuple[str, str] | None:
     plain = np.array([_is_number(item) for item in text])[codes].mean()
     if plain > 0.5 or (alike >= 3 and 3 * alike >= 2 * len(given)):
         return "numbers", "to plain numbers"
+    if len(given) > max(_FEW_CATEGORIES, len(column) / 2):
+        return "numbers, dates or identifiers, most of them unique", "to numbers or dates"
     return None
 
 

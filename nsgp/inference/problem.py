@@ -11,10 +11,11 @@ import pandas as pd
 
 from nsgp.checks import Array, float_array, list_rows, require_rows
 from nsgp.data.columns import as_frame, get_column, read_numbers
-from nsgp.data.missing_codes import notice_codes
-from nsgp.data.notices import Survey, crs_of, notice_axes
+from nsgp.data.missing_codes import notice_codes, notice_date_codes
+from nsgp.data.notices import notice_axes, notice_compact_dates, notice_seam
 from nsgp.data.sites import Schema, Sites, tidy_table
 from nsgp.data.space import Space
+from nsgp.data.survey import Survey, crs_of
 from nsgp.errors import DataWarning, warn
 from nsgp.fields import SLOTS
 from nsgp.inference.layout import Layout
@@ -104,14 +105,10 @@ class Problem:
         if crs := crs_of(frame, self._points(sites)):
             memory["crs"] = crs
         schema.crs = str(memory["crs"]) if "crs" in memory else None
-        # A known field is not extrapolated, so any value of its column is in order.
         processes = (node.process for root in self.roots.values() for node in root.walk())
-        known = {each.value for each in processes if isinstance(each, Fixed)}
-        known -= {name for design in schema.designs.values() for name in design.formula.columns}
-        known -= set(self.space.columns)
-        numeric = (name for name, levels in schema.levels.items() if levels is None)
-        columns = {name: sites.column(name) for name in numeric if name not in known}
-        schema.survey = Survey(self.space, sites.scaled, columns, list(schema.times))
+        schema.known = {each.value for each in processes if isinstance(each, Fixed)}
+        columns = {name: sites.column(name) for name, levels in schema.levels.items() if not levels}
+        schema.survey = Survey(self.space, sites.scaled, columns, schema.times)
 
     def _points(self, sites: Sites) -> Array:
         return np.column_stack([sites.column(name) for name in self.space.columns])
@@ -122,6 +119,12 @@ class Problem:
             if column.dtype.kind == "f":
                 what = "The response" if name == self.spec.response else "Column"
                 notice_codes(f"{what} {name!r}", column.to_numpy(), column.index)
+                notice_compact_dates(name, column.to_numpy())
+            elif column.dtype.kind == "M":
+                notice_date_codes(name, self.sites.column(name), column.index)
+        first = self.space.columns[0]
+        if self.space.geometry == "sphere" and any(first in x for x in self.covariates.values()):
+            notice_seam(first, self.sites.column(first), "as a covariate")
         anisotropy = self.processes["anisotropy"]
         scaled = self.space.axis_scale is not None and not anisotropy.isotropic
         times = [name for name in self.space.columns if name in self.schema.times]
