@@ -172,3 +172,10 @@ def test_what_would_come_back_different_is_refused(value):
 def test_a_lost_class_is_noticed():
     with pytest.warns(UserWarning, match="but not its class"):
         codec.encode(collections.defaultdict(float))
+
+
+def test_arrays_reused_after_the_model_was_built(same):
+    knots, lengths = np.random.default_rng(0).uniform(size=(4, 2)), np.array([1.0, 5.0])
+    fit = tables.laplace(tables.model(sd=nsgp.KnotGP(knots), axis_scale=lengths))
+    knots[0], lengths[1] = 0.5, 1.0
+    same(fit)

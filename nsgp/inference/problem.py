@@ -1,9 +1,10 @@
 """A model's data and parts, checked and assembled: all that inference needs to know."""
 
+import copy
 import functools
 import math
 import numbers
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,10 @@ class Provenance:
 
 class Problem:
     def __init__(self, table: Any, spec: Specification, provenance: Provenance) -> None:
-        self.spec, self.provenance = spec, provenance
+        # Folds and files are built from the specification, long after the caller may reuse it.
+        parts = {name: getattr(spec, name) for name in (*SLOTS, "smoothness", "axis_scale")}
+        self.spec = spec = replace(spec, **copy.deepcopy(parts))
+        self.provenance = provenance
         frame, self.z, self.observed = _observed_rows(as_frame(table), spec.response)
         columns = (spec.coords,) if isinstance(spec.coords, str) else tuple(spec.coords)
         self.space = Space(columns, spec.geometry)
