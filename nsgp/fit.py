@@ -28,6 +28,7 @@ from nsgp.results.forecaster import Forecaster
 from nsgp.results.loo import MOST_DENSITIES, leave_one_out
 from nsgp.results.prediction import Prediction
 from nsgp.results.validation import Validation
+from nsgp.storage import consistency
 from nsgp.storage.writer import Writer
 from nsgp.threads import serial_blas
 
@@ -271,6 +272,10 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the data, the model and the draws to an HDF5 file for `nsgp.load`."""
+        try:
+            consistency.check_draws(self._problem.layout, self.draws, self.stats, self.walkers)
+        except ValueError as error:
+            raise ValueError(f"this fit is not saved, as it would not load: {error}") from None
         with Writer(path, overwrite) as writer:
             writer.write(self)
 

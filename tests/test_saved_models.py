@@ -179,3 +179,13 @@ def test_arrays_reused_after_the_model_was_built(same):
     fit = tables.laplace(tables.model(sd=nsgp.KnotGP(knots), axis_scale=lengths))
     knots[0], lengths[1] = 0.5, 1.0
     same(fit)
+
+
+def test_edited_draws_load_or_are_not_saved(same, tmp_path):
+    fit = tables.sample(tables.model(), 10, warmup=5)
+    fit.draws = {name: values[:, ::2] for name, values in fit.draws.items()}
+    same(fit)
+    fit.draws["sd"] = -fit.draws["sd"]
+    with pytest.raises(ValueError, match=r"would not load.*sd"):
+        fit.save(tmp_path / "edited")
+    assert not (tmp_path / "edited").exists()

@@ -92,12 +92,14 @@ def check_draws(
         f"it holds draws of {shapes}, but its model has the parameters {layout.shapes}. "
         "Has a plugin changed?",
     )
-    lengths = {name: array.shape[:2] for name, array in [*stats.items(), *draws.items()]}
+    # A user may have thinned the draws, and left the statistics as they were.
+    for arrays in (draws, stats):
+        lengths = {name: array.shape[:2] for name, array in arrays.items()}
+        _require(
+            len(set(lengths.values())) <= 1 and all(len(x) == 2 and x[0] for x in lengths.values()),
+            f"its arrays must have equal numbers of chains and draws, not {lengths}",
+        )
     first = next(iter(draws.values())).shape[:2]
-    _require(
-        len(first) == 2 and first[0] and set(lengths.values()) == {first},
-        f"its draws and statistics must have equal numbers of chains and draws, not {lengths}",
-    )
     _require(
         walkers > 0 and not first[1] % walkers, f"{first[1]} draws are not of {walkers} walkers"
     )
