@@ -3,7 +3,6 @@
 import copy
 import html
 import os
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -16,6 +15,7 @@ from nsgp.data.new_sites import new_sites
 from nsgp.data.sites import Sites
 from nsgp.errors import ConvergenceWarning, warn
 from nsgp.fields import SLOTS, Fields
+from nsgp.inference.identify import identified
 from nsgp.inference.orchestrator import Run, check_draws, continue_run, seed_sequence
 from nsgp.inference.problem import Problem
 from nsgp.inference.tree import Evaluator
@@ -337,12 +337,7 @@ class Fit:
 
 def natural_draws(problem: Problem, u: Array) -> dict[str, Array]:
     """From (chain, draw, u) to natural scales, with ambiguous signs settled."""
-    draws = problem.layout.constrain(u)
-    for node in (node for root in problem.roots.values() for node in root.walk()):
-        if u.size:
-            settled: Mapping[str, Array] = node.process.identify(node.own(draws))
-            draws |= {name: settled[key] for key, name in node.names.items()}
-    return draws
+    return identified(problem, problem.layout.constrain(u))
 
 
 def run_chains(

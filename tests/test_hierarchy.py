@@ -11,8 +11,8 @@ from arviz_stats.base import array_stats
 from hierarchies import MEANS, SIZE, UNIT, WEIGHTS, Custom, Waves
 
 import nsgp
+from nsgp.fit import natural_draws
 from nsgp.inference import laplace
-from nsgp.inference.identify import identified
 from nsgp.inference.leaves import declared_leaves
 from nsgp.inference.posterior import Posterior
 from nsgp.inference.surrogate import Hierarchy
@@ -175,8 +175,8 @@ SIGNED = nsgp.Parameter(UNIT)
 def test_identify_never_changes_a_field(mean, settles):
     model = hierarchies.model(mean)
     layout = model._problem.layout
-    draws = layout.constrain(np.random.default_rng(0).normal(size=(2, 20, layout.size)))
-    settled = identified(model._problem, draws)
+    u = np.random.default_rng(0).normal(size=(2, 20, layout.size))
+    draws, settled = layout.constrain(u), natural_draws(model._problem, u)
     assert (settled["mean.size"] > 0).all() == settles
     before, after = (nsgp.Fit(model, each, {}).fields().mean for each in (draws, settled))
     np.testing.assert_allclose(after, before, atol=1e-12)
