@@ -69,12 +69,12 @@ def _read(path: str | os.PathLike[str], trust_formulas: bool, need_run: bool) ->
 
 
 def load(path: str | os.PathLike[str], *, trust_formulas: bool = False) -> Fit:
-    """Open a fit or a checkpoint. No code from the file is run.
+    """Open a fit or a checkpoint. Unless it is trusted, no text from the file is run as Python.
 
     Args:
         path: A file from `Fit.save` or `Model.sample(path=...)`.
-        trust_formulas: Allow formulas that call more than arithmetic, formulaic's transforms and
-            NumPy's elementary functions. A formula is Python, so only for files you trust.
+        trust_formulas: Evaluate formulas as Python, rather than with the closed set of arithmetic,
+            elementary functions and transforms. They can then do anything, so only for your files.
     """
     return _read(path, trust_formulas, False)
 
