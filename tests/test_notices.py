@@ -191,7 +191,8 @@ def test_swapped_names_on_the_sphere():
 @pytest.mark.parametrize("turns", [-2, -1, 1, 3])
 def test_longitudes_wrap_on_the_sphere_even_as_a_covariate(turns):
     table = TABLE.assign(lon=TABLE.lon + 350)
-    fit = fitted(table, ["lon", "lat"], geometry="sphere", mean=nsgp.Linear("lon"))
+    options = {"mean": nsgp.Linear("lon"), "sd": nsgp.KnotGP(4)}  # knots are kept in -180 to 180
+    fit = fitted(table, ["lon", "lat"], geometry="sphere", **options)
     moved = table.assign(lon=table.lon % 360 + 360 * turns)
     found = fit.predict(moved)
     np.testing.assert_allclose(found.mean, fit.predict().mean, atol=1e-8)

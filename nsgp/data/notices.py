@@ -26,7 +26,9 @@ def notice_seam(name: Any, longitudes: Array, where: str, remedy: str = "") -> N
 
 def notice_compact_dates(name: Any, values: Array) -> None:
     if values.min() > 1800_00_00 and values.max() < 2200_00_00 and not (values % 1).any():
-        days = pd.to_datetime(np.unique(values).astype(int), format="%Y%m%d", errors="coerce")
+        days = pd.to_datetime(
+            np.unique(values).astype(int).astype(str), format="%Y%m%d", errors="coerce"
+        )
         if not days.hasnans and len(days) >= _LEAST_DISTINCT:
             warn(
                 f"Column {name!r} looks like dates ({values[0]:.0f}), but is read as numbers, "

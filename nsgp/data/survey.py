@@ -136,6 +136,8 @@ class Survey:
 
     def check_locations(self, table: pd.DataFrame, scaled: Array) -> None:
         """Warn if knots, or the like, all miss the training sites."""
+        if self.space.geometry == "sphere":
+            table[self.space.columns[0]] = self.wrap(table.iloc[:, 0].to_numpy())
         fault = self._slip(table)
         if not fault and (self._gaps(scaled).max(axis=0) > self.diagonal).all():
             fault = self._distance(table, scaled)
@@ -146,9 +148,9 @@ class Survey:
         """A mistake that would explain where the sites are."""
         names = [name for name in self.space.columns if name not in self.times]
         columns = [table[name].to_numpy() for name in names]
-        spans = [self.spans[name] for name in names]
+        spans, sphere = [self.spans[name] for name in names], self.space.geometry == "sphere"
         if len(names) > 1:
-            first = self.wrap(columns[1]) if self.space.geometry == "sphere" else columns[1]
+            first = self.wrap(columns[1]) if sphere else columns[1]
             inside = spans[0].holds(columns[0]) & spans[1].holds(columns[1])
             if inside.mean() < 0.5 and spans[0].matches(first) and spans[1].matches(columns[0]):
                 return (
@@ -156,10 +158,10 @@ class Survey:
                     "training data's region, and would cover it if they were exchanged"
                 )
         for name, values, span in zip(names, columns, spans, strict=True):
-            if not (names_longitude(name) or self.space.geometry == "sphere"):
+            if not (names_longitude(name) or sphere):
                 continue
             turned = span.holds(values - 360) | span.holds(values + 360)
-            if (turned & ~span.holds(values)).any():
+            if not sphere and (turned & ~span.holds(values)).any():
                 return (
                     f"The longitudes in {name!r} run from {Span.of(values)} here, but from {span} "
                     "in the training data, and do not wrap on the plane. Shift those outside by "
