@@ -73,7 +73,10 @@ class Reader:
         if not isinstance(group, h5py.Group) or group.id in self.groups:
             raise FileFormatError(f"{group.name} is not a group of its own")
         self.groups.add(group.id)
-        for name in group:
+        # Listed as stored: HDF5 1.14 crashes if it meets damage while sorting the names.
+        names: list[bytes] = []
+        group.id.links.iterate(names.append, order=h5py.h5.ITER_NATIVE)
+        for name in sorted(map(bytes.decode, names)):
             member = self._member(group, name)
             if isinstance(member, h5py.Dataset):
                 yield name if self.format == 1 else unquote(name), self._array(member)
