@@ -12,7 +12,7 @@ import numpy as np
 from common import race, uniform
 
 import nsgp
-from nsgp.inference.posterior import Posterior
+from nsgp.posterior.density import Posterior
 from nsgp.threads import serial_blas
 
 

@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Any
 
 # These two load the OpenMP runtimes, and must do so before anything else can.
 from nsgp import _ext, threads  # noqa: F401
-from nsgp.checking import compare, cross_validate
+from nsgp.cross_validation import compare, cross_validate
 from nsgp.data.sites import Sites
 from nsgp.errors import ConvergenceWarning, DataWarning, FileFormatError, PluginError, TooLargeError
 from nsgp.fields import Fields
 from nsgp.fit import Fit
-from nsgp.inference.log_posterior import LogPosterior
-from nsgp.inference.plan import Plan, Update
 from nsgp.likelihoods.base import BoundLikelihood, Likelihood
 from nsgp.likelihoods.exact import Exact
 from nsgp.likelihoods.nngp import NNGP
 from nsgp.likelihoods.sgv import SGV
 from nsgp.loading import load, resume
+from nsgp.mcmc.plan import Plan, Update
 from nsgp.model import Model
+from nsgp.posterior.log_posterior import LogPosterior
 from nsgp.predictors.base import KrigingProblem, Predictor
 from nsgp.predictors.exact import ExactKriging
 from nsgp.predictors.joint import JointVecchia

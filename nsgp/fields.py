@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.checks import Array, float_array, require_rows
+from nsgp.arguments import Array, float_array, require_rows
 
 SLOTS = ("mean", "sd", "nugget", "anisotropy")
 

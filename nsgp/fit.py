@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from nsgp.checks import Array, probability, require_memory, whole_number
+from nsgp.arguments import Array, probability, require_memory, seed_sequence, whole_number
 from nsgp.component import overrides
 from nsgp.data.columns import is_labelled
 from nsgp.data.new_sites import new_sites
 from nsgp.data.sites import Sites
 from nsgp.errors import ConvergenceWarning, warn
 from nsgp.fields import SLOTS, Fields
-from nsgp.inference.identify import identified
-from nsgp.inference.orchestrator import Run, check_draws, continue_run, seed_sequence
-from nsgp.inference.problem import Problem
-from nsgp.inference.tree import Evaluator
+from nsgp.mcmc.orchestrator import Run, continue_run
+from nsgp.posterior.identify import identified
+from nsgp.posterior.problem import Problem, check_draws
+from nsgp.posterior.tree import Evaluator
 from nsgp.predictors.base import Predictor
 from nsgp.processes.base import Values
 from nsgp.registry import resolve

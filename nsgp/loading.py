@@ -4,15 +4,15 @@ import os
 from pathlib import Path
 from typing import Any
 
-from nsgp.checks import whole_number
+from nsgp.arguments import whole_number
 from nsgp.data.formulas import UnsafeFormula
 from nsgp.errors import PluginError, warn
 from nsgp.fit import Fit, run_chains
-from nsgp.inference.chain import Recipe, Segment
-from nsgp.inference.orchestrator import Run
-from nsgp.inference.plan import Plan, Update
-from nsgp.inference.problem import Problem, Provenance, Specification
+from nsgp.mcmc.chain import Recipe, Segment
+from nsgp.mcmc.orchestrator import Run
+from nsgp.mcmc.plan import Plan, Update
 from nsgp.model import Model
+from nsgp.posterior.problem import Problem, Provenance, Specification
 from nsgp.registry import UnknownName
 from nsgp.storage import codec, consistency, tables
 from nsgp.storage.migrations import migrate

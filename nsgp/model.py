@@ -10,19 +10,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp.checks import whole_number
+from nsgp.arguments import seed_sequence, whole_number
 from nsgp.component import brief
 from nsgp.fit import Fit, natural_draws, run_chains, warn_of_problems
-from nsgp.inference.log_posterior import LogPosterior
-from nsgp.inference.orchestrator import check_draws, find_mode, seed_sequence, start_run
-from nsgp.inference.plan import Plan, make_plan, spatial_blocks
-from nsgp.inference.posterior import Posterior
-from nsgp.inference.problem import Problem, Provenance, Specification
-from nsgp.inference.tree import Evaluator
+from nsgp.laplace.engine import approximate
 from nsgp.likelihoods.base import Likelihood
+from nsgp.mcmc.orchestrator import start_run
+from nsgp.mcmc.plan import Plan, make_plan, spatial_blocks
+from nsgp.posterior.log_posterior import LogPosterior
+from nsgp.posterior.problem import Problem, Provenance, Specification
+from nsgp.posterior.tree import Evaluator
 from nsgp.priors import Prior
 from nsgp.processes.base import ParameterProcess
-from nsgp.results.diagnostics import laplace_stats
 from nsgp.storage.writer import Writer, check_storable
 from nsgp.threads import serial_blas
 
@@ -181,15 +180,8 @@ class Model:
         return warn_of_problems(self._approximate(whole_number(draws, "draws"), seed, progress))
 
     def _approximate(self, draws: int, seed: Any, progress: bool) -> Fit:
-        check_draws(self._problem, draws)
-        posterior = Posterior(self._problem, self.plan().integrated)
-        rng = np.random.default_rng(seed_sequence(seed))
-        laplace = find_mode(posterior, rng, progress)
-        with serial_blas:
-            posterior.failures = 0
-            u = laplace.draws(draws, rng)
-            stats = laplace_stats(laplace, u)
-        return Fit(self, natural_draws(self._problem, u[None]), stats, approximate=True)
+        u, stats = approximate(self._problem, draws, seed, progress)
+        return Fit(self, natural_draws(self._problem, u), stats, approximate=True)
 
     def simulate(
         self, parameters: Mapping[str, ArrayLike] | None = None, *, seed: Any = None

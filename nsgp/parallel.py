@@ -20,7 +20,7 @@ import cloudpickle
 from tqdm import tqdm
 
 from nsgp import affinity, registry, threads
-from nsgp.checks import whole_number
+from nsgp.arguments import whole_number
 
 _ATTEMPTS = 4
 _contexts: OrderedDict[str, Any] = OrderedDict()

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from nsgp.checks import Array, float_array
+from nsgp.arguments import Array, float_array
 from nsgp.component import Component, brief
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import nsgp
 from nsgp import Child, Normal, Parameter
-from nsgp.inference.tree import Evaluator
+from nsgp.posterior.tree import Evaluator
 
 SIZE, UNIT = Parameter(nsgp.LogNormal(-1, 1)), Normal(0, 1)
 WEIGHTS = Parameter(UNIT, 4, latent=True)

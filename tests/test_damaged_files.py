@@ -237,7 +237,7 @@ def test_errors_that_are_not_damage_keep_their_types(path, monkeypatch):
     with pytest.raises(FileNotFoundError):
         nsgp.load(path.with_name("absent"))
     with monkeypatch.context() as patch:
-        patch.setattr("nsgp.checks.memory_limit", lambda: 10**8)
+        patch.setattr("nsgp.arguments.memory_limit", lambda: 10**8)
         with h5py.File(path, "r+") as file:
             edits.change(file, "model", ("memory", "sd.knots"), lambda x: np.tile(x, (300, 1)))
         with pytest.raises(nsgp.TooLargeError, match="900 knots"):
@@ -261,13 +261,13 @@ def test_distrust_reaches_workers_and_folds(path, monkeypatch):
     model = pickle.loads(pickle.dumps(nsgp.load(path).model))
     with pytest.raises(UnsafeFormula):
         model._problem.sites.design("I(x * len([1]))")
-    seen, init = [], nsgp.checking.Problem.__init__
+    seen, init = [], nsgp.cross_validation.Problem.__init__
 
     def spy(self, table, spec, provenance):
         seen.append(provenance.trust_formulas)
         init(self, table, spec, provenance)
 
-    monkeypatch.setattr(nsgp.checking.Problem, "__init__", spy)
+    monkeypatch.setattr(nsgp.cross_validation.Problem, "__init__", spy)
     folds = np.arange(20) % 2
     nsgp.cross_validate(model, folds, method="laplace", draws=5, workers=1, progress=False)
     assert seen
@@ -284,7 +284,7 @@ def test_distrust_reaches_workers_and_folds(path, monkeypatch):
     ids=lambda sampler: str(sampler)[:12],
 )
 def test_every_checkpoint_of_a_sound_run_opens(tmp_path, monkeypatch, sampler):
-    from nsgp.inference import orchestrator
+    from nsgp.mcmc import orchestrator
     from nsgp.storage.writer import Writer
 
     write, sweeps = Writer.write, []

@@ -8,7 +8,7 @@ import pytest
 import tables
 
 import nsgp
-from nsgp.inference.laplace import Laplace
+from nsgp.laplace.approximation import Laplace
 from nsgp.results import advice, diagnostics
 
 pytestmark = pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")
@@ -85,7 +85,7 @@ def test_walkers_that_never_move_have_not_converged():
 
 def test_a_run_with_only_the_smoothness_free_stops_without_a_warning(monkeypatch):
     # Each new smoothness is dear, so the run and the rule are scaled down.
-    monkeypatch.setattr("nsgp.inference.orchestrator.FIRST_DRAWS", 40)
+    monkeypatch.setattr("nsgp.mcmc.orchestrator.FIRST_DRAWS", 40)
     monkeypatch.setattr(diagnostics, "LEAST_ESS_PER_CHAIN", 10)
     monkeypatch.setattr(diagnostics, "LARGEST_R_HAT", 1.1)
     fixed = {"mean": 2, "sd": 1, "nugget": 0.5, "anisotropy": 0.1}

@@ -5,9 +5,9 @@ import pytest
 import tables
 
 import nsgp
-from nsgp.inference.emulator import emulate
-from nsgp.inference.laplace import find_laplace
-from nsgp.inference.posterior import MeanGiven, Posterior
+from nsgp.laplace.emulator import emulate
+from nsgp.laplace.search import find_laplace
+from nsgp.posterior.density import MeanGiven, Posterior
 
 TRIALS = np.random.default_rng(0).normal(size=(32, 3))
 
@@ -59,6 +59,6 @@ def test_more_draws_only_add_rows_and_cost_no_more_likelihoods(laplace, monkeypa
 
 def test_emulated_draws_are_the_exact_ones(laplace, monkeypatch):
     emulated = laplace.draws(60, np.random.default_rng(1))
-    monkeypatch.setattr("nsgp.inference.laplace._CHEAP_SITES", np.inf)
+    monkeypatch.setattr("nsgp.laplace.approximation._CHEAP_SITES", np.inf)
     exact = laplace.draws(60, np.random.default_rng(1))
     np.testing.assert_array_less((emulated - exact).std(axis=0), 0.02 * exact.std(axis=0))

@@ -175,8 +175,8 @@ def test_a_build_without_openmp_still_has_workers(monkeypatch):
 def test_large_data_leave_chains_to_threads_only_with_openmp(local, monkeypatch, openmp):
     asked = []
     monkeypatch.setattr(cpu, "has_openmp", lambda: openmp)
-    monkeypatch.setattr("nsgp.inference.orchestrator._THREADED_SITES", 10)
-    monkeypatch.setattr("nsgp.inference.orchestrator._WORTH_SPREADING_SECONDS", -1)
+    monkeypatch.setattr("nsgp.mcmc.orchestrator._THREADED_SITES", 10)
+    monkeypatch.setattr("nsgp.mcmc.orchestrator._WORTH_SPREADING_SECONDS", -1)
     monkeypatch.setattr(Pool, "spread", lambda self, tasks, worthwhile: asked.append(worthwhile))
     tables.sample(local.model, 2, warmup=2, workers=None)
     assert any(asked) != openmp

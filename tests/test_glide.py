@@ -5,7 +5,7 @@ import pytest
 import tables
 
 import nsgp
-from nsgp.inference.posterior import Posterior
+from nsgp.posterior.density import Posterior
 from nsgp.samplers.glide import Glide, start_glide
 
 PULL = np.array([3.0, 1.0, 0.0])

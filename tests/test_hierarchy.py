@@ -12,10 +12,10 @@ from hierarchies import MEANS, SIZE, UNIT, WEIGHTS, Custom, Waves
 
 import nsgp
 from nsgp.fit import natural_draws
-from nsgp.inference import laplace
-from nsgp.inference.leaves import declared_leaves
-from nsgp.inference.posterior import Posterior
-from nsgp.inference.surrogate import Hierarchy
+from nsgp.laplace import search as laplace
+from nsgp.laplace.leaves import declared_leaves
+from nsgp.laplace.surrogate import Hierarchy
+from nsgp.posterior.density import Posterior
 
 
 def assert_sampled(fit, outer):
@@ -117,7 +117,7 @@ def test_weights_are_integrated_only_where_the_field_is_linear(fields, latent):
 def test_a_run_saved_without_its_hierarchy_resumes_on_trust(monkeypatch):
     mean, outer = MEANS["shared size and weights"]
     with monkeypatch.context() as patch:
-        patch.setattr("nsgp.inference.surrogate.find_leaves", declared_leaves)
+        patch.setattr("nsgp.laplace.surrogate.find_leaves", declared_leaves)
         fit = tables.sample(hierarchies.model(mean), 1, warmup=60, chains=1)
     recipe = fit._run.recipe
     early = {k: x for k, x in recipe.laplace.items() if k not in ("leaves", "latent", "anchors")}

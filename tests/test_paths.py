@@ -11,10 +11,10 @@ from scipy import stats
 from scripted import Script, affine, jacobian, record_ratios
 
 import nsgp
-from nsgp.inference.laplace import find_laplace
-from nsgp.inference.paths import PATHS
-from nsgp.inference.posterior import Posterior
-from nsgp.inference.reflection import Oriented, find_reflections
+from nsgp.laplace.search import find_laplace
+from nsgp.mcmc.paths import PATHS
+from nsgp.mcmc.reflection import Oriented, find_reflections
+from nsgp.posterior.density import Posterior
 
 KNOTS = nsgp.KnotGP(3, smoothness=1.5)
 MODELS = {name: functools.partial(hierarchies.model, mean) for name, (mean, _) in MEANS.items()}
@@ -59,7 +59,7 @@ def test_transport_has_the_hastings_factor_of_its_weights(name):
 
 @pytest.mark.parametrize("name", ["shared weights", "knots"])
 def test_transport_has_one_density_from_either_end_when_it_drops_directions(name, monkeypatch):
-    monkeypatch.setattr("nsgp.inference.transport._WEAKEST", 0.7)
+    monkeypatch.setattr("nsgp.mcmc.transport._WEAKEST", 0.7)
     laplace, rng = fitted(name), np.random.default_rng(1)
     for block in laplace.hierarchy.groups():
         path, x = path_of(laplace, "transported", block), laplace.draw(rng)
@@ -137,7 +137,7 @@ def test_reflections_keep_volume_and_carry_gradients(flags):
 @pytest.mark.parametrize("answer", [False, True])
 def test_a_flip_follows_barkers_rule_for_all_walkers(answer, monkeypatch):
     density = oriented(nsgp.Componentwise(nsgp.Linear("1"), angle=nsgp.Linear("1")))
-    calls = record_ratios(monkeypatch, "inference.reflection", lambda: answer)
+    calls = record_ratios(monkeypatch, "mcmc.reflection", lambda: answer)
     walkers = np.random.default_rng(0).normal(size=(2, 4))
     images = walkers[:, [0, 2, 1, 3]] * [1, 1, 1, -1]
     weights = np.exp([sum(map(density.posterior.log_density, x)) for x in (walkers, images)])

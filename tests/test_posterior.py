@@ -10,7 +10,7 @@ import tables
 from scipy import optimize, stats
 
 import nsgp
-from nsgp.inference.posterior import Posterior
+from nsgp.posterior.density import Posterior
 
 PRIORS = [
     (nsgp.Normal(1, 2), stats.norm(1, 2)),

@@ -15,7 +15,7 @@ import pytest
 import tables
 
 import nsgp
-from nsgp.inference import orchestrator
+from nsgp.mcmc import orchestrator
 from nsgp.storage.writer import Writer
 
 pytestmark = pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")

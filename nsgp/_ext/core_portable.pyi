@@ -1,6 +1,6 @@
 from typing import Any
 
-from nsgp.checks import Array
+from nsgp.arguments import Array
 
 _Gradient = tuple[Array, Array, Array, Array]
 

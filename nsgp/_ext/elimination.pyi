@@ -1,6 +1,6 @@
 from typing import Any
 
-from nsgp.checks import Array
+from nsgp.arguments import Array
 
 def factorize(
     tree: Any, scalars: Array, vectors: Array, weights: Array

@@ -1,6 +1,6 @@
 from typing import Any
 
-from nsgp.checks import Array
+from nsgp.arguments import Array
 
 def solve_forward(neighbors: Array, place: Array, weights: Array, values: Array) -> None: ...
 def precision_diagonal(

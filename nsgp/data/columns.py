@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from nsgp.checks import Array, suggest
+from nsgp.arguments import Array, suggest
 from nsgp.data import dates, text
 from nsgp.errors import DataWarning, warn
 

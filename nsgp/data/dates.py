@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from nsgp.checks import Array, list_rows
+from nsgp.arguments import Array, list_rows
 
 _SECONDS = 86_400  # in a day
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.checks import Array, list_rows
+from nsgp.arguments import Array, list_rows
 from nsgp.data import dates
 from nsgp.data.columns import as_frame, get_column, read_labels, read_numbers, read_times
 from nsgp.data.sites import Schema, Sites

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.checks import Array, list_rows
+from nsgp.arguments import Array, list_rows
 from nsgp.data.space import Space, names_latitude, names_longitude
 from nsgp.errors import DataWarning, warn
 

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgp.checks import Array
+from nsgp.arguments import Array
 from nsgp.component import Component, defined_together, overrides
 from nsgp.fields import Fields
 from nsgp.predictors.base import Predictor

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nsgp._ext import core
-from nsgp.checks import Array, float_array, require_rows
+from nsgp.arguments import Array, float_array, require_rows
 from nsgp.fields import Fields, check_values, conform
 from nsgp.likelihoods.base import BoundLikelihood
 from nsgp.spatial.matern import check_smoothness, matern

@@ -1,6 +1,6 @@
 """The options that the two Vecchia likelihoods share."""
 
-from nsgp.checks import whole_number
+from nsgp.arguments import whole_number
 from nsgp.likelihoods.base import Likelihood
 from nsgp.predictors.base import Predictor
 from nsgp.predictors.joint import JointVecchia

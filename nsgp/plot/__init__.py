@@ -5,10 +5,10 @@ dropped and the first two others are shown, so pass a slice such as one day: a `
 when values would lie under others. Longitudes follow whatever the axes already show.
 """
 
-from nsgp.plot.checks import calibration, residuals
 from nsgp.plot.dependence import correlation, ellipses
 from nsgp.plot.maps import field, mean, sd, values
 from nsgp.plot.parameters import coefficients, trace
+from nsgp.plot.validation import calibration, residuals
 
 __all__ = [
     "calibration",

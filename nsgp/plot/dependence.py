@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp.checks import Array, float_array, whole_number
+from nsgp.arguments import Array, float_array, whole_number
 from nsgp.data.columns import align, read_numbers
 from nsgp.data.space import EARTH_RADIUS_KM
 from nsgp.fields import Fields
 from nsgp.fit import Fit
-from nsgp.inference.tree import Evaluator
 from nsgp.plot import canvas, maps
 from nsgp.plot import style as styles
 from nsgp.plot.places import Places, as_numbers, covered, in_zone
+from nsgp.posterior.tree import Evaluator
 from nsgp.spatial.kernel import covariance
 from nsgp.spatial.neighbors import maxmin
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp.checks import Array, float_array, suggest
+from nsgp.arguments import Array, float_array, suggest
 from nsgp.data.columns import align, as_frame, read_times
 from nsgp.data.sites import Sites
 from nsgp.fit import Fit
-from nsgp.inference.tree import Evaluator
 from nsgp.plot import canvas
 from nsgp.plot.places import Places, as_numbers
+from nsgp.posterior.tree import Evaluator
 from nsgp.results import mixture
 from nsgp.results.prediction import Prediction
 

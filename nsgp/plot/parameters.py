@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.checks import Array, probability
+from nsgp.arguments import Array, probability
 from nsgp.fit import Fit
-from nsgp.inference.plan import select
+from nsgp.mcmc.plan import select
 from nsgp.plot import canvas
 from nsgp.plot.style import for_line
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.checks import Array
+from nsgp.arguments import Array
 from nsgp.data.columns import read_numbers, read_times
 from nsgp.data.dates import to_days, zone_of
 from nsgp.data.space import names_latitude, names_longitude

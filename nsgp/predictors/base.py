@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.checks import Array
+from nsgp.arguments import Array
 from nsgp.component import Component
 from nsgp.fields import Fields
 

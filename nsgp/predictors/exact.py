@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nsgp.checks import Array, require_memory
+from nsgp.arguments import Array, require_memory
 from nsgp.predictors.base import KrigingProblem, Predictor
 from nsgp.spatial import dense
 from nsgp.spatial.kernel import covariance

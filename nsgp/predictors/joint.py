@@ -7,7 +7,7 @@ smooth kernels, and it is the same for every likelihood.
 import numpy as np
 
 from nsgp._ext import ordering, sparse
-from nsgp.checks import Array, require_memory, whole_number
+from nsgp.arguments import Array, require_memory, whole_number
 from nsgp.fields import concatenate
 from nsgp.predictors.base import KrigingProblem, Predictor
 from nsgp.spatial.matern import matern

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nsgp._ext import core, ordering
-from nsgp.checks import Array, whole_number
+from nsgp.arguments import Array, whole_number
 from nsgp.fields import concatenate
 from nsgp.predictors.base import KrigingProblem, Predictor
 from nsgp.spatial.matern import matern

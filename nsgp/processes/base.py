@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgp.checks import Array, whole_number
+from nsgp.arguments import Array, whole_number
 from nsgp.component import Component
 from nsgp.data.sites import Sites
 from nsgp.priors import Prior

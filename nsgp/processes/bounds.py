@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsgp.checks import Array
+from nsgp.arguments import Array
 
 
 @dataclass(frozen=True)

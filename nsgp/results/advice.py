@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from nsgp.checks import Array
+from nsgp.arguments import Array
 from nsgp.fields import Fields
-from nsgp.inference.plan import Plan
-from nsgp.inference.problem import Problem
+from nsgp.mcmc.plan import Plan
+from nsgp.posterior.problem import Problem
 from nsgp.priors import Uniform
 from nsgp.processes.links import QUARTER_TURN
 from nsgp.results import diagnostics

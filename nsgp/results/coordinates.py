@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from nsgp.inference.problem import Problem
+from nsgp.posterior.problem import Problem
 
 
 def with_geometry(problem: Problem, coords: pd.DataFrame | None = None) -> pd.DataFrame:

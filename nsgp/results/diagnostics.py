@@ -4,9 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from nsgp.checks import Array
+from nsgp.arguments import Array
 from nsgp.fields import SLOTS, Fields
-from nsgp.inference.laplace import Laplace
 
 LARGEST_R_HAT = 1.01
 LEAST_ESS_PER_CHAIN = 100
@@ -70,23 +69,6 @@ def diverged(stats: Mapping[str, Array]) -> Array | None:
     """Whether any update of each sweep diverged, (chain, draw); None if none can say."""
     flags = [values for name, values in stats.items() if name.startswith("diverging")]
     return np.any(flags, axis=0) if flags else None
-
-
-def laplace_stats(laplace: Laplace, u: Array) -> dict[str, Array]:
-    """The `Fit.stats`, (1, draw), of the vectors u that were just drawn from `laplace`."""
-    from scipy import special
-
-    posterior, count = laplace.posterior, len(u)
-    x = u[:, posterior.problem.layout.indices(posterior.layout.slices)]
-    squares = ((x - laplace.mode) @ laplace.precision * (x - laplace.mode)).sum(axis=1)
-    stats = {
-        "shortfall": np.full(count, laplace.shortfall()),
-        "failures": np.full(count, posterior.failures / count),
-        "depth": special.chdtr(posterior.size, squares),
-    }
-    if posterior.problem.bounds:
-        stats["bound_excess"] = np.array([posterior.excess(row) for row in x])
-    return {name: values[None] for name, values in stats.items()}
 
 
 def not_finite(fields: Fields) -> list[str]:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.checks import Array, require_memory
+from nsgp.arguments import Array, require_memory
 from nsgp.errors import warn
-from nsgp.inference.problem import Problem
-from nsgp.inference.tree import Evaluator
+from nsgp.posterior.problem import Problem
+from nsgp.posterior.tree import Evaluator
 from nsgp.results import diagnostics, loo
 from nsgp.threads import serial_blas
 

@@ -8,11 +8,11 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from nsgp._ext import core
-from nsgp.checks import Array
+from nsgp.arguments import Array
 from nsgp.data.sites import Sites
-from nsgp.inference.problem import Problem
-from nsgp.inference.tree import Evaluator
 from nsgp.parallel import Pool
+from nsgp.posterior.problem import Problem
+from nsgp.posterior.tree import Evaluator
 from nsgp.predictors.base import KrigingProblem, Predictor
 from nsgp.processes.base import Values
 from nsgp.spatial.clusters import bisect

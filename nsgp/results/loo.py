@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax
 
-from nsgp.checks import Array, list_rows, require_memory, require_rows
+from nsgp.arguments import Array, list_rows, require_memory, require_rows
 from nsgp.errors import ConvergenceWarning, warn
-from nsgp.inference.problem import Problem
-from nsgp.inference.tree import Evaluator
+from nsgp.posterior.problem import Problem
+from nsgp.posterior.tree import Evaluator
 from nsgp.processes.base import Values
 from nsgp.results import mixture
 from nsgp.results.coordinates import with_geometry

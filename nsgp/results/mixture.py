@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from nsgp.checks import Array
+from nsgp.arguments import Array
 
 Components = Iterable[tuple[Array, Array]]
 _LAGS = 4

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp.checks import Array, float_array, probability, require_rows
+from nsgp.arguments import Array, float_array, probability, require_rows
 from nsgp.data.columns import align, read_numbers
 from nsgp.data.missing_codes import notice_codes
 from nsgp.data.sites import Sites

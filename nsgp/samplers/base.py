@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsgp.checks import Array
+from nsgp.arguments import Array
 from nsgp.component import Component
 
 State = dict[str, Any]

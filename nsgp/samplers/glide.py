@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from nsgp.checks import Array
+from nsgp.arguments import Array
 from nsgp.samplers.base import State, Target
 
 # A step looks this many times for each bounce that it expects, unless bounces are rare.

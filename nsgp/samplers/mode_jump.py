@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import logsumexp
 
-from nsgp.checks import Array, whole_number
+from nsgp.arguments import Array, whole_number
 from nsgp.samplers.base import Sampler, State, Target, accept, check_entries
 
 _REFITS = (0.2, 0.3, 0.4, 0.55, 0.7, 0.85, 1.0)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from nsgp._ext import core
-from nsgp.checks import Array
+from nsgp.arguments import Array
 from nsgp.spatial.matern import matern
 from nsgp.threads import serial_blas
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsgp.checks import Array
+from nsgp.arguments import Array
 
 CLOSED_FORMS = (0.5, 1.5, 2.5, math.inf)
 LARGEST_SMOOTHNESS = 500.0

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nsgp._ext import core, cpu, graph, ordering, sparse
-from nsgp.checks import Array, require_memory
+from nsgp.arguments import Array, require_memory
 from nsgp.fields import Fields
 from nsgp.spatial.matern import Matern
 from nsgp.spatial.neighbors import earlier_neighbors, maxmin

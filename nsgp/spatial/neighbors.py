@@ -4,7 +4,7 @@ import numpy as np
 from pykdtree.kdtree import KDTree
 
 from nsgp._ext import cpu, ordering
-from nsgp.checks import Array
+from nsgp.arguments import Array
 from nsgp.threads import openmp_threads
 
 _QUERY_ENTRIES = 2_000_000

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.checks import Array, require_memory, whole_number
+from nsgp.arguments import Array, require_memory, whole_number
 from nsgp.errors import FileFormatError, TooLargeError
-from nsgp.inference.chain import ChainState, Recipe, Sweeper
-from nsgp.inference.layout import Layout
-from nsgp.inference.orchestrator import Run
-from nsgp.inference.paths import PATHS
-from nsgp.inference.plan import Update
+from nsgp.mcmc.chain import ChainState, Recipe, Sweeper
+from nsgp.mcmc.orchestrator import Run
+from nsgp.mcmc.paths import PATHS
+from nsgp.mcmc.plan import Update
+from nsgp.posterior.layout import Layout
 from nsgp.samplers.base import Sampler, State
 from nsgp.samplers.ensemble import Ensemble
 from nsgp.samplers.glide import start_glide

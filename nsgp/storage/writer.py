@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from nsgp.errors import PluginError, warn
-from nsgp.inference.orchestrator import Run
-from nsgp.inference.plan import Plan
-from nsgp.inference.problem import Problem
+from nsgp.mcmc.orchestrator import Run
+from nsgp.mcmc.plan import Plan
+from nsgp.posterior.problem import Problem
 from nsgp.storage import atomic, codec, layout, lock
 
 if TYPE_CHECKING:

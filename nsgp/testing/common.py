@@ -7,7 +7,7 @@ import cloudpickle
 import numpy as np
 
 from nsgp import registry
-from nsgp.checks import Array
+from nsgp.arguments import Array
 from nsgp.component import call_arguments
 from nsgp.errors import PluginError
 from nsgp.fields import Fields

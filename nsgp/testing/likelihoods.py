@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nsgp.checks import Array
+from nsgp.arguments import Array
 from nsgp.component import overrides
 from nsgp.fields import SLOTS, Fields
 from nsgp.likelihoods.base import BoundLikelihood, Likelihood, has_gradient

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.checks import Array
+from nsgp.arguments import Array
 from nsgp.component import overrides
 from nsgp.fields import Fields
 from nsgp.likelihoods.exact import Exact

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.checks import Array
+from nsgp.arguments import Array
 from nsgp.component import defined_together
 from nsgp.data.sites import Sites
 from nsgp.fields import SLOTS
-from nsgp.inference.problem import Problem, Provenance, Specification
-from nsgp.inference.tree import Evaluator, Node
+from nsgp.posterior.problem import Problem, Provenance, Specification
+from nsgp.posterior.tree import Evaluator, Node
 from nsgp.processes.base import ParameterProcess, Values
 from nsgp.registry import resolve
 from nsgp.testing.common import copies, require, require_close, slope

@@ -8,12 +8,12 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 import numpy as np
 from scipy import linalg
 
-from nsgp.checks import Array
+from nsgp.arguments import Array
 from nsgp.component import defined_together
 from nsgp.data.sites import Sites
-from nsgp.inference.layout import Layout
-from nsgp.inference.problem import Problem
-from nsgp.inference.tree import Evaluator, Node, some_rows, take
+from nsgp.posterior.layout import Layout
+from nsgp.posterior.problem import Problem
+from nsgp.posterior.tree import Evaluator, Node, some_rows, take
 from nsgp.priors import Normal
 from nsgp.processes.base import Values, affine_basis
 

@@ -9,13 +9,13 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from nsgp._ext import cpu
-from nsgp.checks import Array, require_memory, whole_number
-from nsgp.inference.chain import ChainState, Recipe, Segment, Sweeper
-from nsgp.inference.laplace import Laplace, find_laplace
-from nsgp.inference.plan import Plan
-from nsgp.inference.posterior import Posterior
-from nsgp.inference.problem import Problem
+from nsgp.arguments import Array, seed_sequence
+from nsgp.laplace.search import find_mode
+from nsgp.mcmc.chain import ChainState, Recipe, Segment, Sweeper
+from nsgp.mcmc.plan import Plan
 from nsgp.parallel import Pool
+from nsgp.posterior.density import Posterior
+from nsgp.posterior.problem import Problem, check_draws
 from nsgp.samplers.nuts import NUTS
 from nsgp.threads import serial_blas
 
@@ -74,33 +74,6 @@ class Run:
             name: np.array([np.concatenate(chain[name][:count].swapaxes(0, 1)) for chain in chains])
             for name in chains[0]
         }
-
-
-def check_draws(problem: Problem, count: int) -> None:
-    size = problem.layout.size
-    if not size:
-        raise ValueError("every field is fixed, so there is nothing to estimate")
-    require_memory(
-        4.0 * count * (size + 8),
-        f"Keeping {count:,} draws of {size} parameters",
-        "Ask for fewer draws; thin= runs as long and keeps fewer.",
-    )
-
-
-def seed_sequence(seed: Any) -> np.random.SeedSequence:
-    if isinstance(seed, np.random.Generator):
-        return np.random.SeedSequence(seed.integers(2**63, size=2).tolist())
-    if isinstance(seed, np.random.SeedSequence):
-        return np.random.SeedSequence(seed.generate_state(4).tolist())
-    return np.random.SeedSequence(None if seed is None else whole_number(seed, "seed", 0))
-
-
-def find_mode(posterior: Posterior, rng: np.random.Generator, progress: bool) -> Laplace:
-    bar = tqdm(
-        desc="Finding the mode", unit=" gradients", disable=not progress, leave=False, delay=1
-    )
-    with bar, serial_blas:
-        return find_laplace(posterior, rng, bar.update)
 
 
 def start_run(

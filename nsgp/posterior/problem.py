@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.checks import Array, float_array, list_rows, require_rows
+from nsgp.arguments import Array, float_array, list_rows, require_memory, require_rows
 from nsgp.data.columns import as_frame, get_column, read_numbers
 from nsgp.data.missing_codes import notice_codes, notice_date_codes
 from nsgp.data.notices import notice_axes, notice_compact_dates, notice_seam
@@ -19,12 +19,12 @@ from nsgp.data.space import Space
 from nsgp.data.survey import Survey, crs_of
 from nsgp.errors import DataWarning, warn
 from nsgp.fields import SLOTS
-from nsgp.inference.layout import Layout
-from nsgp.inference.tree import Evaluator, Node
 from nsgp.likelihoods.base import BoundLikelihood, Likelihood
 from nsgp.likelihoods.exact import Exact
 from nsgp.likelihoods.nngp import NNGP
 from nsgp.likelihoods.sgv import SGV
+from nsgp.posterior.layout import Layout
+from nsgp.posterior.tree import Evaluator, Node
 from nsgp.priors import Prior, check_prior
 from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
 from nsgp.processes.constant import Fixed
@@ -230,3 +230,14 @@ def _observed_rows(frame: pd.DataFrame, response: Any) -> tuple[pd.DataFrame, Ar
             f"the response {response!r} is constant ({z[0]:g}): there is nothing to fit"
         )
     return frame, z, observed
+
+
+def check_draws(problem: Problem, count: int) -> None:
+    size = problem.layout.size
+    if not size:
+        raise ValueError("every field is fixed, so there is nothing to estimate")
+    require_memory(
+        4.0 * count * (size + 8),
+        f"Keeping {count:,} draws of {size} parameters",
+        "Ask for fewer draws; thin= runs as long and keeps fewer.",
+    )

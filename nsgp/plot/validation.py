@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp.checks import whole_number
+from nsgp.arguments import whole_number
 from nsgp.fit import Fit
 from nsgp.plot import canvas
 from nsgp.plot.places import Places

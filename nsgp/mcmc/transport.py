@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from nsgp.checks import Array
-from nsgp.inference.surrogate import Surrogate
+from nsgp.arguments import Array
+from nsgp.laplace.surrogate import Surrogate
 
 # Directions with less than this share of the greatest information are dropped, for speed.
 _WEAKEST = 1e-6

@@ -6,9 +6,9 @@ from typing import Any
 import cloudpickle
 from numpy.typing import ArrayLike
 
-from nsgp.checks import Array, float_array
-from nsgp.inference.posterior import Posterior
-from nsgp.inference.problem import Problem
+from nsgp.arguments import Array, float_array
+from nsgp.posterior.density import Posterior
+from nsgp.posterior.problem import Problem
 from nsgp.processes.base import Values
 
 

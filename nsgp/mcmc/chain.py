@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsgp.checks import Array, whole_number
+from nsgp.arguments import Array, whole_number
 from nsgp.errors import ConvergenceWarning, warn
-from nsgp.inference.laplace import Laplace
-from nsgp.inference.leaves import all_nodes
-from nsgp.inference.paths import PATHS
-from nsgp.inference.plan import Plan
-from nsgp.inference.posterior import Posterior
-from nsgp.inference.problem import Problem
-from nsgp.inference.reflection import Oriented
+from nsgp.laplace.approximation import Laplace
+from nsgp.laplace.leaves import all_nodes
+from nsgp.mcmc.paths import PATHS
+from nsgp.mcmc.plan import Plan
+from nsgp.mcmc.reflection import Oriented
+from nsgp.posterior.density import Posterior
+from nsgp.posterior.problem import Problem
 
 ChainState = dict[str, Any]
 _DISPERSION = 1.3

@@ -9,14 +9,14 @@ import numpy as np
 from scipy.linalg import lapack
 
 from nsgp._ext import core
-from nsgp.checks import Array
+from nsgp.arguments import Array
 from nsgp.component import defined_together
 from nsgp.fields import SLOTS, Fields, check_values
-from nsgp.inference.layout import Layout
-from nsgp.inference.problem import Problem
-from nsgp.inference.tree import Evaluator, without_gradient
 from nsgp.likelihoods.base import has_gradient
 from nsgp.likelihoods.gaussian import GaussianBound
+from nsgp.posterior.layout import Layout
+from nsgp.posterior.problem import Problem
+from nsgp.posterior.tree import Evaluator, without_gradient
 from nsgp.priors import Normal
 from nsgp.processes.base import Values
 from nsgp.samplers.base import Relaxed

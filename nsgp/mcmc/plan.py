@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.checks import Array, probability, suggest
-from nsgp.inference.layout import Layout
-from nsgp.inference.posterior import Posterior, integrable_mean
-from nsgp.inference.problem import Problem
-from nsgp.inference.reflection import find_reflections
-from nsgp.inference.surrogate import Hierarchy
+from nsgp.arguments import Array, probability, suggest
+from nsgp.laplace.surrogate import Hierarchy
+from nsgp.mcmc.reflection import find_reflections
+from nsgp.posterior.density import Posterior, integrable_mean
+from nsgp.posterior.layout import Layout
+from nsgp.posterior.problem import Problem
 from nsgp.registry import resolve
 from nsgp.samplers.base import Sampler
 from nsgp.samplers.mode_jump import ModeJump

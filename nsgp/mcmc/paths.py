@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from nsgp.checks import Array
-from nsgp.inference.laplace import Laplace
-from nsgp.inference.reflection import Oriented
-from nsgp.inference.transport import Transport
+from nsgp.arguments import Array
+from nsgp.laplace.approximation import Laplace
+from nsgp.mcmc.reflection import Oriented
+from nsgp.mcmc.transport import Transport
 from nsgp.samplers.base import Relaxed, Target
 
 

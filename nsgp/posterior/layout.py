@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.checks import Array, float_array, suggest
+from nsgp.arguments import Array, float_array, suggest
 from nsgp.priors import check_prior
 from nsgp.processes.base import Parameter, Values
 

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from nsgp.checks import Array
-from nsgp.inference.leaves import Leaf, all_nodes, find_leaves, linked
-from nsgp.inference.posterior import Posterior
-from nsgp.inference.tree import take
+from nsgp.arguments import Array
+from nsgp.laplace.leaves import Leaf, all_nodes, find_leaves, linked
+from nsgp.posterior.density import Posterior
+from nsgp.posterior.tree import take
 
 _SMALLEST_SINGULAR_VALUE = 1e-4
 

@@ -9,14 +9,22 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
-from nsgp.checks import Array, list_rows, probability, require_rows, suggest, whole_number
+from nsgp.arguments import (
+    Array,
+    list_rows,
+    probability,
+    require_rows,
+    seed_sequence,
+    suggest,
+    whole_number,
+)
 from nsgp.data.columns import align
 from nsgp.errors import ConvergenceWarning, warn
 from nsgp.fit import Fit
-from nsgp.inference.orchestrator import continue_run, seed_sequence, start_run
-from nsgp.inference.problem import Problem, Provenance
+from nsgp.mcmc.orchestrator import continue_run, start_run
 from nsgp.model import Model
 from nsgp.parallel import Pool
+from nsgp.posterior.problem import Problem, Provenance
 from nsgp.predictors.base import Predictor
 from nsgp.results import notices
 from nsgp.results.coordinates import with_geometry

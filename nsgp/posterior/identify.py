@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from nsgp.checks import Array
+from nsgp.arguments import Array
 from nsgp.component import defined_together
-from nsgp.inference.problem import Problem
-from nsgp.inference.tree import Node, same_field
+from nsgp.posterior.problem import Problem
+from nsgp.posterior.tree import Node, same_field
 
 _CHECKED_DRAWS = 16
 

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from nsgp.checks import Array
-from nsgp.inference.posterior import MeanGiven
+from nsgp.arguments import Array
+from nsgp.posterior.density import MeanGiven
 
 _NODE = math.sqrt(3)  # of the three-point Gauss-Hermite rule
 # Products of two coordinates are added in batches as needed, at two likelihoods each.

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.checks import Array, suggest
+from nsgp.arguments import Array, suggest
 from nsgp.component import defined_together, overrides
 from nsgp.data.sites import Sites
 from nsgp.fields import Fields

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsgp.checks import Array
-from nsgp.inference.leaves import nudged
-from nsgp.inference.posterior import Posterior
-from nsgp.inference.tree import same_field
+from nsgp.arguments import Array
+from nsgp.laplace.leaves import nudged
+from nsgp.posterior.density import Posterior
+from nsgp.posterior.tree import same_field
 from nsgp.priors import Normal
 from nsgp.samplers.base import Relaxed, accept
 

@@ -89,3 +89,11 @@ def require_memory(doubles: float, what: str, alternative: str) -> None:
             f"{what} needs about {size / 1e9:,.1f} GB of memory, and this process may use "
             f"{limit / 1e9:,.1f} GB. {alternative}"
         )
+
+
+def seed_sequence(seed: Any) -> np.random.SeedSequence:
+    if isinstance(seed, np.random.Generator):
+        return np.random.SeedSequence(seed.integers(2**63, size=2).tolist())
+    if isinstance(seed, np.random.SeedSequence):
+        return np.random.SeedSequence(seed.generate_state(4).tolist())
+    return np.random.SeedSequence(None if seed is None else whole_number(seed, "seed", 0))

@@ -1,1 +1,0 @@
-"""From a model's parts to a posterior, and from that to draws."""

@@ -1,0 +1,1 @@
+"""The Laplace fit: the search for the mode, and draws about it."""

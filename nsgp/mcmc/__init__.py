@@ -1,0 +1,1 @@
+"""Markov chains: the plan of updates, changes of variable, and running them."""
