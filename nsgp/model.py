@@ -200,7 +200,7 @@ class Model:
             for _ in range(20_000):
                 values = layout.constrain(rng.standard_normal(layout.size)) | given
                 fields = evaluator.fields(values)
-                if not problem.bounds or problem.bounds._excess(fields.anisotropy) < 0:
+                if not problem.bounds or problem.bounds.excess(fields.anisotropy) < 0:
                     break
             else:
                 raise ValueError(f"no draw of the anisotropy has its {problem.bounds}")

@@ -35,7 +35,7 @@ class _BoundExact(GaussianBound):
         super().__init__(coords, smoothness)
         self._coords = coords.copy()
 
-    def _factor(self, columns: Array, fields: Fields) -> Factor:
+    def factorize(self, columns: Array, fields: Fields) -> Factor:
         def gradient(transform: Array) -> Fields:
             with serial_blas:
                 solved = factor.solve(white @ transform, transposed=True)

@@ -35,7 +35,7 @@ class GaussianBound(BoundLikelihood):
         self._matern = matern(check_smoothness(smoothness))
 
     @abstractmethod
-    def _factor(self, columns: Array, fields: Fields) -> Factor: ...
+    def factorize(self, columns: Array, fields: Fields) -> Factor: ...
 
     @abstractmethod
     def _precision_diagonal(self, fields: Fields) -> Array: ...
@@ -44,11 +44,11 @@ class GaussianBound(BoundLikelihood):
     def _noise(self, fields: Fields, rng: np.random.Generator) -> Array: ...
 
     def _differentiate(self, residual: Array, fields: Fields) -> tuple[float, Fields | None]:
-        factor = self._factor(residual, fields)
-        value = self._value(factor.log_det, factor.gram[0, 0])
+        factor = self.factorize(residual, fields)
+        value = self.normal_density(factor.log_det, factor.gram[0, 0])
         return value, factor.gradient(np.eye(1)) if value > -math.inf else None
 
-    def _value(self, log_det: float, quadratic: float) -> float:
+    def normal_density(self, log_det: float, quadratic: float) -> float:
         value = -0.5 * float(log_det + quadratic + self._shape[0] * math.log(2 * math.pi))
         return value if math.isfinite(value) else -math.inf
 
@@ -66,8 +66,8 @@ class GaussianBound(BoundLikelihood):
 
     def log_density(self, z: ArrayLike, fields: Fields) -> float:
         with self._checked(z, fields) as (residual, fields):
-            factor = self._factor(residual, fields)
-        return self._value(factor.log_det, factor.gram[0, 0])
+            factor = self.factorize(residual, fields)
+        return self.normal_density(factor.log_det, factor.gram[0, 0])
 
     def value_and_grad(self, z: ArrayLike, fields: Fields) -> tuple[float, Fields]:
         with self._checked(z, fields) as (residual, fields):

@@ -29,7 +29,7 @@ class _BoundNNGP(GaussianBound):
         super().__init__(coords, smoothness)
         self._plan = response_neighborhoods(coords, neighbors, ordering)
 
-    def _factor(self, columns: Array, fields: Fields) -> Factor:
+    def factorize(self, columns: Array, fields: Fields) -> Factor:
         plan, matern = self._plan, self._matern
 
         def gradient(transform: Array) -> Fields:
@@ -40,7 +40,7 @@ class _BoundNNGP(GaussianBound):
 
     def _differentiate(self, residual: Array, fields: Fields) -> tuple[float, Fields]:
         log_det, gram, gradient = core.nngp(self._plan, fields, self._matern, residual, True)
-        return self._value(log_det, gram[0, 0]), Fields(*gradient)
+        return self.normal_density(log_det, gram[0, 0]), Fields(*gradient)
 
     def _precision_diagonal(self, fields: Fields) -> Array:
         plan, n = self._plan, self._plan.count

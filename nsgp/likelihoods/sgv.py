@@ -35,7 +35,7 @@ class _BoundSGV(GaussianBound):
         super().__init__(coords, smoothness)
         self._plan, self._tree = sparse_general_neighborhoods(coords, neighbors, ordering)
 
-    def _factor(self, columns: Array, fields: Fields) -> Factor:
+    def factorize(self, columns: Array, fields: Fields) -> Factor:
         plan, tree, matern = self._plan, self._tree, self._matern
         scalars, vectors, weights = core.condition(plan, fields, matern, columns, tree.first, False)
         log_det, gram, cross = elimination.factorize(tree, scalars, vectors, weights)

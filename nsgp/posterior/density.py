@@ -124,7 +124,7 @@ class Posterior:
         if not self.problem.bounds:
             return -math.inf
         field = self.evaluator.field(self.problem.roots["anisotropy"], values)
-        return self.problem.bounds._excess(field)
+        return self.problem.bounds.excess(field)
 
     def excess(self, x: Array) -> float:
         """The largest log ratio of the anisotropy to its bounds: negative within them."""
@@ -196,7 +196,7 @@ class Posterior:
         field = self.evaluator.field(self.problem.roots["anisotropy"], values)
         if not np.isfinite(field).all():
             return math.inf, np.full(self.size, np.nan)
-        violation, slope = bounds._violation(field, margin)
+        violation, slope = bounds.violation(field, margin)
         return violation, self._pull_back(values, {"anisotropy": slope}, wanted, x, at)
 
     def _pull_back(
@@ -242,7 +242,7 @@ def _integrate(bound: GaussianBound, columns: Array, fields: Fields, gradient: b
 
     The gradient is the conditional one averaged over b, which Gaussian moments give exactly.
     """
-    factor = bound._factor(columns, fields)
+    factor = bound.factorize(columns, fields)
     gram = factor.gram
     upper, info = lapack.dpotrf(gram[1:, 1:] + np.eye(len(gram) - 1))
     if info or not math.isfinite(factor.log_det):
@@ -250,7 +250,7 @@ def _integrate(bound: GaussianBound, columns: Array, fields: Fields, gradient: b
     root = lapack.dtrtri(upper)[0]
     white = gram[0, 1:] @ root
     log_det = factor.log_det + 2 * np.log(upper.diagonal()).sum()
-    value, mean = bound._value(log_det, gram[0, 0] - white @ white), root @ white
+    value, mean = bound.normal_density(log_det, gram[0, 0] - white @ white), root @ white
     if not gradient or value == -math.inf:
         return _Likelihood(value, None, MeanGiven(mean, root))
     transform = np.eye(len(gram))

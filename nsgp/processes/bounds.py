@@ -32,8 +32,8 @@ class Bounds:
         parts = [("diagonal <", self.max_diagonal), ("determinant >", self.min_determinant)]
         return " and ".join(f"{text} {limit:g}" for text, limit in parts if limit is not None)
 
-    def _excess(self, matrices: Array) -> float:
-        """The largest log ratio to a limit: negative within the bounds."""
+    def excess(self, matrices: Array) -> float:
+        """Return the largest log ratio of matrices, (n, d, d), to a limit: negative within."""
         ratio = 0.0
         if self.max_diagonal is not None:
             ratio = np.einsum("nii->ni", matrices).max() / self.max_diagonal
@@ -41,8 +41,8 @@ class Bounds:
             ratio = max(ratio, self.min_determinant / max(_determinants(matrices).min(), 1e-300))
         return math.log(ratio) if ratio > 0 else math.inf
 
-    def _violation(self, matrices: Array, margin: float) -> tuple[float, Array]:
-        """The size of the log ratios that exceed -margin, and its derivative in the matrices.
+    def violation(self, matrices: Array, margin: float) -> tuple[float, Array]:
+        """Return the size of the log ratios above -margin, and its derivative, (n, d, d).
 
         The 4-norm is smooth where two sites' limits meet, yet grows little with their number.
         """
