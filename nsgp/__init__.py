@@ -6,8 +6,8 @@ The public interface is the names here, `nsgp.plot` and `nsgp.testing`. Other mo
 import importlib
 from typing import TYPE_CHECKING, Any
 
-# These two load the OpenMP runtimes, and must do so before anything else can.
-from nsgp import _ext, threads  # noqa: F401
+# `_ext` and `threads` load the OpenMP runtimes, and must do so before anything else can.
+from nsgp import _ext, moved, threads  # noqa: F401
 from nsgp.cross_validation import compare, cross_validate
 from nsgp.data.sites import Sites
 from nsgp.errors import ConvergenceWarning, DataWarning, FileFormatError, PluginError, TooLargeError
@@ -132,4 +132,4 @@ def build_info() -> dict[str, Any]:
 def __getattr__(name: str) -> Any:
     if name in ("plot", "testing"):
         return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return moved.submodule(__name__, name)

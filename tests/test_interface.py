@@ -12,9 +12,9 @@ from pathlib import Path
 import nsgp
 
 PINNED = Path(__file__).parent / "data/interface.txt"
-LAYERS = """cgroups affinity _ext errors arguments component threads fields priors spatial data
-processes predictors likelihoods samplers entry_points registry parallel posterior laplace mcmc
-results storage fit model loading cross_validation plot testing"""
+LAYERS = """moved cgroups affinity _ext errors arguments component threads fields priors spatial
+data processes predictors likelihoods samplers entry_points registry parallel posterior laplace
+mcmc results storage fit model loading cross_validation plot testing"""
 # Users receive these, and never build them.
 RETURNED = {"Context", "Fit", "LogPosterior", "Plan", "Prediction", "Sites", "Update", "Validation"}
 

@@ -5,6 +5,9 @@ dropped and the first two others are shown, so pass a slice such as one day: a `
 when values would lie under others. Longitudes follow whatever the axes already show.
 """
 
+import functools
+
+from nsgp import moved
 from nsgp.plot.dependence import correlation, ellipses
 from nsgp.plot.maps import field, mean, sd, values
 from nsgp.plot.parameters import coefficients, trace
@@ -22,3 +25,4 @@ __all__ = [
     "trace",
     "values",
 ]
+__getattr__ = functools.partial(moved.submodule, __name__)
