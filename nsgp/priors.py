@@ -186,6 +186,25 @@ BY_NAME: dict[str, type[Prior]] = {
 }
 
 
+# Users see a prior only as a distribution. The rest of nsgp reaches its map through these.
+
+
+def constrain(prior: Prior, u: Array) -> Array:
+    return prior._constrain(u)
+
+
+def unconstrain(prior: Prior, x: Array) -> Array:
+    return prior._unconstrain(x)
+
+
+def pull_back(prior: Prior, u: Array, x: Array, cotangent: Array) -> Array:
+    return prior._pull_back(u, x, cotangent)
+
+
+def support(prior: Prior) -> tuple[Any, Any]:
+    return prior._support
+
+
 def check_prior(prior: Any, role: str, lower: float = -math.inf, upper: float = math.inf) -> Prior:
     """Return the prior, if it is one and gives no mass outside (lower, upper)."""
     if not isinstance(prior, Prior):

@@ -14,7 +14,7 @@ from nsgp.arguments import Array
 from nsgp.laplace.leaves import nudged
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.tree import same_field
-from nsgp.priors import Normal
+from nsgp.priors import Normal, support
 from nsgp.samplers.base import Relaxed, accept
 
 
@@ -50,7 +50,7 @@ def _relabelling(posterior: Posterior) -> Reflection | None:
         for name, origin in zip(child.depends, other.depends, strict=True):
             order[layout.slices[name]] = layout.indices([origin])
             # A field changes sign with its location parameters, but not with its scales.
-            if len(child.depends) == 1 or np.all(layout.parameters[name].prior._support[0] < 0):
+            if len(child.depends) == 1 or np.all(support(layout.parameters[name].prior)[0] < 0):
                 signs[layout.slices[name]] = sign
     identity = np.arange(layout.size)
     involution = np.array_equal(order[order], identity) and np.array_equal(signs[order], signs)

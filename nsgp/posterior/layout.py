@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nsgp.arguments import Array, float_array, suggest
-from nsgp.priors import check_prior
+from nsgp.priors import check_prior, constrain, pull_back, unconstrain
 from nsgp.processes.base import Parameter, Values
 
 
@@ -23,7 +23,7 @@ class Layout:
             self.size += math.prod(shape)
             prior = check_prior(parameter.prior, name)
             try:
-                fits = np.shape(prior._constrain(np.zeros(shape))) == shape
+                fits = np.shape(constrain(prior, np.zeros(shape))) == shape
             except ValueError:
                 fits = False
             if not fits:
@@ -50,7 +50,7 @@ class Layout:
     def constrain(self, u: Array) -> dict[str, Any]:
         """Natural values; `u` may have leading axes."""
         return {
-            name: p.prior._constrain(self._part(u, name)) for name, p in self.parameters.items()
+            name: constrain(p.prior, self._part(u, name)) for name, p in self.parameters.items()
         }
 
     def pull_back(self, u: Array, values: Values, cotangents: Values) -> Array:
@@ -58,14 +58,14 @@ class Layout:
         for name, where in self.slices.items():
             if name in cotangents:
                 prior, part = self.parameters[name].prior, self._part(u, name)
-                gradient[where] = prior._pull_back(part, values[name], cotangents[name]).ravel()
+                gradient[where] = pull_back(prior, part, values[name], cotangents[name]).ravel()
         return gradient
 
     def standardize(self, name: str, design: Array) -> Array:
         """Turn derivatives (n, size) in a parameter with a normal prior into ones in its u."""
         zero, count = np.zeros(self.shapes[name]), len(design)
         rows = np.reshape(design, (count, *zero.shape))
-        return self.parameters[name].prior._pull_back(zero, zero, rows).reshape(count, -1)
+        return pull_back(self.parameters[name].prior, zero, zero, rows).reshape(count, -1)
 
     def check_values(self, values: Values) -> dict[str, Any]:
         """Return some parameters' natural values as arrays of the right shapes."""
@@ -83,7 +83,7 @@ class Layout:
         u = np.zeros(self.size)
         with np.errstate(all="ignore"):
             for name, value in self.check_values(values).items():
-                u[self.slices[name]] = np.ravel(self.parameters[name].prior._unconstrain(value))
+                u[self.slices[name]] = np.ravel(unconstrain(self.parameters[name].prior, value))
         return u
 
     def initial(self) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from nsgp.arguments import Array
 from nsgp.data.sites import Sites, design_of
 from nsgp.data.standardize import sizes
-from nsgp.priors import CorrelatedNormal, LogNormal, Prior, Uniform, check_prior
+from nsgp.priors import CorrelatedNormal, LogNormal, Prior, Uniform, check_prior, constrain
 from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
 from nsgp.processes.bounds import Bounds
 
@@ -61,7 +61,7 @@ class CovarianceRegression(ParameterProcess):
                 gamma,
                 d * len(terms),
                 # Gamma = 0 is a stationary point, which an optimiser would never leave.
-                initial=default._constrain(0.1 * np.cos(np.arange(d * len(terms)))),
+                initial=constrain(default, 0.1 * np.cos(np.arange(d * len(terms)))),
                 scale=None if self.gamma is None else typical / self._sizes,
                 labels=[f"{axis + 1}, {term}" for axis in range(d) for term in terms],
                 mirrored=True,
@@ -111,7 +111,7 @@ class CovarianceRegression(ParameterProcess):
         return derivatives
 
     def identify(self, draws: Mapping[str, Array]) -> Mapping[str, Array]:
-        if self.gamma is not None and np.any(self.gamma._constrain(np.zeros(1)) != 0):
+        if self.gamma is not None and np.any(constrain(self.gamma, np.zeros(1)) != 0):
             return draws  # a prior that is not centred on zero tells the signs apart
         scaled = (draws["gamma"] * self._sizes).reshape(-1, len(self._sizes))
         axis = np.linalg.eigh(scaled.T @ scaled)[1][:, -1]
