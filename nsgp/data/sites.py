@@ -1,6 +1,8 @@
 """A set of sites with their covariates, as a parameter process sees it."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -69,8 +71,7 @@ class Sites:
         self._columns: dict[Any, Array] = {}
         self._designs: dict[str, Array] = {}
         self._read: set[Any] = set()
-        points = np.column_stack([self.column(name) for name in schema.space.columns])
-        self.coords: Array = schema.space.embed(points, frame.index)
+        self.coords: Array = schema.space.embed(points_of(self), frame.index)
         self.coords.flags.writeable = False
 
     def __len__(self) -> int:
@@ -159,8 +160,35 @@ class Sites:
             self._columns[name] = values
         return self._columns[name]
 
-    def _take(self, rows: Any) -> "Sites":
-        return Sites(self._frame.iloc[rows], self._schema)
+
+# Processes see only the members of `Sites`. What follows is for the rest of nsgp.
+
+
+def frame_of(sites: Sites) -> pd.DataFrame:
+    """The table that the sites were made from, with the caller's index."""
+    return sites._frame
+
+
+def take(sites: Sites, rows: Any) -> Sites:
+    return Sites(sites._frame.iloc[rows], sites._schema)
+
+
+def points_of(sites: Sites) -> Array:
+    """The table's own coordinates, (n, columns): on the sphere, degrees."""
+    return np.column_stack([sites.column(name) for name in sites._schema.space.columns])
+
+
+def unlocate(sites: Sites, scaled: Array) -> Array:
+    """The inverse of `Sites.locate`."""
+    return sites._schema.space.unembed(scaled)
+
+
+@contextlib.contextmanager
+def columns_read(sites: Sites) -> Iterator[set[Any]]:
+    """Collect the names of the columns that are read within, directly or by a formula."""
+    sites._read, sites._designs = set(), {}
+    yield sites._read
+    sites._read = set()
 
 
 def tidy_table(sites: Sites) -> pd.DataFrame:

@@ -10,10 +10,10 @@ from scipy import linalg
 
 from nsgp.arguments import Array
 from nsgp.component import defined_together
-from nsgp.data.sites import Sites
+from nsgp.data.sites import Sites, take
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.problem import Problem
-from nsgp.posterior.tree import Evaluator, Node, some_rows, take
+from nsgp.posterior.tree import Evaluator, Node, some_rows
 from nsgp.priors import Normal
 from nsgp.processes.base import Values, affine_basis
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from nsgp.arguments import Array, float_array, whole_number
 from nsgp.data.columns import align, read_numbers
+from nsgp.data.sites import take
 from nsgp.data.space import EARTH_RADIUS_KM
 from nsgp.fields import Fields
 from nsgp.fit import Fit
@@ -61,7 +62,7 @@ def ellipses(
     first = np.sort(np.unique(cells, return_index=True)[1])
     rows = first[maxmin(sites.scaled[first])[: whole_number(count, "count")]]
     sharing = np.flatnonzero(np.isin(cells, cells[rows]))
-    evaluator, centres = Evaluator(problem.roots, sites._take(sharing), 1), places.points[rows]
+    evaluator, centres = Evaluator(problem.roots, take(sites, sharing), 1), places.points[rows]
     root, chosen = problem.roots["anisotropy"], fit._values(fit._count(draws, draws))
     matrices = np.asarray(sum(evaluator.field(root, draw) for draw in chosen)) / len(chosen)
     axes = [list(located.columns).index(name) for name in places.names]

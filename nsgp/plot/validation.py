@@ -11,7 +11,7 @@ from nsgp.fit import Fit
 from nsgp.plot import canvas
 from nsgp.plot.places import Places
 from nsgp.plot.style import for_patch
-from nsgp.results.prediction import Prediction
+from nsgp.results.prediction import Prediction, per_site
 from nsgp.results.validation import Validation
 
 Checked = Validation | Fit | Prediction
@@ -21,7 +21,7 @@ def _rows(result: Checked, observed: ArrayLike | None, pit: bool) -> tuple[pd.Da
     if isinstance(result, Prediction) == (observed is None):
         raise ValueError("give observed values with a Prediction, and with nothing else")
     if isinstance(result, Prediction):
-        y = result._per_site(observed, "observed")
+        y = per_site(result, observed, "observed")
         columns = {"observed": y, "mean": result.mean, "sd": result.sd}
         return result.coords, columns | ({"pit": result.cdf(y)} if pit else {})
     validation = result.loo() if isinstance(result, Fit) else result

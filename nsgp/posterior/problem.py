@@ -14,7 +14,7 @@ from nsgp.arguments import Array, float_array, list_rows, require_memory, requir
 from nsgp.data.columns import as_frame, get_column, read_numbers
 from nsgp.data.missing_codes import notice_codes, notice_date_codes
 from nsgp.data.notices import notice_axes, notice_compact_dates, notice_seam
-from nsgp.data.sites import Schema, Sites, tidy_table
+from nsgp.data.sites import Schema, Sites, columns_read, points_of, tidy_table
 from nsgp.data.space import Space
 from nsgp.data.survey import Survey, crs_of
 from nsgp.errors import DataWarning, warn
@@ -78,14 +78,13 @@ class Problem:
         self.roots: dict[str, Node] = {}
         self.covariates: dict[str, set[Any]] = {}
         for slot, (center, spread, link) in self._scales(sites).items():
-            sites._read, sites._designs = set(), {}
             context = Context(slot, sites, center, spread, link, provenance.memory)
-            root = self.roots[slot] = Node(self.processes[slot], context, declared)
-            # One evaluation shows which columns the slot reads, and any mistake in a plugin.
-            layout = Layout(declared)
-            with np.errstate(all="ignore"):
-                Evaluator(self.roots, sites).field(root, layout.constrain(layout.initial()))
-            self.covariates[slot] = set(sites._read)
+            with columns_read(sites) as self.covariates[slot]:
+                root = self.roots[slot] = Node(self.processes[slot], context, declared)
+                # One evaluation shows which columns the slot reads, and any mistake in a plugin.
+                layout = Layout(declared)
+                with np.errstate(all="ignore"):
+                    Evaluator(self.roots, sites).field(root, layout.constrain(layout.initial()))
         if spec.response in self.schema.levels:
             raise ValueError(f"the response {spec.response!r} is also a coordinate or a covariate")
         if isinstance(spec.smoothness, Prior):
@@ -106,16 +105,13 @@ class Problem:
     def _survey(self, frame: pd.DataFrame, sites: Sites) -> None:
         """Record what the table of a prediction is compared with."""
         schema, memory = self.schema, self.provenance.memory
-        if crs := crs_of(frame, self._points(sites)):
+        if crs := crs_of(frame, points_of(sites)):
             memory["crs"] = crs
         schema.crs = str(memory["crs"]) if "crs" in memory else None
         processes = (node.process for root in self.roots.values() for node in root.walk())
         schema.known = {each.value for each in processes if isinstance(each, Fixed)}
         columns = {name: sites.column(name) for name, levels in schema.levels.items() if not levels}
         schema.survey = Survey(self.space, sites.scaled, columns, schema.times)
-
-    def _points(self, sites: Sites) -> Array:
-        return np.column_stack([sites.column(name) for name in self.space.columns])
 
     def notice_oddities(self) -> None:
         """Warn of what looks wrong in the table: once, and not for each fold or each load."""
@@ -132,7 +128,7 @@ class Problem:
         anisotropy = self.processes["anisotropy"]
         scaled = self.space.axis_scale is not None and not anisotropy.isotropic
         times = [name for name in self.space.columns if name in self.schema.times]
-        notice_axes(self.space, self._points(self.sites), times, scaled, self.table.index)
+        notice_axes(self.space, points_of(self.sites), times, scaled, self.table.index)
 
     def _set_axes(self, sites: Sites) -> None:
         anisotropy, given = self.processes["anisotropy"], self.spec.axis_scale

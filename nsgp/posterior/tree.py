@@ -10,7 +10,7 @@ import numpy as np
 
 from nsgp.arguments import Array, suggest
 from nsgp.component import defined_together, overrides
-from nsgp.data.sites import Sites
+from nsgp.data.sites import Sites, take
 from nsgp.fields import Fields
 from nsgp.processes.base import Child, Context, Parameter, ParameterProcess, Values
 from nsgp.processes.links import LINKS
@@ -82,13 +82,14 @@ class Evaluator:
         self.roots, self.sites, self.keep = roots, sites, keep
         self.cache: dict[str, OrderedDict[bytes, Array]] = {}
 
-    def _inputs(self, node: Node, own: Values, values: Values) -> dict[str, Any]:
+    def inputs(self, node: Node, own: Values, values: Values) -> dict[str, Any]:
+        """What a process is given: its parameters from `own`, its children's fields at `values`."""
         return node.own(own) | {key: self.field(c, values) for key, c in node.children.items()}
 
     def _run(self, node: Node, values: Values) -> Array:
         n, d = self.sites.coords.shape
         shape = (n, d, d) if node.process.matrix else (n,)
-        out = np.asarray(node.process.evaluate(self._inputs(node, values, values), self.sites))
+        out = np.asarray(node.process.evaluate(self.inputs(node, values, values), self.sites))
         if out.shape != shape:
             raise ValueError(f"{node.process!r} returned shape {out.shape} rather than {shape}")
         return np.ascontiguousarray(out, dtype=float)
@@ -129,7 +130,7 @@ class Evaluator:
         """Add to `out` the derivatives that analytic processes give, linearised `at` there."""
         if not node.analytic or not any(name in wanted for name in node.depends):
             return
-        derivatives = node.process.vjp(self._inputs(node, at, values), self.sites, cotangent)
+        derivatives = node.process.vjp(self.inputs(node, at, values), self.sites, cotangent)
         for key, name in node.names.items():
             out[name] = out.get(name, 0.0) + np.asarray(derivatives[key])[()]
         for key, child in node.children.items():
@@ -139,10 +140,6 @@ class Evaluator:
 def some_rows(sites: Sites, count: int) -> Array:
     """Up to `count` places among the sites, scattered but always the same."""
     return np.sort(np.random.default_rng(0).permutation(len(sites))[:count])
-
-
-def take(sites: Sites, rows: Array) -> Sites:
-    return sites._take(rows)
 
 
 def same_field(node: Node, sites: Sites, pairs: Iterable[Iterable[Values]]) -> bool:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from nsgp.arguments import Array, whole_number
 from nsgp.component import Component
-from nsgp.data.sites import Sites
+from nsgp.data.sites import Sites, unlocate
 from nsgp.priors import Prior
 from nsgp.processes.bounds import Bounds
 from nsgp.spatial.clusters import kmeans
@@ -103,9 +103,9 @@ class Context:
         """Return knots, (K, d) as `Sites.scaled`: those given, or that many k-means centres."""
         if np.ndim(knots) > 0:
             return self.sites.locate(knots)
-        count, space = whole_number(knots, "the number of knots"), self.sites._schema.space
-        points = self.remember("knots", lambda: space.unembed(kmeans(self.sites.scaled, count)))
-        return self.sites.locate(points)
+        count, sites = whole_number(knots, "the number of knots"), self.sites
+        points = self.remember("knots", lambda: unlocate(sites, kmeans(sites.scaled, count)))
+        return sites.locate(points)
 
 
 def affine_basis(field: Callable[[Values], Array], values: Values, name: str) -> Array:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from nsgp.arguments import Array, require_rows
-from nsgp.data.sites import Sites
+from nsgp.data.sites import Sites, frame_of
 from nsgp.priors import LogNormal, Normal, Prior, Uniform, check_prior
 from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
 from nsgp.processes.links import LINKS
@@ -38,7 +38,7 @@ class Fixed(ParameterProcess):
         message = f"{self._name}={self!r} must lie in {'(['[closed]}{link.lower:g}, {link.upper:g})"
         if not column and not good.all():
             raise ValueError(message)
-        require_rows(good, message, sites._frame.index)
+        require_rows(good, message, frame_of(sites).index)
         with np.errstate(divide="ignore"):
             return link.to_real(natural)
 

@@ -9,7 +9,7 @@ from tqdm.auto import tqdm
 
 from nsgp._ext import core
 from nsgp.arguments import Array
-from nsgp.data.sites import Sites
+from nsgp.data.sites import Sites, frame_of, take
 from nsgp.parallel import Pool
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
@@ -39,7 +39,7 @@ class Forecaster:
             len(z) > len(sites)
             and (rows := predictor.rows_used(old.scaled, sites.scaled)) is not None
         ):
-            old, z = old._take(rows), z[rows]
+            old, z = take(old, rows), z[rows]
         geometry = predictor.prepare(old.scaled, sites.scaled, self.joint)
         at_old, at_new = Evaluator(problem.roots, old, 1), Evaluator(problem.roots, sites, 1)
         rng = np.random.default_rng([*self.seed, tile])
@@ -80,7 +80,7 @@ class Forecaster:
         ):
             tick = bar.update if executor is None else None
             tasks = [
-                (sites._frame.iloc[rows], tile, reducer, [a[..., rows] for a in arrays], tick)
+                (frame_of(sites).iloc[rows], tile, reducer, [a[..., rows] for a in arrays], tick)
                 for tile, rows in enumerate(tiles)
             ]
             for tile, result in pool.map(_reduce_tile, tasks):

@@ -91,15 +91,6 @@ class Prediction:
         out[..., self._complete] = values
         return out
 
-    def _per_site(self, values: Any, name: str, masked: float = np.nan) -> Array:
-        values = align(values, self.coords.index, name, self._labelled)
-        if isinstance(values, pd.Series):
-            values = read_numbers(values)
-        elif np.ma.isMaskedArray(values):
-            values = np.ma.filled(values.astype(float), masked)
-        given = np.full(len(self), values) if np.ndim(values) == 0 else values
-        return float_array(given, name, (len(self),))
-
     @property
     def draws(self) -> Array:
         """Joint draws, shape (draw, site). Only a prediction with `joint=True` has them."""
@@ -128,7 +119,7 @@ class Prediction:
 
     def cdf(self, values: ArrayLike) -> Array:
         """Return P(Y <= value) at each site, for one value or one per site: (site,)."""
-        y = self._per_site(values, "values")[self._complete]
+        y = per_site(self, values, "values")[self._complete]
         return self._spread(self._reduce(mixture.distribution, y)[0])
 
     def exceedance(self, threshold: ArrayLike) -> Array:
@@ -137,7 +128,7 @@ class Prediction:
 
     def _area(self, weights: ArrayLike | None) -> tuple[Array, Array]:
         """Which sites count, and their shares."""
-        shares = self._per_site(1.0 if weights is None else weights, "weights", 0) * self._complete
+        shares = per_site(self, 1.0 if weights is None else weights, "weights", 0) * self._complete
         if not (np.all(shares >= 0) and 0 < shares.sum() < np.inf):
             raise ValueError("weights must be finite and not negative, and cover a predicted site")
         return shares > 0, shares[shares > 0] / shares.sum()
@@ -156,7 +147,7 @@ class Prediction:
         `(share > 0).mean()` is then the probability that the threshold is exceeded anywhere.
         """
         counted, shares = self._area(weights)
-        levels = self._per_site(threshold, "threshold")
+        levels = per_site(self, threshold, "threshold")
         require_rows(~(np.isnan(levels) & counted), "the threshold is missing", self.coords.index)
         return (self.draws[:, counted] > levels[counted]) @ shares
 
@@ -168,7 +159,7 @@ class Prediction:
         (u - l) + (2 / a) (distance of y outside it), and `coverage`. Lower is better in all but
         the last. Joint draws have no density, and so no log score.
         """
-        y = self._per_site(observed, "observed")
+        y = per_site(self, observed, "observed")
         notice_codes("`observed`", y, self.coords.index)
         with np.errstate(invalid="ignore"):
             crps, log_density = self._spread(self._reduce(mixture.scores, y[self._complete]))
@@ -184,3 +175,14 @@ class Prediction:
         if len(levels := np.ravel(quantiles)):
             columns |= zip((f"q{q:g}" for q in levels), self.quantile(levels), strict=True)
         return self.coords.assign(**columns)
+
+
+def per_site(prediction: Prediction, values: Any, name: str, masked: float = np.nan) -> Array:
+    """One number, or one for each row of the predicted table, as an array of shape (site,)."""
+    values = align(values, prediction.coords.index, name, prediction._labelled)
+    if isinstance(values, pd.Series):
+        values = read_numbers(values)
+    elif np.ma.isMaskedArray(values):
+        values = np.ma.filled(values.astype(float), masked)
+    given = np.full(len(prediction), values) if np.ndim(values) == 0 else values
+    return float_array(given, name, (len(prediction),))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from nsgp.arguments import Array
 from nsgp.component import defined_together
-from nsgp.data.sites import Sites
+from nsgp.data.sites import Sites, take
 from nsgp.fields import SLOTS
 from nsgp.posterior.problem import Problem, Provenance, Specification
 from nsgp.posterior.tree import Evaluator, Node
@@ -56,11 +56,11 @@ def check_process(
         u = layout.initial() + 0.5 * layout.scales() * rng.standard_normal(layout.size)
         values, evaluator = layout.constrain(u), Evaluator(problem.roots, sites)
         for node in root.walk():
-            _check_node(node, evaluator._inputs(node, values, values), sites, rng)
-            _check_claims(node, problem, evaluator._inputs(node, values, values), rng)
+            _check_node(node, evaluator.inputs(node, values, values), sites, rng)
+            _check_claims(node, problem, evaluator.inputs(node, values, values), rng)
         field = evaluator.field(root, values)
         for rows in (rng.permutation(len(sites))[: len(sites) // 3 + 1], [0], [1, 1]):
-            found = Evaluator(problem.roots, sites._take(rows)).field(root, values)
+            found = Evaluator(problem.roots, take(sites, rows)).field(root, values)
             message = f"{process!r} gives a site one value in training and another in prediction"
             require_close(found, field[rows], message, 1e-7)
         for other in (build(each, slot) for each in copies(process)):
