@@ -82,12 +82,10 @@ def _refit(
 ) -> tuple[pd.DataFrame, list[str]]:
     # A new problem, so priors, scalings and knots are learnt from the training rows alone.
     spec = replace(whole.spec, likelihood=whole.likelihood)
-    provenance = Provenance(trust_formulas=whole.provenance.trust_formulas)
+    provenance = Provenance(trust_formulas=whole.provenance.trust_formulas, same_table=True)
     test, y = whole.table[held_out].drop(columns=spec.response), whole.z[held_out]
     try:
         problem = Problem(whole.table[~held_out], spec, provenance)
-        assert problem.schema.survey is not None
-        problem.schema.survey.same_table = True
         model = Model._from_problem(problem)
         if options["method"] == "laplace":
             fit = model._approximate(options["draws"] or 200, seed, False)

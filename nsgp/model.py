@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 
 from nsgp.arguments import seed_sequence, whole_number
 from nsgp.component import brief
+from nsgp.data.training import notice_oddities
+from nsgp.fields import SLOTS
 from nsgp.fit import Fit, natural_draws, run_chains, warn_of_problems
 from nsgp.laplace.engine import approximate
 from nsgp.likelihoods.base import Likelihood
@@ -79,8 +81,13 @@ class Model:
             geometry,
             axis_scale,
         )
-        self._problem = Problem(table, spec, Provenance())
-        self._problem.notice_oddities()
+        problem = self._problem = Problem(table, spec, Provenance())
+        # Here, so that it is said once, and not for each fold or each load.
+        covariates, isotropic = (
+            problem.covariates_of(SLOTS),
+            problem.processes["anisotropy"].isotropic,
+        )
+        notice_oddities(problem.schema, problem.sites, response, covariates, isotropic)
         # Geometry is done now, so that an impossible size is refused at once.
         _ = self._problem.bound
 

@@ -91,12 +91,15 @@ class Survey:
             a covariate is worth a notice.
     """
 
-    same_table = False
-
     def __init__(
-        self, space: Space, scaled: Array, columns: dict[Any, Array], times: Collection[Any]
+        self,
+        space: Space,
+        scaled: Array,
+        columns: dict[Any, Array],
+        times: Collection[Any],
+        same_table: bool = False,
     ) -> None:
-        self.space, self.times = space, times
+        self.space, self.times, self.same_table = space, times, same_table
         self.spans = {name: Span.of(values) for name, values in columns.items()}
         self.box = [Span(axis.min(), axis.max(), 0) for axis in scaled.T]
         self.diagonal = float(np.linalg.norm(np.ptp(scaled, axis=0)))

@@ -74,7 +74,7 @@ def _describe(matrices: Array, name: str) -> Array:
 
 def _draws(fit: Fit, name: str, sites: Sites, count: int) -> Iterator[Array]:
     roots = fit._problem.roots
-    nodes = {node.name: node for root in roots.values() for node in root.walk()}
+    nodes = {node.name: node for node in fit._problem.nodes()}
     evaluator = Evaluator(roots, sites, 1)
     for draw in fit._values(count):
         real = evaluator.field(nodes.get(name, roots["anisotropy"]), draw)
@@ -86,7 +86,7 @@ def _draws(fit: Fit, name: str, sites: Sites, count: int) -> Iterator[Array]:
 
 def field_summary(fit: Fit, name: str, table: Any, draws: int) -> tuple[pd.DataFrame, Array, Array]:
     """The coordinates, and a field's posterior mean and SD there."""
-    nodes = [node for root in fit._problem.roots.values() for node in root.walk()]
+    nodes = fit._problem.nodes()
     known = [*_OF_ANISOTROPY, *(node.name for node in nodes if not node.process.matrix)]
     if name not in known:
         raise ValueError(f"there is no field {name!r} to map. {suggest(name, known)}")

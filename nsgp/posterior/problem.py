@@ -4,6 +4,7 @@ import copy
 import functools
 import math
 import numbers
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,11 +13,9 @@ import pandas as pd
 
 from nsgp.arguments import Array, float_array, list_rows, require_memory, require_rows
 from nsgp.data.columns import as_frame, get_column, read_numbers
-from nsgp.data.missing_codes import notice_codes, notice_date_codes
-from nsgp.data.notices import notice_axes, notice_compact_dates, notice_seam
-from nsgp.data.sites import Schema, Sites, columns_read, points_of, tidy_table
+from nsgp.data.sites import Schema, Sites, columns_read, tidy_table
 from nsgp.data.space import Space
-from nsgp.data.survey import Survey, crs_of
+from nsgp.data.training import record_survey
 from nsgp.errors import DataWarning, warn
 from nsgp.fields import SLOTS
 from nsgp.likelihoods.base import BoundLikelihood, Likelihood
@@ -54,10 +53,11 @@ class Specification:
 
 @dataclass(eq=False)
 class Provenance:
-    """What a loaded model inherits from its file."""
+    """What a loaded model inherits from its file, or a fold's from the whole model."""
 
     memory: dict[str, Any] = field(default_factory=dict)
     trust_formulas: bool = True
+    same_table: bool = False  # whether it will predict other rows of its own table
 
 
 class Problem:
@@ -96,39 +96,19 @@ class Problem:
         self.bounds = self.roots["anisotropy"].process.bounds
 
         self.table = tidy_table(sites)
-        self._survey(frame, sites)
+        known = {node.process.value for node in self.nodes() if isinstance(node.process, Fixed)}
+        record_survey(self.schema, sites, known, provenance.memory, provenance.same_table)
         self.table[spec.response] = self.z
         self.sites = Sites(self.table, self.schema)
         self.likelihood = self._choose_likelihood()
         self._check_repeats()
 
-    def _survey(self, frame: pd.DataFrame, sites: Sites) -> None:
-        """Record what the table of a prediction is compared with."""
-        schema, memory = self.schema, self.provenance.memory
-        if crs := crs_of(frame, points_of(sites)):
-            memory["crs"] = crs
-        schema.crs = str(memory["crs"]) if "crs" in memory else None
-        processes = (node.process for root in self.roots.values() for node in root.walk())
-        schema.known = {each.value for each in processes if isinstance(each, Fixed)}
-        columns = {name: sites.column(name) for name, levels in schema.levels.items() if not levels}
-        schema.survey = Survey(self.space, sites.scaled, columns, schema.times)
+    def nodes(self) -> list[Node]:
+        """Every use of a process, parents first. Saved runs refer to them by their places here."""
+        return [node for root in self.roots.values() for node in root.walk()]
 
-    def notice_oddities(self) -> None:
-        """Warn of what looks wrong in the table: once, and not for each fold or each load."""
-        for name, column in self.table.items():
-            if column.dtype.kind == "f":
-                what = "The response" if name == self.spec.response else "Column"
-                notice_codes(f"{what} {name!r}", column.to_numpy(), column.index)
-                notice_compact_dates(name, column.to_numpy())
-            elif column.dtype.kind == "M":
-                notice_date_codes(name, self.sites.column(name), column.index)
-        first = self.space.columns[0]
-        if self.space.geometry == "sphere" and any(first in x for x in self.covariates.values()):
-            notice_seam(first, self.sites.column(first), "as a covariate")
-        anisotropy = self.processes["anisotropy"]
-        scaled = self.space.axis_scale is not None and not anisotropy.isotropic
-        times = [name for name in self.space.columns if name in self.schema.times]
-        notice_axes(self.space, points_of(self.sites), times, scaled, self.table.index)
+    def covariates_of(self, slots: Iterable[str]) -> set[Any]:
+        return set().union(*(self.covariates[slot] for slot in slots))
 
     def _set_axes(self, sites: Sites) -> None:
         anisotropy, given = self.processes["anisotropy"], self.spec.axis_scale
