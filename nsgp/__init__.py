@@ -13,7 +13,7 @@ from nsgp.data.sites import Sites
 from nsgp.errors import ConvergenceWarning, DataWarning, FileFormatError, PluginError, TooLargeError
 from nsgp.fields import Fields
 from nsgp.fit import Fit
-from nsgp.likelihoods.base import BoundLikelihood, Likelihood
+from nsgp.likelihoods.base import BoundLikelihood, InformationRoot, Likelihood
 from nsgp.likelihoods.exact import Exact
 from nsgp.likelihoods.nngp import NNGP
 from nsgp.likelihoods.sgv import SGV
@@ -76,6 +76,7 @@ __all__ = [
     "Fixed",
     "Gamma",
     "HalfNormal",
+    "InformationRoot",
     "InverseGamma",
     "Isotropic",
     "JointVecchia",

@@ -26,7 +26,10 @@ def python(*arguments, **environment):
 def test_other_instruction_sets(name):
     shown = python("-c", "import nsgp; print(nsgp.build_info()['simd'])", NSGP_SIMD=name)
     assert shown.stdout.strip() == name
-    files = [str(HERE / f"test_{part}.py") for part in ("kernel", "likelihoods", "predictors")]
+    files = [
+        str(HERE / f"test_{part}.py")
+        for part in ("kernel", "likelihoods", "information", "predictors")
+    ]
     result = python("-m", "pytest", "-q", "-p", "no:cacheprovider", *files, NSGP_SIMD=name)
     assert result.returncode == 0, result.stdout[-3000:]
 

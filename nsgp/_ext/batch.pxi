@@ -125,9 +125,16 @@ cdef void regress(Batch* b) noexcept nogil:
         data += size
 
 
-cdef void regress_adjoint(Batch* b, vec variance_bar, vec noise_bar,
+cdef inline vec response_variance(const Batch* b) noexcept nogil:
+    """The conditional variance of the observed target; NaN if only rounding is left of it."""
+    cdef const vec* target = b.site + b.k * b.layout.width
+    cdef vec variance = b.variance + target[NOISE]
+    return vselect(variance, 1e-14 * target[VARIANCE], variance, vset(NAN))
+
+
+cdef void member_adjoints(Batch* b, vec variance_bar, vec noise_bar,
                           vec residual_bar) noexcept nogil:
-    """Add to the chunk's adjoints, given `score` and the latent entries of `weights_bar`.
+    """Set `site_bar`, given `score` and the latent entries of `weights_bar`; negate `weights`.
 
     With a = (-weights, 1) and p = variance_bar a + (K^-1 weights_bar, 0), the adjoint of the
     local covariance is (a p' + p a') / 2.
@@ -163,6 +170,20 @@ cdef void regress_adjoint(Batch* b, vec variance_bar, vec noise_bar,
         pairs_adjoint(layout, b.site + i * width, b.site, i, weight, b.c + at, b.q + at,
                       b.reciprocal + at, bar + i * width, bar, b.work)
         at += i
+
+
+cdef inline void scatter_adjoints(Batch* b) noexcept nogil:
+    """Add `site_bar` to the adjoints of the members' records."""
+    cdef int i, j, size = b.k + 1, width = b.layout.width
+    cdef double* adjoints = b.adjoints
+    cdef const int* members = b.members
+    cdef const vec* bar = b.site_bar
     for i in range(size):
         for j in range(0, width, 8):
-            add_records(b.adjoints + j, b.members + i, size, width, bar + i * width + j)
+            add_records(adjoints + j, members + i, size, width, bar + i * width + j)
+
+
+cdef void regress_adjoint(Batch* b, vec variance_bar, vec noise_bar,
+                          vec residual_bar) noexcept nogil:
+    member_adjoints(b, variance_bar, noise_bar, residual_bar)
+    scatter_adjoints(b)

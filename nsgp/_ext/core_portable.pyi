@@ -37,3 +37,24 @@ def condition_adjoint(
     offset_bar: Array,
     weights_bar: Array,
 ) -> _Gradient: ...
+def vecchia_roots(
+    plan: Any,
+    fields: Any,
+    matern: Any,
+    other_matern: Any,
+    residual: Array,
+    places: Array,
+    scales: Array,
+) -> tuple[Array, _Gradient, Any] | None: ...
+def covariance_slopes(coords: Array, fields: Any, matern: Any) -> Array: ...
+def dense_roots(
+    fields: Any,
+    rows: Array,
+    upper: Array,
+    inverse: Array,
+    products: Array,
+    white: Array,
+    sums: Array,
+    first: int,
+    stop: int,
+) -> _Gradient | None: ...

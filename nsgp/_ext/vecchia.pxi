@@ -7,12 +7,12 @@
 import numpy as np
 
 from cython.parallel cimport prange
-from libc.math cimport INFINITY, NAN, fabs, log
+from libc.math cimport INFINITY, fabs, log
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from nsgp._ext.simd cimport (
-    LANES, flush_subnormals, lane_sum, prefetch, restore_subnormals, vec, vselect, vset,
+    LANES, flush_subnormals, lane_sum, prefetch, restore_subnormals, vec, vset,
 )
 from nsgp._ext.threads cimport omp_get_thread_num, team_size
 
@@ -124,12 +124,9 @@ cdef void add_ghosts(const Sweep* s) noexcept nogil:
 cdef inline void add_density(Batch* b, double* sums) noexcept nogil:
     """Each observed target given observed neighbours: the NNGP terms."""
     cdef int i, j, k = b.k, columns = b.columns
-    cdef vec* target = b.site + k * b.layout.width
-    cdef vec variance = b.variance + target[NOISE]
-    cdef vec precision, variance_bar
-    variance = vselect(variance, 1e-14 * target[VARIANCE], variance, vset(NAN))
-    precision = vset(1.0) / variance
-    variance_bar = -0.5 * precision
+    cdef vec variance = response_variance(b)
+    cdef vec precision = vset(1.0) / variance
+    cdef vec variance_bar = -0.5 * precision
     for i in range(0, LANES - 1, 2):
         sums[0] += log((<double*>&variance)[i] * (<double*>&variance)[i + 1])
     if LANES == 1:

@@ -1,6 +1,8 @@
 """The base classes of a likelihood."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,12 +19,28 @@ from nsgp.predictors.local import LocalKriging
 _DENSE_SITES = 1000
 
 
+class InformationRoot(NamedTuple):
+    """T sparse vectors g over the entries of the fields; each adds `g g'` to the information.
+
+    Attributes:
+        rows: The m sites that each vector touches, as integer rows, shape (T, m). Entries at a
+            repeated row add up, so a short vector is padded with any row and zeros.
+        fields: The vectors' entries: `mean`, `sd` and `nugget` of shape (T, m), and `anisotropy`
+            of shape (T, m, d, d), with the conventions of `value_and_grad`'s gradient.
+        smoothness: The entries for nu, shape (T,), if they were asked for.
+    """
+
+    rows: Array
+    fields: Fields
+    smoothness: Array | None = None
+
+
 class BoundLikelihood(ABC):
     """A likelihood at fixed sites. Arrays are always in the caller's row order.
 
-    A subclass writes `log_density`. Optionally, `value_and_grad` serves NUTS, `precision`
-    leave-one-out and `simulate` `Model.simulate`. No method may change the object, which chains
-    share.
+    A subclass writes `log_density`. Optionally, `value_and_grad` serves NUTS, `information`
+    the Laplace fit, `precision` leave-one-out and `simulate` `Model.simulate`. No method may
+    change the object, which chains share.
     """
 
     @abstractmethod
@@ -35,6 +53,25 @@ class BoundLikelihood(ABC):
         The anisotropy's derivative G is symmetric, with `d log p = sum(G * dS)`.
         """
         raise NotImplementedError(f"{type(self).__name__} has no gradient")
+
+    def information(
+        self, z: ArrayLike, fields: Fields, *, terms: int | None = None, smoothness: bool = False
+    ) -> Iterator[InformationRoot]:
+        """Yield blocks of vectors g; the sum of `g g'` is the Gauss-Newton information.
+
+        Its mean over z is the Fisher information in the fields, or close to it. A factor
+        `N(mu, v)` of the density gives two vectors, `d log v / sqrt(2)` and `d mu / sqrt(v)`.
+
+        Args:
+            z: The data, shape (n,).
+            fields: Where to evaluate it.
+            terms: Permission to use a weighted sample of about this many factors.
+            smoothness: Whether to give each vector an entry for nu.
+
+        Raises:
+            ValueError: If a factorisation fails.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no information method")
 
     def precision(self, z: ArrayLike, fields: Fields) -> tuple[Array, Array]:
         """Return `Q (z - mean)` and the diagonal of Q, each (n,); Q is the precision of z."""
@@ -69,4 +106,10 @@ class Likelihood(Component, ABC):
 def has_gradient(bound: BoundLikelihood) -> bool:
     return overrides(bound, BoundLikelihood, "value_and_grad") and defined_together(
         bound, "log_density", "value_and_grad"
+    )
+
+
+def has_information(bound: BoundLikelihood) -> bool:
+    return overrides(bound, BoundLikelihood, "information") and defined_together(
+        bound, "log_density", "information"
     )

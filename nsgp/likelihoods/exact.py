@@ -1,6 +1,8 @@
 """The exact Gaussian likelihood."""
 
+import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,12 +10,15 @@ from numpy.typing import ArrayLike
 from nsgp._ext import core
 from nsgp.arguments import Array, coordinate_array, require_memory
 from nsgp.fields import Fields
-from nsgp.likelihoods.base import BoundLikelihood, Likelihood
+from nsgp.likelihoods.base import BoundLikelihood, InformationRoot, Likelihood
 from nsgp.likelihoods.gaussian import Factor, GaussianBound
+from nsgp.likelihoods.information import dense_information
 from nsgp.predictors.base import Predictor
 from nsgp.predictors.exact import ExactKriging
 from nsgp.spatial import dense
 from nsgp.spatial.kernel import covariance
+from nsgp.spatial.matern import Matern
+from nsgp.spatial.neighbors import maxmin
 from nsgp.threads import serial_blas
 
 
@@ -51,6 +56,16 @@ class _BoundExact(GaussianBound):
                 return Factor(math.nan, np.zeros((columns.shape[1],) * 2), gradient)
             white = factor.solve(columns)
             return Factor(factor.log_det(), white.T @ white, gradient)
+
+    @functools.cached_property
+    def _order(self) -> Array:
+        """The information's terms depend on an order, which should not be that of the rows."""
+        return maxmin(self._coords)
+
+    def _information(
+        self, residual: Array, fields: Fields, nearby: Matern | None, terms: int | None
+    ) -> Iterator[InformationRoot]:
+        return dense_information(self._coords, self._order, residual, fields, self._matern, nearby)
 
     def _precision_diagonal(self, fields: Fields) -> Array:
         n = len(self._coords)

@@ -11,10 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nsgp._ext import core
-from nsgp.arguments import Array, float_array, require_rows
+from nsgp.arguments import Array, float_array, require_rows, whole_number
 from nsgp.fields import Fields, check_values, conform
-from nsgp.likelihoods.base import BoundLikelihood
-from nsgp.spatial.matern import check_smoothness, matern
+from nsgp.likelihoods.base import BoundLikelihood, InformationRoot
+from nsgp.spatial.matern import Matern, check_smoothness, matern
+
+# The relative step of a difference in nu. It is one-sided, since each nu costs a table, and
+# downward, since nu has an upper limit.
+_SMOOTHNESS_STEP = 1e-5
 
 
 class Factor(NamedTuple):
@@ -36,6 +40,11 @@ class GaussianBound(BoundLikelihood):
 
     @abstractmethod
     def factorize(self, columns: Array, fields: Fields) -> Factor: ...
+
+    @abstractmethod
+    def _information(
+        self, residual: Array, fields: Fields, nearby: Matern | None, terms: int | None
+    ) -> Iterator[InformationRoot]: ...
 
     @abstractmethod
     def _precision_diagonal(self, fields: Fields) -> Array: ...
@@ -76,6 +85,18 @@ class GaussianBound(BoundLikelihood):
             n, d = self._shape
             gradient = Fields(np.zeros(n), np.zeros(n), np.zeros(n), np.zeros((n, d, d)))
         return value, gradient
+
+    def information(
+        self, z: ArrayLike, fields: Fields, *, terms: int | None = None, smoothness: bool = False
+    ) -> Iterator[InformationRoot]:
+        if terms is not None:
+            terms = whole_number(terms, "terms")
+        nu = self._matern.smoothness
+        if smoothness and nu == math.inf:
+            raise ValueError("an infinite smoothness has no derivative")
+        nearby = matern(nu * (1 - _SMOOTHNESS_STEP)) if smoothness else None
+        with self._checked(z, fields) as (residual, fields):
+            yield from self._information(residual, fields, nearby, terms)
 
     def precision(self, z: ArrayLike, fields: Fields) -> tuple[Array, Array]:
         value, gradient = self.value_and_grad(z, fields)

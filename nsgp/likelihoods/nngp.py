@@ -1,14 +1,18 @@
 """The nearest-neighbour Gaussian process for the response (Finley et al. 2019)."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nsgp._ext import core
 from nsgp.arguments import Array, coordinate_array
 from nsgp.fields import Fields
-from nsgp.likelihoods.base import BoundLikelihood
+from nsgp.likelihoods.base import BoundLikelihood, InformationRoot
 from nsgp.likelihoods.gaussian import Factor, GaussianBound
+from nsgp.likelihoods.information import vecchia_information
 from nsgp.likelihoods.vecchia import VecchiaLikelihood
+from nsgp.spatial.matern import Matern
 from nsgp.spatial.neighborhoods import response_neighborhoods
 
 
@@ -41,6 +45,11 @@ class _BoundNNGP(GaussianBound):
     def _differentiate(self, residual: Array, fields: Fields) -> tuple[float, Fields]:
         log_det, gram, gradient = core.nngp(self._plan, fields, self._matern, residual, True)
         return self.normal_density(log_det, gram[0, 0]), Fields(*gradient)
+
+    def _information(
+        self, residual: Array, fields: Fields, nearby: Matern | None, terms: int | None
+    ) -> Iterator[InformationRoot]:
+        return vecchia_information(self._plan, residual, fields, self._matern, nearby, terms)
 
     def _precision_diagonal(self, fields: Fields) -> Array:
         plan, n = self._plan, self._plan.count

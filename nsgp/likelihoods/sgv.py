@@ -1,6 +1,7 @@
 """The sparse general Vecchia likelihood (Katzfuss and Guinness 2021)."""
 
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,9 +9,11 @@ from numpy.typing import ArrayLike
 from nsgp._ext import core, elimination, sparse
 from nsgp.arguments import Array, coordinate_array
 from nsgp.fields import Fields
-from nsgp.likelihoods.base import BoundLikelihood
+from nsgp.likelihoods.base import BoundLikelihood, InformationRoot
 from nsgp.likelihoods.gaussian import Factor, GaussianBound
+from nsgp.likelihoods.information import vecchia_information
 from nsgp.likelihoods.vecchia import VecchiaLikelihood
+from nsgp.spatial.matern import Matern
 from nsgp.spatial.neighborhoods import sparse_general_neighborhoods
 
 
@@ -20,6 +23,9 @@ class SGV(VecchiaLikelihood):
     The k nearest earlier sites are split into latent ones, qy(i), and observed ones, qz(i), so
     that the integral needs no fill. It gains on NNGP when k is small and the nugget large, and
     equals NNGP when the nugget is zero. O(n k^3).
+
+    With y integrated out the density has no local terms, so its `information` is that of the
+    responses on the same conditioning sets, with every neighbour observed.
 
     Args:
         neighbors: k. From n - 1 on, the likelihood is exact.
@@ -51,6 +57,11 @@ class _BoundSGV(GaussianBound):
             )
 
         return Factor(log_det, gram, gradient)
+
+    def _information(
+        self, residual: Array, fields: Fields, nearby: Matern | None, terms: int | None
+    ) -> Iterator[InformationRoot]:
+        return vecchia_information(self._plan, residual, fields, self._matern, nearby, terms)
 
     @functools.cached_property
     def _observed_pattern(self) -> tuple[Array, Array, Array, Array]:

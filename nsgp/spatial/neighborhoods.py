@@ -1,5 +1,7 @@
 """Conditioning sets laid out for the core, and SGV's elimination tree."""
 
+import functools
+
 import numpy as np
 
 from nsgp._ext import core, cpu, graph, ordering, sparse
@@ -7,6 +9,7 @@ from nsgp.arguments import Array, require_memory
 from nsgp.fields import Fields
 from nsgp.spatial.matern import Matern
 from nsgp.spatial.neighbors import earlier_neighbors, maxmin
+from nsgp.spatial.terms import by_octave
 
 # Closer than this share of the domain, two latent values are too alike to condition on both.
 _REPEAT_DISTANCE = 1e-6
@@ -54,6 +57,11 @@ class Neighborhoods:
         self.most_sites = int(np.diff(self.first_site).max())
         self.latent = np.zeros(len(self.members), dtype=np.intc)
         self.latent[: self.count] = latent[order]
+
+    @functools.cached_property
+    def octaves(self) -> list[Array]:
+        """The targets' places, grouped for `sample_terms`."""
+        return by_octave(self.order)
 
     def regress(
         self, fields: Fields, matern: Matern, columns: Array | None = None, *, drop: bool = False
