@@ -15,7 +15,7 @@ from nsgp.model import Model
 from nsgp.posterior.problem import Problem, Provenance, Specification
 from nsgp.registry import UnknownName
 from nsgp.storage import codec, consistency, tables
-from nsgp.storage.migrations import migrate
+from nsgp.storage.migrations import complete_early_states, migrate
 from nsgp.storage.reader import damage_reported, opened
 from nsgp.storage.writer import Writer
 
@@ -64,6 +64,7 @@ def _read(path: str | os.PathLike[str], trust_formulas: bool, need_run: bool) ->
                 raise
             warn(f"The fit is loaded, but cannot be extended: {error}", UserWarning)
         if fit._run is not None:
+            complete_early_states(fit._run)
             consistency.check_run(fit._run, len(next(iter(draws.values()))), stats, need_run)
     return fit
 

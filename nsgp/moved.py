@@ -25,6 +25,7 @@ HOMES = {
     "inference.transport": "mcmc.transport",
     "inference.tree": "posterior.tree",
     "plot.checks": "plot.validation",
+    "samplers.glide": "samplers.gaussian_flow",
 }
 
 

@@ -244,7 +244,7 @@ def transitions(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("relaxed", "options", "looks", "orbits"),
+    ("relaxed", "options", "substeps", "orbits"),
     [
         (funnel, {"step_size": 0.9, "max_depth": 2}, 0, 60),
         (narrow, {"step_size": 0.55, "max_depth": 3}, 0, 25),
@@ -252,12 +252,14 @@ def transitions(monkeypatch):
         (walled, {"step_size": 0.7, "max_depth": 3}, 3, 6),
         (funnel, {"step_size": 0.9, "max_depth": 3, "short_steps": 0.9, "stiff": [1]}, 0, 2),
     ],
-    ids=["refined", "turning", "straying", "bouncing", "short"],
+    ids=["refined", "turning", "outside", "bouncing", "short"],
 )
-def test_nuts_is_in_detailed_balance_along_each_orbit(transitions, relaxed, options, looks, orbits):
+def test_nuts_is_in_detailed_balance_along_each_orbit(
+    transitions, relaxed, options, substeps, orbits
+):
     sampler, rng = nsgp.NUTS(**{"short_steps": 0} | options), np.random.default_rng(0)
     target, moved = nsgp.Target(None, relaxed), 0.0
-    state = sampler.start(np.zeros(2), np.eye(2), 0) | {"looks": looks}
+    state = sampler.start(np.zeros(2), np.eye(2), 0) | {"substeps": substeps}
 
     def mass(phase):
         return np.exp(target.value_and_grad(phase[:2])[0] - phase[2:] @ phase[2:] / 2)
@@ -277,8 +279,8 @@ def test_nuts_is_in_detailed_balance_along_each_orbit(transitions, relaxed, opti
 
 def test_a_refined_nuts_step_keeps_volume():
     sampler, target = nsgp.NUTS(step_size=0.9), nsgp.Target(None, funnel)
-    glide = nuts.Glide(target, sampler.start(np.zeros(2), np.eye(2), 0))
-    trajectory = nuts._Trajectory(target, glide, None)
+    flow = nuts.GaussianFlow(target, sampler.start(np.zeros(2), np.eye(2), 0))
+    trajectory = nuts._Trajectory(target, flow, None)
 
     def step(phase):
         point = trajectory.point(phase[:2], phase[:2], phase[2:], 0.0)

@@ -1,13 +1,17 @@
 """Files that the first release wrote. Never regenerate them."""
 
+import warnings
 from pathlib import Path
 
+import edits
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import tables
 
 import nsgp
-from nsgp.storage.migrations import migrate
+from nsgp.storage.migrations import migrate, translate_keys
 from nsgp.storage.reader import opened
 from nsgp.storage.tables import table_from_plain
 
@@ -78,3 +82,51 @@ def test_the_mark_of_format_1_outlasts_another_save(tmp_path):
     with opened(tmp_path / "a") as file:
         assert file.format == 2
         assert file.value("model")["memory"]["format1"] == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("format1", -51.41874573191401),
+        ("format1-dates", -19.606055598728947),
+        ("format1-formulas", -53.9211122294243),
+        ("format2", -52.67168815625119),
+    ],
+)
+def test_a_saved_run_goes_on_as_it_did_before_its_keys_were_renamed(name, expected):
+    with warnings.catch_warnings(action="ignore", category=nsgp.DataWarning):
+        fit = nsgp.load(DATA / f"{name}.h5").extend(3, progress=False, workers=1)
+    assert fit.stats["lp"][0, -1] == pytest.approx(expected, abs=1e-4)
+
+
+class Inheriting(nsgp.NUTS):
+    pass
+
+
+class Holding(nsgp.Sampler):
+    def start(self, x, covariance, warmup):
+        return {"inner": nsgp.NUTS().start(x, covariance, warmup), "pace": 1}
+
+    def step(self, target, x, state, rng):
+        return nsgp.NUTS().step(target, x, state["inner"], rng) * state["pace"]
+
+
+@pytest.mark.parametrize(("cls", "inner"), [(Inheriting, ()), (Holding, ("inner",))])
+def test_a_plugins_nuts_state_is_stored_with_the_released_keys(cls, inner, tmp_path, monkeypatch):
+    monkeypatch.setattr("nsgp.registry._registered", {})
+    nsgp.register(cls)
+    model, path = tables.model(tables.stations(20)), tmp_path / "a"
+    tables.sample(model, 2, warmup=3, samplers=cls()).save(path)
+    with h5py.File(path) as file:
+        where = ("chains", 0, "state", "samplers", 0, 0, *inner)
+        holder, key = edits.place(edits.read_json(file, "run"), where)
+    keys = dict(holder[key]["dict"]).keys()
+    assert keys & {"looks", "pace", "substeps", "frequencies"} == {"looks", "pace"}
+    resumed = nsgp.resume(path, 4, progress=False, workers=1)
+    tables.assert_same_draws(resumed, tables.sample(model, 4, warmup=3, samplers=cls()))
+
+
+def test_translation_loses_no_key_and_touches_no_other_dict():
+    state = nsgp.NUTS().start(np.zeros(1), np.eye(1), 0) | {"pace": "a subclass's own"}
+    assert translate_keys(translate_keys(state)) == state
+    assert translate_keys({"pace": 1, "substeps": 2}) == {"pace": 1, "substeps": 2}

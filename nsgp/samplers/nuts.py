@@ -9,9 +9,9 @@ import numpy as np
 from nsgp.arguments import Array, probability, whole_number
 from nsgp.samplers.adaptation import adapt_shape, adapt_step, start_shape, start_step
 from nsgp.samplers.base import Sampler, State, Target, accept, check_entries
-from nsgp.samplers.glide import Glide, adapt_glide, start_glide
+from nsgp.samplers.gaussian_flow import GaussianFlow, adapt_flow, start_flow
 
-_DIVERGENCE = 1000.0
+_DIVERGENCE = 1000.0  # an energy error that no stable trajectory has; Stan uses the same
 # A step whose energy error exceeds this is retaken in 2, 4, ... parts, at most 2^_REFINEMENTS.
 _LOCAL_ERROR = 1.5
 _REFINEMENTS = 3
@@ -23,7 +23,7 @@ _SHORT_BUDGET = 8.0
 
 class _Point(NamedTuple):
     x: Array
-    z: Array  # in the glide's coordinates, as are the next two
+    z: Array  # in the flow's coordinates, as are the next two
     momentum: Array
     force: Array
     gradient: Array
@@ -40,23 +40,23 @@ class _Tree(NamedTuple):
 
 
 class _Trajectory:
-    """One transition. A step is a `Glide` between two kicks from the rest of the force."""
+    """One transition. A step is a `GaussianFlow` between two kicks from the residual force."""
 
-    def __init__(self, target: Target, glide: Glide, rng: np.random.Generator) -> None:
-        self.target, self.glide, self.rng = target, glide, rng
+    def __init__(self, target: Target, flow: GaussianFlow, rng: np.random.Generator) -> None:
+        self.target, self.flow, self.rng = target, flow, rng
         self.energy = self.acceptance = 0.0
-        self.steps = self.judged = self.strayed = 0
+        self.steps = self.proposals = self.steps_outside = 0
         self.diverged = False
 
     def point(self, x: Array, z: Array, momentum: Array, kick: float) -> _Point:
         value, gradient, violation, _ = self.target.relaxed(x)
-        force = self.glide.remainder(z, gradient)
+        force = self.flow.residual_force(z, gradient)
         momentum = momentum + kick * force
         energy = 0.5 * float(momentum @ momentum) - value
         return _Point(x, z, momentum, force, gradient, energy, violation > 0)
 
     def begin(self, x: Array) -> _Tree:
-        point = self.point(x, self.glide.whiten(x), self.rng.standard_normal(len(x)), 0.0)
+        point = self.point(x, self.flow.whiten(x), self.rng.standard_normal(len(x)), 0.0)
         self.energy = point.energy
         return _Tree(point, point, point, 0.0, point.momentum)
 
@@ -65,10 +65,10 @@ class _Trajectory:
         start, step = point.energy, step / parts
         for _ in range(parts):
             kicked = point.momentum + 0.5 * step * point.force
-            z, momentum = self.glide.move(point.z, kicked, step, parts)
-            point = self.point(self.glide.position(z), z, momentum, 0.5 * step)
+            z, momentum = self.flow.move(point.z, kicked, step, parts)
+            point = self.point(self.flow.position(z), z, momentum, 0.5 * step)
             self.steps += 1
-            self.strayed += point.outside
+            self.steps_outside += point.outside
             if not point.energy < math.inf:
                 break
         return point, abs(point.energy - start) < _LOCAL_ERROR
@@ -81,7 +81,7 @@ class _Trajectory:
                 break
         log_weight = self.energy - point.energy
         # Refinement counts as a rejection, so that tuning keeps it rare.
-        self.judged += level > 0 or not point.outside
+        self.proposals += level > 0 or not point.outside
         if not log_weight > -_DIVERGENCE:
             self.diverged = True
             return None
@@ -156,22 +156,20 @@ class NUTS(Sampler):
     def start(self, x: Array, covariance: Array, warmup: int) -> State:
         if self.step_size is not None:
             check_entries(self.stiff, len(x), "stiff")
-            glide = start_glide(np.zeros(len(x)), np.eye(len(x)))
-            return start_step(self.step_size) | glide | {"looks": 0}
+            flow = start_flow(np.zeros(len(x)), np.eye(len(x)))
+            return start_step(self.step_size) | flow | {"substeps": 0}
         state = start_shape(covariance) | start_step(0.7 * len(x) ** -0.25)
-        return state | start_glide(x, state["root"])
+        return state | start_flow(x, state["root"])
 
     def step(self, target: Target, x: Array, state: State, rng: np.random.Generator) -> Array:
-        if "centre" not in state:  # early files have no glide
-            state.update(start_glide(x, state["root"]))
         step, max_depth = min(state["step"], _LONGEST_STEP), self.max_depth
         state["shortened"] = bool(rng.random() < self.short_steps)
-        glide = Glide(target, state)
+        flow = GaussianFlow(target, state)
         if state["shortened"]:
             max_depth = min(max_depth, math.ceil(math.log2(_SHORT_BUDGET / step)))
             step /= (shortening := 2 * 5 ** rng.random())
-            glide.pace[self.stiff] /= shortening
-        trajectory = _Trajectory(target, glide, rng)
+            flow.frequencies[self.stiff] /= shortening
+        trajectory = _Trajectory(target, flow, rng)
         with np.errstate(over="ignore", invalid="ignore"):
             tree = trajectory.begin(x)
             for depth in range(max_depth):
@@ -184,9 +182,9 @@ class NUTS(Sampler):
                 if turned:
                     break
         state["gradient"] = tree.chosen.gradient
-        state["contact"] = glide.contact(trajectory.strayed)
+        state["contact"] = flow.contact(trajectory.steps_outside)
         state["stats"] = {
-            "acceptance": trajectory.acceptance / max(trajectory.judged, 1),
+            "acceptance": trajectory.acceptance / max(trajectory.proposals, 1),
             "diverging": float(trajectory.diverged),
             "steps": float(trajectory.steps),
             "step_size": abs(step),
@@ -200,7 +198,7 @@ class NUTS(Sampler):
         shortfall = self.target_accept - state["stats"]["acceptance"]
         if not state["shortened"] and (shortfall > 0 or state["step"] < _LONGEST_STEP):
             adapt_step(state, shortfall)
-        reshaped = adapt_shape(x, state, iteration, warmup, state["gradient"])
-        adapt_glide(x, state["gradient"], state, iteration, reshaped)
-        if reshaped or iteration + 1 == warmup:
+        new_metric = adapt_shape(x, state, iteration, warmup, state["gradient"])
+        adapt_flow(x, state["gradient"], state, iteration, new_metric)
+        if new_metric or iteration + 1 == warmup:
             state.update(start_step(math.exp(state["mean"])))

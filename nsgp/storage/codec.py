@@ -14,6 +14,7 @@ import pandas as pd
 from nsgp.arguments import Array, require_memory
 from nsgp.errors import FileFormatError, PluginError, warn
 from nsgp.storage import components, scalars, tables
+from nsgp.storage.migrations import translate_keys
 
 # A model's JSON is about 20 deep; from a few hundred, copying or pickling a value fails.
 _DEEPEST = 100
@@ -83,7 +84,7 @@ def _encode(value: Any, arrays: list[Array]) -> Any:
     elif isinstance(value, tuple):
         item = {"tuple": list(value)}
     elif isinstance(value, Mapping):
-        item = {"dict": [list(pair) for pair in value.items()]}
+        item = {"dict": [list(pair) for pair in translate_keys(value).items()]}
     else:
         item = components.describe(value, _fingerprint)
     return {key: _encode(part, arrays) for key, part in item.items()}
@@ -133,7 +134,7 @@ def parse(text: str, arrays: Mapping[str, Array], objects: bool = True) -> Any:
             case {"tuple": list(items)}:
                 return tuple(items)
             case {"dict": list(pairs)}:
-                return dict(pairs)
+                return translate_keys(dict(pairs))
             case {"scalar": str(tag), "parts": list(parts)}:
                 return scalars.from_plain(tag, parts)
         if not objects:

@@ -17,7 +17,6 @@ from nsgp.mcmc.plan import Update
 from nsgp.posterior.layout import Layout
 from nsgp.samplers.base import Sampler, State
 from nsgp.samplers.ensemble import Ensemble
-from nsgp.samplers.glide import start_glide
 from nsgp.threads import serial_blas
 
 # No draw lies further out than this many of its prior's standard deviations by chance.
@@ -28,8 +27,8 @@ _ABSURD = 1e100
 _LEAST_GROWING = 30
 # Up to this many sites, finding neighbours is quick enough to try the plan at every load.
 _QUICK_SITES = 20_000
-_MOST_LOOKS = 100  # for the bounds in one step; tuning chooses up to 8
-_POSITIVE = ("step", "scale", "pace")
+_MOST_SUBSTEPS = 100  # in one step of NUTS; tuning chooses up to 8
+_POSITIVE = ("step", "scale", "frequencies")
 _FROM_GRADIENTS = ("centre", "scores")  # which a faulty plugin can make NaN in a sound file
 
 
@@ -150,8 +149,6 @@ def _check_state(sampler: Sampler, state: Any, size: int, warmup: int) -> None:
     if not type(sampler).__module__.startswith("nsgp."):
         return
     new = sampler.start(np.zeros(size), np.eye(size), warmup)
-    if "centre" in new and "centre" not in state and "root" in state:
-        state = state | start_glide(np.zeros(size), np.eye(size))  # as NUTS does for early files
     for key, like in new.items():
         value, name = state[key], f"{key!r} in the state of {sampler!r}"
         if isinstance(like, np.ndarray):
@@ -164,7 +161,7 @@ def _check_state(sampler: Sampler, state: Any, size: int, warmup: int) -> None:
                 isinstance(value, int | float) and math.isfinite(value), f"{name} is not finite"
             )
         _require(key not in _POSITIVE or np.all(value > 0), f"{name} is not positive")
-        _require(key != "looks" or value <= _MOST_LOOKS, f"{name} is absurdly large")
+        _require(key != "substeps" or value <= _MOST_SUBSTEPS, f"{name} is absurdly large")
     if "mixture" in new and state["mixture"] is not None:
         _check_mixture(state, size, len(getattr(sampler, "leading", ())) or size)
     stats = state.get("stats", {})

@@ -1,19 +1,30 @@
-"""From each earlier format to the next, on plain values: no class has been built yet."""
+"""From what files hold to what the library uses: earlier formats, keys and sampler states."""
 
+import contextlib
 import datetime
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nsgp.arguments import Array
-from nsgp.errors import DataWarning, FileFormatError, warn
+from nsgp.errors import DataWarning, FileFormatError, TooLargeError, warn
+from nsgp.mcmc.chain import Recipe, Sweeper
+from nsgp.mcmc.orchestrator import Run
+from nsgp.samplers.gaussian_flow import start_flow
+from nsgp.samplers.nuts import NUTS
 from nsgp.storage import scalars, zones
+from nsgp.threads import serial_blas
 
 Plain = dict[str, Any]
 _MICROSECONDS = 86_400_000_000  # in a day
 _MOST_DAYS = np.iinfo(np.int64).max // _MICROSECONDS
+# NUTS's state is known by its keys, since a plugin's sampler may inherit it or hold it in its own.
+_NUTS_KEYS = {"centre", "pressure", "bounces", "axes", "whitener"}
+_STORED_KEYS = {"substeps": "looks", "frequencies": "pace"}
+_EXCHANGED_KEYS = _STORED_KEYS | {stored: key for key, stored in _STORED_KEYS.items()}
 
 
 def _zone(text: str) -> datetime.tzinfo:
@@ -112,7 +123,33 @@ _STEPS = (_from_1,)
 
 
 def migrate(number: int, data: Plain, model: Plain) -> tuple[Plain, Plain]:
-    """The contents of `/data` and `/model` in the present format, from those in format `number`."""
+    """`/data` and `/model` in the present format, from format `number`, all as plain values."""
     for step in _STEPS[number - 1 :]:
         data, model = step(data, model)
     return data, model
+
+
+def translate_keys(mapping: Mapping[Any, Any]) -> dict[Any, Any]:
+    """A dict with its keys as files spell them, or back again: this is its own inverse."""
+    keys = _EXCHANGED_KEYS if mapping.keys() >= _NUTS_KEYS else {}
+    return {keys.get(key, key): value for key, value in mapping.items()}
+
+
+def complete_early_states(run: Run) -> None:
+    """Give a Gaussian flow, centred where the chain stands, to each NUTS that was saved without."""
+    for ((chain, _),) in run.segments:
+        # Lists of unequal lengths are left for `consistency` to name.
+        updates = zip(run.recipe.plan.updates, chain["samplers"], strict=False)
+        for number, (update, states) in enumerate(updates):
+            for walker, state in enumerate(states if isinstance(update.sampler, NUTS) else ()):
+                if isinstance(state, dict) and "root" in state and "centre" not in state:
+                    centre = _block_point(run.recipe, number, chain["x"][walker])
+                    state.update(start_flow(centre, state["root"]) | state)
+
+
+def _block_point(recipe: Recipe, number: int, x: Array) -> Array:
+    """The state x as the sampler of an update sees it."""
+    with serial_blas, contextlib.suppress(TooLargeError):
+        return Sweeper(recipe).paths[number].at(x, np.random.default_rng(0)).point
+    # Any centre is valid, and the draws of a model that is too large to run should still load.
+    return np.zeros(len(recipe.plan.updates[number].entries))

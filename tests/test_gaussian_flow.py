@@ -1,4 +1,4 @@
-"""NUTS's motion between gradients, against exact draws of targets pressed into their bounds."""
+"""NUTS's flow between gradients, against exact draws of targets pressed into their bounds."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ import tables
 
 import nsgp
 from nsgp.posterior.density import Posterior
-from nsgp.samplers.glide import Glide, start_glide
+from nsgp.samplers.gaussian_flow import GaussianFlow, start_flow
 
 PULL = np.array([3.0, 1.0, 0.0])
 
@@ -28,21 +28,21 @@ def exact_draws(rng):
     return x[((x**2).sum(axis=1) < 1) & (x[:, 1] < 0.5)]
 
 
-def test_a_glide_with_bounces_is_reversible_and_keeps_volume():
+def test_a_flow_with_reflections_is_reversible_and_keeps_volume():
     rng = np.random.default_rng(0)
-    state = start_glide(PULL, np.eye(3)) | {"looks": 4, "pace": np.array([0.4, 0.7, 1.0])}
-    glide = Glide(TARGET, state)
+    state = start_flow(PULL, np.eye(3)) | {"substeps": 4, "frequencies": np.array([0.4, 0.7, 1.0])}
+    flow = GaussianFlow(TARGET, state)
 
     def move(phase, time=0.9):
-        return np.concatenate(glide.move(phase[:3], phase[3:], time, 1))
+        return np.concatenate(flow.move(phase[:3], phase[3:], time, 1))
 
     for x in exact_draws(rng)[:30]:
-        phase = np.concatenate([glide.whiten(x), rng.standard_normal(3)])
+        phase = np.concatenate([flow.whiten(x), rng.standard_normal(3)])
         np.testing.assert_allclose(move(move(phase), -0.9), phase, atol=1e-9)
         assert np.linalg.norm(move(phase)) == pytest.approx(np.linalg.norm(phase))
         slopes = [(move(phase + step) - move(phase - step)) / 2e-7 for step in 1e-7 * np.eye(6)]
         assert abs(np.linalg.det(slopes)) == pytest.approx(1, abs=1e-4)
-    assert len(glide.impulses) > 100
+    assert len(flow.impulses) > 100
 
 
 def test_nuts_keeps_a_target_that_is_pressed_into_a_corner():
@@ -52,8 +52,8 @@ def test_nuts_keeps_a_target_that_is_pressed_into_a_corner():
     for iteration in range(200):
         x = sampler.step(TARGET, x, state, rng)
         sampler.adapt(x, state, iteration, 200)
-    assert state["looks"] > 0
-    assert state["pace"].min() < 0.7
+    assert state["substeps"] > 0
+    assert state["frequencies"].min() < 0.7
     starts, others = np.array_split(draws, 2)
     ends = starts
     for _ in range(3):
