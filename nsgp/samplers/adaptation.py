@@ -1,4 +1,4 @@
-"""Tuning during warm-up: step sizes, and the shape of the target."""
+"""Tuning during warm-up: step sizes, and the shape of the target (a metric, or a proposal's)."""
 
 import math
 
@@ -9,7 +9,7 @@ from nsgp.samplers.base import State
 
 # The shape is re-estimated at these shares of the warm-up; the rest tunes the step alone.
 _WINDOWS = (0.1, 0.2, 0.35, 0.55, 0.8)
-_SHORTEST_WARMUP = 50
+_SHORTEST_WARMUP = 50  # with fewer sweeps, a window says less than the Laplace covariance
 
 
 def start_shape(covariance: Array) -> State:

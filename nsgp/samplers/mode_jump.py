@@ -8,10 +8,12 @@ from scipy.special import logsumexp
 from nsgp.arguments import Array, whole_number
 from nsgp.samplers.base import Sampler, State, Target, accept, check_entries
 
+# Shares of the warm-up at which to fit: each mixture finds modes for the next to learn from.
 _REFITS = (0.2, 0.3, 0.4, 0.55, 0.7, 0.85, 1.0)
 _DEGREES = 12.0  # of freedom: tails heavier than the target's keep the chain from sticking
-_SLOW = 0.65  # lag-one autocorrelation
-_LEAST_ACCEPTANCE = 0.003
+_SLOW = 0.65  # the lag-one autocorrelation below which the other sampler needs no help
+_LEAST_ACCEPTANCE = 0.003  # below which the jumps are not worth their likelihoods
+# The weight and the width of a defensive component, which covers tails that the warm-up missed.
 _WIDE_SHARE, _WIDE_SCALE = 0.15, 2.5
 
 
@@ -24,7 +26,7 @@ class ModeJump(Sampler):
     Args:
         steps: Proposals in each sweep.
         mirrored: Entries whose signs can all be reversed without changing the density.
-        leading: If given, only these entries jump, and the others follow their regression on them.
+        leading: If given, only these entries jump, and the others keep their regression residuals.
     """
 
     def __init__(
@@ -34,7 +36,10 @@ class ModeJump(Sampler):
             raise ValueError("ModeJump takes mirrored or leading entries, not both")
         self.steps, self.mirrored = whole_number(steps, "steps"), list(mirrored)
         self.leading = list(leading)
-        self._jumping = self.leading or slice(None)
+
+    @property
+    def _jumping(self) -> list[int] | slice:
+        return self.leading or slice(None)
 
     def _signs(self, size: int) -> Array:
         signs = np.ones((1 + bool(self.mirrored), size))

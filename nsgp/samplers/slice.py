@@ -7,8 +7,8 @@ from nsgp.samplers.adaptation import adapt_shape, gain, start_shape
 from nsgp.samplers.base import Sampler, State, Target
 from nsgp.samplers.random_walk import conditional_sd
 
-_MOST_STEPS = 20
-_WIDTH = 3.0  # in standard deviations
+_MOST_STEPS = 20  # of stepping out, which bounds the cost where the density is flat
+_WIDTH = 3.0  # in standard deviations: about the mean length of a normal's slice
 
 
 def _slice(
