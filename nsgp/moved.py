@@ -16,7 +16,7 @@ HOMES = {
     "inference.layout": "posterior.layout",
     "inference.log_posterior": "posterior.log_posterior",
     "inference.orchestrator": "mcmc.orchestrator posterior.problem laplace.search arguments",
-    "inference.paths": "mcmc.paths",
+    "inference.paths": "mcmc.reparameterizations",
     "inference.plan": "mcmc.plan",
     "inference.posterior": "posterior.density",
     "inference.problem": "posterior.problem",

@@ -11,9 +11,9 @@ from nsgp.arguments import Array, whole_number
 from nsgp.errors import ConvergenceWarning, warn
 from nsgp.laplace.approximation import Laplace
 from nsgp.laplace.leaves import all_nodes
-from nsgp.mcmc.paths import PATHS
 from nsgp.mcmc.plan import Plan
-from nsgp.mcmc.reflection import Oriented
+from nsgp.mcmc.reflection import ReflectedPosterior
+from nsgp.mcmc.reparameterizations import BY_PATH, PartiallyNoncentred
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.problem import Problem
 
@@ -33,7 +33,8 @@ class Recipe:
 
     def __post_init__(self) -> None:
         # Runs saved without `leaves` carried shared weights along twice, or with the wrong density.
-        if "leaves" in self.laplace or all(u.path != "transported" for u in self.plan.updates):
+        noncentred = any(u.path == PartiallyNoncentred.path for u in self.plan.updates)
+        if "leaves" in self.laplace or not noncentred:
             return
         nodes = [n for n in all_nodes(self.problem) if not n.children and not n.process.matrix]
         uses = [name for node in nodes for name in node.names.values()]
@@ -59,10 +60,10 @@ class Sweeper:
         self.recipe, self.plan = recipe, recipe.plan
         self.posterior = Posterior(recipe.problem, self.plan.integrated)
         self.laplace = Laplace(self.posterior, recipe.laplace)
-        self.density = Oriented(self.posterior, self.plan.reflect)
+        self.density = ReflectedPosterior(self.posterior, self.plan.reflect)
         index = {entry: i for i, entry in enumerate(self.posterior.layout.entry_names())}
-        self.paths = [
-            PATHS[update.path](
+        self.reparameterizations = [
+            BY_PATH[update.path](
                 self.density, self.laplace, np.array([index[entry] for entry in update.entries])
             )
             for update in self.plan.updates
@@ -72,8 +73,11 @@ class Sweeper:
         rng, warmup = np.random.default_rng(seed), self.recipe.warmup
         points = [self.laplace.draw(rng, _DISPERSION, check=True) for _ in range(self.plan.walkers)]
         samplers = [
-            [update.sampler.start(path.at(x, rng).point, path.covariance(), warmup) for x in points]
-            for update, path in zip(self.plan.updates, self.paths, strict=True)
+            [
+                update.sampler.start(coordinates.at(x, rng).point, coordinates.covariance(), warmup)
+                for x in points
+            ]
+            for update, coordinates in zip(self.plan.updates, self.reparameterizations, strict=True)
         ]
         return {
             "sweeps": 0,
@@ -85,14 +89,16 @@ class Sweeper:
 
     def _sweep(self, state: ChainState, rng: np.random.Generator) -> None:
         warmup, x = self.recipe.warmup, state["x"]
-        for update, path, own in zip(self.plan.updates, self.paths, state["samplers"], strict=True):
-            charts = [path.at(row.copy(), rng) for row in x]
-            targets, points = [c.target for c in charts], np.array([c.point for c in charts])
+        updates = zip(self.plan.updates, self.reparameterizations, state["samplers"], strict=True)
+        for update, coordinates, own in updates:
+            conditionals = [coordinates.at(row.copy(), rng) for row in x]
+            targets = [each.target for each in conditionals]
+            points = np.array([each.point for each in conditionals])
             moved = np.asarray(update.sampler.step_walkers(targets, points, own, rng), dtype=float)
             if moved.shape != points.shape or not np.isfinite(moved).all():
                 raise ValueError(f"{update.sampler!r} must return a finite point of the same shape")
             for walker, y in enumerate(moved):
-                x[walker] = charts[walker].move(y)
+                x[walker] = conditionals[walker].to_state(y)
                 if state["sweeps"] < warmup:
                     update.sampler.adapt(y, own[walker], state["sweeps"], warmup)
         self.density.flip(x, rng)

@@ -12,6 +12,7 @@ import numpy as np
 from nsgp.arguments import Array, probability, suggest
 from nsgp.laplace.surrogate import Hierarchy
 from nsgp.mcmc.reflection import find_reflections
+from nsgp.mcmc.reparameterizations import BY_PATH
 from nsgp.posterior.density import Posterior, integrable_mean
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.problem import Problem
@@ -28,13 +29,6 @@ _LARGEST_JUMP_BLOCK = 30
 # With this many sites a weight, the data pin the weights, and they and their scale form a funnel.
 _SITES_PER_WEIGHT = 4
 _ANGLE_STEP = 0.2  # in prior standard deviations, at NUTS's default target_accept
-_NOTES = {
-    "plain": "",
-    "sheared": ", with the other parameters following linearly",
-    "transported": ", with the weights following so that the fields barely move",
-    "whitened": ", scaled for the current hyperparameters",
-    "followed": ", with the weights following",
-}
 
 
 @dataclass(frozen=True)
@@ -44,7 +38,9 @@ class Update:
     Attributes:
         sampler: What makes the step.
         entries: The entries that it moves, named as in `Fit.summary`.
-        path: "plain" if nothing else moves. The default plan's other paths drag parameters along.
+        path: The reparameterisation in which the sampler sees them: "plain" (none), "whitened",
+            "sheared" (decorrelated from the other parameters), "followed" (decorrelated from the
+            latent weights) or "transported" (with the weights partially non-centred).
     """
 
     sampler: Sampler
@@ -77,7 +73,7 @@ class Plan:
                 name + f" ({names.count(name)})" * (name not in update.entries)
                 for name in dict.fromkeys(names)
             ]
-            lines.append(f"  {update.sampler!r}: {', '.join(parts)}{_NOTES[update.path]}")
+            lines.append(f"  {update.sampler!r}: {', '.join(parts)}{BY_PATH[update.path].note}")
         if self.reflect:
             lines.append(
                 "  A proposal to relabel the anisotropy's components, or to reverse a sign"

@@ -1,4 +1,4 @@
-"""Moving between labellings, or signs, that give nearly the same fields.
+"""Label switching: moves between labellings, or signs, that give nearly the same fields.
 
 A chain keeps a flag for each reflection and a vector x in a fixed orientation; the parameters are
 x after the flagged reflections. Each keeps volume, so flipping a flag is a Metropolis move, and
@@ -25,7 +25,7 @@ class Reflection(NamedTuple):
     signs: Array
     shift: Array | float = 0.0
 
-    def turn(self, vector: Array) -> Array:
+    def linear_part(self, vector: Array) -> Array:
         return self.signs * vector[self.order]
 
 
@@ -80,7 +80,7 @@ def _mirrors(posterior: Posterior) -> Iterator[Reflection]:
                 break
 
 
-class Oriented:
+class ReflectedPosterior:
     """The posterior as a function of x, for the current flags: the bits of `flipped`."""
 
     def __init__(self, posterior: Posterior, reflect: bool) -> None:
@@ -95,12 +95,12 @@ class Oriented:
 
     def parameters(self, x: Array) -> Array:
         for reflection in self._flagged():
-            x = reflection.turn(x) + reflection.shift
+            x = reflection.linear_part(x) + reflection.shift
         return x
 
     def _pull_back(self, gradient: Array) -> Array:
         for reflection in reversed(self._flagged()):
-            gradient = reflection.turn(gradient)
+            gradient = reflection.linear_part(gradient)
         return gradient
 
     def _wanted(self, wanted: frozenset[str]) -> frozenset[str]:

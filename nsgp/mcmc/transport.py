@@ -1,4 +1,4 @@
-"""Carrying latent weights along as their hyperparameters change.
+"""A partially non-centred parameterisation: the transport of weights as hyperparameters move.
 
 Under the surrogate, the weights given the hyperparameters are N(m, P^-1) with P = I + A'A, so
 they can be written w = m + P^-1 (a + A'b) with a and b standard normal. We draw (a, b) given w and
@@ -25,6 +25,8 @@ _WEAKEST = 1e-6
 
 
 class _Weights(NamedTuple):
+    """What the weights' conditional depends on, at one value of the hyperparameters."""
+
     offset: Array  # the fields with the moving weights zero
     basis: Array
     design: Array  # A
@@ -51,9 +53,9 @@ class Transport:
         self.root = vectors[:, values > _WEAKEST * values.max(initial=0)].T @ root
 
     def _weights(self, x: Array) -> _Weights | None:
-        bare = x.copy()
-        bare[self.weights] = 0
-        values = self.layout.constrain(bare)
+        unweighted = x.copy()
+        unweighted[self.weights] = 0
+        values = self.layout.constrain(unweighted)
         basis = np.zeros((len(self.rows), len(self.weights)))
         design, end = np.zeros((len(self.root), len(self.weights))), 0
         for leaf in self.leaves:
@@ -77,7 +79,7 @@ class Transport:
         slope = (arrays["slope"] - (arrays["root"] @ error) @ arrays["root"])[self.rows]
         origin = arrays["origin"][self.rows]
 
-        def pull(given: _Weights) -> Array:
+        def natural_mean(given: _Weights) -> Array:
             """P m."""
             return (slope - (self.root @ (given.offset - origin)) @ self.root) @ given.basis
 
@@ -85,11 +87,11 @@ class Transport:
         if here is None:
             return lambda hyper: (None, -math.inf)
         a, b = rng.standard_normal(len(w)), rng.standard_normal(len(self.root))
-        shift = w - here.solve(pull(here) + a + b @ here.design)
+        shift = w - here.solve(natural_mean(here) + a + b @ here.design)
         a, b = a + shift, b + here.design @ shift
 
         @functools.lru_cache(maxsize=4)
-        def carry(key: bytes) -> tuple[Array | None, float]:
+        def transport(key: bytes) -> tuple[Array | None, float]:
             moved = x.copy()
             moved[self.hyper] = np.frombuffer(key)
             unmoved = key == x[self.hyper].tobytes()
@@ -99,8 +101,8 @@ class Transport:
                 return None, -math.inf
             noise = a + b @ there.design
             if not unmoved:
-                moved[self.weights] = there.solve(pull(there) + noise)
+                moved[self.weights] = there.solve(natural_mean(there) + noise)
             log_det = np.log(there.upper.diagonal()).sum()
             return moved, 0.5 * noise @ there.solve(noise) - log_det
 
-        return lambda hyper: carry(hyper.tobytes())
+        return lambda hyper: transport(hyper.tobytes())

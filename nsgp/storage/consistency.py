@@ -12,8 +12,8 @@ from nsgp.arguments import Array, require_memory, whole_number
 from nsgp.errors import FileFormatError, TooLargeError
 from nsgp.mcmc.chain import ChainState, Recipe, Sweeper
 from nsgp.mcmc.orchestrator import Run
-from nsgp.mcmc.paths import PATHS
 from nsgp.mcmc.plan import Update
+from nsgp.mcmc.reparameterizations import BY_PATH
 from nsgp.posterior.layout import Layout
 from nsgp.samplers.base import Sampler, State
 from nsgp.samplers.ensemble import Ensemble
@@ -122,7 +122,7 @@ def check_method(stats: Mapping[str, Array], approximate: bool, has_run: bool) -
 def _check_update(update: Update, entries: set[str], walkers: int) -> None:
     sampler, block = update.sampler, update.entries
     _require(isinstance(sampler, Sampler), f"an update has {sampler!r} for its sampler")
-    _require(update.path in PATHS, f"an update has the unknown path {update.path!r}")
+    _require(update.path in BY_PATH, f"an update has the unknown path {update.path!r}")
     _require(
         isinstance(block, tuple | list) and 0 < len(block) == len(entries.intersection(block)),
         f"an update moves {block!r}, which are not distinct parameters of the model",
@@ -210,15 +210,15 @@ def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: 
 
 
 def _try_plan(recipe: Recipe) -> None:
-    """Set the sweep up, which shows whether the approximation and the paths suit the model."""
+    """Set the sweep up, which shows whether the approximation and the plan suit the model."""
     try:
         with serial_blas, contextlib.suppress(TooLargeError):
             sweeper = Sweeper(recipe)
             laplace = sweeper.laplace
             _require_array(laplace.hyper_root, (len(laplace.hierarchy.hyper),) * 2, "hyper_root")
             _require(laplace.surrogate.conditional(laplace.mode), "it is singular at its mode")
-            for path in sweeper.paths:
-                path.covariance()
+            for reparameterization in sweeper.reparameterizations:
+                reparameterization.covariance()
     except (ValueError, LookupError, TypeError) as error:
         raise FileFormatError(
             f"its plan or its Laplace approximation does not fit its model: {error}"

@@ -12,8 +12,8 @@ from scripted import Script, affine, jacobian, record_ratios
 
 import nsgp
 from nsgp.laplace.search import find_laplace
-from nsgp.mcmc.paths import PATHS
-from nsgp.mcmc.reflection import Oriented, find_reflections
+from nsgp.mcmc.reflection import ReflectedPosterior, find_reflections
+from nsgp.mcmc.reparameterizations import BY_PATH
 from nsgp.posterior.density import Posterior
 
 KNOTS = nsgp.KnotGP(3, smoothness=1.5)
@@ -32,8 +32,8 @@ def fitted(name):
     return find_laplace(Posterior(model._problem, model.plan().integrated), rng)
 
 
-def path_of(laplace, kind, block):
-    return PATHS[kind](Oriented(laplace.posterior, False), laplace, block)
+def reparameterized(laplace, path, block):
+    return BY_PATH[path](ReflectedPosterior(laplace.posterior, False), laplace, block)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -43,17 +43,19 @@ def test_transport_has_the_hastings_factor_of_its_weights(name):
     density, groups = laplace.posterior.log_density, laplace.hierarchy.groups()
     # A saved plan may move only some of the hyperparameters that share weights.
     for block in groups + [group[:1] for group in groups if name == "shared weights"]:
-        path, x = path_of(laplace, "transported", block), laplace.draw(rng)
-        chart, y = path.at(x, rng), x[block] + rng.uniform(0.3, 0.6, len(block))
-        moved = chart.move(y)
+        coordinates, x = reparameterized(laplace, "transported", block), laplace.draw(rng)
+        given, y = coordinates.at(x, rng), x[block] + rng.uniform(0.3, 0.6, len(block))
+        moved = given.to_state(y)
         weights = np.setdiff1d(np.flatnonzero(moved != x), block)
 
-        def proposal(start, end, path=path, block=block, weights=weights):
-            mean, root = affine(lambda rng: path.at(start, rng).move(end[block])[weights])
+        def proposal(start, end, coordinates=coordinates, block=block, weights=weights):
+            mean, root = affine(
+                lambda rng: coordinates.at(start, rng).to_state(end[block])[weights]
+            )
             return stats.multivariate_normal(mean, root @ root.T).logpdf(end[weights])
 
         expected = density(moved) + proposal(moved, x) - density(x) - proposal(x, moved)
-        found = chart.target.log_density(y) - chart.target.log_density(chart.point)
+        found = given.target.log_density(y) - given.target.log_density(given.point)
         assert found == pytest.approx(expected, abs=1e-5)
 
 
@@ -62,35 +64,35 @@ def test_transport_has_one_density_from_either_end_when_it_drops_directions(name
     monkeypatch.setattr("nsgp.mcmc.transport._WEAKEST", 0.7)
     laplace, rng = fitted(name), np.random.default_rng(1)
     for block in laplace.hierarchy.groups():
-        path, x = path_of(laplace, "transported", block), laplace.draw(rng)
-        assert len(path.transport.root) < len(path.transport.weights)
-        chart, y = path.at(x, rng), x[block] + 0.4
-        there = path.at(chart.move(y), rng)
-        assert there.target.log_density(y) == pytest.approx(chart.target.log_density(y), abs=1e-8)
+        coordinates, x = reparameterized(laplace, "transported", block), laplace.draw(rng)
+        assert len(coordinates.transport.root) < len(coordinates.transport.weights)
+        given, y = coordinates.at(x, rng), x[block] + 0.4
+        there = coordinates.at(given.to_state(y), rng)
+        assert there.target.log_density(y) == pytest.approx(given.target.log_density(y), abs=1e-8)
 
 
-@pytest.mark.parametrize("kind", ["plain", "sheared", "whitened", "followed"])
-def test_linear_paths_are_reversible_and_keep_volume(kind):
+@pytest.mark.parametrize("path", ["plain", "sheared", "whitened", "followed"])
+def test_linear_reparameterizations_are_reversible_and_keep_volume(path):
     laplace, rng = fitted("knots"), np.random.default_rng(1)
     h, x = laplace.hierarchy, laplace.draw(rng)
-    block = {"whitened": h.inner[1:], "followed": h.rest}.get(kind, h.own[2:9])
-    path = path_of(laplace, kind, block)
+    block = {"whitened": h.inner[1:], "followed": h.rest}.get(path, h.own[2:9])
+    coordinates = reparameterized(laplace, path, block)
 
     def exchange(pair):
         """A state and a proposal become the new state and the proposal that would undo it."""
-        chart = path.at(pair[: len(x)], rng)
-        return np.concatenate([chart.move(pair[len(x) :]), chart.point])
+        given = coordinates.at(pair[: len(x)], rng)
+        return np.concatenate([given.to_state(pair[len(x) :]), given.point])
 
-    chart = path.at(x, rng)
-    y = chart.point + 0.1 * rng.standard_normal(len(block))
+    given = coordinates.at(x, rng)
+    y = given.point + 0.1 * rng.standard_normal(len(block))
     pair = np.concatenate([x, y])
     np.testing.assert_allclose(exchange(exchange(pair)), pair, atol=1e-9)
     assert abs(np.linalg.det(jacobian(exchange, pair))) == pytest.approx(1, abs=1e-5)
-    assert chart.target.log_density(y) == laplace.posterior.log_density(chart.move(y))
-    if kind != "followed":
-        value, gradient = chart.target.value_and_grad(y)
-        assert value == pytest.approx(chart.target.log_density(y))
-        np.testing.assert_allclose(gradient, jacobian(chart.target.log_density, y), 1e-4, 1e-4)
+    assert given.target.log_density(y) == laplace.posterior.log_density(given.to_state(y))
+    if path != "followed":
+        value, gradient = given.target.value_and_grad(y)
+        assert value == pytest.approx(given.target.log_density(y))
+        np.testing.assert_allclose(gradient, jacobian(given.target.log_density, y), 1e-4, 1e-4)
 
 
 class Relabelled(nsgp.Componentwise):
@@ -113,14 +115,14 @@ class Signed(nsgp.Componentwise):
         return super().evaluate(values, sites) + np.outer(values["tilt"], values["tilt"])
 
 
-def oriented(anisotropy):
+def reflected(anisotropy):
     model = tables.model(tables.stations(20), sd=1, nugget=0.3, anisotropy=anisotropy)
-    return Oriented(Posterior(model._problem, None), True)
+    return ReflectedPosterior(Posterior(model._problem, None), True)
 
 
 @pytest.mark.parametrize("flags", range(4))
 def test_reflections_keep_volume_and_carry_gradients(flags):
-    density = oriented(Signed(nsgp.Linear("x", nsgp.Normal(-1, 1)), max_diagonal=0.1))
+    density = reflected(Signed(nsgp.Linear("x", nsgp.Normal(-1, 1)), max_diagonal=0.1))
     density.flipped, layout = flags, density.posterior.layout
     x = np.random.default_rng(0).normal(size=layout.size)
     assert abs(np.linalg.det(jacobian(density.parameters, x))) == pytest.approx(1)
@@ -136,7 +138,7 @@ def test_reflections_keep_volume_and_carry_gradients(flags):
 
 @pytest.mark.parametrize("answer", [False, True])
 def test_a_flip_follows_barkers_rule_for_all_walkers(answer, monkeypatch):
-    density = oriented(nsgp.Componentwise(nsgp.Linear("1"), angle=nsgp.Linear("1")))
+    density = reflected(nsgp.Componentwise(nsgp.Linear("1"), angle=nsgp.Linear("1")))
     calls = record_ratios(monkeypatch, "mcmc.reflection", lambda: answer)
     walkers = np.random.default_rng(0).normal(size=(2, 4))
     images = walkers[:, [0, 2, 1, 3]] * [1, 1, 1, -1]
@@ -158,7 +160,7 @@ def test_a_flip_follows_barkers_rule_for_all_walkers(answer, monkeypatch):
     ],
 )
 def test_a_reflection_that_is_not_its_own_inverse_is_not_used(mapping):
-    assert not find_reflections(oriented(Relabelled(mapping, nsgp.Linear("1"))).posterior)
+    assert not find_reflections(reflected(Relabelled(mapping, nsgp.Linear("1"))).posterior)
 
 
 class Table(nsgp.ParameterProcess):
