@@ -17,8 +17,10 @@ from nsgp.fields import SLOTS
 from nsgp.fit import Fit, natural_draws, run_chains, warn_of_problems
 from nsgp.laplace.engine import approximate
 from nsgp.likelihoods.base import Likelihood
+from nsgp.mcmc.blocks import spatial_blocks
 from nsgp.mcmc.orchestrator import start_run
-from nsgp.mcmc.plan import Plan, make_plan, spatial_blocks
+from nsgp.mcmc.plan import Plan
+from nsgp.mcmc.planner import make_plan
 from nsgp.posterior.log_posterior import LogPosterior
 from nsgp.posterior.problem import Problem, Provenance, Specification
 from nsgp.posterior.tree import Evaluator

@@ -17,7 +17,7 @@ HOMES = {
     "inference.log_posterior": "posterior.log_posterior",
     "inference.orchestrator": "mcmc.orchestrator posterior.problem laplace.search arguments",
     "inference.paths": "mcmc.reparameterizations",
-    "inference.plan": "mcmc.plan",
+    "inference.plan": "mcmc.plan mcmc.blocks mcmc.planner",
     "inference.posterior": "posterior.density",
     "inference.problem": "posterior.problem",
     "inference.reflection": "mcmc.reflection",

@@ -6,7 +6,7 @@ import pytest
 import tables
 
 import nsgp
-from nsgp.mcmc.plan import make_plan
+from nsgp.mcmc.planner import make_plan
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ import numpy as np
 
 from nsgp.arguments import Array, probability
 from nsgp.fit import Fit
-from nsgp.mcmc.plan import select
+from nsgp.mcmc.blocks import select
 from nsgp.plot import canvas
 from nsgp.plot.style import for_line
 

@@ -1,0 +1,101 @@
+"""A plan from the `samplers` and the `target_accept` that a user gives, and the default rules."""
+
+import math
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nsgp.arguments import probability
+from nsgp.mcmc.blocks import select
+from nsgp.mcmc.plan import Plan, Update
+from nsgp.mcmc.reflection import find_reflections
+from nsgp.mcmc.rules import basic_updates, default_updates
+from nsgp.posterior.density import Posterior, integrable_mean
+from nsgp.posterior.layout import Layout
+from nsgp.posterior.problem import Problem
+from nsgp.registry import resolve
+from nsgp.samplers.base import Sampler
+from nsgp.samplers.nuts import NUTS
+
+
+def _assignments(samplers: Any) -> Iterator[tuple[Any, Any]]:
+    if isinstance(samplers, Sampler | str | type):
+        yield "*", samplers
+    elif samplers is not None:
+        for pair in samplers.items() if isinstance(samplers, Mapping) else samplers:
+            if not isinstance(pair, tuple | list) or len(pair) != 2:
+                raise TypeError("samplers must map blocks to samplers, as in {'nugget': 'slice'}")
+            yield pair[0], pair[1]
+
+
+def make_plan(problem: Problem, samplers: Any, target_accept: float | None = None) -> Plan:
+    """`target_accept` tunes each NUTS that the caller did not construct."""
+    if isinstance(samplers, Plan):
+        _check_ready(problem, samplers)
+        plan, given = samplers, [update.sampler for update in samplers.updates]
+    else:
+        pairs = list(_assignments(samplers))
+        plan, given = _complete(problem, pairs), [sampler for _, sampler in pairs]
+    return plan if target_accept is None else _retune(plan, given, target_accept)
+
+
+def _check_ready(problem: Problem, plan: Plan) -> None:
+    """Another model's plan could leave entries at their starting values, without a word."""
+    advice = "give this model the samplers themselves rather than another model's plan"
+    if plan.integrated not in (None, integrable_mean(problem)):
+        raise ValueError(f"this model cannot integrate out {plan.integrated}; {advice}")
+    every = problem.layout.parameters
+    layout = Layout({name: p for name, p in every.items() if name != plan.integrated})
+    updated = {entry for update in plan.updates for entry in update.entries}
+    if odd := sorted(updated.symmetric_difference(layout.entry_names())):
+        fault = "updates the unknown entry" if odd[0] in updated else "never updates"
+        raise ValueError(f"the plan {fault} {odd[0]}; {advice}")
+
+
+def _retune(plan: Plan, given: Sequence[Any], target_accept: float) -> Plan:
+    if not isinstance(target_accept, numbers.Real):
+        raise TypeError(f"target_accept must be a number such as 0.95, not {target_accept!r}")
+    target_accept, updates = probability(target_accept, "target_accept"), []
+    for update in plan.updates:
+        nuts = update.sampler
+        if type(nuts) is not NUTS or any(nuts is sampler for sampler in given):
+            updates.append(update)
+        elif nuts.step_size is None:
+            updates.append(replace(update, sampler=NUTS(target_accept=target_accept)))
+        else:
+            # A second-order integrator's rejection rate grows as the square of its step.
+            step = nuts.step_size * math.sqrt((1 - target_accept) / (1 - nuts.target_accept))
+            nuts = NUTS(step_size=step, short_steps=nuts.short_steps, stiff=nuts.stiff)
+            updates.append(replace(update, sampler=nuts))
+    if all(new is old for new, old in zip(updates, plan.updates, strict=True)):
+        raise ValueError(
+            "target_accept would have no effect: it tunes the NUTS updates that nsgp sets up, and "
+            "this plan has none. A ready Plan and your own samplers keep their settings, so give "
+            f"it to model.plan(...) or nsgp.NUTS(...) instead, or leave it out. {plan!r}"
+        )
+    return replace(plan, updates=tuple(updates))
+
+
+def _complete(problem: Problem, pairs: Sequence[tuple[Any, Any]]) -> Plan:
+    """The given (block, sampler) pairs, then updates of whatever they leave."""
+    layout = problem.layout
+    updates = [
+        Update(resolve(Sampler, sampler, f"the sampler of {block!r}"), tuple(select(layout, block)))
+        for block, sampler in pairs
+    ]
+    assigned = {entry for update in updates for entry in update.entries}
+    integrated = integrable_mean(problem)
+    if integrated and (assigned & set(select(layout, integrated)) or len(layout.slices) == 1):
+        integrated = None
+    posterior = Posterior(problem, integrated)
+    if not assigned:
+        reflect = bool(find_reflections(posterior))
+        return Plan(tuple(default_updates(posterior)), integrated, 1, reflect)
+    entries = posterior.layout.entry_names()
+    free = np.flatnonzero([entry not in assigned for entry in entries])
+    updates += basic_updates(posterior, free, "plain", "plain")
+    counts = [update.sampler.walker_count(len(update.entries)) for update in updates]
+    return Plan(tuple(updates), integrated, max(counts))
