@@ -11,8 +11,7 @@ import numpy as np
 from nsgp.arguments import probability
 from nsgp.mcmc.blocks import select
 from nsgp.mcmc.plan import Plan, Update
-from nsgp.mcmc.reflection import find_reflections
-from nsgp.mcmc.rules import basic_updates, default_updates
+from nsgp.mcmc.rules import by_gradient, default_plan, integrated_mean
 from nsgp.posterior.density import Posterior, integrable_mean
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.problem import Problem
@@ -81,21 +80,20 @@ def _retune(plan: Plan, given: Sequence[Any], target_accept: float) -> Plan:
 
 def _complete(problem: Problem, pairs: Sequence[tuple[Any, Any]]) -> Plan:
     """The given (block, sampler) pairs, then updates of whatever they leave."""
+    if not pairs:
+        return default_plan(problem)
     layout = problem.layout
     updates = [
         Update(resolve(Sampler, sampler, f"the sampler of {block!r}"), tuple(select(layout, block)))
         for block, sampler in pairs
     ]
     assigned = {entry for update in updates for entry in update.entries}
-    integrated = integrable_mean(problem)
-    if integrated and (assigned & set(select(layout, integrated)) or len(layout.slices) == 1):
+    integrated = integrated_mean(problem)
+    if integrated and assigned & set(select(layout, integrated)):
         integrated = None
     posterior = Posterior(problem, integrated)
-    if not assigned:
-        reflect = bool(find_reflections(posterior))
-        return Plan(tuple(default_updates(posterior)), integrated, 1, reflect)
     entries = posterior.layout.entry_names()
     free = np.flatnonzero([entry not in assigned for entry in entries])
-    updates += basic_updates(posterior, free, "plain", "plain")
+    updates += by_gradient(posterior, free)
     counts = [update.sampler.walker_count(len(update.entries)) for update in updates]
     return Plan(tuple(updates), integrated, max(counts))

@@ -1,90 +1,176 @@
-"""The default plan."""
+"""The default plan, from a model's structure. The rules are numbered as in docs/sampling.md."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from nsgp.arguments import Array
+from nsgp.laplace.leaves import all_nodes
 from nsgp.laplace.surrogate import Hierarchy
-from nsgp.mcmc.plan import Update
-from nsgp.posterior.density import Posterior
-from nsgp.posterior.layout import Layout
+from nsgp.mcmc.plan import Plan, Update
+from nsgp.mcmc.reflection import find_reflections
+from nsgp.mcmc.reparameterizations import (
+    Decorrelated,
+    DecorrelatedFromWeights,
+    PartiallyNoncentred,
+    Reparameterization,
+    Whitened,
+)
+from nsgp.posterior.density import Posterior, integrable_mean
+from nsgp.posterior.problem import Problem
+from nsgp.processes.links import LINKS
 from nsgp.samplers.base import Sampler
 from nsgp.samplers.mode_jump import ModeJump
 from nsgp.samplers.nuts import NUTS
 from nsgp.samplers.random_walk import BlockRandomWalk
 from nsgp.samplers.slice import FactorSlice
 
-_LARGEST_SLICE_BLOCK = 12
-_LARGEST_JUMP_BLOCK = 30
 # With this many sites a weight, the data pin the weights, and they and their scale form a funnel.
 _SITES_PER_WEIGHT = 4
-_ANGLE_STEP = 0.2  # in prior standard deviations, at NUTS's default target_accept
+# Slices cost several likelihoods an entry, and need axes that a warm-up learns only for a few.
+_LARGEST_SLICE_BLOCK = 12
+# A random walk needs about 3 d proposals for one independent draw of d entries.
+_WALKS_PER_ENTRY = 3
+# Where a link saturates the posterior is the prior, and elsewhere it is far narrower. So the step
+# is the prior's (in its SDs, at the default target_accept), and most transitions shorten it.
+_SATURATING_STEP, _SATURATING_SHORT_STEPS = 0.2, 0.95
+# Beyond this many entries, a mixture fitted to one warm-up is hardly ever accepted.
+_LARGEST_JUMP_BLOCK = 30
+# Acceptance falls with the entries that jump, so each adds proposals. A saturating link gives
+# several modes, which need more; a vector of coefficients gets a few besides, as it may be short.
+_JUMPS_PER_ENTRY, _SATURATING_JUMPS_PER_ENTRY, _EXTRA_JUMPS = 2, 7, 2
 
 
-def _update(layout: Layout, sampler: Sampler, block: Array, path: str) -> Update:
-    entries = layout.entry_names()
-    return Update(sampler, tuple(entries[i] for i in block), path)
+class _Structure:
+    """All that the rules know of a model. Blocks are places in the posterior's vector."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self.posterior, self.layout = posterior, posterior.layout
+        self.hierarchy = h = Hierarchy(posterior)
+        layout, nodes = posterior.layout, all_nodes(posterior.problem)
+        self.no_gradient = layout.indices(posterior.numerical)
+        self.mirrored = layout.indices(name for name, p in layout.parameters.items() if p.mirrored)
+        self.saturating = layout.indices(
+            name for node in nodes if _saturates(node.link) for name in node.depends
+        )
+        enough = len(posterior.problem.z) >= _SITES_PER_WEIGHT * len(h.latent)
+        self.strong_data = len(h.hyper) > 0 and enough
+        self.weak_data = len(h.hyper) > 0 and not enough
+
+    def untunable(self) -> Array:
+        """The block of rule 4, which rule 3 leaves out."""
+        block = np.setdiff1d(np.intersect1d(self.saturating, self.hierarchy.own), self.no_gradient)
+        return block if self.weak_data else block[:0]
+
+    def jumps_together(self) -> bool:
+        """Whether rule 5 holds, in place of rule 6."""
+        rest = self.hierarchy.rest
+        return bool(_places(self.mirrored, rest)) and len(rest) <= _LARGEST_JUMP_BLOCK
 
 
-def basic_updates(
-    posterior: Posterior, free: Array, smooth_path: str, rough_path: str
+def _saturates(link: str) -> bool:
+    """Whether it is bounded on both sides, so that the data cannot see a field that is far out."""
+    return math.isfinite(LINKS[link].lower) and math.isfinite(LINKS[link].upper)
+
+
+def _places(entries: Array, block: Array) -> list[int]:
+    return np.flatnonzero(np.isin(block, entries)).tolist()
+
+
+def _update(
+    posterior: Posterior,
+    sampler: Sampler,
+    block: Array,
+    coordinates: type[Reparameterization] = Reparameterization,
+) -> Update:
+    entries = posterior.layout.entry_names()
+    return Update(sampler, tuple(entries[i] for i in block), coordinates.path)
+
+
+def integrated_mean(problem: Problem) -> str | None:
+    """Rule 1: a linear mean with a normal prior is integrated out, if that leaves anything."""
+    return integrable_mean(problem) if len(problem.layout.slices) > 1 else None
+
+
+def by_gradient(
+    posterior: Posterior,
+    block: Array,
+    with_gradient: type[Reparameterization] = Reparameterization,
+    without: type[Reparameterization] = Reparameterization,
 ) -> Iterator[Update]:
-    """NUTS where there are gradients; slices or a random walk for the rest."""
-    layout = posterior.layout
-    rough = np.isin(free, layout.indices(posterior.numerical))
-    if not rough.all():
-        yield _update(layout, NUTS(), free[~rough], smooth_path)
-    if size := int(rough.sum()):
-        sampler = FactorSlice() if size <= _LARGEST_SLICE_BLOCK else BlockRandomWalk(steps=3 * size)
-        yield _update(layout, sampler, free[rough], rough_path)
+    """Rule 2: NUTS where there are gradients; slices or a random walk for the rest."""
+    lacking = np.isin(block, posterior.layout.indices(posterior.numerical))
+    if not lacking.all():
+        yield _update(posterior, NUTS(), block[~lacking], with_gradient)
+    if size := int(lacking.sum()):
+        few = size <= _LARGEST_SLICE_BLOCK
+        sampler = FactorSlice() if few else BlockRandomWalk(steps=_WALKS_PER_ENTRY * size)
+        yield _update(posterior, sampler, block[lacking], without)
 
 
-def _jumps(layout: Layout, h: Hierarchy, angular: Array) -> Iterator[Update]:
-    """Jumps between modes: of each vector of coefficients, or of all if a sign is free."""
-    signless = layout.indices(name for name, p in layout.parameters.items() if p.mirrored)
-    if np.isin(signless, h.rest).any() and len(h.rest) <= _LARGEST_JUMP_BLOCK:
-        sampler = ModeJump(mirrored=np.flatnonzero(np.isin(h.rest, signless)).tolist())
-        yield _update(layout, sampler, h.rest, "followed" if h.leaves else "plain")
+def _main_block(s: _Structure) -> Iterator[Update]:
+    """Rule 3: everything moves together, non-centred, unless strong data make that a funnel."""
+    if s.strong_data:
+        return by_gradient(s.posterior, s.hierarchy.inner, Whitened, Whitened)
+    block = np.setdiff1d(np.arange(s.layout.size), s.untunable())
+    return by_gradient(s.posterior, block, without=Decorrelated)
+
+
+def _saturating_weights(s: _Structure) -> Iterator[Update]:
+    """Rule 4: with weak data, no one metric suits the weights behind a link that saturates."""
+    if len(block := s.untunable()):
+        stiff = _places(s.hierarchy.hyper, block)
+        nuts = NUTS(step_size=_SATURATING_STEP, short_steps=_SATURATING_SHORT_STEPS, stiff=stiff)
+        yield _update(s.posterior, nuts, block)
+        if len(others := np.setdiff1d(s.hierarchy.inner, np.union1d(block, s.no_gradient))):
+            yield _update(s.posterior, NUTS(), others, Whitened)
+
+
+def _free_signs(s: _Structure) -> Iterator[Update]:
+    """Rule 5: a sign that the data cannot see gives modes that differ in every parameter."""
+    if s.jumps_together():
+        h = s.hierarchy
+        coordinates = DecorrelatedFromWeights if h.leaves else Reparameterization
+        yield _update(
+            s.posterior, ModeJump(mirrored=_places(s.mirrored, h.rest)), h.rest, coordinates
+        )
+
+
+def _coefficients(s: _Structure) -> Iterator[Update]:
+    """Rule 6: each vector of coefficients jumps, and its field's others trade off against it."""
+    if s.jumps_together():
         return
-    blocks = {name: layout.indices([name]) for name in layout.slices}
+    blocks = {name: s.layout.indices([name]) for name in s.layout.slices}
     vectors = {
         name: block
         for name, block in blocks.items()
-        if 1 < len(block) <= _LARGEST_JUMP_BLOCK and np.isin(block, h.rest).all()
+        if 1 < len(block) <= _LARGEST_JUMP_BLOCK and np.isin(block, s.hierarchy.rest).all()
     }
-    for name, block in vectors.items():
-        # The coefficients of one field trade off against each other.
-        prefix = name.partition(".")[0] + "."
-        slot = layout.indices(other for other in vectors if other.startswith(prefix))
-        slot = slot if len(slot) <= _LARGEST_JUMP_BLOCK else block
-        steps = (7 if block[0] in angular else 2) * len(block) + 2
-        leading = np.flatnonzero(np.isin(slot, block)).tolist() if len(slot) > len(block) else []
-        sampler = ModeJump(steps, leading=leading) if leading else ModeJump(steps)
-        yield _update(layout, sampler, slot, "plain")
+    for name, vector in vectors.items():
+        rate = _SATURATING_JUMPS_PER_ENTRY if _places(s.saturating, vector) else _JUMPS_PER_ENTRY
+        steps, prefix = rate * len(vector) + _EXTRA_JUMPS, name.partition(".")[0] + "."
+        field = s.layout.indices(other for other in vectors if other.startswith(prefix))
+        if len(vector) < len(field) <= _LARGEST_JUMP_BLOCK:
+            yield _update(s.posterior, ModeJump(steps, leading=_places(vector, field)), field)
+        else:
+            yield _update(s.posterior, ModeJump(steps), vector)
 
 
-def default_updates(posterior: Posterior) -> Iterator[Update]:
-    layout, h = posterior.layout, Hierarchy(posterior)
-    everything, numerical = np.arange(layout.size), layout.indices(posterior.numerical)
-    # An angle's link saturates. The data then see nothing of it, or see it very sharply, so its
-    # coefficients have several modes and no one metric suits its weights.
-    angles = [node for node in posterior.problem.roots["anisotropy"].walk() if node.link == "angle"]
-    angular = layout.indices(dict.fromkeys(name for node in angles for name in node.depends))
-    if not len(h.hyper):
-        yield from basic_updates(posterior, everything, "plain", "sheared")
-    elif len(posterior.problem.z) >= _SITES_PER_WEIGHT * len(h.latent):
-        yield from basic_updates(posterior, h.inner, "whitened", "whitened")
-    else:
-        apart = np.setdiff1d(np.intersect1d(angular, h.own), numerical)
-        yield from basic_updates(posterior, np.setdiff1d(everything, apart), "plain", "sheared")
-        if len(apart):
-            stiff = np.flatnonzero(np.isin(apart, h.hyper)).tolist()
-            untuned = NUTS(step_size=_ANGLE_STEP, short_steps=0.95, stiff=stiff)
-            yield _update(layout, untuned, apart, "plain")
-            if len(inner := np.setdiff1d(h.inner, np.union1d(apart, numerical))):
-                yield _update(layout, NUTS(), inner, "whitened")
-    yield from _jumps(layout, h, angular)
-    for group in h.groups():
-        yield _update(layout, BlockRandomWalk(len(group) + 1), group, "transported")
-        yield _update(layout, ModeJump(2 * len(group)), group, "transported")
+def _hyperparameters(s: _Structure) -> Iterator[Update]:
+    """Rule 7: each process's hyperparameters walk and jump, and take their weights with them."""
+    for group in s.hierarchy.groups():
+        for sampler in (BlockRandomWalk(len(group) + 1), ModeJump(_JUMPS_PER_ENTRY * len(group))):
+            yield _update(s.posterior, sampler, group, PartiallyNoncentred)
+
+
+def _label_switching(s: _Structure) -> bool:
+    """Rule 8: a relabelling or a change of sign that nearly keeps the fields is proposed."""
+    return bool(find_reflections(s.posterior))
+
+
+def default_plan(problem: Problem) -> Plan:
+    s = _Structure(Posterior(problem, integrated_mean(problem)))
+    rules = (_main_block, _saturating_weights, _free_signs, _coefficients, _hyperparameters)
+    updates = tuple(update for rule in rules for update in rule(s))
+    return Plan(updates, s.posterior.integrated, 1, _label_switching(s))

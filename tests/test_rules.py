@@ -1,0 +1,185 @@
+"""Each rule of the default plan, numbered as in docs/sampling.md, on a small model."""
+
+import numpy as np
+import pytest
+import tables
+
+import nsgp
+from nsgp.processes.links import LINKS
+
+KNOTS, FREE = nsgp.KnotGP(6), nsgp.Uniform(0.3, 2)
+RANGE = nsgp.Isotropic(nsgp.Fixed(0.09))
+STRONG, WEAK = 24, 23  # sites, for those six weights
+
+
+def plan(sites=STRONG, samplers=None, **options):
+    return tables.model(tables.stations(sites), **options).plan(samplers)
+
+
+def outline(plan, sampler=nsgp.Sampler):
+    """The sampler's class, the path and the parameters of each update."""
+    return [
+        (type(u.sampler), u.path, {entry.partition("[")[0] for entry in u.entries})
+        for u in plan.updates
+        if isinstance(u.sampler, sampler)
+    ]
+
+
+def hyper(name):
+    return {f"{name}.mean", f"{name}.sd", f"{name}.range"}
+
+
+def jumps(plan):
+    return [u for u in plan.updates if isinstance(u.sampler, nsgp.ModeJump)]
+
+
+class NoGradient(nsgp.ParameterProcess):
+    def __init__(self, size):
+        self.size = size
+
+    def parameters(self, context):
+        return {"terms": nsgp.Parameter(nsgp.Normal(0, 1), self.size)}
+
+    def evaluate(self, values, sites):
+        return np.full(len(sites), values["terms"].mean())
+
+
+class Linked(nsgp.ParameterProcess):
+    def __init__(self, child, link):
+        self.child, self.link = child, link
+
+    def parameters(self, context):
+        return {"child": nsgp.Child(self.child, link=self.link)}
+
+    def evaluate(self, values, sites):
+        return np.tanh(values["child"])
+
+    def vjp(self, values, sites, cotangent):
+        return {"child": cotangent / np.cosh(values["child"]) ** 2}
+
+
+@pytest.fixture
+def links(monkeypatch):
+    """Links that the rules cannot know by name."""
+    monkeypatch.setitem(LINKS, "bounded", LINKS["identity"]._replace(lower=-1.0, upper=1.0))
+    monkeypatch.setitem(LINKS, "capped", LINKS["identity"]._replace(upper=1.0))
+
+
+def test_1_a_linear_normal_mean_is_integrated_out():
+    assert plan().integrated == "mean"
+    assert plan(mean=nsgp.Constant(nsgp.Uniform(0, 5))).integrated is None
+    assert plan(samplers={"mean": "slice"}).integrated is None
+    alone = plan(sd=1, nugget=0.3, anisotropy=RANGE)
+    assert (alone.integrated, outline(alone)) == (None, [(nsgp.NUTS, "plain", {"mean"})])
+
+
+@pytest.mark.parametrize(("size", "sampler"), [(12, nsgp.FactorSlice), (13, nsgp.BlockRandomWalk)])
+def test_2_gradients_choose_the_sampler(size, sampler):
+    assert outline(plan(sd=NoGradient(size), samplers={"anisotropy": "slice"}))[1:] == [
+        (nsgp.NUTS, "plain", {"nugget"}),
+        (sampler, "plain", {"sd.terms"}),
+    ]
+
+
+def test_3_everything_moves_together_unless_the_data_are_strong():
+    def main(sites, sd):
+        return outline(plan(sites, sd=sd, anisotropy=RANGE, smoothness=FREE))[:2]
+
+    smoothness = (nsgp.FactorSlice, "sheared", {"smoothness"})
+    inner = {"sd.weights", "nugget"}
+    assert main(STRONG, nsgp.Constant()) == [(nsgp.NUTS, "plain", {"sd", "nugget"}), smoothness]
+    assert main(WEAK, KNOTS) == [(nsgp.NUTS, "plain", inner | hyper("sd")), smoothness]
+    assert main(STRONG, KNOTS) == [
+        (nsgp.NUTS, "whitened", inner),
+        (nsgp.FactorSlice, "whitened", {"smoothness"}),
+    ]
+
+
+def test_4_weights_behind_a_saturating_link_get_a_fixed_step():
+    found = plan(WEAK, anisotropy=nsgp.Componentwise(angle=KNOTS))
+    others = {"sd", "nugget", "anisotropy.eigenvalue1", "anisotropy.eigenvalue2"}
+    assert outline(found, nsgp.NUTS) == [
+        (nsgp.NUTS, "plain", others),
+        (nsgp.NUTS, "plain", hyper("anisotropy.angle") | {"anisotropy.angle.weights"}),
+        (nsgp.NUTS, "whitened", others),
+    ]
+    fixed = found.updates[1]
+    assert fixed.sampler.step_size == 0.2
+    assert {fixed.entries[i] for i in fixed.sampler.stiff} == hyper("anisotropy.angle")
+
+
+@pytest.mark.parametrize(
+    ("link", "sites", "fixed"),
+    [("bounded", WEAK, 1), ("bounded", STRONG, 0), ("capped", WEAK, 0), ("log", WEAK, 0)],
+)
+def test_4_holds_for_any_link_with_two_bounds_in_any_field(links, link, sites, fixed):
+    updates = plan(sites, sd=Linked(KNOTS, link)).updates
+    assert sum(getattr(u.sampler, "step_size", None) is not None for u in updates) == fixed
+
+
+@pytest.mark.parametrize(("sd", "path"), [(nsgp.Linear("x"), "plain"), (KNOTS, "followed")])
+def test_5_a_free_sign_makes_the_rest_jump_together(sd, path):
+    found = plan(sd=sd, anisotropy=nsgp.CovarianceRegression("x"))
+    (jump,) = [u for u in jumps(found) if u.path != "transported"]
+    assert jump.path == path
+    assert {e for e in jump.entries if not e.startswith("anisotropy")} == (
+        {"nugget"}
+        if sd is KNOTS
+        else {"nugget", "sd.coefficients[Intercept]", "sd.coefficients[x]"}
+    )
+    gamma = [entry for entry in jump.entries if entry.startswith("anisotropy.gamma")]
+    assert [jump.entries[i] for i in jump.sampler.mirrored] == gamma != []
+
+
+def test_5_gives_way_to_6_in_a_large_model():
+    found = plan(sd=NoGradient(30), anisotropy=nsgp.CovarianceRegression("x"))
+    assert (nsgp.ModeJump, "plain", {"sd.terms"}) in outline(found)
+    assert not any(u.sampler.mirrored for u in jumps(found))
+
+
+def test_6_each_vector_leads_the_others_of_its_field():
+    found = jumps(plan(sd=nsgp.Linear("x + y"), anisotropy=nsgp.Componentwise(nsgp.Linear("x"))))
+    assert [(len(u.entries), u.sampler.leading, u.sampler.steps) for u in found] == [
+        (3, [], 8),
+        (6, [0, 1], 6),
+        (6, [2, 3], 6),
+        (6, [4, 5], 16),
+    ]
+
+
+@pytest.mark.parametrize(("size", "count"), [(1, 0), (2, 1), (30, 1), (31, 0)])
+def test_6_holds_for_2_to_30_entries(size, count):
+    assert len(jumps(plan(sd=NoGradient(size)))) == count
+
+
+@pytest.mark.parametrize(("link", "steps"), [("bounded", 16), ("capped", 6)])
+def test_6_proposes_more_behind_any_saturating_link(links, link, steps):
+    assert [u.sampler.steps for u in jumps(plan(sd=Linked(nsgp.Linear("x"), link)))] == [steps]
+
+
+def test_7_hyperparameters_move_in_groups_with_their_weights():
+    shared = nsgp.Componentwise(KNOTS, angle="constant", shared=("mean", "sd", "range"))
+    assert outline(plan(sd=KNOTS, anisotropy=shared))[1:] == [
+        (sampler, "transported", hyper(name))
+        for name in ("sd", "anisotropy.eigenvalues")
+        for sampler in (nsgp.BlockRandomWalk, nsgp.ModeJump)
+    ]
+
+
+def test_8_labels_and_signs_switch_where_the_fields_allow():
+    assert not plan().reflect
+    assert plan(anisotropy=nsgp.Componentwise()).reflect
+    assert not plan(anisotropy=nsgp.Componentwise("constant", nsgp.Linear("x"))).reflect
+    for centre in (0, 1):
+        anisotropy = nsgp.CovarianceRegression("x", gamma=nsgp.Normal(centre, 1))
+        assert plan(anisotropy=anisotropy).reflect == bool(centre)
+
+
+def test_a_plan_built_with_the_released_paths_gives_the_same_draws():
+    model = tables.model(tables.stations(20), sd=1, anisotropy=RANGE, smoothness=FREE)
+    updates = (
+        nsgp.Update(nsgp.NUTS(), ("nugget",)),
+        nsgp.Update(nsgp.FactorSlice(), ("smoothness",), "sheared"),
+    )
+    built = tables.sample(model, 3, warmup=3, samplers=nsgp.Plan(updates, "mean", 1))
+    tables.assert_same_draws(built, tables.sample(model, 3, warmup=3))
