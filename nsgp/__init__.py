@@ -133,4 +133,7 @@ def build_info() -> dict[str, Any]:
 def __getattr__(name: str) -> Any:
     if name in ("plot", "testing"):
         return importlib.import_module(f"{__name__}.{name}")
-    return moved.submodule(__name__, name)
+    return moved.former_attribute(__name__, name)
+
+
+moved.install()

@@ -15,6 +15,7 @@ from nsgp.data.new_sites import new_sites
 from nsgp.data.sites import Sites
 from nsgp.errors import ConvergenceWarning, warn
 from nsgp.fields import SLOTS, Fields
+from nsgp.mcmc import diagnostics
 from nsgp.mcmc.orchestrator import Run, continue_run
 from nsgp.posterior.identify import identified
 from nsgp.posterior.problem import Problem, check_draws
@@ -22,7 +23,7 @@ from nsgp.posterior.tree import Evaluator
 from nsgp.predictors.base import Predictor
 from nsgp.processes.base import Values
 from nsgp.registry import resolve
-from nsgp.results import advice, diagnostics
+from nsgp.results import advice
 from nsgp.results.coordinates import with_geometry
 from nsgp.results.forecaster import Forecaster
 from nsgp.results.loo import MOST_DENSITIES, leave_one_out

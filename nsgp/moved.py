@@ -1,5 +1,6 @@
 """Import paths of release 0.1.0 whose contents have moved. Programs and pickles still use them."""
 
+import functools
 import importlib
 import sys
 from importlib.machinery import ModuleSpec
@@ -25,15 +26,39 @@ HOMES = {
     "inference.transport": "mcmc.transport",
     "inference.tree": "posterior.tree",
     "plot.checks": "plot.validation",
+    "results.diagnostics": "mcmc.diagnostics",
     "samplers.glide": "samplers.gaussian_flow",
+}
+# Single names that were renamed, or that left a module which is still there.
+NAMES = {
+    "data.formulas.check_rank": "data.standardize.check_rank",
+    "data.sites.new_sites": "data.new_sites.new_sites",
+    "storage.layout.table_from_plain": "storage.tables.table_from_plain",
 }
 
 
-def submodule(package: str, name: str) -> ModuleType:
-    """For a package's `__getattr__`: a module that importing the package used to import too."""
-    if f"{package}.{name}".removeprefix("nsgp.") not in HOMES:
-        raise AttributeError(f"module {package!r} has no attribute {name!r}")
-    return importlib.import_module(f"{package}.{name}")
+def former_attribute(module: str, name: str) -> Any:
+    """A module's `__getattr__`: a submodule that is gone, or a name that has left it."""
+    path = f"{module}.{name}".removeprefix("nsgp.")
+    if path in HOMES:
+        return importlib.import_module(f"nsgp.{path}")
+    if path in NAMES:
+        home, _, name = NAMES[path].rpartition(".")
+        return getattr(importlib.import_module(f"nsgp.{home}"), name)
+    raise AttributeError(f"module {module!r} has no attribute {name!r}")
+
+
+def install() -> None:
+    """Serve the old paths. `nsgp` and `nsgp.plot` call `former_attribute` themselves."""
+    # First, or a folder that an upgrade left with only its __pycache__ would pass for the package.
+    sys.meta_path.insert(0, _Importer())
+    for path in (*HOMES, *NAMES):
+        if module := sys.modules.get(f"nsgp.{path.rpartition('.')[0]}"):
+            _forward(module)
+
+
+def _forward(module: ModuleType) -> None:
+    vars(module)["__getattr__"] = functools.partial(former_attribute, module.__name__)
 
 
 class _Importer:
@@ -49,13 +74,8 @@ class _Importer:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        names = vars(module)
-        names["__getattr__"] = lambda name: submodule(module.__name__, name)
+        _forward(module)
         for home in HOMES[module.__name__.removeprefix("nsgp.")].split():
             for name, value in vars(importlib.import_module(f"nsgp.{home}")).items():
                 if not name.startswith("__"):
-                    names.setdefault(name, value)
-
-
-# First, or a folder that an upgrade left with only its __pycache__ would pass for the package.
-sys.meta_path.insert(0, _Importer())
+                    vars(module).setdefault(name, value)

@@ -9,7 +9,8 @@ import tables
 
 import nsgp
 from nsgp.laplace.approximation import Laplace
-from nsgp.results import advice, diagnostics
+from nsgp.mcmc import diagnostics
+from nsgp.results import advice
 
 pytestmark = pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")
 SHAPE = (2, 2000, 1)

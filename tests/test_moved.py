@@ -45,6 +45,15 @@ def test_a_module_that_was_divided_gives_the_names_of_every_part():
     assert homes == ["laplace", "mcmc", "posterior", "laplace"]
 
 
+@pytest.mark.parametrize(("old", "new"), moved.NAMES.items())
+def test_a_name_that_left_its_module_is_still_found_there(old, new):
+    def find(path):
+        module, name = path.rsplit(".", 1)
+        return getattr(importlib.import_module(f"nsgp.{module}"), name)
+
+    assert find(old) is find(new)
+
+
 def test_what_was_never_released_is_still_missing():
     assert set(GONE) <= set(RELEASED)
     for package in (nsgp, nsgp.inference, nsgp.plot, nsgp.checks):

@@ -90,7 +90,7 @@ def test_ensemble_keeps_strong_dependence_between_blocks():
 
 
 def test_identical_walkers_count_once():
-    from nsgp.results.diagnostics import convergence
+    from nsgp.mcmc.diagnostics import convergence
 
     one = np.random.default_rng(0).normal(size=(2, 500, 1))
     assert 700 < convergence(np.tile(one, (1, 10, 1)), 10)["ess_bulk"][0] < 1400

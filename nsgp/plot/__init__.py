@@ -25,4 +25,4 @@ __all__ = [
     "trace",
     "values",
 ]
-__getattr__ = functools.partial(moved.submodule, __name__)
+__getattr__ = functools.partial(moved.former_attribute, __name__)

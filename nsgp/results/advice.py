@@ -7,11 +7,11 @@ import pandas as pd
 
 from nsgp.arguments import Array
 from nsgp.fields import Fields
+from nsgp.mcmc import diagnostics
 from nsgp.mcmc.plan import Plan
 from nsgp.posterior.problem import Problem
 from nsgp.priors import Uniform
 from nsgp.processes.links import QUARTER_TURN
-from nsgp.results import diagnostics
 from nsgp.samplers.nuts import NUTS
 
 _LARGEST_SHORTFALL = 5.0

@@ -8,9 +8,10 @@ import numpy as np
 
 from nsgp.arguments import Array, require_memory
 from nsgp.errors import warn
+from nsgp.mcmc import diagnostics
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
-from nsgp.results import diagnostics, loo
+from nsgp.results import loo
 from nsgp.threads import serial_blas
 
 _ARVIZ_NAMES = {"acceptance": "acceptance_rate", "steps": "n_steps"}
