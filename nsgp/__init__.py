@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 # `_ext` and `threads` load the OpenMP runtimes, and must do so before anything else can.
 from nsgp import _ext, moved, threads  # noqa: F401
-from nsgp.cross_validation import compare, cross_validate
 from nsgp.data.sites import Sites
 from nsgp.errors import ConvergenceWarning, DataWarning, FileFormatError, PluginError, TooLargeError
 from nsgp.fields import Fields
@@ -44,6 +43,7 @@ from nsgp.samplers.mode_jump import ModeJump
 from nsgp.samplers.nuts import NUTS
 from nsgp.samplers.random_walk import BlockRandomWalk, RandomWalk
 from nsgp.samplers.slice import FactorSlice, Slice
+from nsgp.selection import compare, cross_validate
 from nsgp.spatial.kernel import covariance
 
 if TYPE_CHECKING:

@@ -1,38 +1,31 @@
 """A nonstationary Gaussian process model of a table."""
 
-import contextlib
-import html
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp.arguments import seed_sequence, whole_number
-from nsgp.component import brief
+from nsgp.arguments import whole_number
 from nsgp.data.training import notice_oddities
 from nsgp.fields import SLOTS
-from nsgp.fit import Fit, natural_draws, run_chains, warn_of_problems
-from nsgp.laplace.engine import approximate
+from nsgp.fit import Fit, deliver
 from nsgp.likelihoods.base import Likelihood
 from nsgp.mcmc.blocks import spatial_blocks
-from nsgp.mcmc.orchestrator import start_run
 from nsgp.mcmc.plan import Plan
 from nsgp.mcmc.planner import make_plan
 from nsgp.posterior.log_posterior import LogPosterior
-from nsgp.posterior.problem import Problem, Provenance, Specification
-from nsgp.posterior.tree import Evaluator
+from nsgp.posterior.problem import HoldsProblem, Problem, Provenance, Specification, problem_of
+from nsgp.posterior.simulation import simulate
 from nsgp.priors import Prior
 from nsgp.processes.base import ParameterProcess
-from nsgp.storage.writer import Writer, check_storable
-from nsgp.threads import serial_blas
+from nsgp.results import display, fitting
 
 Process = ParameterProcess | str | float
 
 
-class Model:
+class Model(HoldsProblem):
     """`z(s) = mean(s) + y(s) + e`, where e ~ N(0, nugget(s)^2) and y has `nsgp.covariance`.
 
     With only `response` and `coords` it is a stationary, isotropic model whose priors follow the
@@ -83,40 +76,32 @@ class Model:
             geometry,
             axis_scale,
         )
-        problem = self._problem = Problem(table, spec, Provenance())
+        super().__init__(problem := Problem(table, spec, Provenance()))
         # Here, so that it is said once, and not for each fold or each load.
-        covariates, isotropic = (
-            problem.covariates_of(SLOTS),
-            problem.processes["anisotropy"].isotropic,
-        )
+        covariates = problem.covariates_of(SLOTS)
+        isotropic = problem.processes["anisotropy"].isotropic
         notice_oddities(problem.schema, problem.sites, response, covariates, isotropic)
         # Geometry is done now, so that an impossible size is refused at once.
-        _ = self._problem.bound
-
-    @classmethod
-    def _from_problem(cls, problem: Problem) -> Self:
-        model = cls.__new__(cls)
-        model._problem = problem
-        return model
+        _ = problem.bound
 
     @property
     def data(self) -> pd.DataFrame:
         """A copy of the rows and columns that the model uses, cleaned, with the caller's index."""
-        return self._problem.table.copy()
+        return problem_of(self).table.copy()
 
     @property
     def priors(self) -> dict[str, Prior]:
         """Each parameter's name and prior."""
-        return {name: p.prior for name, p in self._problem.layout.parameters.items()}
+        return {name: p.prior for name, p in problem_of(self).layout.parameters.items()}
 
     @property
     def likelihood(self) -> Likelihood:
         """The likelihood in force."""
-        return self._problem.likelihood
+        return problem_of(self).likelihood
 
     def plan(self, samplers: Any = None, *, target_accept: float | None = None) -> Plan:
         """Return the updates that `sample` would make with these arguments; it is printable."""
-        return make_plan(self._problem, samplers, target_accept)
+        return make_plan(problem_of(self), samplers, target_accept)
 
     def spatial_blocks(
         self, parameters: str | Sequence[str], size: int, *, joint: bool = False
@@ -128,7 +113,8 @@ class Model:
             size: Knots in a block, at most.
             joint: Whether a block holds every named parameter's weights at its knots.
         """
-        return spatial_blocks(self._problem.layout, parameters, whole_number(size, "size"), joint)
+        layout = problem_of(self).layout
+        return spatial_blocks(layout, parameters, whole_number(size, "size"), joint)
 
     def sample(
         self,
@@ -170,15 +156,11 @@ class Model:
                 the run is long enough to gain from them.
             executor: A `concurrent.futures` executor or a Dask client to use instead.
         """
-        draws = None if draws is None else whole_number(draws, "draws")
-        warmup = None if warmup is None else whole_number(warmup, "warmup", 0)
-        chains, thin = whole_number(chains, "chains"), whole_number(thin, "thin")
-        plan = self.plan(samplers, target_accept=target_accept)
-        if path is not None:
-            check_storable(self._problem, plan)
-        with contextlib.nullcontext() if path is None else Writer(path, overwrite) as writer:
-            run = start_run(self._problem, plan, draws, warmup, thin, chains, seed, progress)
-            return run_chains(self, run, writer, progress, executor, workers)
+        sampling = fitting.Sampling(draws, warmup, chains, thin, samplers, target_accept)
+        result = fitting.sample(
+            problem_of(self), sampling, seed, progress, path, overwrite, executor, workers
+        )
+        return deliver(self, result, saved=path is not None)
 
     def approximate(self, draws: int = 1000, *, seed: Any = None, progress: bool = True) -> Fit:
         """Return independent draws from a Laplace approximation, as a `Fit` labelled so.
@@ -186,11 +168,7 @@ class Model:
         Knot weights and a linear mean are integrated out to find the mode. The approximation is
         good when the data are many, and misses skew and further modes when they are few.
         """
-        return warn_of_problems(self._approximate(whole_number(draws, "draws"), seed, progress))
-
-    def _approximate(self, draws: int, seed: Any, progress: bool) -> Fit:
-        u, stats = approximate(self._problem, draws, seed, progress)
-        return Fit(self, natural_draws(self._problem, u), stats, approximate=True)
+        return deliver(self, fitting.approximate(problem_of(self), draws, seed, progress))
 
     def simulate(
         self, parameters: Mapping[str, ArrayLike] | None = None, *, seed: Any = None
@@ -202,49 +180,21 @@ class Model:
                 bounds. All of them are returned in the table's `attrs["parameters"]`.
             seed: An integer.
         """
-        problem, rng = self._problem, np.random.default_rng(seed_sequence(seed))
-        layout, evaluator = problem.layout, Evaluator(problem.roots, problem.sites, 1)
-        given = layout.check_values(parameters or {})
-        with serial_blas, np.errstate(all="ignore"):
-            for _ in range(20_000):
-                values = layout.constrain(rng.standard_normal(layout.size)) | given
-                fields = evaluator.fields(values)
-                if not problem.bounds or problem.bounds.excess(fields.anisotropy) < 0:
-                    break
-            else:
-                raise ValueError(f"no draw of the anisotropy has its {problem.bounds}")
-            z = problem.bound_at(values).simulate(problem.space.scale_fields(fields), rng)
-        table = self.data
-        table[problem.spec.response] = z
-        # Plain lists, because pandas compares attrs with == when it joins tables.
-        table.attrs["parameters"] = {name: np.asarray(x).tolist() for name, x in values.items()}
-        return table
+        return simulate(problem_of(self), parameters or {}, seed)
 
     def log_posterior(self) -> LogPosterior:
         """Return the log posterior as a picklable callable, for emcee or `scipy.optimize`."""
-        return LogPosterior(self._problem)
+        return LogPosterior(problem_of(self))
 
     def __repr__(self) -> str:
-        problem, space = self._problem, self._problem.space
-        where = ", ".join(map(str, space.columns)) + ", on the sphere" * (
-            space.geometry == "sphere"
-        )
-        smoothness = "estimated" if "smoothness" in self.priors else brief(problem.spec.smoothness)
-        parts = {**problem.processes, "smoothness": smoothness, "likelihood": problem.likelihood}
-        if space.axis_scale is not None:
-            parts["axis_scale"] = brief(space.axis_scale)
-        lines = [f"Model of {problem.spec.response!r} at {len(problem.z):,} sites ({where})"]
-        lines += [f"  {name:<11} {part}" for name, part in parts.items()]
-        lines.append(f"Priors ({problem.layout.size} parameters)")
-        shapes = problem.layout.shapes
-        names = [name + str(list(shape)) * bool(shape) for name, shape in shapes.items()]
-        width = max(map(len, names), default=0)
-        priors = zip(names, self.priors.values(), strict=True)
-        lines += [f"  {name:<{width}} ~ {prior!r}" for name, prior in priors]
-        if problem.bounds:
-            lines += ["Bounds", f"  anisotropy at every training site: {problem.bounds}"]
-        return "\n".join(lines)
+        return display.model_text(problem_of(self))
 
     def _repr_html_(self) -> str:
-        heading, _, rest = html.escape(repr(self)).partition("\n")
-        return f'<p><b>{heading}</b></p><pre style="white-space: pre-wrap">{rest}</pre>'
+        return display.model_html(repr(self))
+
+
+def model_of(problem: Problem) -> Model:
+    """The model of a problem that is already built, as from a file."""
+    model = Model.__new__(Model)
+    HoldsProblem.__init__(model, problem)
+    return model

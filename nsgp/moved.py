@@ -9,7 +9,7 @@ from typing import Any
 
 # Each module that is gone, and those that hold its names now. The first to have a name gives it.
 HOMES = {
-    "checking": "cross_validation",
+    "checking": "selection",
     "checks": "arguments",
     "inference": "",
     "inference.chain": "mcmc.chain",
@@ -33,7 +33,9 @@ HOMES = {
 NAMES = {
     "data.formulas.check_rank": "data.standardize.check_rank",
     "data.sites.new_sites": "data.new_sites.new_sites",
+    "fit.natural_draws": "posterior.draws.natural_draws",
     "storage.layout.table_from_plain": "storage.tables.table_from_plain",
+    "storage.writer.check_storable": "results.files.check_storable",
 }
 
 

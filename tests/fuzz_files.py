@@ -32,6 +32,8 @@ import tables
 
 import nsgp
 from nsgp.data.formulas import UnsafeFormula
+from nsgp.fit import result_of
+from nsgp.results.display import fit_heading
 
 CPU_SECONDS, MORE_BYTES = 20, 2**31
 SANITIZED = "asan" in os.environ.get("LD_PRELOAD", "")  # it reserves terabytes of addresses
@@ -233,7 +235,8 @@ def outcome(path, original):
         return "loaded"
     tables.assert_same_draws(fit, original)
     pd.testing.assert_frame_equal(fit.model.data, original.model.data)
-    assert (repr(fit.model), fit._heading()) == (repr(original.model), original._heading())
+    assert repr(fit.model) == repr(original.model)
+    assert fit_heading(result_of(fit)) == fit_heading(result_of(original))
     np.testing.assert_equal(fit.stats, original.stats)
     assert (fit._run is None) == (original._run is None)
     return "unchanged"

@@ -7,6 +7,7 @@ import oracles
 import pandas as pd
 
 import nsgp
+from nsgp.fit import draws_of
 
 LIKELIHOODS = [nsgp.Exact(), nsgp.NNGP(8), nsgp.SGV(8)]
 
@@ -48,7 +49,7 @@ def assert_same_draws(first, second):
 
 def assert_same_posterior(first, second, limit=4):
     """Pooled deciles and medians cut both samples alike, within Monte Carlo error."""
-    a, b = (fit._entries().reshape(-1, len(fit.summary())) for fit in (first, second))
+    a, b = (draws_of(fit).entries().reshape(-1, len(fit.summary())) for fit in (first, second))
     ess = np.array([f.summary()[["ess_bulk", "ess_tail"]].min(axis=1) for f in (first, second)])
     assert ess.min() > 40
     for level in (0.1, 0.5, 0.9):

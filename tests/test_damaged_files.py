@@ -18,6 +18,7 @@ import tables
 
 import nsgp
 from nsgp.data.formulas import UnsafeFormula
+from nsgp.posterior.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")
 
@@ -261,13 +262,13 @@ def test_distrust_reaches_workers_and_folds(path, monkeypatch):
     model = pickle.loads(pickle.dumps(nsgp.load(path).model))
     with pytest.raises(UnsafeFormula):
         model._problem.sites.design("I(x * len([1]))")
-    seen, init = [], nsgp.cross_validation.Problem.__init__
+    seen, init = [], Problem.__init__
 
     def spy(self, table, spec, provenance):
         seen.append(provenance.trust_formulas)
         init(self, table, spec, provenance)
 
-    monkeypatch.setattr(nsgp.cross_validation.Problem, "__init__", spy)
+    monkeypatch.setattr(Problem, "__init__", spy)
     folds = np.arange(20) % 2
     nsgp.cross_validate(model, folds, method="laplace", draws=5, workers=1, progress=False)
     assert seen
@@ -289,10 +290,11 @@ def test_every_checkpoint_of_a_sound_run_opens(tmp_path, monkeypatch, sampler):
 
     write, sweeps = Writer.write, []
 
-    def write_and_load(self, fit):
-        if (done := sum(fit._run.progress())) in (0, 1, 2, 4, 6, 7, 9, 14):
-            write(self, fit)
-            assert nsgp.load(self.path)._run.progress() == fit._run.progress()
+    def write_and_load(self, contents):
+        progress = [chain["state"]["sweeps"] for chain in contents.run["chains"]]
+        if (done := sum(progress)) in (0, 1, 2, 4, 6, 7, 9, 14):
+            write(self, contents)
+            assert nsgp.load(self.path)._run.progress() == progress
             sweeps.append(done)
 
     monkeypatch.setattr(orchestrator, "_SEGMENT_SECONDS", 0)

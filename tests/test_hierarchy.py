@@ -11,11 +11,12 @@ from arviz_stats.base import array_stats
 from hierarchies import MEANS, SIZE, UNIT, WEIGHTS, Custom, Waves
 
 import nsgp
-from nsgp.fit import natural_draws
 from nsgp.laplace import search as laplace
 from nsgp.laplace.leaves import declared_leaves
 from nsgp.laplace.surrogate import Hierarchy
+from nsgp.mcmc.records import run_from_plain, run_to_plain
 from nsgp.posterior.density import Posterior
+from nsgp.posterior.draws import natural_draws
 
 
 def assert_sampled(fit, outer):
@@ -121,8 +122,9 @@ def test_a_run_saved_without_its_hierarchy_resumes_on_trust(monkeypatch):
         fit = tables.sample(hierarchies.model(mean), 1, warmup=60, chains=1)
     recipe = fit._run.recipe
     early = {k: x for k, x in recipe.laplace.items() if k not in ("leaves", "latent", "anchors")}
+    fit._run.recipe = dataclasses.replace(recipe, laplace=early)
     with pytest.warns(nsgp.ConvergenceWarning, match="shared latent weights such as mean.weights"):
-        fit._run.recipe = dataclasses.replace(recipe, laplace=early)
+        fit._run = run_from_plain(run_to_plain(fit._run), recipe.problem, fit.walkers)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", nsgp.ConvergenceWarning)
         assert_sampled(fit.extend(300, progress=False, workers=1), outer)

@@ -14,7 +14,7 @@ import nsgp
 PINNED = Path(__file__).parent / "data/interface.txt"
 LAYERS = """moved cgroups affinity _ext errors arguments component threads fields priors spatial
 data processes predictors likelihoods samplers entry_points registry parallel posterior laplace
-mcmc results storage fit model loading cross_validation plot testing"""
+mcmc storage results fit model loading selection plot testing"""
 # Users receive these, and never build them.
 RETURNED = {"Context", "Fit", "LogPosterior", "Plan", "Prediction", "Sites", "Update", "Validation"}
 

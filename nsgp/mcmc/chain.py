@@ -8,12 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsgp.arguments import Array, whole_number
-from nsgp.errors import ConvergenceWarning, warn
 from nsgp.laplace.approximation import Laplace
-from nsgp.laplace.leaves import all_nodes
 from nsgp.mcmc.plan import Plan
 from nsgp.mcmc.reflection import ReflectedPosterior
-from nsgp.mcmc.reparameterizations import BY_PATH, PartiallyNoncentred
+from nsgp.mcmc.reparameterizations import BY_PATH
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.problem import Problem
 
@@ -30,22 +28,6 @@ class Recipe:
     laplace: dict[str, Array]
     warmup: int
     thin: int
-
-    def __post_init__(self) -> None:
-        # Runs saved without `leaves` carried shared weights along twice, or with the wrong density.
-        noncentred = any(u.path == PartiallyNoncentred.path for u in self.plan.updates)
-        if "leaves" in self.laplace or not noncentred:
-            return
-        nodes = [n for n in all_nodes(self.problem) if not n.children and not n.process.matrix]
-        uses = [name for node in nodes for name in node.names.values()]
-        for name, parameter in self.problem.layout.parameters.items():
-            if parameter.latent and uses.count(name) > 1:
-                warn(
-                    f"This run was begun by an earlier nsgp, whose default plan was wrong for "
-                    f"shared latent weights such as {name}. Further draws are right, but those "
-                    "made then are biased: sample afresh with fit.model.sample()",
-                    ConvergenceWarning,
-                )
 
 
 class Segment(NamedTuple):

@@ -9,7 +9,6 @@ from nsgp.fields import SLOTS, Fields
 
 LARGEST_R_HAT = 1.01
 LEAST_ESS_PER_CHAIN = 100
-WATCHED_SITES = 40
 # Stricter than the usual 1.01 and 400, so that the sites that are not watched meet those.
 _FIELD_R_HAT, _FIELD_ESS = 1.008, 500
 _FIELD_TAIL_ESS = 400

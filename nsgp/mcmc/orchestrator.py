@@ -2,14 +2,14 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from nsgp._ext import cpu
-from nsgp.arguments import Array, seed_sequence
+from nsgp.arguments import Array, seed_sequence, whole_number
 from nsgp.laplace.search import find_mode
 from nsgp.mcmc.chain import ChainState, Recipe, Segment, Sweeper
 from nsgp.mcmc.plan import Plan
@@ -53,6 +53,17 @@ class Run:
     @property
     def finished(self) -> bool:
         return min(self.progress()) >= self.sweeps and self.limit <= self.draws
+
+    def extended(self, draws: int) -> "Run":
+        """A copy with `draws` more to make in each chain. Any more settle an open length."""
+        total, limit = self.draws + whole_number(draws, "draws", 0), 0 if draws else self.limit
+        return replace(self, draws=total, segments=list(self.segments), limit=limit)
+
+    def ending_at(self, draws: int) -> "Run":
+        """A copy that ends with `draws` in each chain."""
+        made = -(-(max(self.progress()) - self.recipe.warmup) // self.recipe.thin)
+        total = whole_number(draws, "draws, the new total for each chain,", max(made, 1))
+        return replace(self, draws=total, segments=list(self.segments), limit=0)
 
     def add(self, chain: int, segment: Segment) -> None:
         # One assignment, so Ctrl-C cannot part a state from its draws. Old states are dropped.

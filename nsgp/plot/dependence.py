@@ -14,11 +14,13 @@ from nsgp.data.columns import align, read_numbers
 from nsgp.data.sites import take
 from nsgp.data.space import EARTH_RADIUS_KM
 from nsgp.fields import Fields
-from nsgp.fit import Fit
+from nsgp.fit import Fit, draws_of
 from nsgp.plot import canvas, maps
 from nsgp.plot import style as styles
 from nsgp.plot.places import Places, as_numbers, covered, in_zone
+from nsgp.posterior.problem import problem_of
 from nsgp.posterior.tree import Evaluator
+from nsgp.results.coordinates import sites_for
 from nsgp.spatial.kernel import covariance
 from nsgp.spatial.neighbors import maxmin
 
@@ -51,8 +53,8 @@ def ellipses(
     """
     from matplotlib.collections import LineCollection
 
-    problem = fit._problem
-    sites, complete, located = fit._sites(table, ("anisotropy",))
+    held, problem = draws_of(fit), problem_of(fit)
+    sites, complete, located = sites_for(problem, table, ("anisotropy",))
     places = Places(located[complete], ax)
     if len(places.names) == 1:
         return maps.field(fit, "range", table, draws=draws, ax=ax, **style)
@@ -63,7 +65,7 @@ def ellipses(
     rows = first[maxmin(sites.scaled[first])[: whole_number(count, "count")]]
     sharing = np.flatnonzero(np.isin(cells, cells[rows]))
     evaluator, centres = Evaluator(problem.roots, take(sites, sharing), 1), places.points[rows]
-    root, chosen = problem.roots["anisotropy"], fit._values(fit._count(draws, draws))
+    root, chosen = problem.roots["anisotropy"], held.choose(held.count(draws, draws))
     matrices = np.asarray(sum(evaluator.field(root, draw) for draw in chosen)) / len(chosen)
     axes = [list(located.columns).index(name) for name in places.names]
     if covered(cells[sharing], matrices[:, axes][:, :, axes]).any():
@@ -125,14 +127,14 @@ def correlation(
         ax: Axes.
         **style: For matplotlib.
     """
-    problem = fit._problem
-    sites, complete, coords = fit._sites(table, ("anisotropy",))
+    held, problem = draws_of(fit), problem_of(fit)
+    sites, complete, coords = sites_for(problem, table, ("anisotropy",))
     point = sites.locate(_point(site, coords)[None])
     if not len(sites):
         raise ValueError("the table has no site with all the anisotropy's covariates")
     row = [int(((sites.scaled - point) ** 2).sum(axis=1).argmin())]
     evaluator, root = Evaluator(problem.roots, sites, 1), problem.roots["anisotropy"]
-    chosen, total, ones = fit._values(fit._count(draws, draws)), 0.0, np.ones(len(sites))
+    chosen, total, ones = held.choose(held.count(draws, draws)), 0.0, np.ones(len(sites))
     for draw in chosen:
         fields = Fields(ones, ones, ones, evaluator.field(root, draw))
         here, nu = (sites.coords[row], fields.take(row)), problem.smoothness(draw)

@@ -10,11 +10,14 @@ from numpy.typing import ArrayLike
 from nsgp.arguments import Array, float_array, suggest
 from nsgp.data.columns import align, as_frame, read_times
 from nsgp.data.sites import Sites
-from nsgp.fit import Fit
+from nsgp.fit import Fit, draws_of
 from nsgp.plot import canvas
 from nsgp.plot.places import Places, as_numbers
+from nsgp.posterior.draws import Draws
+from nsgp.posterior.problem import problem_of
 from nsgp.posterior.tree import Evaluator
 from nsgp.results import mixture
+from nsgp.results.coordinates import sites_for
 from nsgp.results.prediction import Prediction
 
 _OF_ANISOTROPY = {
@@ -72,11 +75,10 @@ def _describe(matrices: Array, name: str) -> Array:
     return ranges[-1] / ranges[0] if name == "ratio" else ranges[-(name == "major_range")]
 
 
-def _draws(fit: Fit, name: str, sites: Sites, count: int) -> Iterator[Array]:
-    roots = fit._problem.roots
-    nodes = {node.name: node for node in fit._problem.nodes()}
+def _series(draws: Draws, name: str, sites: Sites, count: int) -> Iterator[Array]:
+    roots, nodes = draws.problem.roots, {node.name: node for node in draws.problem.nodes()}
     evaluator = Evaluator(roots, sites, 1)
-    for draw in fit._values(count):
+    for draw in draws.choose(count):
         real = evaluator.field(nodes.get(name, roots["anisotropy"]), draw)
         if name in _OF_ANISOTROPY:
             yield _describe(real, name)
@@ -86,14 +88,14 @@ def _draws(fit: Fit, name: str, sites: Sites, count: int) -> Iterator[Array]:
 
 def field_summary(fit: Fit, name: str, table: Any, draws: int) -> tuple[pd.DataFrame, Array, Array]:
     """The coordinates, and a field's posterior mean and SD there."""
-    nodes = fit._problem.nodes()
+    held, nodes = draws_of(fit), problem_of(fit).nodes()
     known = [*_OF_ANISOTROPY, *(node.name for node in nodes if not node.process.matrix)]
     if name not in known:
         raise ValueError(f"there is no field {name!r} to map. {suggest(name, known)}")
     slot = "anisotropy" if name in _OF_ANISOTROPY else name.partition(".")[0]
-    sites, complete, coords = fit._sites(table, (slot,))
-    count, out = fit._count(draws, draws), np.full((2, len(complete)), np.nan)
-    series = _draws(fit, name, sites, count)
+    sites, complete, coords = sites_for(held.problem, table, (slot,))
+    count, out = held.count(draws, draws), np.full((2, len(complete)), np.nan)
+    series = _series(held, name, sites, count)
     if len(sites) and name == "angle":
         resultant = np.asarray(sum(series)) / count
         spread = np.sqrt(-2 * np.log(np.clip(np.abs(resultant), 1e-9, 1)))

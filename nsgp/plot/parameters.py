@@ -5,23 +5,23 @@ from typing import Any
 import numpy as np
 
 from nsgp.arguments import Array, probability
-from nsgp.fit import Fit
+from nsgp.fit import Fit, draws_of
 from nsgp.mcmc.blocks import select
 from nsgp.plot import canvas
 from nsgp.plot.style import for_line
+from nsgp.posterior.problem import problem_of
 
 _MOST_TRACES = 24
 
 
 def _chosen(fit: Fit, parameters: Any) -> tuple[list[str], Array]:
-    fit._require_draws()
-    layout = fit._problem.layout
+    draws, layout = draws_of(fit), problem_of(fit).layout
     default = [name for name, p in layout.parameters.items() if not p.latent] or "*"
     names, every = (
         select(layout, default if parameters is None else parameters),
         layout.entry_names(),
     )
-    return names, fit._entries()[..., [every.index(name) for name in names]]
+    return names, draws.entries()[..., [every.index(name) for name in names]]
 
 
 def coefficients(
@@ -34,7 +34,7 @@ def coefficients(
     `style` is for the intervals and the medians' markers.
     """
     if parameters is None:
-        layout = fit._problem.layout
+        layout = problem_of(fit).layout
         labelled = layout.indices(name for name, p in layout.parameters.items() if p.labels)
         entries = np.array(layout.entry_names())[labelled].tolist()
         parameters = [name for name in entries if not name.endswith("Intercept]")] or None

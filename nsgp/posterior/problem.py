@@ -177,6 +177,17 @@ class Problem:
         return self.bound.with_smoothness(nu) or self.likelihood.bind(self.sites.scaled, nu)
 
 
+class HoldsProblem:
+    """The base of `Model` and `Fit`, which keep their `Problem` out of the public interface."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+
+def problem_of(holder: HoldsProblem) -> Problem:
+    return holder._problem
+
+
 def _slot_process(slot: str, given: Any) -> ParameterProcess:
     if isinstance(given, numbers.Real):
         given = Fixed(float(given))

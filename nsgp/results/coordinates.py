@@ -1,7 +1,13 @@
-"""The coordinates that results carry."""
+"""The sites that results are asked for, and the coordinates that they carry."""
+
+from collections.abc import Iterable
+from typing import Any
 
 import pandas as pd
 
+from nsgp.arguments import Array
+from nsgp.data.new_sites import new_sites
+from nsgp.data.sites import Sites
 from nsgp.posterior.problem import Problem
 
 
@@ -11,3 +17,12 @@ def with_geometry(problem: Problem, coords: pd.DataFrame | None = None) -> pd.Da
     coords = problem.schema.located(problem.table) if coords is None else coords
     coords.attrs["longitude"] = str(space.columns[0]) if space.geometry == "sphere" else None
     return coords
+
+
+def sites_for(
+    problem: Problem, table: Any, slots: Iterable[str]
+) -> tuple[Sites, Array, pd.DataFrame]:
+    """As `new_sites`, for the covariates of some fields. By default, the training sites."""
+    table = problem.table if table is None else table
+    sites, complete, coords = new_sites(table, problem.schema, problem.covariates_of(slots))
+    return sites, complete, with_geometry(problem, coords)

@@ -9,9 +9,11 @@ import numpy as np
 from nsgp.arguments import Array, require_memory
 from nsgp.errors import warn
 from nsgp.mcmc import diagnostics
+from nsgp.posterior.draws import evenly_spaced
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
 from nsgp.results import loo
+from nsgp.results.result import Result
 from nsgp.threads import serial_blas
 
 _ARVIZ_NAMES = {"acceptance": "acceptance_rate", "steps": "n_steps"}
@@ -66,13 +68,10 @@ def _sample_stats(stats: Mapping[str, Array]) -> dict[str, Array]:
     return {**stats, **flags, **merged}
 
 
-def to_arviz(
-    problem: Problem,
-    draws: Mapping[str, Array],
-    stats: Mapping[str, Array],
-    approximate: bool,
-    log_likelihood: bool | None,
-) -> Any:
+def to_arviz(result: Result, asked: int | None, log_likelihood: bool | None) -> Any:
+    problem, kept = result.require_draws().problem, evenly_spaced(result.length, asked)
+    draws = {name: x[:, kept] for name, x in result.draws.values.items()}
+    stats = {name: x[:, kept] for name, x in result.stats.items()}
     try:
         import arviz
     except ImportError as error:
@@ -107,6 +106,6 @@ def to_arviz(
         data = arviz.from_dict(**groups, **options)
     else:
         data = arviz.from_dict(groups, **options)
-    method = "Laplace approximation" if approximate else "MCMC"
+    method = "Laplace approximation" if result.approximate else "MCMC"
     data.posterior.attrs.update(inference_library="nsgp", method=method)
     return data

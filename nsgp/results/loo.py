@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax
 
-from nsgp.arguments import Array, list_rows, require_memory, require_rows
+from nsgp.arguments import Array, list_rows, probability, require_memory, require_rows
 from nsgp.errors import ConvergenceWarning, warn
+from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
 from nsgp.processes.base import Values
@@ -19,6 +20,7 @@ from nsgp.threads import serial_blas
 
 # Draws x sites of pointwise densities that are kept unasked: 160 MB.
 MOST_DENSITIES = 20_000_000
+_DEFAULT_DRAWS = (100, 1000)  # as many as those densities allow, within these limits
 _LEAST_DRAWS = 30
 _LARGEST_K = 0.7
 # A fifth of the draws form the tail, and a Pareto fit needs five.
@@ -115,9 +117,10 @@ def normal_log_density(z: Array, mean: Array, variance: Array) -> Array:
     return -0.5 * ((z - mean) ** 2 / variance + np.log(2 * math.pi * variance))
 
 
-def leave_one_out(
-    problem: Problem, values: list[Values], level: float, approximate: bool
-) -> Validation:
+def leave_one_out(draws: Draws, asked: int | None, level: float, approximate: bool) -> Validation:
+    problem, level = draws.problem, probability(level, "level")
+    default = int(np.clip(MOST_DENSITIES // len(problem.z), *_DEFAULT_DRAWS))
+    values = draws.choose(draws.count(asked, default))
     z, count, index = problem.z, len(values), problem.table.index
     if count < _LEAST_DRAWS:
         raise ValueError(f"leave-one-out needs at least {_LEAST_DRAWS} draws, not {count}")

@@ -8,19 +8,29 @@ import sys
 import time
 from importlib import metadata
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, NamedTuple, Self
 
+import pandas as pd
+
+from nsgp.arguments import Array
 from nsgp.errors import PluginError, warn
-from nsgp.mcmc.orchestrator import Run
-from nsgp.mcmc.plan import Plan
-from nsgp.posterior.problem import Problem
-from nsgp.storage import atomic, codec, layout, lock
-
-if TYPE_CHECKING:
-    from nsgp.fit import Fit
+from nsgp.storage import atomic, layout, lock
 
 _LEAST_INTERVAL_SECONDS = 1.0
 _SHARE_OF_TIME = 0.03
+
+
+class Contents(NamedTuple):
+    """What a file holds. `model` and `run` are values that `codec` can encode."""
+
+    table: pd.DataFrame
+    model: dict[str, Any]
+    draws: dict[str, Array]
+    stats: dict[str, Array]
+    approximate: bool
+    complete: bool
+    walkers: int
+    run: dict[str, Any] | None
 
 
 class Writer:
@@ -57,8 +67,8 @@ class Writer:
     def due(self) -> bool:
         return time.monotonic() >= self.next_write
 
-    def write(self, fit: "Fit") -> None:
-        began, image = time.monotonic(), _image(fit)
+    def write(self, contents: Contents) -> None:
+        began, image = time.monotonic(), _image(contents)
         try:
             with atomic.replacing(self.path, image.getbuffer()):
                 # Without a lock, another run may have made the file since this one began.
@@ -71,36 +81,6 @@ class Writer:
         self.next_write = now + max(_LEAST_INTERVAL_SECONDS, (now - began) / _SHARE_OF_TIME)
 
 
-def _model(problem: Problem) -> dict[str, Any]:
-    # Defaults and names are resolved, so a later release's choices cannot alter the model.
-    resolved = {"coords": problem.space.columns, "likelihood": problem.likelihood}
-    spec = vars(problem.spec) | problem.processes | resolved
-    return {"specification": spec, "memory": problem.provenance.memory}
-
-
-def _updates(plan: Plan) -> list[dict[str, Any]]:
-    return [vars(update) for update in plan.updates]
-
-
-def check_storable(problem: Problem, plan: Plan) -> None:
-    codec.encode([_model(problem), _updates(plan)])
-
-
-def _run(run: Run) -> dict[str, Any]:
-    recipe, chains = run.recipe, range(len(run.segments))
-    return {
-        "draws": run.draws,
-        "limit": run.limit,
-        "warmup": recipe.warmup,
-        "thin": recipe.thin,
-        "updates": _updates(recipe.plan),
-        "integrated": recipe.plan.integrated,
-        "reflect": recipe.plan.reflect,
-        "laplace": recipe.laplace,
-        "chains": [{"state": run.state(i), "draws": run.chain_draws(i)} for i in chains],
-    }
-
-
 @functools.cache
 def _version(package: str) -> str:
     # The module comes first: an interrupted upgrade leaves metadata that is stale, or empty.
@@ -111,24 +91,25 @@ def _version(package: str) -> str:
     return ""
 
 
-def _image(fit: "Fit") -> io.BytesIO:
+def _image(contents: Contents) -> io.BytesIO:
     import h5py
 
-    image, problem = io.BytesIO(), fit._problem
+    image = io.BytesIO()
     with h5py.File(image, "w", libver=("v110", "v110")) as file:
         file.attrs.update(kind=layout.SIGNATURE, format=layout.FORMAT)
-        file.attrs.update(approximate=fit.approximate, complete=fit.complete, walkers=fit.walkers)
+        file.attrs.update(approximate=contents.approximate, complete=contents.complete)
+        file.attrs.update(walkers=contents.walkers)
         for package in ("nsgp", "numpy", "scipy", "formulaic"):
             file.attrs[f"{package}_version"] = _version(package)
-        layout.write_value(file, "data", layout.table_to_plain(problem.table))
-        layout.write_value(file, "model", _model(problem))
-        for name, arrays in (("draws", fit.draws), ("stats", fit.stats)):
+        layout.write_value(file, "data", layout.table_to_plain(contents.table))
+        layout.write_value(file, "model", contents.model)
+        for name, arrays in (("draws", contents.draws), ("stats", contents.stats)):
             group = file.create_group(name)
             for key, array in arrays.items():
                 layout.write_array(group, key, array)
-        if fit._run is not None:
+        if contents.run is not None:
             try:
-                layout.write_value(file, "run", _run(fit._run))
+                layout.write_value(file, "run", contents.run)
             except (PluginError, TypeError) as error:
                 warn(f"The fit is saved, but cannot be resumed from the file: {error}", UserWarning)
     return image

@@ -1,0 +1,53 @@
+"""A run as the plain values that a file holds, and back."""
+
+from typing import Any
+
+from nsgp.errors import ConvergenceWarning, warn
+from nsgp.mcmc.chain import Recipe, Segment
+from nsgp.mcmc.orchestrator import Run
+from nsgp.mcmc.plan import Plan, Update
+from nsgp.posterior.problem import Problem
+
+
+def updates_to_plain(plan: Plan) -> list[dict[str, Any]]:
+    return [vars(update) for update in plan.updates]
+
+
+def run_to_plain(run: Run) -> dict[str, Any]:
+    recipe, chains = run.recipe, range(len(run.segments))
+    return {
+        "draws": run.draws,
+        "limit": run.limit,
+        "warmup": recipe.warmup,
+        "thin": recipe.thin,
+        "updates": updates_to_plain(recipe.plan),
+        "integrated": recipe.plan.integrated,
+        "reflect": recipe.plan.reflect,
+        "laplace": recipe.laplace,
+        "chains": [{"state": run.state(i), "draws": run.chain_draws(i)} for i in chains],
+    }
+
+
+def run_from_plain(stored: Any, problem: Problem, walkers: int) -> Run:
+    updates = tuple(Update(**each) for each in stored["updates"])
+    plan = Plan(updates, stored["integrated"], walkers, stored["reflect"])
+    recipe = Recipe(problem, plan, stored["laplace"], stored["warmup"], stored["thin"])
+    _warn_of_early_bias(recipe)
+    segments = [[Segment(**chain)] for chain in stored["chains"]]
+    return Run(recipe, stored["draws"], segments, stored["limit"])
+
+
+def _warn_of_early_bias(recipe: Recipe) -> None:
+    """Runs saved without `leaves` carried shared weights along twice, or with the wrong density."""
+    if "leaves" in recipe.laplace or all(u.path != "transported" for u in recipe.plan.updates):
+        return
+    nodes = [n for n in recipe.problem.nodes() if not n.children and not n.process.matrix]
+    uses = [name for node in nodes for name in node.names.values()]
+    for name, parameter in recipe.problem.layout.parameters.items():
+        if parameter.latent and uses.count(name) > 1:
+            warn(
+                f"This run was begun by an earlier nsgp, whose default plan was wrong for "
+                f"shared latent weights such as {name}. Further draws are right, but those "
+                "made then are biased: sample afresh with fit.model.sample()",
+                ConvergenceWarning,
+            )

@@ -1,0 +1,83 @@
+"""Draws of a model's parameters, from whichever engine, and the fields that they give."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nsgp.arguments import Array, require_memory, whole_number
+from nsgp.data.sites import Sites, take
+from nsgp.fields import SLOTS, Fields
+from nsgp.posterior.identify import identified
+from nsgp.posterior.problem import Problem
+from nsgp.posterior.tree import Evaluator
+from nsgp.processes.base import Values
+from nsgp.threads import serial_blas
+
+_WATCHED_SITES = 40  # few enough to be checked again and again during a run
+
+
+def natural_draws(problem: Problem, u: Array) -> dict[str, Array]:
+    """From (chain, draw, u) to natural scales, with ambiguous signs settled."""
+    return identified(problem, problem.layout.constrain(u))
+
+
+def evenly_spaced(length: int, draws: int | None) -> Array:
+    """The places of up to `draws` among a chain's `length`; by default, of all."""
+    count = length if draws is None else min(length, whole_number(draws, "draws"))
+    return np.arange(count) * length // count
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """`values` holds each parameter on its natural scale, (chain, draw, ...)."""
+
+    problem: Problem
+    values: dict[str, Array]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        chains, length = next(iter(self.values.values())).shape[:2]
+        return chains, length
+
+    def entries(self) -> Array:
+        """Shape (chain, draw, entry), in the order of `Layout.entry_names`."""
+        return np.concatenate([x.reshape(*self.shape, -1) for x in self.values.values()], axis=2)
+
+    def count(self, asked: int | None, default: int) -> int:
+        """How many to use: those that the user asked for, if there are so many."""
+        total = self.shape[0] * self.shape[1]
+        return min(total, default if asked is None else whole_number(asked, "draws"))
+
+    def choose(self, count: int) -> list[Values]:
+        """`count` draws spread evenly over all chains, in a fixed shuffled order."""
+        chains, length = self.shape
+        chosen = np.arange(count) * (chains * length) // count
+        places = (divmod(i, length) for i in np.random.default_rng(0).permutation(chosen))
+        return [{name: x[place] for name, x in self.values.items()} for place in places]
+
+    def fields(self, sites: Sites, complete: Array, draws: int | None) -> Fields:
+        """Arrays (chain, draw, row, ...). `sites` are the `complete` rows; others get NaN."""
+        (chains, length), d = self.shape, sites.coords.shape[1]
+        kept = evenly_spaced(length, draws)
+        shape = (chains, len(kept), len(complete))
+        require_memory(
+            float(np.prod(shape, dtype=float)) * (3 + d * d),
+            f"The fields of {chains * len(kept):,} draws at {len(complete):,} sites",
+            "Pass draws= or fewer sites; nsgp.plot.field needs no such array.",
+        )
+        mean, sd, nugget = np.full((3, *shape), np.nan)
+        out = Fields(mean, sd, nugget, np.full((*shape, d, d), np.nan))
+        evaluator = Evaluator(self.problem.roots, sites, 1)
+        with serial_blas:
+            for chain, i in np.ndindex(chains, len(kept) if len(sites) else 0):
+                values = {name: x[chain, kept[i]] for name, x in self.values.items()}
+                fields = evaluator.fields(values)
+                for slot in SLOTS:
+                    getattr(out, slot)[chain, i, complete] = getattr(fields, slot)
+        return out
+
+    def watched_fields(self, draws: int | None = None) -> Fields:
+        """The fields at a few training sites, which stand for all in diagnostics."""
+        step = -(-len(self.problem.z) // _WATCHED_SITES)
+        sites = take(self.problem.sites, slice(None, None, step))
+        return self.fields(sites, np.ones(len(sites), bool), draws)

@@ -1,0 +1,125 @@
+"""Refitting a model without each fold in turn, and scoring its predictions of that fold."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from nsgp.arguments import Array, probability, seed_sequence
+from nsgp.errors import ConvergenceWarning, warn
+from nsgp.mcmc.planner import make_plan
+from nsgp.parallel import Pool
+from nsgp.posterior.problem import Problem, Provenance
+from nsgp.predictors.base import Predictor
+from nsgp.results import fitting, notices
+from nsgp.results.coordinates import with_geometry
+from nsgp.results.folds import fold_labels
+from nsgp.results.predict import predict
+from nsgp.results.result import Result
+from nsgp.results.validation import Validation
+
+_LAPLACE_DRAWS = 200  # they are independent, and each costs a kriging of the fold
+
+
+@dataclass(eq=False)
+class Scheme:
+    """How each fold is fitted, predicted and scored; see `nsgp.cross_validate`."""
+
+    method: str
+    sampling: fitting.Sampling
+    predictor: Predictor | str | None
+    level: float
+
+    def __post_init__(self) -> None:
+        if self.method not in ("mcmc", "laplace"):
+            raise ValueError(f"method must be 'mcmc' or 'laplace', not {self.method!r}")
+        self.level = probability(self.level, "level")
+
+    def fit(self, problem: Problem, seed: int) -> Result:
+        if self.method == "laplace":
+            return fitting.approximate(problem, self.sampling.draws or _LAPLACE_DRAWS, seed)
+        result = fitting.sample(problem, self.sampling, seed)
+        if result.stopped_by is not None:
+            raise result.stopped_by
+        return result
+
+
+class _Fold(NamedTuple):
+    rows: pd.DataFrame
+    diagnosis: list[str]
+    warnings: dict[Any, notices.Notice]
+
+
+def _fold(context: tuple[Problem, Scheme], label: Any, held_out: Array, seed: int) -> _Fold:
+    with notices.recording() as log:
+        return _Fold(*_refit(*context, label, held_out, seed), log)
+
+
+def _refit(
+    whole: Problem, scheme: Scheme, label: Any, held_out: Array, seed: int
+) -> tuple[pd.DataFrame, list[str]]:
+    # A new problem, so priors, scalings and knots are learnt from the training rows alone.
+    spec = replace(whole.spec, likelihood=whole.likelihood)
+    provenance = Provenance(trust_formulas=whole.provenance.trust_formulas, same_table=True)
+    test, y = whole.table[held_out].drop(columns=spec.response), whole.z[held_out]
+    try:
+        result = scheme.fit(Problem(whole.table[~held_out], spec, provenance), seed)
+        p = predict(result.draws, test, predictor=scheme.predictor, seed=seed)
+    except ValueError as error:
+        error.add_note(f"This happened with fold {label} held out.")
+        raise
+    columns = pd.DataFrame({"observed": y, "mean": p.mean, "sd": p.sd, "pit": p.cdf(y)})
+    scores = p.scores(y, scheme.level).reset_index(drop=True)
+    return columns.join(scores).set_axis(np.flatnonzero(held_out)), result.diagnose()
+
+
+def _warn_of_folds(folds: Mapping[Any, _Fold], method: str) -> None:
+    notices.repeat({label: fold.warnings for label, fold in folds.items()})
+    kinds: dict[str, str] = {}
+    for label, fold in folds.items():
+        for message in fold.diagnosis:
+            # A message's opening names the trouble; the parameters that follow differ by fold.
+            opening = " ".join(notices.gist(message).split()[:3])
+            kinds.setdefault(opening, f"In fold {label}: {message}")
+    if kinds:
+        troubled = sum(bool(fold.diagnosis) for fold in folds.values())
+        longer = " For longer runs, give cross_validate draws= or warmup=." * (method == "mcmc")
+        warn(
+            f"Fitting raised warnings in {troubled} of {len(folds)} folds. "
+            f"{' '.join(kinds.values())}{longer}",
+            ConvergenceWarning,
+        )
+
+
+def score_folds(
+    problem: Problem,
+    scheme: Scheme,
+    folds: Any,
+    blocked: bool,
+    seed: Any,
+    progress: bool,
+    executor: Any,
+    workers: int | None,
+) -> Validation:
+    if (target_accept := scheme.sampling.target_accept) is not None:
+        make_plan(problem, scheme.sampling.samplers, target_accept)  # refuses it before any fold
+    rng = np.random.default_rng(seed_sequence(seed))
+    labels = fold_labels(problem, folds, blocked, rng)
+    tasks = [(label, labels == label, int(rng.integers(2**62))) for label in pd.unique(labels)]
+    with Pool((problem, scheme), executor, workers) as pool:
+        pool.spread(len(tasks))
+        finished = pool.map(_fold, tasks)
+        results = dict(tqdm(finished, "Cross-validating", len(tasks), disable=not progress))
+    done = {task[0]: results[i] for i, task in enumerate(tasks)}
+    _warn_of_folds(done, scheme.method)
+    rows = pd.concat([fold.rows for fold in done.values()]).sort_index()
+    laplace = scheme.method == "laplace"
+    return Validation(
+        rows.assign(fold=labels).set_axis(problem.table.index),
+        with_geometry(problem),
+        problem.spec.response,
+        f"{len(tasks)}-fold cross-validation" + " (Laplace approximation)" * laplace,
+    )

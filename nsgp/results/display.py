@@ -1,0 +1,69 @@
+"""The text and HTML that show a model or a fit."""
+
+import html
+
+import pandas as pd
+
+from nsgp.component import brief
+from nsgp.posterior.problem import Problem
+from nsgp.results.result import Result
+
+_FORMATS = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
+
+
+def model_text(problem: Problem) -> str:
+    space, layout = problem.space, problem.layout
+    where = ", ".join(map(str, space.columns)) + ", on the sphere" * (space.geometry == "sphere")
+    smoothness = "estimated" if "smoothness" in layout.shapes else brief(problem.spec.smoothness)
+    parts = {**problem.processes, "smoothness": smoothness, "likelihood": problem.likelihood}
+    if space.axis_scale is not None:
+        parts["axis_scale"] = brief(space.axis_scale)
+    lines = [f"Model of {problem.spec.response!r} at {len(problem.z):,} sites ({where})"]
+    lines += [f"  {name:<11} {part}" for name, part in parts.items()]
+    lines.append(f"Priors ({layout.size} parameters)")
+    names = [name + str(list(shape)) * bool(shape) for name, shape in layout.shapes.items()]
+    width = max(map(len, names), default=0)
+    parameters = zip(names, layout.parameters.values(), strict=True)
+    lines += [f"  {name:<{width}} ~ {parameter.prior!r}" for name, parameter in parameters]
+    if problem.bounds:
+        lines += ["Bounds", f"  anisotropy at every training site: {problem.bounds}"]
+    return "\n".join(lines)
+
+
+def model_html(text: str) -> str:
+    heading, _, rest = html.escape(text).partition("\n")
+    return f'<p><b>{heading}</b></p><pre style="white-space: pre-wrap">{rest}</pre>'
+
+
+def fit_heading(result: Result) -> str:
+    (chains, draws), problem = result.draws.shape, result.draws.problem
+    how = f"{chains} chain{'s' * (chains > 1)} of {result.length:,} draws"
+    how += f" x {result.walkers} walkers" * (result.walkers > 1)
+    how += ", interrupted" * (not result.complete)
+    if result.approximate:
+        how = f"approximate (Laplace), {draws:,} draws"
+    return f"Fit of {problem.spec.response!r} at {len(problem.z):,} sites: {how}"
+
+
+def _short_summary(result: Result) -> tuple[pd.DataFrame, str]:
+    layout, table = result.draws.problem.layout, result.summary().dropna(axis=1, how="all")
+    latent = layout.indices(name for name, p in layout.parameters.items() if p.latent)
+    table = table.drop(table.index[latent]).rename_axis(None)
+    for name in table.columns:
+        table[name] = table[name].map(_FORMATS.get(name, "{:.4g}").format)
+    return table, f"and {len(latent)} latent weights; see summary()" * bool(len(latent))
+
+
+def fit_text(result: Result) -> str:
+    if not result.draws.shape[1]:
+        return fit_heading(result)
+    table, note = _short_summary(result)
+    return f"{fit_heading(result)}\n{table.to_string()}\n{note}".rstrip()
+
+
+def fit_html(result: Result) -> str:
+    heading = f"<p><b>{html.escape(fit_heading(result))}</b></p>"
+    if not result.draws.shape[1]:
+        return heading
+    table, note = _short_summary(result)
+    return f"{heading}{table.to_html()}<p>{note}</p>"

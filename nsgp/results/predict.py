@@ -1,0 +1,52 @@
+"""From posterior draws and a table to a `Prediction`."""
+
+from typing import Any
+
+from nsgp.arguments import require_memory, seed_sequence
+from nsgp.component import overrides
+from nsgp.data.columns import is_labelled
+from nsgp.fields import SLOTS
+from nsgp.posterior.draws import Draws
+from nsgp.predictors.base import Predictor
+from nsgp.registry import resolve
+from nsgp.results.coordinates import sites_for
+from nsgp.results.forecaster import Forecaster
+from nsgp.results.prediction import Prediction
+
+_DEFAULT_DRAWS = 500  # each costs a kriging, and more would hardly move the summaries
+
+
+def predict(
+    draws: Draws,
+    table: Any,
+    target: str = "response",
+    joint: bool = False,
+    asked: int | None = None,
+    predictor: Predictor | str | None = None,
+    seed: Any = None,
+    progress: bool = False,
+    executor: Any = None,
+) -> Prediction:
+    """See `Fit.predict`, where `asked` is `draws`."""
+    if target not in ("response", "process"):
+        raise ValueError(f"target must be 'response' or 'process', not {target!r}")
+    problem, with_nugget = draws.problem, target == "response"
+    if predictor is None:
+        predictor = problem.likelihood.predictor(len(problem.z), joint)
+    chosen = resolve(Predictor, predictor, "predictor")
+    if joint and not overrides(chosen, Predictor, "sample"):
+        raise ValueError(f"{chosen!r} makes no joint draws; use nsgp.JointVecchia()")
+    slots = tuple(slot for slot in SLOTS if with_nugget or slot != "nugget")
+    sites, complete, coords = sites_for(problem, table, slots)
+    count = draws.count(asked, _DEFAULT_DRAWS)
+    if joint:
+        count = asked or count
+        require_memory(
+            count * (3.0 * len(complete) + 100),
+            f"Keeping {count:,} joint draws at {len(complete):,} sites",
+            "Ask for fewer draws or sites, or for joint=False, which streams.",
+        )
+    state = seed_sequence(seed).generate_state(4).tolist()
+    forecaster = Forecaster(problem, draws.choose(count), chosen, with_nugget, joint, state)
+    labelled = table is None or is_labelled(table)
+    return Prediction(forecaster, sites, complete, coords, progress, executor, labelled)

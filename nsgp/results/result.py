@@ -1,0 +1,80 @@
+"""What an engine returns: all that a `Fit` holds, but for its `Model`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from nsgp.arguments import Array, probability
+from nsgp.mcmc import diagnostics
+from nsgp.mcmc.orchestrator import Run
+from nsgp.posterior.draws import Draws, natural_draws
+from nsgp.results import advice
+
+_SCREENED_DRAWS = 200  # of each chain, whose fields `diagnose` checks
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """`Fit` describes the fields that it shares.
+
+    Attributes:
+        run: The chains, if they can be continued.
+        stopped_by: What ended them early, if anything has just done so.
+    """
+
+    draws: Draws
+    stats: dict[str, Array]
+    approximate: bool = False
+    walkers: int = 1
+    complete: bool = True
+    run: Run | None = None
+    stopped_by: KeyboardInterrupt | OSError | None = None
+
+    @classmethod
+    def of_run(cls, run: Run, stopped_by: KeyboardInterrupt | OSError | None = None) -> "Result":
+        problem, stats = run.recipe.problem, run.common_draws()
+        u = stats.pop("u", np.empty((len(run.segments), 0, problem.layout.size)))
+        draws = Draws(problem, natural_draws(problem, u))
+        return cls(draws, stats, False, run.recipe.plan.walkers, run.finished, run, stopped_by)
+
+    @property
+    def length(self) -> int:
+        """The number of draws of each walker."""
+        return self.draws.shape[1] // self.walkers
+
+    def require_draws(self) -> Draws:
+        if not self.draws.shape[1]:
+            raise ValueError(
+                "this run stopped during warm-up and has no draws; fit.extend(0) finishes it"
+            )
+        return self.draws
+
+    def converged(self) -> bool:
+        draws = self.draws
+        return diagnostics.converged(draws.watched_fields(), draws.entries(), self.walkers)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        entries, tail = self.require_draws().entries(), (1 - probability(level, "level")) / 2
+        lower, upper = np.quantile(entries, [tail, 1 - tail], axis=(0, 1))
+        columns = {"mean": entries.mean(axis=(0, 1)), "sd": entries.std(axis=(0, 1))}
+        columns |= {"lower": lower, "upper": upper}
+        chains = entries[:, :0] if self.approximate else entries
+        columns |= diagnostics.convergence(chains, self.walkers)
+        title = "Laplace approximation" if self.approximate else None
+        index = pd.Index(self.draws.problem.layout.entry_names(), name=title)
+        return pd.DataFrame(columns, index=index)
+
+    def diagnose(self) -> list[str]:
+        draws, stats = self.require_draws(), self.stats
+        names, entries = draws.problem.layout.entry_names(), draws.entries()
+        with np.errstate(all="ignore"):
+            found = [*advice.of_values(names, entries, draws.watched_fields(_SCREENED_DRAWS))]
+            if self.approximate:
+                found += advice.of_laplace(stats)
+            else:
+                found += advice.of_mixing(self.summary(), len(entries))
+            plan = None if self.run is None else self.run.recipe.plan
+            found += advice.of_transitions(names, entries, stats, plan)
+            found += advice.of_bounds(draws.problem, draws.values, stats, self.approximate)
+        return found

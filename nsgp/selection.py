@@ -1,0 +1,92 @@
+"""Choosing among models: what users call to cross-validate and to compare them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from nsgp.arguments import suggest
+from nsgp.fit import Fit
+from nsgp.model import Model
+from nsgp.posterior.problem import problem_of
+from nsgp.predictors.base import Predictor
+from nsgp.results.comparison import rank
+from nsgp.results.cross_validation import Scheme, score_folds
+from nsgp.results.fitting import Sampling
+from nsgp.results.validation import SCORES, Validation
+
+
+def cross_validate(
+    model: Model,
+    folds: int | ArrayLike = 10,
+    *,
+    blocked: bool = False,
+    method: str = "mcmc",
+    draws: int | None = None,
+    warmup: int | None = None,
+    chains: int = 2,
+    samplers: Any = None,
+    target_accept: float | None = None,
+    predictor: Predictor | str | None = None,
+    level: float = 0.95,
+    seed: Any = None,
+    progress: bool = True,
+    workers: int | None = None,
+    executor: Any = None,
+) -> Validation:
+    """Refit the model without each fold in turn, and score its predictions of that fold.
+
+    Default priors, formula scalings and knots are learnt again from each training set. Each kind
+    of warning that the folds raise is given once, wherever they run.
+
+    Args:
+        model: The model, with all the data.
+        folds: How many random folds to make, or a label for each row. A Series is matched to
+            the table by its index.
+        blocked: Make each fold one compact region instead, which tests prediction across gaps.
+        method: "mcmc", or "laplace" for `Model.approximate`, which is far quicker.
+        draws: As in `Model.sample`; 200 by default for "laplace".
+        warmup: As in `Model.sample`.
+        chains: Likewise.
+        samplers: Likewise.
+        target_accept: Likewise.
+        predictor: As in `Fit.predict`.
+        level: Of the intervals that are scored.
+        seed: An integer. It fixes the folds and every fit, wherever they run.
+        progress: Whether to show a progress bar.
+        workers: Local processes for the folds; by default one for each thread.
+        executor: A `concurrent.futures` executor or a Dask client to use instead.
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"cross_validate needs a Model, not {type(model).__name__}; see Fit.model")
+    sampling = Sampling(draws, warmup, chains, 1, samplers, target_accept)
+    scheme = Scheme(method, sampling, predictor, level)
+    return score_folds(problem_of(model), scheme, folds, blocked, seed, progress, executor, workers)
+
+
+def compare(
+    candidates: Mapping[Any, Fit | Validation] | Sequence[Fit | Validation],
+    score: str = "log_score",
+) -> pd.DataFrame:
+    """Rank models of the same rows by an out-of-sample score, best first.
+
+    Rows are paired by their index, so the tables may be in different orders.
+
+    Args:
+        candidates: Fits, which are scored by `Fit.loo`, or results of it or of `cross_validate`.
+            A mapping names them.
+        score: "log_score", "crps", "mspe", "mae" or "interval_score". Lower is better.
+
+    Returns:
+        The mean `score`, its `difference` from the best, and that difference's standard error
+        `difference_se`, `sd(d_i) / sqrt(n)` over the paired rows; then the other scores. The
+        error takes rows as independent, so it is too small for spatially blocked folds.
+    """
+    if score not in SCORES[:-1]:
+        raise ValueError(f"{score!r} is not a score to rank by. {suggest(score, SCORES[:-1])}")
+    named = dict(candidates if isinstance(candidates, Mapping) else enumerate(candidates))
+    if not named or not all(isinstance(item, Fit | Validation) for item in named.values()):
+        raise TypeError("compare needs one or more fits, or results of cross_validate or Fit.loo")
+    results = {name: x.loo() if isinstance(x, Fit) else x for name, x in named.items()}
+    return rank(results, score)
