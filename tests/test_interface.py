@@ -1,20 +1,22 @@
-"""The public interface is pinned and documented, and imports point one way.
+"""The public interface is pinned and documented, imports point one way, and privacy holds.
 
 After adding a name or an optional argument, run this file to rewrite data/interface.txt.
 """
 
-import ast
 import inspect
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+import sources
+
 import nsgp
 
 PINNED = Path(__file__).parent / "data/interface.txt"
 LAYERS = """moved cgroups affinity _ext errors arguments component threads fields priors spatial
-data processes predictors likelihoods samplers entry_points registry parallel posterior laplace
-mcmc storage results fit model loading selection plot testing"""
+data processes predictors likelihoods samplers entry_points registry parallel posterior storage
+laplace mcmc results fit model loading selection plot testing"""
 # Users receive these, and never build them.
 RETURNED = {"Context", "Fit", "LogPosterior", "Plan", "Prediction", "Sites", "Update", "Validation"}
 
@@ -54,13 +56,26 @@ def test_every_public_name_is_in_the_manual():
 
 
 def test_imports_point_one_way():
-    root, layers = Path(nsgp.__file__).parent, LAYERS.split()
-    for path in set(root.rglob("*.py")) - {root / "__init__.py"}:
-        own = layers.index(path.relative_to(root).parts[0].removesuffix(".py"))
-        for node in ast.parse(path.read_text()).body:
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("nsgp"):
-                used = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                assert max(map(layers.index, used)) <= own, (path, used)
+    found = sources.upward_imports(sources.read(nsgp), LAYERS.split())
+    # A fit holds its model, and names the class for type checkers alone.
+    assert found == [("nsgp.fit", "nsgp.model.Model", "annotation")]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "from nsgp.mcmc.plan import Plan",
+        "import nsgp.mcmc.plan",
+        "from nsgp import errors, mcmc",
+        "from nsgp import Plan",
+        "import nsgp",
+        "from ..mcmc import plan",
+        "def f():\n    from nsgp.mcmc import plan",
+        "if TYPE_CHECKING:\n    from nsgp.mcmc import plan",
+    ],
+)
+def test_a_planted_upward_import_is_found(text):
+    assert len(sources.upward_imports({"nsgp.posterior.planted": text}, LAYERS.split())) == 1
 
 
 def test_slow_packages_load_lazily():

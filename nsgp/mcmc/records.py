@@ -1,12 +1,19 @@
-"""A run as the plain values that a file holds, and back."""
+"""A run as the plain values that a file holds, and back, even from an earlier release."""
 
+import contextlib
 from typing import Any
 
-from nsgp.errors import ConvergenceWarning, warn
-from nsgp.mcmc.chain import Recipe, Segment
+import numpy as np
+
+from nsgp.arguments import Array
+from nsgp.errors import ConvergenceWarning, TooLargeError, warn
+from nsgp.mcmc.chain import Recipe, Segment, Sweeper
 from nsgp.mcmc.orchestrator import Run
 from nsgp.mcmc.plan import Plan, Update
 from nsgp.posterior.problem import Problem
+from nsgp.samplers.gaussian_flow import start_flow
+from nsgp.samplers.nuts import NUTS
+from nsgp.threads import serial_blas
 
 
 def updates_to_plain(plan: Plan) -> list[dict[str, Any]]:
@@ -34,7 +41,9 @@ def run_from_plain(stored: Any, problem: Problem, walkers: int) -> Run:
     recipe = Recipe(problem, plan, stored["laplace"], stored["warmup"], stored["thin"])
     _warn_of_early_bias(recipe)
     segments = [[Segment(**chain)] for chain in stored["chains"]]
-    return Run(recipe, stored["draws"], segments, stored["limit"])
+    run = Run(recipe, stored["draws"], segments, stored["limit"])
+    _complete_early_states(run)
+    return run
 
 
 def _warn_of_early_bias(recipe: Recipe) -> None:
@@ -51,3 +60,23 @@ def _warn_of_early_bias(recipe: Recipe) -> None:
                 "made then are biased: sample afresh with fit.model.sample()",
                 ConvergenceWarning,
             )
+
+
+def _complete_early_states(run: Run) -> None:
+    """Give a Gaussian flow, centred where the chain stands, to each NUTS that was saved without."""
+    for ((chain, _),) in run.segments:
+        # Lists of unequal lengths are left for `check_run` to name.
+        updates = zip(run.recipe.plan.updates, chain["samplers"], strict=False)
+        for number, (update, states) in enumerate(updates):
+            for walker, state in enumerate(states if isinstance(update.sampler, NUTS) else ()):
+                if isinstance(state, dict) and "root" in state and "centre" not in state:
+                    centre = _block_point(run.recipe, number, chain["x"][walker])
+                    state.update(start_flow(centre, state["root"]) | state)
+
+
+def _block_point(recipe: Recipe, number: int, x: Array) -> Array:
+    """The state x as the sampler of an update sees it."""
+    with serial_blas, contextlib.suppress(TooLargeError):
+        return Sweeper(recipe).reparameterizations[number].at(x, np.random.default_rng(0)).point
+    # Any centre is valid, and the draws of a model that is too large to run should still load.
+    return np.zeros(len(recipe.plan.updates[number].entries))

@@ -8,12 +8,13 @@ from nsgp.data.formulas import UnsafeFormula
 from nsgp.errors import PluginError, warn
 from nsgp.mcmc import records
 from nsgp.mcmc.plan import Plan
+from nsgp.mcmc.soundness import check_run
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem, Provenance, Specification
 from nsgp.registry import UnknownName
 from nsgp.results.result import Result
 from nsgp.storage import codec, consistency, tables
-from nsgp.storage.migrations import complete_early_states, migrate
+from nsgp.storage.migrations import migrate
 from nsgp.storage.reader import damage_reported, opened
 from nsgp.storage.writer import Contents, Writer
 
@@ -81,6 +82,5 @@ def read(path: str | os.PathLike[str], trust_formulas: bool, need_run: bool) -> 
             warn(f"The fit is loaded, but cannot be extended: {error}", UserWarning)
             run = None
         if run is not None:
-            complete_early_states(run)
-            consistency.check_run(run, len(next(iter(draws.values()))), stats, need_run)
+            check_run(run, len(next(iter(draws.values()))), stats, need_run)
     return Result(Draws(problem, draws), stats, approximate, walkers, complete, run)

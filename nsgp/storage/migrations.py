@@ -1,6 +1,5 @@
-"""From what files hold to what the library uses: earlier formats, keys and sampler states."""
+"""From what files hold to what the library uses: earlier formats, and keys since renamed."""
 
-import contextlib
 import datetime
 import re
 from collections.abc import Mapping
@@ -10,13 +9,8 @@ import numpy as np
 import pandas as pd
 
 from nsgp.arguments import Array
-from nsgp.errors import DataWarning, FileFormatError, TooLargeError, warn
-from nsgp.mcmc.chain import Recipe, Sweeper
-from nsgp.mcmc.orchestrator import Run
-from nsgp.samplers.gaussian_flow import start_flow
-from nsgp.samplers.nuts import NUTS
+from nsgp.errors import DataWarning, FileFormatError, warn
 from nsgp.storage import scalars, zones
-from nsgp.threads import serial_blas
 
 Plain = dict[str, Any]
 _MICROSECONDS = 86_400_000_000  # in a day
@@ -133,23 +127,3 @@ def translate_keys(mapping: Mapping[Any, Any]) -> dict[Any, Any]:
     """A dict with its keys as files spell them, or back again: this is its own inverse."""
     keys = _EXCHANGED_KEYS if mapping.keys() >= _NUTS_KEYS else {}
     return {keys.get(key, key): value for key, value in mapping.items()}
-
-
-def complete_early_states(run: Run) -> None:
-    """Give a Gaussian flow, centred where the chain stands, to each NUTS that was saved without."""
-    for ((chain, _),) in run.segments:
-        # Lists of unequal lengths are left for `consistency` to name.
-        updates = zip(run.recipe.plan.updates, chain["samplers"], strict=False)
-        for number, (update, states) in enumerate(updates):
-            for walker, state in enumerate(states if isinstance(update.sampler, NUTS) else ()):
-                if isinstance(state, dict) and "root" in state and "centre" not in state:
-                    centre = _block_point(run.recipe, number, chain["x"][walker])
-                    state.update(start_flow(centre, state["root"]) | state)
-
-
-def _block_point(recipe: Recipe, number: int, x: Array) -> Array:
-    """The state x as the sampler of an update sees it."""
-    with serial_blas, contextlib.suppress(TooLargeError):
-        return Sweeper(recipe).reparameterizations[number].at(x, np.random.default_rng(0)).point
-    # Any centre is valid, and the draws of a model that is too large to run should still load.
-    return np.zeros(len(recipe.plan.updates[number].entries))
