@@ -45,13 +45,13 @@ class _BoundExact(GaussianBound):
             with serial_blas:
                 solved = factor.solve(white @ transform, transposed=True)
                 weights = factor.outer_less_inverse(solved)
-            _, *rest = core.covariance_adjoint(self._coords, fields, self._matern, weights)
+            _, *rest = core.covariance_adjoint(self._coords, fields, self.matern, weights)
             return Fields(solved[:, 0], *rest)
 
         if not np.isfinite(columns).all():
             raise core.InvalidFields
         with serial_blas:
-            factor = dense.Cholesky(self._coords, fields, self._matern)
+            factor = dense.Cholesky(self._coords, fields, self.matern)
             if not factor.exists:
                 return Factor(math.nan, np.zeros((columns.shape[1],) * 2), gradient)
             white = factor.solve(columns)
@@ -62,18 +62,18 @@ class _BoundExact(GaussianBound):
         """The information's terms depend on an order, which should not be that of the rows."""
         return maxmin(self._coords)
 
-    def _information(
+    def information_roots(
         self, residual: Array, fields: Fields, nearby: Matern | None, terms: int | None
     ) -> Iterator[InformationRoot]:
-        return dense_information(self._coords, self._order, residual, fields, self._matern, nearby)
+        return dense_information(self._coords, self._order, residual, fields, self.matern, nearby)
 
-    def _precision_diagonal(self, fields: Fields) -> Array:
+    def precision_diagonal(self, fields: Fields) -> Array:
         n = len(self._coords)
         with serial_blas:
-            factor = dense.Cholesky(self._coords, fields, self._matern)
+            factor = dense.Cholesky(self._coords, fields, self.matern)
             return -factor.outer_less_inverse(np.zeros((n, 1))).diagonal()[:n]
 
-    def _noise(self, fields: Fields, rng: np.random.Generator) -> Array:
+    def draw_residual(self, fields: Fields, rng: np.random.Generator) -> Array:
         with serial_blas:
-            process = dense.draw(covariance(self._coords, fields, self._matern.smoothness), rng)
+            process = dense.draw(covariance(self._coords, fields, self.matern.smoothness), rng)
         return process + fields.nugget * rng.standard_normal(len(process))

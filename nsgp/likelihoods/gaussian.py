@@ -34,25 +34,31 @@ class Factor(NamedTuple):
 
 
 class GaussianBound(BoundLikelihood):
+    """It checks what users pass. A subclass writes the abstract methods, for checked arguments."""
+
     def __init__(self, coords: Array, smoothness: float) -> None:
         self._shape = coords.shape
         self._matern = matern(check_smoothness(smoothness))
+
+    @property
+    def matern(self) -> Matern:
+        return self._matern
 
     @abstractmethod
     def factorize(self, columns: Array, fields: Fields) -> Factor: ...
 
     @abstractmethod
-    def _information(
+    def information_roots(
         self, residual: Array, fields: Fields, nearby: Matern | None, terms: int | None
     ) -> Iterator[InformationRoot]: ...
 
     @abstractmethod
-    def _precision_diagonal(self, fields: Fields) -> Array: ...
+    def precision_diagonal(self, fields: Fields) -> Array: ...
 
     @abstractmethod
-    def _noise(self, fields: Fields, rng: np.random.Generator) -> Array: ...
+    def draw_residual(self, fields: Fields, rng: np.random.Generator) -> Array: ...
 
-    def _differentiate(self, residual: Array, fields: Fields) -> tuple[float, Fields | None]:
+    def differentiate(self, residual: Array, fields: Fields) -> tuple[float, Fields | None]:
         factor = self.factorize(residual, fields)
         value = self.normal_density(factor.log_det, factor.gram[0, 0])
         return value, factor.gradient(np.eye(1)) if value > -math.inf else None
@@ -80,7 +86,7 @@ class GaussianBound(BoundLikelihood):
 
     def value_and_grad(self, z: ArrayLike, fields: Fields) -> tuple[float, Fields]:
         with self._checked(z, fields) as (residual, fields):
-            value, gradient = self._differentiate(residual, fields)
+            value, gradient = self.differentiate(residual, fields)
         if gradient is None or value == -math.inf:
             n, d = self._shape
             gradient = Fields(np.zeros(n), np.zeros(n), np.zeros(n), np.zeros((n, d, d)))
@@ -96,18 +102,18 @@ class GaussianBound(BoundLikelihood):
             raise ValueError("an infinite smoothness has no derivative")
         nearby = matern(nu * (1 - _SMOOTHNESS_STEP)) if smoothness else None
         with self._checked(z, fields) as (residual, fields):
-            yield from self._information(residual, fields, nearby, terms)
+            yield from self.information_roots(residual, fields, nearby, terms)
 
     def precision(self, z: ArrayLike, fields: Fields) -> tuple[Array, Array]:
         value, gradient = self.value_and_grad(z, fields)
         if value == -math.inf:
             raise ValueError("the covariance is numerically singular for these fields")
-        return gradient.mean, self._precision_diagonal(conform(fields, *self._shape))
+        return gradient.mean, self.precision_diagonal(conform(fields, *self._shape))
 
     def simulate(self, fields: Fields, rng: np.random.Generator) -> Array:
         fields = conform(fields, *self._shape)
         check_values(fields)
-        return fields.mean + self._noise(fields, rng)
+        return fields.mean + self.draw_residual(fields, rng)
 
     def with_smoothness(self, smoothness: float) -> Self:
         other = copy.copy(self)

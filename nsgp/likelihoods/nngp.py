@@ -34,7 +34,7 @@ class _BoundNNGP(GaussianBound):
         self._plan = response_neighborhoods(coords, neighbors, ordering)
 
     def factorize(self, columns: Array, fields: Fields) -> Factor:
-        plan, matern = self._plan, self._matern
+        plan, matern = self._plan, self.matern
 
         def gradient(transform: Array) -> Fields:
             return Fields(*core.nngp(plan, fields, matern, columns @ transform, True)[2])
@@ -42,23 +42,23 @@ class _BoundNNGP(GaussianBound):
         log_det, gram, _ = core.nngp(plan, fields, matern, columns, False)
         return Factor(log_det, gram, gradient)
 
-    def _differentiate(self, residual: Array, fields: Fields) -> tuple[float, Fields]:
-        log_det, gram, gradient = core.nngp(self._plan, fields, self._matern, residual, True)
+    def differentiate(self, residual: Array, fields: Fields) -> tuple[float, Fields]:
+        log_det, gram, gradient = core.nngp(self._plan, fields, self.matern, residual, True)
         return self.normal_density(log_det, gram[0, 0]), Fields(*gradient)
 
-    def _information(
+    def information_roots(
         self, residual: Array, fields: Fields, nearby: Matern | None, terms: int | None
     ) -> Iterator[InformationRoot]:
-        return vecchia_information(self._plan, residual, fields, self._matern, nearby, terms)
+        return vecchia_information(self._plan, residual, fields, self.matern, nearby, terms)
 
-    def _precision_diagonal(self, fields: Fields) -> Array:
+    def precision_diagonal(self, fields: Fields) -> Array:
         plan, n = self._plan, self._plan.count
-        scalars, _, weights = plan.regress(fields, self._matern)
+        scalars, _, weights = plan.regress(fields, self.matern)
         precision = 1 / (scalars[:, 0] + scalars[:, 1])
         shares = weights**2 * precision[:, None]
         diagonal = np.bincount(plan.neighbor_rows().ravel() + 1, shares.ravel(), n + 1)[1:]
         diagonal[plan.targets] += precision
         return diagonal
 
-    def _noise(self, fields: Fields, rng: np.random.Generator) -> Array:
-        return self._plan.simulate(fields, self._matern, rng)
+    def draw_residual(self, fields: Fields, rng: np.random.Generator) -> Array:
+        return self._plan.simulate(fields, self.matern, rng)

@@ -42,7 +42,7 @@ class _BoundSGV(GaussianBound):
         self._plan, self._tree = sparse_general_neighborhoods(coords, neighbors, ordering)
 
     def factorize(self, columns: Array, fields: Fields) -> Factor:
-        plan, tree, matern = self._plan, self._tree, self._matern
+        plan, tree, matern = self._plan, self._tree, self.matern
         scalars, vectors, weights = core.condition(plan, fields, matern, columns, tree.first, False)
         log_det, gram, cross = elimination.factorize(tree, scalars, vectors, weights)
 
@@ -58,10 +58,10 @@ class _BoundSGV(GaussianBound):
 
         return Factor(log_det, gram, gradient)
 
-    def _information(
+    def information_roots(
         self, residual: Array, fields: Fields, nearby: Matern | None, terms: int | None
     ) -> Iterator[InformationRoot]:
-        return vecchia_information(self._plan, residual, fields, self._matern, nearby, terms)
+        return vecchia_information(self._plan, residual, fields, self.matern, nearby, terms)
 
     @functools.cached_property
     def _observed_pattern(self) -> tuple[Array, Array, Array, Array]:
@@ -75,10 +75,10 @@ class _BoundSGV(GaussianBound):
         first = np.append(0, np.bincount(read, minlength=plan.count).cumsum()).astype(np.int64)
         return latent, first, (entries // plan.k).astype(np.intc), entries
 
-    def _precision_diagonal(self, fields: Fields) -> Array:
+    def precision_diagonal(self, fields: Fields) -> Array:
         plan, tree = self._plan, self._tree
         latent, first_user, users, entries = self._observed_pattern
-        scalars, vectors, weights = plan.regress(fields, self._matern)
+        scalars, vectors, weights = plan.regress(fields, self.matern)
         packed = np.append(weights[latent], 0)
         cross = elimination.factorize(tree, scalars, vectors, packed)[2]
         diagonal = np.empty(plan.count)
@@ -87,5 +87,5 @@ class _BoundSGV(GaussianBound):
         )
         return diagonal
 
-    def _noise(self, fields: Fields, rng: np.random.Generator) -> Array:
-        return self._plan.simulate(fields, self._matern, rng)
+    def draw_residual(self, fields: Fields, rng: np.random.Generator) -> Array:
+        return self._plan.simulate(fields, self.matern, rng)
