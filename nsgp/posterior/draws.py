@@ -13,7 +13,7 @@ from nsgp.posterior.tree import Evaluator
 from nsgp.processes.base import Values
 from nsgp.threads import serial_blas
 
-_WATCHED_SITES = 40  # few enough to be checked again and again during a run
+WATCHED_SITES = 40  # few enough to be checked again and again during a run
 
 
 def natural_draws(problem: Problem, u: Array) -> dict[str, Array]:
@@ -78,6 +78,6 @@ class Draws:
 
     def watched_fields(self, draws: int | None = None) -> Fields:
         """The fields at a few training sites, which stand for all in diagnostics."""
-        step = -(-len(self.problem.z) // _WATCHED_SITES)
+        step = -(-len(self.problem.z) // WATCHED_SITES)
         sites = take(self.problem.sites, slice(None, None, step))
         return self.fields(sites, np.ones(len(sites), bool), draws)
