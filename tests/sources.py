@@ -4,6 +4,10 @@ import ast
 import importlib.util
 from pathlib import Path
 
+# The language's own: a namedtuple's methods, and os._exit.
+STANDARD = {"_asdict", "_field_defaults", "_fields", "_make", "_replace", "_exit"}
+BY_NAME = {"getattr", "setattr", "hasattr", "delattr", "attrgetter", "methodcaller"}
+
 
 def read(package):
     root = Path(package.__file__).parent
@@ -36,3 +40,79 @@ def upward_imports(package, layers):
             if first == top and used not in order[: order.index(own) + 1] and own != "__init__":
                 found.append((module, path, "annotation" if node in typing else "run time"))
     return found
+
+
+def _private(name):
+    return name.startswith("_") and not name.endswith("__") and name not in {"_", *STANDARD}
+
+
+def _members(cls):
+    """The private names that a class defines: in its body, or by assigning to `self`."""
+    names = {node.name for node in cls.body if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    assignments = [node for node in cls.body if isinstance(node, ast.Assign | ast.AnnAssign)]
+    for node in (part for each in assignments for part in ast.walk(each)):
+        if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            names.add(node.id)
+    for node in ast.walk(cls):
+        match node:
+            case ast.Attribute(value=ast.Name(id="self"), ctx=ast.Store()):
+                names.add(node.attr)
+    return set(filter(_private, names))
+
+
+def _is_namespace(node):
+    return ast.unparse(node).startswith("vars(") or ast.unparse(node).endswith(".__dict__")
+
+
+def _attributes(tree):
+    """The name of every attribute that is used, whether after a dot or as text."""
+    for node in ast.walk(tree):
+        texts = []
+        match node:
+            case ast.Attribute():
+                yield node.attr
+            case ast.Subscript() if _is_namespace(node.value):
+                texts = [node.slice]
+            case ast.Call(func=ast.Attribute(value=holder)) if _is_namespace(holder):
+                texts = node.args[:1]
+            case ast.Call() if ast.unparse(node.func).rpartition(".")[2] in BY_NAME:
+                texts = node.args[:2]
+        for text in texts:
+            if isinstance(text, ast.Constant):
+                yield from str(text.value).split(".")
+
+
+def trespasses(package):
+    """(module, name) for each private name that a module uses, imports or overrides, of another.
+
+    Types are not inferred: an attribute is a module's own if one of its classes defines that name.
+    """
+    trees = {module: ast.parse(text) for module, text in package.items()}
+    classes, found = {}, set()
+    for module, tree in trees.items():
+        imported, own = {name: path for _, name, path in _imports(module, tree)}, set()
+        for cls in (node for node in ast.walk(tree) if isinstance(node, ast.ClassDef)):
+            bases = [ast.unparse(base).partition(".") for base in cls.bases]
+            paths = [
+                imported.get(head, f"{module}.{head}") + dot + rest for head, dot, rest in bases
+            ]
+            classes[f"{module}.{cls.name}"] = module, _members(cls), paths
+            own |= _members(cls)
+        found |= {
+            (module, name) for name in _attributes(tree) if _private(name) and name not in own
+        }
+        for parts in (path.split(".") for path in imported.values()):
+            for i in (i for i, part in enumerate(parts) if _private(part)):
+                # A private subpackage, such as nsgp._ext, belongs to all of its parent.
+                inside = f"{module}.".startswith(".".join(parts[:i]) + ".")
+                found |= set() if inside else {(module, parts[i])}
+
+    def ancestors(paths):
+        for base in (classes[path] for path in paths if path in classes):
+            yield base
+            yield from ancestors(base[2])
+
+    for module, members, paths in classes.values():
+        for home, inherited, _ in ancestors(paths):
+            found |= {(module, name) for name in members & inherited if home != module}
+    return sorted(found)

@@ -78,6 +78,50 @@ def test_a_planted_upward_import_is_found(text):
     assert len(sources.upward_imports({"nsgp.posterior.planted": text}, LAYERS.split())) == 1
 
 
+def test_no_module_touches_the_private_members_of_another():
+    assert sources.trespasses(sources.read(nsgp)) == []
+
+
+OWNER = """
+class Base:
+    _limit = 1
+
+    def __init__(self):
+        self._state = 0
+
+    def _hook(self): ...
+
+def _helper(base):
+    return base._state, base._limit, base._hook(), getattr(base, "_state")
+"""
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "def f(base):\n    return base._state",
+        "def f(base):\n    base._state = 1",
+        "def f(fit):\n    fit.base._hook()",
+        "from p.owner import _helper",
+        "from p import owner\nowner._helper(1)",
+        "import numpy._core",
+        "from scipy._lib import deprecation",
+        "def f(base):\n    return getattr(base, '_state')",
+        "def f(base):\n    return operator.attrgetter('inner._state')(base)",
+        "def f(base):\n    return vars(base)['_state']",
+        "def f(base):\n    return base.__dict__.get('_state')",
+        "def f(base):\n    return base._Base__mangled",
+        "from p.owner import Base\nclass A(Base):\n    def f(self):\n        return self._state",
+        "from p.owner import Base\nclass A(Base):\n    def f(self):\n        self._state = 1",
+        "from p.owner import Base\nclass A(Base): ...\nclass B(A):\n    def _hook(self): ...",
+        "from p import owner\nclass A(owner.Base):\n    _limit = 2",
+    ],
+)
+def test_a_planted_use_of_a_private_member_is_found(text):
+    found = sources.trespasses({"p.owner": OWNER, "p.planted": text})
+    assert [module for module, _ in found] == ["p.planted"]
+
+
 def test_slow_packages_load_lazily():
     slow = {"matplotlib", "h5py", "emcee", "formulaic", "arviz_stats", "distributed"}
     code = f"import sys, nsgp; print(*{slow} & set(sys.modules))"
