@@ -11,6 +11,7 @@ import tables
 from scipy import stats
 
 import nsgp
+from nsgp.mcmc import orchestrator
 
 pytestmark = pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")
 
@@ -173,3 +174,14 @@ def test_folds_take_target_accept():
     expected = validate(model, 2, samplers=model.plan(target_accept=0.99), **options).scores
     assert found.equals(expected)
     assert not found.equals(default)
+
+
+def test_an_interrupted_fold_stops_cross_validation(monkeypatch):
+    """`sample` returns the draws so far, but a score of them would pass for the model's."""
+
+    def interrupted(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(orchestrator, "_advance", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        nsgp.cross_validate(tables.model(tables.stations(12)), 2, workers=1, progress=False)
