@@ -81,7 +81,8 @@ cdef bint store_roots(const Terms* t, Batch* b, Py_ssize_t first, int which) noe
 
 cdef bint batch_roots(const Terms* t, Batch* b, Py_ssize_t first) noexcept nogil:
     """Store the roots of a packed batch. Returns whether they all exist."""
-    cdef vec scale, variance, other_variance, other_offset, variance_bar, mean_bar
+    cdef vec scale, variance, variance_bar, mean_bar
+    cdef vec other_variance = vset(1.0), other_offset = vset(0.0)
     cdef int i, lane
     cdef double* change
     cdef bint finite = True
@@ -226,14 +227,14 @@ def dense_roots(fields, const int[::1] rows, const double[:, ::1] upper,
         d log v = 2 A[i, s] (A D)[i, s]
         d mu / sqrt(v) = A[i, s] (P D)[i, s] + P[i, s] (A D)[i, s].
 
-    `sums`, (n, 2 + entries), carries P D from one call to the next. Site s is written at
+    `sums`, (2 + entries, n), carries P D from one call to the next. Site s is written at
     rows[s] of the flat (2 (stop - first), n) results.
     """
     cdef FieldArrays f = read_fields(fields, fields.anisotropy.shape[1])
     cdef int j, d = f.layout.d, width = f.layout.width, entries = shape_entries(f.layout)
     cdef Py_ssize_t i, s, to, n = f.n
-    require(0 <= first < stop <= n and rows.shape[0] == white.shape[0] == sums.shape[0] == n
-            and min(upper.shape[0], upper.shape[1]) >= n and sums.shape[1] == 2 + entries
+    require(0 <= first < stop <= n and rows.shape[0] == white.shape[0] == sums.shape[1] == n
+            and min(upper.shape[0], upper.shape[1]) >= n and sums.shape[0] == 2 + entries
             and inverse.shape[0] == inverse.shape[1] == products.shape[1] == products.shape[2] == n
             and products.shape[0] == entries and 0 <= np.min(rows) and np.max(rows) < n)
     cdef GradientArrays g
@@ -241,10 +242,11 @@ def dense_roots(fields, const int[::1] rows, const double[:, ::1] upper,
     cdef double[::1] memory = np.zeros(2 * width + d * d)
     cdef double* variance_bar = &memory[0]
     cdef double* mean_bar = variance_bar + width
-    cdef double* total
     cdef double a, p, x, e, root_two = sqrt(2.0)
     cdef bint finite = True
+    cdef unsigned mode
     with nogil:
+        mode = flush_subnormals()
         for i in range(first, stop):
             to, e = 2 * (i - first) * n, white[i]
             memset(g.mean + to, 0, 2 * n * sizeof(double))
@@ -252,25 +254,26 @@ def dense_roots(fields, const int[::1] rows, const double[:, ::1] upper,
             memset(g.nugget + to, 0, 2 * n * sizeof(double))
             memset(g.anisotropy + to * d * d, 0, 2 * n * d * d * sizeof(double))
             for s in range(i + 1):
-                total = &sums[s, 0]
-                a, p = inverse[i, s], total[1]
+                a, p = inverse[i, s], sums[1, s]
                 # For log(amplitude), D = C - nugget^2, and A C = L'. For the noise, D = I / 2.
                 x = (upper[i, i] if s == i else 0) - a * f.nugget[s] * f.nugget[s]
                 variance_bar[AMPLITUDE] = root_two * a * x
                 variance_bar[NOISE] = 0.5 * root_two * a * a
-                mean_bar[AMPLITUDE] = a * total[0] + p * x
+                mean_bar[AMPLITUDE] = a * sums[0, s] + p * x
                 mean_bar[NOISE], mean_bar[RESIDUAL] = a * p, -a
-                total[0] += e * x
-                total[1] += e * a
+                sums[0, s] += e * x
+                sums[1, s] += e * a
                 for j in range(entries):
                     x = products[j, i, s]
                     variance_bar[COORDS + d + j] = root_two * a * x
-                    mean_bar[COORDS + d + j] = a * total[2 + j] + p * x
-                    total[2 + j] += e * x
+                    mean_bar[COORDS + d + j] = a * sums[2 + j, s] + p * x
+                    sums[2 + j, s] += e * x
                 finite &= unpack_finite(&f, s, variance_bar, &g, to + rows[s], mean_bar + width)
                 finite &= unpack_finite(&f, s, mean_bar, &g, to + n + rows[s], mean_bar + width)
             for s in range(i + 1, n):
-                sums[s, 0] += e * upper[i, s]
-                for j in range(entries):
-                    sums[s, 2 + j] += e * products[j, i, s]
+                sums[0, s] += e * upper[i, s]
+            for j in range(entries):
+                for s in range(i + 1, n):
+                    sums[2 + j, s] += e * products[j, i, s]
+        restore_subnormals(mode)
     return roots if finite else None

@@ -85,8 +85,8 @@ def cholesky_in_cache(double[:, ::1] matrix):
     return True
 
 
-def inverse_in_cache(const double[:, ::1] upper):
-    """Return the lower triangle of (U'U)^-1, as X'X with X = U'^-1."""
+def inverse_factor_in_cache(const double[:, ::1] upper):
+    """Return U'^-1, which is lower triangular."""
     cdef Py_ssize_t i, size = upper.shape[0]
     require(size > 0 and size % 8 == 0 and upper.shape[1] == size)
     cdef double[:, ::1] out = aligned_rows(1, size * size)
@@ -99,10 +99,21 @@ def inverse_in_cache(const double[:, ::1] upper):
         for a in range(PANEL):
             x[(i + a) * (size + 1)] = 1
             finish_row(u, x + i * size, size, i, a, 0, i + PANEL, 1 / upper[i + a, i + a])
+    restore_subnormals(mode)
+    return np.asarray(out)[0, :size * size].reshape(size, size)
+
+
+def inverse_in_cache(const double[:, ::1] upper):
+    """Return the lower triangle of (U'U)^-1, as X'X with X = U'^-1."""
+    inverse = inverse_factor_in_cache(upper)
+    cdef double[:, ::1] out = inverse
+    cdef Py_ssize_t i, size = out.shape[0]
+    cdef double* x = &out[0, 0]
+    cdef unsigned mode = flush_subnormals()
     for i in range(0, size, PANEL):
         panel_product(x + i, x, size, i, size, 0, i, x + i * size, False, False)
         # The panel's own square is read throughout, so it is overwritten last and at once.
         panel_tile(x + i * (size + 1), x + i * (size + 1), size, size - i, x + i * (size + 1),
                    PANEL // LANES, False)
     restore_subnormals(mode)
-    return np.asarray(out)[0, :size * size].reshape(size, size)
+    return inverse

@@ -124,9 +124,12 @@ cdef inline void unpack(const FieldArrays* f, Py_ssize_t row, const double* bar,
     g.nugget[to] = 2 * f.nugget[row] * bar[NOISE]
     if f.layout.isotropic:
         x = 0.5 * bar[at] / d + 0.25 * bar[AMPLITUDE] / s[0]
-        for i in range(d):
-            for j in range(d):
-                out[i * d + j] = x if i == j else 0
+        if d == 2:
+            out[0], out[1], out[2], out[3] = x, 0, 0, x
+        else:
+            for i in range(d):
+                for j in range(d):
+                    out[i * d + j] = x if i == j else 0
     elif d == 2:
         x = 0.25 * bar[AMPLITUDE] / (s[0] * s[3] - s[2] * s[2])
         out[0] = 0.5 * bar[5] + x * s[3]

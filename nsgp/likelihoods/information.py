@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from nsgp._ext import core
 from nsgp.arguments import Array, require_memory
@@ -17,14 +17,16 @@ from nsgp.spatial.terms import sample_terms
 from nsgp.threads import serial_blas
 
 # Terms times their sites in a block: 2,048 terms of 15 neighbours, or 4 MB in two dimensions.
-_BLOCK_ENTRIES = 32_768
-# However long the terms, a block must fill the vector lanes and repay its overhead.
-_FEWEST_TERMS = 32
+_SPARSE_ENTRIES = 32_768
+# Dense blocks share all their sites, so they gain nothing from outgrowing the cache.
+_DENSE_ENTRIES = 16_384
+# A block must repay its overhead, and stay spatially compact.
+_FEWEST_TERMS, _MOST_TERMS = 32, 4096
 _SINGULAR = "the covariance is numerically singular for these fields"
 
 
-def _blocks(count: int, members: int) -> Iterator[tuple[int, int]]:
-    step = max(_FEWEST_TERMS, _BLOCK_ENTRIES // members)
+def _blocks(count: int, size: int) -> Iterator[tuple[int, int]]:
+    step = min(max(size, _FEWEST_TERMS), _MOST_TERMS)
     return ((first, min(first + step, count)) for first in range(0, count, step))
 
 
@@ -49,7 +51,7 @@ def vecchia_information(
     else:
         places, weights = sample_terms(plan.octaves, terms)
         scales = np.sqrt(weights)
-    for first, stop in _blocks(len(places), plan.k + 1):
+    for first, stop in _blocks(len(places), _SPARSE_ENTRIES // (plan.k + 1)):
         block = core.vecchia_roots(
             plan, fields, matern, nearby, residual, places[first:stop], scales[first:stop]
         )
@@ -60,12 +62,11 @@ def vecchia_information(
         yield _root(rows, flat, fields, slopes)
 
 
-def _whiten(coords: Array, residual: Array, fields: Fields, matern: Matern) -> tuple[Array, Array]:
-    """Return L', padded, and L^-1 residual."""
+def _factor(coords: Array, fields: Fields, matern: Matern) -> dense.Cholesky:
     factor = dense.Cholesky(coords, fields, matern)
     if not factor.exists:
         raise ValueError(_SINGULAR)
-    return factor.lower.T, factor.solve(residual)[:, 0]
+    return factor
 
 
 def dense_information(
@@ -89,20 +90,22 @@ def dense_information(
     coords, residual, fields = coords[order], residual[order], fields.take(order)
     slopes = None
     with serial_blas:
-        upper, white = _whiten(coords, residual, fields, matern)
+        factor = _factor(coords, fields, matern)
+        upper, white = factor.lower.T, factor.solve(residual)[:, 0]
         if nearby is not None:
-            other_upper, other_white = _whiten(coords, residual, fields, nearby)
+            other = _factor(coords, fields, nearby)
+            other_white = other.solve(residual)[:, 0]
             # Term i has sqrt(v) = L[i, i] and z - mu = L[i, i] white[i].
-            ratio = other_upper.diagonal()[:n] / upper.diagonal()[:n]
-            del other_upper
+            ratio = other.lower.diagonal()[:n] / upper.diagonal()[:n]
+            del other
             changes = np.column_stack([math.sqrt(2) * np.log(ratio), white - ratio * other_white])
             slopes = changes.ravel() / (nearby.smoothness - matern.smoothness)
-        inverse = lapack.dtrtri(upper[:n, :n])[0].T
+        inverse = factor.inverse_factor()
         products = core.covariance_slopes(coords, fields, matern)
         for matrix in products:
             blas.dtrmm(1.0, inverse.T, matrix.T, side=True, overwrite_b=True)
-    sums = np.zeros((n, 2 + entries))
-    for first, stop in _blocks(n, n):
+    sums = np.zeros((2 + entries, n))
+    for first, stop in _blocks(n, _DENSE_ENTRIES // n):
         flat = core.dense_roots(fields, order, upper, inverse, products, white, sums, first, stop)
         if flat is None:
             raise ValueError(_SINGULAR)

@@ -42,6 +42,13 @@ class Cholesky:
         options = {"lower": True, "trans_a": transposed, "overwrite_b": True}
         return blas.dtrsm(1.0, self.lower, self._pad(columns), **options)[: self.n]
 
+    def inverse_factor(self) -> Array:
+        """Return L^-1 in the lower triangle of a row-major (n, n) array."""
+        n = self.n
+        if n <= _LARGEST_IN_CACHE:
+            return np.ascontiguousarray(core.inverse_factor_in_cache(self.lower.T)[:n, :n])
+        return lapack.dtrtri(self.lower.T[:n, :n])[0].T
+
     def outer_less_inverse(self, columns: Array) -> Array:
         """Return `columns @ columns.T - (L L')^-1` in a lower triangle. This may destroy L."""
         if self.n <= _LARGEST_IN_CACHE:
