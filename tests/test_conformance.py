@@ -151,6 +151,74 @@ def test_wrong_likelihoods(fault):
         testing.check_likelihood(Faulty(fault))
 
 
+class Informed(nsgp.Likelihood):
+    """Exact, with `edit` applied to each block of its information."""
+
+    def __init__(self, edit, simulates=True):
+        self.edit, self.simulates = edit, simulates
+
+    def bind(self, coords, smoothness=0.5):
+        edit, exact = EDITS[self.edit], nsgp.Exact().bind(coords, smoothness)
+
+        class Bound(nsgp.BoundLikelihood):
+            def log_density(self, z, fields):
+                return exact.log_density(z, fields)
+
+            def information(self, z, fields, **options):
+                return map(edit, exact.information(z, fields, **options))
+
+        if self.simulates:
+            Bound.simulate = staticmethod(exact.simulate)
+        return Bound()
+
+
+def changed(slot, change):
+    def edit(block):
+        values = change(getattr(block.fields, slot))
+        return block._replace(fields=replace(block.fields, **{slot: values}))
+
+    return edit
+
+
+EDITS = {
+    "no entry for nu": lambda block: block._replace(smoothness=None),
+    "rows must be integers": lambda block: block._replace(rows=block.rows - 1),
+    "rows are not the caller's": lambda block: block._replace(rows=block.rows[:, ::-1]),
+    "nugget has shape": changed("nugget", np.ravel),
+    "sd is not finite": changed("sd", lambda x: x * np.nan),
+    "not symmetric": changed("anisotropy", np.triu),
+    "in the mean": changed("mean", np.zeros_like),
+    "in the sd": changed("sd", lambda x: np.sqrt(2) * x),
+    "in the nugget": changed("nugget", lambda x: x / np.sqrt(2)),
+    "in the anisotropy": changed("anisotropy", lambda x: 2 * x),
+    "in the smoothness": lambda block: block._replace(
+        smoothness=None if block.smoothness is None else 2 * block.smoothness
+    ),
+    # Right at two sites only.
+    "in the mean averages": lambda block: block._replace(
+        fields=replace(block.fields, mean=block.fields.mean * block.rows.shape[1] / 2)
+    ),
+    "in several fields": changed("nugget", np.negative),
+}
+
+
+@pytest.mark.parametrize("fault", list(EDITS)[1:])
+def test_wrong_information(fault):
+    with pytest.raises(AssertionError, match=f"information.*{fault}"):
+        testing.check_likelihood(Informed(fault))
+
+
+@pytest.mark.parametrize(("neighbors", "d"), [(1, 1), (1, 2), (3, 1)])
+def test_roughest_information_of_sgv_passes(neighbors, d):
+    testing.check_likelihood(nsgp.SGV(neighbors), dimensions=d)
+
+
+def test_information_is_checked_without_simulate():
+    testing.check_likelihood(Informed("no entry for nu", simulates=False))
+    with pytest.raises(AssertionError, match="information in the sd"):
+        testing.check_likelihood(Informed("in the sd", simulates=False))
+
+
 class WithNugget(nsgp.ExactKriging):
     def moments(self, problem, rng):
         mean, variance = super().moments(problem, rng)

@@ -8,10 +8,11 @@ import numpy as np
 from nsgp.arguments import Array
 from nsgp.component import overrides
 from nsgp.fields import SLOTS, Fields
-from nsgp.likelihoods.base import BoundLikelihood, Likelihood, has_gradient
+from nsgp.likelihoods.base import BoundLikelihood, Likelihood, has_gradient, has_information
 from nsgp.predictors.base import Predictor
 from nsgp.registry import resolve
 from nsgp.testing.common import copies, random_sites, require, require_close, require_mean, slope
+from nsgp.testing.information import check_information
 
 
 def check_likelihood(
@@ -19,8 +20,8 @@ def check_likelihood(
 ) -> None:
     """Check that it is a density in the caller's row order, and that its optional methods agree.
 
-    Those are `value_and_grad`, `precision`, `simulate` and `with_smoothness`. It also checks
-    serialisation.
+    Those are `value_and_grad`, `information`, `precision`, `simulate` and `with_smoothness`. It
+    also checks serialisation.
     """
     likelihood, rng = resolve(Likelihood, likelihood, "likelihood"), np.random.default_rng(0)
     coords, fields = random_sites(37, dimensions, rng)
@@ -48,6 +49,8 @@ def check_likelihood(
     _check_derivatives(bound, z, fields, rng)
     if overrides(bound, BoundLikelihood, "simulate"):
         _check_simulation(bound, fields, rng)
+    if has_information(bound):
+        check_information(likelihood, coords, fields, smoothness, rng)
 
 
 def _check_total(bound: BoundLikelihood, fields: Fields) -> None:
