@@ -16,6 +16,8 @@ import pytest
 import tables
 
 import nsgp
+from nsgp.fit import result_of
+from nsgp.results.files import contents
 from nsgp.storage import lock, writer
 from nsgp.storage.writer import Writer
 
@@ -275,7 +277,7 @@ def test_a_file_that_appears_meanwhile_is_not_overwritten(fit, tmp_path):
     with Writer(tmp_path / "fit.h5", False) as slow:
         (tmp_path / "fit.h5").write_text("theirs")
         with pytest.raises(FileExistsError, match="overwrite=True"):
-            slow.write(fit)
+            slow.write(contents(result_of(fit)))
     assert (tmp_path / "fit.h5").read_text() == "theirs"
 
 
