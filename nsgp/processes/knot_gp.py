@@ -95,4 +95,4 @@ class KnotGP(ParameterProcess):
         v = {**self._fixed, **values}
         if not self._basis.usable(v["range"]):
             return np.full((len(sites), len(v[name])), np.nan)
-        return v["sd"] * self._basis.matrix(sites.scaled, v["range"])
+        return self._basis.matrix(sites.scaled, v["range"], v["sd"])

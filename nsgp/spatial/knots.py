@@ -22,7 +22,8 @@ _DERIVATIVE = chebyshev.chebder(np.eye(len(_NODES)))
 _PIECE = 0.125  # in log range
 _CACHE_BYTES = 2**27
 # Matrices for this many ranges are kept, unless P has more entries than fit in a cache.
-_KEPT, _LARGEST_KEPT = 4, 2**17
+_KEPT, _LARGEST_KEPT = 8, 2**17
+_TILE = 200  # sites whose correlations are made at once, so that they stay in cache
 _BASES: "weakref.WeakValueDictionary[Any, KnotBasis]" = weakref.WeakValueDictionary()
 
 
@@ -76,10 +77,16 @@ class KnotBasis:
     def usable(self, scale: float) -> bool:
         return 1e-12 < scale / self.unit < 1e12
 
-    def matrix(self, coords: Array, scale: float) -> Array:
-        if (kept := self._correlations(coords, scale)) is None:
-            kept = core.knot_matrix(coords, self.knots, scale, matern(self.smoothness))
-        return kept[0].T @ self._root(scale)[0]
+    def matrix(self, coords: Array, scale: float, sd: float = 1.0) -> Array:
+        root = sd * self._root(scale)[0]
+        if (kept := self._correlations(coords, scale)) is not None:
+            return kept[0].T @ root
+        out = np.empty((len(coords), len(root)))
+        for first in range(0, len(coords), _TILE):
+            rows = slice(first, first + _TILE)
+            tile = core.knot_matrix(coords[rows], self.knots, scale, matern(self.smoothness))
+            np.matmul(tile[0].T, root, out=out[rows])
+        return out
 
     def apply(self, coords: Array, scale: float, weights: Array) -> Array:
         solved = self._root(scale)[0] @ weights
