@@ -3,6 +3,7 @@
 import math
 from collections import OrderedDict
 from collections.abc import Callable
+from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,6 +62,11 @@ def integrable_mean(problem: Problem) -> str | None:
     return name if error <= _LINEARITY * np.abs(field).max() else None
 
 
+def integrated_mean(problem: Problem) -> str | None:
+    """The `integrable_mean`, if integrating it out leaves any parameter."""
+    return integrable_mean(problem) if len(problem.layout.slices) > 1 else None
+
+
 class Posterior:
     """The posterior of x: the vector u, less the mean's parameter `integrated` if there is one.
 
@@ -96,7 +102,8 @@ class Posterior:
         self._recent.move_to_end(key)
         return self._recent[key]
 
-    def _fields(self, values: Values) -> Fields:
+    def fields(self, values: Values) -> Fields:
+        """The fields at the training sites, with an integrated mean left at zero."""
         return self.evaluator.fields(values, "mean" if self.integrated else None)
 
     def _likelihood(self, values: Values, fields: Fields, gradient: bool) -> _Likelihood:
@@ -136,7 +143,7 @@ class Posterior:
             values = self.layout.constrain(x)
             if bounded and not self._excess(values) < 0:
                 return _OUTSIDE
-            return self._likelihood(values, self._fields(values), False)
+            return self._likelihood(values, self.fields(values), False)
 
         return self._remember((x.tobytes(), bounded), compute)
 
@@ -159,16 +166,14 @@ class Posterior:
 
     def _relaxed(self, x: Array, wanted: frozenset[str], margin: float, at: Any) -> Relaxed:
         values, failed = self.layout.constrain(x), Relaxed(-math.inf, np.zeros(self.size))
-        fields = self._fields(values)
+        fields = self.fields(values)
         result = self._likelihood(values, fields, bool(wanted - self.opaque))
         if result is _FAILED:
             return failed
+        if self.integrated is not None:  # the information needs the mean's conditional next
+            self._remember((x.tobytes(), False), lambda: result._replace(gradient=None))
         origin = (x, values) if at is None else (at, self.layout.constrain(at))
-        cotangents = {}
-        if result.gradient is not None:
-            g = self.problem.space.scale_fields(result.gradient)
-            parts = (g.mean, g.sd * fields.sd, g.nugget * fields.nugget, g.anisotropy)
-            cotangents = dict(zip(SLOTS, parts, strict=True))
+        cotangents = {} if result.gradient is None else self._cotangents(result.gradient, fields)
         gradient = self._pull_back(values, cotangents, wanted, *origin)
         for i in self.layout.indices(wanted & self.numerical & self.opaque):
             gradient[i] = self._difference(x, i, lambda y: self._evaluate(y, False).value)
@@ -179,6 +184,12 @@ class Posterior:
         if normal is not None and not np.isfinite(normal).all():
             return failed
         return Relaxed(result.value - 0.5 * float(x @ x), gradient - x, violation, normal)
+
+    def _cotangents(self, gradient: Fields, fields: Fields) -> Values:
+        """A likelihood's gradient, in terms of the real fields that the processes yield."""
+        g = self.problem.space.scale_fields(gradient)
+        parts = (g.mean, g.sd * fields.sd, g.nugget * fields.nugget, g.anisotropy)
+        return dict(zip(SLOTS, parts, strict=True))
 
     def wall(self, x: Array, wanted: frozenset[str]) -> Array | None:
         """The `normal` of `relaxed`, without the likelihood."""
@@ -227,6 +238,34 @@ class Posterior:
         result = self._evaluate(x, bounded)
         return result.mean if result.value > -math.inf else None
 
+    def fitted_mean(self, x: Array) -> Array | None:
+        """The integrated mean's expected field given x, (n,); None where x has no density."""
+        if (given := self.mean_given(x, bounded=False)) is None:
+            return None
+        return self.problem.z - self._columns @ np.append(1, -given.mean)
+
+    def mean_gradients(self, x: Array, most: int) -> Array | None:
+        """Rows that span the gradients of `mean_given`; None if that takes over `most` gradients.
+
+        The conditional depends on x through Y' C^-1 Y, for the residual and the design Y.
+        """
+        given, values = self.mean_given(x), self.layout.constrain(x)
+        if given is None or not 0 < (count := len(given.mean)) * (count + 5) // 2 <= most:
+            return None
+        bound, fields = self.problem.bound_at(values), self.fields(values)
+        assert isinstance(bound, GaussianBound)
+
+        def gradient(combination: Array) -> Array:
+            factor = bound.factorize(self._columns, self.problem.space.scale_fields(fields))
+            cotangents = self._cotangents(factor.gradient(combination[:, None]), fields)
+            return self._pull_back(values, cotangents, frozenset(self.layout.slices), x, values)
+
+        residual, design = np.append(1, -given.mean), np.pad(given.root.T, [(0, 0), (1, 0)])
+        rows = [gradient(residual + column) - gradient(residual - column) for column in design]
+        zero = gradient(0 * residual)
+        rows += [gradient(a + b) - zero for a, b in combinations_with_replacement(design, 2)]
+        return np.array(rows)
+
     def complete(self, x: Array, rng: np.random.Generator, given: MeanGiven | None = None) -> Array:
         """Return the whole vector u, with the integrated mean drawn from its conditional."""
         if self.integrated is None:
@@ -234,7 +273,8 @@ class Posterior:
         given = given or self.mean_given(x)
         assert given is not None
         draw = given.mean + given.root @ rng.standard_normal(len(given.mean))
-        return np.insert(x, self.problem.layout.slices[self.integrated].start, draw)
+        start = self.problem.layout.slices[self.integrated].start
+        return np.concatenate([x[:start], draw, x[start:]])
 
 
 def _integrate(bound: GaussianBound, columns: Array, fields: Fields, gradient: bool) -> _Likelihood:

@@ -101,3 +101,9 @@ class Layout:
                 wanted = np.broadcast_to(parameter.scale, self.shapes[name]).ravel()
                 scales[self.slices[name]] = wanted / np.maximum(slope[self.slices[name]], wanted)
         return scales
+
+
+def as_slice(indices: Array) -> slice | Array:
+    """The same places as a slice, if they are consecutive: it selects without copying."""
+    consecutive = len(indices) and np.array_equal(indices, indices[0] + np.arange(len(indices)))
+    return slice(indices[0], indices[-1] + 1) if consecutive else indices

@@ -1,0 +1,112 @@
+"""The likelihood's Gauss-Newton information, carried from the fields to the vector x."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from nsgp.arguments import Array
+from nsgp.data.sites import take
+from nsgp.likelihoods.base import InformationRoot, has_information
+from nsgp.posterior.density import Posterior
+from nsgp.posterior.jacobian import Derivative, Jacobian
+from nsgp.posterior.tree import Evaluator
+
+# With more sites times parameters, each block gets the Jacobian at its own sites, to bound memory.
+_WHOLE_JACOBIAN = 25_000_000
+
+
+def information(posterior: Posterior, x: Array, terms: int | None = None) -> Array | None:
+    """Return the information at x, (size, size), from about `terms` terms or from all.
+
+    An integrated mean is held at its conditional mean. The result is None if the likelihood has
+    no information, or none that is finite here.
+    """
+    problem, layout = posterior.problem, posterior.layout
+    if not has_information(problem.bound):
+        return None
+    with np.errstate(all="ignore"):
+        values = layout.constrain(x)
+        fields = posterior.fields(values)
+        if posterior.integrated is not None:
+            if (mean := posterior.fitted_mean(x)) is None:
+                return None
+            fields = replace(fields, mean=mean)
+        blocks = problem.bound_at(values).information(
+            problem.z,
+            problem.space.scale_fields(fields),
+            terms=terms,
+            smoothness="smoothness" in values,
+        )
+        total, chain = np.zeros((layout.size, layout.size)), _ChainRule(posterior, x)
+        for block in _until_failure(blocks):
+            if block is None or ("smoothness" in values and block.smoothness is None):
+                return None
+            root = chain.root(block)
+            total += root.T @ root
+    return total if np.isfinite(total).all() else None
+
+
+def _until_failure(blocks: Iterable[InformationRoot]) -> Iterator[InformationRoot | None]:
+    """A term can be singular, or the blocks too large, where the density itself is neither."""
+    try:
+        yield from blocks
+    except (ValueError, MemoryError):
+        yield None
+
+
+class _ChainRule:
+    def __init__(self, posterior: Posterior, x: Array) -> None:
+        self.posterior, self.x, self.problem = posterior, x, posterior.problem
+        small = len(self.problem.z) * posterior.size <= _WHOLE_JACOBIAN
+        self.everywhere = list(self._derivatives(posterior.evaluator)) if small else None
+
+    def _derivatives(self, evaluator: Evaluator) -> Iterator[tuple[str, Derivative]]:
+        """Those of each slot's field on its natural scale."""
+        jacobian = Jacobian(self.posterior.layout, self.posterior.scales, self.x, evaluator)
+        for slot, root in self.problem.roots.items():
+            for part in jacobian.of(root):
+                if slot in ("sd", "nugget"):
+                    natural = np.exp(evaluator.field(root, jacobian.values))
+                    part = part._replace(slope=natural * part.slope)
+                yield slot, part
+
+    def _at(self, rows: Array) -> tuple[Array, Iterable[tuple[str, Derivative]]]:
+        """Derivatives at some sites that include `rows`, and the places of `rows` among those."""
+        if self.everywhere is not None:
+            return rows, self.everywhere
+        read = np.zeros(len(self.problem.z), bool)
+        read[rows] = True
+        sites, place = np.flatnonzero(read), np.empty(len(read), np.intc)
+        place[sites] = np.arange(len(sites))
+        evaluator = Evaluator(self.problem.roots, take(self.problem.sites, sites), 1)
+        return place[rows], self._derivatives(evaluator)
+
+    def root(self, block: InformationRoot) -> Array:
+        """The block's vectors in terms of x, (count, size)."""
+        layout, (places, derivatives) = self.posterior.layout, self._at(block.rows)
+        vectors = self.problem.space.scale_fields(block.fields)
+        root = np.zeros((len(places), layout.size))
+        for slot, (slope, bases) in derivatives:
+            rows = _rows(getattr(vectors, slot), places, slope)
+            for name, basis in bases.items():
+                root[:, layout.slices[name]] += rows @ basis
+        if "smoothness" in layout.slices:
+            slope = layout.pull_back(self.x, layout.constrain(self.x), {"smoothness": np.ones(())})
+            root[:, layout.slices["smoothness"].start] = slope.sum() * block.smoothness
+        return root
+
+
+def _rows(vectors: Array, places: Array, slope: Array) -> Any:
+    """A matrix (count, sites) of the vectors' products with `slope`, which `places` index."""
+    (count, width), slope = places.shape, slope.reshape(len(slope), -1)
+    vectors = vectors.reshape(count, width, -1)
+    dense = not places.strides[0] and np.array_equal(places[0], np.arange(len(slope)))
+    products = vectors * (slope if dense else slope.take(places, axis=0))
+    weights = products.reshape(places.size, -1) @ np.ones(slope.shape[1])
+    if dense:
+        return weights.reshape(count, width)
+    starts = width * np.arange(count + 1, dtype=places.dtype)
+    return sparse.csr_array((weights, places.ravel(), starts), (count, len(slope)))
