@@ -34,7 +34,8 @@ class Fit(HoldsProblem):
         stats: What the samplers report, each (chain, draw): `lp`, `failures` (proposals rejected
             because a factorisation failed), and such as `acceptance` and `diverging`. An
             approximate fit has `failures`, `shortfall` (the log density that its search left to
-            gain) and `depth` (the normal's probability nearer to the mode than the draw).
+            gain), `divergence` (an estimate of its Kullback-Leibler divergence from the posterior)
+            and `depth` (the normal's probability nearer to the mode than the draw).
         approximate: Whether the draws come from a Laplace approximation rather than MCMC.
         complete: False if sampling was interrupted.
         walkers: Walkers in each chain; 1 without `Ensemble`.

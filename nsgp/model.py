@@ -163,10 +163,12 @@ class Model(HoldsProblem):
         return deliver(self, result, saved=path is not None)
 
     def approximate(self, draws: int = 1000, *, seed: Any = None, progress: bool = True) -> Fit:
-        """Return independent draws from a Laplace approximation, as a `Fit` labelled so.
+        """Return draws from a Laplace approximation, as a `Fit` labelled so.
 
-        Knot weights and a linear mean are integrated out to find the mode. The approximation is
-        good when the data are many, and misses skew and further modes when they are few.
+        Knot weights and a linear mean are integrated out to find the mode, and weakly identified
+        parameters are corrected for skewness. It misses further modes, and warns where trial draws
+        show it to be poor. Draws are independent, except that a few in turn share the
+        hyperparameters of knot weights. With one seed, asking for more only adds draws.
         """
         return deliver(self, fitting.approximate(problem_of(self), draws, seed, progress))
 

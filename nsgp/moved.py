@@ -22,7 +22,7 @@ HOMES = {
     "inference.posterior": "posterior.density",
     "inference.problem": "posterior.problem",
     "inference.reflection": "mcmc.reflection",
-    "inference.surrogate": "laplace.surrogate",
+    "inference.surrogate": "laplace.surrogate laplace.hierarchy laplace.curvature",
     "inference.transport": "mcmc.transport",
     "inference.tree": "posterior.tree",
     "plot.checks": "plot.validation",

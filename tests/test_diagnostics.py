@@ -136,7 +136,7 @@ def test_the_advice_on_divergences_can_be_followed(tmp_path):
                     "x + y", max_diagonal=0.05, min_determinant=0.002
                 )
             },
-            "fell back",
+            "approximation is poor",
         ),
     ],
 )
@@ -151,12 +151,25 @@ def test_a_laplace_fit_says_what_shaped_it_and_its_file_does_too(options, phrase
     "options",
     [
         {"sd": nsgp.KnotGP(6)},
-        {"anisotropy": nsgp.CovarianceRegression("x", max_diagonal=5)},
+        {"anisotropy": nsgp.Componentwise(max_diagonal=5)},
         {"mean": nsgp.Constant(nsgp.Uniform(0, 1000)), "sd": nsgp.Constant(nsgp.Uniform(0, 9))},
     ],
 )
 def test_an_ordinary_laplace_fit_has_no_warning(options):
     assert not tables.laplace(tables.model(**options), 200).diagnose()
+
+
+def test_a_distant_bound_is_not_blamed_for_a_poor_approximation():
+    # MCMC puts the nugget's mean at 0.51, and this approximation at 0.30.
+    model = tables.model(anisotropy=nsgp.CovarianceRegression("x", max_diagonal=5))
+    (message,) = tables.laplace(model, 200).diagnose()
+    assert "approximation is poor" in message
+
+
+def test_draws_that_fall_back_are_reported(monkeypatch):
+    monkeypatch.setattr("nsgp.laplace.draws._PATIENCE", 0)
+    walled = nsgp.CovarianceRegression("x + y", max_diagonal=0.05, min_determinant=0.002)
+    assert "fell back" in " ".join(tables.laplace(tables.model(anisotropy=walled), 60).diagnose())
 
 
 def test_a_mode_held_back_from_a_hard_bound_is_pressed_against_it():

@@ -11,9 +11,9 @@ from arviz_stats.base import array_stats
 from hierarchies import MEANS, SIZE, UNIT, WEIGHTS, Custom, Waves
 
 import nsgp
-from nsgp.laplace import search as laplace
+from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.leaves import declared_leaves
-from nsgp.laplace.surrogate import Hierarchy
+from nsgp.laplace.search import find_laplace
 from nsgp.mcmc.records import run_from_plain, run_to_plain
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.draws import natural_draws
@@ -58,9 +58,9 @@ def test_an_amplitude_may_start_at_zero(mirrored):
 
 def test_a_single_start_leaves_a_saddle(monkeypatch):
     model = hierarchies.model(Waves(0, nsgp.Parameter(UNIT), nsgp.Parameter(UNIT, 4)))
-    monkeypatch.setattr(laplace, "_SINGLE_START_SITES", 0)
+    monkeypatch.setattr("nsgp.laplace.starts._SINGLE_START_SITES", 0)
     posterior = Posterior(model._problem, None)
-    mode = laplace.find_laplace(posterior, np.random.default_rng(0)).mode
+    mode = find_laplace(posterior, np.random.default_rng(0)).mode
     assert posterior.log_density(mode) > posterior.log_density(0 * mode) + 50
 
 
@@ -118,7 +118,7 @@ def test_weights_are_integrated_only_where_the_field_is_linear(fields, latent):
 def test_a_run_saved_without_its_hierarchy_resumes_on_trust(monkeypatch):
     mean, outer = MEANS["shared size and weights"]
     with monkeypatch.context() as patch:
-        patch.setattr("nsgp.laplace.surrogate.find_leaves", declared_leaves)
+        patch.setattr("nsgp.laplace.hierarchy.find_leaves", declared_leaves)
         fit = tables.sample(hierarchies.model(mean), 1, warmup=60, chains=1)
     recipe = fit._run.recipe
     early = {k: x for k, x in recipe.laplace.items() if k not in ("leaves", "latent", "anchors")}

@@ -61,7 +61,7 @@ def test_transport_has_the_hastings_factor_of_its_weights(name):
 
 @pytest.mark.parametrize("name", ["shared weights", "knots"])
 def test_transport_has_one_density_from_either_end_when_it_drops_directions(name, monkeypatch):
-    monkeypatch.setattr("nsgp.mcmc.transport._WEAKEST", 0.7)
+    monkeypatch.setattr("nsgp.mcmc.transport._WEAKEST", 0.97)
     laplace, rng = fitted(name), np.random.default_rng(1)
     for block in laplace.hierarchy.groups():
         coordinates, x = reparameterized(laplace, "transported", block), laplace.draw(rng)

@@ -213,10 +213,7 @@ def test_the_papers_schemes(shared):
 
 
 def test_an_unfinished_search_for_the_mode_warns(monkeypatch):
-    from nsgp.laplace.search import _Search
-
-    monkeypatch.setattr(_Search, "climb", lambda self, x, *_: (x, self.objective(x)[0]))
-    monkeypatch.setattr("nsgp.laplace.search._STARTS", 1)
+    monkeypatch.setattr("nsgp.laplace.objective._ITERATIONS", 0)
     model = tables.model(sd=nsgp.Constant(nsgp.LogNormal(-3, 0.05)), anisotropy=0.1)
     with pytest.warns(nsgp.ConvergenceWarning, match="search for the mode stopped"):
         fit = tables.laplace(model)

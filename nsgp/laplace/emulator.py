@@ -1,104 +1,86 @@
-"""The integrated mean's conditional, as a quadratic through a few exact ones.
+"""The integrated mean's conditional, by kernel ridge regression on a few exact ones.
 
-Each exact conditional costs a likelihood. Many sites leave the other parameters so little room
-that a quadratic in them is usually as good, which is tried before it is relied on.
+Each exact conditional costs a likelihood. It is a smooth function of the other parameters, so a
+regression is usually as good, and its leave-one-out error says whether it is.
 """
 
-import math
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import linalg
+from scipy.spatial.distance import cdist
 
 from nsgp.arguments import Array
 from nsgp.posterior.density import MeanGiven
 
-_NODE = math.sqrt(3)  # of the three-point Gauss-Hermite rule
-# Products of two coordinates are added in batches as needed, at two likelihoods each.
-_BATCH, _MOST_PRODUCTS = 10, 100
-# The mean Kullback-Leibler divergence allowed for each coefficient: that of a shift by a tenth of
-# its standard deviation.
-_TOLERANCE = 0.005
+# The Gaussian kernel's widths, beside the features' spread: from local to nearly linear.
+_WIDTHS = (1.5, 4.0, 16.0)
+_RIDGES = np.logspace(-10, 2, 13)
 
 
-class _NoDensity(Exception):
-    pass
+class Emulator:
+    """A fit of `conditionals` to `features`, which have a row for each.
 
-
-def emulate(
-    exact: Callable[[Array], MeanGiven | None], trials: Array
-) -> Callable[[Array], MeanGiven] | None:
-    """Return a cheap `exact`, or None if that fails somewhere or the `trials` show a difference.
-
-    Both take standard normal coordinates, and `trials` has a row of them for each trial.
+    Attributes:
+        error: The leave-one-out Kullback-Leibler divergence for each coefficient, on average.
     """
 
-    def required(white: Array) -> MeanGiven:
-        if (given := exact(white)) is None:
-            raise _NoDensity
-        return given
+    def __init__(self, features: Array, conditionals: Sequence[MeanGiven]) -> None:
+        self.features, self.centre = features, conditionals[0]
+        self.spreads = np.where(np.ptp(features, axis=0) > 0, features.std(axis=0), 1.0)
+        changes = np.array([_change(given, self.centre) for given in conditionals])
+        self.level = changes.mean(axis=0)
+        _, self.width, self.weights, errors = min(
+            (self._fit(width, changes) for width in _WIDTHS), key=lambda fit: fit[0]
+        )
+        self.error = _divergence(changes - errors, changes)
 
-    try:
-        expected = [required(white) for white in trials]
-        if not (width := len(expected[0].mean)):
-            return lambda white: expected[0]
-        quadratic = _Quadratic(required, trials.shape[1])
-        pairs = quadratic.likely_pairs()[:_MOST_PRODUCTS]
-        while (
-            not np.mean([*map(_divergence, map(quadratic, trials), expected)]) < width * _TOLERANCE
-        ):
-            if not pairs:
-                return None
-            for i, j in pairs[:_BATCH]:
-                quadratic.add_product(i, j)
-            del pairs[:_BATCH]
-    except _NoDensity:
-        return None
-    return quadratic
+    def _kernel(self, features: Array, width: float) -> Array:
+        squares = cdist(features / self.spreads, self.features / self.spreads, "sqeuclidean")
+        return np.exp(-0.5 * squares / (width**2 * len(self.spreads)))
 
+    def _fit(self, width: float, changes: Array) -> tuple[float, float, Array, Array]:
+        """For the best ridge: its loss, the width, the weights and the leave-one-out errors."""
+        # Within the contrasts, the level is fitted freely and left out with each point.
+        contrasts = linalg.helmert(len(changes)).T
+        kernel = self._kernel(self.features, width)
+        values, vectors = np.linalg.eigh(contrasts.T @ kernel @ contrasts)
+        vectors = contrasts @ vectors
+        inverses = vectors / (np.abs(values) + _RIDGES[:, None, None]) @ vectors.T
+        weights = np.tensordot(inverses, changes, 1)
+        errors = weights / np.einsum("rii->ri", inverses)[..., None, None]
+        losses = (errors**2).sum(axis=(1, 2, 3))
+        return losses.min(), width, weights[losses.argmin()], errors[losses.argmin()]
 
-class _Quadratic:
-    """It starts as a sum of parabolas, one along each coordinate."""
-
-    def __init__(self, exact: Callable[[Array], MeanGiven], size: int) -> None:
-        self.exact, self.centre, self.steps = exact, exact(np.zeros(size)), _NODE * np.eye(size)
-        up, down = (np.array([*map(self._change, sign * self.steps)]) for sign in (1, -1))
-        self.slopes, self.curves = (up - down) / (2 * _NODE), (up + down) / (2 * _NODE**2)
-        self.pairs = [(i, i) for i in range(size)]
-
-    def _change(self, white: Array) -> Array:
-        """The shift and the root in the centre's units, with the root's diagonal in logs."""
-        given = self.exact(white)
-        change = _relative(given, self.centre)
-        np.fill_diagonal(change, np.log(change.diagonal()))
-        return change.ravel()
-
-    def likely_pairs(self) -> list[tuple[int, int]]:
-        """Pairs of coordinates, first those that each matter most alone."""
-        effects = np.linalg.norm(np.hstack([self.slopes, self.curves]), axis=1)
-        pairs = [(i, j) for i in range(len(effects)) for j in range(i)]
-        return sorted(pairs, key=lambda pair: -effects[pair[0]] * effects[pair[1]])
-
-    def add_product(self, i: int, j: int) -> None:
-        corner = self.steps[i] + self.steps[j]
-        both = (self._change(corner) + self._change(-corner)) / (2 * _NODE**2)
-        self.curves = np.vstack([self.curves, both - self.curves[i] - self.curves[j]])
-        self.pairs.append((i, j))
-
-    def __call__(self, white: Array) -> MeanGiven:
-        change = white @ self.slopes + white[np.array(self.pairs)].prod(axis=1) @ self.curves
-        change = change.reshape(len(self.centre.mean), -1)
-        np.fill_diagonal(change, np.exp(change.diagonal()))
-        change = self.centre.root @ change
-        return MeanGiven(self.centre.mean + change[:, -1], change[:, :-1])
+    def __call__(self, features: Array) -> list[MeanGiven]:
+        """The conditional at each row."""
+        kernel = self._kernel(features, self.width)
+        kernel -= self._kernel(self.features, self.width).mean(axis=0)
+        both = self.centre.root @ _undo_logs(self.level + np.tensordot(kernel, self.weights, 1))
+        return [MeanGiven(self.centre.mean + each[:, -1], each[:, :-1]) for each in both]
 
 
-def _relative(one: MeanGiven, other: MeanGiven) -> Array:
-    """[root, mean] of `one`, in coordinates where `other` is standard normal."""
-    both = np.column_stack([one.root, one.mean - other.mean])
-    return linalg.solve_triangular(other.root, both, check_finite=False)
+def _change(given: MeanGiven, centre: MeanGiven) -> Array:
+    """[root, mean] where the `centre` is standard normal, with the root's diagonal in logs."""
+    both = np.column_stack([given.root, given.mean - centre.mean])
+    change = linalg.solve_triangular(centre.root, both, check_finite=False)
+    np.fill_diagonal(change, np.log(change.diagonal()))
+    return change
 
 
-def _divergence(one: MeanGiven, other: MeanGiven) -> float:
-    relative = _relative(one, other)
-    return float(0.5 * ((relative**2).sum() - len(relative)) - np.log(relative.diagonal()).sum())
+def _undo_logs(changes: Array) -> Array:
+    both, diagonal = changes.copy(), np.arange(changes.shape[1])
+    both[:, diagonal, diagonal] = np.exp(both[:, diagonal, diagonal])
+    return both
+
+
+def _divergence(found: Array, exact: Array) -> float:
+    if not found.size:  # no mean is integrated out
+        return 0.0
+    with np.errstate(all="ignore"):
+        one, other = _undo_logs(found), _undo_logs(exact)
+        one[..., -1] -= other[..., -1]
+        relative = np.linalg.solve(other[..., :-1], one)
+        logs = np.einsum("nii->n", (found - exact)[..., :-1])
+        mean = np.mean(0.5 * (relative**2).sum(axis=(1, 2)) - logs) / found.shape[1] - 0.5
+    return float(mean) if np.isfinite(mean) else np.inf

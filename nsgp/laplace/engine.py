@@ -6,8 +6,9 @@ import numpy as np
 
 from nsgp.arguments import Array, seed_sequence
 from nsgp.laplace.approximation import Laplace
+from nsgp.laplace.draws import Draws
 from nsgp.laplace.search import find_mode
-from nsgp.posterior.density import Posterior, integrable_mean
+from nsgp.posterior.density import Posterior, integrated_mean
 from nsgp.posterior.problem import Problem, check_draws
 from nsgp.threads import serial_blas
 
@@ -17,17 +18,17 @@ def approximate(
 ) -> tuple[Array, dict[str, Array]]:
     """Return whole vectors u, (1, count, size), and the `Fit.stats` that go with them."""
     check_draws(problem, count)
-    alone = len(problem.layout.slices) == 1
-    posterior = Posterior(problem, None if alone else integrable_mean(problem))
+    posterior = Posterior(problem, integrated_mean(problem))
     rng = np.random.default_rng(seed_sequence(seed))
     laplace = find_mode(posterior, rng, progress)
     with serial_blas:
+        draws = Draws(laplace, rng)
         posterior.failures = 0
-        u = laplace.draws(count, rng)
-        return u[None], _stats(laplace, u)
+        u = draws(count, rng)
+        return u[None], _stats(laplace, u, draws.divergence)
 
 
-def _stats(laplace: Laplace, u: Array) -> dict[str, Array]:
+def _stats(laplace: Laplace, u: Array, divergence: float) -> dict[str, Array]:
     """The `Fit.stats`, (1, draw), of the vectors u that were just drawn from `laplace`."""
     from scipy import special
 
@@ -36,6 +37,7 @@ def _stats(laplace: Laplace, u: Array) -> dict[str, Array]:
     squares = ((x - laplace.mode) @ laplace.precision * (x - laplace.mode)).sum(axis=1)
     stats = {
         "shortfall": np.full(count, laplace.shortfall()),
+        "divergence": np.full(count, divergence),
         "failures": np.full(count, posterior.failures / count),
         "depth": special.chdtr(posterior.size, squares),
     }

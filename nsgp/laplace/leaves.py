@@ -50,7 +50,8 @@ class Leaf:
 
     def design(self, values: Values) -> Array:
         """The `basis` of each latent parameter, side by side."""
-        return np.hstack([np.empty((self.size, 0)), *(self.basis(values, n) for n in self.latent)])
+        bases = [self.basis(values, name) for name in self.latent]
+        return bases[0] if len(bases) == 1 else np.hstack([np.empty((self.size, 0)), *bases])
 
 
 def _has_basis(node: Node) -> bool:
@@ -77,7 +78,7 @@ def declared_leaves(problem: Problem, layout: Layout) -> dict[str, Array]:
     latent = [name for name, parameter in layout.parameters.items() if parameter.latent]
     nodes = [
         node
-        for node in all_nodes(problem)
+        for node in problem.nodes()
         if set(node.depends) & set(latent) and not node.children and not node.process.matrix
     ]
     latent = [name for name in latent if any(name in node.depends for node in nodes)]
@@ -86,8 +87,8 @@ def declared_leaves(problem: Problem, layout: Layout) -> dict[str, Array]:
 
 
 def find_leaves(problem: Problem, layout: Layout) -> dict[str, Array]:
-    """Return `leaves` among `all_nodes`, `latent` entries of x, and `anchors` among the sites."""
-    if not any(node.latent for node in all_nodes(problem)):
+    """Return `leaves` among the nodes, `latent` entries of x, and `anchors` among the sites."""
+    if not any(node.latent for node in problem.nodes()):
         return declared_leaves(problem, layout)
     trial = _Trial(problem, layout)
     with np.errstate(all="ignore"):
@@ -95,9 +96,7 @@ def find_leaves(problem: Problem, layout: Layout) -> dict[str, Array]:
         units = [unit for root in roots for unit in trial.units(root)]
         inside = [node for unit in units for node in unit.walk()]
         # The surrogate would miss the effect of a parameter that also acts outside the leaves.
-        outside = {
-            n for node in all_nodes(problem) if node not in inside for n in node.names.values()
-        }
+        outside = {n for node in problem.nodes() if node not in inside for n in node.names.values()}
         nodes: list[Node] = []
         latent: list[str] = []
         for names in linked(unit.depends for unit in units):
@@ -107,14 +106,10 @@ def find_leaves(problem: Problem, layout: Layout) -> dict[str, Array]:
         return _arrays(problem, layout, nodes, latent, trial.anchors(nodes, latent))
 
 
-def all_nodes(problem: Problem) -> list[Node]:
-    return [node for root in problem.roots.values() for node in root.walk()]
-
-
 def _arrays(
     problem: Problem, layout: Layout, nodes: Sequence[Node], latent: Sequence[str], anchors: Array
 ) -> dict[str, Array]:
-    leaves = np.flatnonzero([node in nodes for node in all_nodes(problem)])
+    leaves = np.flatnonzero([node in nodes for node in problem.nodes()])
     return {"leaves": leaves, "latent": layout.indices(latent), "anchors": anchors}
 
 

@@ -6,18 +6,23 @@ rest ("inner" parameters) are then jointly normal. Unlike a quadratic in the par
 follows the curved ridge along which a hyperparameter and its weights trade off.
 """
 
+import functools
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import lapack
 
 from nsgp.arguments import Array
-from nsgp.laplace.leaves import Leaf, all_nodes, find_leaves, linked
-from nsgp.posterior.density import Posterior
-from nsgp.posterior.tree import take
+from nsgp.laplace.curvature import positive_root
+from nsgp.laplace.hierarchy import Hierarchy
+from nsgp.laplace.leaves import Leaf
+from nsgp.processes.base import Values
+from nsgp.spatial.dense import mirror
 
-_SMALLEST_SINGULAR_VALUE = 1e-4
+_SMALLEST_SINGULAR_VALUE = 1e-4  # of the largest: weaker changes of the fields are left out
 
 
 class Conditional(NamedTuple):
@@ -31,128 +36,155 @@ class Conditional(NamedTuple):
         return self.upper @ (inner - self.mean)
 
     def color(self, white: Array) -> Array:
-        return self.mean + linalg.solve_triangular(self.upper, white, check_finite=False)
+        """The inverse of `whiten`, of one vector or of each row."""
+        return self.mean + linalg.solve_triangular(self.upper, white.T, check_finite=False).T
 
     def log_volume(self) -> float:
         return -float(np.log(self.upper.diagonal()).sum())
 
 
-class Hierarchy:
-    """The split of x into hyperparameters, latent weights and the rest.
+class _Part(NamedTuple):
+    """Some entries of the state, times `axes`, add to the coordinates at `columns`."""
 
-    A saved surrogate has meaning only with its own split, so `arrays` are saved beside it.
-    """
-
-    def __init__(self, posterior: Posterior, arrays: dict[str, Array] | None = None) -> None:
-        self.layout = layout = posterior.layout
-        self.arrays = arrays = arrays or find_leaves(posterior.problem, layout)
-        nodes, sites = all_nodes(posterior.problem), posterior.problem.sites
-        for key, count in [
-            ("leaves", len(nodes)),
-            ("latent", layout.size),
-            ("anchors", len(sites)),
-        ]:
-            _check_places(arrays[key], count, key)
-        anchors = take(sites, arrays["anchors"]) if len(arrays["leaves"]) else sites
-        latent = {name for name, where in layout.slices.items() if where.start in arrays["latent"]}
-        self.leaves = [Leaf(nodes[i], layout, latent, anchors) for i in arrays["leaves"]]
-        ends = np.cumsum([0, *(leaf.size for leaf in self.leaves)])
-        self.rows = dict(zip(self.leaves, map(slice, ends, ends[1:]), strict=True))
-        names = dict.fromkeys(name for leaf in self.leaves for name in leaf.names)
-        self.hyper = layout.indices(name for name in names if name not in latent)
-        self.latent = layout.indices(name for name in names if name in latent)
-        self.own = np.concatenate([self.hyper, self.latent])
-        self.rest = np.setdiff1d(np.arange(layout.size), self.own)
-        self.inner = np.concatenate([self.latent, self.rest])
-
-    def groups(self) -> list[Array]:
-        """The hyperparameters of each process, together with any that shares a parameter."""
-        groups = (self.layout.indices(names) for names in linked(x.names for x in self.leaves))
-        return [hyper for group in groups if len(hyper := np.intersect1d(group, self.hyper))]
-
-    def fields(self, x: Array) -> Array:
-        values = self.layout.constrain(x)
-        return np.concatenate([np.empty(0), *(leaf.field(values) for leaf in self.leaves)])
-
-    def project(self, x: Array, matrix: Array) -> Array:
-        """`matrix` times the derivative of `fields` in the latent weights."""
-        values, out = self.layout.constrain(x), np.zeros((len(matrix), self.layout.size))
-        for leaf, rows in self.rows.items():
-            for name in leaf.latent:
-                out[:, self.layout.slices[name]] += matrix[:, rows] @ leaf.basis(values, name)
-        return out[:, self.latent]
+    axes: Array
+    columns: slice
 
 
-def _check_places(places: Array, count: int, name: str) -> None:
-    """They may come from a file."""
-    whole = isinstance(places, np.ndarray) and places.ndim == 1 and places.dtype.kind == "i"
-    if not whole or len(np.unique(places[(places >= 0) & (places < count)])) < len(places):
-        raise ValueError(f"the {name} must be distinct places among {count}")
+class _Linear(NamedTuple):
+    """For given hyperparameters, a = offset + M inner."""
+
+    offset: Array
+    blocks: list[tuple[Array, Any, slice]]  # M' is their sum, each at its rows and columns
+    product: Array  # M' times the curvature
+    conditional: Conditional | None
 
 
 class Surrogate:
-    """log likelihood = slope' e - |root e|^2 / 2, where e = (fields, rest) - origin."""
+    """log likelihood = slope' a - |root a|^2 / 2, where a is linear in `Hierarchy.state` - origin.
 
-    def __init__(self, hierarchy: Hierarchy, origin: Array, slope: Array, root: Array) -> None:
-        self.hierarchy = hierarchy
-        self.arrays = {"origin": origin, "slope": slope, "root": root}
-        self.origin, self._stack = origin, np.vstack([slope, root])
-        self._last: tuple[bytes, Conditional | None] = (b"none", None)
+    `parts` give that map: one for each leaf, and the last for the rest. Near the origin, x changes
+    by `reduced @ a`; a saved surrogate does not keep that matrix.
+    """
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        origin: Array,
+        parts: list[_Part],
+        slope: Array,
+        root: Array,
+        reduced: Array | None = None,
+    ) -> None:
+        self.hierarchy, self.origin, self.parts, self.reduced = hierarchy, origin, parts, reduced
+        self.slope, self.root, self.curvature = slope, root, root.T @ root
+        self._last: tuple[bytes, _Linear] | None = None
 
     @classmethod
-    def fit(cls, h: Hierarchy, x: Array, gradient: Array, information: Array) -> "Surrogate":
+    def fit(cls, h: Hierarchy, x: Array, gradient: Array, information: Array) -> Self:
         """From the likelihood's gradient and Gauss-Newton information in x."""
-        fields = h.fields(x)
-        # x = reduced @ a near here, where a = to_reduced @ e has no redundant direction.
-        reduced = to_reduced = np.eye(len(x))
-        if h.leaves:
-            steps = 1e-4 * h.layout.scales()[h.hyper, None] * np.eye(len(x))[h.hyper]
-            columns = [(h.fields(x + s) - h.fields(x - s)) / (2 * s.sum()) for s in steps]
-            jacobian = np.column_stack([*columns, h.project(x, np.eye(len(fields)))])
+        # A hyperparameter and its weights can change a field alike; a has no such redundancy.
+        parts, reduced, end = dict[Leaf, _Part](), np.zeros((len(x), len(x))), 0
+        for leaves, entries, jacobian in h.jacobians(x):
             norms = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300)
             left, values, right = linalg.svd(jacobian / norms, full_matrices=False)
             kept = values > _SMALLEST_SINGULAR_VALUE * values[0]
-            reduced = np.zeros((len(x), kept.sum() + len(h.rest)))
-            reduced[h.own, : kept.sum()] = right[kept].T / values[kept] / norms[:, None]
-            reduced[h.rest, kept.sum() :] = np.eye(len(h.rest))
-            to_reduced = linalg.block_diag(left[:, kept].T, np.eye(len(h.rest)))
-        curvature = reduced.T @ information @ reduced
-        root = positive_root(curvature) @ to_reduced
-        return cls(h, np.concatenate([fields, x[h.rest]]), gradient @ reduced @ to_reduced, root)
+            columns = slice(end, end := end + kept.sum())
+            reduced[entries, columns] = right[kept].T / values[kept] / norms[:, None]
+            axes = np.split(left[:, kept], np.cumsum([leaf.size for leaf in leaves]))
+            parts |= {leaf: _Part(part, columns) for leaf, part in zip(leaves, axes, strict=False)}
+        rest = _Part(np.eye(len(h.rest)), slice(end, end := end + len(h.rest)))
+        reduced[h.rest, rest.columns] = rest.axes
+        reduced = reduced[:, :end]
+        root = positive_root(reduced.T @ information @ reduced)
+        ordered = [*(parts[leaf] for leaf in h.leaves), rest]
+        return cls(h, h.state(x), ordered, gradient @ reduced, root, reduced)
+
+    @classmethod
+    def from_arrays(cls, h: Hierarchy, arrays: Mapping[str, Array]) -> Self:
+        stack = np.vstack([arrays["slope"], arrays["root"]])
+        blocks = np.split(stack.T, [rows.stop for rows in h.rows.values()])
+        parts, identity = [_Part(block, slice(None)) for block in blocks], np.eye(len(stack))
+        return cls(h, arrays["origin"], parts, identity[0], identity[1:])
+
+    @functools.cached_property
+    def arrays(self) -> dict[str, Array]:
+        """The `origin`, and the `slope` and `root` in terms of the state, as runs keep them."""
+        stack = np.vstack([self.slope, self.root])
+        stack = np.hstack([stack[:, columns] @ axes.T for axes, columns in self.parts])
+        return {"origin": self.origin, "slope": stack[0], "root": stack[1:]}
 
     def conditional(self, x: Array) -> Conditional | None:
         """The inner parameters given x's hyperparameters, or None where those are absurd."""
+        return self._at(x).conditional
+
+    def coordinates(self, x: Array) -> Array:
+        """The vector a of each row of x. The rows must have the same hyperparameters."""
+        here, inner = self._at(x[0]), x[:, self.hierarchy.inner]
+        out = np.tile(here.offset, (len(x), 1))
+        for block, where, columns in here.blocks:
+            out[:, columns] += inner[:, where] @ block
+        return out
+
+    def _at(self, x: Array) -> _Linear:
         key = x[self.hierarchy.hyper].tobytes()
-        if key != self._last[0]:
+        if self._last is None or key != self._last[0]:
             with np.errstate(all="ignore"):
-                self._last = key, self._conditional(x)
+                self._last = key, self._linearize(x)
         return self._last[1]
 
-    def _conditional(self, x: Array) -> Conditional | None:
-        h, bare = self.hierarchy, x.copy()
+    def _linearize(self, x: Array) -> _Linear:
+        h, bare, size = self.hierarchy, x.copy(), len(self.hierarchy.inner)
         bare[h.inner] = 0
-        fields = h.fields(bare)
-        offset = self._stack @ (np.concatenate([fields, bare[h.rest]]) - self.origin)
-        design = np.hstack([h.project(bare, self._stack), self._stack[:, len(fields) :]])
-        linear = design[0] - offset[1:] @ design[1:]
-        precision = design[1:].T @ design[1:] + np.eye(len(h.inner))
-        try:
-            upper = linalg.cholesky(precision)
-            mean = linalg.cho_solve((upper, False), linear)
-        except ValueError:
-            return None
-        quadratic = linear @ mean - offset[1:] @ offset[1:] - bare @ bare
-        return Conditional(mean, upper, offset[0] + quadratic / 2 - np.log(upper.diagonal()).sum())
+        values, offset = h.layout.constrain(bare), np.zeros(len(self.slope))
+        blocks = []
+        for leaf, where, (axes, columns) in zip(
+            h.leaves, h.weights_in_inner, self.parts, strict=False
+        ):
+            offset[columns] += (leaf.field(values) - self.origin[h.rows[leaf]]) @ axes
+            blocks.append((leaf.design(values).T @ axes, where, columns))
+        axes, columns = self.parts[-1]
+        offset[columns] -= self.origin[len(self.origin) - len(h.rest) :] @ axes
+        blocks.append((axes, slice(len(h.latent), size), columns))
 
-    def marginal(self, x: Array, hyper: Array) -> float:
-        x = x.copy()
-        x[self.hierarchy.hyper] = hyper
-        conditional = self.conditional(x)
-        return -math.inf if conditional is None else conditional.marginal
+        slope = self.slope - self.curvature @ offset
+        linear, product, precision = np.zeros(size), np.zeros((size, len(offset))), np.eye(size)
+        for block, where, columns in blocks:
+            linear[where] += block @ slope[columns]
+            product[where] += block @ self.curvature[columns]
+        for block, where, columns in blocks:
+            precision[where] += block @ product[:, columns].T
+        upper, failed = lapack.dpotrf(precision.T, overwrite_a=True)
+        mean = linear if failed or not size else lapack.dpotrs(upper, linear)[0]
+        if failed or not np.isfinite(mean).all():
+            return _Linear(offset, blocks, product, None)
+        twice = (self.slope + slope) @ offset + linear @ mean - bare @ bare
+        marginal = twice / 2 - np.log(upper.diagonal()).sum()
+        return _Linear(offset, blocks, product, Conditional(mean, upper, marginal))
+
+    def marginal(self, x: Array) -> tuple[float, Array]:
+        """The log marginal density of x's hyperparameters, and its gradient in them.
+
+        The inner parameters' mean is a maximum, so only the fields' and the basis's changes count.
+        """
+        h, here = self.hierarchy, self._at(x)
+        if (given := here.conditional) is None:
+            return -math.inf, np.zeros(len(h.hyper))
+        best, gradient = x.copy(), -x
+        best[h.inner] = given.mean
+        slope = self.slope - self.curvature @ self.coordinates(best[None])[0]
+        mirror(covariance := lapack.dpotri(given.upper)[0])
+        for leaf, where, (axes, columns) in zip(
+            h.leaves, h.weights_in_inner, self.parts, strict=False
+        ):
+            weights = axes @ (covariance[where] @ here.product[:, columns]).T
+            change = functools.partial(_first_order, leaf, axes @ slope[columns], weights)
+            for i, derivative in h.slopes(leaf, change, best).items():
+                gradient[i] += derivative
+        if not np.isfinite(gradient).all():
+            return -math.inf, np.zeros(len(h.hyper))
+        return given.marginal, gradient[h.hyper]
 
 
-def positive_root(matrix: Array) -> Array:
-    """R with R'R = the symmetric part of `matrix`, its eigenvalues made positive."""
-    scale = np.sqrt(np.abs(matrix.diagonal()) + 1)
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 / np.outer(scale, scale))
-    return np.sqrt(np.abs(values))[:, None] * vectors.T * scale
+def _first_order(leaf: Leaf, slope: Array, weights: Array, values: Values) -> float:
+    """What changes as the marginal does: through the fit, and through the log determinant."""
+    return float(slope @ leaf.field(values) - np.vdot(weights, leaf.design(values)))

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nsgp.arguments import Array
-from nsgp.laplace.leaves import all_nodes
-from nsgp.laplace.surrogate import Hierarchy
+from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.mcmc.plan import Plan, Update
 from nsgp.mcmc.reflection import find_reflections
 from nsgp.mcmc.reparameterizations import (
@@ -17,7 +16,7 @@ from nsgp.mcmc.reparameterizations import (
     Reparameterization,
     Whitened,
 )
-from nsgp.posterior.density import Posterior, integrable_mean
+from nsgp.posterior.density import Posterior, integrated_mean
 from nsgp.posterior.problem import Problem
 from nsgp.processes.links import LINKS
 from nsgp.samplers.base import Sampler
@@ -48,7 +47,7 @@ class _Structure:
     def __init__(self, posterior: Posterior) -> None:
         self.posterior, self.layout = posterior, posterior.layout
         self.hierarchy = h = Hierarchy(posterior)
-        layout, nodes = posterior.layout, all_nodes(posterior.problem)
+        layout, nodes = posterior.layout, posterior.problem.nodes()
         self.no_gradient = layout.indices(posterior.numerical)
         self.mirrored = layout.indices(name for name, p in layout.parameters.items() if p.mirrored)
         self.saturating = layout.indices(
@@ -86,11 +85,6 @@ def _update(
 ) -> Update:
     entries = posterior.layout.entry_names()
     return Update(sampler, tuple(entries[i] for i in block), coordinates.path)
-
-
-def integrated_mean(problem: Problem) -> str | None:
-    """Rule 1: a linear mean with a normal prior is integrated out, if that leaves anything."""
-    return integrable_mean(problem) if len(problem.layout.slices) > 1 else None
 
 
 def by_gradient(

@@ -74,7 +74,7 @@ class Transport:
     ) -> Callable[[Array], tuple[Array | None, float]]:
         """Return a map from hyperparameters to the state (None if absurd) and the correction."""
         h, arrays = self.surrogate.hierarchy, self.surrogate.arrays
-        error = np.concatenate([h.fields(x), x[h.rest]]) - arrays["origin"]
+        error = h.state(x) - arrays["origin"]
         error[self.rows] = 0
         slope = (arrays["slope"] - (arrays["root"] @ error) @ arrays["root"])[self.rows]
         origin = arrays["origin"][self.rows]

@@ -7,6 +7,7 @@ import pandas as pd
 
 from nsgp.arguments import Array
 from nsgp.fields import Fields
+from nsgp.laplace.objective import MARGIN
 from nsgp.mcmc import diagnostics
 from nsgp.mcmc.plan import Plan
 from nsgp.posterior.problem import Problem
@@ -15,11 +16,14 @@ from nsgp.processes.links import QUARTER_TURN
 from nsgp.samplers.nuts import NUTS
 
 _LARGEST_SHORTFALL = 5.0
+# In benchmarks/laplace_accuracy.py, 95% limits are off by more than an SD above about this
+# divergence. It adds up over parameters, so each is allowed that of a shift by a seventh of an SD.
+_LARGEST_DIVERGENCE, _DIVERGENCE_EACH = 0.35, 0.01
 _HIGHER_TARGETS = (0.95, 0.99)
 _OWN_RANGES = {"angle": (0.0, QUARTER_TURN), "correlation": (-1.0, 1.0)}
 # How near a hard bound, in logs, what share of draws may come. The search for the mode is held
-# back some 15% inside it, so a Laplace fit's draws gather there.
-_WALL, _LAPLACE_WALL = (0.1, 0.1), (0.2, 0.25)
+# back by a margin, so a Laplace fit's draws gather there.
+_WALL, _LAPLACE_WALL = (0.1, 0.1), (MARGIN + 0.05, 0.25)
 
 
 def _first(names: list[str]) -> str:
@@ -83,7 +87,7 @@ def of_transitions(
         )
 
 
-def of_laplace(stats: Mapping[str, Array]) -> Iterator[str]:
+def of_laplace(stats: Mapping[str, Array], size: int) -> Iterator[str]:
     if not (shortfall := np.max(stats.get("shortfall", 0.0))) <= _LARGEST_SHORTFALL:
         gap = f"about {shortfall:.0f}" if np.isfinite(shortfall) else "an unknown amount"
         yield (
@@ -98,6 +102,15 @@ def of_laplace(stats: Mapping[str, Array]) -> Iterator[str]:
             f"{inner.mean():.0%} of the draws fell back towards the mode, because wider ones broke "
             "a bound or could not be factorised. This approximation understates the uncertainty: "
             "use sample(), or loosen the bounds."
+        )
+    divergence = np.max(stats.get("divergence", 0.0))
+    if not divergence <= _LARGEST_DIVERGENCE + _DIVERGENCE_EACH * size:
+        figure = f"about {divergence:.1f}" if np.isfinite(divergence) else "too large to measure"
+        yield (
+            "The Laplace approximation is poor for this model: its Kullback-Leibler divergence "
+            f"from the posterior is {figure}. The posterior may have several modes, or be cut by "
+            "a bound, and the limits of parameters and fields may be off by an SD or more. "
+            "Use sample() for results that you will report."
         )
 
 

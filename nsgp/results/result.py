@@ -71,7 +71,7 @@ class Result:
         with np.errstate(all="ignore"):
             found = [*advice.of_values(names, entries, draws.watched_fields(_SCREENED_DRAWS))]
             if self.approximate:
-                found += advice.of_laplace(stats)
+                found += advice.of_laplace(stats, len(names))
             else:
                 found += advice.of_mixing(self.summary(), len(entries))
             plan = None if self.run is None else self.run.recipe.plan

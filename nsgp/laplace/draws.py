@@ -1,0 +1,140 @@
+"""Draws from the corrected approximation, and a measure of how far they are from the posterior.
+
+Trial draws, at which the true density is known, settle whether the draws are brought nearer by
+rejection, and whether the integrated mean can be emulated. The trials do not depend on how many
+draws are wanted, so asking for more only adds rows.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from nsgp.arguments import Array
+from nsgp.laplace.approximation import Laplace
+from nsgp.laplace.emulator import Emulator
+from nsgp.laplace.proposal import Candidate, Proposal
+from nsgp.posterior.density import MeanGiven
+
+# Trials grow through these numbers until an emulator is good enough. They are at least the second
+# beyond so many sites, and else the third, unless fewer show the posterior to be plainly normal.
+_TRIALS, _MANY_SITES = (8, 20, 32, 64, 128, 256), 5000
+# The Kullback-Leibler divergence that an emulator may have for each coefficient is that of a shift
+# by a tenth of an SD; on fewer trials than usual, by a fiftieth.
+_EMULATOR_ERROR, _EARLY_ERROR = 0.005, 0.0002
+# Rejection costs two or three likelihoods a draw. It is used above this divergence, or a lower one
+# where fewer than so many sites make likelihoods cheap.
+_WORTH_REJECTING, _CHEAP_SITES = 0.3, 300
+# With more sites it is too slow, and with more parameters the weights vary too much for it to help.
+_MOST_SITES, _MOST_PARAMETERS = 1000, 60
+# It levels the importance weights up to this quantile, as long as it keeps this share of draws.
+_LEVELLED, _LEAST_KEPT = 0.99, 1 / 3
+_PATIENCE = 200  # refusals in a row, after which a draw falls back towards the mode
+
+
+class _Trial(NamedTuple):
+    features: Array
+    log_weight: float
+    mean: MeanGiven
+
+
+class Draws:
+    """A source of draws.
+
+    Attributes:
+        divergence: An estimate of the draws' Kullback-Leibler divergence from the posterior.
+    """
+
+    def __init__(self, laplace: Laplace, rng: np.random.Generator) -> None:
+        self.laplace, self.posterior, self.proposal = laplace, laplace.posterior, Proposal(laplace)
+        self.emulator: Emulator | None = None
+        self.ceiling, self.divergence = -math.inf, math.inf
+        sites, source, trials = len(self.posterior.problem.z), self._trials(rng), list[_Trial]()
+        can_reject = sites <= _MOST_SITES and self.posterior.size <= _MOST_PARAMETERS
+        usual, failures = _TRIALS[1 if sites > _MANY_SITES else 2], self.posterior.failures
+        for count in _TRIALS:
+            trials += itertools.islice(source, count - len(trials))
+            if len(trials) < count:
+                return
+            self.divergence = _divergence(np.array([x.log_weight for x in trials]), -math.inf)
+            if count < usual and (self.proposal.skewed or self.divergence > _WORTH_REJECTING / 2):
+                continue
+            if (
+                can_reject
+                and self.divergence > _WORTH_REJECTING * min(1, sites / _CHEAP_SITES) ** 3
+            ):
+                self._prepare_rejection(rng)
+                return
+            if self.posterior.failures > failures:  # then every draw must be tried
+                return
+            emulator = Emulator(np.array([x.features for x in trials]), [x.mean for x in trials])
+            if emulator.error < (_EARLY_ERROR if count < usual else _EMULATOR_ERROR):
+                self.emulator = emulator
+                return
+
+    def _log_weight(self, candidate: Candidate) -> float:
+        if math.isnan(candidate.log_density):
+            return -math.inf
+        return self.posterior.log_density(candidate.x) - candidate.log_density
+
+    def _trials(self, rng: np.random.Generator) -> Iterator[_Trial]:
+        """They run out if hardly any draw is possible."""
+        refusals = 0
+        for candidate in itertools.chain.from_iterable(self.proposal.batches(rng, trials=True)):
+            if (log_weight := self._log_weight(candidate)) > -math.inf:
+                refusals, given = 0, self.posterior.mean_given(candidate.x)
+                assert given is not None
+                yield _Trial(candidate.features, log_weight, given)
+            elif (refusals := refusals + 1) > _PATIENCE:
+                return
+
+    def _prepare_rejection(self, rng: np.random.Generator) -> None:
+        """Rejection control (Liu, Chen and Wong 1998): keep with probability weight / ceiling."""
+        self.proposal.widen()
+        trials = list(itertools.islice(self._trials(rng), _TRIALS[-1]))
+        if len(trials) < _TRIALS[-1]:
+            self.ceiling, self.divergence = -math.inf, math.inf
+            return
+        log_weights = np.array([trial.log_weight for trial in trials])
+        ceilings = np.quantile(log_weights, np.linspace(0, _LEVELLED, 20))
+        kept = np.exp(np.minimum(log_weights - ceilings[:, None], 0)).mean(axis=1)
+        self.ceiling = ceilings[kept >= _LEAST_KEPT].max()
+        self.divergence = _divergence(log_weights, self.ceiling)
+
+    def __call__(self, count: int, rng: np.random.Generator) -> Array:
+        """Return whole vectors u, (count, size)."""
+        rows = itertools.islice(self._accepted(rng), count)
+        return np.array([self.posterior.complete(x, rng, given) for x, given in rows])
+
+    def _accepted(self, rng: np.random.Generator) -> Iterator[tuple[Array, MeanGiven | None]]:
+        refusals = 0
+        for batch in self.proposal.batches(rng):
+            means: list[MeanGiven] | list[None] = [None] * len(batch)
+            if self.emulator is not None:
+                means = self.emulator(np.array([candidate.features for candidate in batch]))
+            for candidate, given in zip(batch, means, strict=True):
+                if given is None:
+                    good = self._log_weight(candidate) + rng.standard_exponential() > self.ceiling
+                else:
+                    good = not math.isnan(candidate.log_density)
+                refusals = 0 if good else refusals + 1
+                if good:
+                    yield candidate.x, given
+                elif refusals > _PATIENCE:
+                    yield self._fallback(rng), None
+
+    def _fallback(self, rng: np.random.Generator) -> Array:
+        x = self.laplace.draw(rng)
+        while self.posterior.log_density(x) == -math.inf:
+            x = (x + self.laplace.mode) / 2
+        return x
+
+
+def _divergence(log_weights: Array, ceiling: float) -> float:
+    """`log E(w) - E(log w)`, for the importance weights w that rejection below `ceiling` leaves."""
+    left = np.maximum(log_weights, ceiling)
+    shares = special.softmax(log_weights - left)
+    return float(special.logsumexp(left, b=shares) - shares @ left)

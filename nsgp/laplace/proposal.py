@@ -1,0 +1,127 @@
+"""The Laplace approximation with its corrections for skewness: candidates and their density."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from nsgp.arguments import Array
+from nsgp.laplace.approximation import Laplace
+from nsgp.laplace.objective import Objective
+from nsgp.laplace.skewness import Density, Skew
+
+# A parameter is weakly identified if its posterior SD is above this share of its scale. Within
+# less, a likelihood is close to quadratic.
+_WEAK = 0.05
+# New hyperparameters cost a factorisation, cubic in the weights, so a few candidates in turn share
+# them; and more do beyond so many weights.
+_REPEATS, _MORE_REPEATS, _MANY_WEIGHTS = 4, 16, 300
+# Candidates made at once. It is fixed, since it affects their rounding.
+_BATCH, _TRIAL_BATCH = 32, 4
+_MOST_GRADIENTS = 70  # for the features of the mean: enough for nine coefficients
+
+
+class Candidate(NamedTuple):
+    x: Array
+    log_density: float  # less a constant; NaN if x is out of bounds or absurd
+    features: Array  # a few numbers that nearly determine the integrated mean's conditional
+
+
+class Proposal:
+    """A map from standard normal coordinates: the hyperparameters' first, then the inner ones'.
+
+    The first are corrected by the surrogate's marginal, and the second by the true density at the
+    hyperparameters' mode.
+    """
+
+    def __init__(self, laplace: Laplace) -> None:
+        self.laplace, self.posterior, self.hierarchy = laplace, laplace.posterior, laplace.hierarchy
+        self.costly, self.freedom = len(self.hierarchy.latent) > _MANY_WEIGHTS, math.inf
+        self.inner_skew, self.hyper_skew = self._inner_skew(), self._hyper_skew()
+        self.skewed = bool(self.hyper_skew.profiles or self.inner_skew.profiles)
+        # Weights are too many to serve as features, so the mean's first-order change does.
+        self.slopes: Array | None = None
+        if self.hierarchy.leaves and (reduced := laplace.surrogate.reduced) is not None:
+            gradients = self.posterior.mean_gradients(laplace.mode, _MOST_GRADIENTS)
+            self.slopes = None if gradients is None else gradients @ reduced
+
+    def widen(self) -> None:
+        """Start from Student's t instead, since rejection can cut tails but not add them."""
+        self.freedom = 2.0 + self.posterior.size
+
+    def _weak(self, rows: Array, entries: Array) -> Array:
+        return rows[np.linalg.norm(rows, axis=1) > _WEAK * self.posterior.scales[entries]]
+
+    def _hyper_skew(self) -> Skew:
+        surrogate, root = self.laplace.surrogate, self.laplace.hyper_root
+
+        def point(white: Array) -> Array:
+            x = self.laplace.mode.copy()
+            x[self.hierarchy.hyper] += root @ white
+            return x
+
+        def value(white: Array) -> float:
+            given = surrogate.conditional(point(white))
+            return -math.inf if given is None else given.marginal
+
+        def value_and_grad(white: Array) -> tuple[float, Array]:
+            marginal, gradient = surrogate.marginal(point(white))
+            return marginal, gradient @ root
+
+        density = Density(value, value_and_grad, self.costly)
+        return Skew(density, self._weak(root, self.hierarchy.hyper))
+
+    def _inner_skew(self) -> Skew:
+        h, centre = self.hierarchy, self.laplace.surrogate.conditional(self.laplace.mode)
+        assert centre is not None
+        objective = Objective(self.posterior, h)
+        root = (centre.color(np.eye(len(h.inner))) - centre.mean).T
+
+        def point(white: Array) -> Array:
+            x = self.laplace.mode.copy()
+            x[h.inner] = centre.mean + root @ white
+            return x
+
+        def value_and_grad(white: Array) -> tuple[float, Array]:
+            value, gradient = objective(point(white))
+            return value, gradient[h.inner] @ root
+
+        density = Density(lambda white: objective.value(point(white)), value_and_grad)
+        return Skew(density, self._weak(root[len(h.latent) :], h.rest))
+
+    def batches(self, rng: np.random.Generator, trials: bool = False) -> Iterator[list[Candidate]]:
+        """Without end. Candidates for `trials` are independent; others share hyperparameters."""
+        size, split = self.posterior.size, len(self.hierarchy.hyper)
+        repeats = 1 if trials or not split else _MORE_REPEATS if self.costly else _REPEATS
+        first = np.arange(_TRIAL_BATCH if trials else _BATCH) // repeats * repeats
+        while True:
+            normal, correction = rng.standard_normal((len(first), size)), np.zeros(len(first))
+            normal[:, :split] = normal[first, :split]
+            if (freedom := self.freedom) < math.inf:
+                normal /= np.sqrt(rng.chisquare(freedom, (len(first), 1)) / freedom)[first]
+                squares = (normal**2).sum(axis=1)
+                correction = (squares - (freedom + size) * np.log1p(squares / freedom)) / 2
+            x, log_density, features = self._map(normal)
+            if self.posterior.problem.bounds:
+                log_density[[not self.posterior.excess(row) < 0 for row in x]] = np.nan
+            yield list(map(Candidate, x, log_density + correction, features))
+
+    def _map(self, normal: Array) -> tuple[Array, Array, Array]:
+        h, surrogate = self.hierarchy, self.laplace.surrogate
+        hyper, first = self.hyper_skew(normal[:, : len(h.hyper)])
+        inner, second = self.inner_skew(normal[:, len(h.hyper) :])
+        x, log_density = np.tile(self.laplace.mode, (len(normal), 1)), first + second
+        coordinates = np.zeros((len(x), len(surrogate.slope)))
+        starts = 1 + np.flatnonzero(np.diff(normal[:, : len(h.hyper)], axis=0).any(axis=1))
+        for rows in np.split(np.arange(len(x)), starts):
+            x[np.ix_(rows, h.hyper)] += self.laplace.hyper_root @ hyper[rows[0]]
+            if (given := surrogate.conditional(x[rows[0]])) is None:
+                log_density[rows] = np.nan
+                continue
+            x[np.ix_(rows, h.inner)] = given.color(inner[rows])
+            log_density[rows] -= given.log_volume()
+            coordinates[rows] = surrogate.coordinates(x[rows])
+        if self.slopes is None:
+            return x, log_density, normal
+        return x, log_density, np.hstack([coordinates @ self.slopes.T, normal[:, len(h.own) :]])

@@ -1,0 +1,150 @@
+"""Correcting a normal approximation for skewness, and for ridges that bend.
+
+In coordinates where the approximation is standard normal, the density's ridge is followed along
+one weakly identified parameter after another. Each gets the distribution of its profile, and the
+coordinates that remain follow the ridge. That is a triangular (Knothe-Rosenblatt) map from a
+standard normal, so draws stay independent and have a known density.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from nsgp.arguments import Array
+from nsgp.laplace.quasi_newton import maximize
+
+# Distances from the mode are deviates: sqrt(2 x the fall in log density), as SDs are for a normal.
+_PROBE = 2.0
+_NEGLIGIBLE = 0.1  # a profile whose deviates at the probes are off by less is left normal
+# A profile's nodes are so far apart, and go so far: under 1 in 1,000 lies beyond.
+_SPACING, _COARSE_SPACING, _REACH = 1.0, 1.5, 3.3
+_MOST_NODES = 12  # tried on each side
+_TAIL = 2.0  # beyond the last node, a profile goes on as a normal's for so many deviates
+# The climb back to the ridge ends once a Newton step would gain less than this; the gain is added.
+_TOLERANCE, _ITERATIONS = 0.25, 6
+_GRID = 400  # points at which a profile is tabulated
+
+
+class Density(NamedTuple):
+    """A log density of the standardised coordinates: alone, and with its gradient.
+
+    If it is `costly`, the axes are neither tried nor sorted first, their nodes are further apart,
+    and ridges are taken to be straight.
+    """
+
+    value: Callable[[Array], float]
+    value_and_grad: Callable[[Array], tuple[float, Array]]
+    costly: bool = False
+
+
+class _Profile:
+    """The distribution along one `axis`, and the ridge's offset from that axis."""
+
+    def __init__(self, axis: Array, places: Array, falls: Array, offsets: Array) -> None:
+        from scipy.interpolate import PchipInterpolator
+
+        self.axis, self.places, self.offsets = axis, places, offsets
+        # Signed deviates are linear for a normal, so they interpolate and extend well.
+        deviates = np.sign(places - places[falls.argmin()]) * np.sqrt(2 * (falls - falls.min()))
+        slopes = np.maximum(np.abs(np.diff(deviates)), _SPACING) / np.diff(places)
+        places = np.r_[places[0] - _TAIL / slopes[0], places, places[-1] + _TAIL / slopes[-1]]
+        curve = PchipInterpolator(
+            places, np.r_[deviates[0] - _TAIL, deviates, deviates[-1] + _TAIL]
+        )
+        self.grid = np.interp(np.linspace(0, len(places) - 1, _GRID), range(len(places)), places)
+        widths = np.diff(self.grid)
+        heights = np.exp(-0.5 * curve(self.grid[:-1] + widths / 2) ** 2)
+        heights /= heights @ widths
+        self.cumulative = np.append(0, np.cumsum(heights * widths))
+        self.log_density = np.log(heights * math.sqrt(2 * math.pi))
+
+    def __call__(self, normal: Array) -> tuple[Array, Array]:
+        """The shifts, (count, size), and the changes in log density, (count,), of normal rows."""
+        score = normal @ self.axis
+        place = np.interp(special.ndtr(score), self.cumulative, self.grid)
+        cell = np.clip(np.searchsorted(self.grid, place) - 1, 0, _GRID - 2)
+        shares = np.array([np.interp(place, self.places, row) for row in np.eye(len(self.places))])
+        shift = np.outer(place - score, self.axis) + shares.T @ self.offsets
+        return shift, self.log_density[cell] + score**2 / 2
+
+
+class Skew:
+    """The map for a `density` whose mode is near zero.
+
+    Each row of `directions` gives a weakly identified parameter as a linear function of the
+    coordinates. Those that are furthest from normal are taken first.
+    """
+
+    def __init__(self, density: Density, directions: Array) -> None:
+        self.density, self.profiles = density, list[_Profile]()
+        self.size, self.axes = directions.shape[1], np.empty((0, directions.shape[1]))
+        if not len(directions):
+            return
+        self.top = density.value(np.zeros(self.size))
+        directions = directions / np.linalg.norm(directions, axis=1)[:, None]
+        if not density.costly and len(directions) > 1:
+            directions = directions[np.argsort([-self._error(row) for row in directions])]
+        for direction in directions:
+            axis = direction - self.axes @ direction @ self.axes
+            axis /= np.linalg.norm(axis)
+            if density.costly or self._error(axis) > _NEGLIGIBLE:
+                self.axes = np.vstack([self.axes, axis])
+                self.profiles.append(self._profile(axis))
+
+    def __call__(self, normal: Array) -> tuple[Array, Array]:
+        """Map standard normal rows. Also return their log densities, less a constant."""
+        mapped, log_density = normal.copy(), -0.5 * (normal**2).sum(axis=1)
+        for profile in self.profiles:
+            shift, change = profile(normal)
+            mapped, log_density = mapped + shift, log_density + change
+        return mapped, log_density
+
+    def _error(self, axis: Array) -> float:
+        falls = [self.top - self.density.value(sign * _PROBE * axis) for sign in (1, -1)]
+        return max(abs(_deviate(fall) - _PROBE) for fall in falls)
+
+    def _profile(self, axis: Array) -> _Profile:
+        nodes = [*self._walk(axis, -1)[::-1], (0.0, 0.0, 0 * axis), *self._walk(axis, 1)]
+        return _Profile(axis, *map(np.array, zip(*nodes, strict=True)))
+
+    def _walk(self, axis: Array, sign: int) -> list[tuple[float, float, Array]]:
+        """Nodes on one side: the place on the axis, the fall in log density, and the offset."""
+        spacing = _COARSE_SPACING if self.density.costly else _SPACING
+        nodes: list[tuple[float, float, Array]] = []
+        place, deviate, offset, trend, step = 0.0, 0.0, 0 * axis, 0 * axis, sign * spacing
+        for _ in range(_MOST_NODES):
+            found, value = self._ridge((place + step) * axis, offset + step * trend)
+            rise = _deviate(self.top - value) - deviate
+            if rise > 2 * spacing:
+                step *= max(spacing / rise, 0.25)
+                continue
+            trend = (found - offset) / step
+            place, deviate, offset = place + step, deviate + rise, found
+            nodes.append((place, self.top - value, offset))
+            if deviate > _REACH - spacing / 2:
+                break
+            step *= spacing / max(rise, spacing / 2)
+        return nodes or [(step, _REACH**2 / 2, offset)]
+
+    def _ridge(self, base: Array, guess: Array) -> tuple[Array, float]:
+        """The highest point, and its value, in the coordinates that have no profile yet."""
+        if self.density.costly or len(self.axes) == self.size:
+            return guess, self.density.value(base)
+
+        def function(offset: Array) -> tuple[float, Array]:
+            value, gradient = self.density.value_and_grad(base + offset)
+            return value, gradient - self.axes @ gradient @ self.axes
+
+        ones = np.ones(self.size)
+        offset, value, gradient = maximize(
+            function, guess, lambda _: np.diag(ones), ones, _TOLERANCE, _ITERATIONS
+        )
+        gain = gradient @ gradient / 2
+        return (offset + gradient, value + gain) if gain <= _TOLERANCE else (offset, value)
+
+
+def _deviate(fall: float) -> float:
+    return math.sqrt(2 * max(fall, 0.0))
