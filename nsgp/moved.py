@@ -19,7 +19,7 @@ HOMES = {
     "inference.orchestrator": "mcmc.orchestrator posterior.problem laplace.search arguments",
     "inference.paths": "mcmc.reparameterizations",
     "inference.plan": "mcmc.plan mcmc.blocks mcmc.planner",
-    "inference.posterior": "posterior.density",
+    "inference.posterior": "posterior.density posterior.mean",
     "inference.problem": "posterior.problem",
     "inference.reflection": "mcmc.reflection",
     "inference.surrogate": "laplace.surrogate laplace.hierarchy laplace.curvature",

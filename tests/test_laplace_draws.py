@@ -7,11 +7,12 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import nsgp
-from nsgp.laplace.draws import Draws
+from nsgp.laplace.draws import ApproximatePosterior
 from nsgp.laplace.emulator import Emulator
 from nsgp.laplace.search import find_laplace
 from nsgp.laplace.skewness import Density, Skew
-from nsgp.posterior.density import MeanGiven, Posterior, integrated_mean
+from nsgp.posterior.density import Posterior
+from nsgp.posterior.mean import MeanGiven, integrated_mean
 
 LIMITS = [0.025, 0.5, 0.975]
 
@@ -19,7 +20,7 @@ LIMITS = [0.025, 0.5, 0.975]
 def draws_of(model, seed=0):
     posterior = Posterior(model._problem, integrated_mean(model._problem))
     rng = np.random.default_rng(seed)
-    return Draws(find_laplace(posterior, rng), rng)
+    return ApproximatePosterior(find_laplace(posterior, rng), rng)
 
 
 def banana(white):
@@ -124,7 +125,9 @@ def test_the_divergence_is_that_of_two_normals(monkeypatch):
     model = tables.model(tables.stations(10), mean=0.0, sd=tight, nugget=tight, anisotropy=tight)
     laplace = find_laplace(Posterior(model._problem, None), rng := np.random.default_rng(0))
     laplace.surrogate.curvature, laplace.surrogate._last = -0.5 * np.eye(3), None
-    assert Draws(laplace, rng).divergence == pytest.approx(1.5 * (1 - np.log(2)), abs=0.1)
+    assert ApproximatePosterior(laplace, rng).divergence == pytest.approx(
+        1.5 * (1 - np.log(2)), abs=0.1
+    )
 
 
 def smooth(white):

@@ -12,8 +12,9 @@ from nsgp.laplace.objective import Objective
 from nsgp.laplace.quasi_newton import maximize
 from nsgp.laplace.search import find_laplace
 from nsgp.laplace.surrogate import Surrogate
-from nsgp.posterior.density import Posterior, integrated_mean
+from nsgp.posterior.density import Posterior
 from nsgp.posterior.information import information
+from nsgp.posterior.mean import integrated_mean
 
 KNOTS = nsgp.KnotGP(4)
 SHARED = nsgp.Componentwise(KNOTS, angle="constant", shared=("sd", "range"))

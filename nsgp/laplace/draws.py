@@ -17,7 +17,7 @@ from nsgp.arguments import Array
 from nsgp.laplace.approximation import Laplace
 from nsgp.laplace.emulator import Emulator
 from nsgp.laplace.proposal import Candidate, Proposal
-from nsgp.posterior.density import MeanGiven
+from nsgp.posterior.mean import MeanGiven
 
 # Trials grow through these numbers until an emulator is good enough. They are at least the second
 # beyond so many sites, and else the third, unless fewer show the posterior to be plainly normal.
@@ -41,8 +41,8 @@ class _Trial(NamedTuple):
     mean: MeanGiven
 
 
-class Draws:
-    """A source of draws.
+class ApproximatePosterior:
+    """The distribution that `Model.approximate` draws from. Call it for draws.
 
     Attributes:
         divergence: An estimate of the draws' Kullback-Leibler divergence from the posterior.

@@ -11,7 +11,7 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from nsgp.arguments import Array
-from nsgp.posterior.density import MeanGiven
+from nsgp.posterior.mean import MeanGiven
 
 # The Gaussian kernel's widths, beside the features' spread: from local to nearly linear.
 _WIDTHS = (1.5, 4.0, 16.0)

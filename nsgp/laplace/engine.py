@@ -6,9 +6,10 @@ import numpy as np
 
 from nsgp.arguments import Array, seed_sequence
 from nsgp.laplace.approximation import Laplace
-from nsgp.laplace.draws import Draws
+from nsgp.laplace.draws import ApproximatePosterior
 from nsgp.laplace.search import find_mode
-from nsgp.posterior.density import Posterior, integrated_mean
+from nsgp.posterior.density import Posterior
+from nsgp.posterior.mean import integrated_mean
 from nsgp.posterior.problem import Problem, check_draws
 from nsgp.threads import serial_blas
 
@@ -22,7 +23,7 @@ def approximate(
     rng = np.random.default_rng(seed_sequence(seed))
     laplace = find_mode(posterior, rng, progress)
     with serial_blas:
-        draws = Draws(laplace, rng)
+        draws = ApproximatePosterior(laplace, rng)
         posterior.failures = 0
         u = draws(count, rng)
         return u[None], _stats(laplace, u, draws.divergence)

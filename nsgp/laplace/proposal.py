@@ -19,7 +19,7 @@ _WEAK = 0.05
 _REPEATS, _MORE_REPEATS, _MANY_WEIGHTS = 4, 16, 300
 # Candidates made at once. It is fixed, since it affects their rounding.
 _BATCH, _TRIAL_BATCH = 32, 4
-_MOST_GRADIENTS = 70  # for the features of the mean: enough for nine coefficients
+_MOST_COEFFICIENTS = 12  # of a mean whose gradients, about their square in number, are worthwhile
 
 
 class Candidate(NamedTuple):
@@ -42,9 +42,9 @@ class Proposal:
         self.skewed = bool(self.hyper_skew.profiles or self.inner_skew.profiles)
         # Weights are too many to serve as features, so the mean's first-order change does.
         self.slopes: Array | None = None
-        if self.hierarchy.leaves and (reduced := laplace.surrogate.reduced) is not None:
-            gradients = self.posterior.mean_gradients(laplace.mode, _MOST_GRADIENTS)
-            self.slopes = None if gradients is None else gradients @ reduced
+        coefficients = self.posterior.problem.layout.size - self.posterior.size
+        if self.hierarchy.leaves and 0 < coefficients <= _MOST_COEFFICIENTS:
+            self.slopes = self.posterior.mean_gradients(laplace.mode) @ laplace.surrogate.reduced
 
     def widen(self) -> None:
         """Start from Student's t instead, since rejection can cut tails but not add them."""

@@ -12,8 +12,9 @@ from nsgp.arguments import probability
 from nsgp.mcmc.blocks import select
 from nsgp.mcmc.plan import Plan, Update
 from nsgp.mcmc.rules import by_gradient, default_plan
-from nsgp.posterior.density import Posterior, integrable_mean, integrated_mean
+from nsgp.posterior.density import Posterior
 from nsgp.posterior.layout import Layout
+from nsgp.posterior.mean import integrable_mean, integrated_mean
 from nsgp.posterior.problem import Problem
 from nsgp.registry import resolve
 from nsgp.samplers.base import Sampler

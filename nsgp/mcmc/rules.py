@@ -16,7 +16,8 @@ from nsgp.mcmc.reparameterizations import (
     Reparameterization,
     Whitened,
 )
-from nsgp.posterior.density import Posterior, integrated_mean
+from nsgp.posterior.density import Posterior
+from nsgp.posterior.mean import integrated_mean
 from nsgp.posterior.problem import Problem
 from nsgp.processes.links import LINKS
 from nsgp.samplers.base import Sampler

@@ -1,38 +1,26 @@
-"""The log posterior over a vector, its gradient, and the integrated linear mean."""
+"""The log posterior over a vector, and its gradient."""
 
 import math
 from collections import OrderedDict
 from collections.abc import Callable
-from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from nsgp._ext import core
 from nsgp.arguments import Array
-from nsgp.component import defined_together
 from nsgp.fields import SLOTS, Fields, check_values
 from nsgp.likelihoods.base import has_gradient
-from nsgp.likelihoods.gaussian import GaussianBound
 from nsgp.posterior.layout import Layout
+from nsgp.posterior.mean import IntegratedMean, MeanGiven
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator, without_gradient
-from nsgp.priors import Normal
 from nsgp.processes.base import Values
 from nsgp.samplers.base import Relaxed
 from nsgp.spatial.matern import LARGEST_SMOOTHNESS
 
 _DIFFERENCE = 1e-4
 _REMEMBERED = 128
-_LINEARITY = 1e-7  # relative to the field: more than rounding
-
-
-class MeanGiven(NamedTuple):
-    """The integrated mean's u is N(mean, root @ root.T), where `root` is upper triangular."""
-
-    mean: Array
-    root: Array
 
 
 class _Likelihood(NamedTuple):
@@ -42,29 +30,6 @@ class _Likelihood(NamedTuple):
 
 
 _FAILED, _OUTSIDE = _Likelihood(-math.inf), _Likelihood(-math.inf)
-
-
-def integrable_mean(problem: Problem) -> str | None:
-    """The name of the mean's parameter, if the mean is linear in it and its prior is normal."""
-    root = problem.roots["mean"]
-    if len(root.depends) != 1 or root.children or not isinstance(problem.bound, GaussianBound):
-        return None
-    name, process, layout = root.depends[0], root.process, problem.layout
-    linear = defined_together(process, "evaluate", "linear")
-    if not linear or not isinstance(layout.parameters[name].prior, Normal):
-        return None
-    if (design := process.linear(problem.sites)) is None:
-        return None
-    # A subclass can change the field through any method that `evaluate` calls.
-    values = layout.constrain(np.random.default_rng(0).normal(0, 2, layout.size))
-    field = Evaluator(problem.roots, problem.sites).field(root, values)
-    error = np.abs(design @ np.ravel(values[name]) - field).max()
-    return name if error <= _LINEARITY * np.abs(field).max() else None
-
-
-def integrated_mean(problem: Problem) -> str | None:
-    """The `integrable_mean`, if integrating it out leaves any parameter."""
-    return integrable_mean(problem) if len(problem.layout.slices) > 1 else None
 
 
 class Posterior:
@@ -85,13 +50,7 @@ class Posterior:
 
         self.opaque = {"smoothness"} if has_gradient(problem.bound) else set(every)
         self.numerical = (self.opaque | without_gradient(problem.roots)) & set(self.layout.slices)
-        if integrated is not None:
-            design = problem.roots["mean"].process.linear(problem.sites)
-            assert design is not None
-            centre = problem.layout.constrain(np.zeros(problem.layout.size))[integrated]
-            residual = problem.z - design @ np.ravel(centre)
-            columns = [residual, problem.layout.standardize(integrated, design)]
-            self._columns = np.ascontiguousarray(np.column_stack(columns))
+        self._mean = None if integrated is None else IntegratedMean(problem, integrated)
 
     def _remember(self, key: Any, compute: Callable[[], Any]) -> Any:
         if key not in self._recent:
@@ -112,9 +71,9 @@ class Posterior:
             return _FAILED
         bound, scaled = problem.bound_at(values), problem.space.scale_fields(fields)
         try:
-            if self.integrated is not None:
-                assert isinstance(bound, GaussianBound)
-                result = _integrate(bound, self._columns, scaled, gradient)
+            if self._mean is not None:
+                found = self._mean.integrate(bound, scaled, gradient)
+                result = _FAILED if found is None else _Likelihood(*found)
             elif gradient:
                 result = _Likelihood(*bound.value_and_grad(problem.z, scaled))
             else:
@@ -239,31 +198,23 @@ class Posterior:
         return result.mean if result.value > -math.inf else None
 
     def fitted_mean(self, x: Array) -> Array | None:
-        """The integrated mean's expected field given x, (n,); None where x has no density."""
-        if (given := self.mean_given(x, bounded=False)) is None:
-            return None
-        return self.problem.z - self._columns @ np.append(1, -given.mean)
+        """The integrated mean's expected field given x, (n,); None without one, or a density."""
+        given = self.mean_given(x, bounded=False)
+        return None if self._mean is None or given is None else self._mean.field(given)
 
-    def mean_gradients(self, x: Array, most: int) -> Array | None:
-        """Rows that span the gradients of `mean_given`; None if that takes over `most` gradients.
+    def mean_gradients(self, x: Array) -> Array:
+        """Rows that span the gradients in x of an integrated mean's conditional.
 
-        The conditional depends on x through Y' C^-1 Y, for the residual and the design Y.
+        For q coefficients they take q (q + 5) / 2 + 1 gradients of the likelihood.
         """
         given, values = self.mean_given(x), self.layout.constrain(x)
-        if given is None or not 0 < (count := len(given.mean)) * (count + 5) // 2 <= most:
-            return None
-        bound, fields = self.problem.bound_at(values), self.fields(values)
-        assert isinstance(bound, GaussianBound)
-
-        def gradient(combination: Array) -> Array:
-            factor = bound.factorize(self._columns, self.problem.space.scale_fields(fields))
-            cotangents = self._cotangents(factor.gradient(combination[:, None]), fields)
-            return self._pull_back(values, cotangents, frozenset(self.layout.slices), x, values)
-
-        residual, design = np.append(1, -given.mean), np.pad(given.root.T, [(0, 0), (1, 0)])
-        rows = [gradient(residual + column) - gradient(residual - column) for column in design]
-        zero = gradient(0 * residual)
-        rows += [gradient(a + b) - zero for a, b in combinations_with_replacement(design, 2)]
+        assert self._mean is not None and given is not None
+        problem, fields, rows = self.problem, self.fields(values), []
+        scaled, wanted = problem.space.scale_fields(fields), frozenset(self.layout.slices)
+        for pair in self._mean.gradient_pairs(problem.bound_at(values), scaled, given):
+            one, other = (self._cotangents(gradient, fields) for gradient in pair)
+            change = {slot: one[slot] - other[slot] for slot in SLOTS}
+            rows.append(self._pull_back(values, change, wanted, x, values))
         return np.array(rows)
 
     def complete(self, x: Array, rng: np.random.Generator, given: MeanGiven | None = None) -> Array:
@@ -275,27 +226,6 @@ class Posterior:
         draw = given.mean + given.root @ rng.standard_normal(len(given.mean))
         start = self.problem.layout.slices[self.integrated].start
         return np.concatenate([x[:start], draw, x[start:]])
-
-
-def _integrate(bound: GaussianBound, columns: Array, fields: Fields, gradient: bool) -> _Likelihood:
-    """Integrate b ~ N(0, I) out of r ~ N(X b, C), where `columns` is [r, X].
-
-    The gradient is the conditional one averaged over b, which Gaussian moments give exactly.
-    """
-    factor = bound.factorize(columns, fields)
-    gram = factor.gram
-    upper, info = lapack.dpotrf(gram[1:, 1:] + np.eye(len(gram) - 1))
-    if info or not math.isfinite(factor.log_det):
-        return _FAILED
-    root = lapack.dtrtri(upper)[0]
-    white = gram[0, 1:] @ root
-    log_det = factor.log_det + 2 * np.log(upper.diagonal()).sum()
-    value, mean = bound.normal_density(log_det, gram[0, 0] - white @ white), root @ white
-    if not gradient or value == -math.inf:
-        return _Likelihood(value, None, MeanGiven(mean, root))
-    transform = np.eye(len(gram))
-    transform[1:, 0], transform[1:, 1:] = -mean, root
-    return _Likelihood(value, factor.gradient(transform), MeanGiven(mean, root))
 
 
 def _possible(fields: Fields) -> bool:

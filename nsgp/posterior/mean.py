@@ -1,0 +1,107 @@
+"""A linear mean with a normal prior, integrated out of a Gaussian likelihood."""
+
+import math
+from collections.abc import Iterator
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from nsgp.arguments import Array
+from nsgp.component import defined_together
+from nsgp.fields import Fields
+from nsgp.likelihoods.base import BoundLikelihood
+from nsgp.likelihoods.gaussian import GaussianBound
+from nsgp.posterior.problem import Problem
+from nsgp.posterior.tree import Evaluator
+from nsgp.priors import Normal
+
+_LINEARITY = 1e-7  # relative to the field: more than rounding
+
+
+class MeanGiven(NamedTuple):
+    """The integrated mean's u is N(mean, root @ root.T), where `root` is upper triangular."""
+
+    mean: Array
+    root: Array
+
+
+def integrable_mean(problem: Problem) -> str | None:
+    """The name of the mean's parameter, if the mean is linear in it and its prior is normal."""
+    root = problem.roots["mean"]
+    if len(root.depends) != 1 or root.children or not isinstance(problem.bound, GaussianBound):
+        return None
+    name, process, layout = root.depends[0], root.process, problem.layout
+    linear = defined_together(process, "evaluate", "linear")
+    if not linear or not isinstance(layout.parameters[name].prior, Normal):
+        return None
+    if (design := process.linear(problem.sites)) is None:
+        return None
+    # A subclass can change the field through any method that `evaluate` calls.
+    values = layout.constrain(np.random.default_rng(0).normal(0, 2, layout.size))
+    field = Evaluator(problem.roots, problem.sites).field(root, values)
+    error = np.abs(design @ np.ravel(values[name]) - field).max()
+    return name if error <= _LINEARITY * np.abs(field).max() else None
+
+
+def integrated_mean(problem: Problem) -> str | None:
+    """The `integrable_mean`, if integrating it out leaves any parameter."""
+    return integrable_mean(problem) if len(problem.layout.slices) > 1 else None
+
+
+class IntegratedMean:
+    """The mean's u is b ~ N(0, I), and the data less the prior mean are r ~ N(X b, C)."""
+
+    def __init__(self, problem: Problem, name: str) -> None:
+        design, layout = problem.roots["mean"].process.linear(problem.sites), problem.layout
+        assert design is not None
+        residual = problem.z - design @ np.ravel(layout.constrain(np.zeros(layout.size))[name])
+        columns = np.column_stack([residual, layout.standardize(name, design)])
+        self.z, self.columns = problem.z, np.ascontiguousarray(columns)
+
+    def integrate(
+        self, bound: BoundLikelihood, fields: Fields, gradient: bool
+    ) -> tuple[float, Fields | None, MeanGiven] | None:
+        """The log density, its gradient if asked for, and b's conditional; None on failure.
+
+        The gradient is the conditional one averaged over b, which Gaussian moments give exactly.
+        """
+        assert isinstance(bound, GaussianBound)
+        factor = bound.factorize(self.columns, fields)
+        gram = factor.gram
+        upper, info = lapack.dpotrf(gram[1:, 1:] + np.eye(len(gram) - 1))
+        if info or not math.isfinite(factor.log_det):
+            return None
+        root = lapack.dtrtri(upper)[0]
+        white = gram[0, 1:] @ root
+        log_det = factor.log_det + 2 * np.log(upper.diagonal()).sum()
+        value, mean = bound.normal_density(log_det, gram[0, 0] - white @ white), root @ white
+        if not gradient or value == -math.inf:
+            return value, None, MeanGiven(mean, root)
+        transform = np.eye(len(gram))
+        transform[1:, 0], transform[1:, 1:] = -mean, root
+        return value, factor.gradient(transform), MeanGiven(mean, root)
+
+    def field(self, given: MeanGiven) -> Array:
+        """The mean at each site, (n,), with b at its conditional mean."""
+        return self.z - self.columns @ np.append(1, -given.mean)
+
+    def gradient_pairs(
+        self, bound: BoundLikelihood, fields: Fields, given: MeanGiven
+    ) -> Iterator[tuple[Fields, Fields]]:
+        """Pairs of gradients in the fields, whose differences span those of b's conditional.
+
+        That depends on the fields through X' C^-1 (r - X b) and X' C^-1 X alone.
+        """
+        assert isinstance(bound, GaussianBound)
+
+        def gradient(combination: Array) -> Fields:
+            return bound.factorize(self.columns, fields).gradient(combination[:, None])
+
+        residual, design = np.append(1, -given.mean), np.pad(given.root.T, [(0, 0), (1, 0)])
+        for column in design:
+            yield gradient(residual + column), gradient(residual - column)
+        zero = gradient(0 * residual)
+        for one, other in combinations_with_replacement(design, 2):
+            yield gradient(one + other), zero
