@@ -187,3 +187,38 @@ def test_without_an_integrated_mean_draws_cost_no_likelihood(monkeypatch):
     draws = draws_of(quadrature(300, 1)[0])
     monkeypatch.setattr(draws.posterior, "_likelihood", lambda *_: pytest.fail("a likelihood"))
     assert draws(50, np.random.default_rng(0)).shape == (50, 2)
+
+
+def test_draws_go_up_to_a_hard_bound():
+    walled = nsgp.Isotropic(nsgp.Constant(nsgp.LogNormal(-3, 1)), max_diagonal=0.004)
+    model = tables.model(mean=nsgp.Linear("elevation"), sd=1, nugget=0.2, anisotropy=walled)
+    posterior, grid = Posterior(model._problem, "mean.coefficients"), np.linspace(-9, -2.522, 600)
+    mass = special.softmax([posterior.log_density(u) for u in grid[:, None]])
+    with pytest.warns(nsgp.ConvergenceWarning, match="pressed"):
+        draws = tables.laplace(model, 1000).draws["anisotropy.squared_range"]
+    found = np.interp(np.log(np.quantile(draws, LIMITS)) + 3, grid, mass.cumsum())
+    np.testing.assert_allclose(found, LIMITS, atol=0.045)
+
+
+class Signed(nsgp.ParameterProcess):
+    """A log SD with two equal modes, at opposite slopes. Only a `tilt` tells their fields apart."""
+
+    def __init__(self, tilt):
+        self.tilt = tilt
+
+    def parameters(self, context):
+        return {"slope": nsgp.Parameter(nsgp.Normal(0, 1))}
+
+    def evaluate(self, values, sites):
+        return values["slope"] ** 2 + self.tilt * values["slope"] * sites.column("sign")
+
+
+@pytest.mark.filterwarnings("ignore:The Laplace approximation is poor")
+@pytest.mark.parametrize(("tilt", "share"), [(0.3, 0.5), (0, 1.0)])
+def test_another_mode_counts_if_its_fields_differ(tilt, share, monkeypatch):
+    monkeypatch.setattr("nsgp.laplace.starts._STARTS", 10)
+    z = 3 * np.random.default_rng(0).normal(size=40)
+    table = {"x": np.arange(80.0), "sign": np.repeat([1.0, -1.0], 40), "z": np.r_[z, z]}
+    fixed = {"mean": 0.0, "nugget": 0.1, "anisotropy": 1e-4}
+    fit = tables.laplace(nsgp.Model(table, "z", "x", sd=Signed(tilt), **fixed))
+    assert fit.stats["divergence"].max() == pytest.approx(-np.log(share), abs=0.02)

@@ -18,12 +18,17 @@ class Laplace:
         mode: The vector x.
         precision: The curvature there, with every parameter held to be unknown.
         hyper_root: A square root of the hyperparameters' marginal covariance.
+        log_share: This mode's log share of the probability, among those that the search found.
     """
 
     def __init__(
-        self, posterior: Posterior, arrays: dict[str, Array], surrogate: Surrogate | None = None
+        self,
+        posterior: Posterior,
+        arrays: dict[str, Array],
+        surrogate: Surrogate | None = None,
+        log_share: float = 0.0,
     ) -> None:
-        self.posterior, self.arrays = posterior, arrays
+        self.posterior, self.arrays, self.log_share = posterior, arrays, log_share
         self.mode, self.precision = arrays["mode"], arrays["precision"]
         self.hyper_root = arrays["hyper_root"]
         if surrogate is None:

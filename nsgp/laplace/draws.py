@@ -19,9 +19,13 @@ from nsgp.laplace.emulator import Emulator
 from nsgp.laplace.proposal import Candidate, Proposal
 from nsgp.posterior.mean import MeanGiven
 
-# Trials grow through these numbers until an emulator is good enough. They are at least the second
-# beyond so many sites, and else the third, unless fewer show the posterior to be plainly normal.
-_TRIALS, _MANY_SITES = (8, 20, 32, 64, 128, 256), 5000
+_TRIALS = (8, 20, 32, 64, 128, 256)  # they grow through these numbers as more are needed
+# So many are enough, and so many where a warning is near; fewer with many sites. Fewer still will
+# do if there is no skew and the divergence is this low.
+_ENOUGH, _ENOUGH_OF_MANY_SITES, _MANY_SITES = (32, 128), (20, 64), 5000
+_PLAINLY_NORMAL = 0.15
+# One weight could decide their mean, so they are winsorised: at each end one, and one in so many.
+_TRIALS_AN_EXTREME = 128
 # The Kullback-Leibler divergence that an emulator may have for each coefficient is that of a shift
 # by a tenth of an SD; on fewer trials than usual, by a fiftieth.
 _EMULATOR_ERROR, _EARLY_ERROR = 0.005, 0.0002
@@ -33,6 +37,14 @@ _MOST_SITES, _MOST_PARAMETERS = 1000, 60
 # It levels the importance weights up to this quantile, as long as it keeps this share of draws.
 _LEVELLED, _LEAST_KEPT = 0.99, 1 / 3
 _PATIENCE = 200  # refusals in a row, after which a draw falls back towards the mode
+
+
+def tolerable_divergence(size: int) -> float:
+    """Above this, some 95% limits are off by an SD in benchmarks/laplace_accuracy.py.
+
+    A divergence adds up over parameters, so each is allowed that of a shift by a seventh of an SD.
+    """
+    return 0.35 + 0.01 * size
 
 
 class _Trial(NamedTuple):
@@ -52,28 +64,36 @@ class ApproximatePosterior:
         self.laplace, self.posterior, self.proposal = laplace, laplace.posterior, Proposal(laplace)
         self.emulator: Emulator | None = None
         self.ceiling, self.divergence = -math.inf, math.inf
-        sites, source, trials = len(self.posterior.problem.z), self._trials(rng), list[_Trial]()
-        can_reject = sites <= _MOST_SITES and self.posterior.size <= _MOST_PARAMETERS
-        usual, failures = _TRIALS[1 if sites > _MANY_SITES else 2], self.posterior.failures
+        posterior, source, trials = self.posterior, self._trials(rng), list[_Trial]()
+        sites, failures = len(posterior.problem.z), posterior.failures
+        usual, careful = _ENOUGH_OF_MANY_SITES if sites > _MANY_SITES else _ENOUGH
         for count in _TRIALS:
             trials += itertools.islice(source, count - len(trials))
             if len(trials) < count:
+                self.divergence = math.inf
                 return
             self.divergence = _divergence(np.array([x.log_weight for x in trials]), -math.inf)
-            if count < usual and (self.proposal.skewed or self.divergence > _WORTH_REJECTING / 2):
+            if count < usual and (self.proposal.skewed or self.divergence > _PLAINLY_NORMAL):
                 continue
-            if (
-                can_reject
-                and self.divergence > _WORTH_REJECTING * min(1, sites / _CHEAP_SITES) ** 3
-            ):
+            if count < careful and self.divergence > tolerable_divergence(posterior.size) / 2:
+                continue
+            if self.divergence > self._worth_rejecting():
                 self._prepare_rejection(rng)
                 return
-            if self.posterior.failures > failures:  # then every draw must be tried
+            if posterior.failures > failures:  # then every draw must be tried
                 return
             emulator = Emulator(np.array([x.features for x in trials]), [x.mean for x in trials])
             if emulator.error < (_EARLY_ERROR if count < usual else _EMULATOR_ERROR):
                 self.emulator = emulator
                 return
+
+    def _worth_rejecting(self) -> float:
+        sites = len(self.posterior.problem.z)
+        if sites > _MOST_SITES or self.posterior.size > _MOST_PARAMETERS:
+            return math.inf
+        # Each new smoothness costs a table of Bessel functions, however few the sites.
+        cheap = sites < _CHEAP_SITES and "smoothness" not in self.posterior.layout.slices
+        return _WORTH_REJECTING * (sites / _CHEAP_SITES) ** 3 if cheap else _WORTH_REJECTING
 
     def _log_weight(self, candidate: Candidate) -> float:
         if math.isnan(candidate.log_density):
@@ -135,6 +155,10 @@ class ApproximatePosterior:
 
 def _divergence(log_weights: Array, ceiling: float) -> float:
     """`log E(w) - E(log w)`, for the importance weights w that rejection below `ceiling` leaves."""
+    ends = np.sort(log_weights)[
+        [extreme := 1 + len(log_weights) // _TRIALS_AN_EXTREME, -1 - extreme]
+    ]
+    log_weights = np.clip(log_weights, *ends)
     left = np.maximum(log_weights, ceiling)
     shares = special.softmax(log_weights - left)
     return float(special.logsumexp(left, b=shares) - shares @ left)

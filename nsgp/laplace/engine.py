@@ -22,7 +22,7 @@ def approximate(
     posterior = Posterior(problem, integrated_mean(problem))
     rng = np.random.default_rng(seed_sequence(seed))
     laplace = find_mode(posterior, rng, progress)
-    with serial_blas:
+    with serial_blas, np.errstate(all="ignore"):
         draws = ApproximatePosterior(laplace, rng)
         posterior.failures = 0
         u = draws(count, rng)
@@ -38,7 +38,7 @@ def _stats(laplace: Laplace, u: Array, divergence: float) -> dict[str, Array]:
     squares = ((x - laplace.mode) @ laplace.precision * (x - laplace.mode)).sum(axis=1)
     stats = {
         "shortfall": np.full(count, laplace.shortfall()),
-        "divergence": np.full(count, divergence),
+        "divergence": np.full(count, divergence - laplace.log_share),
         "failures": np.full(count, posterior.failures / count),
         "depth": special.chdtr(posterior.size, squares),
     }

@@ -19,6 +19,7 @@ _WEAK = 0.05
 _REPEATS, _MORE_REPEATS, _MANY_WEIGHTS = 4, 16, 300
 # Candidates made at once. It is fixed, since it affects their rounding.
 _BATCH, _TRIAL_BATCH = 32, 4
+_LEAST_INSIDE = 0.15  # the share of candidates that must be within the bounds
 _MOST_COEFFICIENTS = 12  # of a mean whose gradients, about their square in number, are worthwhile
 
 
@@ -38,13 +39,18 @@ class Proposal:
     def __init__(self, laplace: Laplace) -> None:
         self.laplace, self.posterior, self.hierarchy = laplace, laplace.posterior, laplace.hierarchy
         self.costly, self.freedom = len(self.hierarchy.latent) > _MANY_WEIGHTS, math.inf
-        self.inner_skew, self.hyper_skew = self._inner_skew(), self._hyper_skew()
-        self.skewed = bool(self.hyper_skew.profiles or self.inner_skew.profiles)
+        self.inner_skew, self.hyper_skew = self._inner_skew(False), self._hyper_skew()
         # Weights are too many to serve as features, so the mean's first-order change does.
         self.slopes: Array | None = None
         coefficients = self.posterior.problem.layout.size - self.posterior.size
         if self.hierarchy.leaves and 0 < coefficients <= _MOST_COEFFICIENTS:
             self.slopes = self.posterior.mean_gradients(laplace.mode) @ laplace.surrogate.reduced
+        if self.posterior.problem.bounds:
+            # Several profiles that each go up to a bound can together pass it.
+            batch = next(self.batches(np.random.default_rng(0)))
+            if np.mean([not math.isnan(each.log_density) for each in batch]) < _LEAST_INSIDE:
+                self.inner_skew = self._inner_skew(True)
+        self.skewed = bool(self.hyper_skew.profiles or self.inner_skew.profiles)
 
     def widen(self) -> None:
         """Start from Student's t instead, since rejection can cut tails but not add them."""
@@ -72,10 +78,11 @@ class Proposal:
         density = Density(value, value_and_grad, self.costly)
         return Skew(density, self._weak(root, self.hierarchy.hyper))
 
-    def _inner_skew(self) -> Skew:
+    def _inner_skew(self, held_back: bool) -> Skew:
+        """From the true density; if `held_back`, from the search's, which keeps off the bounds."""
         h, centre = self.hierarchy, self.laplace.surrogate.conditional(self.laplace.mode)
         assert centre is not None
-        objective = Objective(self.posterior, h)
+        posterior, objective = self.posterior, Objective(self.posterior, h)
         root = (centre.color(np.eye(len(h.inner))) - centre.mean).T
 
         def point(white: Array) -> Array:
@@ -83,12 +90,17 @@ class Proposal:
             x[h.inner] = centre.mean + root @ white
             return x
 
-        def value_and_grad(white: Array) -> tuple[float, Array]:
-            value, gradient = objective(point(white))
-            return value, gradient[h.inner] @ root
+        def value(white: Array) -> float:
+            return (objective.value if held_back else posterior.log_density)(point(white))
 
-        density = Density(lambda white: objective.value(point(white)), value_and_grad)
-        return Skew(density, self._weak(root[len(h.latent) :], h.rest))
+        def value_and_grad(white: Array) -> tuple[float, Array]:
+            x = point(white)
+            if not held_back and not posterior.excess(x) < 0:
+                return -math.inf, np.zeros(len(white))
+            found = objective(x) if held_back else posterior.relaxed(x, objective.wanted)
+            return found[0], found[1][h.inner] @ root
+
+        return Skew(Density(value, value_and_grad), self._weak(root[len(h.latent) :], h.rest))
 
     def batches(self, rng: np.random.Generator, trials: bool = False) -> Iterator[list[Candidate]]:
         """Without end. Candidates for `trials` are independent; others share hyperparameters."""

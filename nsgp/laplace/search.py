@@ -12,7 +12,7 @@ from nsgp.laplace.approximation import Laplace
 from nsgp.laplace.curvature import positive_root
 from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.objective import Objective
-from nsgp.laplace.starts import first_mode
+from nsgp.laplace.starts import first_climbs, log_share
 from nsgp.laplace.surrogate import Conditional, Surrogate
 from nsgp.posterior.density import Posterior
 from nsgp.threads import serial_blas
@@ -32,7 +32,7 @@ def find_mode(posterior: Posterior, rng: np.random.Generator, progress: bool) ->
     bar = tqdm(
         desc="Finding the mode", unit=" gradients", disable=not progress, leave=False, delay=1
     )
-    with bar, serial_blas:
+    with bar, serial_blas, np.errstate(all="ignore"):
         return find_laplace(posterior, rng, bar.update)
 
 
@@ -42,7 +42,8 @@ def find_laplace(
     """Find the hyperparameters' marginal mode, and the inner parameters' mode given those."""
     h = Hierarchy(posterior)
     objective = Objective(posterior, h, tick)
-    x = first_mode(objective, rng, _ROUGH if len(h.hyper) else _PRECISE)
+    climbs = first_climbs(objective, rng, _ROUGH if len(h.hyper) else _PRECISE)
+    x = climbs[0].point
     if len(h.hyper):
         x, upper = _learn_hyperparameters(objective, x)
         x = objective.climb(x, upper, _PRECISE, renew=False).point
@@ -56,7 +57,9 @@ def find_laplace(
     root = positive_root(curvature)
     arrays = {"mode": x, "precision": root.T @ root + np.eye(len(x))}
     arrays["hyper_root"] = _hyper_root(surrogate, x, posterior.scales[h.hyper])
-    return Laplace(posterior, arrays | surrogate.arrays | h.arrays, surrogate)
+    # Rough climbs, at hyperparameters that are soon left, say little of the other modes.
+    share = log_share(posterior, climbs) if len(climbs) > 1 and not len(h.hyper) else 0.0
+    return Laplace(posterior, arrays | surrogate.arrays | h.arrays, surrogate, share)
 
 
 def _learn_hyperparameters(objective: Objective, x: Array) -> tuple[Array, Array]:
@@ -72,8 +75,12 @@ def _learn_hyperparameters(objective: Objective, x: Array) -> tuple[Array, Array
         if y is None or (there := surrogate.conditional(y)) is None:
             break
         step = (y - x)[h.hyper] / scales
-        # Turning back means that the surrogate was trusted too far.
-        radius = min(radius, np.abs(step).max()) / 2 if step @ previous < 0 else radius
+        # Turning back means that the surrogate was trusted too far; going on, not far enough.
+        limited = np.abs(step).max() > 0.99 * radius
+        if step @ previous < 0:
+            radius = min(radius, np.abs(step).max()) / 2
+        elif limited:
+            radius = min(1.0, 2 * radius)
         previous = step
         y, reached, _ = objective.climb(
             _carried(objective, x, y, here, there), there.upper, _ROUGH, renew=False
@@ -84,7 +91,7 @@ def _learn_hyperparameters(objective: Objective, x: Array) -> tuple[Array, Array
             continue
         settled = max(abs(gain), there.marginal - here.marginal) < _SETTLED * len(h.hyper)
         x, here = y, there
-        if settled:
+        if settled and not limited:
             break
     assert here is not None
     return x, here.upper

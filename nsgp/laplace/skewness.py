@@ -84,6 +84,8 @@ class Skew:
         if not len(directions):
             return
         self.top = density.value(np.zeros(self.size))
+        if self.top == -math.inf:
+            return
         directions = directions / np.linalg.norm(directions, axis=1)[:, None]
         if not density.costly and len(directions) > 1:
             directions = directions[np.argsort([-self._error(row) for row in directions])]

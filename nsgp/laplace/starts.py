@@ -3,46 +3,67 @@
 import math
 
 import numpy as np
+from scipy import special
 
 from nsgp.arguments import Array
 from nsgp.laplace.leaves import nudged
 from nsgp.laplace.objective import Objective
+from nsgp.laplace.quasi_newton import Ascent
+from nsgp.posterior.density import Posterior
 from nsgp.processes.constant import Constant, Fixed
 from nsgp.processes.isotropic import Isotropic
 from nsgp.processes.linear import Linear
 
 _STARTS = 4
 _SINGLE_START_SITES = 20_000
-_SCATTER = 0.3  # of the other starts about the first, in each parameter's scale
+# Of the other starts about the first, in each parameter's scale; for weights, it is their prior's.
+_SCATTER = 0.3
 # A start is taken for a saddle where an effect or a move is this small, beside an ordinary one.
 _VANISHING = 1e-6
-_ATTEMPTS = 300
+_ATTEMPTS = 300  # at a start that can be factorised
+_SAME_FIELDS = 0.3  # in logs: modes that are nearer than this everywhere count as one
 
 
-def first_mode(objective: Objective, rng: np.random.Generator, tolerance: float) -> Array:
-    """The best of a few climbs, with the hyperparameters at their starting values."""
+def first_climbs(objective: Objective, rng: np.random.Generator, tolerance: float) -> list[Ascent]:
+    """A few climbs, the best first, with the hyperparameters at their starting values."""
     posterior, inner = objective.posterior, objective.hierarchy.inner
     x, scales = _feasible_start(objective), posterior.scales[inner]
     upper = objective.preconditioner(x)
     climbs = [objective.climb(x, upper, tolerance)]
     if len(posterior.problem.z) <= _SINGLE_START_SITES and _may_have_modes(objective):
+        scatter = np.where(np.isin(inner, objective.hierarchy.latent), 1.0, _SCATTER) * scales
         for _ in range(_STARTS - 1):
             other = x.copy()
-            other[inner] += _SCATTER * scales * rng.standard_normal(len(inner))
+            other[inner] += scatter * rng.standard_normal(len(inner))
             climbs.append(objective.climb(other, upper, tolerance))
     elif len(stuck := inner[np.abs(climbs[0].point - x)[inner] < _VANISHING * scales]):
         other = climbs[0].point.copy()
         other[stuck] = nudged(posterior.layout, other)[stuck]
         climbs.append(objective.climb(other, None, tolerance))
-    return max(climbs, key=lambda climb: climb.value).point
+    return sorted(climbs, key=lambda climb: -climb.value)
+
+
+def log_share(posterior: Posterior, climbs: list[Ascent]) -> float:
+    """The first mode's log share of the probability, if those with other fields are as wide."""
+    distinct: dict[float, Array] = {}
+    for climb in (climb for climb in climbs if climb.value > -math.inf):
+        f = posterior.fields(posterior.layout.constrain(climb.point))
+        ranges = np.sqrt(np.einsum("nii->in", f.anisotropy))
+        tilt = f.anisotropy[:, 0, -1] / (ranges[0] * ranges[-1])
+        here = np.vstack([np.log(ranges), tilt, np.log(f.sd), np.log(np.hypot(f.sd, f.nugget))])
+        if all(np.abs(here - other).max() > _SAME_FIELDS for other in distinct.values()):
+            distinct[climb.value] = here
+    return float(climbs[0].value - special.logsumexp(list(distinct)))
 
 
 def _may_have_modes(objective: Objective) -> bool:
-    """Whether there is a direction of dependence, or a field that is not plainly a regression."""
-    leaves = [leaf.node for leaf in objective.hierarchy.leaves]
+    """All but regressions may, and latent weights in the mean, the SD or the nugget."""
+    problem = objective.posterior.problem
+    leaves = {leaf.node for leaf in objective.hierarchy.leaves}
+    plain = leaves.difference(problem.roots["anisotropy"].walk())
     return not all(
-        node in leaves or type(node.process) in (Constant, Fixed, Isotropic, Linear)
-        for node in objective.posterior.problem.nodes()
+        node in plain or type(node.process) in (Constant, Fixed, Isotropic, Linear)
+        for node in problem.nodes()
     )
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from nsgp.arguments import Array
 from nsgp.fields import Fields
+from nsgp.laplace.draws import tolerable_divergence
 from nsgp.laplace.objective import MARGIN
 from nsgp.mcmc import diagnostics
 from nsgp.mcmc.plan import Plan
@@ -16,9 +17,6 @@ from nsgp.processes.links import QUARTER_TURN
 from nsgp.samplers.nuts import NUTS
 
 _LARGEST_SHORTFALL = 5.0
-# In benchmarks/laplace_accuracy.py, 95% limits are off by more than an SD above about this
-# divergence. It adds up over parameters, so each is allowed that of a shift by a seventh of an SD.
-_LARGEST_DIVERGENCE, _DIVERGENCE_EACH = 0.35, 0.01
 _HIGHER_TARGETS = (0.95, 0.99)
 _OWN_RANGES = {"angle": (0.0, QUARTER_TURN), "correlation": (-1.0, 1.0)}
 # How near a hard bound, in logs, what share of draws may come. The search for the mode is held
@@ -104,7 +102,7 @@ def of_laplace(stats: Mapping[str, Array], size: int) -> Iterator[str]:
             "use sample(), or loosen the bounds."
         )
     divergence = np.max(stats.get("divergence", 0.0))
-    if not divergence <= _LARGEST_DIVERGENCE + _DIVERGENCE_EACH * size:
+    if not divergence <= tolerable_divergence(size):
         figure = f"about {divergence:.1f}" if np.isfinite(divergence) else "too large to measure"
         yield (
             "The Laplace approximation is poor for this model: its Kullback-Leibler divergence "
