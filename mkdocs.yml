@@ -23,6 +23,7 @@ nav:
   - Choosing a model: models.md
   - The mathematics: mathematics.md
   - Samplers and warnings: sampling.md
+  - The Laplace fit: laplace.md
   - Prediction: prediction.md
   - Checking and plots: checking.md
   - Large data and clusters: large-data.md
