@@ -37,19 +37,16 @@ def evaluate(name, n, layout):
     )
 
 
-def regression_model(n):
-    """16 coefficients, in all four fields."""
+def fit_and_predict(n):
     coords, _, truth = uniform(n)
     z = nsgp.NNGP().bind(coords).simulate(truth, np.random.default_rng(1))
     table = {"x": coords[:, 0], "y": coords[:, 1], "z": z}
     parts = {"mean": nsgp.Linear("x"), "sd": nsgp.Linear("x + y"), "nugget": nsgp.Linear("x")}
     parts["anisotropy"] = nsgp.Componentwise(nsgp.Linear("x + y"))
-    return nsgp.Model(table, "z", ["x", "y"], **parts)
-
-
-def fit_and_predict(n):
-    seconds, fit = timed(lambda: regression_model(n).approximate(seed=1))
-    print(f"{fit}\nSimulation, Model and approximate(): {seconds:.0f} s, {peak_memory()}")
+    seconds, fit = timed(lambda: nsgp.Model(table, "z", ["x", "y"], **parts).approximate(seed=1))
+    print(
+        f"{fit}\nModel and approximate(), {fit.model.likelihood}: {seconds:.0f} s, {peak_memory()}"
+    )
     print("The log SD was simulated with an intercept of 0, and slopes of 0 in x and 0.5 in y.")
     x, y = np.random.default_rng(2).uniform(size=(2, 1_000_000))
     seconds, p = timed(lambda: fit.predict({"x": x, "y": y}, draws=50))

@@ -1,5 +1,7 @@
 """Laplace draws: corrected for skewness, of one distribution, and honest about their error."""
 
+import itertools
+
 import numpy as np
 import pytest
 import tables
@@ -7,6 +9,7 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import nsgp
+from nsgp.laplace import proposal
 from nsgp.laplace.draws import ApproximatePosterior
 from nsgp.laplace.emulator import Emulator
 from nsgp.laplace.search import find_laplace
@@ -222,3 +225,10 @@ def test_another_mode_counts_if_its_fields_differ(tilt, share, monkeypatch):
     fixed = {"mean": 0.0, "nugget": 0.1, "anisotropy": 1e-4}
     fit = tables.laplace(nsgp.Model(table, "z", "x", sd=Signed(tilt), **fixed))
     assert fit.stats["divergence"].max() == pytest.approx(-np.log(share), abs=0.02)
+
+
+def test_shared_hyperparameters_are_stratified():
+    rows = np.array(list(itertools.islice(proposal._stratified(3, np.random.default_rng(0)), 64)))
+    strata = np.sort(np.floor(64 * stats.norm.cdf(rows)), axis=0)
+    np.testing.assert_array_equal(strata.T, np.tile(np.arange(64), (3, 1)))
+    assert np.abs(np.corrcoef(rows.T) - np.eye(3)).max() < 0.4

@@ -51,6 +51,8 @@ def test_repeating_every_draw_changes_nothing(swayed, repeats):
 
 
 def test_few_distinct_draws_get_plain_weights_and_no_k(clean):
+    # Of twenty draws, one from a tail could sway a row.
+    clean = redrawn(clean, np.argsort(clean.stats["depth"][0]))
     places = np.arange(20).repeat(np.arange(20) % 4 + 1)
     found, text = loo(redrawn(clean, places))
     assert found.pareto_k.isna().all()

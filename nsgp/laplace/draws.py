@@ -19,10 +19,10 @@ from nsgp.laplace.emulator import Emulator
 from nsgp.laplace.proposal import Candidate, Proposal
 from nsgp.posterior.mean import MeanGiven
 
-_TRIALS = (8, 20, 32, 64, 128, 256)  # they grow through these numbers as more are needed
+_TRIALS = (8, 16, 32, 64, 128, 256)  # they grow through these numbers as more are needed
 # So many are enough, and so many where a warning is near; fewer with many sites. Fewer still will
 # do if there is no skew and the divergence is this low.
-_ENOUGH, _ENOUGH_OF_MANY_SITES, _MANY_SITES = (32, 128), (20, 64), 5000
+_ENOUGH, _ENOUGH_OF_MANY_SITES = (32, 128), (16, 64)
 _PLAINLY_NORMAL = 0.15
 # One weight could decide their mean, so they are winsorised: at each end one, and one in so many.
 _TRIALS_AN_EXTREME = 128
@@ -65,8 +65,8 @@ class ApproximatePosterior:
         self.emulator: Emulator | None = None
         self.ceiling, self.divergence = -math.inf, math.inf
         posterior, source, trials = self.posterior, self._trials(rng), list[_Trial]()
-        sites, failures = len(posterior.problem.z), posterior.failures
-        usual, careful = _ENOUGH_OF_MANY_SITES if sites > _MANY_SITES else _ENOUGH
+        failures = posterior.failures
+        usual, careful = _ENOUGH_OF_MANY_SITES if self.proposal.many_sites else _ENOUGH
         for count in _TRIALS:
             trials += itertools.islice(source, count - len(trials))
             if len(trials) < count:

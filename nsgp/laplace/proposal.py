@@ -1,10 +1,12 @@
 """The Laplace approximation with its corrections for skewness: candidates and their density."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from nsgp.arguments import Array
 from nsgp.laplace.approximation import Laplace
@@ -13,10 +15,11 @@ from nsgp.laplace.skewness import Density, Skew
 
 # A parameter is weakly identified if its posterior SD is above this share of its scale. Within
 # less, a likelihood is close to quadratic.
-_WEAK = 0.05
+_WEAK = 0.1
 # New hyperparameters cost a factorisation, cubic in the weights, so a few candidates in turn share
-# them; and more do beyond so many weights.
-_REPEATS, _MORE_REPEATS, _MANY_WEIGHTS = 4, 16, 300
+# them. More do where many sites leave the fields little to learn from them, or weights are many.
+_REPEATS, _MORE_REPEATS, _MANY_SITES, _MANY_WEIGHTS = 4, 16, 5000, 300
+_STRATA = 64  # to make up for that, so many hyperparameters in turn are a Latin hypercube
 # Candidates made at once. It is fixed, since it affects their rounding.
 _BATCH, _TRIAL_BATCH = 32, 4
 _LEAST_INSIDE = 0.15  # the share of candidates that must be within the bounds
@@ -38,6 +41,7 @@ class Proposal:
 
     def __init__(self, laplace: Laplace) -> None:
         self.laplace, self.posterior, self.hierarchy = laplace, laplace.posterior, laplace.hierarchy
+        self.many_sites = len(self.posterior.problem.z) > _MANY_SITES
         self.costly, self.freedom = len(self.hierarchy.latent) > _MANY_WEIGHTS, math.inf
         self.inner_skew, self.hyper_skew = self._inner_skew(False), self._hyper_skew()
         # Weights are too many to serve as features, so the mean's first-order change does.
@@ -75,7 +79,7 @@ class Proposal:
             marginal, gradient = surrogate.marginal(point(white))
             return marginal, gradient @ root
 
-        density = Density(value, value_and_grad, self.costly)
+        density = Density(value, value_and_grad, self.many_sites, self.costly)
         return Skew(density, self._weak(root, self.hierarchy.hyper))
 
     def _inner_skew(self, held_back: bool) -> Skew:
@@ -100,16 +104,21 @@ class Proposal:
             found = objective(x) if held_back else posterior.relaxed(x, objective.wanted)
             return found[0], found[1][h.inner] @ root
 
-        return Skew(Density(value, value_and_grad), self._weak(root[len(h.latent) :], h.rest))
+        density = Density(value, value_and_grad, self.many_sites)
+        return Skew(density, self._weak(root[len(h.latent) :], h.rest))
 
     def batches(self, rng: np.random.Generator, trials: bool = False) -> Iterator[list[Candidate]]:
         """Without end. Candidates for `trials` are independent; others share hyperparameters."""
         size, split = self.posterior.size, len(self.hierarchy.hyper)
-        repeats = 1 if trials or not split else _MORE_REPEATS if self.costly else _REPEATS
+        repeats = _MORE_REPEATS if self.costly or self.many_sites else _REPEATS
+        repeats = 1 if trials or not split else repeats
         first = np.arange(_TRIAL_BATCH if trials else _BATCH) // repeats * repeats
+        hypers = _stratified(split, rng)
         while True:
             normal, correction = rng.standard_normal((len(first), size)), np.zeros(len(first))
-            normal[:, :split] = normal[first, :split]
+            if repeats > 1:
+                rows = list(itertools.islice(hypers, len(first) // repeats))
+                normal[:, :split] = np.repeat(rows, repeats, axis=0)
             if (freedom := self.freedom) < math.inf:
                 normal /= np.sqrt(rng.chisquare(freedom, (len(first), 1)) / freedom)[first]
                 squares = (normal**2).sum(axis=1)
@@ -137,3 +146,10 @@ class Proposal:
         if self.slopes is None:
             return x, log_density, normal
         return x, log_density, np.hstack([coordinates @ self.slopes.T, normal[:, len(h.own) :]])
+
+
+def _stratified(size: int, rng: np.random.Generator) -> Iterator[Array]:
+    """Standard normal vectors, one Latin hypercube after another."""
+    while True:
+        strata = rng.permuted(np.tile(np.arange(_STRATA), (size, 1)), axis=1).T
+        yield from special.ndtri((strata + rng.uniform(size=strata.shape)) / _STRATA)

@@ -19,8 +19,8 @@ from nsgp.threads import serial_blas
 
 _ROUNDS = 15
 _TOLERANCE = 0.05  # in the hyperparameters' log marginal density
-# The log density that a climb may leave to gain: the last, and those that a surrogate will correct.
-_PRECISE, _ROUGH = 1e-4, 0.5
+# The log density that a climb may leave to gain: to the mode, and where a surrogate will go on.
+_PRECISE, _ROUGH = 1e-5, 0.5
 # A round that loses so much of the marginal is undone. One that gains less than so much for each
 # hyperparameter is the last, since the next would gain a small part of that.
 _SETBACK, _SETTLED = 10.0, 0.07
@@ -46,7 +46,7 @@ def find_laplace(
     x = climbs[0].point
     if len(h.hyper):
         x, upper = _learn_hyperparameters(objective, x)
-        x = objective.climb(x, upper, _PRECISE, renew=False).point
+        x = objective.climb(x, upper, _TOLERANCE / 10, renew=False).point
     if not posterior.excess(x) < 0:
         raise ValueError(
             f"no parameters were found with the anisotropy's {posterior.problem.bounds}; "

@@ -17,8 +17,10 @@ from nsgp.arguments import Array
 from nsgp.laplace.quasi_newton import maximize
 
 # Distances from the mode are deviates: sqrt(2 x the fall in log density), as SDs are for a normal.
-_PROBE = 2.0
-_NEGLIGIBLE = 0.1  # a profile whose deviates at the probes are off by less is left normal
+_PROBES = np.array([-2.0, 0.0, 2.0])
+# An axis whose deviates at the probes are off by less than the first is left normal; by less than
+# the second, for each unit of spacing, the probes are all of its profile.
+_NEGLIGIBLE, _SLIGHT = 0.1, 0.25
 # A profile's nodes are so far apart, and go so far: under 1 in 1,000 lies beyond.
 _SPACING, _COARSE_SPACING, _REACH = 1.0, 1.5, 3.3
 _MOST_NODES = 12  # tried on each side
@@ -31,12 +33,13 @@ _GRID = 400  # points at which a profile is tabulated
 class Density(NamedTuple):
     """A log density of the standardised coordinates: alone, and with its gradient.
 
-    If it is `costly`, the axes are neither tried nor sorted first, their nodes are further apart,
-    and ridges are taken to be straight.
+    A `coarse` one gets fewer nodes. If it is `costly`, the axes are also neither tried nor sorted
+    first, and ridges are taken to be straight.
     """
 
     value: Callable[[Array], float]
     value_and_grad: Callable[[Array], tuple[float, Array]]
+    coarse: bool = False
     costly: bool = False
 
 
@@ -81,6 +84,7 @@ class Skew:
     def __init__(self, density: Density, directions: Array) -> None:
         self.density, self.profiles = density, list[_Profile]()
         self.size, self.axes = directions.shape[1], np.empty((0, directions.shape[1]))
+        self.spacing = _COARSE_SPACING if density.coarse or density.costly else _SPACING
         if not len(directions):
             return
         self.top = density.value(np.zeros(self.size))
@@ -88,13 +92,14 @@ class Skew:
             return
         directions = directions / np.linalg.norm(directions, axis=1)[:, None]
         if not density.costly and len(directions) > 1:
-            directions = directions[np.argsort([-self._error(row) for row in directions])]
+            directions = directions[np.argsort([-_error(self._probe(row)) for row in directions])]
         for direction in directions:
             axis = direction - self.axes @ direction @ self.axes
             axis /= np.linalg.norm(axis)
-            if density.costly or self._error(axis) > _NEGLIGIBLE:
+            falls = np.full(len(_PROBES), math.inf) if density.costly else self._probe(axis)
+            if _error(falls) > _NEGLIGIBLE:
                 self.axes = np.vstack([self.axes, axis])
-                self.profiles.append(self._profile(axis))
+                self.profiles.append(self._profile(axis, falls))
 
     def __call__(self, normal: Array) -> tuple[Array, Array]:
         """Map standard normal rows. Also return their log densities, less a constant."""
@@ -104,17 +109,18 @@ class Skew:
             mapped, log_density = mapped + shift, log_density + change
         return mapped, log_density
 
-    def _error(self, axis: Array) -> float:
-        falls = [self.top - self.density.value(sign * _PROBE * axis) for sign in (1, -1)]
-        return max(abs(_deviate(fall) - _PROBE) for fall in falls)
+    def _probe(self, axis: Array) -> Array:
+        return np.array([self.top - self.density.value(t * axis) if t else 0.0 for t in _PROBES])
 
-    def _profile(self, axis: Array) -> _Profile:
+    def _profile(self, axis: Array, probed: Array) -> _Profile:
+        if _error(probed) < _SLIGHT * self.spacing:
+            return _Profile(axis, _PROBES, probed, np.zeros((len(_PROBES), self.size)))
         nodes = [*self._walk(axis, -1)[::-1], (0.0, 0.0, 0 * axis), *self._walk(axis, 1)]
         return _Profile(axis, *map(np.array, zip(*nodes, strict=True)))
 
     def _walk(self, axis: Array, sign: int) -> list[tuple[float, float, Array]]:
         """Nodes on one side: the place on the axis, the fall in log density, and the offset."""
-        spacing = _COARSE_SPACING if self.density.costly else _SPACING
+        spacing = self.spacing
         nodes: list[tuple[float, float, Array]] = []
         place, deviate, offset, trend, step = 0.0, 0.0, 0 * axis, 0 * axis, sign * spacing
         for _ in range(_MOST_NODES):
@@ -150,3 +156,7 @@ class Skew:
 
 def _deviate(fall: float) -> float:
     return math.sqrt(2 * max(fall, 0.0))
+
+
+def _error(falls: Array) -> float:
+    return float(np.abs([*map(_deviate, falls)] - np.abs(_PROBES)).max())

@@ -76,7 +76,7 @@ class KnotGP(ParameterProcess):
         v = {**self._fixed, **values}
         if not self._basis.usable(v["range"]):
             return np.full(len(sites), np.nan)
-        return v["mean"] + self._basis.apply(sites.scaled, v["range"], v["sd"] * v["weights"])
+        return v["mean"] + v["sd"] * self._basis.apply(sites.scaled, v["range"], v["weights"])
 
     def vjp(self, values: Values, sites: Sites, cotangent: Array) -> Values:
         v = {**self._fixed, **values}

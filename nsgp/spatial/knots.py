@@ -20,6 +20,9 @@ _ORDERS = np.arange(len(_NODES))
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 _DERIVATIVE = chebyshev.chebder(np.eye(len(_NODES)))
 _PIECE = 0.125  # in log range
+_VALUE_AND_SLOPE = np.array(
+    [np.eye(len(_NODES)), np.pad(2 / _PIECE * _DERIVATIVE.T, [(0, 0), (0, 1)])]
+)
 _CACHE_BYTES = 2**27
 # Matrices for this many ranges are kept, unless P has more entries than fit in a cache.
 _KEPT, _LARGEST_KEPT = 8, 2**17
@@ -41,6 +44,7 @@ class KnotBasis:
         self._piece = functools.lru_cache(pieces)(self._interpolate)
         self._root = functools.lru_cache(_KEPT)(self._root_at)
         self._recent: list[tuple[Array, float, Array]] = []
+        self._products: list[tuple[Array, tuple[float, bytes], Array]] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         return knot_basis, (self.knots, self.smoothness)
@@ -59,7 +63,7 @@ class KnotBasis:
         """V^(-1/2) and its derivative in the log range, (2, K, K)."""
         piece, within = divmod(math.log(scale / self.unit) / _PIECE, 1)
         polynomials = np.cos(_ORDERS * math.acos(2 * within - 1))
-        both = np.array([polynomials, 2 / _PIECE * polynomials[:-1] @ _DERIVATIVE])
+        both = _VALUE_AND_SLOPE @ polynomials
         return (both @ self._piece(int(piece))).reshape(2, len(self.knots), -1)
 
     def _correlations(self, coords: Array, scale: float) -> Array | None:
@@ -89,10 +93,20 @@ class KnotBasis:
         return out
 
     def apply(self, coords: Array, scale: float, weights: Array) -> Array:
-        solved = self._root(scale)[0] @ weights
+        """`matrix @ weights`. The result may be shared, and must not be changed."""
+        if not weights.any():
+            return np.zeros(len(coords))
         if (kept := self._correlations(coords, scale)) is not None:
-            return solved @ kept[0]
-        return core.knot_product(coords, self.knots, solved, scale, matern(self.smoothness))
+            return self._root(scale)[0] @ weights @ kept[0]
+        # A change of the GP's mean or SD alone asks for a recent product again.
+        key, recent = (scale, weights.tobytes()), self._products
+        for kept_coords, kept_key, product in recent:
+            if kept_key == key and kept_coords is coords:
+                return product
+        solved = self._root(scale)[0] @ weights
+        product = core.knot_product(coords, self.knots, solved, scale, matern(self.smoothness))
+        self._products = [(coords, key, product), *recent[: _KEPT - 1]]
+        return product
 
     def adjoint(
         self, coords: Array, scale: float, weights: Array, cotangent: Array
