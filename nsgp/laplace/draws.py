@@ -161,4 +161,4 @@ def _divergence(log_weights: Array, ceiling: float) -> float:
     log_weights = np.clip(log_weights, *ends)
     left = np.maximum(log_weights, ceiling)
     shares = special.softmax(log_weights - left)
-    return float(special.logsumexp(left, b=shares) - shares @ left)
+    return max(0.0, float(special.logsumexp(left, b=shares) - shares @ left))

@@ -46,15 +46,20 @@ class _BoundSGV(GaussianBound):
         scalars, vectors, weights = core.condition(plan, fields, matern, columns, tree.first, False)
         log_det, gram, cross = elimination.factorize(tree, scalars, vectors, weights)
 
+        kept = [(scalars, vectors, weights, cross)]
+
+        def adjoints(transform: Array | None) -> tuple[Array, Array, Array]:
+            # Popped, so that the factor is freed before the sweep that sets the peak memory.
+            scalars, terms, weights, cross = kept.pop()
+            if transform is not None:
+                terms = (terms.reshape(-1, len(transform)) @ transform).reshape(len(terms), 3, -1)
+            return elimination.adjoint(tree, scalars, terms, weights, cross)
+
         def gradient(transform: Array) -> Fields:
-            data, terms = columns, vectors
-            if transform.size > 1 or transform[0, 0] != 1:
-                data = columns @ transform
-                terms = (vectors.reshape(-1, len(transform)) @ transform).reshape(len(data), 3, -1)
-            adjoints = elimination.adjoint(tree, scalars, terms, weights, cross)
-            return Fields(
-                *core.condition_adjoint(plan, fields, matern, data, tree.first, *adjoints)
-            )
+            plain = transform.size == 1 and transform[0, 0] == 1
+            bars = adjoints(None if plain else transform)
+            data = columns if plain else columns @ transform
+            return Fields(*core.condition_adjoint(plan, fields, matern, data, tree.first, *bars))
 
         return Factor(log_det, gram, gradient)
 
