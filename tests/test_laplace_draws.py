@@ -232,3 +232,11 @@ def test_shared_hyperparameters_are_stratified():
     strata = np.sort(np.floor(64 * stats.norm.cdf(rows)), axis=0)
     np.testing.assert_array_equal(strata.T, np.tile(np.arange(64), (3, 1)))
     assert np.abs(np.corrcoef(rows.T) - np.eye(3)).max() < 0.4
+
+
+def test_a_few_draws_still_have_varied_hyperparameters(draws):
+    first = draws(20, np.random.default_rng(0))[:, draws.posterior.problem.layout.size - 1]
+    hyper = next(draws.proposal.batches(np.random.default_rng(0)))[:20]
+    distinct = {each.x[draws.laplace.hierarchy.hyper].tobytes() for each in hyper}
+    assert len(set(first)) == 20
+    assert len(distinct) == (10 if draws.laplace.hierarchy.leaves else 1)

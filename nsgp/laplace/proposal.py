@@ -110,11 +110,12 @@ class Proposal:
     def batches(self, rng: np.random.Generator, trials: bool = False) -> Iterator[list[Candidate]]:
         """Without end. Candidates for `trials` are independent; others share hyperparameters."""
         size, split = self.posterior.size, len(self.hierarchy.hyper)
-        repeats = _MORE_REPEATS if self.costly or self.many_sites else _REPEATS
-        repeats = 1 if trials or not split else repeats
-        first = np.arange(_TRIAL_BATCH if trials else _BATCH) // repeats * repeats
-        hypers = _stratified(split, rng)
+        most = _MORE_REPEATS if self.costly or self.many_sites else _REPEATS
+        most, repeats, hypers = 1 if trials or not split else most, 1, _stratified(split, rng)
         while True:
+            # Sharing grows batch by batch, so that a few draws still have varied hyperparameters.
+            repeats = min(2 * repeats, most)
+            first = np.arange(_TRIAL_BATCH if trials else _BATCH) // repeats * repeats
             normal, correction = rng.standard_normal((len(first), size)), np.zeros(len(first))
             if repeats > 1:
                 rows = list(itertools.islice(hypers, len(first) // repeats))
