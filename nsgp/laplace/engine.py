@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from nsgp.arguments import Array, seed_sequence
 from nsgp.laplace.approximation import Laplace
@@ -31,8 +32,6 @@ def approximate(
 
 def _stats(laplace: Laplace, u: Array, divergence: float) -> dict[str, Array]:
     """The `Fit.stats`, (1, draw), of the vectors u that were just drawn from `laplace`."""
-    from scipy import special
-
     posterior, count = laplace.posterior, len(u)
     x = u[:, posterior.problem.layout.indices(posterior.layout.slices)]
     squares = ((x - laplace.mode) @ laplace.precision * (x - laplace.mode)).sum(axis=1)

@@ -16,7 +16,7 @@ from nsgp.laplace.hierarchy import Hierarchy
 _STEP = 1e-3  # in posterior SDs
 # It ends after two steps in a row that leave less than this share of the curvature unexplained.
 _NEGLIGIBLE = 0.08
-_MOST_STEPS = 30
+_MOST_STEPS = 30  # each costs a gradient
 
 
 def corrected(information: Array, h: Hierarchy, product: Callable[[Array], Array]) -> Array:

@@ -21,7 +21,7 @@ MARGIN, _SOFTNESS = 0.15, 0.05
 # for each parameter.
 _TERMS, _TERMS_EACH = 1500, 5
 _DIFFERENCE = 1e-4  # in a parameter's scale
-_ITERATIONS = 200
+_ITERATIONS = 200  # of a climb: about ten are usual, and a hundred along a bound
 
 
 class Objective:

@@ -13,15 +13,15 @@ from scipy import linalg
 
 from nsgp.arguments import Array
 
-_MEMORY = 30
+_MEMORY = 30  # pairs, which cost nothing beside a gradient
 # Far from the mode, one full step can land on a distant ridge. No variable moves by more than
 # this many of its scales at a time.
 _LONGEST_STEP = 2.0
 # The Hessian is renewed once some variable has moved by this many of its scales, but not before
 # a few steps, and one more for each so many variables, have repaid its cost.
 _STALE, _LEAST_USE, _VARIABLES_A_STEP = 0.75, 3, 100
-_ARMIJO = 1e-4
-_BACKTRACKS = 10
+_ARMIJO = 1e-4  # the share of the predicted gain that a step must make: the textbook's
+_BACKTRACKS = 10  # each at least halves the step
 
 
 class Ascent(NamedTuple):

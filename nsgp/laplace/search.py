@@ -17,14 +17,14 @@ from nsgp.laplace.surrogate import Conditional, Surrogate
 from nsgp.posterior.density import Posterior
 from nsgp.threads import serial_blas
 
-_ROUNDS = 15
+_ROUNDS = 15  # about five are usual
 _TOLERANCE = 0.05  # in the hyperparameters' log marginal density
 # The log density that a climb may leave to gain: to the mode, and where a surrogate will go on.
 _PRECISE, _ROUGH = 1e-5, 0.5
 # A round that loses so much of the marginal is undone. One that gains less than so much for each
 # hyperparameter is the last, since the next would gain a small part of that.
 _SETBACK, _SETTLED = 10.0, 0.07
-_STEPS_A_ROUND = 12
+_STEPS_A_ROUND = 12  # on one surrogate, which is too rough to repay more
 _DIFFERENCE = 0.03  # in a hyperparameter's scale
 
 

@@ -14,8 +14,8 @@ from nsgp.processes.constant import Constant, Fixed
 from nsgp.processes.isotropic import Isotropic
 from nsgp.processes.linear import Linear
 
-_STARTS = 4
-_SINGLE_START_SITES = 20_000
+# Beyond so many sites the other starts would take minutes, and are made only from a saddle.
+_STARTS, _SINGLE_START_SITES = 4, 20_000
 # Of the other starts about the first, in each parameter's scale; for weights, it is their prior's.
 _SCATTER = 0.3
 # A start is taken for a saddle where an effect or a move is this small, beside an ordinary one.
@@ -45,15 +45,15 @@ def first_climbs(objective: Objective, rng: np.random.Generator, tolerance: floa
 
 def log_share(posterior: Posterior, climbs: list[Ascent]) -> float:
     """The first mode's log share of the probability, if those with other fields are as wide."""
-    distinct: dict[float, Array] = {}
+    distinct: list[tuple[float, Array]] = []
     for climb in (climb for climb in climbs if climb.value > -math.inf):
         f = posterior.fields(posterior.layout.constrain(climb.point))
         ranges = np.sqrt(np.einsum("nii->in", f.anisotropy))
         tilt = f.anisotropy[:, 0, -1] / (ranges[0] * ranges[-1])
         here = np.vstack([np.log(ranges), tilt, np.log(f.sd), np.log(np.hypot(f.sd, f.nugget))])
-        if all(np.abs(here - other).max() > _SAME_FIELDS for other in distinct.values()):
-            distinct[climb.value] = here
-    return float(climbs[0].value - special.logsumexp(list(distinct)))
+        if all(np.abs(here - other).max() > _SAME_FIELDS for _, other in distinct):
+            distinct.append((climb.value, here))
+    return float(climbs[0].value - special.logsumexp([value for value, _ in distinct]))
 
 
 def _may_have_modes(objective: Objective) -> bool:
