@@ -21,7 +21,7 @@ from nsgp.results.predict import predict
 from nsgp.results.result import Result
 from nsgp.results.validation import Validation
 
-_LAPLACE_DRAWS = 200  # they are independent, and each costs a kriging of the fold
+_LAPLACE_DRAWS = 200  # they are nearly independent, and each costs a kriging of the fold
 
 
 @dataclass(eq=False)
