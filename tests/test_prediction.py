@@ -1,6 +1,7 @@
 """`Fit.predict`, `Fit.fields` and `Model.simulate`, against dense formulas."""
 
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import oracles
@@ -86,21 +87,89 @@ def test_tiles_and_streaming_change_nothing(fit, monkeypatch):
     monkeypatch.setattr(prediction, "_KEPT_COMPONENTS", 0)
     streamed = fit.predict(NEW, predictor="local_kriging")
     np.testing.assert_allclose(streamed.mean, kept.mean)
-    np.testing.assert_allclose(streamed.quantile(0.9), kept.quantile(0.9), atol=1e-3)
+    np.testing.assert_allclose(streamed.quantile(0.9), kept.quantile(0.9))
 
 
-def test_memory_does_not_grow_with_draws():
-    fit = tables.laplace(tables.model(likelihood=nsgp.NNGP(4)), 200)
-    grid, peaks = (
-        dict(zip("xy", np.random.default_rng(0).uniform(size=(2, 20_000)), strict=True)),
-        [],
-    )
-    for draws in (30, 200):
-        tracemalloc.start()
-        fit.predict(grid, draws=draws, progress=False)
-        peaks.append(tracemalloc.get_traced_memory()[1])
+class Noisy(nsgp.Predictor):
+    """Cheap moments that differ by site and by draw. It counts the sites that it predicts."""
+
+    def __init__(self, sitewise=True):
+        self.sitewise, self.predicted = sitewise, 0
+
+    def moments(self, problem, rng):
+        self.predicted += len(problem.new_coords)
+        x, y = problem.new_coords.T
+        return x * problem.new_fields.mean, (y * problem.new_fields.sd) ** 2
+
+
+SUMMARIES = [
+    lambda p: p.scores(1.0),
+    lambda p: p.interval(),
+    lambda p: p.quantile([0.1, 0.5, 0.999]),
+    lambda p: p.cdf(np.linspace(0, 2, len(p))),
+    lambda p: p.exceedance(3.0),
+]
+
+
+@pytest.fixture(scope="module")
+def many_draws():
+    return tables.laplace(tables.model(likelihood=nsgp.NNGP(4)), 200)
+
+
+def scattered(count):
+    return dict(zip("xy", np.random.default_rng(0).uniform(size=(2, count)), strict=True))
+
+
+@pytest.mark.parametrize("sitewise", [True, False])
+def test_a_summary_costs_no_pass_if_kept_and_one_if_not(many_draws, monkeypatch, sitewise):
+    predictor, grid, one_pass = Noisy(sitewise), scattered(2500), 40 * 2500
+    kept = many_draws.predict(grid, predictor=predictor, draws=40)
+    expected = [summary(kept) for summary in SUMMARIES]
+    assert predictor.predicted == one_pass
+    monkeypatch.setattr(prediction, "memory_limit", lambda: 4 * 16 * 40 * 1100)
+    streamed = many_draws.predict(grid, predictor=predictor, draws=40)
+    np.testing.assert_array_equal(streamed.sd, kept.sd)
+    for summary, values in zip(SUMMARIES, expected, strict=True):
+        predictor.predicted = 0
+        np.testing.assert_allclose(summary(streamed), values, rtol=1e-12)
+        assert predictor.predicted == one_pass
+
+
+def test_kept_tiles_come_back_from_an_executor(many_draws, monkeypatch):
+    options = {"table": scattered(50), "predictor": Noisy(), "draws": 5}
+    whole = many_draws.predict(**options)
+    monkeypatch.setattr(forecaster, "TILE_SITES", 20)
+    with ThreadPoolExecutor(2) as executor:
+        for tiled in (many_draws.predict(**options, executor=e) for e in (None, executor)):
+            np.testing.assert_array_equal(tiled.interval(), whole.interval())
+
+
+def peak_bytes(function):
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
         tracemalloc.stop()
-    assert peaks[1] < 1.2 * peaks[0]
+
+
+@pytest.mark.parametrize("tile", [8_000, 50_000])
+def test_components_are_kept_without_a_second_copy(many_draws, monkeypatch, tile):
+    monkeypatch.setattr(forecaster, "TILE_SITES", tile)
+    grid, size = scattered(16_000), 16 * 200 * 16_000
+    peak = peak_bytes(lambda: many_draws.predict(grid, predictor=Noisy()).interval())
+    assert size < peak < 1.2 * size
+
+
+@pytest.mark.parametrize("predictor", [None, Noisy(sitewise=False)], ids=["tiled", "whole"])
+def test_memory_does_not_grow_with_draws(many_draws, monkeypatch, predictor):
+    monkeypatch.setattr(prediction, "_KEPT_COMPONENTS", 120_000)
+    grid = scattered(8_000)
+
+    def score(draws):
+        many_draws.predict(grid, draws=draws, predictor=predictor, progress=False).scores(1.0)
+
+    assert peak_bytes(lambda: score(100)) < 1.2 * peak_bytes(lambda: score(15))
 
 
 def test_simulate_uses_the_given_parameters():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,12 @@ from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
 from nsgp.predictors.base import KrigingProblem, Predictor
 from nsgp.processes.base import Values
+from nsgp.results import blocks
+from nsgp.results.mixture import Components
 from nsgp.spatial.clusters import bisect
 
 TILE_SITES = 50_000
+_LEAST_TILE_SITES = 1_000  # in smaller tiles, a draw's fixed costs outweigh its kriging
 
 
 @dataclass(eq=False)
@@ -61,34 +65,87 @@ class Forecaster:
                     "beyond the training data's. Check their units"
                 ) from None
 
+    def tiles(self, sites: Sites, capacity: int) -> list[Array]:
+        """The rows of each tile, with at most `capacity` draws x sites if they can be so cut."""
+        size = min(TILE_SITES, max(_LEAST_TILE_SITES, capacity // len(self.values)))
+        count = -(-len(sites) // size) if self.predictor.sitewise and not self.joint else 1
+        return bisect(sites.scaled, count) if len(sites) else []
+
+    def keep(self, sites: Sites, capacity: int, progress: bool, executor: Any) -> Array:
+        """Return all the components, (draw, 2, site); if `joint`, the samples, (draw, 1, site)."""
+        shape = (len(self.values), 1 if self.joint else 2)
+        out = np.empty((*shape, len(sites)))
+
+        def reducer(rows: Array) -> Callable[[Components], Array]:
+            if executor is None:
+                return partial(blocks.fill, out=out, rows=rows)
+            return partial(blocks.collect, shape=(*shape, len(rows)))
+
+        for rows, result in self._run(sites, reducer, (), capacity, progress, executor):
+            if result is not out:
+                out[..., rows] = result
+        return out
+
     def reduce(
         self,
         sites: Sites,
         reducer: Callable[..., Array],
         *arrays: Array,
+        capacity: int,
         progress: bool = False,
         executor: Any = None,
     ) -> Array:
         """Apply `reducer(components, *arrays)` tile by tile. Sites are every array's last axis."""
-        count = -(-len(sites) // TILE_SITES) if self.predictor.sitewise and not self.joint else 1
-        tiles = bisect(sites.scaled, count)
-        steps = count * len(self.values)
-        out = None
+        tiles = self._run(sites, lambda _: reducer, arrays, capacity, progress, executor)
+        return _join(tiles, len(sites))
+
+    def summarize(
+        self, sites: Sites, summary: blocks.Summary, *arrays: Array, capacity: int, progress: bool
+    ) -> Array:
+        """Apply `summary` in one pass, holding at most `capacity` draws x sites at a time."""
+
+        def reducer(size: int, components: Components, *arrays: Array) -> Array:
+            held = blocks.gather(components, len(self.values), size, capacity)
+            return blocks.summarize(summary, held, size, *arrays, progress=progress)
+
+        tiles = self._run(
+            sites, lambda rows: partial(reducer, len(rows)), arrays, capacity, progress
+        )
+        return _join(tiles, len(sites))
+
+    def _run(
+        self,
+        sites: Sites,
+        reducer_for: Callable[[Array], Callable[..., Array]],
+        arrays: tuple[Array, ...],
+        capacity: int,
+        progress: bool,
+        executor: Any = None,
+    ) -> Iterator[tuple[Array, Array]]:
+        """One pass of the predictor: each tile's rows, and what their reducer returned."""
+        tiles, frame = self.tiles(sites, capacity), frame_of(sites)
+        steps = len(tiles) * len(self.values)
         with (
             tqdm(desc="Predicting", total=steps, disable=not progress, delay=2) as bar,
             Pool(self, executor) as pool,
         ):
             tick = bar.update if executor is None else None
             tasks = [
-                (frame_of(sites).iloc[rows], tile, reducer, [a[..., rows] for a in arrays], tick)
+                (frame.iloc[rows], tile, reducer_for(rows), [a[..., rows] for a in arrays], tick)
                 for tile, rows in enumerate(tiles)
             ]
             for tile, result in pool.map(_reduce_tile, tasks):
-                out = np.empty((*result.shape[:-1], len(sites))) if out is None else out
-                out[..., tiles[tile]] = result
+                yield tiles[tile], result
                 bar.update(0 if tick else len(self.values))
-        assert out is not None
-        return out
+
+
+def _join(tiles: Iterator[tuple[Array, Array]], sites: int) -> Array:
+    out = None
+    for rows, result in tiles:
+        out = np.empty((*result.shape[:-1], sites)) if out is None else out
+        out[..., rows] = result
+    assert out is not None
+    return out
 
 
 def _reduce_tile(

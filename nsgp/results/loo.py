@@ -13,7 +13,7 @@ from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
 from nsgp.processes.base import Values
-from nsgp.results import mixture
+from nsgp.results import blocks, mixture
 from nsgp.results.coordinates import with_geometry
 from nsgp.results.validation import Validation
 from nsgp.threads import serial_blas
@@ -99,11 +99,10 @@ def _weigh(log_ratios: Array, values: list[Values], index: pd.Index) -> tuple[Ar
 
 
 def _resample(weights: Array) -> Array:
-    """Systematic resampling at every site, (draw, site), in a shuffled order."""
+    """Systematic resampling at every site, (draw, site)."""
     n, count = weights.shape
     copies = np.diff(np.rint(count * weights.cumsum(axis=1)), prepend=0).astype(int)
-    chosen = np.repeat(np.tile(np.arange(count), n), copies.ravel()).reshape(n, count)
-    return chosen.T[np.random.default_rng(0).permutation(count)]
+    return np.repeat(np.tile(np.arange(count), n), copies.ravel()).reshape(n, count).T
 
 
 def conditional(problem: Problem, evaluator: Evaluator, draw: Values) -> Array:
@@ -137,11 +136,10 @@ def leave_one_out(draws: Draws, asked: int | None, level: float, approximate: bo
     pooled = logsumexp(log_density, b=weights, axis=1)
     components = np.take_along_axis(components, _resample(weights)[:, None], axis=0)
     mean, variance = mixture.moments(components)
-    distribution = functools.partial(mixture.distribution, components)
-    levels, sd = np.array([[1 - level], [1 + level]]) / 2, np.sqrt(variance)
-    interval = mixture.quantiles(distribution, mean, sd, levels, 1e-3)
-    columns = {"observed": z, "mean": mean, "sd": sd, "pit": distribution(z)[0]}
-    crps = mixture.scores(components, z)[0]
+    summary = functools.partial(mixture.scores, levels=mixture.central(level))
+    found = blocks.summarize(summary, [components], len(z), z)
+    crps, interval, pit = found[0], found[2:], mixture.tail(components, z)
+    columns = {"observed": z, "mean": mean, "sd": np.sqrt(variance), "pit": pit}
     columns |= mixture.score_columns(z, mean, crps, pooled, interval, level) | {"pareto_k": shapes}
     return Validation(
         pd.DataFrame(columns, index=index),

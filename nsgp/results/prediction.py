@@ -1,29 +1,35 @@
 """Posterior predictive distributions at new sites."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp.arguments import Array, float_array, probability, require_rows
+from nsgp.arguments import Array, float_array, memory_limit, probability, require_rows
 from nsgp.data.columns import align, read_numbers
 from nsgp.data.missing_codes import notice_codes
 from nsgp.data.sites import Sites
-from nsgp.results import mixture
+from nsgp.results import blocks, mixture
 from nsgp.results.forecaster import Forecaster
 
-# Up to this many draws x sites, components are kept; beyond it they are made again when needed.
-_KEPT_COMPONENTS = 500_000
+# Components are kept up to this many draws x sites (512 MB), and this share of the memory that the
+# process may use, so that several predictions fit at once. Beyond that they are made again.
+_KEPT_COMPONENTS, _KEPT_SHARE = 32_000_000, 0.25
+_COMPONENT_BYTES = 16
 
 
 class Prediction:
     """The result of `Fit.predict`. Arrays follow the rows of the table, in the response's units.
 
-    At each site it is a mixture of normals, one for each posterior draw. Only running summaries
-    are stored, so on a large grid `quantile`, `cdf` and `scores` pass over the draws again. A
-    joint prediction stores its draws, and its summaries are theirs.
+    At each site it is a mixture of normals, one for each posterior draw. Their means and variances
+    are kept if they fit in 512 MB and in a quarter of the memory. Otherwise each call of
+    `quantile`, `interval`, `cdf`, `exceedance` or `scores` runs the predictor once more, within
+    that limit; if the predictor is not `sitewise`, quantiles and scores then use a temporary file
+    of 16 bytes for each draw and site. A joint prediction stores its draws, and its summaries are
+    theirs.
 
     Where a method takes a value for each site, a Series is matched by its index, and an array by
     position. A masked value gives NaN, or a weight of zero.
@@ -50,19 +56,13 @@ class Prediction:
         self._progress, self._labelled, self.coords = progress, labelled, coords
         self.target = "response" if forecaster.with_nugget else "process"
         self.response = forecaster.problem.spec.response
-        count, size = len(forecaster.values), len(sites)
+        self._capacity = min(_KEPT_COMPONENTS, int(_KEPT_SHARE * memory_limit() / _COMPONENT_BYTES))
         self._components: Array | None = None
         self._draws: Array | None = None
-        options: dict[str, Any] = {"progress": progress, "executor": executor}
-        if not size:
-            self._components = np.zeros((count, 2, 0))
         if forecaster.joint:
-            draws = (
-                forecaster.reduce(sites, mixture.means, **options) if size else np.zeros((count, 0))
-            )
-            self._draws = draws
-        elif size and count * size <= _KEPT_COMPONENTS:
-            self._components = forecaster.reduce(sites, mixture.keep, **options)
+            self._draws = forecaster.keep(sites, self._capacity, progress, executor)[:, 0]
+        elif len(forecaster.values) * len(sites) <= self._capacity:
+            self._components = forecaster.keep(sites, self._capacity, progress, executor)
         mean, variance = self._reduce(mixture.moments, executor=executor)
         self.mean: Array = self._spread(mean)
         self.sd: Array = self._spread(np.sqrt(variance))
@@ -81,7 +81,21 @@ class Prediction:
         if self._components is not None:
             return reducer(self._components, *arrays)
         return self._forecaster.reduce(
-            self._sites, reducer, *arrays, progress=self._progress, executor=executor
+            self._sites,
+            reducer,
+            *arrays,
+            capacity=self._capacity,
+            progress=self._progress,
+            executor=executor,
+        )
+
+    def _summarize(self, summary: blocks.Summary, *arrays: Array) -> Array:
+        kept = self._components if self._draws is None else self._draws[:, None]
+        if kept is not None:
+            size = len(self._sites)
+            return blocks.summarize(summary, [kept], size, *arrays, progress=self._progress)
+        return self._forecaster.summarize(
+            self._sites, summary, *arrays, capacity=self._capacity, progress=self._progress
         )
 
     def _spread(self, values: Array) -> Array:
@@ -100,31 +114,24 @@ class Prediction:
 
     def quantile(self, q: ArrayLike) -> Array:
         """Return quantiles: shape (site,) for one probability, (len(q), site) for several."""
-        levels = np.array([probability(level, "q") for level in np.ravel(q)])[:, None]
-        if self._draws is not None:
-            found = np.quantile(self._draws, levels[:, 0], axis=0)
-        else:
-            mean, sd = self.mean[self._complete], self.sd[self._complete]
-            # Newton's error is about the square of its last step, and passes over a grid are dear.
-            tolerance = 1e-8 if self._components is not None else 0.02
-            found = mixture.quantiles(
-                lambda y: self._reduce(mixture.distribution, y), mean, sd, levels, tolerance
-            )
+        levels = np.array([probability(level, "q") for level in np.ravel(q)])
+        summary = mixture.quantiles if self._draws is None else mixture.sample_quantiles
+        found = self._summarize(partial(summary, levels=levels))
         return self._spread(found).reshape(*np.shape(q), len(self))
 
     def interval(self, level: float = 0.95) -> Array:
         """Return the ends of the central interval, shape (2, site)."""
-        tail = (1 - probability(level, "level")) / 2
-        return self.quantile([tail, 1 - tail])
+        return self.quantile(mixture.central(probability(level, "level")))
 
     def cdf(self, values: ArrayLike) -> Array:
         """Return P(Y <= value) at each site, for one value or one per site: (site,)."""
         y = per_site(self, values, "values")[self._complete]
-        return self._spread(self._reduce(mixture.distribution, y)[0])
+        return self._spread(self._reduce(mixture.tail, y))
 
     def exceedance(self, threshold: ArrayLike) -> Array:
         """Return P(Y > threshold) at each site, shape (site,)."""
-        return 1 - self.cdf(threshold)
+        y = per_site(self, threshold, "threshold")[self._complete]
+        return self._spread(self._reduce(partial(mixture.tail, upper=True), y))
 
     def _area(self, weights: ArrayLike | None) -> tuple[Array, Array]:
         """Which sites count, and their shares."""
@@ -158,15 +165,16 @@ class Prediction:
         `mspe` (y - mean)^2, `mae` |y - mean|, `crps`, `log_score` -log p(y), `interval_score`
         (u - l) + (2 / a) (distance of y outside it), and `coverage`. Lower is better in all but
         the last. Joint draws have no density, and so no log score.
+
+        The CRPS is E|Y - y| - E|Y - Y'| / 2 for independent Y and Y' from the prediction, in the
+        response's units. It is exact for joint draws, and within 0.3% for a mixture.
         """
         y = per_site(self, observed, "observed")
         notice_codes("`observed`", y, self.coords.index)
-        with np.errstate(invalid="ignore"):
-            crps, log_density = self._spread(self._reduce(mixture.scores, y[self._complete]))
-        log_density = log_density if self._draws is None else np.full(len(y), np.nan)
-        columns = mixture.score_columns(
-            y, self.mean, crps, log_density, self.interval(level), level
-        )
+        levels = mixture.central(probability(level, "level"))
+        summary = mixture.scores if self._draws is None else mixture.sample_scores
+        found = self._spread(self._summarize(partial(summary, levels=levels), y[self._complete]))
+        columns = mixture.score_columns(y, self.mean, found[0], found[1], found[2:], level)
         return pd.DataFrame(columns, index=self.coords.index)
 
     def to_frame(self, quantiles: ArrayLike = ()) -> pd.DataFrame:
