@@ -8,7 +8,7 @@ cdef enum:
     # The standard normal is tabulated from where it underflows to where it rounds to 1.
     LOWEST = -38
     HIGHEST = 9
-    STEPS = 128  # to an SD, which makes a short Taylor series good to 1e-13
+    STEPS = 128  # to an SD, which makes a short Taylor series good to 1e-13 in F
     ENTRIES = (HIGHEST - LOWEST) * STEPS + 1
     MOST_ITERATIONS = 200  # only an atom takes many: it is found by bisection
     MOST_PAIRED = 32  # up to this many components, all pairs cost no more than quadrature
@@ -40,38 +40,57 @@ cdef struct Mixture:
 
 
 cdef struct Point:
-    double x, cdf, density
+    double x, cdf
     double integral  # of the distribution function up to x, which is E max(x - X, 0)
+
+
+cdef inline const double* nearest_entry(double t, double* offset) noexcept nogil:
+    cdef int i = <int>(t * <double>STEPS + (0.5 - LOWEST * STEPS))
+    offset[0] = t - (i + LOWEST * STEPS) * (1.0 / STEPS)
+    return &table[i][0]
+
+
+cdef double distribution(const Mixture* mixture, double x, double* density) noexcept nogil:
+    """F(x) and its derivative, with small relative errors however far into the lower tail."""
+    cdef double cdf = 0, slope = 0, t, a, d, first, second, third
+    cdef const double* entry
+    cdef Py_ssize_t i
+    for i in range(mixture.count):
+        t = (x - mixture.mean[i]) * mixture.inverse_sd[i]
+        if <double>LOWEST < t < <double>HIGHEST:
+            entry = nearest_entry(t, &d)
+            # The density's derivatives are Hermite polynomials times itself.
+            a = t - d
+            first, second, third = -a * d, (a * a - 1) * d * d, a * (3 - a * a) * d * d * d
+            cdf += entry[0] + entry[1] * d * (
+                1 + first * 0.5 + second * (1.0 / 6) + third * (1.0 / 24))
+            slope += entry[1] * (1 + first + second * 0.5) * mixture.inverse_sd[i]
+        elif x >= mixture.mean[i]:
+            cdf += 1
+    density[0] = slope / mixture.count
+    return cdf / mixture.count
 
 
 cdef inline void add_normal(Point* total, double error, double sd,
                             double inverse_sd) noexcept nogil:
-    """Add a normal whose mean is `error` below the point."""
-    cdef double t = error * inverse_sd, a, d, second, third, cdf, density
-    cdef int i
+    """Add a normal whose mean is `error` below the point. Its integral is good to 1e-11 SDs."""
+    cdef double t = error * inverse_sd, d
+    cdef const double* entry
     if <double>LOWEST < t < <double>HIGHEST:
-        i = <int>((t - <double>LOWEST) * <double>STEPS + 0.5)
-        a = i * (1.0 / STEPS) + <double>LOWEST
-        d = t - a
-        # The density's derivatives are Hermite polynomials times itself.
-        second, third = (a * a - 1) * (1.0 / 2), a * (3 - a * a) * (1.0 / 6)
-        density = table[i][1] * (1 + d * (d * (second + d * third) - a))
-        cdf = table[i][0] + table[i][1] * d * (
-            1 + d * (d * (second * (1.0 / 3) + d * third * 0.25) - a * 0.5))
-        total.cdf += cdf
-        total.density += density * inverse_sd
-        total.integral += error * cdf + sd * density
+        entry = nearest_entry(t, &d)
+        total.cdf += entry[0] + entry[1] * d
+        total.integral += error * entry[0] + sd * entry[1] * (1 + d * d * (0.5 - t * d * (1.0 / 6)))
     elif error >= 0:
         total.cdf += 1
         total.integral += error
 
 
 cdef inline Point evaluate(const Mixture* mixture, double x) noexcept nogil:
-    cdef Point total = Point(x, 0, 0, 0)
+    cdef Point total = Point(x, 0, 0)
     cdef Py_ssize_t i, n = mixture.count
     for i in range(n):
         add_normal(&total, x - mixture.mean[i], mixture.sd[i], mixture.inverse_sd[i])
-    return Point(x, total.cdf / n, total.density / n, total.integral / n)
+    return Point(x, total.cdf / n, total.integral / n)
 
 
 cdef double load(Mixture* mixture, const double* mean, const double* sd,
@@ -91,9 +110,8 @@ cdef double load(Mixture* mixture, const double* mean, const double* sd,
 
 cdef double lower_quantile(const Mixture* mixture, double level, double probit) noexcept nogil:
     """Newton's method on log F, with bisection wherever it strays or stalls."""
-    cdef double low = INFINITY, high = -INFINITY, variance = 0, x, step
+    cdef double low = INFINITY, high = -INFINITY, variance = 0, x, step, cdf, density
     cdef Py_ssize_t i
-    cdef Point at
     # The components' own quantiles bracket the mixture's.
     for i in range(mixture.count):
         x = mixture.mean[i] + probit * mixture.sd[i]
@@ -102,17 +120,17 @@ cdef double lower_quantile(const Mixture* mixture, double level, double probit) 
     cdef double last = INFINITY, before_last = INFINITY
     x = min(max(probit * sqrt(variance / mixture.count), low), high)
     for _ in range(MOST_ITERATIONS):
-        at = evaluate(mixture, x)
-        if at.cdf < level:
+        cdf = distribution(mixture, x, &density)
+        if cdf < level:
             low = x
         else:
             high = x
-        step = log(level / at.cdf) * at.cdf / at.density
+        step = log(level / cdf) * cdf / density
         if not (low <= x + step <= high and fabs(step) <= before_last / 2):
             step = (low + high) / 2 - x
             if not low < x + step < high:
                 break
-        elif fabs(at.cdf - level) <= LAST_STEP * level or x + step == x:
+        elif fabs(cdf - level) <= LAST_STEP * level or x + step == x:
             return x + step
         x, before_last, last = x + step, last, fabs(step)
     return high
@@ -120,7 +138,7 @@ cdef double lower_quantile(const Mixture* mixture, double level, double probit) 
 
 cdef inline double mean_distance(double error, double sd) noexcept nogil:
     """E|X| for X ~ N(error, sd^2)."""
-    cdef Point below = Point(0, 0, 0, 0)
+    cdef Point below = Point(0, 0, 0)
     add_normal(&below, -fabs(error), sd, 1 / sd)
     return fabs(error) + 2 * below.integral
 
@@ -170,7 +188,7 @@ cdef double spread_by_quadrature(const Mixture* mixture, double distance) noexce
         low = min(low, mixture.mean[i] - REACH * mixture.sd[i])
         high = max(high, mixture.mean[i] + REACH * mixture.sd[i])
         least_sd = min(least_sd, mixture.sd[i])
-    cells[0] = make_cell(Point(low, 0, 0, 0), Point(high, 1, 0, high), least_sd)
+    cells[0] = make_cell(Point(low, 0, 0), Point(high, 1, high), least_sd)
     for count in range(1, MOST_CELLS):
         spread, doubt, worst = 0, 0, 0
         for i in range(count):
