@@ -18,8 +18,10 @@ Summary = Callable[..., Array]
 _PIECE = 32_768  # draws x sites, so that a summary's arrays stay in the cache
 
 
-def fill(components: Components, out: Array, rows: Any = slice(None)) -> Array:
+def fill(components: Components, out: Array, rows: Any) -> Array:
     """Write to `out[..., rows]`: (draw, 2, site), or (draw, 1, site) for the means alone."""
+    if np.size(rows) == out.shape[-1]:
+        rows = slice(None)  # a tile's rows are sorted, and a slice is written three times as fast
     for draw, component in zip(out, components, strict=True):
         for row, values in zip(draw, component, strict=False):
             row[rows] = values
@@ -27,7 +29,7 @@ def fill(components: Components, out: Array, rows: Any = slice(None)) -> Array:
 
 
 def collect(components: Components, shape: tuple[int, ...]) -> Array:
-    return fill(components, np.empty(shape))
+    return fill(components, np.empty(shape), slice(None))
 
 
 def summarize(
