@@ -1,8 +1,10 @@
 import numpy as np
 import oracles
 import pytest
+from scipy import stats
 
 import nsgp
+from nsgp.threads import openmp_threads
 
 FULL = [nsgp.ExactKriging(), nsgp.LocalKriging(99), nsgp.JointVecchia(99)]
 
@@ -74,3 +76,56 @@ def test_joint_vecchia_approaches_dense_kriging_on_a_larger_problem(nu):
     assert errors[0] > 2 * errors[1] > 4 * errors[2]
     assert errors[2] < 0.03
     assert np.mean(variance / covariance.diagonal()) == pytest.approx(1, abs=0.05)
+
+
+class UnitNoise:
+    """Stands for a generator. Its normals are 0, but for those of one node, which are 1."""
+
+    def __init__(self, node):
+        self.node = node
+
+    def standard_normal(self, shape):
+        out = np.zeros(shape)
+        out[self.node] = 1
+        return out
+
+
+def around_a_hole(predictor, nu, nugget):
+    rng = np.random.default_rng(5)
+    old = rng.uniform(size=(400, 2))
+    old = old[np.hypot(*(old - 0.5).T) > 0.3]
+    coords = np.vstack([old, rng.uniform(size=(500, 2)), old[:3]])
+    sd, ones = 1e-3 * np.exp(2 * coords[:, 0]), np.ones(len(coords))
+    fields = nsgp.Fields(0 * ones, sd, nugget * sd, ones[:, None, None] * 0.04 * np.eye(2))
+    return problem_for(predictor, coords, np.zeros(len(old)), fields, nu)
+
+
+@pytest.mark.parametrize(("nu", "nugget"), [(0.5, 1.0), (1.5, 0.1), (2.5, 0.01)])
+def test_joint_vecchia_variances_are_those_of_its_draws(nu, nugget):
+    predictor = nsgp.JointVecchia(10)
+    problem = around_a_hole(predictor, nu, nugget)
+    # A draw is linear in the noise, so its responses to unit noise give the variance exactly.
+    nodes = range(len(problem.coords) + len(problem.new_coords))
+    expected = sum(predictor.sample(problem, UnitNoise(node)) ** 2 for node in nodes)
+    np.testing.assert_allclose(predictor.moments(problem, None)[1], expected, rtol=3e-3)
+
+
+def test_joint_vecchia_moments_depend_on_neither_threads_nor_samples():
+    found = []
+    for count in (1, 3):
+        predictor = nsgp.JointVecchia(samples=count)
+        with openmp_threads(count):
+            found.append(predictor.moments(around_a_hole(predictor, 0.5, 0.3), None))
+    np.testing.assert_array_equal(*found)
+
+
+def test_joint_vecchia_gives_a_rare_level_the_chance_that_dense_kriging_does():
+    rng = np.random.default_rng(1)
+    old, new = (dict(zip("xy", rng.uniform(size=(2, n)), strict=True)) for n in (300, 400))
+    known = {"sd": 1.0, "nugget": 0.1, "anisotropy": 0.09}
+    model = nsgp.Model(old | {"z": np.sin(5 * old["x"])}, "z", ["x", "y"], **known)
+    fit, options = model.approximate(20, seed=1), {"target": "process", "draws": 3, "seed": 1}
+    dense = fit.predict(new, predictor=nsgp.ExactKriging(), **options)
+    joint = fit.predict(new, predictor=nsgp.JointVecchia(), **options)
+    chance = joint.exceedance(dense.mean + 4 * dense.sd).mean()
+    assert chance == pytest.approx(stats.norm.sf(4), rel=0.2)

@@ -3,6 +3,15 @@ from typing import Any
 from nsgp.arguments import Array
 
 def solve_forward(neighbors: Array, place: Array, weights: Array, values: Array) -> None: ...
+def variances(
+    neighbors: Array,
+    place: Array,
+    weights: Array,
+    innovation: Array,
+    importance: Array,
+    targets: Array,
+    threads: int,
+) -> Array: ...
 def precision_diagonal(
     tree: Any,
     scalars: Array,

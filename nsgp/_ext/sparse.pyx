@@ -1,10 +1,15 @@
-"""Solves with a Vecchia factor: simulation, and the diagonal of the precision."""
+"""Solves with a Vecchia factor: simulation, and the diagonals of the covariance and precision."""
 
 import numpy as np
 
+from cython.parallel cimport prange
 from libc.stdint cimport int64_t
 
 from nsgp._ext.node cimport Node, read_node
+from nsgp._ext.threads cimport omp_get_thread_num
+
+cdef enum:
+    GROUP = 16  # nearby targets share most of their ancestors, and so one solve
 
 
 def solve_forward(const int[:, ::1] neighbors, const int[::1] place,
@@ -48,6 +53,101 @@ cdef inline int pop(int* heap, int* size) noexcept nogil:
         at, child = child, 2 * child + 1
     heap[at] = node
     return least
+
+
+cdef struct Factor:
+    Py_ssize_t k
+    const int* neighbors
+    const int* place
+    const double* weights
+    const double* innovation
+    const double* importance
+
+
+cdef void group_variances(const Factor* f, const int* targets, Py_ssize_t count, double* out,
+                          double* rows, int* slot, int* free, int* heap) noexcept nogil:
+    """Substitute for the targets' ancestors, latest first, so that each one's weights are final.
+
+    A waiting node's weights are at `rows[slot[node]]`. Slots count from 1, and are used again so
+    that they stay in cache. `rows` and `slot` are zero before and after.
+    """
+    cdef double weight[GROUP]
+    cdef double total[GROUP]
+    cdef double* row
+    cdef const int* parents
+    cdef const double* regression
+    cdef double x, importance
+    cdef Py_ssize_t lane, j
+    cdef int node, parent, size = 0, freed = 0, used = <int>count
+    cdef bint matters
+    for lane in range(GROUP):
+        total[lane] = 0
+    for lane in range(count):
+        slot[targets[lane]] = <int>lane + 1
+        rows[(lane + 1) * GROUP + lane] = 1
+        push(heap, &size, -targets[lane])
+    while size:
+        node = -pop(heap, &size)
+        row, x = rows + <Py_ssize_t>slot[node] * GROUP, f.innovation[node]
+        free[freed], slot[node] = slot[node], 0
+        freed += 1
+        for lane in range(GROUP):
+            weight[lane], row[lane] = row[lane], 0
+            total[lane] += weight[lane] * weight[lane] * x
+        importance, matters = f.importance[node], False
+        for lane in range(GROUP):
+            if weight[lane] * weight[lane] * importance > total[lane]:
+                matters = True
+                break
+        if not matters:
+            continue
+        parents, regression = f.neighbors + node * f.k, f.weights + f.place[node] * f.k
+        for j in range(f.k):
+            parent = parents[j]
+            if parent < 0:
+                continue
+            if not slot[parent]:
+                if freed:
+                    freed -= 1
+                    slot[parent] = free[freed]
+                else:
+                    used += 1
+                    slot[parent] = used
+                push(heap, &size, -parent)
+            row, x = rows + <Py_ssize_t>slot[parent] * GROUP, regression[j]
+            for lane in range(GROUP):
+                row[lane] += x * weight[lane]
+    for lane in range(count):
+        out[lane] = total[lane]
+
+
+def variances(const int[:, ::1] neighbors, const int[::1] place, const double[:, ::1] weights,
+              const double[::1] innovation, const double[::1] importance,
+              const int[::1] targets, int threads):
+    """Return the variances at `targets` of `solve_forward` of noise with variances `innovation`.
+
+    They are the diagonal of (I - B)^-1 D (I - B)^-T. A node's own ancestors are left out if its
+    squared weight times its `importance` is below the variance found so far. Targets are distinct,
+    and should be in a spatial order.
+    """
+    cdef Py_ssize_t n = neighbors.shape[0], count = targets.shape[0], group, first, me
+    if not (n == place.shape[0] == weights.shape[0] == innovation.shape[0] == importance.shape[0]
+            and neighbors.shape[1] == weights.shape[1] > 0 and 0 < count <= n):
+        raise ValueError("the arrays' shapes do not agree")
+    cdef Py_ssize_t groups = (count + GROUP - 1) // GROUP
+    threads = <int>max(1, min(threads, groups))
+    cdef Factor f = Factor(neighbors.shape[1], &neighbors[0, 0], &place[0], &weights[0, 0],
+                           &innovation[0], &importance[0])
+    # Only the first few pages of these are ever touched, but for the slots.
+    cdef double[:, ::1] rows = np.zeros((threads, (n + 1) * GROUP))
+    cdef int[:, :, ::1] lists = np.zeros((threads, 3, n), dtype=np.intc)
+    cdef double[::1] out = np.empty(count)
+    with nogil:
+        for group in prange(groups, num_threads=threads, schedule="dynamic"):
+            first, me = group * GROUP, omp_get_thread_num()
+            group_variances(&f, &targets[first], min(count - first, <Py_ssize_t>GROUP), &out[first],
+                            &rows[me, 0], &lists[me, 0, 0], &lists[me, 1, 0], &lists[me, 2, 0])
+    return np.asarray(out)
 
 
 def precision_diagonal(tree, const double[:, ::1] scalars, const double[::1] weights,

@@ -6,7 +6,7 @@ smooth kernels, and it is the same for every likelihood.
 
 import numpy as np
 
-from nsgp._ext import ordering, sparse
+from nsgp._ext import cpu, ordering, sparse
 from nsgp.arguments import Array, require_memory, whole_number
 from nsgp.fields import concatenate
 from nsgp.predictors.base import KrigingProblem, Predictor
@@ -14,8 +14,11 @@ from nsgp.spatial.matern import matern
 from nsgp.spatial.neighborhoods import Neighborhoods, check_size
 from nsgp.spatial.neighbors import earlier_neighbors, maxmin, nearest_neighbors, sort_sites
 
-# Up to this many sites in all, one column of noise for each gives variances exactly.
+# Up to this many sites in all, it is cheap to leave nothing out of a variance.
 _EXACT_SITES = 512
+# Beyond that, a node's ancestors are left out if its weight times its prior SD is under this share
+# of the site's SD. Such terms add up, most of all across a large gap, to about 0.3% of a variance.
+_NEGLIGIBLE = 1e-3
 
 
 class _Geometry:
@@ -50,6 +53,13 @@ class _Geometry:
         self.plan = Neighborhoods(sites, nodes, found, (found >= n).sum(axis=1), order)
         self.latent_neighbors = np.maximum(found - n, -1)
         self.place = np.argsort(order).astype(np.intc)
+        self.rows, self.new_nodes = rows, (len(distinct) + spatial).astype(np.intc)
+
+    def at_new(self, values: Array) -> Array:
+        """From a value at every node to those at the new sites, in the caller's order."""
+        out = np.empty(len(self.new_order))
+        out[self.new_order] = values[-len(out) :]
+        return out
 
 
 class JointVecchia(Predictor):
@@ -58,10 +68,13 @@ class JointVecchia(Predictor):
     Both sets are in maxmin order, and earlier new sites count as neighbours, so information
     crosses large gaps. O((n + m) k^3).
 
+    With B the regression weights and D the conditional variances, the process has covariance
+    `(I - B)^-1 D (I - B)^-T`. Marginal variances are its diagonal: exact up to 512 sites in all,
+    and within 1% beyond. Means are exact, and neither involves random numbers.
+
     Args:
         neighbors: k.
-        samples: Simulations per posterior draw behind marginal variances. Means are exact, and
-            so are variances up to 512 sites in all.
+        samples: Has no effect. It is accepted for the programs and files that give it.
     """
 
     sitewise = False
@@ -73,38 +86,43 @@ class JointVecchia(Predictor):
     def prepare(self, coords: Array, new_coords: Array, joint: bool) -> _Geometry:
         total = len(coords) + len(new_coords)
         require_memory(
-            total * (2 * self.samples + 30),
+            total * 60,
             f"JointVecchia at {total:,} sites",
             "Use predictor=nsgp.LocalKriging(), which works in tiles.",
         )
         return _Geometry(coords, new_coords, self.neighbors)
 
     def moments(self, problem: KrigingProblem, rng: np.random.Generator) -> tuple[Array, Array]:
-        nodes = problem.geometry.plan.count
-        if nodes <= _EXACT_SITES:
-            noise, weight = np.eye(nodes, nodes + 1, k=1), 1.0
+        geometry = problem.geometry
+        shift, innovation, weights = _regress(problem)
+        factor = geometry.latent_neighbors, geometry.place, weights
+        sparse.solve_forward(*factor, shift)
+        if len(shift) <= _EXACT_SITES:
+            importance = np.full(len(shift), np.inf)
         else:
-            noise, weight = rng.standard_normal((nodes, self.samples + 1)), 1 / self.samples
-        values = _propagate(problem, noise)
-        variance = weight * np.einsum("ij,ij->i", values[:, 1:], values[:, 1:])
-        return problem.new_fields.mean + values[:, 0], variance
+            sd = np.append(problem.fields.sd, problem.new_fields.sd)[geometry.rows]
+            importance = (sd / _NEGLIGIBLE) ** 2
+        nodes, variance = geometry.new_nodes, np.empty(len(shift))
+        variance[nodes] = sparse.variances(
+            *factor, innovation, importance, nodes, cpu.max_threads()
+        )
+        return problem.new_fields.mean + geometry.at_new(shift[:, 0]), geometry.at_new(variance)
 
     def sample(self, problem: KrigingProblem, rng: np.random.Generator) -> Array:
-        values = _propagate(problem, rng.standard_normal((problem.geometry.plan.count, 2)))
-        return problem.new_fields.mean + values[:, 0] + values[:, 1]
+        geometry = problem.geometry
+        shift, innovation, weights = _regress(problem)
+        # Every second normal is used, which keeps the draws that a seed has always given.
+        shift[:, 0] += np.sqrt(innovation) * rng.standard_normal((len(shift), 2))[:, 1]
+        sparse.solve_forward(geometry.latent_neighbors, geometry.place, weights, shift)
+        return problem.new_fields.mean + geometry.at_new(shift[:, 0])
 
 
-def _propagate(problem: KrigingProblem, values: Array) -> Array:
-    """From unit noise at every node to the new sites' mean (column 0) and deviations from it."""
+def _regress(problem: KrigingProblem) -> tuple[Array, Array, Array]:
+    """Each node's term from the data, (node, 1), and conditional variance; and the weights."""
     geometry, m = problem.geometry, len(problem.new_coords)
     residual = np.append(problem.z - problem.fields.mean, np.zeros(m))[:, None]
     fields = concatenate(problem.fields, problem.new_fields)
     scalars, vectors, weights = geometry.plan.regress(
         fields, matern(problem.smoothness), residual, drop=True
     )
-    values *= np.sqrt(scalars[geometry.place, :1])
-    values[:, 0] = vectors[geometry.place, 0, 0]
-    sparse.solve_forward(geometry.latent_neighbors, geometry.place, weights, values)
-    out = np.empty((m, values.shape[1]))
-    out[geometry.new_order] = values[-m:]
-    return out
+    return vectors[geometry.place, 0], scalars[geometry.place, 0], weights
