@@ -65,7 +65,7 @@ def ellipses(const double[::1] first, const double[::1] second, const double[::1
     cdef Py_ssize_t i, n = first.shape[0]
     require(second.shape[0] == n and logit.shape[0] == n)
     cdef double[:, :, ::1] out = np.empty((n, 2, 2))
-    for i in prange(0, n, LANES, nogil=True, num_threads=team_size(n // 10000)):
+    for i in prange(0, n, LANES, nogil=True, num_threads=team_size(n // 1000)):
         fill_ellipses(&first[i], &second[i], &logit[i], min(LANES, n - i), &out[i, 0, 0])
     return np.asarray(out)
 

@@ -46,27 +46,44 @@ cdef inline vec tabulated(const Matern* m, vec q, vec* derivative) noexcept nogi
     return value
 
 
+cdef inline void half_integer(const Matern* m, int count, const vec* q, vec* c,
+                              bint exponential) noexcept nogil:
+    cdef vec r[4]
+    cdef vec low = vset(m.low), high = vset(m.high)
+    cdef double square = (m.smoothness > 2) / 3.0
+    cdef int p
+    for p in range(count):
+        r[p] = vsqrt(vmin(vmax(q[p], low), high))
+    for p in range(count):
+        if exponential:
+            c[p] = c[p] * vexp(-r[p])
+        else:
+            c[p] = c[p] * (1.0 + r[p] * (1.0 + r[p] * square)) * vexp(-r[p])
+
+
 cdef void scale_by_matern(const Matern* source, Py_ssize_t count, const vec* q,
                           vec* c) noexcept nogil:
     """c *= M(q)."""
     cdef Matern m = source[0]
     cdef vec low = vset(m.low), high = vset(m.high)
-    cdef vec r, unused
-    cdef double linear = m.smoothness > 1, square = (m.smoothness > 2) / 3.0
-    cdef Py_ssize_t p
+    cdef vec unused
+    cdef Py_ssize_t p, fours = count // 4 * 4
     if m.table != NULL:
         for p in range(count):
             c[p] = c[p] * tabulated(&m, vmin(vmax(q[p], low), high), &unused)
-    elif m.smoothness == 0.5:
-        for p in range(count):
-            c[p] = c[p] * vexp(-vsqrt(vmin(vmax(q[p], low), high)))
     elif m.smoothness == INFINITY:
         for p in range(count):
             c[p] = c[p] * vexp(-vmin(q[p], high))
     else:
-        for p in range(count):
-            r = vsqrt(vmin(vmax(q[p], low), high))
-            c[p] = c[p] * (1.0 + r * (linear + r * square)) * vexp(-r)
+        # Four at a time, since each is one long chain of dependent steps.
+        if m.smoothness == 0.5:
+            for p in range(0, fours, 4):
+                half_integer(&m, 4, q + p, c + p, True)
+        else:
+            for p in range(0, fours, 4):
+                half_integer(&m, 4, q + p, c + p, False)
+        for p in range(fours, count):
+            half_integer(&m, 1, q + p, c + p, m.smoothness == 0.5)
 
 
 cdef void scale_by_matern_and_slope(const Matern* source, Py_ssize_t count, vec* q,
