@@ -4,7 +4,9 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import nsgp
+from nsgp._ext import core
 from nsgp.spatial import knots
+from nsgp.spatial.matern import matern, series
 
 
 def unit_fields(n):
@@ -67,3 +69,12 @@ def test_knot_basis_matches_the_dense_formula(largest_kept, monkeypatch):
         weights_bar, range_bar = basis.adjoint(coords, scale, weights, cotangent)
         np.testing.assert_allclose(weights_bar, cotangent @ matrix, atol=1e-7)
         assert range_bar == pytest.approx(cotangent @ change @ weights, rel=1e-3)
+
+
+@pytest.mark.parametrize("nu", [0.8, 4.5, 5.0, 12.0])
+def test_a_knot_product_is_exact_with_or_without_a_series(nu):
+    assert (series(nu) is not None) == (4 < nu < 6)
+    distances = np.append(0, np.geomspace(1e-9, 300, 700))
+    coords, knot = 7 * distances[:, None] * [0.6, 0.8], np.zeros((1, 2))
+    found = core.knot_product(coords, knot, np.ones(1), 7.0, matern(nu), series(nu))
+    np.testing.assert_allclose(found, oracles.matern(distances, nu), rtol=0, atol=5e-13)

@@ -1,8 +1,11 @@
 """A stationary Matern basis on knots: P(range) V(range)^(-1/2)."""
 
+import contextlib
+import contextvars
 import functools
 import math
 import weakref
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +13,7 @@ from numpy.polynomial import chebyshev
 
 from nsgp._ext import core
 from nsgp.arguments import Array
-from nsgp.spatial.matern import matern
+from nsgp.spatial.matern import matern, series
 from nsgp.threads import serial_blas
 
 # Added to V's diagonal at every range, so the basis is smooth where V is nearly singular.
@@ -28,6 +31,17 @@ _CACHE_BYTES = 2**27
 _KEPT, _LARGEST_KEPT = 8, 2**17
 _TILE = 200  # sites whose correlations are made at once, so that they stay in cache
 _BASES: "weakref.WeakValueDictionary[Any, KnotBasis]" = weakref.WeakValueDictionary()
+_once = contextvars.ContextVar("once", default=False)
+
+
+@contextlib.contextmanager
+def evaluated_once() -> Iterator[None]:
+    """A context in which no range comes again and no derivative follows, so P is not kept."""
+    token = _once.set(True)
+    try:
+        yield
+    finally:
+        _once.reset(token)
 
 
 class KnotBasis:
@@ -68,7 +82,7 @@ class KnotBasis:
 
     def _correlations(self, coords: Array, scale: float) -> Array | None:
         """P' and its derivative in the log range, (2, K, n), if they are small enough to keep."""
-        if len(coords) * len(self.knots) > _LARGEST_KEPT:
+        if len(coords) * len(self.knots) > _LARGEST_KEPT or _once.get():
             return None
         recent = self._recent
         for kept_coords, kept_scale, matrices in recent:
@@ -104,7 +118,8 @@ class KnotBasis:
             if kept_key == key and kept_coords is coords:
                 return product
         solved = self._root(scale)[0] @ weights
-        product = core.knot_product(coords, self.knots, solved, scale, matern(self.smoothness))
+        forms = matern(self.smoothness), series(self.smoothness)
+        product = core.knot_product(coords, self.knots, solved, scale, *forms)
         self._products = [(coords, key, product), *recent[: _KEPT - 1]]
         return product
 
