@@ -230,7 +230,15 @@ class Overconfident(nsgp.ExactKriging):
         return (super().sample(problem, rng) + self.moments(problem, rng)[0]) / 2
 
 
-@pytest.mark.parametrize(("cls", "cause"), [(WithNugget, "nugget"), (Overconfident, "variances")])
+class Forgetful(nsgp.ExactKriging):
+    def prepare_tiles(self, coords, fields, smoothness):
+        return lambda new_coords, joint: (np.arange(10), None)
+
+
+@pytest.mark.parametrize(
+    ("cls", "cause"),
+    [(WithNugget, "nugget"), (Overconfident, "variances"), (Forgetful, "prepare_tiles")],
+)
 def test_wrong_predictors(cls, cause):
     with pytest.raises(AssertionError, match=cause):
         testing.check_predictor(cls())

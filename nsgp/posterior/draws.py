@@ -27,6 +27,9 @@ def evenly_spaced(length: int, draws: int | None) -> Array:
     return np.arange(count) * length // count
 
 
+_RANKED_DRAWS = 100  # enough to find one near the middle
+
+
 @dataclass(frozen=True, eq=False)
 class Draws:
     """`values` holds each parameter on its natural scale, (chain, draw, ...)."""
@@ -81,3 +84,11 @@ class Draws:
         step = -(-len(self.problem.z) // WATCHED_SITES)
         sites = take(self.problem.sites, slice(None, None, step))
         return self.fields(sites, np.ones(len(sites), bool), draws)
+
+
+def typical(draws: list[Values]) -> Values:
+    """The draw whose parameters rank nearest the middle, among the first few."""
+    draws = draws[:_RANKED_DRAWS]
+    table = np.array([np.concatenate([np.ravel(x) for x in draw.values()]) for draw in draws])
+    ranks = table.argsort(axis=0, kind="stable").argsort(axis=0)
+    return draws[np.square(2 * ranks - (len(draws) - 1)).sum(axis=1).argmin()]

@@ -1,14 +1,18 @@
 """The base class of a predictor."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from nsgp.arguments import Array
-from nsgp.component import Component
+from nsgp.component import Component, defined_together, overrides
 from nsgp.fields import Fields
+
+# From a tile's new sites and `joint`, to the training rows that matter and the geometry for them.
+TilePreparer = Callable[[Array, bool], tuple[Array, Any]]
 
 
 @dataclass(eq=False)
@@ -55,6 +59,15 @@ class Predictor(Component, ABC):
         """Return the only training rows that matter at `new_coords`, or None for all of them."""
         return None
 
+    def prepare_tiles(self, coords: Array, fields: Fields, smoothness: float) -> TilePreparer:
+        """Optionally, do once for all tiles the work that depends on the training sites alone.
+
+        `fields` and `smoothness` are a typical draw's, so geometry may follow the fitted metric.
+        `Fit.predict` then calls the result, as `f(new_coords, joint)`, in place of `rows_used` and
+        `prepare`. It must return the training rows that matter, and the geometry for those rows.
+        """
+        raise NotImplementedError(f"{type(self).__name__} prepares each tile on its own")
+
     @abstractmethod
     def moments(self, problem: KrigingProblem, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return the mean and the variance at each new site, each (m,)."""
@@ -62,3 +75,10 @@ class Predictor(Component, ABC):
     def sample(self, problem: KrigingProblem, rng: np.random.Generator) -> Array:
         """Return one joint draw at the new sites, (m,)."""
         raise NotImplementedError(f"{type(self).__name__} makes no joint draws")
+
+
+def prepares_tiles(predictor: Predictor) -> bool:
+    """Whether it has `prepare_tiles`, and no subclass has since redefined what that replaces."""
+    return overrides(predictor, Predictor, "prepare_tiles") and all(
+        defined_together(predictor, method, "prepare_tiles") for method in ("prepare", "rows_used")
+    )

@@ -1,8 +1,8 @@
 """Running a predictor over posterior draws and tiles of new sites."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,14 @@ from nsgp._ext import core
 from nsgp.arguments import Array
 from nsgp.data.sites import Sites, frame_of, take
 from nsgp.parallel import Pool
+from nsgp.posterior.draws import typical
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
-from nsgp.predictors.base import KrigingProblem, Predictor
+from nsgp.predictors.base import KrigingProblem, Predictor, TilePreparer, prepares_tiles
 from nsgp.processes.base import Values
 from nsgp.results import blocks
 from nsgp.results.mixture import Components
+from nsgp.spatial import knots
 from nsgp.spatial.clusters import bisect
 
 TILE_SITES = 50_000
@@ -35,21 +37,37 @@ class Forecaster:
     joint: bool
     seed: list[int]
 
+    @cached_property
+    def _prepare_tile(self) -> TilePreparer:
+        problem, values = self.problem, typical(self.values)
+        fields = problem.space.scale_fields(Evaluator(problem.roots, problem.sites).fields(values))
+        return self.predictor.prepare_tiles(
+            problem.sites.scaled, fields, problem.smoothness(values)
+        )
+
+    def _geometry(self, new_coords: Array) -> tuple[Array | None, Any]:
+        """The training rows that matter, or None for all, and the predictor's geometry."""
+        predictor, coords = self.predictor, self.problem.sites.scaled
+        if prepares_tiles(predictor):
+            return self._prepare_tile(new_coords, self.joint)
+        rows = predictor.rows_used(coords, new_coords) if len(coords) > len(new_coords) else None
+        used = coords if rows is None else coords[rows]
+        return rows, predictor.prepare(used, new_coords, self.joint)
+
     def components(self, sites: Sites, tile: int) -> Iterator[tuple[Array, Array]]:
         """Each draw's mean and variance; if `joint`, a sample and a variance of zero."""
         problem, predictor, space = self.problem, self.predictor, self.problem.space
+        rows, geometry = self._geometry(sites.scaled)
         old, z = problem.sites, problem.z
-        if (
-            len(z) > len(sites)
-            and (rows := predictor.rows_used(old.scaled, sites.scaled)) is not None
-        ):
+        if rows is not None:
             old, z = take(old, rows), z[rows]
-        geometry = predictor.prepare(old.scaled, sites.scaled, self.joint)
         at_old, at_new = Evaluator(problem.roots, old, 1), Evaluator(problem.roots, sites, 1)
         rng = np.random.default_rng([*self.seed, tile])
+        without = None if self.with_nugget else "nugget"
         for values in self.values:
-            new = space.scale_fields(at_new.fields(values, None if self.with_nugget else "nugget"))
-            fields = space.scale_fields(at_old.fields(values))
+            with knots.evaluated_once():
+                new = space.scale_fields(at_new.fields(values, without))
+                fields = space.scale_fields(at_old.fields(values))
             smoothness = problem.smoothness(values)
             kriging = KrigingProblem(old.scaled, z, fields, sites.scaled, new, smoothness, geometry)
             try:
@@ -127,7 +145,8 @@ class Forecaster:
         steps = len(tiles) * len(self.values)
         with (
             tqdm(desc="Predicting", total=steps, disable=not progress, delay=2) as bar,
-            Pool(self, executor) as pool,
+            # A copy, so that what its tiles share is neither sent to workers nor kept afterwards.
+            Pool(replace(self), executor) as pool,
         ):
             tick = bar.update if executor is None else None
             tasks = [

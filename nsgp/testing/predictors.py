@@ -9,7 +9,7 @@ from nsgp.arguments import Array
 from nsgp.component import overrides
 from nsgp.fields import Fields
 from nsgp.likelihoods.exact import Exact
-from nsgp.predictors.base import KrigingProblem, Predictor
+from nsgp.predictors.base import KrigingProblem, Predictor, prepares_tiles
 from nsgp.registry import resolve
 from nsgp.testing.common import copies, random_sites, require, require_close, require_mean
 
@@ -56,6 +56,11 @@ def check_predictor(
     if (rows := predictor.rows_used(coords[:_OLD], coords[new[:2]])) is not None:
         expected = moments(pose(new=new[:2]))
         require_close(moments(pose(rows, new[:2])), expected, "rows_used omits rows that matter")
+    if prepares_tiles(predictor):
+        prepare_tile = predictor.prepare_tiles(coords[:_OLD], fields.take(slice(_OLD)), smoothness)
+        rows, geometry = prepare_tile(coords[new], False)
+        tile = replace(pose(rows), geometry=geometry)
+        require_close(moments(tile), found, "prepare_tiles and prepare give different moments")
     for other in copies(predictor):
         require_close(moments(pose(), other), found, "it changes when rebuilt from its arguments")
     if overrides(predictor, Predictor, "sample"):
