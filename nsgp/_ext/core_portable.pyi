@@ -59,3 +59,23 @@ def dense_roots(
     first: int,
     stop: int,
 ) -> _Gradient | None: ...
+def pool(
+    box: Array,
+    size: Array,
+    leaf_row: Array,
+    coords: Array,
+    fields: Any,
+    matern: Any,
+    lossless: float,
+    caution: float,
+) -> tuple[Array, Array, Array, Array, Array]: ...
+def select(tree: Any, blocks: Array, probes: Array, rule: Any) -> tuple[Array, Array]: ...
+def krige_blocks(
+    plan: Any,
+    coords: Array,
+    fields: Any,
+    residual: Array,
+    new_coords: Array,
+    new_fields: Any,
+    matern: Any,
+) -> tuple[Array, Array]: ...

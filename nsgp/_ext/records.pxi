@@ -21,6 +21,11 @@ cdef struct GradientArrays:
     double* anisotropy
 
 
+cdef Layout layout_for(int d, bint isotropic) noexcept:
+    isotropic = isotropic or d == 1
+    return Layout(d, isotropic, (COORDS + d + (1 if isotropic else triangle(d)) + 7) // 8 * 8)
+
+
 cdef FieldArrays read_fields(fields, int d) except *:
     cdef const double[::1] sd = fields.sd, nugget = fields.nugget
     cdef const double[:, :, ::1] anisotropy = fields.anisotropy
@@ -28,9 +33,7 @@ cdef FieldArrays read_fields(fields, int d) except *:
     f.n = sd.shape[0]
     require(f.n > 0 and d > 0 and nugget.shape[0] == f.n and anisotropy.shape[0] == f.n
             and anisotropy.shape[1] == d and anisotropy.shape[2] == d)
-    f.layout.d = d
-    f.layout.isotropic = d == 1 or fields.isotropic
-    f.layout.width = (COORDS + d + (1 if f.layout.isotropic else triangle(d)) + 7) // 8 * 8
+    f.layout = layout_for(d, fields.isotropic)
     f.sd, f.nugget, f.anisotropy = &sd[0], &nugget[0], &anisotropy[0, 0, 0]
     return f
 

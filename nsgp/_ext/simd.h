@@ -38,11 +38,15 @@ typedef double vec;
 typedef uint64_t bits;
 #define prefetch(address) ((void)0)
 #define vgreater(a, b) ((a) > (b) ? ~(bits)0 : (bits)0)
+#define UNROLLED
+#define INLINED
 #else
 typedef double vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
 #define prefetch(address) __builtin_prefetch(address)
 #define vgreater(a, b) ((bits)((a) > (b)))
+#define UNROLLED _Pragma("GCC unroll 8")
+#define INLINED __attribute__((always_inline))
 #endif
 
 static inline bits to_bits(vec x) { bits b; memcpy(&b, &x, sizeof b); return b; }
@@ -159,6 +163,29 @@ static inline void add_records(double *base, const int *index, ptrdiff_t step,
         transpose(in + j, rows);
         for (int l = 0; l < LANES; l++) *(vec *)(base + index[l * step] * width + j) += rows[l];
     }
+}
+
+/* PANEL rows of a forward substitution with U', on `width` <= 8 vectors held in registers.
+   Row a is source[v * stride + a], less u[8 p + a] x[p] for p < depth, and goes to x[row + a].
+   Given the `inverse` pivots, the panel's own triangle is solved too. */
+static inline INLINED void substitute(const double *u, const double *inverse, int depth, int row,
+                                      const vec *source, ptrdiff_t stride, vec *x, int width) {
+    vec total[PANEL][8];
+    UNROLLED for (int a = 0; a < PANEL; a++)
+        UNROLLED for (int v = 0; v < width; v++) total[a][v] = source[v * stride + a];
+    for (int p = 0; p < depth; p++)
+        UNROLLED for (int a = 0; a < PANEL; a++)
+            UNROLLED for (int v = 0; v < width; v++) total[a][v] -= u[8 * p + a] * x[p * width + v];
+    u += 8 * row, x += row * width;
+    UNROLLED for (int c = 0; c < PANEL; c++)
+        UNROLLED for (int v = 0; v < width; v++) {
+            if (inverse) {
+                total[c][v] *= inverse[row + c];
+                UNROLLED for (int a = c + 1; a < PANEL; a++)
+                    total[a][v] -= u[8 * c + a] * total[c][v];
+            }
+            x[c * width + v] = total[c][v];
+        }
 }
 
 /* Cut each octave of q > 0 in 16. Gives the segment, counted from 2^exponent, the place

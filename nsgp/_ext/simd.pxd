@@ -19,6 +19,8 @@ cdef extern from "simd.h" nogil:
                       vec* out)
     void add_records(double* base, const int* index, Py_ssize_t step, Py_ssize_t width,
                      const vec* values)
+    void substitute(const double* u, const double* inverse, int depth, int row, const vec* source,
+                    Py_ssize_t stride, vec* x, int width)
     void locate(vec q, int exponent, int* segment, vec* place, vec* slope)
 
 

@@ -1,0 +1,55 @@
+"""The observations in a tree of boxes, pooled where noise outweighs what pooling blurs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nsgp._ext import core, partition
+from nsgp.arguments import Array
+from nsgp.fields import Fields
+from nsgp.spatial.matern import matern
+
+# Two observations count as one if their difference has less signal than this, for its noise.
+_LOSSLESS = 0.005
+# A mean's misfit is shared by its neighbours, not independent as it is taken, so it counts double.
+_CAUTION = 2.0
+# The first block's side, over the data's extent, and the share of it below their middle. They
+# are irregular so that no grid has a row of sites on the edge of a block.
+_SIDE, _BELOW = 1.0618034, 0.5127183
+
+
+class ObservationTree:
+    """A `partition.box_tree` with one observation for each node; see `_ext/pooling.pxi`.
+
+    Its coordinates are whitened, so that the fields' mean anisotropy is a circle. Nothing in it
+    depends on the order of the rows. With `exact`, only true repeats count as one observation.
+
+    Attributes:
+        corner: With `side`, a cube that holds the data. Blocks are its parts and its neighbours'.
+    """
+
+    def __init__(self, coords: Array, fields: Fields, smoothness: float, exact: bool) -> None:
+        n, d = coords.shape
+        self.matern, self.isotropic = matern(smoothness), fields.isotropic
+        self.origin, self.whitener = coords.min(axis=0), np.eye(d)
+        entries = fields.anisotropy.reshape(n, d * d)
+        if not fields.isotropic:
+            shape = (1 / np.einsum("nii->n", fields.anisotropy)) @ entries / n
+            self.whitener = np.linalg.inv(np.linalg.cholesky(shape.reshape(d, d)))
+            white = (entries @ np.kron(self.whitener, self.whitener).T).reshape(n, d, d)
+            fields = replace(fields, anisotropy=(white + white.swapaxes(1, 2)) / 2)
+        points, lossless = self.whiten(coords), 0.0 if exact else _LOSSLESS
+        # Rows at one site differ in the process if they do in the anisotropy.
+        key = np.einsum("ne,e->n", entries, np.sqrt(np.arange(2, d * d + 2)))
+        self.box, self.size, leaf_row = partition.box_tree(points, key)
+        self.records, self.best, self.distinct, self.parts, self.terms = core.pool(
+            self.box, self.size, leaf_row, points, fields, self.matern, lossless, _CAUTION
+        )
+        low, high = self.box[0].reshape(2, d)
+        self.side = _SIDE * ((high - low).max() or np.sqrt(fields.anisotropy[:, 0, 0].max()))
+        self.corner = (low + high) / 2 - _BELOW * self.side
+
+    def whiten(self, coords: Array) -> Array:
+        # Not by BLAS, whose rounding of a row depends on its place and would part repeats.
+        shifted = coords - self.origin
+        return np.add.reduce([shifted[:, [j]] * axis for j, axis in enumerate(self.whitener.T)])
