@@ -42,8 +42,7 @@ def fit_and_score(name, known, hidden):
     options = {"likelihood": nsgp.NNGP(15)} | CANDIDATES[name]
     fit = nsgp.Model(known, "MaskTemp", COORDS, **options).approximate(20, seed=1)
     fitted = time.perf_counter()
-    # Earlier predictions serve as neighbours, which carries information across a cloud.
-    prediction = fit.predict(hidden, predictor=nsgp.JointVecchia(40), draws=10, seed=1)
+    prediction = fit.predict(hidden, draws=10, seed=1)
     s = prediction.scores(hidden.TrueTemp).mean()
     print(
         f"{name}: MAE {s.mae:.3f}, RMSE {s.mspe**0.5:.3f}, CRPS {s.crps:.3f}, interval score "

@@ -20,6 +20,7 @@ from nsgp.loading import load, resume
 from nsgp.mcmc.plan import Plan, Update
 from nsgp.model import Model
 from nsgp.posterior.log_posterior import LogPosterior
+from nsgp.predictors.adaptive import AdaptiveKriging
 from nsgp.predictors.base import KrigingProblem, Predictor
 from nsgp.predictors.exact import ExactKriging
 from nsgp.predictors.joint import JointVecchia
@@ -55,6 +56,7 @@ __all__ = [
     "NNGP",
     "NUTS",
     "SGV",
+    "AdaptiveKriging",
     "Axiswise",
     "BlockRandomWalk",
     "BoundLikelihood",

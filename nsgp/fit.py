@@ -97,8 +97,8 @@ class Fit(HoldsProblem):
             joint: Whether to keep draws that are joint over the sites.
             draws: How many posterior draws to use, evenly spaced; by default up to 500. A joint
                 prediction has exactly this many.
-            predictor: By default the likelihood's own. `nsgp.LocalKriging(60)`, say, uses more
-                neighbours than the fit did.
+            predictor: By default the likelihood's own: `AdaptiveKriging` for `NNGP` and `SGV`,
+                and `ExactKriging` for `Exact`.
             seed: An integer, for repeatable draws.
             progress: Whether to show a bar once two seconds have passed.
             executor: A `concurrent.futures` executor or Dask client for the tiles.

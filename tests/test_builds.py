@@ -28,7 +28,7 @@ def test_other_instruction_sets(name):
     assert shown.stdout.strip() == name
     files = [
         str(HERE / f"test_{part}.py")
-        for part in ("kernel", "likelihoods", "information", "predictors")
+        for part in ("kernel", "likelihoods", "information", "predictors", "adaptive_kriging")
     ]
     result = python("-m", "pytest", "-q", "-p", "no:cacheprovider", *files, NSGP_SIMD=name)
     assert result.returncode == 0, result.stdout[-3000:]

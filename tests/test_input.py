@@ -196,7 +196,7 @@ def test_too_large_is_refused_at_once(fit):
     small = fit()
     with pytest.raises(nsgp.TooLargeError, match=r"GB.*joint=False"):
         small.predict(big, joint=True, draws=10**6)
-    with pytest.raises(nsgp.TooLargeError, match=r"GB.*JointVecchia"):
+    with pytest.raises(nsgp.TooLargeError, match=r"GB.*AdaptiveKriging"):
         small.predict(big, joint=True, predictor="exact_kriging")
     with pytest.raises(nsgp.TooLargeError, match=r"GB.*thin"):
         small.model.sample(10**12)

@@ -6,7 +6,7 @@ from scipy import stats
 import nsgp
 from nsgp.threads import openmp_threads
 
-FULL = [nsgp.ExactKriging(), nsgp.LocalKriging(99), nsgp.JointVecchia(99)]
+FULL = [nsgp.ExactKriging(), nsgp.LocalKriging(99), nsgp.JointVecchia(99), nsgp.AdaptiveKriging()]
 
 
 def problem_for(predictor, coords, z, fields, nu):
@@ -36,7 +36,7 @@ def test_full_conditioning_is_dense_kriging(predictor, nu, d):
     np.testing.assert_allclose(variance, covariance.diagonal(), atol=1e-8)
 
 
-@pytest.mark.parametrize("predictor", [FULL[0], FULL[2]], ids=repr)
+@pytest.mark.parametrize("predictor", [FULL[0], *FULL[2:]], ids=repr)
 def test_joint_draws_have_the_kriging_covariance(predictor):
     coords, z, fields = with_repeats(20, 6)
     problem, rng = problem_for(predictor, coords, z, fields, 1.5), np.random.default_rng(0)

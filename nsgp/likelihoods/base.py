@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 from nsgp.arguments import Array
 from nsgp.component import Component, defined_together, overrides
 from nsgp.fields import Fields
+from nsgp.predictors.adaptive import AdaptiveKriging
 from nsgp.predictors.base import Predictor
 from nsgp.predictors.exact import ExactKriging
-from nsgp.predictors.joint import JointVecchia
-from nsgp.predictors.local import LocalKriging
 
 # Up to this many sites, a dense factor for each draw takes milliseconds.
 _DENSE_SITES = 1000
@@ -98,9 +97,7 @@ class Likelihood(Component, ABC):
 
     def predictor(self, sites: int, joint: bool) -> Predictor:
         """Return the predictor that suits this likelihood at `sites` training sites."""
-        if sites <= _DENSE_SITES:
-            return ExactKriging()
-        return JointVecchia() if joint else LocalKriging()
+        return ExactKriging() if sites <= _DENSE_SITES else AdaptiveKriging()
 
 
 def has_gradient(bound: BoundLikelihood) -> bool:

@@ -2,9 +2,8 @@
 
 from nsgp.arguments import whole_number
 from nsgp.likelihoods.base import Likelihood
+from nsgp.predictors.adaptive import AdaptiveKriging
 from nsgp.predictors.base import Predictor
-from nsgp.predictors.joint import JointVecchia
-from nsgp.predictors.local import LocalKriging
 
 
 class VecchiaLikelihood(Likelihood):
@@ -15,6 +14,5 @@ class VecchiaLikelihood(Likelihood):
         self.ordering = ordering
 
     def predictor(self, sites: int, joint: bool) -> Predictor:
-        # One more than the fit's, so that full conditioning there is full conditioning here.
-        k = self.neighbors + (self.neighbors == sites - 1)
-        return JointVecchia(k) if joint else LocalKriging(k)
+        # Full conditioning in the fit is full conditioning here.
+        return AdaptiveKriging(tolerance=0) if self.neighbors >= sites - 1 else AdaptiveKriging()

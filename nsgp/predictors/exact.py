@@ -19,7 +19,7 @@ class ExactKriging(Predictor):
         require_memory(
             n * n + joint * (3 * m * m + 2 * n * m),
             f"Exact {'joint ' * joint}kriging of {m:,} sites from {n:,}",
-            f"Use predictor=nsgp.{'JointVecchia' if joint else 'LocalKriging'}().",
+            "Use predictor=nsgp.AdaptiveKriging().",
         )
 
     def moments(self, problem: KrigingProblem, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -46,7 +46,7 @@ def _factor(problem: KrigingProblem) -> tuple[dense.Cholesky, Array]:
     if not factor.exists:
         raise ValueError(
             "the covariance of the data is numerically singular for this draw; "
-            "use predictor=nsgp.LocalKriging()"
+            "use predictor=nsgp.AdaptiveKriging()"
         )
     return factor, factor.solve((problem.z - problem.fields.mean)[:, None])[:, 0]
 

@@ -88,7 +88,7 @@ class JointVecchia(Predictor):
         require_memory(
             total * 60,
             f"JointVecchia at {total:,} sites",
-            "Use predictor=nsgp.LocalKriging(), which works in tiles.",
+            "Use predictor=nsgp.AdaptiveKriging(), which works in tiles.",
         )
         return _Geometry(coords, new_coords, self.neighbors)
 

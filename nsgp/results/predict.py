@@ -35,7 +35,7 @@ def predict(
         predictor = problem.likelihood.predictor(len(problem.z), joint)
     chosen = resolve(Predictor, predictor, "predictor")
     if joint and not overrides(chosen, Predictor, "sample"):
-        raise ValueError(f"{chosen!r} makes no joint draws; use nsgp.JointVecchia()")
+        raise ValueError(f"{chosen!r} makes no joint draws; use nsgp.AdaptiveKriging()")
     slots = tuple(slot for slot in SLOTS if with_nugget or slot != "nugget")
     sites, complete, coords = sites_for(problem, table, slots)
     count = draws.count(asked, _DEFAULT_DRAWS)

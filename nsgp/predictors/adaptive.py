@@ -1,0 +1,126 @@
+"""Kriging by blocks of space, each from the observations that tell most about it."""
+
+import functools
+import numbers
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nsgp._ext import core, cpu
+from nsgp.arguments import Array, require_memory, whole_number
+from nsgp.fields import Fields, concatenate, conform
+from nsgp.predictors.base import KrigingProblem, Predictor, TilePreparer
+from nsgp.spatial.conditioning import ConditioningSets, Rule, rule_for
+from nsgp.spatial.matern import matern
+from nsgp.spatial.observations import ObservationTree
+from nsgp.spatial.simulation import Simulator, neighbors_for
+
+# So few rows leave the parameters too uncertain for one draw to choose for all, and cost little.
+_EXACT_ROWS = 128
+
+
+@dataclass(eq=False)
+class _Geometry:
+    """What the draws share. It stays empty until there are fields to choose by."""
+
+    sets: ConditioningSets | None = None
+    points: Array | None = None  # the rows that are used and the new sites, whitened
+    simulator: Simulator | None = None
+
+
+class AdaptiveKriging(Predictor):
+    """Nearly dense kriging, in O(n log n + m). The default for `NNGP` and `SGV`.
+
+    Space is cut into blocks with up to 32 distinct observations in and around each. The new sites
+    of a block have mean `m* + c' K^-1 (t - E t)` and variance `C* - c' K^-1 c`, where t holds
+    those observations and others at any distance, chosen one by one for the variance that they
+    remove. An entry of t is a row, or the precision-weighted mean of repeated or nearby noisy
+    rows. The choice is made once, with a typical draw's fields. Up to 128 rows, t is all of them.
+
+    A joint draw is `kriging(z - z0) + y0`, where y0 is a draw of the process without data and z0
+    adds noise to it at the training sites.
+
+    Args:
+        tolerance: About the share of the variance that the observations left out could still
+            remove, at a smoothness of 0.5; smoother processes and gaps get a smaller one. Lower
+            is slower and more accurate, and 0 is dense kriging.
+        neighbors: How many earlier values each value of y0 is conditioned on; by default 15,
+            rising to 31 with the smoothness.
+    """
+
+    def __init__(self, tolerance: float = 0.04, neighbors: int | None = None) -> None:
+        real = isinstance(tolerance, numbers.Real) and not isinstance(tolerance, bool)
+        if not real or not 0 <= tolerance < 1:
+            raise ValueError(f"tolerance must be a number in [0, 1), not {tolerance!r}")
+        self.tolerance = float(tolerance)
+        self.neighbors = None if neighbors is None else whole_number(neighbors, "neighbors")
+
+    def prepare(self, coords: Array, new_coords: Array, joint: bool) -> _Geometry:
+        """Return empty geometry, which the first problem that it is used in fills."""
+        return _Geometry()
+
+    def prepare_tiles(self, coords: Array, fields: Fields, smoothness: float) -> TilePreparer:
+        return functools.partial(_prepare_tile, coords, *self._index(coords, fields, smoothness))
+
+    def _index(
+        self, coords: Array, fields: Fields, smoothness: float
+    ) -> tuple[ObservationTree, Rule]:
+        n, d = coords.shape
+        tolerance = self.tolerance if n > _EXACT_ROWS else 0
+        tree = ObservationTree(coords, conform(fields, n, d), smoothness, exact=not tolerance)
+        rule = rule_for(tolerance, smoothness, int(tree.distinct[0]), d)
+        require_memory(
+            float(rule.most_members) * rule.most_candidates * cpu.max_threads(),
+            f"{self!r} with {n:,} observations",
+            "Use a tolerance above zero.",
+        )
+        return tree, rule
+
+    def _sets(self, problem: KrigingProblem) -> ConditioningSets:
+        geometry, coords = problem.geometry, problem.coords
+        if geometry.sets is None:
+            tree, rule = self._index(coords, problem.fields, problem.smoothness)
+            sets = ConditioningSets(tree, problem.new_coords, rule)
+            geometry.points = tree.whiten(np.vstack([coords[sets.rows], problem.new_coords]))
+            geometry.sets = sets
+        return geometry.sets
+
+    def moments(self, problem: KrigingProblem, rng: np.random.Generator) -> tuple[Array, Array]:
+        shift, variance = _krige(problem, self._sets(problem), problem.z - problem.fields.mean)
+        return problem.new_fields.mean + shift, variance
+
+    def sample(self, problem: KrigingProblem, rng: np.random.Generator) -> Array:
+        sets, geometry = self._sets(problem), problem.geometry
+        rows, old = sets.rows, problem.fields.take(sets.rows)
+        if geometry.simulator is None:
+            sites = np.vstack([problem.coords[rows], problem.new_coords])
+            neighbors = self.neighbors or neighbors_for(problem.smoothness)
+            geometry.simulator = Simulator(sites, geometry.points, neighbors)
+        process = geometry.simulator.draw(
+            concatenate(old, problem.new_fields), problem.smoothness, rng
+        )
+        residual = problem.z - problem.fields.mean
+        residual[rows] -= process[: len(rows)] + old.nugget * rng.standard_normal(len(rows))
+        return problem.new_fields.mean + process[len(rows) :] + _krige(problem, sets, residual)[0]
+
+
+def _prepare_tile(
+    coords: Array, tree: ObservationTree, rule: Rule, new_coords: Array, joint: bool
+) -> tuple[Array, _Geometry]:
+    sets = ConditioningSets(tree, new_coords, rule)
+    rows, sets.rows = sets.rows, np.arange(len(sets.rows), dtype=np.intc)
+    points = tree.whiten(np.vstack([coords[rows], new_coords])) if joint else None
+    return rows, _Geometry(sets, points)
+
+
+def _krige(problem: KrigingProblem, sets: ConditioningSets, residual: Array) -> tuple[Array, Array]:
+    coords, new_coords = map(np.ascontiguousarray, (problem.coords, problem.new_coords))
+    old, new = (
+        conform(problem.fields, *coords.shape),
+        conform(problem.new_fields, *new_coords.shape),
+    )
+    if old.isotropic != new.isotropic:
+        old, new = replace(old, isotropic=False), replace(new, isotropic=False)
+    return core.krige_blocks(
+        sets, coords, old, residual, new_coords, new, matern(problem.smoothness)
+    )
