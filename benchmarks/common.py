@@ -1,5 +1,6 @@
 """The synthetic workload, and timing that tolerates a noisy machine."""
 
+import resource
 import time
 
 import numpy as np
@@ -23,6 +24,24 @@ def uniform(n, layout="uniform", seed=0):
     anisotropy[:, 0, 1] = anisotropy[:, 1, 0] = 1.5e-4 * np.sin(3 * x)
     fields = nsgp.Fields(0.5 * x, np.exp(0.5 * y), 0.2 + 0.1 * x, anisotropy)
     return coords, rng.normal(size=n), fields
+
+
+def simulated(n):
+    """A table drawn from the fields of `uniform`."""
+    coords, _, truth = uniform(n)
+    z = nsgp.NNGP().bind(coords).simulate(truth, np.random.default_rng(1))
+    return {"x": coords[:, 0], "y": coords[:, 1], "z": z}
+
+
+def varying_model(table):
+    """16 regression coefficients, in all four fields."""
+    parts = {"mean": nsgp.Linear("x"), "sd": nsgp.Linear("x + y"), "nugget": nsgp.Linear("x")}
+    parts["anisotropy"] = nsgp.Componentwise(nsgp.Linear("x + y"))
+    return nsgp.Model(table, "z", ["x", "y"], **parts)
+
+
+def peak_memory():
+    return f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.2f} GB"
 
 
 def timed(function):

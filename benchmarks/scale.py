@@ -1,23 +1,17 @@
 """Set-up, time and memory at a million sites and beyond. Each case runs in a fresh process.
 
 python benchmarks/scale.py [--sites 1000000] [--layouts uniform clustered gridded]
-python benchmarks/scale.py --fit       a nonstationary Laplace fit, then a million predictions
+python benchmarks/scale.py --fit       a nonstationary Laplace fit
 """
 
 import argparse
 import multiprocessing
-import resource
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
-import numpy as np
-from common import race, timed, uniform
+from common import peak_memory, race, simulated, timed, uniform, varying_model
 
 import nsgp
-
-
-def peak_memory():
-    return f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.2f} GB"
 
 
 def evaluate(name, n, layout):
@@ -37,20 +31,13 @@ def evaluate(name, n, layout):
     )
 
 
-def fit_and_predict(n):
-    coords, _, truth = uniform(n)
-    z = nsgp.NNGP().bind(coords).simulate(truth, np.random.default_rng(1))
-    table = {"x": coords[:, 0], "y": coords[:, 1], "z": z}
-    parts = {"mean": nsgp.Linear("x"), "sd": nsgp.Linear("x + y"), "nugget": nsgp.Linear("x")}
-    parts["anisotropy"] = nsgp.Componentwise(nsgp.Linear("x + y"))
-    seconds, fit = timed(lambda: nsgp.Model(table, "z", ["x", "y"], **parts).approximate(seed=1))
+def fit_varying_fields(n):
+    table = simulated(n)
+    seconds, fit = timed(lambda: varying_model(table).approximate(seed=1))
     print(
         f"{fit}\nModel and approximate(), {fit.model.likelihood}: {seconds:.0f} s, {peak_memory()}"
     )
     print("The log SD was simulated with an intercept of 0, and slopes of 0 in x and 0.5 in y.")
-    x, y = np.random.default_rng(2).uniform(size=(2, 1_000_000))
-    seconds, p = timed(lambda: fit.predict({"x": x, "y": y}, draws=50))
-    print(f"{p}: {seconds:.0f} s, {peak_memory()}")
 
 
 def main():
@@ -61,7 +48,7 @@ def main():
     parser.add_argument("--fit", action="store_true")
     options = parser.parse_args()
     if options.fit:
-        return fit_and_predict(options.sites)
+        return fit_varying_fields(options.sites)
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:
