@@ -14,5 +14,6 @@ class VecchiaLikelihood(Likelihood):
         self.ordering = ordering
 
     def predictor(self, sites: int, joint: bool) -> Predictor:
-        # Full conditioning in the fit is full conditioning here.
-        return AdaptiveKriging(tolerance=0) if self.neighbors >= sites - 1 else AdaptiveKriging()
+        if self.neighbors >= sites - 1:  # full conditioning in the fit is full conditioning here
+            return AdaptiveKriging(tolerance=0, neighbors=sites)
+        return AdaptiveKriging(neighbors=self.neighbors)

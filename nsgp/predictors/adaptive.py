@@ -29,13 +29,15 @@ class _Geometry:
 
 
 class AdaptiveKriging(Predictor):
-    """Nearly dense kriging, in O(n log n + m). The default for `NNGP` and `SGV`.
+    """Nearly dense kriging at any size. The default for `NNGP` and `SGV`.
 
     Space is cut into blocks with up to 32 distinct observations in and around each. The new sites
     of a block have mean `m* + c' K^-1 (t - E t)` and variance `C* - c' K^-1 c`, where t holds
     those observations and others at any distance, chosen one by one for the variance that they
     remove. An entry of t is a row, or the precision-weighted mean of repeated or nearby noisy
     rows. The choice is made once, with a typical draw's fields. Up to 128 rows, t is all of them.
+
+    With k entries in t, from about 30 to 384, a draw costs O(k^3) a block and O(k^2) a site.
 
     A joint draw is `kriging(z - z0) + y0`, where y0 is a draw of the process without data and z0
     adds noise to it at the training sites.
@@ -44,16 +46,16 @@ class AdaptiveKriging(Predictor):
         tolerance: About the share of the variance that the observations left out could still
             remove, at a smoothness of 0.5; smoother processes and gaps get a smaller one. Lower
             is slower and more accurate, and 0 is dense kriging.
-        neighbors: How many earlier values each value of y0 is conditioned on; by default 15,
-            rising to 31 with the smoothness.
+        neighbors: Each value of y0 is conditioned on at least this many earlier ones, and on 15
+            to 31 as the smoothness requires.
     """
 
-    def __init__(self, tolerance: float = 0.04, neighbors: int | None = None) -> None:
+    def __init__(self, tolerance: float = 0.04, neighbors: int = 15) -> None:
         real = isinstance(tolerance, numbers.Real) and not isinstance(tolerance, bool)
         if not real or not 0 <= tolerance < 1:
             raise ValueError(f"tolerance must be a number in [0, 1), not {tolerance!r}")
         self.tolerance = float(tolerance)
-        self.neighbors = None if neighbors is None else whole_number(neighbors, "neighbors")
+        self.neighbors = whole_number(neighbors, "neighbors")
 
     def prepare(self, coords: Array, new_coords: Array, joint: bool) -> _Geometry:
         """Return empty geometry, which the first problem that it is used in fills."""
@@ -94,7 +96,7 @@ class AdaptiveKriging(Predictor):
         rows, old = sets.rows, problem.fields.take(sets.rows)
         if geometry.simulator is None:
             sites = np.vstack([problem.coords[rows], problem.new_coords])
-            neighbors = self.neighbors or neighbors_for(problem.smoothness)
+            neighbors = max(self.neighbors, neighbors_for(problem.smoothness))
             geometry.simulator = Simulator(sites, geometry.points, neighbors)
         process = geometry.simulator.draw(
             concatenate(old, problem.new_fields), problem.smoothness, rng

@@ -44,7 +44,7 @@ def predict(
         require_memory(
             count * (3.0 * len(complete) + 100),
             f"Keeping {count:,} joint draws at {len(complete):,} sites",
-            "Ask for fewer draws or sites, or for joint=False, which streams.",
+            "Ask for fewer draws or sites, or for joint=False, which needs bounded memory.",
         )
     state = seed_sequence(seed).generate_state(4).tolist()
     forecaster = Forecaster(problem, draws.choose(count), chosen, with_nugget, joint, state)

@@ -1,5 +1,7 @@
 """Draws of the process at fixed sites, given no data."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from nsgp._ext import ordering, sparse
@@ -12,6 +14,9 @@ from nsgp.spatial.neighborhoods import Neighborhoods, check_size
 from nsgp.spatial.neighbors import earlier_neighbors, maxmin
 
 _DENSE_SITES = 256  # up to this many, an exact draw is no slower
+# A very smooth process gives huge weights, through which rounding grows from site to site. White
+# noise of this share of the SD damps them. It is raised if a draw still exceeds `_WILD` SDs.
+_STABLE_SMOOTHNESS, _JITTER, _WILD = 2.5, 1e-4, 8.0
 
 
 def neighbors_for(smoothness: float) -> int:
@@ -20,7 +25,7 @@ def neighbors_for(smoothness: float) -> int:
 
 
 class Simulator:
-    """Vecchia's approximation to the process itself: each site given k earlier ones, noise-free.
+    """Vecchia's approximation to the process itself: each site given k earlier ones.
 
     Args:
         coords: Shape (n, d).
@@ -36,7 +41,7 @@ class Simulator:
         self.rows = maxmin(points)
         spatial = ordering.spatial_order(points[self.rows])
         self.neighbors = earlier_neighbors(points[self.rows], neighbors, spatial)
-        latent = np.full(len(coords), neighbors, dtype=np.intc)
+        latent = np.zeros_like(self.rows)
         self.plan = Neighborhoods(coords, self.rows, self.neighbors, latent, spatial)
         self.place = np.argsort(spatial).astype(np.intc)
 
@@ -44,9 +49,16 @@ class Simulator:
         """Return the process less its mean, (n,)."""
         if self.plan is None:
             return dense.draw(covariance(self.coords, fields, smoothness), rng)
-        scalars, _, weights = self.plan.regress(fields, matern(smoothness), drop=True)
-        values = np.sqrt(scalars[self.place, :1]) * rng.standard_normal((len(self.rows), 1))
-        sparse.solve_forward(self.neighbors, self.place, weights, values)
-        out = np.empty(len(values))
-        out[self.rows] = values[:, 0]
-        return out
+        noise, out = rng.standard_normal((len(self.rows), 1)), np.empty(len(self.rows))
+        for jitter in (0, _JITTER, 10 * _JITTER)[smoothness > _STABLE_SMOOTHNESS :]:
+            rough = replace(fields, nugget=jitter * fields.sd)
+            scalars, _, weights = self.plan.regress(rough, matern(smoothness), drop=True)
+            values = noise * np.sqrt(scalars[:, :1] + scalars[:, 1:2])[self.place]
+            sparse.solve_forward(self.neighbors, self.place, weights, values)
+            out[self.rows] = values[:, 0]
+            if np.all(np.abs(out) < _WILD * fields.sd):
+                return out
+        raise ValueError(
+            f"a joint draw is numerically unstable at a smoothness of {smoothness:g}; use a lower "
+            "smoothness, or predictor=nsgp.ExactKriging()"
+        )
