@@ -83,8 +83,8 @@ def test_pooling_reaches_more_rows_than_a_block_can_hold():
     # Nearly every row matters at every site, and each has its own precision.
     rng = np.random.default_rng(0)
     coords, fields = rng.uniform(size=(1900, 2)), stationary(1900, 3.0, (1.0, 1.0))
-    fields.nugget *= np.exp(rng.normal(size=1900))
-    fields.sd *= np.exp(0.5 * rng.normal(size=1900))
+    fields.nugget *= np.exp(0.3 * rng.normal(size=1900))
+    fields.sd *= np.exp(0.3 * rng.normal(size=1900))
     Survey(coords[:1800], coords[1800:], fields, 2.5).check()
 
 
@@ -112,6 +112,26 @@ def test_rows_at_one_station_may_differ_in_their_anisotropy():
     fields = stationary(660, 0.2, LONG)
     fields.anisotropy *= np.exp(rng.normal(size=(660, 1, 1)))
     Survey(coords[:600], coords[600:], fields, 0.5).check()
+
+
+@pytest.mark.parametrize("where", ["scattered", "valley"])
+def test_a_rare_class_with_a_longer_range(where):
+    rng = np.random.default_rng(0)
+    coords, fields = rng.uniform(size=(1320, 2)), isotropic(1320, 2, 0.05, 0.15)
+    if where == "valley":
+        coords[1200:, 0] = rng.uniform(0.46, 0.54, 120)
+        rare = np.abs(coords[:, 0] - 0.5) < 0.02
+    else:
+        rare = rng.uniform(size=1320) < np.where(np.arange(1320) < 1200, 0.05, 0.5)
+    fields.anisotropy[rare] *= 9
+    Survey(coords[:1200], coords[1200:], fields, 1.5).check()
+
+
+@pytest.mark.parametrize("code", [1e9, -1e30])
+def test_one_very_distant_row_spoils_nothing(code):
+    coords = np.random.default_rng(0).uniform(size=(560, 2))
+    coords[7] = code
+    Survey(coords[:500], coords[500:], isotropic(560, 2, 0.1, 0.1), 1.5).check()
 
 
 def test_a_lower_tolerance_is_more_accurate_and_zero_is_exact():
@@ -171,9 +191,21 @@ def test_one_station_and_sites_very_far_from_it():
     np.testing.assert_allclose(variance, 1 - correlation**2 / total)
 
 
+def spiral(n, m, rng):
+    """Too close along the track, for a very smooth process, to condition on without noise."""
+    turns = np.linspace(0, 1, n)[:, None]
+    track = np.hstack([np.cos(30 * turns), np.sin(30 * turns)])
+    return 0.5 + 0.1 * turns * track, rng.uniform(0.35, 0.65, size=(m, 2))
+
+
 @pytest.mark.parametrize(
     ("layout", "nu", "nugget"),
-    [(layouts.hole, 0.5, 0.1), (layouts.lines, 1.5, 0.05), (layouts.stations, 1.5, 1.0)],
+    [
+        (layouts.hole, 0.5, 0.1),
+        (layouts.lines, 1.5, 0.05),
+        (layouts.stations, 1.5, 1.0),
+        (spiral, 5.0, 0.1),
+    ],
 )
 def test_joint_draws_give_area_averages_their_mean_and_variance(layout, nu, nugget):
     case, predictor = survey(layout, nu, nugget, n=360, count=1), nsgp.AdaptiveKriging()

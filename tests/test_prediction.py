@@ -169,6 +169,7 @@ def test_memory_does_not_grow_with_draws(many_draws, monkeypatch, predictor):
     def score(draws):
         many_draws.predict(grid, draws=draws, predictor=predictor, progress=False).scores(1.0)
 
+    score(1)  # the first call imports modules
     assert peak_bytes(lambda: score(100)) < 1.2 * peak_bytes(lambda: score(15))
 
 

@@ -49,8 +49,8 @@ cdef inline void span(const double* x, int width, Py_ssize_t count, double* low,
 def box_tree(coords, key):
     """Halve each bounding box across its longest side, which keeps clusters whole.
 
-    Rows at one site are told apart by `key`. Returns each node's box (lows, then highs), its
-    number of rows, and a leaf's row.
+    `key` counts as a side in that choice, but is not in the boxes. Returns each node's box (lows,
+    then highs), its number of rows, and a leaf's row.
     """
     cdef double[:, ::1] points = np.ascontiguousarray(np.column_stack([coords, key]), dtype=float)
     cdef Py_ssize_t node, start, stop, middle, n = points.shape[0]
@@ -71,10 +71,11 @@ def box_tree(coords, key):
                 first[node] = rows[start]
                 continue
             axis = longest_side(&box[node, 0], d)
-            low, high = box[node, axis], box[node, d + axis]
-            if low == high:
+            span(&points[start, d], d + 1, size[node], &low, &high)
+            if high - low > box[node, d + axis] - box[node, axis]:
                 axis = d
-                span(&points[start, d], d + 1, size[node], &low, &high)
+            else:
+                low, high = box[node, axis], box[node, d + axis]
             middle = (start + stop) // 2
             if low < high:
                 cut = low + MIDDLE * (high - low)

@@ -25,15 +25,14 @@ cdef double JITTER = 1e-12
 
 cdef struct Search:
     Walk walk
+    Probes probes
     Matern matern
-    int free_probes, fewest_members, most_members
-    double tolerance, worth, gap, elongation, care, deep_care
+    int fewest_members, most_members
+    double tolerance, worth, elongation, care, deep_care, thrift
     # One thread's work space.
     int* candidates             # the observations of the walk's nodes
     int* chosen
-    int* lenders                # the observations whose fields the probes have
     double* gains               # of each candidate: when it was taken, or else at the end
-    double* places              # of the probes, (probes, d)
     double* weights             # of the probes in a gain
     vec* sites                  # the records of the candidates, and then of the probes
     vec* factor                 # (members, candidates + probes)
@@ -48,14 +47,14 @@ cdef Py_ssize_t lay_out_search(Search* s, double* memory) noexcept nogil:
     """Point the search into `memory` (or NULL), and return the doubles that it uses."""
     cdef vec* base = <vec*>memory
     cdef Layout layout = s.walk.layout
-    cdef Py_ssize_t used = 0, probes = s.walk.probes
+    cdef Py_ssize_t used = 0, probes = 3 * s.walk.probes
     cdef Py_ssize_t columns = (s.walk.most_candidates + probes) // LANES
     lay_out_walk(&s.walk, base, &used)
     s.candidates = <int*>take(base, &used, columns)
     s.chosen = <int*>take(base, &used, s.most_members // LANES)
-    s.lenders = <int*>take(base, &used, probes // LANES)
+    s.probes.lenders = <int*>take(base, &used, probes // LANES)
     s.gains = <double*>take(base, &used, columns)
-    s.places = <double*>take(base, &used, layout.d * probes // LANES)
+    s.probes.places = <double*>take(base, &used, layout.d * probes // LANES)
     s.weights = <double*>take(base, &used, probes // LANES)
     s.sites = take(base, &used, columns * layout.width)
     s.cross = take(base, &used, columns * probes)
@@ -67,88 +66,21 @@ cdef Py_ssize_t lay_out_search(Search* s, double* memory) noexcept nogil:
     return used * LANES
 
 
-cdef inline bint same_site(int d, const double* a, const double* b) noexcept nogil:
-    cdef int j
-    for j in range(d):
-        if a[j] != b[j]:
-            return False
-    return True
-
-
-cdef inline unsigned scramble(unsigned a, unsigned b) noexcept nogil:
-    cdef unsigned x = (a * 1021u + b + 1u) * 2654435761u
-    return (x ^ (x >> 15)) * 2246822519u >> 12
-
-
-cdef bint place_probes(Search* s, const double* block) noexcept nogil:
-    """Give each probe the fields of the candidate nearest it. Returns whether one is in a gap.
-
-    Data in three dimensions often lie on a surface, which the free probes miss. The others move
-    to the midst of their three nearest candidates, as far as the block allows.
-    """
-    cdef int i, j, p, at, ties = 1, d = s.walk.layout.d, count = min(s.walk.count, s.walk.most_near)
-    cdef Py_ssize_t width = s.walk.layout.width
-    cdef int nearest[4]
-    cdef double least[4]
-    cdef const double* sites = s.walk.records + COORDS
-    cdef const double* site
-    cdef double* place
-    cdef double x, total, diagonal = 0, farthest = 0
-    cdef bint same
-    for i in range(s.walk.count):
-        s.candidates[i] = s.walk.best[s.walk.nodes[i]]
-        count += i == count and same_site(d, sites + s.candidates[i] * width,
-                                          sites + s.candidates[i - 1] * width)
-    for j in range(d):
-        diagonal += (block[d + j] - block[j]) * (block[d + j] - block[j])
-    for p in range(s.walk.probes):
-        place = s.places + p * d
-        for j in range(d):
-            place[j] = probe_at(&s.walk, block, p, j)
-        for at in range(3):
-            least[at], nearest[at] = INFINITY, s.candidates[0]
-        for i in range(count):
-            site, total = sites + s.candidates[i] * width, 0
-            for j in range(d):
-                x = site[j] - place[j]
-                total += x * x
-            # A station's rows may differ in their fields, so the probes borrow from all of them.
-            same = i > 0 and same_site(d, site, sites + nearest[0] * width)
-            ties = ties + 1 if same else (1 if TIE * total < least[0] else ties)
-            if same and scramble(p, i) % ties == 0:
-                nearest[0] = s.candidates[i]
-            at = 1 if p < s.free_probes else 3
-            while at and TIE * total < least[at - 1]:
-                least[at], nearest[at] = least[at - 1], nearest[at - 1]
-                at -= 1
-            least[at], nearest[at] = total, s.candidates[i]
-        s.lenders[p] = nearest[0]
-        if p < s.free_probes:
-            farthest = max(farthest, least[0])
-            continue
-        for j in range(d):
-            total = 0
-            for at in range(3):
-                total += sites[nearest[at] * width + j] / 3
-            place[j] = min(max(total, block[j]), block[d + j])
-    return farthest > s.gap * s.gap * diagonal
-
-
 cdef void gather_sites(Search* s, int padded) noexcept nogil:
     cdef int i, j, d = s.walk.layout.d, width = s.walk.layout.width
     cdef double* site
     for i in range(padded):
-        s.candidates[i] = s.walk.best[s.walk.nodes[i]] if i < s.walk.count else 0
-    memcpy(s.candidates + padded, s.lenders, s.walk.probes * sizeof(int))
-    for i in range((padded + s.walk.probes) // LANES):
+        s.candidates[i] = observation_of(&s.walk, i) if i < s.walk.count else 0
+    memcpy(s.candidates + padded, s.probes.lenders, s.probes.count * sizeof(int))
+    for i in range((padded + s.probes.count) // LANES):
         for j in range(0, width, 8):
             load_records(s.walk.records + j, s.candidates + i * LANES, 1, width,
                          s.sites + i * width + j)
-    for i in range(s.walk.probes):
+    for i in range(s.probes.count):
         site = lane_of(<double*>s.sites, padded + i, width)
         site[NOISE * LANES] = 0
         for j in range(d):
-            site[(COORDS + j) * LANES] = s.places[i * d + j]
+            site[(COORDS + j) * LANES] = s.probes.places[i * d + j]
 
 
 cdef inline void covariances(Search* s, int site, int columns, vec* out) noexcept nogil:
@@ -176,7 +108,7 @@ cdef inline void subtract_rows(const vec* rows, int count, Py_ssize_t stride,
 
 cdef void condition_on(Search* s, int pivot, int k, int padded) noexcept nogil:
     """Make candidate `pivot` member k: add a row to the factor, and update the variances."""
-    cdef int v = 0, columns = (padded + s.walk.probes) // LANES
+    cdef int v = 0, columns = (padded + s.probes.count) // LANES
     cdef vec* row = s.factor + k * columns
     cdef const double* weights = <double*>s.factor + pivot
     cdef double scale = 1 / sqrt((<double*>s.variance)[pivot])
@@ -201,7 +133,7 @@ cdef double score_candidates(Search* s, int k, int padded, bint wanted) noexcept
 
     A gain is the mean share of a probe's variance that the candidate would remove.
     """
-    cdef int p, v, probes = s.walk.probes, groups = padded // LANES
+    cdef int p, v, probes = s.probes.count, groups = padded // LANES
     cdef const vec* row = s.factor + k * (groups + probes // LANES)
     cdef const double* at_probes = <const double*>(row + groups)
     cdef double* weight = s.weights
@@ -243,21 +175,24 @@ cdef inline int first_largest(const vec* values, int groups) noexcept nogil:
 
 
 cdef int choose(Search* s, double* score) noexcept nogil:
-    """Fill `chosen` and `gains`. Returns how many, and `score`: the probes' mean log variance."""
+    """Fill `chosen` and `gains`. Returns how many are chosen.
+
+    `score` is the mean over the probes of the log of the share of their variance that is left.
+    """
     cdef int v, p, width = s.walk.layout.width, pivot = 0, forced = 0, k = 0
     cdef int padded = (s.walk.count + STRIP - 1) // STRIP * STRIP, groups = padded // LANES
     cdef const double* variance = <double*>s.variance
     cdef const double* floor = <double*>s.floor
     cdef double left
     gather_sites(s, padded)
-    for v in range(groups + s.walk.probes // LANES):
+    for v in range(groups + s.probes.count // LANES):
         s.variance[v] = s.sites[v * width + VARIANCE] + s.sites[v * width + NOISE]
         s.floor[v] = 2.0 * JITTER * s.variance[v]
         s.variance[v] = (1.0 + JITTER) * s.variance[v]
-    for p in range(s.walk.probes):
+    for p in range(s.probes.count):
         covariances(s, padded + p, groups, s.factor)
         for v in range(groups):
-            s.cross[v * s.walk.probes + p] = s.factor[v]
+            s.cross[v * s.probes.count + p] = s.factor[v]
     memset(s.gains, 0, padded * sizeof(double))
 
     while pivot >= 0:
@@ -270,7 +205,7 @@ cdef int choose(Search* s, double* score) noexcept nogil:
         if forced < s.walk.forced:
             pivot = forced
         elif k == s.most_members or (k % STRIP == 0 and k >= s.fewest_members
-                                     and left < s.tolerance):
+                                     and left < s.tolerance * (1 + k / s.thrift)):
             break
         else:
             pivot = first_largest(s.scratch, groups)
@@ -279,22 +214,22 @@ cdef int choose(Search* s, double* score) noexcept nogil:
     for v in range(s.walk.count):
         s.gains[v] += (<double*>s.scratch)[v]
     score[0] = 0
-    for p in range(padded, padded + s.walk.probes):
-        score[0] += log(max(variance[p], floor[p])) / s.walk.probes
+    for p in range(padded, padded + s.probes.count):
+        score[0] += log(max(variance[p], floor[p]) * 2 * JITTER / floor[p]) / s.probes.count
     return k
 
 
-cdef bint open_useful(Search* s) noexcept nogil:
+cdef bint open_useful(Search* s, double price) noexcept nogil:
     """Replace the nodes that stand for several observations and matter by their grandchildren.
 
     Returns whether they matter enough in all for that to be worth trying.
     """
     cdef int i, node, wanted, _level, count = s.walk.count
-    cdef double total = 0, least = s.worth * s.tolerance
+    cdef double total = 0, least = s.worth * price
     for i in range(count):
         s.gains[i] *= s.walk.distinct[s.walk.nodes[i]] > 1
         total += s.gains[i]
-    if not total > s.tolerance:
+    if not total > price:
         return False
     while True:
         wanted = 0
@@ -318,22 +253,25 @@ cdef int select_block(const Search* shared, const double* block, int* members,
                       double* memory) noexcept nogil:
     cdef Search s = shared[0]
     cdef int found, k = 0
-    cdef double score, before = INFINITY
+    cdef double score, price, before = INFINITY
     cdef unsigned mode = flush_subnormals()
     lay_out_search(&s, memory)
     set_metric(&s.walk, block)
     list_candidates(&s.walk)
-    if place_probes(&s, block) or elongation(&s.walk) > s.elongation:
+    if place_probes(&s.probes, &s.walk, block) or elongation(&s.walk) > s.elongation:
         s.tolerance /= s.care if s.walk.forced else s.deep_care
     s.walk.forced = max(s.walk.forced, 1)
     while True:
         found = choose(&s, &score)
+        if not k and add_unlike_probes(&s.probes, &s.walk, score):
+            found = choose(&s, &score)
         # Finer candidates must pay for the larger set that they lead to, and for another round.
-        if k and not before - score > 0.25 * s.tolerance:
+        price = s.tolerance * (1 + found / s.thrift)
+        if k and not before - score > 0.25 * price:
             break
         k = found
         memcpy(members, s.chosen, k * sizeof(int))
-        if not (before - score > 0.5 * s.tolerance and open_useful(&s)):
+        if not (before - score > 0.5 * price and open_useful(&s, price)):
             break
         before = score
     while k % STRIP:
@@ -354,9 +292,9 @@ def select(tree, const double[:, ::1] blocks, const double[:, ::1] probes, rule)
     w.records, w.unit_probes, w.probes = &records[0, 0], &probes[0, 0], probes.shape[0]
     w.margin, w.most_near, w.most_candidates = rule.margin, rule.most_near, rule.most_candidates
     w.angle, w.share, w.patience = rule.angle, rule.share, rule.patience
-    s.tolerance, s.worth, s.free_probes = rule.tolerance, rule.worth, rule.free_probes
-    s.gap, s.elongation = rule.gap, rule.elongation
-    s.care, s.deep_care = rule.care, rule.deep_care
+    s.probes.free, s.probes.gap, s.probes.unlike = rule.free_probes, rule.gap, rule.unlike
+    s.tolerance, s.worth, s.elongation = rule.tolerance, rule.worth, rule.elongation
+    s.care, s.deep_care, s.thrift = rule.care, rule.deep_care, rule.thrift
     s.fewest_members, s.most_members = rule.fewest_members, rule.most_members
     require(blocks.shape[1] == box.shape[1] == 2 * w.layout.d and records.shape[1] == w.layout.width
             and w.probes % STRIP == w.most_candidates % STRIP == s.most_members % STRIP == 0

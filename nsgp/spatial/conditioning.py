@@ -13,7 +13,8 @@ from nsgp.arguments import Array
 from nsgp.spatial.observations import ObservationTree
 
 # Ends the halving at a site whose many rows differ in the anisotropy, and so stay distinct.
-_HALVINGS = 30
+# It is high enough to find the data beside a row whose coordinate is a code, such as 1e30.
+_HALVINGS = 128
 _BLOCKS_AT_ONCE = 4096  # bounds the padded table of members
 # Beyond this smoothness, sets are limited by rounding and `most_members` rather than by the rule.
 _SMOOTHEST = 3.0
@@ -40,6 +41,9 @@ class Rule:
         care: Divides the tolerance in such blocks, where far observations matter most.
         deep_care: Does so instead if the block and its margin are empty. A rough process there
             gains a little from each of many observations, and its errors cover a wide area.
+        thrift: The number of members at which the tolerance has doubled, as each then costs more.
+        unlike: Probes also take the two most unlike anisotropies nearby, if the squared relative
+            difference of these exceeds this many times the kriging variance's share of the prior's.
         free_probes: How many probes stay where they are put; the others move among the data.
         fewest_members: A floor, for draws that differ from the one that chose the members.
         most_members: Bounds the time for a site. A multiple of 8, as is `most_candidates`.
@@ -57,6 +61,8 @@ class Rule:
     gap: float = 0.3
     elongation: float = 1.6
     care: float = 5.0
+    thrift: float = 256.0
+    unlike: float = 2.0
     free_probes: int = 16
     fewest_members: int = 24
     most_members: int = 384
@@ -95,11 +101,16 @@ def _probes(d: int) -> Array:
 
 def _blocks(tree: ObservationTree, points: Array, rule: Rule) -> tuple[Array, Array, Array]:
     """The rows of `points` sorted by block, where each block's start, and the blocks' boxes."""
-    cells = np.floor((points - tree.corner) / tree.side)
+    # Beyond the data's cube, the first boxes double in size with the distance from it.
+    offsets = points - tree.corner
+    doublings = np.frexp(np.abs(offsets).max(axis=1) / (4 * tree.side))[1]
+    sides = np.ldexp(tree.side, np.maximum(doublings, 0))
+    cells = np.column_stack([np.floor(offsets / sides[:, None]), sides - tree.side])
     order = np.lexsort(cells.T) if cells.any() else np.arange(len(points))
     stops = np.flatnonzero(np.append(np.diff(cells[order], axis=0).any(axis=1), True)) + 1
-    low = tree.corner + tree.side * cells[order[stops - 1]]
-    roots, margins = np.hstack([low, low + tree.side]), np.array([rule.margin, rule.wide_margin])
+    cells, sides = cells[order[stops - 1], :-1], sides[order[stops - 1], None]
+    roots = np.hstack([tree.corner + sides * cells, tree.corner + sides * (cells + 1)])
+    margins = np.array([rule.margin, rule.wide_margin])
     limits = rule.most_near * ((1 + 2 * margins) / (1 + 2 * rule.margin)) ** points.shape[1]
     rows, first, boxes = partition.blocks(
         tree, points[order], roots, stops.astype(np.intc), margins, limits, _HALVINGS

@@ -10,12 +10,26 @@ from nsgp.fields import Fields
 from nsgp.spatial.matern import matern
 
 # Two observations count as one if their difference has less signal than this, for its noise.
-_LOSSLESS = 0.005
+_LOSSLESS = 0.01
 # A mean's misfit is shared by its neighbours, not independent as it is taken, so it counts double.
 _CAUTION = 2.0
+# In the tree, a range e times as long parts two rows as this many ranges of distance do. So a rare
+# class of rows has nodes of its own, and is not hidden behind the common one.
+_RANGES_A_FOLD = 2.0
 # The first block's side, over the data's extent, and the share of it below their middle. They
 # are irregular so that no grid has a row of sites on the edge of a block.
 _SIDE, _BELOW = 1.0618034, 0.5127183
+
+
+def _size_as_distance(points: Array, fields: Fields) -> Array:
+    """A further coordinate, since rows with unlike ranges are less correlated however close."""
+    d = points.shape[1]
+    # The range along one oblique direction, so that shapes of one size differ too.
+    direction = np.sqrt(np.arange(d, 2 * d) / np.arange(d, 2 * d).sum())
+    squared = np.einsum("nij,i,j->n", fields.anisotropy, direction, direction)
+    log_range = np.log(squared) / 2
+    # Beyond the data's extent, a larger unit would only cut smooth fields into slivers.
+    return min(_RANGES_A_FOLD * np.exp(np.median(log_range)), np.ptp(points)) * log_range
 
 
 class ObservationTree:
@@ -31,7 +45,7 @@ class ObservationTree:
     def __init__(self, coords: Array, fields: Fields, smoothness: float, exact: bool) -> None:
         n, d = coords.shape
         self.matern, self.isotropic = matern(smoothness), fields.isotropic
-        self.origin, self.whitener = coords.min(axis=0), np.eye(d)
+        self.origin, self.whitener = np.median(coords, axis=0), np.eye(d)
         entries = fields.anisotropy.reshape(n, d * d)
         if not fields.isotropic:
             shape = (1 / np.einsum("nii->n", fields.anisotropy)) @ entries / n
@@ -39,9 +53,9 @@ class ObservationTree:
             white = (entries @ np.kron(self.whitener, self.whitener).T).reshape(n, d, d)
             fields = replace(fields, anisotropy=(white + white.swapaxes(1, 2)) / 2)
         points, lossless = self.whiten(coords), 0.0 if exact else _LOSSLESS
-        # Rows at one site differ in the process if they do in the anisotropy.
-        key = np.einsum("ne,e->n", entries, np.sqrt(np.arange(2, d * d + 2)))
-        self.box, self.size, leaf_row = partition.box_tree(points, key)
+        self.box, self.size, leaf_row = partition.box_tree(
+            points, _size_as_distance(points, fields)
+        )
         self.records, self.best, self.distinct, self.parts, self.terms = core.pool(
             self.box, self.size, leaf_row, points, fields, self.matern, lossless, _CAUTION
         )
