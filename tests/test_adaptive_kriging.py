@@ -79,6 +79,12 @@ def test_the_designs_defeat_the_nearest_rows():
     assert survey(layouts.lines).errors(nsgp.LocalKriging())[0] > 0.15
 
 
+def test_joint_vecchia_says_when_a_design_defeats_it():
+    case = survey(layouts.clusters, 2.5, 1.0, LONG, count=1)
+    with pytest.warns(RuntimeWarning, match="broken down.*AdaptiveKriging"):
+        assert case.errors(nsgp.JointVecchia())[1] > 1
+
+
 def test_pooling_reaches_more_rows_than_a_block_can_hold():
     # Nearly every row matters at every site, and each has its own precision.
     rng = np.random.default_rng(0)

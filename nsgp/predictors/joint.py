@@ -8,6 +8,7 @@ import numpy as np
 
 from nsgp._ext import cpu, ordering, sparse
 from nsgp.arguments import Array, require_memory, whole_number
+from nsgp.errors import warn
 from nsgp.fields import concatenate
 from nsgp.predictors.base import KrigingProblem, Predictor
 from nsgp.spatial.matern import matern
@@ -19,6 +20,8 @@ _EXACT_SITES = 512
 # Beyond that, a node's ancestors are left out if its weight times its prior SD is under this share
 # of the site's SD. Such terms add up, most of all across a large gap, to about 0.3% of a variance.
 _NEGLIGIBLE = 1e-3
+# Data never raise a variance, but the approximation may by a little; this much is a breakdown.
+_IMPOSSIBLE = 2.0
 
 
 class _Geometry:
@@ -106,7 +109,14 @@ class JointVecchia(Predictor):
         variance[nodes] = sparse.variances(
             *factor, innovation, importance, nodes, cpu.max_threads()
         )
-        return problem.new_fields.mean + geometry.at_new(shift[:, 0]), geometry.at_new(variance)
+        variance = geometry.at_new(variance)
+        if np.any(variance > _IMPOSSIBLE * problem.new_fields.sd**2):
+            warn(
+                "JointVecchia has broken down on these sites: a variance is far above the "
+                "process's own. Use predictor=nsgp.AdaptiveKriging()",
+                RuntimeWarning,
+            )
+        return problem.new_fields.mean + geometry.at_new(shift[:, 0]), variance
 
     def sample(self, problem: KrigingProblem, rng: np.random.Generator) -> Array:
         geometry = problem.geometry
