@@ -1,9 +1,9 @@
 """Each predictor against dense kriging at the true parameters, on the designs in layouts.py.
 
 Dense kriging's error is independent of the data, so a departure from its mean adds in squares.
-For each design and predictor this prints the worst of 18 settings: the excess of the expected
-error, and the 95% point of the SD's relative error. The time is a mean over them, for one draw
-with the geometry in place.
+For each design and predictor this prints, over 18 settings, the expected error over dense
+kriging's (median and worst), the 95% point of the SD's relative error (worst), and the mean time
+of one draw with the geometry in place.
 """
 
 import argparse
@@ -53,7 +53,7 @@ def compare(coords, new_coords, smoothness, nugget, ranges, rng):
             times.append(seconds)
         yield {
             "predictor": repr(predictor),
-            "error": 100 * (np.sqrt(1 + np.mean(np.square(gaps)) / variance.mean()) - 1),
+            "error": np.sqrt(1 + np.mean(np.square(gaps)) / variance.mean()),
             "sd": 100 * np.quantile(np.abs(np.sqrt(found[1] / variance) - 1), 0.95),
             "ms": 1e3 * np.median(times),
         }
@@ -71,10 +71,13 @@ def main():
         sites = layout(options.sites, options.new_sites, rng)
         settings = itertools.product(SMOOTHNESSES, NUGGETS, RANGES)
         rows = pd.DataFrame(row for setting in settings for row in compare(*sites, *setting, rng))
-        worst = rows.groupby("predictor", sort=False).agg(
-            {"error": "max", "sd": "max", "ms": "mean"}
+        summary = rows.groupby("predictor", sort=False).agg(
+            {"error": ["median", "max"], "sd": "max", "ms": "mean"}
         )
-        cells = (f"{e:.1f}%, {s:.0f}%, {t:.0f} ms |" for e, s, t in worst.to_numpy())
+        cells = (
+            f"{a:.2f} to {b:.{2 if b < 10 else 0}f}, {s:,.0f}%, {t:.1f} ms |"
+            for a, b, s, t in summary.values
+        )
         print(f"| {layout.__name__} |", *cells, flush=True)
 
 
