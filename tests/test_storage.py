@@ -193,7 +193,7 @@ def test_the_index_survives(tmp_path):
 def test_format_1_opens_whole():
     """The expected values were written with the file. Never regenerate either."""
     fit, expected = nsgp.load(HERE / "data/format1.h5"), pd.read_csv(HERE / "data/format1.csv")
-    p = fit.predict(expected)
+    p = fit.predict(expected, predictor=nsgp.LocalKriging(6))  # the default when written
     np.testing.assert_allclose([p.mean, p.sd], expected[["mean", "sd"]].T, rtol=1e-6)
     assert fit.extend(2, progress=False).draws["nugget"].shape == (2, 12)
 
