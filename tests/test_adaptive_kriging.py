@@ -12,6 +12,7 @@ from prediction_accuracy import stationary
 from scipy import linalg
 
 import nsgp
+from nsgp._ext import core
 from nsgp.results import forecaster
 from nsgp.threads import openmp_threads
 
@@ -221,6 +222,14 @@ def test_joint_draws_give_area_averages_their_mean_and_variance(layout, nu, nugg
     standard = errors @ areas.T / np.sqrt(np.diag(areas @ case.covariance @ areas.T))
     assert np.abs(standard.mean(axis=0)).max() < 0.15 + 3 / np.sqrt(count)
     np.testing.assert_allclose(standard.var(axis=0), 1, atol=3.5 * np.sqrt(2 / count))
+
+
+@pytest.mark.parametrize("value", [np.nan, -1.0, 1e300])
+def test_an_impossible_anisotropy_is_refused(value):
+    case = survey(layouts.scatter, n=200, count=1)
+    case.old.anisotropy[:] = value * np.eye(2)
+    with pytest.raises(core.InvalidFields):
+        case.moments()
 
 
 @pytest.mark.parametrize("tolerance", [-0.1, 1, np.nan, "0.1", None, False])

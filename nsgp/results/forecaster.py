@@ -56,6 +56,15 @@ class Forecaster:
 
     def components(self, sites: Sites, tile: int) -> Iterator[tuple[Array, Array]]:
         """Each draw's mean and variance; if `joint`, a sample and a variance of zero."""
+        try:
+            yield from self._components(sites, tile)
+        except core.InvalidFields:
+            raise ValueError(
+                "a field overflows at the new sites: their covariates or coordinates are far "
+                "beyond the training data's. Check their units"
+            ) from None
+
+    def _components(self, sites: Sites, tile: int) -> Iterator[tuple[Array, Array]]:
         problem, predictor, space = self.problem, self.predictor, self.problem.space
         rows, geometry = self._geometry(sites.scaled)
         old, z = problem.sites, problem.z
@@ -70,18 +79,12 @@ class Forecaster:
                 fields = space.scale_fields(at_old.fields(values))
             smoothness = problem.smoothness(values)
             kriging = KrigingProblem(old.scaled, z, fields, sites.scaled, new, smoothness, geometry)
-            try:
-                if self.joint:
-                    draw = predictor.sample(kriging, rng)
-                    yield draw + new.nugget * rng.standard_normal(len(draw)), np.zeros(len(draw))
-                else:
-                    mean, variance = predictor.moments(kriging, rng)
-                    yield mean, variance + new.nugget**2
-            except core.InvalidFields:
-                raise ValueError(
-                    "a field overflows at the new sites: their covariates or coordinates are far "
-                    "beyond the training data's. Check their units"
-                ) from None
+            if self.joint:
+                draw = predictor.sample(kriging, rng)
+                yield draw + new.nugget * rng.standard_normal(len(draw)), np.zeros(len(draw))
+            else:
+                mean, variance = predictor.moments(kriging, rng)
+                yield mean, variance + new.nugget**2
 
     def tiles(self, sites: Sites, capacity: int) -> list[Array]:
         """The rows of each tile, with at most `capacity` draws x sites if they can be so cut."""

@@ -27,9 +27,12 @@ def _size_as_distance(points: Array, fields: Fields) -> Array:
     # The range along one oblique direction, so that shapes of one size differ too.
     direction = np.sqrt(np.arange(d, 2 * d) / np.arange(d, 2 * d).sum())
     squared = np.einsum("nij,i,j->n", fields.anisotropy, direction, direction)
+    if not np.all((squared > 0) & (squared < np.inf)):
+        raise core.InvalidFields
     log_range = np.log(squared) / 2
     # Beyond the data's extent, a larger unit would only cut smooth fields into slivers.
-    return min(_RANGES_A_FOLD * np.exp(np.median(log_range)), np.ptp(points)) * log_range
+    unit = min(_RANGES_A_FOLD * np.exp(np.median(log_range)), np.ptp(points) or np.inf)
+    return unit * log_range
 
 
 class ObservationTree:
@@ -46,16 +49,18 @@ class ObservationTree:
         n, d = coords.shape
         self.matern, self.isotropic = matern(smoothness), fields.isotropic
         self.origin, self.whitener = np.median(coords, axis=0), np.eye(d)
-        entries = fields.anisotropy.reshape(n, d * d)
         if not fields.isotropic:
+            entries = fields.anisotropy.reshape(n, d * d)
             shape = (1 / np.einsum("nii->n", fields.anisotropy)) @ entries / n
-            self.whitener = np.linalg.inv(np.linalg.cholesky(shape.reshape(d, d)))
+            try:
+                self.whitener = np.linalg.inv(np.linalg.cholesky(shape.reshape(d, d)))
+            except np.linalg.LinAlgError:
+                raise core.InvalidFields from None
             white = (entries @ np.kron(self.whitener, self.whitener).T).reshape(n, d, d)
             fields = replace(fields, anisotropy=(white + white.swapaxes(1, 2)) / 2)
         points, lossless = self.whiten(coords), 0.0 if exact else _LOSSLESS
-        self.box, self.size, leaf_row = partition.box_tree(
-            points, _size_as_distance(points, fields)
-        )
+        key = _size_as_distance(points, fields)
+        self.box, self.size, leaf_row = partition.box_tree(points, key)
         self.records, self.best, self.distinct, self.parts, self.terms = core.pool(
             self.box, self.size, leaf_row, points, fields, self.matern, lossless, _CAUTION
         )
