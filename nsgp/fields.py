@@ -1,6 +1,6 @@
 """The values of the four parameter fields at a set of sites."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -72,6 +72,13 @@ def check_values(fields: Fields) -> None:
     symmetric = np.abs(unit - unit.swapaxes(1, 2)).max(axis=(1, 2)) <= 1e-6
     require_rows(symmetric, "the anisotropy must be symmetric")
     require_rows(np.linalg.eigvalsh(unit)[:, 0] > 0, "the anisotropy must be positive definite")
+
+
+def same_isotropy(first: Fields, second: Fields) -> tuple[Fields, Fields]:
+    """The pair with one `isotropic` flag, which the core needs to pair their sites."""
+    if first.isotropic == second.isotropic:
+        return first, second
+    return replace(first, isotropic=False), replace(second, isotropic=False)
 
 
 def concatenate(first: Fields, second: Fields) -> Fields:

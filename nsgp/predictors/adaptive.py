@@ -2,13 +2,13 @@
 
 import functools
 import numbers
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from nsgp._ext import core, cpu
 from nsgp.arguments import Array, require_memory, whole_number
-from nsgp.fields import Fields, concatenate, conform
+from nsgp.fields import Fields, concatenate, conform, same_isotropy
 from nsgp.predictors.base import KrigingProblem, Predictor, TilePreparer
 from nsgp.spatial.conditioning import ConditioningSets, Rule, rule_for
 from nsgp.spatial.matern import matern
@@ -117,12 +117,10 @@ def _prepare_tile(
 
 def _krige(problem: KrigingProblem, sets: ConditioningSets, residual: Array) -> tuple[Array, Array]:
     coords, new_coords = map(np.ascontiguousarray, (problem.coords, problem.new_coords))
-    old, new = (
+    old, new = same_isotropy(
         conform(problem.fields, *coords.shape),
         conform(problem.new_fields, *new_coords.shape),
     )
-    if old.isotropic != new.isotropic:
-        old, new = replace(old, isotropic=False), replace(new, isotropic=False)
     return core.krige_blocks(
         sets, coords, old, residual, new_coords, new, matern(problem.smoothness)
     )

@@ -1,13 +1,11 @@
 """The Paciorek-Schervish covariance as a dense matrix."""
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nsgp._ext import core
 from nsgp.arguments import Array, coordinate_array, require_memory
-from nsgp.fields import Fields, check_values, conform
+from nsgp.fields import Fields, check_values, conform, same_isotropy
 from nsgp.spatial.dense import mirror
 from nsgp.spatial.matern import check_smoothness, matern
 
@@ -50,8 +48,7 @@ def covariance(
     )
     first = conform(fields, n, d)
     second = first if other_fields is None else conform(other_fields, m, d)
-    if first.isotropic != second.isotropic:
-        first, second = replace(first, isotropic=False), replace(second, isotropic=False)
+    first, second = same_isotropy(first, second)
     try:
         matrix = core.covariance(rows, first, columns, second, table, other_fields is None)
     except core.InvalidFields:
