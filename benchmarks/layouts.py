@@ -3,8 +3,8 @@
 import numpy as np
 
 
-def _anywhere(m, rng, d=2):
-    return rng.uniform(size=(m, d))
+def _anywhere(m, rng):
+    return rng.uniform(size=(m, 2))
 
 
 def scatter(n, m, rng):

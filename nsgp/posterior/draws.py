@@ -14,6 +14,7 @@ from nsgp.processes.base import Values
 from nsgp.threads import serial_blas
 
 WATCHED_SITES = 40  # few enough to be checked again and again during a run
+_RANKED_DRAWS = 100  # enough to find one near the middle
 
 
 def natural_draws(problem: Problem, u: Array) -> dict[str, Array]:
@@ -25,9 +26,6 @@ def evenly_spaced(length: int, draws: int | None) -> Array:
     """The places of up to `draws` among a chain's `length`; by default, of all."""
     count = length if draws is None else min(length, whole_number(draws, "draws"))
     return np.arange(count) * length // count
-
-
-_RANKED_DRAWS = 100  # enough to find one near the middle
 
 
 @dataclass(frozen=True, eq=False)
