@@ -1,0 +1,1 @@
+"""Increasing maps from the response y to the z that the Gaussian model describes."""

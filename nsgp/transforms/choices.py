@@ -1,0 +1,96 @@
+"""The transforms that `Model` can be given."""
+
+import math
+import numbers
+from typing import Any
+
+from nsgp.component import Component
+from nsgp.priors import LogNormal, Normal, Prior, Uniform, check_prior
+
+# From the logarithm to the square. Below 0, the response would have no mean.
+DEFAULT_POWER = Uniform(0, 2)
+# Centred on the identity; two SDs out, a normal becomes plainly skewed or heavy-tailed.
+_DEFAULT_SKEW, _DEFAULT_TAIL = Normal(0, 0.5), LogNormal(0, 0.4)
+
+
+def _argument(value: Any, role: str, default: Prior | None, lower: float = -math.inf) -> Any:
+    if value is None:
+        return default
+    if isinstance(value, Prior):
+        return check_prior(value, role, lower)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{role} must be a prior or a number, not {value!r}")
+    if not lower <= float(value) < math.inf or value == -math.inf:
+        least = f" and at least {lower:g}" * (lower > -math.inf)
+        raise ValueError(f"{role} must be finite{least}, not {value!r}")
+    return float(value)
+
+
+class BoxCox(Component):
+    """A learnt power, `g(y) = ((y + shift)^power - 1) / power`, for a skewed response.
+
+    The model is for `z = m + (g(y) - g(m)) / G`, where m is the training median and G the
+    geometric mean of g' over the training response. So z keeps the response's units, and is y at a
+    power of 1. No prediction lies below `-shift`.
+
+    Args:
+        power: A prior for `transform.power`, by default `Uniform(0, 2)`, or a number. At 0, g is
+            the logarithm. It cannot be negative, as the response would then have no mean.
+        shift: A number in the response's units, or a prior for `transform.shift`. By default 0 if
+            the response is positive, and otherwise chosen from the data.
+    """
+
+    def __init__(self, power: Prior | float | None = None, shift: Prior | float | None = None):
+        self.power = _argument(power, "BoxCox's power", DEFAULT_POWER, 0)
+        self.shift = _argument(shift, "BoxCox's shift", None)
+
+
+class SinhArcsinh(Component):
+    """A learnt skew and tail weight, `g(y) = sinh(tail * asinh((y - m) / s) - skew)`.
+
+    m is the training median and s a robust SD. The model is for `z = m + (g(y) - g(m)) / G`, where
+    G is the geometric mean of g' over the training response. So z keeps the response's units, and
+    is y at a skew of 0 and a tail of 1. The response may have any sign, and has no limits.
+
+    Args:
+        skew: A prior for `transform.skew`, by default `Normal(0, 0.5)`, or a number. Above 0, the
+            response is skewed to the right.
+        tail: A prior for `transform.tail`, by default `LogNormal(0, 0.4)`, or a positive number.
+            Below 1, the response's tails are heavier than a normal's.
+    """
+
+    def __init__(self, skew: Prior | float | None = None, tail: Prior | float | None = None):
+        self.skew = _argument(skew, "SinhArcsinh's skew", _DEFAULT_SKEW)
+        self.tail = _argument(tail, "SinhArcsinh's tail", _DEFAULT_TAIL, 0)
+        if self.tail == 0:
+            raise ValueError("SinhArcsinh's tail must be positive, not 0")
+
+
+Transform = BoxCox | SinhArcsinh | str
+BY_NAME: dict[str, type[Component]] = {cls.__name__: cls for cls in (BoxCox, SinhArcsinh)}
+
+
+def check_transform(transform: Any) -> Transform:
+    if isinstance(transform, type) and transform in BY_NAME.values():
+        transform = transform()
+    named = isinstance(transform, str)
+    if transform in ("log", "sqrt") if named else type(transform) in BY_NAME.values():
+        return transform
+    raise (ValueError if named else TypeError)(
+        "transform must be None, 'log', 'sqrt', nsgp.BoxCox() or nsgp.SinhArcsinh(), "
+        f"not {transform!r}"
+    )
+
+
+def arguments_of(transform: Transform) -> dict[str, Any]:
+    """Each argument's prior or number, with the defaults filled in."""
+    if isinstance(transform, BoxCox):
+        return {"power": transform.power, "shift": transform.shift}
+    if isinstance(transform, SinhArcsinh):
+        return {"skew": transform.skew, "tail": transform.tail}
+    return {"shift": None}
+
+
+def explicit(transform: Transform) -> Transform:
+    """The same transform, with its default priors written out."""
+    return transform if isinstance(transform, str) else type(transform)(**arguments_of(transform))
