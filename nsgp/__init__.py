@@ -46,6 +46,7 @@ from nsgp.samplers.random_walk import BlockRandomWalk, RandomWalk
 from nsgp.samplers.slice import FactorSlice, Slice
 from nsgp.selection import compare, cross_validate
 from nsgp.spatial.kernel import covariance
+from nsgp.transforms.choices import BoxCox, SinhArcsinh
 
 if TYPE_CHECKING:
     from nsgp import plot, testing
@@ -61,6 +62,7 @@ __all__ = [
     "BlockRandomWalk",
     "BoundLikelihood",
     "Bounds",
+    "BoxCox",
     "Child",
     "Componentwise",
     "Constant",
@@ -101,6 +103,7 @@ __all__ = [
     "Prior",
     "RandomWalk",
     "Sampler",
+    "SinhArcsinh",
     "Sites",
     "Slice",
     "Target",

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from nsgp.arguments import whole_number
 from nsgp.data.training import notice_oddities
+from nsgp.errors import DataWarning, warn
 from nsgp.fields import SLOTS
 from nsgp.fit import Fit, deliver
 from nsgp.likelihoods.base import Likelihood
@@ -21,6 +22,7 @@ from nsgp.posterior.simulation import simulate
 from nsgp.priors import Prior
 from nsgp.processes.base import ParameterProcess
 from nsgp.results import display, fitting
+from nsgp.transforms.choices import Transform
 
 Process = ParameterProcess | str | float
 
@@ -47,6 +49,11 @@ class Model(HoldsProblem):
             distances in km.
         axis_scale: Lengths (d,) that count as equally far when choosing neighbours and knots.
             By default all 1, or each axis's extent with `Axiswise`.
+        transform: "log", "sqrt", or a learnt `BoxCox()` or `SinhArcsinh()`. The model and its
+            fields are then those of z = g(response), and predictions and scores are in the
+            response's own units. By default z is the response.
+        outliers: True or False for each row of the table, or the name of such a column. Marked
+            rows influence neither the fit nor the predictions, but are still scored.
     """
 
     def __init__(
@@ -63,6 +70,8 @@ class Model(HoldsProblem):
         likelihood: Likelihood | str | None = None,
         geometry: str = "euclidean",
         axis_scale: ArrayLike | None = None,
+        transform: Transform | None = None,
+        outliers: ArrayLike | str | None = None,
     ) -> None:
         spec = Specification(
             response,
@@ -75,12 +84,22 @@ class Model(HoldsProblem):
             likelihood,
             geometry,
             axis_scale,
+            transform,
+            outliers,
         )
         super().__init__(problem := Problem(table, spec, Provenance()))
         # Here, so that it is said once, and not for each fold or each load.
         covariates = problem.covariates_of(SLOTS)
         isotropic = problem.processes["anisotropy"].isotropic
         notice_oddities(problem.schema, problem.sites, response, covariates, isotropic)
+        warp = problem.response.warp
+        if isinstance(transform, str) and warp is not None and (shift := warp.fixed["shift"]):
+            warn(
+                f"The response {response!r} has values that {transform} cannot take, so the model "
+                f"is for {transform}({response} + {shift:.4g}). To choose the shift, use "
+                f"nsgp.BoxCox(power={0 if transform == 'log' else 0.5}, shift=...).",
+                DataWarning,
+            )
         # Geometry is done now, so that an impossible size is refused at once.
         _ = problem.bound
 

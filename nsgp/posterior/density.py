@@ -69,22 +69,26 @@ class Posterior:
         problem = self.problem
         if "smoothness" in values and not 0 < values["smoothness"] <= LARGEST_SMOOTHNESS:
             return _FAILED
-        bound, scaled = problem.bound_at(values), problem.space.scale_fields(fields)
+        if not math.isfinite(log_jacobian := problem.response.log_jacobian(values)):
+            return _FAILED
+        bound, z = problem.bound_at(values), problem.response.z(values)
+        scaled = problem.space.scale_fields(problem.response.muted(fields))
         try:
             if self._mean is not None:
-                found = self._mean.integrate(bound, scaled, gradient)
+                found = self._mean.integrate(bound, z, scaled, gradient)
                 result = _FAILED if found is None else _Likelihood(*found)
             elif gradient:
-                result = _Likelihood(*bound.value_and_grad(problem.z, scaled))
+                result = _Likelihood(*bound.value_and_grad(z, scaled))
             else:
-                result = _Likelihood(bound.log_density(problem.z, scaled))
+                result = _Likelihood(bound.log_density(z, scaled))
         except (core.InvalidFields, np.linalg.LinAlgError):
             return _FAILED
         except ValueError:
             if _possible(fields):
                 raise
             return _FAILED
-        return result if math.isfinite(result.value) else _FAILED
+        value = result.value + log_jacobian
+        return result._replace(value=value) if math.isfinite(value) else _FAILED
 
     def _excess(self, values: Values) -> float:
         if not self.problem.bounds:
@@ -134,6 +138,8 @@ class Posterior:
         origin = (x, values) if at is None else (at, self.layout.constrain(at))
         cotangents = {} if result.gradient is None else self._cotangents(result.gradient, fields)
         gradient = self._pull_back(values, cotangents, wanted, *origin)
+        if cotangents and wanted & self.problem.response.parameters.keys():
+            gradient += self._through_transform(x, values, cotangents["mean"], jacobian=True)
         for i in self.layout.indices(wanted & self.numerical & self.opaque):
             gradient[i] = self._difference(x, i, lambda y: self._evaluate(y, False).value)
         if not np.isfinite(gradient).all():
@@ -147,8 +153,16 @@ class Posterior:
     def _cotangents(self, gradient: Fields, fields: Fields) -> Values:
         """A likelihood's gradient, in terms of the real fields that the processes yield."""
         g = self.problem.space.scale_fields(gradient)
-        parts = (g.mean, g.sd * fields.sd, g.nugget * fields.nugget, g.anisotropy)
-        return dict(zip(SLOTS, parts, strict=True))
+        nugget = self.problem.response.without_outliers(g.nugget * fields.nugget)
+        return dict(zip(SLOTS, (g.mean, g.sd * fields.sd, nugget, g.anisotropy), strict=True))
+
+    def _through_transform(self, x: Array, values: Values, mean: Array, jacobian: bool) -> Array:
+        """The gradient in the transform's entries of x; that in z is minus that in the mean."""
+        natural = {
+            name: jacobian * log_jacobian - np.einsum("i,i", mean, z)
+            for name, (z, log_jacobian) in self.problem.response.derivatives(values).items()
+        }
+        return self.layout.pull_back(x, values, natural)
 
     def wall(self, x: Array, wanted: frozenset[str]) -> Array | None:
         """The `normal` of `relaxed`, without the likelihood."""
@@ -200,7 +214,9 @@ class Posterior:
     def fitted_mean(self, x: Array) -> Array | None:
         """The integrated mean's expected field given x, (n,); None without one, or a density."""
         given = self.mean_given(x, bounded=False)
-        return None if self._mean is None or given is None else self._mean.field(given)
+        if self._mean is None or given is None:
+            return None
+        return self._mean.field(self.problem.response.z(self.layout.constrain(x)), given)
 
     def mean_gradients(self, x: Array) -> Array:
         """Rows that span the gradients in x of an integrated mean's conditional.
@@ -210,11 +226,13 @@ class Posterior:
         given, values = self.mean_given(x), self.layout.constrain(x)
         assert self._mean is not None and given is not None
         problem, fields, rows = self.problem, self.fields(values), []
-        scaled, wanted = problem.space.scale_fields(fields), frozenset(self.layout.slices)
-        for pair in self._mean.gradient_pairs(problem.bound_at(values), scaled, given):
+        z, wanted = problem.response.z(values), frozenset(self.layout.slices)
+        scaled = problem.space.scale_fields(problem.response.muted(fields))
+        for pair in self._mean.gradient_pairs(problem.bound_at(values), z, scaled, given):
             one, other = (self._cotangents(gradient, fields) for gradient in pair)
             change = {slot: one[slot] - other[slot] for slot in SLOTS}
-            rows.append(self._pull_back(values, change, wanted, x, values))
+            row = self._pull_back(values, change, wanted, x, values)
+            rows.append(row + self._through_transform(x, values, change["mean"], jacobian=False))
         return np.array(rows)
 
     def complete(self, x: Array, rng: np.random.Generator, given: MeanGiven | None = None) -> Array:

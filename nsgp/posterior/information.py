@@ -35,8 +35,8 @@ def information(posterior: Posterior, x: Array, terms: int | None = None) -> Arr
                 return None
             fields = replace(fields, mean=mean)
         blocks = problem.bound_at(values).information(
-            problem.z,
-            problem.space.scale_fields(fields),
+            problem.response.z(values),
+            problem.space.scale_fields(problem.response.muted(fields)),
             terms=terms,
             smoothness="smoothness" in values,
         )
@@ -61,17 +61,30 @@ class _ChainRule:
     def __init__(self, posterior: Posterior, x: Array) -> None:
         self.posterior, self.x, self.problem = posterior, x, posterior.problem
         small = len(self.problem.z) * posterior.size <= _WHOLE_JACOBIAN
+        layout, values = posterior.layout, posterior.layout.constrain(x)
+        # The likelihood sees z - mean, so a change of z is minus a change of the mean.
+        self.transform = {
+            name: -layout.pull_back(x, values, {name: np.ones(())}).sum() * z[:, None]
+            for name, (z, _) in self.problem.response.derivatives(values).items()
+        }
         self.everywhere = list(self._derivatives(posterior.evaluator)) if small else None
 
-    def _derivatives(self, evaluator: Evaluator) -> Iterator[tuple[str, Derivative]]:
-        """Those of each slot's field on its natural scale."""
+    def _derivatives(
+        self, evaluator: Evaluator, rows: Array | None = None
+    ) -> Iterator[tuple[str, Derivative]]:
+        """Those of each slot's field on its natural scale, at the evaluator's `rows` or at all."""
         jacobian = Jacobian(self.posterior.layout, self.posterior.scales, self.x, evaluator)
         for slot, root in self.problem.roots.items():
             for part in jacobian.of(root):
                 if slot in ("sd", "nugget"):
                     natural = np.exp(evaluator.field(root, jacobian.values))
+                    if slot == "nugget":
+                        natural = self.problem.response.without_outliers(natural, rows)
                     part = part._replace(slope=natural * part.slope)
                 yield slot, part
+        if self.transform:
+            bases = {name: z if rows is None else z[rows] for name, z in self.transform.items()}
+            yield "mean", Derivative(np.ones(len(evaluator.sites)), bases)
 
     def _at(self, rows: Array) -> tuple[Array, Iterable[tuple[str, Derivative]]]:
         """Derivatives at some sites that include `rows`, and the places of `rows` among those."""
@@ -82,7 +95,7 @@ class _ChainRule:
         sites, place = np.flatnonzero(read), np.empty(len(read), np.intc)
         place[sites] = np.arange(len(sites))
         evaluator = Evaluator(self.problem.roots, take(self.problem.sites, sites), 1)
-        return place[rows], self._derivatives(evaluator)
+        return place[rows], self._derivatives(evaluator, sites)
 
     def root(self, block: InformationRoot) -> Array:
         """The block's vectors in terms of x, (count, size)."""

@@ -13,10 +13,11 @@ from nsgp.processes.base import Values
 
 
 class LogPosterior:
-    """A picklable callable from a vector u, shape (size,), to `log p(z | u) - |u|^2 / 2`.
+    """A picklable callable from a vector u, shape (size,), to `log p(y | u) - |u|^2 / 2`.
 
     Each entry of u is unconstrained and has a standard normal prior. The value is -inf outside
-    a hard bound or where a factorisation fails.
+    a hard bound or where a factorisation fails. y is the response in its own units, without any
+    outliers, so a transform's Jacobian is included.
 
     Attributes:
         size: The length of u.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -56,19 +57,25 @@ class IntegratedMean:
     def __init__(self, problem: Problem, name: str) -> None:
         design, layout = problem.roots["mean"].process.linear(problem.sites), problem.layout
         assert design is not None
-        residual = problem.z - design @ np.ravel(layout.constrain(np.zeros(layout.size))[name])
-        columns = np.column_stack([residual, layout.standardize(name, design)])
-        self.z, self.columns = problem.z, np.ascontiguousarray(columns)
+        self.prior_mean = design @ np.ravel(layout.constrain(np.zeros(layout.size))[name])
+        columns = np.column_stack([problem.z - self.prior_mean, layout.standardize(name, design)])
+        self._z, self._columns = problem.z, np.ascontiguousarray(columns)
+
+    def columns(self, z: Array) -> Array:
+        """[r, X], which holds until the next call."""
+        if z is not self._z:
+            self._z, self._columns[:, 0] = z, z - self.prior_mean
+        return self._columns
 
     def integrate(
-        self, bound: BoundLikelihood, fields: Fields, gradient: bool
+        self, bound: BoundLikelihood, z: Array, fields: Fields, gradient: bool
     ) -> tuple[float, Fields | None, MeanGiven] | None:
         """The log density, its gradient if asked for, and b's conditional; None on failure.
 
         The gradient is the conditional one averaged over b, which Gaussian moments give exactly.
         """
         assert isinstance(bound, GaussianBound)
-        factor = bound.factorize(self.columns, fields)
+        factor = bound.factorize(self.columns(z), fields)
         gram = factor.gram
         upper, info = lapack.dpotrf(gram[1:, 1:] + np.eye(len(gram) - 1))
         if info or not math.isfinite(factor.log_det):
@@ -83,21 +90,23 @@ class IntegratedMean:
         transform[1:, 0], transform[1:, 1:] = -mean, root
         return value, factor.gradient(transform), MeanGiven(mean, root)
 
-    def field(self, given: MeanGiven) -> Array:
+    def field(self, z: Array, given: MeanGiven) -> Array:
         """The mean at each site, (n,), with b at its conditional mean."""
-        return self.z - self.columns @ np.append(1, -given.mean)
+        return z - self.columns(z) @ np.append(1, -given.mean)
 
     def gradient_pairs(
-        self, bound: BoundLikelihood, fields: Fields, given: MeanGiven
+        self, bound: BoundLikelihood, z: Array, fields: Fields, given: MeanGiven
     ) -> Iterator[tuple[Fields, Fields]]:
         """Pairs of gradients in the fields, whose differences span those of b's conditional.
 
-        That depends on the fields through X' C^-1 (r - X b) and X' C^-1 X alone.
+        That depends on the fields through X' C^-1 (r - X b) and X' C^-1 X alone. The gradients
+        in the mean are minus those in z.
         """
         assert isinstance(bound, GaussianBound)
 
         def gradient(combination: Array) -> Fields:
-            return bound.factorize(self.columns, fields).gradient(combination[:, None])
+            found = bound.factorize(self.columns(z), fields).gradient(combination[:, None])
+            return replace(found, mean=combination[0] * found.mean)
 
         residual, design = np.append(1, -given.mean), np.pad(given.root.T, [(0, 0), (1, 0)])
         for column in design:

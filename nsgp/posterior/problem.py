@@ -13,6 +13,7 @@ import pandas as pd
 
 from nsgp.arguments import Array, float_array, list_rows, require_memory, require_rows
 from nsgp.data.columns import as_frame, get_column, read_numbers
+from nsgp.data.outliers import check_outliers, read_outliers
 from nsgp.data.sites import Schema, Sites, columns_read, tidy_table
 from nsgp.data.space import Space
 from nsgp.data.training import record_survey
@@ -23,6 +24,7 @@ from nsgp.likelihoods.exact import Exact
 from nsgp.likelihoods.nngp import NNGP
 from nsgp.likelihoods.sgv import SGV
 from nsgp.posterior.layout import Layout
+from nsgp.posterior.response import Response
 from nsgp.posterior.tree import Evaluator, Node
 from nsgp.priors import Prior, check_prior
 from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
@@ -49,6 +51,8 @@ class Specification:
     likelihood: Any
     geometry: str
     axis_scale: Any
+    transform: Any = None
+    outliers: Any = None
 
 
 @dataclass(eq=False)
@@ -61,12 +65,20 @@ class Provenance:
 
 
 class Problem:
+    """`y` is the raw response, and `z` is `response.z` at the transform's starting values."""
+
     def __init__(self, table: Any, spec: Specification, provenance: Provenance) -> None:
         # Folds and files are built from the specification, long after the caller may reuse it.
-        parts = {name: getattr(spec, name) for name in (*SLOTS, "smoothness", "axis_scale")}
+        copied = (*SLOTS, "smoothness", "axis_scale", "transform")
+        parts = {name: getattr(spec, name) for name in copied}
         self.spec = spec = replace(spec, **copy.deepcopy(parts))
         self.provenance = provenance
-        frame, self.z, self.observed = _observed_rows(as_frame(table), spec.response)
+        frame, self.y, self.observed = _observed_rows(as_frame(table), spec.response)
+        spec.outliers = read_outliers(spec.outliers, table, self.observed)
+        if spec.outliers is not None:
+            check_outliers(spec.outliers, self.y, whole=not provenance.same_table)
+        self.response = Response(self.y, spec.transform, spec.outliers, provenance.memory)
+        self.z = self.response.start
         columns = (spec.coords,) if isinstance(spec.coords, str) else tuple(spec.coords)
         self.space = Space(columns, spec.geometry)
         self.schema = Schema(self.space, provenance.trust_formulas, "format1" in provenance.memory)
@@ -92,13 +104,13 @@ class Problem:
             declared["smoothness"] = Parameter(prior, initial=1.0, scale=0.5)
         else:
             check_smoothness(spec.smoothness)
-        self.layout = Layout(declared)
+        self.layout = Layout(declared | self.response.parameters)
         self.bounds = self.roots["anisotropy"].process.bounds
 
         self.table = tidy_table(sites)
         known = {node.process.value for node in self.nodes() if isinstance(node.process, Fixed)}
         record_survey(self.schema, sites, known, provenance.memory, provenance.same_table)
-        self.table[spec.response] = self.z
+        self.table[spec.response] = self.y
         self.sites = Sites(self.table, self.schema)
         self.likelihood = self._choose_likelihood()
         self._check_repeats()
@@ -130,10 +142,10 @@ class Problem:
 
     def _scales(self, sites: Sites) -> dict[str, tuple[float, float, str]]:
         """For each slot, the centre and spread of its default priors, and its link."""
-        sd = float(self.z.std()) or abs(float(self.z[0])) or 1.0
+        sd = self.response.spread
         extent = math.hypot(*np.ptp(sites.coords, axis=0)) or 1.0
         return {
-            "mean": (float(self.z.mean()), 3 * sd, "identity"),
+            "mean": (self.response.centre, 3 * sd, "identity"),
             "sd": (math.log(sd), 1.5, "log"),
             "nugget": (math.log(0.2 * sd), 1.5, "log"),
             "anisotropy": (2 * math.log(0.1 * extent), 3.0, "log"),
@@ -152,7 +164,8 @@ class Problem:
         root = self.roots["nugget"]
         if root.depends:
             return
-        exact = np.flatnonzero(Evaluator(self.roots, self.sites).field(root, {}) == -np.inf)
+        log_nugget = Evaluator(self.roots, self.sites).field(root, {})
+        exact = np.flatnonzero(self.response.without_outliers(log_nugget) == -np.inf)
         if len(exact) > 1:
             order, repeat = sort_sites(self.sites.coords[exact])
             repeated = np.isin(np.arange(len(self.z)), exact[order[repeat > 0]])

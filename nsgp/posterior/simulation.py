@@ -28,8 +28,8 @@ def simulate(problem: Problem, parameters: Values, seed: Any) -> pd.DataFrame:
         else:
             raise ValueError(f"no draw of the anisotropy has its {problem.bounds}")
         z = problem.bound_at(values).simulate(problem.space.scale_fields(fields), rng)
-    table = problem.table.copy()
-    table[problem.spec.response] = z
+    table, warp = problem.table.copy(), problem.response.warp
+    table[problem.spec.response] = z if warp is None else warp.curve(values).inverse(z)
     # Plain lists, because pandas compares attrs with == when it joins tables.
     table.attrs["parameters"] = {name: np.asarray(x).tolist() for name, x in values.items()}
     return table

@@ -15,6 +15,7 @@ from nsgp.posterior.problem import Problem
 from nsgp.priors import Uniform
 from nsgp.processes.links import QUARTER_TURN
 from nsgp.samplers.nuts import NUTS
+from nsgp.transforms.choices import DEFAULT_POWER
 
 _LARGEST_SHORTFALL = 5.0
 _HIGHER_TARGETS = (0.95, 0.99)
@@ -137,6 +138,8 @@ def of_bounds(
         signed = name == "mean" or parameter.labels is not None or bool(np.any(prior.lower < 0))
         # The ends of a quantity's own range are not a choice, and no prior can pass them.
         own = _OWN_RANGES.get(name.rpartition(".")[2], () if signed else (0.0,))
+        if name == "transform.power":
+            own = (DEFAULT_POWER.lower, DEFAULT_POWER.upper)
         if _pressed(draws[name], prior, own):
             free = f", or one without limits such as {'Normal' if signed else 'LogNormal'}"
             yield (

@@ -62,9 +62,10 @@ def _refit(
     whole: Problem, scheme: Scheme, label: Any, held_out: Array, seed: int
 ) -> tuple[pd.DataFrame, list[str]]:
     # A new problem, so priors, scalings and knots are learnt from the training rows alone.
-    spec = replace(whole.spec, likelihood=whole.likelihood)
+    outliers = None if whole.spec.outliers is None else whole.spec.outliers[~held_out]
+    spec = replace(whole.spec, likelihood=whole.likelihood, outliers=outliers)
     provenance = Provenance(trust_formulas=whole.provenance.trust_formulas, same_table=True)
-    test, y = whole.table[held_out].drop(columns=spec.response), whole.z[held_out]
+    test, y = whole.table[held_out].drop(columns=spec.response), whole.y[held_out]
     try:
         result = scheme.fit(Problem(whole.table[~held_out], spec, provenance), seed)
         p = predict(result.draws, test, predictor=scheme.predictor, seed=seed)

@@ -4,6 +4,7 @@ import html
 
 import pandas as pd
 
+from nsgp.arguments import list_rows
 from nsgp.component import brief
 from nsgp.posterior.problem import Problem
 from nsgp.results.result import Result
@@ -18,6 +19,10 @@ def model_text(problem: Problem) -> str:
     parts = {**problem.processes, "smoothness": smoothness, "likelihood": problem.likelihood}
     if space.axis_scale is not None:
         parts["axis_scale"] = brief(space.axis_scale)
+    if problem.response.warp is not None:
+        parts["transform"] = problem.response.warp
+    if (outliers := problem.response.outliers) is not None:
+        parts["outliers"] = f"{outliers.sum():,} ({list_rows(outliers, problem.table.index)})"
     lines = [f"Model of {problem.spec.response!r} at {len(problem.z):,} sites ({where})"]
     lines += [f"  {name:<11} {part}" for name, part in parts.items()]
     lines.append(f"Priors ({layout.size} parameters)")

@@ -40,7 +40,8 @@ class Forecaster:
     @cached_property
     def _prepare_tile(self) -> TilePreparer:
         problem, values = self.problem, typical(self.values)
-        fields = problem.space.scale_fields(Evaluator(problem.roots, problem.sites).fields(values))
+        fields = Evaluator(problem.roots, problem.sites).fields(values)
+        fields = problem.space.scale_fields(problem.response.muted(fields))
         return self.predictor.prepare_tiles(
             problem.sites.scaled, fields, problem.smoothness(values)
         )
@@ -67,17 +68,15 @@ class Forecaster:
     def _components(self, sites: Sites, tile: int) -> Iterator[tuple[Array, Array]]:
         problem, predictor, space = self.problem, self.predictor, self.problem.space
         rows, geometry = self._geometry(sites.scaled)
-        old, z = problem.sites, problem.z
-        if rows is not None:
-            old, z = take(old, rows), z[rows]
+        old = problem.sites if rows is None else take(problem.sites, rows)
         at_old, at_new = Evaluator(problem.roots, old, 1), Evaluator(problem.roots, sites, 1)
         rng = np.random.default_rng([*self.seed, tile])
         without = None if self.with_nugget else "nugget"
         for values in self.values:
             with knots.evaluated_once():
                 new = space.scale_fields(at_new.fields(values, without))
-                fields = space.scale_fields(at_old.fields(values))
-            smoothness = problem.smoothness(values)
+                fields = space.scale_fields(problem.response.muted(at_old.fields(values), rows))
+            z, smoothness = problem.response.z(values, rows), problem.smoothness(values)
             kriging = KrigingProblem(old.scaled, z, fields, sites.scaled, new, smoothness, geometry)
             if self.joint:
                 draw = predictor.sample(kriging, rng)
