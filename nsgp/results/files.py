@@ -17,11 +17,14 @@ from nsgp.storage import codec, consistency, tables
 from nsgp.storage.migrations import migrate
 from nsgp.storage.reader import damage_reported, opened
 from nsgp.storage.writer import Contents, Writer
+from nsgp.transforms.choices import explicit
 
 
 def _model(problem: Problem) -> dict[str, Any]:
     # Defaults and names are resolved, so a later release's choices cannot alter the model.
-    resolved = {"coords": problem.space.columns, "likelihood": problem.likelihood}
+    resolved: dict[str, Any] = {"coords": problem.space.columns, "likelihood": problem.likelihood}
+    if problem.response.warp is not None:
+        resolved["transform"] = explicit(problem.response.warp.transform)
     spec = vars(problem.spec) | problem.processes | resolved
     return {"specification": spec, "memory": problem.provenance.memory}
 
@@ -58,7 +61,7 @@ def _problem(data: Any, model: Any, trust_formulas: bool) -> Problem:
         raise PluginError(
             f"the file needs a plugin, or a class from @nsgp.register, that is missing: {error}"
         ) from error
-    consistency.check_knots(stored["memory"], problem.provenance.memory)
+    consistency.check_memory(stored["memory"], problem.provenance.memory)
     return problem
 
 

@@ -1,4 +1,4 @@
-"""The only objects that a file can have built: priors, registered classes and emcee's moves."""
+"""The only objects that a file can build: priors, transforms, registered classes, emcee's moves."""
 
 import dataclasses
 import inspect
@@ -13,6 +13,7 @@ import pandas as pd
 from nsgp import priors, registry
 from nsgp.component import Component, call_arguments, snapshot
 from nsgp.errors import FileFormatError, PluginError
+from nsgp.transforms import choices
 
 # The stored form of a value, to compare by; None if it has none.
 Fingerprint = Callable[[Any], Any]
@@ -86,6 +87,8 @@ def describe(value: Any, fingerprint: Fingerprint) -> dict[str, Any]:
     cls = type(value)
     if isinstance(value, priors.Prior) and priors.BY_NAME.get(cls.__name__) is cls:
         return {"prior": cls.__name__, "call": _call(value, fingerprint)}
+    if choices.BY_NAME.get(cls.__name__) is cls:
+        return {"transform": cls.__name__, "call": _call(value, fingerprint)}
     if isinstance(value, Component) and issubclass(cls, tuple(registry.KINDS)):
         kind, (name, provider) = registry.KINDS[registry.base_of(cls)], registry.name_of(cls)
         return {"kind": kind, "name": name, "provider": provider, "call": _call(value, fingerprint)}
@@ -123,6 +126,10 @@ def construct(item: dict[str, Any]) -> Any:
             return getattr(emcee.moves, name)(**settings)
         case {"prior": str(name), "call": [tuple(args), dict(kwargs)]} if name in priors.BY_NAME:
             return priors.BY_NAME[name](*args, **kwargs)
+        case {"transform": str(name), "call": [tuple(args), dict(kwargs)]} if (
+            name in choices.BY_NAME
+        ):
+            return choices.BY_NAME[name](*args, **kwargs)
         case {
             "kind": str(kind),
             "name": str(name),

@@ -9,6 +9,7 @@ import pandas as pd
 from nsgp.arguments import Array, require_memory
 from nsgp.errors import FileFormatError
 from nsgp.posterior.layout import Layout
+from nsgp.transforms.warp import PREFIX
 
 # No draw lies further out than this many of its prior's standard deviations by chance.
 _FAR = 10.0
@@ -35,9 +36,10 @@ def check_data(table: pd.DataFrame, coords: Any, memory: Any) -> None:
         require(doubles or isinstance(value, str), f"its {key!r} is neither doubles nor text")
 
 
-def check_knots(stored: Collection[str], memory: Collection[str]) -> None:
-    """Knots that were placed again need not be those that the weights were drawn for."""
-    lost = [key for key in memory if key.endswith(".knots") and key not in stored]
+def check_memory(stored: Collection[str], memory: Collection[str]) -> None:
+    """Knots or a transform's constants that were made again need not be those of the draws."""
+    needed = (key for key in memory if key.endswith(".knots") or key.startswith(PREFIX))
+    lost = [key for key in needed if key not in stored]
     require(not lost, f"it lacks {lost}")
 
 

@@ -113,7 +113,12 @@ def _from_1(data: Plain, model: Plain) -> tuple[Plain, Plain]:
     return table, model | {"memory": memory}
 
 
-_STEPS = (_from_1,)
+def _from_2(data: Plain, model: Plain) -> tuple[Plain, Plain]:
+    plain = {"transform": None, "outliers": None}
+    return data, model | {"specification": model["specification"] | plain}
+
+
+_STEPS = (_from_1, _from_2)
 
 
 def migrate(number: int, data: Plain, model: Plain) -> tuple[Plain, Plain]:
