@@ -35,7 +35,7 @@ def read_outliers(given: Any, table: Any, observed: Array) -> Array | None:
 
 
 def check_outliers(mask: Array, y: Array, whole: bool) -> None:
-    """Refuse a mask that leaves nothing to fit, or looks inverted if it is `whole`, not a fold's."""
+    """Refuse a mask that leaves nothing to fit, or a `whole` table's that looks inverted."""
     if mask.all() or (whole and 2 * mask.sum() > len(mask)):
         raise ValueError(
             f"outliers marks {mask.sum():,} of {len(mask):,} rows, but at most half can be "
