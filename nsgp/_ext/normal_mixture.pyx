@@ -2,6 +2,7 @@
 
 import numpy as np
 
+cimport cython
 from libc.math cimport INFINITY, M_PI, NAN, erfc, exp, fabs, isfinite, log, sqrt
 
 cdef enum:
@@ -50,21 +51,25 @@ cdef inline const double* nearest_entry(double t, double* offset) noexcept nogil
     return &table[i][0]
 
 
+cdef inline double normal_cdf(double t, double* density) noexcept nogil:
+    """For t within the table. The density's derivatives are Hermite polynomials times itself."""
+    cdef double d
+    cdef const double* entry = nearest_entry(t, &d)
+    cdef double a = t - d
+    cdef double first = -a * d, second = (a * a - 1) * d * d, third = a * (3 - a * a) * d * d * d
+    density[0] = entry[1] * (1 + first + second * 0.5)
+    return entry[0] + entry[1] * d * (1 + first * 0.5 + second * (1.0 / 6) + third * (1.0 / 24))
+
+
 cdef double distribution(const Mixture* mixture, double x, double* density) noexcept nogil:
     """F(x) and its derivative, with small relative errors however far into the lower tail."""
-    cdef double cdf = 0, slope = 0, t, a, d, first, second, third
-    cdef const double* entry
+    cdef double cdf = 0, slope = 0, t, normal
     cdef Py_ssize_t i
     for i in range(mixture.count):
         t = (x - mixture.mean[i]) * mixture.inverse_sd[i]
         if <double>LOWEST < t < <double>HIGHEST:
-            entry = nearest_entry(t, &d)
-            # The density's derivatives are Hermite polynomials times itself.
-            a = t - d
-            first, second, third = -a * d, (a * a - 1) * d * d, a * (3 - a * a) * d * d * d
-            cdf += entry[0] + entry[1] * d * (
-                1 + first * 0.5 + second * (1.0 / 6) + third * (1.0 / 24))
-            slope += entry[1] * (1 + first + second * 0.5) * mixture.inverse_sd[i]
+            cdf += normal_cdf(t, &normal)
+            slope += normal * mixture.inverse_sd[i]
         elif x >= mixture.mean[i]:
             cdf += 1
     density[0] = slope / mixture.count
@@ -249,3 +254,7 @@ def crps(const double[:, ::1] mean, const double[:, ::1] sd, const double[:] y):
             else:
                 out[site] = distance - spread_by_quadrature(&mixture, distance)
     return np.asarray(out)
+
+
+include "warped_moments.pxi"
+include "warped_mixture.pxi"

@@ -5,7 +5,7 @@ take arrays (site, draw); see `blocks`. All return an array (..., site).
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri
 from nsgp._ext import normal_mixture
 from nsgp.arguments import Array
 
-Components = Iterable[tuple[Array, Array]]
+Components = Iterable[Sequence[Array]]
 _TINY = 1e-300
 
 

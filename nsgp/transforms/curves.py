@@ -13,7 +13,7 @@ import numpy as np
 from nsgp.arguments import Array
 
 # A smaller power gives the logarithm to every digit, so this one stands for it.
-LEAST_POWER = 1e-30
+_LEAST_POWER = 1e-30
 _SERIES_POWER = 1e-6  # below it, the derivative in the power loses more digits than its series
 
 
@@ -26,6 +26,11 @@ class Curve(ABC):
     def limit(self) -> Any:
         """The least response. Any z below the curve's range stands for it."""
         return -math.inf
+
+    @property
+    @abstractmethod
+    def coefficients(self) -> tuple[Any, Any, Any, Any]:
+        """g's exponent, skew, location and width, as the compiled summaries read them."""
 
     @abstractmethod
     def g(self, y: Array) -> Array: ...
@@ -70,16 +75,20 @@ class PowerCurve(Curve):
     def limit(self) -> Any:
         return 0.0 - self.shift
 
+    @property
+    def coefficients(self) -> tuple[Any, Any, Any, Any]:
+        return np.maximum(self.power, _LEAST_POWER), 0.0, self.limit, self.unit
+
     def _log(self, y: Array) -> Array:
         with np.errstate(divide="ignore"):
             return np.log(np.maximum(y + self.shift, 0) / self.unit)
 
     def g(self, y: Array) -> Array:
-        power = np.maximum(self.power, LEAST_POWER)
+        power = np.maximum(self.power, _LEAST_POWER)
         return np.where(y < self.limit, -np.inf, np.expm1(power * self._log(y)) / power)
 
     def g_inverse(self, g: Array) -> Array:
-        power = np.maximum(self.power, LEAST_POWER)
+        power = np.maximum(self.power, _LEAST_POWER)
         with np.errstate(divide="ignore", over="ignore"):
             return self.unit * np.exp(np.log1p(np.maximum(power * g, -1)) / power) - self.shift
 
@@ -105,6 +114,10 @@ class SinhArcsinhCurve(Curve):
     tail: Any
     centre: Any
     width: Any
+
+    @property
+    def coefficients(self) -> tuple[Any, Any, Any, Any]:
+        return self.tail, self.skew, self.centre, self.width
 
     def _angle(self, y: Array) -> Array:
         return np.arcsinh((y - self.centre) / self.width)
