@@ -62,6 +62,16 @@ class Warp:
             for key, prior in priors.items()
         }
         self.resolution = remember("resolution", lambda: self._resolution(y))
+        self._check(y)
+
+    def _check(self, y: Array) -> None:
+        """The constants may come from a file."""
+        ranges = ((support(p.prior), self.start[name]) for name, p in self.parameters.items())
+        if not all(low <= value <= high for (low, high), value in ranges):
+            raise ValueError("the transform's start lies outside its prior's range")
+        known = np.append(self.summary, self.centre)
+        if not (y.min() <= known.min() and known.max() <= y.max()):
+            raise ValueError("the transform's summary lies outside the response's range")
         if not (self.width > 0 and self.resolution > 0):
             raise ValueError("the transform's width and resolution must be positive")
 
