@@ -71,7 +71,8 @@ class Fit(HoldsProblem):
         """Return the four fields at each row of `table` (by default, the training sites).
 
         The arrays have shape (chain, draw, site), and the anisotropy (chain, draw, site, d, d).
-        `draws` keeps that many evenly spaced draws of each chain.
+        `draws` keeps that many evenly spaced draws of each chain. With a transform, the mean, the
+        SD and the nugget are on z's scale.
         """
         held = draws_of(self)
         sites, complete, _ = sites_for(held.problem, table, SLOTS)
@@ -93,7 +94,9 @@ class Fit(HoldsProblem):
 
         Args:
             table: Coordinates and covariates. By default, the training sites.
-            target: "response" for a new observation, or "process" to leave the nugget out.
+            target: "response" for a new observation; "mean" for its expectation given the process,
+                `E[g^-1(process + error)]`; or "process" for the latent field, without the nugget
+                and on z's scale. Without a transform g, the last two are the same.
             joint: Whether to keep draws that are joint over the sites.
             draws: How many posterior draws to use, evenly spaced; by default up to 500. A joint
                 prediction has exactly this many.
@@ -113,6 +116,9 @@ class Fit(HoldsProblem):
         precision and `g = Q (z - mean)`. Pareto-smoothed importance weights remove z_i's
         influence on the parameters (Vehtari, Gelman and Gabry 2017). `pareto_k` is NaN where it
         cannot be measured, as with fewer than 25 distinct draws.
+
+        Scores are in the response's own units. Rows marked as `outliers` are left out already, so
+        they are scored by their ordinary prediction, and have no `pareto_k`.
 
         Args:
             draws: How many posterior draws to use. By default up to 1,000; fewer for large data.
@@ -152,9 +158,10 @@ class Fit(HoldsProblem):
 
         Args:
             draws: Keep that many evenly spaced draws of each chain.
-            log_likelihood: Whether to include `log p(z_i | z_-i)`, (chain, draw, site), for
-                `arviz.loo` and `arviz.compare`. It costs about a gradient a draw. By default it
-                is included if the likelihood has a `precision`, up to 20 million values.
+            log_likelihood: Whether to include `log p(y_i | y_-i)`, (chain, draw, site), for
+                `arviz.loo` and `arviz.compare`; y is the response in its own units. It costs about
+                a gradient a draw. By default it is included if the likelihood has a `precision`,
+                up to 20 million values.
         """
         return export.to_arviz(result_of(self), draws, log_likelihood)
 

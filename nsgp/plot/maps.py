@@ -18,7 +18,7 @@ from nsgp.posterior.problem import problem_of
 from nsgp.posterior.tree import Evaluator
 from nsgp.results import mixture
 from nsgp.results.coordinates import sites_for
-from nsgp.results.prediction import Prediction
+from nsgp.results.prediction import Prediction, quantity_of
 
 _OF_ANISOTROPY = {
     "range": "range",
@@ -48,13 +48,13 @@ def values(coords: Any, values: ArrayLike, label: str = "", *, ax: Any = None, *
 
 def mean(prediction: Prediction, *, ax: Any = None, **style: Any) -> Any:
     """Map the predictive mean."""
-    places, name = Places(prediction.coords, ax), f"mean of {prediction.response}"
+    places, name = Places(prediction.coords, ax), f"mean of {quantity_of(prediction)}"
     return canvas.draw(ax, places, prediction.mean, name, style, sd=prediction.sd)
 
 
 def sd(prediction: Prediction, *, ax: Any = None, **style: Any) -> Any:
     """Map the predictive standard deviation."""
-    places, name = Places(prediction.coords, ax), f"SD of {prediction.response}"
+    places, name = Places(prediction.coords, ax), f"SD of {quantity_of(prediction)}"
     return canvas.draw(ax, places, prediction.sd, name, style, cmap="cividis")
 
 

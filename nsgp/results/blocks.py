@@ -1,7 +1,7 @@
 """Holding every draw's components, for the summaries that need a site's all at once.
 
-A summary reads arrays (site, draw), of the means and the variances or of joint draws, then any
-arrays (site,). It returns an array (..., site).
+A summary reads arrays (site, draw), one for each part of the components: the means, the variances
+and any third, or the joint draws. It then reads any arrays (site,), and returns (..., site).
 """
 
 import tempfile
@@ -19,7 +19,7 @@ _PIECE = 32_768  # draws x sites, so that a summary's arrays stay in the cache
 
 
 def fill(components: Components, out: Array, rows: Any) -> Array:
-    """Write to `out[..., rows]`: (draw, 2, site), or (draw, 1, site) for the means alone."""
+    """Write to `out[..., rows]`: (draw, part, site), with as many of the parts as it holds."""
     if np.size(rows) == out.shape[-1]:
         rows = slice(None)  # a tile's rows are sorted, and a slice is written three times as fast
     for draw, component in zip(out, components, strict=True):
@@ -49,14 +49,16 @@ def summarize(
     return np.concatenate(found, axis=-1)
 
 
-def gather(components: Components, draws: int, sites: int, capacity: int) -> Iterator[Array]:
+def gather(
+    components: Components, draws: int, parts: int, sites: int, capacity: int
+) -> Iterator[Array]:
     """Read `components` once, and yield blocks of sites of at most `capacity` draws x sites.
 
     More than one block pass through a temporary file, and each overwrites the one before.
     """
     width = max(1, capacity // draws)
     if sites <= width:
-        yield collect(components, (draws, 2, sites))
+        yield collect(components, (draws, parts, sites))
         return
     with tempfile.TemporaryFile() as file:
         for component in components:
@@ -65,13 +67,14 @@ def gather(components: Components, draws: int, sites: int, capacity: int) -> Ite
             except OSError as error:
                 error.add_note(
                     f"Summarizing {draws:,} draws at {sites:,} sites needs a temporary file of "
-                    f"{16e-9 * draws * sites:,.1f} GB. Set TMPDIR, or predict with fewer draws."
+                    f"{8e-9 * parts * draws * sites:,.1f} GB. Set TMPDIR, or predict with fewer "
+                    "draws."
                 )
                 raise
-        space = np.empty((2 * draws, width))
+        space = np.empty((parts * draws, width))
         for start in range(0, sites, width):
             block = space[:, : sites - start]
             for i, row in enumerate(block):
                 file.seek(row.itemsize * (i * sites + start))
                 file.readinto(row.data)
-            yield block.reshape(draws, 2, -1)
+            yield block.reshape(draws, parts, -1)

@@ -11,8 +11,9 @@ from nsgp.errors import warn
 from nsgp.mcmc import diagnostics
 from nsgp.posterior.draws import evenly_spaced
 from nsgp.posterior.problem import Problem
-from nsgp.posterior.tree import Evaluator
+from nsgp.processes.base import Values
 from nsgp.results import loo
+from nsgp.results.conditionals import conditionals, log_density
 from nsgp.results.result import Result
 from nsgp.threads import serial_blas
 
@@ -29,7 +30,7 @@ def _claim(name: Any, taken: set[str]) -> str:
 
 
 def _log_likelihood(problem: Problem, draws: Mapping[str, Array], asked: bool) -> Array | None:
-    """log p(z_i | z_-i, draw), (chain, draw, site). Unless `asked`, None if that cannot be had."""
+    """log p(y_i | y_-i, draw), (chain, draw, site). Unless `asked`, None if that cannot be had."""
     chains, count = next(iter(draws.values())).shape[:2]
     size = chains * count * len(problem.z)
     what = f"The log likelihood of {chains * count:,} draws at {len(problem.z):,} sites"
@@ -41,24 +42,21 @@ def _log_likelihood(problem: Problem, draws: Mapping[str, Array], asked: bool) -
         )
         return None
     require_memory(size, what, "Pass a smaller draws=, or use fit.loo().")
-    out, evaluator = (
-        np.empty((chains, count, len(problem.z))),
-        Evaluator(problem.roots, problem.sites, 1),
-    )
+    out = np.empty((chains * count, len(problem.z)))
+    values: list[Values] = [
+        {name: x[at] for name, x in draws.items()} for at in np.ndindex(chains, count)
+    ]
     try:
         with serial_blas:
-            for place in np.ndindex(chains, count):
-                draw = {name: values[place] for name, values in draws.items()}
-                out[place] = loo.normal_log_density(
-                    problem.z, *loo.conditional(problem, evaluator, draw)
-                )
+            for i, component in enumerate(conditionals(problem, values)):
+                out[i] = log_density(problem, values[i], *component)
     except (NotImplementedError, ValueError) as error:
         if asked:
             raise
         if isinstance(error, ValueError):
             warn(f"The log likelihood is left out: {error}", UserWarning)
         return None
-    return out
+    return out.reshape(chains, count, -1)
 
 
 def _sample_stats(stats: Mapping[str, Array]) -> dict[str, Array]:
@@ -97,7 +95,7 @@ def to_arviz(result: Result, asked: int | None, log_likelihood: bool | None) -> 
             _claim(_ARVIZ_NAMES.get(name, name), own): x for name, x in _sample_stats(stats).items()
         }
     response = _claim(problem.spec.response, taken)
-    groups["observed_data"] = {response: problem.z.copy()}
+    groups["observed_data"] = {response: problem.y.copy()}
     if log_likelihood is None or log_likelihood:
         pointwise = _log_likelihood(problem, draws, bool(log_likelihood))
         groups |= {} if pointwise is None else {"log_likelihood": {response: pointwise}}

@@ -19,8 +19,10 @@ from nsgp.predictors.base import KrigingProblem, Predictor, TilePreparer, prepar
 from nsgp.processes.base import Values
 from nsgp.results import blocks
 from nsgp.results.mixture import Components
+from nsgp.results.warped import Warped
 from nsgp.spatial import knots
 from nsgp.spatial.clusters import bisect
+from nsgp.transforms.warp import Warp
 
 TILE_SITES = 50_000
 _LEAST_TILE_SITES = 1_000  # in smaller tiles, a draw's fixed costs outweigh its kriging
@@ -33,9 +35,19 @@ class Forecaster:
     problem: Problem
     values: list[Values]
     predictor: Predictor
-    with_nugget: bool
+    target: str
     joint: bool
     seed: list[int]
+
+    @property
+    def warp(self) -> Warp | None:
+        """The transform between the components and the target, if there is one."""
+        return None if self.target == "process" else self.problem.response.warp
+
+    @property
+    def parts(self) -> int:
+        """How many of a component's arrays matter."""
+        return 1 if self.joint else 3 if self.target == "mean" and self.warp else 2
 
     @cached_property
     def _prepare_tile(self) -> TilePreparer:
@@ -55,8 +67,11 @@ class Forecaster:
         used = coords if rows is None else coords[rows]
         return rows, predictor.prepare(used, new_coords, self.joint)
 
-    def components(self, sites: Sites, tile: int) -> Iterator[tuple[Array, Array]]:
-        """Each draw's mean and variance; if `joint`, a sample and a variance of zero."""
+    def components(self, sites: Sites, tile: int) -> Iterator[tuple[Array, ...]]:
+        """Each draw's mean and variance on z's scale, and its nugget if there are three `parts`.
+
+        If `joint`, a sample of the target itself and a variance of zero.
+        """
         try:
             yield from self._components(sites, tile)
         except core.InvalidFields:
@@ -65,13 +80,13 @@ class Forecaster:
                 "beyond the training data's. Check their units"
             ) from None
 
-    def _components(self, sites: Sites, tile: int) -> Iterator[tuple[Array, Array]]:
+    def _components(self, sites: Sites, tile: int) -> Iterator[tuple[Array, ...]]:
         problem, predictor, space = self.problem, self.predictor, self.problem.space
         rows, geometry = self._geometry(sites.scaled)
         old = problem.sites if rows is None else take(problem.sites, rows)
         at_old, at_new = Evaluator(problem.roots, old, 1), Evaluator(problem.roots, sites, 1)
         rng = np.random.default_rng([*self.seed, tile])
-        without = None if self.with_nugget else "nugget"
+        without = None if needs_nugget(problem, self.target) else "nugget"
         for values in self.values:
             with knots.evaluated_once():
                 new = space.scale_fields(at_new.fields(values, without))
@@ -79,11 +94,26 @@ class Forecaster:
             z, smoothness = problem.response.z(values, rows), problem.smoothness(values)
             kriging = KrigingProblem(old.scaled, z, fields, sites.scaled, new, smoothness, geometry)
             if self.joint:
-                draw = predictor.sample(kriging, rng)
-                yield draw + new.nugget * rng.standard_normal(len(draw)), np.zeros(len(draw))
+                draw = self._observe(predictor.sample(kriging, rng), new.nugget, values, rng)
+                yield draw, np.zeros(len(draw))
             else:
                 mean, variance = predictor.moments(kriging, rng)
-                yield mean, variance + new.nugget**2
+                yield (
+                    (mean, variance, new.nugget)
+                    if self.parts == 3
+                    else (mean, variance + new.nugget**2)
+                )
+
+    def _observe(
+        self, process: Array, nugget: Array, values: Values, rng: np.random.Generator
+    ) -> Array:
+        """From a joint draw of the process to one of the target."""
+        z = process + nugget * rng.standard_normal(len(process))
+        if self.warp is None:
+            return z
+        if self.target == "response":
+            return self.warp.curve(values).inverse(z)
+        return Warped(self.warp, [values]).expected(process[:, None], nugget[:, None])[:, 0]
 
     def tiles(self, sites: Sites, capacity: int) -> list[Array]:
         """The rows of each tile, with at most `capacity` draws x sites if they can be so cut."""
@@ -92,8 +122,8 @@ class Forecaster:
         return bisect(sites.scaled, count) if len(sites) else []
 
     def keep(self, sites: Sites, capacity: int, progress: bool, executor: Any) -> Array:
-        """Return all the components, (draw, 2, site); if `joint`, the samples, (draw, 1, site)."""
-        shape = (len(self.values), 1 if self.joint else 2)
+        """Return all the components, (draw, part, site); if `joint`, the one part is the sample."""
+        shape = (len(self.values), self.parts)
         out = np.empty((*shape, len(sites)))
 
         def reducer(rows: Array) -> Callable[[Components], Array]:
@@ -125,7 +155,7 @@ class Forecaster:
         """Apply `summary` in one pass, holding at most `capacity` draws x sites at a time."""
 
         def reducer(size: int, components: Components, *arrays: Array) -> Array:
-            held = blocks.gather(components, len(self.values), size, capacity)
+            held = blocks.gather(components, len(self.values), self.parts, size, capacity)
             return blocks.summarize(summary, held, size, *arrays, progress=progress)
 
         tiles = self._run(
@@ -160,6 +190,11 @@ class Forecaster:
                 bar.update(0 if tick else len(self.values))
 
 
+def needs_nugget(problem: Problem, target: str) -> bool:
+    """Through a transform, the error moves the expected response too."""
+    return target == "response" or (target == "mean" and problem.response.warp is not None)
+
+
 def _join(tiles: Iterator[tuple[Array, Array]], sites: int) -> Array:
     out = None
     for rows, result in tiles:
@@ -172,7 +207,7 @@ def _join(tiles: Iterator[tuple[Array, Array]], sites: int) -> Array:
 def _reduce_tile(
     forecaster: Forecaster, frame: Any, tile: int, reducer: Any, arrays: list[Array], tick: Any
 ) -> Array:
-    def components() -> Iterator[tuple[Array, Array]]:
+    def components() -> Iterator[tuple[Array, ...]]:
         for component in forecaster.components(Sites(frame, forecaster.problem.schema), tile):
             yield component
             if tick:

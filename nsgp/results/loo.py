@@ -1,7 +1,6 @@
 """Leave-one-out predictions from the precision matrix (Buerkner, Gabry and Vehtari 2021)."""
 
 import functools
-import math
 
 import numpy as np
 import pandas as pd
@@ -11,11 +10,12 @@ from nsgp.arguments import Array, list_rows, probability, require_memory, requir
 from nsgp.errors import ConvergenceWarning, warn
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem
-from nsgp.posterior.tree import Evaluator
 from nsgp.processes.base import Values
 from nsgp.results import blocks, mixture
+from nsgp.results.conditionals import conditionals, log_density, normal_log_density
 from nsgp.results.coordinates import with_geometry
 from nsgp.results.validation import Validation
+from nsgp.results.warped import Warped
 from nsgp.threads import serial_blas
 
 # Draws x sites of pointwise densities that are kept unasked: 160 MB.
@@ -105,42 +105,55 @@ def _resample(weights: Array) -> Array:
     return np.repeat(np.tile(np.arange(count), n), copies.ravel()).reshape(n, count).T
 
 
-def conditional(problem: Problem, evaluator: Evaluator, draw: Values) -> Array:
-    """The mean and the variance, (2, site), of each observation given the others and one draw."""
-    fields = problem.space.scale_fields(evaluator.fields(draw))
-    score, precision = problem.bound_at(draw).precision(problem.z, fields)
-    return np.array([problem.z - score / precision, 1 / precision])
+def _log_ratios(problem: Problem, components: Array, log_densities: Array) -> Array:
+    """Minus the log of what each row gives the posterior, (site, draw), up to a constant."""
+    ratios, response = -log_densities, problem.response
+    if (warp := response.warp) is not None and not warp.parameters:
+        # The likelihood takes a response at the limit as its z, whatever the score does.
+        ratios = -normal_log_density(problem.z[:, None], *components.transpose(1, 2, 0))
+    if response.outliers is not None:
+        ratios[response.outliers] = 0
+    return ratios
 
 
-def normal_log_density(z: Array, mean: Array, variance: Array) -> Array:
-    return -0.5 * ((z - mean) ** 2 / variance + np.log(2 * math.pi * variance))
+def _summaries(
+    problem: Problem, values: list[Values], components: Array, weights: Array, levels: Array
+) -> Array:
+    """Rows of the mean, the variance, the PIT, the CRPS and the quantiles at `levels`."""
+    y = problem.y
+    if (warp := problem.response.warp) is not None:
+        summary = functools.partial(Warped(warp, values).weighted, levels=levels)
+        parts = np.concatenate([components, weights.T[:, None]], axis=1)
+        return blocks.summarize(summary, [parts], len(y), y)
+    components = np.take_along_axis(components, _resample(weights)[:, None], axis=0)
+    summary = functools.partial(mixture.scores, levels=levels)
+    crps, _, *quantiles = blocks.summarize(summary, [components], len(y), y)
+    return np.vstack([mixture.moments(components), mixture.tail(components, y), crps, *quantiles])
 
 
 def leave_one_out(draws: Draws, asked: int | None, level: float, approximate: bool) -> Validation:
     problem, level = draws.problem, probability(level, "level")
     default = int(np.clip(MOST_DENSITIES // len(problem.z), *_DEFAULT_DRAWS))
     values = draws.choose(draws.count(asked, default))
-    z, count, index = problem.z, len(values), problem.table.index
+    y, count, index = problem.y, len(values), problem.table.index
     if count < _LEAST_DRAWS:
         raise ValueError(f"leave-one-out needs at least {_LEAST_DRAWS} draws, not {count}")
-    what = f"Leave-one-out with {count:,} draws at {len(z):,} sites"
-    require_memory(12.0 * count * len(z), what, "Pass a smaller draws=.")
-    components, evaluator = np.empty((count, 2, len(z))), Evaluator(problem.roots, problem.sites, 1)
+    what = f"Leave-one-out with {count:,} draws at {len(y):,} sites"
+    require_memory(12.0 * count * len(y), what, "Pass a smaller draws=.")
+    components, densities = np.empty((count, 2, len(y))), np.empty((count, len(y)))
     with serial_blas:
-        for i, draw in enumerate(values):
-            components[i] = conditional(problem, evaluator, draw)
-    log_density = normal_log_density(z[:, None], *components.transpose(1, 2, 0))
+        for i, component in enumerate(conditionals(problem, values)):
+            components[i], densities[i] = component, log_density(problem, values[i], *component)
+    ratios = _log_ratios(problem, components, densities.T)
     message = "the likelihood's precision gives no finite leave-one-out density"
-    require_rows(np.isfinite(log_density).all(axis=1), message, index)
-    weights, shapes = _weigh(-log_density, values, index)
-    pooled = logsumexp(log_density, b=weights, axis=1)
-    components = np.take_along_axis(components, _resample(weights)[:, None], axis=0)
-    mean, variance = mixture.moments(components)
-    summary = functools.partial(mixture.scores, levels=mixture.central(level))
-    found = blocks.summarize(summary, [components], len(z), z)
-    crps, interval, pit = found[0], found[2:], mixture.tail(components, z)
-    columns = {"observed": z, "mean": mean, "sd": np.sqrt(variance), "pit": pit}
-    columns |= mixture.score_columns(z, mean, crps, pooled, interval, level) | {"pareto_k": shapes}
+    require_rows(np.isfinite(ratios).all(axis=1), message, index)
+    weights, shapes = _weigh(ratios, values, index)
+    pooled = logsumexp(densities.T, b=weights, axis=1)
+    del ratios, densities
+    found = _summaries(problem, values, components, weights, mixture.central(level))
+    (mean, variance, pit, crps), interval = found[:4], found[4:]
+    columns = {"observed": y, "mean": mean, "sd": np.sqrt(variance), "pit": pit}
+    columns |= mixture.score_columns(y, mean, crps, pooled, interval, level) | {"pareto_k": shapes}
     return Validation(
         pd.DataFrame(columns, index=index),
         with_geometry(problem),

@@ -10,7 +10,7 @@ from nsgp.posterior.draws import Draws
 from nsgp.predictors.base import Predictor
 from nsgp.registry import resolve
 from nsgp.results.coordinates import sites_for
-from nsgp.results.forecaster import Forecaster
+from nsgp.results.forecaster import Forecaster, needs_nugget
 from nsgp.results.prediction import Prediction
 
 _DEFAULT_DRAWS = 500  # each costs a kriging, and more would hardly move the summaries
@@ -28,9 +28,9 @@ def predict(
     executor: Any = None,
 ) -> Prediction:
     """See `Fit.predict`, where `asked` is `draws`."""
-    if target not in ("response", "process"):
-        raise ValueError(f"target must be 'response' or 'process', not {target!r}")
-    problem, with_nugget = draws.problem, target == "response"
+    if target not in ("response", "mean", "process"):
+        raise ValueError(f"target must be 'response', 'mean' or 'process', not {target!r}")
+    problem, with_nugget = draws.problem, needs_nugget(draws.problem, target)
     if predictor is None:
         predictor = problem.likelihood.predictor(len(problem.z), joint)
     chosen = resolve(Predictor, predictor, "predictor")
@@ -47,6 +47,6 @@ def predict(
             "Ask for fewer draws or sites, or for joint=False, which needs bounded memory.",
         )
     state = seed_sequence(seed).generate_state(4).tolist()
-    forecaster = Forecaster(problem, draws.choose(count), chosen, with_nugget, joint, state)
+    forecaster = Forecaster(problem, draws.choose(count), chosen, target, joint, state)
     labelled = table is None or is_labelled(table)
     return Prediction(forecaster, sites, complete, coords, progress, executor, labelled)

@@ -14,6 +14,7 @@ from nsgp.data.missing_codes import notice_codes
 from nsgp.data.sites import Sites
 from nsgp.results import blocks, mixture
 from nsgp.results.forecaster import Forecaster
+from nsgp.results.warped import Warped
 
 # Components are kept up to this many draws x sites (512 MB), and this share of the memory that the
 # process may use, so that several predictions fit at once. Beyond that they are made again.
@@ -24,12 +25,15 @@ _COMPONENT_BYTES = 16
 class Prediction:
     """The result of `Fit.predict`. Arrays follow the rows of the table, in the response's units.
 
-    At each site it is a mixture of normals, one for each posterior draw. Their means and variances
-    are kept if they fit in 512 MB and in a quarter of the memory. Otherwise each call of
-    `quantile`, `interval`, `cdf`, `exceedance` or `scores` runs the predictor once more, within
-    that limit; if the predictor is not `sitewise`, quantiles and scores then use a temporary file
-    of 16 bytes for each draw and site. A joint prediction stores its draws, and its summaries are
-    theirs.
+    At each site it is a mixture of normals, one for each posterior draw. With a transform, each
+    normal is sent back through its own draw's inverse; only the target "process" stays on z's
+    scale.
+
+    The means and variances are kept if they fit in 512 MB and in a quarter of the memory.
+    Otherwise each call of `quantile`, `interval`, `cdf`, `exceedance` or `scores` runs the
+    predictor once more, within that limit; if the predictor is not `sitewise`, quantiles and scores
+    then use a temporary file of 16 bytes for each draw and site. A joint prediction stores its
+    draws, and its summaries are theirs.
 
     Where a method takes a value for each site, a Series is matched by its index, and an array by
     position. A masked value gives NaN, or a weight of zero.
@@ -38,7 +42,7 @@ class Prediction:
         mean: Shape (site,); NaN where a covariate is missing.
         sd: Shape (site,).
         coords: A DataFrame of the coordinates, with the caller's index.
-        target: "response" or "process".
+        target: "response", "mean" or "process".
         response: The name of the response.
     """
 
@@ -54,16 +58,20 @@ class Prediction:
     ) -> None:
         self._forecaster, self._sites, self._complete = forecaster, sites, complete
         self._progress, self._labelled, self.coords = progress, labelled, coords
-        self.target = "response" if forecaster.with_nugget else "process"
+        self.target = forecaster.target
         self.response = forecaster.problem.spec.response
-        self._capacity = min(_KEPT_COMPONENTS, int(_KEPT_SHARE * memory_limit() / _COMPONENT_BYTES))
+        capacity = min(_KEPT_COMPONENTS, int(_KEPT_SHARE * memory_limit() / _COMPONENT_BYTES))
+        self._capacity = 2 * capacity // max(2, forecaster.parts)
+        self._mixture: Any = mixture
+        if forecaster.warp is not None and not forecaster.joint:
+            self._mixture = Warped(forecaster.warp, forecaster.values)
         self._components: Array | None = None
         self._draws: Array | None = None
         if forecaster.joint:
             self._draws = forecaster.keep(sites, self._capacity, progress, executor)[:, 0]
         elif len(forecaster.values) * len(sites) <= self._capacity:
             self._components = forecaster.keep(sites, self._capacity, progress, executor)
-        mean, variance = self._reduce(mixture.moments, executor=executor)
+        mean, variance = self._reduce(self._mixture.moments, executor=executor)
         self.mean: Array = self._spread(mean)
         self.sd: Array = self._spread(np.sqrt(variance))
 
@@ -115,7 +123,7 @@ class Prediction:
     def quantile(self, q: ArrayLike) -> Array:
         """Return quantiles: shape (site,) for one probability, (len(q), site) for several."""
         levels = np.array([probability(level, "q") for level in np.ravel(q)])
-        summary = mixture.quantiles if self._draws is None else mixture.sample_quantiles
+        summary = self._mixture.quantiles if self._draws is None else mixture.sample_quantiles
         found = self._summarize(partial(summary, levels=levels))
         return self._spread(found).reshape(*np.shape(q), len(self))
 
@@ -126,12 +134,12 @@ class Prediction:
     def cdf(self, values: ArrayLike) -> Array:
         """Return P(Y <= value) at each site, for one value or one per site: (site,)."""
         y = per_site(self, values, "values")[self._complete]
-        return self._spread(self._reduce(mixture.tail, y))
+        return self._spread(self._reduce(self._mixture.tail, y))
 
     def exceedance(self, threshold: ArrayLike) -> Array:
         """Return P(Y > threshold) at each site, shape (site,)."""
         y = per_site(self, threshold, "threshold")[self._complete]
-        return self._spread(self._reduce(partial(mixture.tail, upper=True), y))
+        return self._spread(self._reduce(partial(self._mixture.tail, upper=True), y))
 
     def _area(self, weights: ArrayLike | None) -> tuple[Array, Array]:
         """Which sites count, and their shares."""
@@ -164,7 +172,8 @@ class Prediction:
         With y observed and (l, u) the central interval at `level` = 1 - a, the columns are
         `mspe` (y - mean)^2, `mae` |y - mean|, `crps`, `log_score` -log p(y), `interval_score`
         (u - l) + (2 / a) (distance of y outside it), and `coverage`. Lower is better in all but
-        the last. Joint draws have no density, and so no log score.
+        the last. Joint draws have no density, and so no log score. At a transform's lower limit,
+        p(y) is the mean density over half the gap to the least training value above it.
 
         The CRPS is E|Y - y| - E|Y - Y'| / 2 for independent Y and Y' from the prediction, in the
         response's units. It is exact for joint draws, and within 0.3% for a mixture.
@@ -172,7 +181,7 @@ class Prediction:
         y = per_site(self, observed, "observed")
         notice_codes("`observed`", y, self.coords.index)
         levels = mixture.central(probability(level, "level"))
-        summary = mixture.scores if self._draws is None else mixture.sample_scores
+        summary = self._mixture.scores if self._draws is None else mixture.sample_scores
         found = self._spread(self._summarize(partial(summary, levels=levels), y[self._complete]))
         columns = mixture.score_columns(y, self.mean, found[0], found[1], found[2:], level)
         return pd.DataFrame(columns, index=self.coords.index)
@@ -183,6 +192,12 @@ class Prediction:
         if len(levels := np.ravel(quantiles)):
             columns |= zip((f"q{q:g}" for q in levels), self.quantile(levels), strict=True)
         return self.coords.assign(**columns)
+
+
+def quantity_of(prediction: Prediction) -> str:
+    """What is predicted, for a label."""
+    transformed = prediction._forecaster.problem.response.warp and prediction.target == "process"
+    return f"transformed {prediction.response}" if transformed else str(prediction.response)
 
 
 def per_site(prediction: Prediction, values: Any, name: str, masked: float = np.nan) -> Array:
