@@ -21,6 +21,7 @@ plugins:
 nav:
   - A first fit: index.md
   - Choosing a model: models.md
+  - Skewed data and outliers: transforms.md
   - The mathematics: mathematics.md
   - Samplers and warnings: sampling.md
   - The Laplace fit: laplace.md

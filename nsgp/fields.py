@@ -17,7 +17,7 @@ class Fields:
     In `Fit.fields` every array has two more leading axes, (chain, draw).
 
     Attributes:
-        mean: mu(s), shape (n,), in the response's units.
+        mean: mu(s), shape (n,), in the response's units, or on z's scale with a transform.
         sd: sigma(s) > 0, the process's standard deviation, shape (n,).
         nugget: tau(s) >= 0, the standard deviation of an observation's error, shape (n,).
         anisotropy: S(s), symmetric positive definite, shape (n, d, d), in squared units of the
