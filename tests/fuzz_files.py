@@ -95,7 +95,7 @@ def originals(folder):
     ]
     for number, fit in enumerate(fits):
         fit.save(folder / f"{number}.h5")
-    old = sorted((Path(__file__).parent / "data").glob("format1*.h5"))
+    old = sorted((Path(__file__).parent / "data").glob("format[13]*.h5"))
     return [*(folder / f"{number}.h5" for number in range(len(fits))), *old]
 
 

@@ -84,6 +84,14 @@ def test_the_mark_of_format_1_outlasts_another_save(tmp_path):
         assert file.value("model")["memory"]["format1"] == 1
 
 
+@pytest.mark.parametrize("number", [1, 2])
+def test_an_earlier_format_has_no_transform_and_no_outliers(number):
+    with opened(DATA / f"format{number}.h5") as file:
+        assert file.format == number
+        _, model = migrate(number, file.value("data", objects=False), file.value("model"))
+    assert [model["specification"][key] for key in ("transform", "outliers")] == [None, None]
+
+
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
@@ -91,6 +99,7 @@ def test_the_mark_of_format_1_outlasts_another_save(tmp_path):
         ("format1-dates", -19.606055598728947),
         ("format1-formulas", -53.9211122294243),
         ("format2", -52.67168815625119),
+        ("format3", -51.19240603528892),
     ],
 )
 def test_a_saved_run_goes_on_as_it_did_before_its_keys_were_renamed(name, expected):

@@ -210,6 +210,18 @@ def test_format_2_opens_whole():
     assert fit.extend(2, progress=False).draws["sd.weights"].shape == (1, 8, 4)
 
 
+def test_format_3_opens_whole():
+    """The expected values were written with the file. Never regenerate either."""
+    fit, expected = nsgp.load(HERE / "data/format3.h5"), pd.read_csv(HERE / "data/format3.csv")
+    p = fit.predict(expected, predictor=nsgp.LocalKriging(6))
+    np.testing.assert_allclose([p.mean, p.sd], expected[["mean", "sd"]].T, rtol=1e-6)
+    posterior = fit.model.log_posterior()
+    found = [posterior(np.full(posterior.size, u)) for u in expected.u]
+    np.testing.assert_allclose(found, expected.log_posterior, rtol=1e-8)
+    assert "outliers    2 (rows 4, 11)" in repr(fit.model)
+    assert fit.extend(2, progress=False).draws["transform.power"].shape == (1, 7)
+
+
 def test_arviz_summarises_and_plots(fit):
     import arviz
 
