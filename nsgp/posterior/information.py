@@ -1,26 +1,34 @@
 """The likelihood's Gauss-Newton information, carried from the fields to the vector x."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from nsgp._ext.sparse import add_product
 from nsgp.arguments import Array
 from nsgp.data.sites import take
 from nsgp.likelihoods.base import InformationRoot, has_information
 from nsgp.posterior.density import Posterior
-from nsgp.posterior.jacobian import Derivative, Jacobian
+from nsgp.posterior.jacobian import Derivative, Jacobian, has_sparse_basis
 from nsgp.posterior.tree import Evaluator
 
 # With more sites times parameters, each block gets the Jacobian at its own sites, to bound memory.
 _WHOLE_JACOBIAN = 25_000_000
+_SPARSE_WIDTH = 80  # the parameters that take as much room as a sparse basis
+# Vectors in turn are near each other, so this many of them miss most columns of a sparse basis.
+_NEARBY_VECTORS, _FEW_COLUMNS = 512, 600
+_WIDE = 1.5  # times the usual number of columns
 
 
-def information(posterior: Posterior, x: Array, terms: int | None = None) -> Array | None:
+def information(
+    posterior: Posterior, x: Array, terms: int | None = None, wanted: Collection[str] | None = None
+) -> Array | None:
     """Return the information at x, (size, size), from about `terms` terms or from all.
 
+    Only the entries among the `wanted` parameters, by default all, have a meaning.
     An integrated mean is held at its conditional mean. The result is None if the likelihood has
     no information, or none that is finite here.
     """
@@ -40,13 +48,30 @@ def information(posterior: Posterior, x: Array, terms: int | None = None) -> Arr
             terms=terms,
             smoothness="smoothness" in values,
         )
-        total, chain = np.zeros((layout.size, layout.size)), _ChainRule(posterior, x)
+        total = np.zeros((layout.size, layout.size))
+        chain = _ChainRule(posterior, x, layout.slices if wanted is None else wanted)
         for block in _until_failure(blocks):
             if block is None or ("smoothness" in values and block.smoothness is None):
                 return None
             root = chain.root(block)
-            total += root.T @ root
+            if chain.sparse and layout.size > _FEW_COLUMNS:
+                _add_sparse_gram(total, root)
+            else:
+                total += root.T @ root
     return total if np.isfinite(total).all() else None
+
+
+def _add_sparse_gram(total: Array, root: Array) -> None:
+    touched = root != 0
+    counts = touched.sum(axis=1)
+    # The earliest terms have neighbours all over, and would spoil any run that they were in.
+    wide = counts > _WIDE * np.median(counts)
+    narrow = np.flatnonzero(~wide)
+    total += (part := root[wide]).T @ part
+    for rows in np.split(narrow, range(_NEARBY_VECTORS, len(narrow), _NEARBY_VECTORS)):
+        used = np.flatnonzero(touched[rows].any(axis=0))
+        part = root[rows].take(used, axis=1)
+        total.ravel()[(len(total) * used[:, None] + used).ravel()] += (part.T @ part).ravel()
 
 
 def _until_failure(blocks: Iterable[InformationRoot]) -> Iterator[InformationRoot | None]:
@@ -58,10 +83,15 @@ def _until_failure(blocks: Iterable[InformationRoot]) -> Iterator[InformationRoo
 
 
 class _ChainRule:
-    def __init__(self, posterior: Posterior, x: Array) -> None:
-        self.posterior, self.x, self.problem = posterior, x, posterior.problem
-        small = len(self.problem.z) * posterior.size <= _WHOLE_JACOBIAN
+    def __init__(self, posterior: Posterior, x: Array, wanted: Collection[str]) -> None:
+        self.posterior, self.x, self.problem, self.wanted = posterior, x, posterior.problem, wanted
         layout, values = posterior.layout, posterior.layout.constrain(x)
+        nodes = (node for node in self.problem.nodes() if has_sparse_basis(node.process))
+        self.sparse = {name for node in nodes for name in node.latent}
+        width = sum(
+            _SPARSE_WIDTH if name in self.sparse else len(layout.indices([name])) for name in wanted
+        )
+        small = len(self.problem.z) * width <= _WHOLE_JACOBIAN
         # The likelihood sees z - mean, so a change of z is minus a change of the mean.
         self.transform = {
             name: -layout.pull_back(x, values, {name: np.ones(())}).sum() * z[:, None]
@@ -73,7 +103,8 @@ class _ChainRule:
         self, evaluator: Evaluator, rows: Array | None = None
     ) -> Iterator[tuple[str, Derivative]]:
         """Those of each slot's field on its natural scale, at the evaluator's `rows` or at all."""
-        jacobian = Jacobian(self.posterior.layout, self.posterior.scales, self.x, evaluator)
+        posterior = self.posterior
+        jacobian = Jacobian(posterior.layout, posterior.scales, self.x, evaluator, self.wanted)
         for slot, root in self.problem.roots.items():
             for part in jacobian.of(root):
                 if slot in ("sd", "nugget"):
@@ -105,7 +136,10 @@ class _ChainRule:
         for slot, (slope, bases) in derivatives:
             rows = _rows(getattr(vectors, slot), places, slope)
             for name, basis in bases.items():
-                root[:, layout.slices[name]] += rows @ basis
+                if sparse.issparse(rows) and sparse.issparse(basis):
+                    add_product(rows, basis, root[:, layout.slices[name]])
+                else:
+                    root[:, layout.slices[name]] += rows @ basis
         if "smoothness" in layout.slices:
             slope = layout.pull_back(self.x, layout.constrain(self.x), {"smoothness": np.ones(())})
             root[:, layout.slices["smoothness"].start] = slope.sum() * block.smoothness

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from nsgp.arguments import Array, float_array, suggest
 from nsgp.priors import check_prior, constrain, pull_back, unconstrain
@@ -47,11 +48,12 @@ class Layout:
             return u[self.slices[name] if self.shapes[name] else self.slices[name].start]
         return u[..., self.slices[name]].reshape(u.shape[:-1] + self.shapes[name])[()]
 
+    def value(self, u: Array, name: str) -> Any:
+        """One parameter's natural value; `u` may have leading axes."""
+        return constrain(self.parameters[name].prior, self._part(u, name))
+
     def constrain(self, u: Array) -> dict[str, Any]:
-        """Natural values; `u` may have leading axes."""
-        return {
-            name: constrain(p.prior, self._part(u, name)) for name, p in self.parameters.items()
-        }
+        return {name: self.value(u, name) for name in self.parameters}
 
     def pull_back(self, u: Array, values: Values, cotangents: Values) -> Array:
         gradient = np.zeros(self.size)
@@ -61,8 +63,12 @@ class Layout:
                 gradient[where] = pull_back(prior, part, values[name], cotangents[name]).ravel()
         return gradient
 
-    def standardize(self, name: str, design: Array) -> Array:
+    def standardize(self, name: str, design: Any) -> Any:
         """Turn derivatives (n, size) in a parameter with a normal prior into ones in its u."""
+        if sparse.issparse(design):
+            factor = sparse.csr_array(self.standardize(name, np.eye(design.shape[1])))
+            same = factor.nnz == design.shape[1] and np.all(factor.diagonal() == 1)
+            return sparse.csr_array(design if same else design @ factor, dtype=float)
         zero, count = np.zeros(self.shapes[name]), len(design)
         rows = np.reshape(design, (count, *zero.shape))
         return pull_back(self.parameters[name].prior, zero, zero, rows).reshape(count, -1)

@@ -35,6 +35,9 @@ class Parameter:
             Where a trial shows the field not to be linear, they count as ordinary parameters.
         mirrored: Marks a parameter whose sign makes no difference to the field, or none if the
             process's latent weights change sign with it.
+        scaled_by: For latent weights: the name of a positive parameter, and one of its places for
+            each weight. It claims that the two act only through their products. If all of a
+            model's weights do, `Model.approximate` takes a faster way.
     """
 
     prior: Prior
@@ -46,6 +49,7 @@ class Parameter:
     locations: Array | None = None
     latent: bool = False
     mirrored: bool = False
+    scaled_by: tuple[str, Sequence[int]] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +161,10 @@ class ParameterProcess(Component, ABC):
         that redefines `evaluate` alone gets the default again.
         """
         return affine_basis(lambda values: self.evaluate(values, sites), values, name)
+
+    def sparse_basis(self, values: Values, sites: Sites, name: str) -> Any:
+        """Return `basis` as a `scipy.sparse` array, if that is much faster. Optional."""
+        raise NotImplementedError
 
     def linear(self, sites: Sites) -> Array | None:
         """Return X, (n, p), if the field is X @ the only parameter; a mean is then integrated."""

@@ -11,6 +11,7 @@ from nsgp.arguments import Array
 from nsgp.component import defined_together
 from nsgp.data.sites import Sites, take
 from nsgp.fields import SLOTS
+from nsgp.posterior.jacobian import has_sparse_basis
 from nsgp.posterior.problem import Problem, Provenance, Specification
 from nsgp.posterior.tree import Evaluator, Node
 from nsgp.processes.base import ParameterProcess, Values
@@ -125,6 +126,15 @@ def _check_claims(node: Node, problem: Problem, inputs: Values, rng: np.random.G
         )
         expected = owner.basis(process, inputs, sites, key) @ step.ravel()
         require_close(found, expected, f"the field is not linear in the latent {name}", 1e-6)
+        if has_sparse_basis(process):
+            expected = process.sparse_basis(inputs, sites, key) @ step.ravel()
+            require_close(found, expected, f"the sparse_basis of {name} is wrong", 1e-6)
+        if (claim := problem.layout.parameters[name].scaled_by) is not None:
+            scales, factors = claim[0], rng.uniform(1, 2, np.shape(inputs[claim[0]]))
+            weights = inputs[key] / np.ravel(factors)[np.asarray(claim[1])].reshape(step.shape)
+            traded = {**inputs, scales: inputs[scales] * factors, key: weights}
+            message = f"{name} is not scaled by {scales}, as it claims"
+            require_close(process.evaluate(traded, sites), field, message)
     if defined_together(process, "evaluate", "identify"):
         _check_identify(node, problem, inputs, rng)
 
