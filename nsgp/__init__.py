@@ -35,6 +35,8 @@ from nsgp.processes.covariance_regression import CovarianceRegression
 from nsgp.processes.isotropic import Isotropic
 from nsgp.processes.knot_gp import KnotGP
 from nsgp.processes.linear import Linear
+from nsgp.processes.matrix_log import MatrixLog
+from nsgp.processes.multiscale import Multiscale
 from nsgp.registry import available, create, register
 from nsgp.results.prediction import Prediction
 from nsgp.results.validation import Validation
@@ -91,8 +93,10 @@ __all__ = [
     "LocalKriging",
     "LogNormal",
     "LogPosterior",
+    "MatrixLog",
     "ModeJump",
     "Model",
+    "Multiscale",
     "Normal",
     "Parameter",
     "ParameterProcess",

@@ -18,6 +18,8 @@ PLANAR = [
     nsgp.Linear("scale(elevation) * x + bs(y, df=4)"),
     nsgp.KnotGP(6),
     nsgp.KnotGP(np.array([[0.1, 0.2], [0.8, 0.3], [0.5, 0.9]]), smoothness=1.5, range=0.4),
+    nsgp.Multiscale(),
+    nsgp.Multiscale(["elevation", "log(t)"], 3, constant=0.5),
     nsgp.Componentwise(),
     nsgp.Componentwise(nsgp.KnotGP(5), angle=nsgp.Linear("x"), shared=("sd", "range")),
 ]
@@ -25,6 +27,8 @@ ANY_DIMENSION = [
     nsgp.Isotropic(nsgp.KnotGP(5)),
     nsgp.Axiswise(nsgp.Linear("elevation")),
     nsgp.CovarianceRegression("elevation"),
+    nsgp.MatrixLog(),
+    nsgp.MatrixLog(nsgp.Linear("x"), nsgp.Multiscale("elevation", [1, 5]), shared=["scales"]),
 ]
 SAMPLERS = [
     nsgp.RandomWalk(),
@@ -102,6 +106,21 @@ def test_an_amplitude_mirrors_with_its_weights_and_an_inherited_basis_is_not_use
     testing.check_process(Amplitude(nsgp.Normal(0, 1)), slots=["mean"])
 
 
+class OtherScales(nsgp.Multiscale):
+    def parameters(self, context):
+        declared = dict(super().parameters(context))
+        declared["weights"] = replace(declared["weights"], scaled_by=("scales", [0] * 9))
+        return declared
+
+
+class OtherBasis(nsgp.Multiscale):
+    def evaluate(self, values, sites):
+        return super().evaluate(values, sites)
+
+    def sparse_basis(self, values, sites, name):
+        return 2 * super().sparse_basis(values, sites, name)
+
+
 class Unstorable(nsgp.Constant):
     def __init__(self, function):
         super().__init__()
@@ -115,6 +134,8 @@ class Unstorable(nsgp.Constant):
         (WrongVjp("x"), "finite differences"),
         (Folded("x"), "identify method"),
         (Lifted(nsgp.Normal(0, 1)), "not mirrored"),
+        (OtherScales("x"), "not scaled by"),
+        (OtherBasis(), "sparse_basis"),
         (Unstorable(np.sin), "cannot be saved"),
     ],
 )

@@ -5,8 +5,9 @@ it parses. So it is shown only placeholders, and is later handed their values.
 """
 
 import ast
+import keyword
 import re
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from typing import Any
 
 from nsgp.data.expressions import Expression, NotClosed, check_closed
@@ -76,6 +77,17 @@ class Formula:
     def restore(self, text: str) -> str:
         """Put each factor's label in the place of its placeholder."""
         return _PLACEHOLDER.sub(lambda m: getattr(self.factors.get(m[0]), "label", m[0]), text)
+
+
+def sum_of(covariates: Iterable[Any], columns: Container[Any]) -> str:
+    """A formula of some `columns`, whatever their names hold, or of terms such as "log(depth)"."""
+    terms = []
+    for name in covariates:
+        if not isinstance(name, str):
+            raise TypeError(f"covariates must be named by text, not {name!r}; rename the column")
+        plain = name.isidentifier() and not keyword.iskeyword(name)
+        terms.append(f"`{name}`" if name in columns and not plain else name)
+    return " + ".join(terms)
 
 
 def _expression(parsed: Parsed, trusted: bool, format1: bool) -> Expression:

@@ -8,14 +8,14 @@ from nsgp.spatial.neighbors import maxmin, sort_sites
 _MOST_SITES = 20_000
 
 
-def kmeans(coords: Array, count: int) -> Array:
-    """Return up to `count` centres. They start in maxmin order, so no seed is involved."""
+def kmeans(coords: Array, count: int, most: int = _MOST_SITES) -> Array:
+    """Up to `count` centres of at most `most` sites. They start in maxmin order, with no seed."""
     from scipy.cluster.vq import vq
 
     order, repeat = sort_sites(coords)
     distinct = coords[order[repeat == 0]]
-    if len(distinct) > _MOST_SITES:
-        distinct = distinct[np.random.default_rng(0).permutation(len(distinct))[:_MOST_SITES]]
+    if len(distinct) > most:
+        distinct = distinct[np.random.default_rng(0).permutation(len(distinct))[:most]]
     origin = distinct.min(axis=0)
     points = distinct - origin
     centres = points[maxmin(points)[:count]]

@@ -1,0 +1,176 @@
+"""A constant, covariates and bumps at several resolutions, each group with a learnt scale."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from nsgp.arguments import Array, whole_number
+from nsgp.data.columns import column_names
+from nsgp.data.formulas import sum_of
+from nsgp.data.sites import Sites, design_of, frame_of, unlocate
+from nsgp.priors import Gamma, Normal, Prior, check_prior
+from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
+from nsgp.spatial.bumps import Bumps, bumps
+from nsgp.spatial.clusters import kmeans
+
+KNOTS = (8, 30, 100, 300, 1000, 3000)
+# The rows from which each level is a default. With fewer, it adds time and no accuracy.
+_ROWS_FOR_LEVEL = (0, 240, 1000, 25_000)
+# A scale's prior mean, over its field's spread: 0.2 for a log SD.
+_SCALE_SHARE = 1 / 7.5
+_SITES_A_KNOT, _LEAST_SITES = 20, 3000  # a sample that places knots as well as all sites would
+
+
+def default_levels(rows: int) -> int:
+    return sum(rows >= least for least in _ROWS_FOR_LEVEL)
+
+
+class Multiscale(ParameterProcess):
+    """`field(s) = constant + sum_g scales[g] B_g(s) weights_g`, with weights that are N(0, 1).
+
+    One group g holds the standardised covariates. Except in the mean, they are kept within their
+    training range. Each other group is a level of bumps `(1 - |s - knot|^2 / radius^2)^3` on
+    k-means knots, which reach twice the knots' spacing and are zero beyond. Far from the data, only
+    the constant and the covariates remain. A scale is about the SD of its level, or a slope for one
+    SD of a covariate, on the real (link) scale. It falls towards zero unless the data ask for it.
+
+    Args:
+        covariates: Names of columns, numeric or categorical, or formula terms such as "log(depth)".
+        levels: How many of the levels of 8, 30, 100, 300, 1,000 and 3,000 knots to use, or each
+            level's number of knots. By default one, and one more from 240, 1,000 and 25,000 rows.
+            Levels stop once every distinct site is a knot. A level of one knot is flat: a constant
+            with a learnt scale.
+        constant: A prior or a fixed number, on the real scale. By default it follows the data.
+        scales: The prior of each scale. By default exponential, with a mean of 0.2 in a log SD.
+    """
+
+    def __init__(
+        self,
+        covariates: Sequence[str] | str = (),
+        levels: int | Sequence[int] | None = None,
+        *,
+        constant: Prior | float | None = None,
+        scales: Prior | None = None,
+    ) -> None:
+        self.covariates = (covariates,) if isinstance(covariates, str) else tuple(covariates)
+        if levels is not None:
+            _knot_counts(levels)
+        self.levels, self.constant, self.scales = levels, constant, scales
+
+    def parameters(self, context: Context) -> Mapping[str, Parameter]:
+        terms, self._bumps = self._learn_covariates(context), self._place_bumps(context)
+        groups = {"covariates": terms} if terms else {}
+        for count in (len(level.knots) for level in self._bumps):
+            groups[f"{count} knots" if count > 1 else "flat"] = [
+                f"{i} of {count}" for i in range(count)
+            ]
+        self._sizes = [len(labels) for labels in groups.values()]
+        self._group = np.repeat(np.arange(len(groups)), self._sizes)
+        declared = self._declare_constant(context)
+        if groups:
+            typical = _SCALE_SHARE * context.spread
+            prior = Gamma(1, 1 / typical) if self.scales is None else self.scales
+            prior = check_prior(prior, f"{context.name}.scales", 0)
+            declared["scales"] = Parameter(prior, len(groups), labels=list(groups))
+            declared["weights"] = Parameter(
+                Normal(0, 1),
+                len(self._group),
+                labels=[label for labels in groups.values() for label in labels],
+                latent=True,
+                scaled_by=("scales", self._group.tolist()),
+            )
+        return declared
+
+    def _declare_constant(self, context: Context) -> dict[str, Parameter]:
+        role, given = f"{context.name}.constant", self.constant
+        if isinstance(given, numbers.Real):
+            if not math.isfinite(given):
+                raise ValueError(f"{role} must be finite, not {given!r}")
+            return {}
+        prior = Normal(context.center, context.spread) if given is None else given
+        scale = context.spread / 2
+        return {
+            "constant": Parameter(check_prior(prior, role), initial=context.center, scale=scale)
+        }
+
+    def _learn_covariates(self, context: Context) -> list[str]:
+        if not self.covariates:
+            return []
+        sites = context.sites
+        self._formula = sum_of(self.covariates, column_names(frame_of(sites)))
+        design = design_of(sites, self._formula)
+        self._standardizer = design.standardizer[:, ~design.intercept]
+        training = design.training @ self._standardizer
+        # A mean extrapolates as any regression does; behind an exponential, that would overflow.
+        ends = training.min(axis=0), training.max(axis=0)
+        self._limits = (-np.inf, np.inf) if context.name == "mean" else ends
+        return [design.terms[i] for i in np.flatnonzero(~design.intercept)]
+
+    def _place_bumps(self, context: Context) -> list[Bumps]:
+        def counts() -> Sequence[int]:
+            rows = len(context.sites)
+            return _knot_counts(default_levels(rows) if self.levels is None else self.levels)
+
+        levels: list[Bumps] = []
+        for count in context.remember("levels.knots", counts):
+            knots = _knots(context, int(count))
+            if not levels or len(knots) > len(levels[-1].knots):
+                levels.append(bumps(knots))
+        return levels
+
+    def _blocks(self, sites: Sites, form: Callable[..., Any] = Bumps.operator) -> list[Any]:
+        """Each group's B."""
+        blocks = [form(level, sites.scaled) for level in self._bumps]
+        if len(blocks) < len(self._sizes):
+            standard = sites.design(self._formula) @ self._standardizer
+            blocks.insert(0, np.minimum(np.maximum(standard, self._limits[0]), self._limits[1]))
+        return blocks
+
+    def evaluate(self, values: Values, sites: Sites) -> Array:
+        field = np.full(len(sites), values.get("constant", self.constant), float)
+        if self._sizes and values["weights"].any():
+            products, end = values["scales"][self._group] * values["weights"], 0
+            for block, size in zip(self._blocks(sites), self._sizes, strict=True):
+                field += block @ products[end : (end := end + size)]
+        return field
+
+    def vjp(self, values: Values, sites: Sites, cotangent: Array) -> Values:
+        derivatives = {"constant": cotangent.sum()}
+        if self._sizes:
+            products = np.concatenate([cotangent @ block for block in self._blocks(sites)])
+            derivatives["weights"] = values["scales"][self._group] * products
+            derivatives["scales"] = np.bincount(self._group, values["weights"] * products)
+        return {name: derivatives[name] for name in values}
+
+    def basis(self, values: Values, sites: Sites, name: str) -> Array:
+        return self.sparse_basis(values, sites, name).toarray()
+
+    def sparse_basis(self, values: Values, sites: Sites, name: str) -> Any:
+        blocks = map(sparse.csr_array, self._blocks(sites, Bumps.matrix))
+        matrix = sparse.hstack(list(blocks), format="csr")
+        data = matrix.data * values["scales"][self._group][matrix.indices]
+        return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def _knots(context: Context, count: int) -> Array:
+    sites, most = context.sites, max(_LEAST_SITES, _SITES_A_KNOT * count)
+    # Under a name of their own, they are found and saved once for all fields.
+    common = replace(context, name=f"multiscale{count}")
+    points = common.remember("knots", lambda: unlocate(sites, kmeans(sites.scaled, count, most)))
+    return sites.locate(points)
+
+
+def _knot_counts(levels: Any) -> Sequence[int]:
+    if np.ndim(levels) == 0:
+        if (count := whole_number(levels, "levels", 0)) > len(KNOTS):
+            raise ValueError(
+                f"levels counts resolutions, of which there are {len(KNOTS)}, not {count}. "
+                f"For one level of {count} knots, write levels=[{count}]"
+            )
+        return KNOTS[:count]
+    return sorted({whole_number(count, "a level's number of knots") for count in levels})

@@ -1,0 +1,65 @@
+"""Radial bumps of bounded support on knots, as a sparse basis."""
+
+import weakref
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from nsgp.arguments import Array
+
+# A bump reaches so many times the mean distance to so many other knots. From 1.7 to 3 predicts
+# alike, and a narrower bump is cheaper.
+_REACH, _NEARBY_KNOTS = 2.0, 3
+_TILE_ENTRIES = 250_000  # distances at a time, so that they stay in cache
+_MOST_DENSE = 40  # knots: about half of the entries are then nonzero
+_IN_USE: "weakref.WeakValueDictionary[Any, Bumps]" = weakref.WeakValueDictionary()
+
+
+class Bumps:
+    """Column j is `height (1 - |s - knot_j|^2 / radius_j^2)^3`, and zero beyond the radius.
+
+    The height gives standard normal weights a mean variance of 1 at the knots. A lone knot's
+    column is 1 everywhere.
+    """
+
+    def __init__(self, knots: Array) -> None:
+        self.knots = knots
+        gaps = np.sort(cdist(knots, knots), axis=1)[:, 1 : 1 + _NEARBY_KNOTS]
+        spacing = gaps.mean(axis=1) if gaps.size else np.zeros(1)
+        self.radii = _REACH * np.where(spacing > 0, spacing, np.inf)
+        self.height = (np.square(self._shapes(knots).data).sum() / len(knots)) ** -0.5
+        self._matrices: dict[tuple[int, bool], Any] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return bumps, (self.knots,)
+
+    def _shapes(self, coords: Array) -> Any:
+        squares = cdist(coords, self.knots, "sqeuclidean")
+        rows, columns = np.nonzero(squares < self.radii**2)
+        depth = 1 - squares[rows, columns] / self.radii[columns] ** 2
+        starts = np.searchsorted(rows, np.arange(len(coords) + 1)).astype(np.intc)
+        return sparse.csr_array(
+            (depth * depth * depth, columns.astype(np.intc), starts), squares.shape
+        )
+
+    def matrix(self, coords: Array, dense: bool = False) -> Any:
+        """The basis, (n, K), at read-only `coords`. It is kept for as long as they are."""
+        if (kept := self._matrices.get(key := (id(coords), dense))) is None:
+            step = max(1, _TILE_ENTRIES // len(self.knots))
+            tiles = [self._shapes(coords[i : i + step]) for i in range(0, len(coords) or 1, step)]
+            kept = sparse.vstack(tiles, format="csr")
+            kept.data *= self.height
+            self._matrices[key] = kept = kept.toarray("F") if dense else kept
+            weakref.finalize(coords, self._matrices.pop, key, None)
+        return kept
+
+    def operator(self, coords: Array) -> Any:
+        """The `matrix` in the form that multiplies faster."""
+        return self.matrix(coords, dense=len(self.knots) <= _MOST_DENSE)
+
+
+def bumps(knots: Array) -> Bumps:
+    """A basis, shared with the other processes on these knots."""
+    return _IN_USE.setdefault((knots.shape, knots.tobytes()), Bumps(knots.copy()))
