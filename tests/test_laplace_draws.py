@@ -228,7 +228,7 @@ def test_another_mode_counts_if_its_fields_differ(tilt, share, monkeypatch):
 
 
 def test_shared_hyperparameters_are_stratified():
-    rows = np.array(list(itertools.islice(proposal._stratified(3, np.random.default_rng(0)), 64)))
+    rows = np.array(list(itertools.islice(proposal.stratified(3, np.random.default_rng(0)), 64)))
     strata = np.sort(np.floor(64 * stats.norm.cdf(rows)), axis=0)
     np.testing.assert_array_equal(strata.T, np.tile(np.arange(64), (3, 1)))
     assert np.abs(np.corrcoef(rows.T) - np.eye(3)).max() < 0.4

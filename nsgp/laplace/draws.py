@@ -39,12 +39,13 @@ _LEVELLED, _LEAST_KEPT = 0.99, 1 / 3
 _PATIENCE = 200  # refusals in a row, after which a draw falls back towards the mode
 
 
-def tolerable_divergence(size: int) -> float:
+def tolerable_divergence(size: int, shrunk: bool = False) -> float:
     """Above this, some 95% limits are off by an SD in benchmarks/laplace_accuracy.py.
 
     A divergence adds up over parameters, so each is allowed that of a shift by a seventh of an SD.
+    Weights that are `shrunk` by scales are not read singly, so each is allowed a third of an SD.
     """
-    return 0.35 + 0.01 * size
+    return 2 + 0.05 * size if shrunk else 0.35 + 0.01 * size
 
 
 class _Trial(NamedTuple):
@@ -72,7 +73,9 @@ class ApproximatePosterior:
             if len(trials) < count:
                 self.divergence = math.inf
                 return
-            self.divergence = _divergence(np.array([x.log_weight for x in trials]), -math.inf)
+            self.divergence = estimate_divergence(
+                np.array([x.log_weight for x in trials]), -math.inf
+            )
             if count < usual and (self.proposal.skewed or self.divergence > _PLAINLY_NORMAL):
                 continue
             if count < careful and self.divergence > tolerable_divergence(posterior.size) / 2:
@@ -119,10 +122,8 @@ class ApproximatePosterior:
             self.ceiling, self.divergence = -math.inf, math.inf
             return
         log_weights = np.array([trial.log_weight for trial in trials])
-        ceilings = np.quantile(log_weights, np.linspace(0, _LEVELLED, 20))
-        kept = np.exp(np.minimum(log_weights - ceilings[:, None], 0)).mean(axis=1)
-        self.ceiling = ceilings[kept >= _LEAST_KEPT].max()
-        self.divergence = _divergence(log_weights, self.ceiling)
+        self.ceiling = rejection_ceiling(log_weights)
+        self.divergence = estimate_divergence(log_weights, self.ceiling)
 
     def __call__(self, count: int, rng: np.random.Generator) -> Array:
         """Return whole vectors u, (count, size)."""
@@ -153,7 +154,14 @@ class ApproximatePosterior:
         return x
 
 
-def _divergence(log_weights: Array, ceiling: float) -> float:
+def rejection_ceiling(log_weights: Array) -> float:
+    """The log weight from which a draw is always kept."""
+    ceilings = np.quantile(log_weights, np.linspace(0, _LEVELLED, 20))
+    kept = np.exp(np.minimum(log_weights - ceilings[:, None], 0)).mean(axis=1)
+    return ceilings[kept >= _LEAST_KEPT].max()
+
+
+def estimate_divergence(log_weights: Array, ceiling: float) -> float:
     """`log E(w) - E(log w)`, for the importance weights w that rejection below `ceiling` leaves."""
     ends = np.sort(log_weights)[
         [extreme := 1 + len(log_weights) // _TRIALS_AN_EXTREME, -1 - extreme]

@@ -11,7 +11,6 @@ from scipy import linalg
 
 from nsgp.arguments import Array
 from nsgp.laplace.curvature import precision_factor
-from nsgp.laplace.hierarchy import Hierarchy
 
 _STEP = 1e-3  # in posterior SDs
 # It ends after two steps in a row that leave less than this share of the curvature unexplained.
@@ -19,14 +18,19 @@ _NEGLIGIBLE = 0.08
 _MOST_STEPS = 30  # each costs a gradient
 
 
-def corrected(information: Array, h: Hierarchy, product: Callable[[Array], Array]) -> Array:
-    """Mend the marginal precision of `h.rest`. `product` is the curvature times a small step."""
-    if not (size := len(h.rest)):
+def corrected(
+    information: Array, inner: Array, rest: Array, product: Callable[[Array], Array]
+) -> Array:
+    """Mend the marginal precision of `rest`, the last of the `inner` entries.
+
+    `product` is the curvature times a small step.
+    """
+    if not (size := len(rest)):
         return information
-    upper = precision_factor(information[np.ix_(h.inner, h.inner)])
+    upper = precision_factor(information[np.ix_(inner, inner)])
     # Each column is one marginal SD long, with the weights following their regression.
     steps = np.zeros((len(information), size))
-    steps[h.inner] = linalg.solve_triangular(upper, np.eye(len(upper))[:, -size:])
+    steps[inner] = linalg.solve_triangular(upper, np.eye(len(upper))[:, -size:])
     rng, quiet = np.random.default_rng(0), 0
     basis, errors, vector = np.empty((0, size)), np.empty((0, size)), np.zeros(size)
     while len(basis) < min(size, _MOST_STEPS) and quiet < 2:
@@ -40,5 +44,5 @@ def corrected(information: Array, h: Hierarchy, product: Callable[[Array], Array
         quiet = quiet + 1 if np.linalg.norm(vector) < _NEGLIGIBLE else 0
     half = basis.T @ (errors - errors @ basis.T @ basis / 2)
     result, marginal = information.copy(), upper[-size:, -size:]
-    result[np.ix_(h.rest, h.rest)] += marginal.T @ (half + half.T) @ marginal
+    result[np.ix_(rest, rest)] += marginal.T @ (half + half.T) @ marginal
     return result

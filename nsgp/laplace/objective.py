@@ -63,7 +63,8 @@ class Objective:
             matrix = np.array([self._product(x, step) for step in np.diag(steps)]) / steps[:, None]
             matrix = (matrix + matrix.T) / 2
         elif not sampled:
-            matrix = corrected(matrix, self.hierarchy, lambda step: self._product(x, step))
+            h = self.hierarchy
+            matrix = corrected(matrix, h.inner, h.rest, lambda step: self._product(x, step))
         if here.normal is not None:
             # Pressed against a wall, the posterior falls off exponentially at the rate of its pull.
             rate = 1 / _SOFTNESS * (1 if stiff else min(here.violation / _SOFTNESS, 1))

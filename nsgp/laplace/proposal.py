@@ -15,7 +15,7 @@ from nsgp.laplace.skewness import Density, Skew
 
 # A parameter is weakly identified if its posterior SD is above this share of its scale. Within
 # less, a likelihood is close to quadratic.
-_WEAK = 0.1
+WEAK = 0.1
 # New hyperparameters cost a factorisation, cubic in the weights, so a few candidates in turn share
 # them. More do where many sites leave the fields little to learn from them, or weights are many.
 _REPEATS, _MORE_REPEATS, _MANY_SITES, _MANY_WEIGHTS = 4, 16, 5000, 300
@@ -61,7 +61,7 @@ class Proposal:
         self.freedom = 2.0 + self.posterior.size
 
     def _weak(self, rows: Array, entries: Array) -> Array:
-        return rows[np.linalg.norm(rows, axis=1) > _WEAK * self.posterior.scales[entries]]
+        return rows[np.linalg.norm(rows, axis=1) > WEAK * self.posterior.scales[entries]]
 
     def _hyper_skew(self) -> Skew:
         surrogate, root = self.laplace.surrogate, self.laplace.hyper_root
@@ -111,7 +111,7 @@ class Proposal:
         """Without end. Candidates for `trials` are independent; others share hyperparameters."""
         size, split = self.posterior.size, len(self.hierarchy.hyper)
         most = _MORE_REPEATS if self.costly or self.many_sites else _REPEATS
-        most, repeats, hypers = 1 if trials or not split else most, 1, _stratified(split, rng)
+        most, repeats, hypers = 1 if trials or not split else most, 1, stratified(split, rng)
         while True:
             # Sharing grows batch by batch, so that a few draws still have varied hyperparameters.
             repeats = min(2 * repeats, most)
@@ -149,7 +149,7 @@ class Proposal:
         return x, log_density, np.hstack([coordinates @ self.slopes.T, normal[:, len(h.own) :]])
 
 
-def _stratified(size: int, rng: np.random.Generator) -> Iterator[Array]:
+def stratified(size: int, rng: np.random.Generator) -> Iterator[Array]:
     """Standard normal vectors, one Latin hypercube after another."""
     while True:
         strata = rng.permuted(np.tile(np.arange(_STRATA), (size, 1)), axis=1).T

@@ -1,7 +1,8 @@
 """The search for the posterior's mode, with latent weights integrated out."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import optimize
@@ -28,12 +29,19 @@ _STEPS_A_ROUND = 12  # on one surrogate, which is too rough to repay more
 _DIFFERENCE = 0.03  # in a hyperparameter's scale
 
 
-def find_mode(posterior: Posterior, rng: np.random.Generator, progress: bool) -> Laplace:
+@contextlib.contextmanager
+def searching(progress: bool) -> Iterator[Callable[[], object]]:
+    """A context for a search, which calls the function that it is given for each gradient."""
     bar = tqdm(
         desc="Finding the mode", unit=" gradients", disable=not progress, leave=False, delay=1
     )
     with bar, serial_blas, np.errstate(all="ignore"):
-        return find_laplace(posterior, rng, bar.update)
+        yield bar.update
+
+
+def find_mode(posterior: Posterior, rng: np.random.Generator, progress: bool) -> Laplace:
+    with searching(progress) as tick:
+        return find_laplace(posterior, rng, tick)
 
 
 def find_laplace(

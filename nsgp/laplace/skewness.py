@@ -24,6 +24,7 @@ _NEGLIGIBLE, _SLIGHT = 0.1, 0.25
 # A profile's nodes are so far apart, and go so far: under 1 in 1,000 lies beyond.
 _SPACING, _COARSE_SPACING, _REACH = 1.0, 1.5, 3.3
 _MOST_NODES = 12  # tried on each side
+_HIGHEST = 100.0  # above the mode: a density that ties make unbounded is cut there
 _TAIL = 2.0  # beyond the last node, a profile goes on as a normal's for so many deviates
 # The climb back to the ridge ends once a Newton step would gain less than this; the gain is added.
 _TOLERANCE, _ITERATIONS = 0.25, 6
@@ -125,6 +126,7 @@ class Skew:
         place, deviate, offset, trend, step = 0.0, 0.0, 0 * axis, 0 * axis, sign * spacing
         for _ in range(_MOST_NODES):
             found, value = self._ridge((place + step) * axis, offset + step * trend)
+            value = min(value, self.top + _HIGHEST)
             rise = _deviate(self.top - value) - deviate
             if rise > 2 * spacing:
                 step *= max(spacing / rise, 0.25)

@@ -1,5 +1,6 @@
 """The log posterior over a vector, and its gradient."""
 
+import itertools
 import math
 from collections import OrderedDict
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from nsgp.processes.base import Values
 from nsgp.samplers.base import Relaxed
 from nsgp.spatial.matern import LARGEST_SMOOTHNESS
 
-_DIFFERENCE = 1e-4
+_DIFFERENCE, _ONE_SIDED = 1e-4, 1e-5  # in a parameter's scale
 _REMEMBERED = 128
 
 
@@ -150,6 +151,19 @@ class Posterior:
             return failed
         return Relaxed(result.value - 0.5 * float(x @ x), gradient - x, violation, normal)
 
+    def quick_gradient(self, x: Array, wanted: frozenset[str]) -> tuple[float, Array]:
+        """As `relaxed`, for a model without bounds, but with one-sided differences of likelihoods.
+
+        They cost half as much, and will do for a search.
+        """
+        value, gradient, *_ = self.relaxed(x, wanted - self.opaque)
+        gradient = gradient.copy()
+        for i in self.layout.indices(wanted & self.opaque) if value > -math.inf else ():
+            y, step = x.copy(), _ONE_SIDED * self.scales[i]
+            y[i] -= step
+            gradient[i] = (value - self.log_density(y)) / step
+        return (value, gradient) if np.isfinite(gradient).all() else (-math.inf, np.zeros(len(x)))
+
     def _cotangents(self, gradient: Fields, fields: Fields) -> Values:
         """A likelihood's gradient, in terms of the real fields that the processes yield."""
         g = self.problem.space.scale_fields(gradient)
@@ -218,17 +232,19 @@ class Posterior:
             return None
         return self._mean.field(self.problem.response.z(self.layout.constrain(x)), given)
 
-    def mean_gradients(self, x: Array) -> Array:
+    def mean_gradients(self, x: Array, most: int | None = None) -> Array:
         """Rows that span the gradients in x of an integrated mean's conditional.
 
-        For q coefficients they take q (q + 5) / 2 + 1 gradients of the likelihood.
+        For q coefficients they take q (q + 5) / 2 + 1 gradients of the likelihood. With `most`,
+        only the first rows are given, which are for the conditional's mean.
         """
         given, values = self.mean_given(x), self.layout.constrain(x)
         assert self._mean is not None and given is not None
         problem, fields, rows = self.problem, self.fields(values), []
         z, wanted = problem.response.z(values), frozenset(self.layout.slices)
         scaled = problem.space.scale_fields(problem.response.muted(fields))
-        for pair in self._mean.gradient_pairs(problem.bound_at(values), z, scaled, given):
+        pairs = self._mean.gradient_pairs(problem.bound_at(values), z, scaled, given)
+        for pair in itertools.islice(pairs, most):
             one, other = (self._cotangents(gradient, fields) for gradient in pair)
             change = {slot: one[slot] - other[slot] for slot in SLOTS}
             row = self._pull_back(values, change, wanted, x, values)

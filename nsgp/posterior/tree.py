@@ -2,7 +2,7 @@
 
 import copy
 from collections import OrderedDict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sized
 from dataclasses import replace
 from typing import Any
 
@@ -137,7 +137,7 @@ class Evaluator:
             self.pull_back(child, values, derivatives[key], wanted, out, at)
 
 
-def some_rows(sites: Sites, count: int) -> Array:
+def some_rows(sites: Sized, count: int) -> Array:
     """Up to `count` places among the sites, scattered but always the same."""
     return np.sort(np.random.default_rng(0).permutation(len(sites))[:count])
 
