@@ -30,10 +30,14 @@ def evenly_spaced(length: int, draws: int | None) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """`values` holds each parameter on its natural scale, (chain, draw, ...)."""
+    """`values` holds each parameter on its natural scale, (chain, draw, ...).
+
+    If `antithetic`, each even draw and the next lie on opposite sides of the mode.
+    """
 
     problem: Problem
     values: dict[str, Array]
+    antithetic: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -53,6 +57,9 @@ class Draws:
         """`count` draws spread evenly over all chains, in a fixed shuffled order."""
         chains, length = self.shape
         chosen = np.arange(count) * (chains * length) // count
+        if self.antithetic:
+            pairs = np.arange(count) // 2 * (-(-chains * length // 2)) // -(-count // 2)
+            chosen = np.minimum(2 * pairs + np.arange(count) % 2, chains * length - 1)
         places = (divmod(i, length) for i in np.random.default_rng(0).permutation(chosen))
         return [{name: x[place] for name, x in self.values.items()} for place in places]
 

@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import numpy as np
+
 from nsgp.arguments import require_memory, seed_sequence
 from nsgp.component import overrides
 from nsgp.data.columns import is_labelled
 from nsgp.fields import SLOTS
 from nsgp.posterior.draws import Draws
+from nsgp.predictors.adaptive import AdaptiveKriging
 from nsgp.predictors.base import Predictor
 from nsgp.registry import resolve
 from nsgp.results.coordinates import sites_for
@@ -14,6 +17,9 @@ from nsgp.results.forecaster import Forecaster, needs_nugget
 from nsgp.results.prediction import Prediction
 
 _DEFAULT_DRAWS = 500  # each costs a kriging, and more would hardly move the summaries
+# Antithetic draws cancel most of each other's error, so few pairs will do: the fewer, the more rows
+# pin the fields down. Choosing the observations would then be most of the work, so it is looser.
+_PAIRS_BY_ROWS, _PAIRS, _QUICK_TOLERANCE = 24_000, (8, 32), 0.25
 
 
 def predict(
@@ -33,12 +39,15 @@ def predict(
     problem, with_nugget = draws.problem, needs_nugget(draws.problem, target)
     if predictor is None:
         predictor = problem.likelihood.predictor(len(problem.z), joint)
+        if draws.antithetic and type(predictor) is AdaptiveKriging and predictor.tolerance:
+            predictor = AdaptiveKriging(_QUICK_TOLERANCE, predictor.neighbors)
     chosen = resolve(Predictor, predictor, "predictor")
     if joint and not overrides(chosen, Predictor, "sample"):
         raise ValueError(f"{chosen!r} makes no joint draws; use nsgp.AdaptiveKriging()")
     slots = tuple(slot for slot in SLOTS if with_nugget or slot != "nugget")
     sites, complete, coords = sites_for(problem, table, slots)
-    count = draws.count(asked, _DEFAULT_DRAWS)
+    pairs = int(np.clip(_PAIRS_BY_ROWS // len(problem.z), *_PAIRS))
+    count = draws.count(asked, 2 * pairs if draws.antithetic and not joint else _DEFAULT_DRAWS)
     if joint:
         count = asked or count
         require_memory(
