@@ -1,5 +1,6 @@
 """From a posterior to approximate draws: what `Model.approximate` runs."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,11 @@ from scipy import special
 from nsgp.arguments import Array, seed_sequence
 from nsgp.laplace.approximation import Laplace
 from nsgp.laplace.draws import ApproximatePosterior
-from nsgp.laplace.search import find_mode
+from nsgp.laplace.search import find_mode, searching
+from nsgp.laplace.shrinkage import Groups
+from nsgp.laplace.shrinkage_draws import ShrinkageDraws
+from nsgp.laplace.shrinkage_search import Search
+from nsgp.likelihoods.base import has_information
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.mean import integrated_mean
 from nsgp.posterior.problem import Problem, check_draws
@@ -22,12 +27,44 @@ def approximate(
     check_draws(problem, count)
     posterior = Posterior(problem, integrated_mean(problem))
     rng = np.random.default_rng(seed_sequence(seed))
+    if (found := _with_shrinkage(posterior, count, rng, progress)) is not None:
+        return found
     laplace = find_mode(posterior, rng, progress)
     with serial_blas, np.errstate(all="ignore"):
         draws = ApproximatePosterior(laplace, rng)
         posterior.failures = 0
         u = draws(count, rng)
         return u[None], _stats(laplace, u, draws.divergence)
+
+
+def _with_shrinkage(
+    posterior: Posterior, count: int, rng: np.random.Generator, progress: bool
+) -> tuple[Array, dict[str, Array]] | None:
+    """The faster way for weights that act through their scales; None if the model has none."""
+    problem = posterior.problem
+    with searching(progress) as tick:
+        groups = Groups.find(problem, posterior.layout)
+        if groups is None or problem.bounds or not has_information(problem.bound):
+            return None
+        search = Search(posterior, groups, tick)
+        if (stationary := search.stationary()) is None:
+            return None
+        mode = search.improved(stationary)
+        draws = ShrinkageDraws(search, mode, rng)
+        divergence, posterior.failures = draws.divergence(rng), 0
+        u = draws(count, rng)
+    stats = {
+        "shortfall": mode.shortfall,
+        "divergence": divergence,
+        "failures": posterior.failures / count,
+        "evidence_gain": mode.log_evidence - stationary.log_evidence,
+    }
+    return u[None], {name: np.full((1, count), value) for name, value in stats.items()}
+
+
+def is_antithetic(stats: Mapping[str, Array]) -> bool:
+    """Whether a fit with these statistics has its draws in opposite pairs."""
+    return "evidence_gain" in stats
 
 
 def _stats(laplace: Laplace, u: Array, divergence: float) -> dict[str, Array]:

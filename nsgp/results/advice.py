@@ -8,6 +8,7 @@ import pandas as pd
 from nsgp.arguments import Array
 from nsgp.fields import Fields
 from nsgp.laplace.draws import tolerable_divergence
+from nsgp.laplace.engine import is_antithetic
 from nsgp.laplace.objective import MARGIN
 from nsgp.mcmc import diagnostics
 from nsgp.mcmc.plan import Plan
@@ -103,7 +104,7 @@ def of_laplace(stats: Mapping[str, Array], size: int) -> Iterator[str]:
             "use sample(), or loosen the bounds."
         )
     divergence = np.max(stats.get("divergence", 0.0))
-    if not divergence <= tolerable_divergence(size):
+    if not divergence <= tolerable_divergence(size, is_antithetic(stats)):
         figure = f"about {divergence:.1f}" if np.isfinite(divergence) else "too large to measure"
         yield (
             "The Laplace approximation is poor for this model: its Kullback-Leibler divergence "
