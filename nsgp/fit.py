@@ -8,12 +8,14 @@ import pandas as pd
 from nsgp.arguments import Array
 from nsgp.errors import ConvergenceWarning, warn
 from nsgp.fields import SLOTS, Fields
+from nsgp.laplace.engine import is_antithetic
 from nsgp.mcmc.orchestrator import Run
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import HoldsProblem, problem_of
 from nsgp.predictors.base import Predictor
 from nsgp.results import display, export, files, fitting
 from nsgp.results.coordinates import sites_for
+from nsgp.results.description import describe
 from nsgp.results.loo import leave_one_out
 from nsgp.results.predict import predict
 from nsgp.results.prediction import Prediction
@@ -35,7 +37,9 @@ class Fit(HoldsProblem):
             because a factorisation failed), and such as `acceptance` and `diverging`. An
             approximate fit has `failures`, `shortfall` (the log density that its search left to
             gain), `divergence` (an estimate of its Kullback-Leibler divergence from the posterior)
-            and `depth` (the normal's probability nearer to the mode than the draw).
+            and `depth` (the normal's probability nearer to the mode than the draw). With
+            `Multiscale` fields, `evidence_gain` (the log evidence over the stationary fit's)
+            takes the place of `depth`.
         approximate: Whether the draws come from a Laplace approximation rather than MCMC.
         complete: False if sampling was interrupted.
         walkers: Walkers in each chain; 1 without `Ensemble`.
@@ -62,6 +66,15 @@ class Fit(HoldsProblem):
         for draws that are too few or never move.
         """
         return result_of(self).summary(level)
+
+    def describe(self) -> str:
+        """Return, in plain words, what varies, by how much and with what.
+
+        The SD, the nugget, the range and the direction are read from the fields at up to 500
+        training sites, so it serves any model. Ranges are not squared, and all figures are in the
+        data's units. A variation is named if it is over 10% and 2.5 posterior SDs.
+        """
+        return describe(draws_of(self))
 
     def diagnose(self) -> list[str]:
         """Return the messages that fitting warns with: what looks wrong, and what to try."""
@@ -98,8 +111,9 @@ class Fit(HoldsProblem):
                 `E[g^-1(process + error)]`; or "process" for the latent field, without the nugget
                 and on z's scale. Without a transform g, the last two are the same.
             joint: Whether to keep draws that are joint over the sites.
-            draws: How many posterior draws to use, evenly spaced; by default up to 500. A joint
-                prediction has exactly this many.
+            draws: How many posterior draws to use, evenly spaced; by default up to 500, or 16 to
+                64 of an approximate `Model.auto` fit's antithetic ones. A joint prediction has
+                exactly this many, and by default up to 500.
             predictor: By default the likelihood's own: `AdaptiveKriging` for `NNGP` and `SGV`,
                 and `ExactKriging` for `Exact`.
             seed: An integer, for repeatable draws.
@@ -174,7 +188,7 @@ class Fit(HoldsProblem):
 
 def result_of(fit: Fit) -> Result:
     """What a fit holds now: its user may have replaced the draws, to thin them say."""
-    draws = Draws(problem_of(fit), fit.draws)
+    draws = Draws(problem_of(fit), fit.draws, is_antithetic(fit.stats))
     return Result(draws, fit.stats, fit.approximate, fit.walkers, fit.complete, fit._run)
 
 

@@ -75,6 +75,11 @@ def _bessel_form(nu: float, r: Array) -> Array:
     return value
 
 
+def correlation(nu: float, r: float) -> float:
+    """M at one positive distance."""
+    return math.exp(-r * r) if nu == math.inf else float(_bessel_form(nu, np.array(r)))
+
+
 def _polynomials(values: Array) -> Array:
     """The coefficients of each row's polynomial through its values at the nodes."""
     level = values[:, :1]
