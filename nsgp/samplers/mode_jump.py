@@ -27,15 +27,22 @@ class ModeJump(Sampler):
         steps: Proposals in each sweep.
         mirrored: Entries whose signs can all be reversed without changing the density.
         leading: If given, only these entries jump, and the others keep their regression residuals.
+        always: Whether to jump even if the other sampler mixed well in the warm-up.
     """
 
+    always = False  # for instances that were pickled without it
+
     def __init__(
-        self, steps: int = 24, mirrored: Sequence[int] = (), leading: Sequence[int] = ()
+        self,
+        steps: int = 24,
+        mirrored: Sequence[int] = (),
+        leading: Sequence[int] = (),
+        always: bool = False,
     ) -> None:
         if len(mirrored) and len(leading):
             raise ValueError("ModeJump takes mirrored or leading entries, not both")
         self.steps, self.mirrored = whole_number(steps, "steps"), list(mirrored)
-        self.leading = list(leading)
+        self.leading, self.always = list(leading), bool(always)
 
     @property
     def _jumping(self) -> list[int] | slice:
@@ -86,7 +93,7 @@ class ModeJump(Sampler):
             size = points.shape[1]
             useful = len(moves) > 20 + size and state["acceptance"] > _LEAST_ACCEPTANCE
             useful = useful and bool(np.all(points.var(axis=0) > 0))
-            if useful and state["mixture"] is None:
+            if useful and state["mixture"] is None and not self.always:
                 useful = np.max(1 - 0.5 * np.mean(moves**2, axis=0) / points.var(axis=0)) > _SLOW
             state["mixture"] = _fit(points, self._signs(size)) if useful else None
             if useful and self.leading:
