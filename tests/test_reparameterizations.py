@@ -4,6 +4,7 @@ import functools
 
 import hierarchies
 import numpy as np
+import oracles
 import pytest
 import tables
 from hierarchies import MEANS
@@ -14,6 +15,7 @@ import nsgp
 from nsgp.laplace.search import find_laplace
 from nsgp.mcmc.reflection import ReflectedPosterior, find_reflections
 from nsgp.mcmc.reparameterizations import BY_PATH
+from nsgp.mcmc.ridge import Ridge
 from nsgp.posterior.density import Posterior
 
 KNOTS = nsgp.KnotGP(3, smoothness=1.5)
@@ -93,6 +95,66 @@ def test_linear_reparameterizations_are_reversible_and_keep_volume(path):
         value, gradient = given.target.value_and_grad(y)
         assert value == pytest.approx(given.target.log_density(y))
         np.testing.assert_allclose(gradient, jacobian(given.target.log_density, y), 1e-4, 1e-4)
+
+
+@functools.cache
+def scaled(name):
+    options = {"sd": nsgp.Multiscale("elevation", [3]), "smoothness": nsgp.LogNormal(0, 0.5)}
+    options |= (
+        {"nugget": 0.2} if name == "fixed nugget" else {"nugget": nsgp.Multiscale(levels=[2])}
+    )
+    options |= {"sd": 1.0} if name == "fixed SD" else {}
+    model = tables.model(tables.stations(30), anisotropy=nsgp.MatrixLog(), **options)
+    laplace = find_laplace(Posterior(model._problem, "mean"), np.random.default_rng(0))
+    return laplace, model.plan().updates
+
+
+@pytest.mark.parametrize("update", [0, -1], ids=["standardized", "straightened"])
+@pytest.mark.parametrize("name", ["all free", "fixed nugget", "fixed SD"])
+def test_moves_with_scales_have_the_density_that_their_jacobian_gives(name, update):
+    (laplace, updates), rng = scaled(name), np.random.default_rng(1)
+    posterior, x = laplace.posterior, laplace.draw(rng)
+    block = np.array([posterior.layout.entry_names().index(e) for e in updates[update].entries])
+    coordinates = reparameterized(laplace, updates[update].path, block)
+    given, others = coordinates.at(x, rng), np.setdiff1d(np.arange(len(x)), block)
+    np.testing.assert_allclose(given.to_state(given.point), x, atol=1e-9)
+    y = given.point + 0.3 * rng.standard_normal(len(block))
+    moved = given.to_state(y)
+    np.testing.assert_allclose(moved[others], x[others], atol=1e-12)
+    np.testing.assert_allclose(coordinates.at(moved, rng).point, y, atol=1e-7)
+    volume = np.linalg.slogdet(jacobian(lambda y: given.to_state(y)[block], y))[1]
+    expected = posterior.log_density(moved) + volume
+    assert given.target.log_density(y) == pytest.approx(expected, abs=1e-5)
+    if not update:
+        value, gradient = given.target.value_and_grad(y)
+        assert value == pytest.approx(expected, abs=1e-5)
+        np.testing.assert_allclose(gradient, jacobian(given.target.log_density, y), 1e-3, 1e-3)
+
+
+def test_the_straightened_ridge_keeps_the_semivariance_linear():
+    table = tables.stations(30)
+    model = tables.model(table, mean=nsgp.Multiscale(), smoothness=nsgp.LogNormal(0, 0.5))
+    posterior, coords = Posterior(model._problem, None), table[["x", "y"]].to_numpy()
+    rest = posterior.layout.indices(n for n in posterior.layout.slices if not n.startswith("mean"))
+    ridge = Ridge(posterior, rest, mode := posterior.layout.initial())
+    spacing = np.median(np.sort(np.linalg.norm(coords[:, None] - coords, axis=2))[:, 2])
+
+    def log_semivariance(x):
+        found = posterior.layout.constrain(x)
+        lag = spacing / np.sqrt(found["anisotropy.squared_range"])
+        rise = 1 - oracles.matern(lag, found["smoothness"])
+        return np.log(found["nugget"] ** 2 + found["sd"] ** 2 * rise)
+
+    line = mode + np.outer([-1, 0, 1], np.random.default_rng(0).normal(size=len(mode)))
+    assert abs(np.diff([log_semivariance(x) for x in line], 2)) > 0.1
+    assert abs(np.diff([log_semivariance(ridge.bend(v)) for v in line], 2)) < 1e-6
+
+
+@pytest.mark.parametrize("path", ["standardized", "straightened"])
+def test_moves_with_scales_refuse_a_block_that_they_would_sample_wrongly(path):
+    laplace, _ = scaled("all free")
+    with pytest.raises(ValueError, match="must include"):
+        reparameterized(laplace, path, laplace.posterior.layout.indices(["sd.constant"]))
 
 
 class Relabelled(nsgp.Componentwise):

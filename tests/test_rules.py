@@ -175,6 +175,22 @@ def test_8_labels_and_signs_switch_where_the_fields_allow():
         assert plan(anisotropy=anisotropy).reflect == bool(centre)
 
 
+def test_9_weights_move_with_their_scales_and_the_smoothness_along_its_ridge():
+    free = {"sd.constant", "sd.scales", "sd.weights", "nugget", "anisotropy.squared_range"}
+    options = {"sd": nsgp.Multiscale(), "anisotropy": nsgp.Isotropic()}
+    assert outline(plan(**options)) == [(nsgp.NUTS, "standardized", free)]
+    ridge = free - {"sd.scales", "sd.weights"} | {"smoothness"}
+    assert outline(plan(**options, smoothness=FREE)) == [
+        (nsgp.NUTS, "standardized", free),
+        (nsgp.BlockRandomWalk, "straightened", ridge),
+        (nsgp.ModeJump, "straightened", ridge),
+    ]
+    noise = {"nugget.constant", "nugget.scales", "nugget.weights"}
+    assert outline(plan(nugget=nsgp.Multiscale()))[1:] == [(nsgp.NUTS, "plain", noise)]
+    for other in ({"nugget": KNOTS}, {"anisotropy": nsgp.Componentwise(max_diagonal=1)}):
+        assert "standardized" not in {update.path for update in plan(**options | other).updates}
+
+
 def test_a_plan_built_with_the_released_paths_gives_the_same_draws():
     model = tables.model(tables.stations(20), sd=1, anisotropy=RANGE, smoothness=FREE)
     updates = (

@@ -15,7 +15,9 @@ class Update:
         entries: The entries that it moves, named as in `Fit.summary`.
         path: The reparameterisation in which the sampler sees them: "plain" (none), "whitened",
             "sheared" (decorrelated from the other parameters), "followed" (decorrelated from the
-            latent weights) or "transported" (with the weights partially non-centred).
+            latent weights), "transported" (with the weights partially non-centred), "straightened"
+            (along the ridge of SD, nugget, range and smoothness) or "standardized" (also whitened
+            given the weights' scales).
     """
 
     sampler: Sampler

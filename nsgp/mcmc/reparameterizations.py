@@ -3,6 +3,7 @@
 The Laplace approximation shapes them, so its quality affects speed and never the posterior.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from scipy import linalg
 from nsgp.arguments import Array
 from nsgp.laplace.approximation import Laplace
 from nsgp.mcmc.reflection import ReflectedPosterior
+from nsgp.mcmc.standardization import Standardization, expansion
 from nsgp.mcmc.transport import Transport
 from nsgp.samplers.base import Relaxed, Target
 
@@ -118,6 +120,79 @@ class PartiallyNoncentred(Reparameterization):
         return FullConditional(x[self.block], Target(log_density), to_state)
 
 
+class _Expanded(Reparameterization):
+    """Those of a model whose weights act through scales. The block has the ridge's entries."""
+
+    def __init__(self, density: ReflectedPosterior, laplace: Laplace, block: Array) -> None:
+        super().__init__(density, laplace, block)
+        self.expansion = expansion(laplace)
+        self.groups, self.ridge = self.expansion.quadratic.groups, self.expansion.ridge
+        if density.reflections or laplace.posterior.problem.bounds:
+            raise ValueError(f"a {self.path} update does not suit reflections or bounds")
+        self._require(np.flatnonzero(self.ridge.direction), "the SD's and the nugget's constants")
+
+    def _require(self, entries: Array, what: str) -> None:
+        if not np.isin(entries, self.block).all():
+            raise ValueError(f"a {self.path} update must include {what}")
+
+
+class Standardized(_Expanded):
+    """All weights move with their scales; see `Standardization`."""
+
+    path, note = "standardized", ", standardised given the scales"
+
+    def __init__(self, density: ReflectedPosterior, laplace: Laplace, block: Array) -> None:
+        super().__init__(density, laplace, block)
+        self._require(np.append(self.groups.weights, self.groups.scales), "every weight and scale")
+
+    def covariance(self) -> Array:
+        variances, hyper = np.ones(len(self.laplace.mode)), self.laplace.hierarchy.hyper
+        scales = np.isin(hyper, self.groups.scales)
+        variances[hyper[scales]] = np.square(self.laplace.hyper_root[scales]).sum(axis=1)
+        return np.diag(variances[self.block])
+
+    def at(self, x: Array, rng: np.random.Generator) -> FullConditional:
+        standard = Standardization(self.expansion, self.block, x)
+        whole = functools.partial(self._replace, start := standard.from_state(x))
+
+        def relaxed(y: Array) -> Relaxed:
+            value, gradient = standard.value_and_grad(whole(y))
+            return Relaxed(value, gradient[self.block])
+
+        target = Target(lambda y: standard.log_density(whole(y)), relaxed)
+        return FullConditional(start[self.block], target, lambda y: standard.to_state(whole(y)))
+
+
+class Straightened(_Expanded):
+    """The block moves along the `Ridge`. It is seen less its regression on the other parameters."""
+
+    path, note = "straightened", ", along their ridge"
+
+    def __init__(self, density: ReflectedPosterior, laplace: Laplace, block: Array) -> None:
+        super().__init__(density, laplace, block)
+        if not np.isin(block, self.groups.rest).all():
+            raise ValueError("a straightened update cannot include a weight or a scale")
+        places = [list(self.groups.inner).index(i) for i in block]
+        rows = self.expansion.quadratic.curvature[places]
+        self.conditional = _inverse(rows[:, places] + np.eye(len(block)))
+        rows[:, places] = 0
+        self.regression = -self.conditional @ rows
+
+    def covariance(self) -> Array:
+        return self.conditional
+
+    def at(self, x: Array, rng: np.random.Generator) -> FullConditional:
+        groups, v = self.groups, self.ridge.straighten(x)
+        products = groups.spreads(groups.ratios_at(x[groups.scales])) * x[groups.inner]
+        offset = self.regression @ products
+
+        def to_state(y: Array) -> Array:
+            return self.ridge.bend(self._replace(v, y + offset))
+
+        target = Target(lambda y: self.density.log_density(to_state(y)))
+        return FullConditional(v[self.block] - offset, target, to_state)
+
+
 class _GivenHyperparameters(Reparameterization):
     """Those that use the surrogate's conditional, given the current hyperparameters."""
 
@@ -175,6 +250,8 @@ BY_PATH: dict[str, type[Reparameterization]] = {
         Decorrelated,
         DecorrelatedFromWeights,
         PartiallyNoncentred,
+        Standardized,
+        Straightened,
         Whitened,
     )
 }

@@ -7,6 +7,7 @@ import numpy as np
 
 from nsgp.arguments import Array
 from nsgp.laplace.hierarchy import Hierarchy
+from nsgp.laplace.shrinkage import Groups
 from nsgp.mcmc.plan import Plan, Update
 from nsgp.mcmc.reflection import find_reflections
 from nsgp.mcmc.reparameterizations import (
@@ -14,8 +15,11 @@ from nsgp.mcmc.reparameterizations import (
     DecorrelatedFromWeights,
     PartiallyNoncentred,
     Reparameterization,
+    Standardized,
+    Straightened,
     Whitened,
 )
+from nsgp.mcmc.ridge import constants
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.mean import integrated_mean
 from nsgp.posterior.problem import Problem
@@ -40,6 +44,7 @@ _LARGEST_JUMP_BLOCK = 30
 # Acceptance falls with the entries that jump, so each adds proposals. A saturating link gives
 # several modes, which need more; a vector of coefficients gets a few besides, as it may be short.
 _JUMPS_PER_ENTRY, _SATURATING_JUMPS_PER_ENTRY, _EXTRA_JUMPS = 2, 7, 2
+_RIDGE_JUMPS_PER_ENTRY = 3  # nothing else moves the smoothness far
 
 
 class _Structure:
@@ -164,8 +169,34 @@ def _label_switching(s: _Structure) -> bool:
     return bool(find_reflections(s.posterior))
 
 
+def _scaled_groups(s: _Structure) -> Groups | None:
+    """None unless rule 9 holds, in place of 2 to 8."""
+    problem, plain = s.posterior.problem, s.posterior.numerical <= {"smoothness"}
+    plain = plain and not (problem.bounds or len(s.mirrored) or len(s.saturating))
+    return Groups.find(problem, s.layout) if plain and not _label_switching(s) else None
+
+
+def _with_scales(s: _Structure, groups: Groups) -> Iterator[Update]:
+    """Rule 9: weights move with their scales, and the smoothness along its ridge."""
+    block = np.setdiff1d(np.arange(s.layout.size), s.no_gradient)
+    yield _update(s.posterior, NUTS(), block, Standardized)
+    # Where the nugget is small the data say nothing of its logarithm, which no quadratic shows.
+    noise = s.layout.indices(s.posterior.problem.roots["nugget"].depends)
+    if np.isin(noise, groups.weights).any():
+        yield _update(s.posterior, NUTS(), noise)
+    if len(s.no_gradient):
+        found = constants(s.posterior, groups.rest, s.layout.initial())
+        ridge = np.array([*sorted(i for i, _ in found.values()), *s.no_gradient])
+        # A warm-up may miss the ridge's far end, where the nugget vanishes and a walk is slow.
+        jump = ModeJump(_RIDGE_JUMPS_PER_ENTRY * len(ridge), always=True)
+        for sampler in (BlockRandomWalk(len(ridge)), jump):
+            yield _update(s.posterior, sampler, ridge, Straightened)
+
+
 def default_plan(problem: Problem) -> Plan:
     s = _Structure(Posterior(problem, integrated_mean(problem)))
+    if (groups := _scaled_groups(s)) is not None:
+        return Plan(tuple(_with_scales(s, groups)), s.posterior.integrated, 1)
     rules = (_main_block, _saturating_weights, _free_signs, _coefficients, _hyperparameters)
     updates = tuple(update for rule in rules for update in rule(s))
     return Plan(updates, s.posterior.integrated, 1, _label_switching(s))

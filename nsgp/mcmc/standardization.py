@@ -1,0 +1,104 @@
+"""Weights and their scales at once, with the weights standardised given the scales.
+
+Under a quadratic likelihood, the inner parameters given the scales are N(m, (U'U)^-1), where
+`U'U = I + D C D` and the diagonal D holds each weight's scale. The sampler sees the scales and
+`w = U (inner - m)`, which are then independent: no funnel is left, whether the data pin a group's
+weights or not. The density of w is the true one over det U, so the quadratic affects speed alone.
+"""
+
+import math
+import weakref
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from nsgp.arguments import Array
+from nsgp.laplace.approximation import Laplace
+from nsgp.laplace.shrinkage import Groups, Quadratic
+from nsgp.laplace.surrogate import Conditional
+from nsgp.mcmc.ridge import Ridge
+
+
+class Expansion(NamedTuple):
+    """The likelihood about the mode, as a quadratic in the ridge's straightened coordinates."""
+
+    quadratic: Quadratic
+    ridge: Ridge
+
+
+_MADE: "weakref.WeakKeyDictionary[Laplace, Expansion]" = weakref.WeakKeyDictionary()
+
+
+def expansion(laplace: Laplace) -> Expansion:
+    """It is made once for all the updates of a sweep."""
+    if laplace not in _MADE:
+        posterior, mode = laplace.posterior, laplace.mode
+        if (groups := Groups.find(posterior.problem, posterior.layout)) is None:
+            raise ValueError("this update needs latent weights that all have a `scaled_by`")
+        inner, spreads = groups.inner, groups.spreads(groups.ratios_at(mode[groups.scales]))
+        information = laplace.precision[np.ix_(inner, inner)] - np.eye(len(inner))
+        curvature = information / np.outer(spreads, spreads)
+        # At the mode, the likelihood's slope balances the prior's.
+        quadratic = Quadratic(groups, spreads * mode[inner], mode[inner] / spreads, curvature)
+        _MADE[laplace] = Expansion(quadratic, Ridge(posterior, groups.rest, mode))
+    return _MADE[laplace]
+
+
+class Standardization:
+    """Vectors y have w in the places of the inner entries of x, but for those outside the `block`.
+
+    Those keep their values in x, and the others are standardised given them too.
+    """
+
+    def __init__(self, expansion: Expansion, block: Array, x: Array) -> None:
+        whole, self.ridge = expansion
+        self.groups, self.posterior = whole.groups, self.ridge.posterior
+        inner, self.wanted = self.groups.inner, self.groups.names(block)
+        free = np.isin(inner, block)
+        slope = (whole.slope - whole.curvature @ (x[inner] * ~free)) * free
+        curvature = whole.curvature * np.outer(free, free)
+        self.quadratic = Quadratic(self.groups, 0 * slope, slope, curvature)
+
+    def _given(self, y: Array) -> Conditional | None:
+        return self.quadratic.conditional(self.groups.ratios_at(y[self.groups.scales]))
+
+    def _with_inner(self, y: Array, inner: Array) -> Array:
+        v = y.copy()
+        v[self.groups.inner] = inner
+        return v
+
+    def from_state(self, x: Array) -> Array:
+        if (given := self._given(x)) is None:
+            return x
+        return self._with_inner(x, given.whiten(self.ridge.straighten(x)[self.groups.inner]))
+
+    def to_state(self, y: Array) -> Array:
+        if (given := self._given(y)) is None:
+            return y
+        return self.ridge.bend(self._with_inner(y, given.color(y[self.groups.inner])))
+
+    def log_density(self, y: Array) -> float:
+        if (given := self._given(y)) is None:
+            return -math.inf
+        return self.posterior.log_density(self.to_state(y)) + given.log_volume()
+
+    def value_and_grad(self, y: Array) -> tuple[float, Array]:
+        groups = self.groups
+        if (given := self._given(y)) is None:
+            return -math.inf, np.zeros(len(y))
+        white, root = y[groups.inner], lapack.dtrtri(given.upper)[0]
+        v = self._with_inner(y, given.mean + root @ white)
+        value, gradient, *_ = self.posterior.relaxed(self.ridge.bend(v), self.wanted)
+        gradient = self.ridge.pull_back(v, gradient)
+        gradient[groups.inner] = slope = gradient[groups.inner] @ root
+        # Back through m = P^-1 D b, the Cholesky factor of P (Murray 2016) and its determinant.
+        middle = np.triu(np.outer(slope, white))
+        middle += np.triu(middle, 1).T
+        middle.flat[:: len(middle) + 1] += 1
+        left = blas.dtrmm(1.0, root, middle)
+        through_factor = np.einsum("ij,ij->i", left, root - given.upper.T)
+        through_mean = given.mean * (2 * (root @ slope) - slope @ given.upper)
+        in_logs = groups.totals(through_factor + through_mean)
+        gradient[groups.scales] += in_logs * groups.log_slopes(y[groups.scales])
+        return value + given.log_volume(), gradient

@@ -1,0 +1,152 @@
+"""The Laplace fit of weights that act through their scales."""
+
+import numpy as np
+import pytest
+import tables
+from scipy import sparse, special, stats
+
+import nsgp
+from nsgp._ext.sparse import add_product
+from nsgp.laplace.shrinkage import GRID, Groups, Quadratic
+from nsgp.laplace.shrinkage_search import Search
+from nsgp.posterior import information as module
+from nsgp.posterior.density import Posterior
+
+
+def posterior_of(sites=60, **options):
+    options = {"sd": nsgp.Multiscale("elevation", [4])} | options
+    return Posterior(tables.model(tables.stations(sites), **options)._problem, "mean")
+
+
+def groups_of(posterior):
+    return Groups.find(posterior.problem, posterior.layout)
+
+
+@pytest.fixture(scope="module")
+def regression():
+    """A linear model `y = X c + noise`, and the exact log evidence for the scales' ratios."""
+    groups, rng = groups_of(posterior_of()), np.random.default_rng(0)
+    design = rng.normal(size=(20, len(groups.inner)))
+    y = design @ rng.normal(size=len(groups.inner)) + rng.normal(size=20)
+
+    def evidence(ratios):
+        covariance = design * groups.spreads(ratios) ** 2 @ design.T + np.eye(20)
+        return stats.multivariate_normal(cov=covariance).logpdf(y) - stats.norm.logpdf(y).sum()
+
+    return Quadratic(groups, 0 * design[0], y @ design, design.T @ design), evidence
+
+
+def test_the_scales_marginals_are_those_of_a_linear_model(regression):
+    (quadratic, evidence), ratios = regression, np.array([0.7, 1.9])
+    assert quadratic.conditional(ratios).marginal == pytest.approx(evidence(ratios))
+    for g, found in enumerate(quadratic.marginals(ratios)):
+        table = quadratic.groups.ratios[g, ::40]
+        exact = [evidence(np.where(np.arange(2) == g, ratio, ratios)) for ratio in table]
+        assert np.ptp(found[::40] - exact + GRID[::40] ** 2 / 2) < 1e-6
+
+
+def test_mackays_updates_end_at_the_mode_of_evidence_and_prior(regression):
+    (quadratic, evidence), ratios = regression, np.ones(2)
+    for _ in range(200):
+        ratios = quadratic.updated(ratios)
+
+    def density(ratios):  # an exponential prior, over its median
+        return evidence(ratios) - np.log(2) * ratios.sum()
+
+    nearby = ratios * np.exp(0.03 * np.vstack([np.eye(2), -np.eye(2)]))
+    assert density(ratios) >= max(map(density, nearby)) - 1e-6
+
+
+class Saturated(nsgp.Multiscale):
+    def evaluate(self, values, sites):
+        return super().evaluate(values | {"scales": np.tanh(values["scales"])}, sites)
+
+
+@pytest.mark.parametrize(
+    "options", [{"sd": Saturated()}, {"nugget": nsgp.KnotGP(4)}, {"sd": "constant"}]
+)
+def test_other_models_take_the_general_way(options):
+    assert groups_of(posterior_of(**options)) is None
+
+
+def test_a_step_that_loses_evidence_is_refused(monkeypatch):
+    """The SD does not vary with place, so wide scales can only lose."""
+    table = tables.stations(150).assign(
+        z=lambda t: (t.z - t.elevation - 2) / np.exp(0.3 * t.elevation)
+    )
+    posterior = Posterior(tables.model(table, sd=nsgp.Multiscale(levels=2))._problem, "mean")
+    search = Search(posterior, groups_of(posterior), lambda: None)
+    monkeypatch.setattr(search, "_proposed_ratios", lambda _: np.full(2, 8.0))
+    stationary = search.stationary()
+    found = search.improved(stationary)
+    assert not found.ratios.any() and found.log_evidence >= stationary.log_evidence
+
+
+@pytest.mark.parametrize("whole", [0, 10**9])
+def test_the_information_is_the_same_from_sparse_bases(whole, monkeypatch):
+    varying = nsgp.Multiscale("elevation", [3, 45])
+    posterior = posterior_of(
+        300, sd=varying, anisotropy=nsgp.MatrixLog(varying), likelihood=nsgp.NNGP(5)
+    )
+    x = 0.3 * np.random.default_rng(0).normal(size=posterior.size)
+    for name, value in {"_FEW_COLUMNS": 0, "_NEARBY_VECTORS": 50, "_WHOLE_JACOBIAN": whole}.items():
+        monkeypatch.setattr(module, name, value)
+    found = module.information(posterior, x)
+    monkeypatch.undo()
+    monkeypatch.setattr("nsgp.posterior.jacobian.has_sparse_basis", lambda _: False)
+    monkeypatch.setattr("nsgp.posterior.jacobian.defined_together", lambda *_: False)
+    np.testing.assert_allclose(found, module.information(posterior, x), 1e-3, 1e-3)
+
+
+def test_a_sparse_product_is_added_to_some_columns():
+    rng = np.random.default_rng(0)
+    left, right = (rng.normal(size=s) * (rng.random(s) < 0.4) for s in [(7, 9), (9, 4)])
+    out = np.ones((7, 8))
+    add_product(sparse.csr_array(left), sparse.csr_array(right), out[:, 2:6])
+    np.testing.assert_allclose(out, 1 + np.pad(left @ right, [(0, 0), (2, 2)]))
+    with pytest.raises(ValueError, match="shapes"):
+        add_product(sparse.csr_array(left), sparse.csr_array(right), out)
+
+
+def test_draws_agree_with_quadrature():
+    """One weight and its scale give the mean's slope, so the posterior is a double integral."""
+    table = tables.stations(12).assign(z=lambda t: t.z - 0.8 * t.elevation)
+    mean = nsgp.Multiscale("elevation", 0, constant=2.0)
+    model = tables.model(table, mean=mean, sd=1, nugget=0.3, anisotropy=0.09)
+    density, axis = model.log_posterior(), np.linspace(-4, 4, 41)
+    nodes = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+    weights = special.softmax([density(u) for u in nodes])
+    exact, found = model._problem.layout.constrain(nodes), tables.laplace(model, 4000).draws
+    values, draws = (np.ravel(v["mean.scales"] * v["mean.weights"]) for v in (exact, found))
+    sd = np.sqrt(weights @ (values - weights @ values) ** 2)
+    # The scales come from 128 stratified trials.
+    assert draws.mean() == pytest.approx(weights @ values, abs=2 * sd / 128**0.5)
+    assert draws.std() == pytest.approx(sd, rel=2 / 256**0.5)
+
+
+def test_both_engines_give_the_same_fields():
+    options = {"mean": nsgp.Linear("elevation"), "sd": nsgp.Multiscale("elevation", [3])}
+    model = tables.model(tables.stations(80), nugget=0.2, **options)
+    exact, found = (
+        np.log(fit.fields().sd).reshape(-1, 80)
+        for fit in (tables.sample(model, 150, warmup=60), tables.laplace(model, 600))
+    )
+    # Four times the Monte Carlo error of 128 trials and as many effective draws.
+    assert np.abs((found.mean(0) - exact.mean(0)) / exact.std(0)).max() < 4 * (2 / 128) ** 0.5
+    assert np.abs(np.log(found.std(0) / exact.std(0))).max() < 4 * (1 / 128) ** 0.5
+
+
+def test_a_few_draws_keep_their_antithetic_pairs():
+    fit = tables.laplace(tables.model(sd=nsgp.Multiscale()), 101)
+    weights = fit.draws["sd.weights"][0, :, 0].tolist()
+    chosen = nsgp.fit.draws_of(fit).choose(10)
+    places = np.sort([weights.index(values["sd.weights"][0]) for values in chosen])
+    assert not np.any(places[::2] % 2) and np.all(places[1::2] == places[::2] + 1)
+    assert places[-1] > 75
+
+
+@pytest.mark.parametrize(("divergence", "warns"), [(1.5, False), (9.0, True), (np.inf, True)])
+def test_only_a_large_divergence_is_warned_of(divergence, warns):
+    fit = tables.laplace(tables.model(sd=nsgp.Multiscale()))
+    fit.stats["divergence"][:] = divergence
+    assert any("is poor" in message for message in fit.diagnose()) == warns
