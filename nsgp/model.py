@@ -1,13 +1,15 @@
 """A nonstationary Gaussian process model of a table."""
 
+import inspect
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp.arguments import whole_number
+from nsgp.arguments import suggest, whole_number
+from nsgp.automatic.parts import choose
 from nsgp.data.training import notice_oddities
 from nsgp.errors import DataWarning, warn
 from nsgp.fields import SLOTS
@@ -91,7 +93,8 @@ class Model(HoldsProblem):
         # Here, so that it is said once, and not for each fold or each load.
         covariates = problem.covariates_of(SLOTS)
         isotropic = problem.processes["anisotropy"].isotropic
-        notice_oddities(problem.schema, problem.sites, response, covariates, isotropic)
+        marked = problem.response.outliers
+        notice_oddities(problem.schema, problem.sites, response, covariates, isotropic, marked)
         warp = problem.response.warp
         if isinstance(transform, str) and warp is not None and (shift := warp.fixed["shift"]):
             warn(
@@ -102,6 +105,37 @@ class Model(HoldsProblem):
             )
         # Geometry is done now, so that an impossible size is refused at once.
         _ = problem.bound
+
+    @classmethod
+    def auto(
+        cls,
+        table: Any,
+        response: str,
+        coords: Sequence[str] | str,
+        covariates: Sequence[str] | str | None = (),
+        **keywords: Any,
+    ) -> Self:
+        """Return a nonstationary model that needs no choices. `print(model)` shows its parts.
+
+        The SD, the nugget, the range and the direction are `Multiscale` fields, which vary with
+        place and with the covariates only as far as the data ask. The smoothness is estimated.
+        Quick stationary fits choose a learnt `transform` if the response needs one, and mark any
+        lone gross `outliers`, with a `DataWarning` if they are extreme. No seed is involved.
+
+        Args:
+            table: A DataFrame, or a mapping of columns.
+            response: The name of the response's column.
+            coords: The names of the d coordinate columns.
+            covariates: Numeric or categorical columns, which enter the mean and every field.
+            **keywords: Any of `Model`'s. Each replaces that one choice, as `transform=None` does.
+                A fixed mean, SD or nugget is in the response's units, so it rules out a transform
+                that you did not ask for. With a fixed nugget, no outliers are looked for.
+        """
+        options = list(inspect.signature(Model).parameters)[3:]
+        for name in (name for name in keywords if name not in options):
+            advice = suggest(name, [*options, "covariates"])
+            raise TypeError(f"Model.auto has no argument {name!r}. {advice}")
+        return cls(table, response, coords, **choose(table, response, coords, covariates, keywords))
 
     @property
     def data(self) -> pd.DataFrame:
@@ -188,6 +222,9 @@ class Model(HoldsProblem):
         parameters are corrected for skewness. It misses further modes, and warns where trial draws
         show it to be poor. Draws are independent, except that a few in turn share the
         hyperparameters of knot weights. With one seed, asking for more only adds draws.
+
+        With `Multiscale` fields, as in `Model.auto`, the search starts from the stationary fit and
+        never ends with less evidence. The draws then come in antithetic pairs.
         """
         return deliver(self, fitting.approximate(problem_of(self), draws, seed, progress))
 

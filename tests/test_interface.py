@@ -16,7 +16,7 @@ import nsgp
 PINNED = Path(__file__).parent / "data/interface.txt"
 LAYERS = """moved cgroups affinity _ext errors arguments component threads fields priors spatial
 data processes transforms predictors likelihoods samplers entry_points registry parallel posterior
-storage laplace mcmc results fit model loading selection plot testing"""
+storage laplace mcmc results automatic fit model loading selection plot testing"""
 # Users receive these, and never build them.
 RETURNED = {"Context", "Fit", "LogPosterior", "Plan", "Prediction", "Sites", "Update", "Validation"}
 
@@ -42,7 +42,7 @@ def describe(name, item):
         for member in sorted({*dir(item), *getattr(item, "__dataclass_fields__", ())}):
             value = getattr(item, member, None)
             if not member.startswith("_"):
-                method = inspect.isfunction(value)
+                method = inspect.isfunction(value) or inspect.ismethod(value)
                 yield f"{name}.{member}{signature(value) if method else ''}"
 
 

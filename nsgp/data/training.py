@@ -25,14 +25,20 @@ def record_survey(
 
 
 def notice_oddities(
-    schema: Schema, sites: Sites, response: Any, covariates: Collection[Any], isotropic: bool
+    schema: Schema,
+    sites: Sites,
+    response: Any,
+    covariates: Collection[Any],
+    isotropic: bool,
+    outliers: Any = None,
 ) -> None:
-    """Warn of what looks wrong in the training sites' tidy table."""
+    """Warn of what looks wrong in the training sites' tidy table, but for `outliers`' responses."""
     table, space = frame_of(sites), schema.space
     for name, column in table.items():
         if column.dtype.kind == "f":
             what = "The response" if name == response else "Column"
-            notice_codes(f"{what} {name!r}", column.to_numpy(), column.index)
+            used = column[~outliers] if name == response and outliers is not None else column
+            notice_codes(f"{what} {name!r}", used.to_numpy(), used.index)
             notice_compact_dates(name, column.to_numpy())
         elif column.dtype.kind == "M":
             notice_date_codes(name, sites.column(name), column.index)

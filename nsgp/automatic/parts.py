@@ -1,0 +1,146 @@
+"""The parts of `Model.auto`. docs/auto.md gives the reason for each rule."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from nsgp.arguments import Array, list_rows
+from nsgp.automatic.patterns import along_tracks, copied_rows, has_flat_patches
+from nsgp.automatic.pilot import screen
+from nsgp.data.columns import as_frame, column_names
+from nsgp.data.formulas import sum_of
+from nsgp.errors import DataWarning, warn
+from nsgp.likelihoods.exact import Exact
+from nsgp.likelihoods.nngp import NNGP
+from nsgp.posterior.problem import Problem, Provenance, Specification
+from nsgp.posterior.response import Response
+from nsgp.priors import Gamma, LogNormal
+from nsgp.processes.base import ParameterProcess
+from nsgp.processes.constant import Constant, Fixed
+from nsgp.processes.isotropic import Isotropic
+from nsgp.processes.linear import Linear
+from nsgp.processes.matrix_log import MatrixLog
+from nsgp.processes.multiscale import KNOTS, Multiscale, default_levels
+from nsgp.results import notices
+from nsgp.transforms.choices import BoxCox, SinhArcsinh
+
+# Most measured fields lie between 0.3 and 2.
+_SMOOTHNESS = LogNormal(math.log(0.65), 0.55)
+_SHAPE_SCALES = Gamma(1, 5)
+_MOST_COARSE_LEVELS = 2  # of the range and the direction, which are the hardest fields to learn
+_EXACT_UP_TO = 200  # rows: beyond them it is slower than NNGP, and predicts no better
+# The rows from which the mean has levels, and from which it has as many as the SD. The denser the
+# data, the more the range follows their finest detail, and leaves the larger scales to the mean.
+_MEAN_BUMPS_FROM, _FINE_MEAN_FROM = 1000, 50_000
+# Smooth data with a nugget under the first share of their SD have no noise. A learnt one would
+# fall until the covariance was singular, so it is fixed at the second.
+_NOISELESS, _JITTER = 5e-4, 1e-4
+_FEWEST_VALUES = 10  # a response with fewer is a code or a count, with no shape to learn
+_EXTREME = 0.25  # of the other values' range: an outlier so far beyond it gets a warning
+_MANY_ZEROS = 0.05  # of the rows: such ties would draw a learnt transform to be steepest at them
+# Flat patches and copied rows let the likelihood grow without limit as the nugget shrinks, so it is
+# fixed at the pilot's. With flat patches it is kept within these shares of the response's SD.
+_FLAT_NUGGET = (0.02, 1.0)
+
+
+def choose(
+    table: Any, response: Any, coords: Any, covariates: Any, given: dict[str, Any]
+) -> dict[str, Any]:
+    """Every keyword of `Model` that is not `given`, and those that are."""
+    coords = list(coords) if np.iterable(coords) and not isinstance(coords, str) else coords
+    covariates = () if covariates is None else covariates
+    covariates = [covariates] if isinstance(covariates, str) else list(covariates)
+    # A known field is in the response's units, and known errors leave no room for outliers.
+    known = {slot: _value(given.get(slot)) for slot in ("mean", "sd", "nugget")}
+    in_units = known["mean"] is not None or known["sd"] is not None or known["nugget"]
+    with notices.recording():  # the model itself will repeat any warning
+        problem = _stationary(table, response, coords, covariates, given)
+        varied = len(np.unique(problem.y)) >= _FEWEST_VALUES
+        free = varied and "transform" not in given and not in_units
+        transforms = _transforms(problem.y) if free else [given.get("transform")]
+        outliers = varied and "outliers" not in given and known["nugget"] is None
+        findings = screen(problem, transforms, outliers)
+    parts = _fields(problem, covariates, findings.anisotropic)
+    if (share := _fixed_nugget(problem, findings.nugget)) is not None:
+        spread = Response(problem.y, findings.transform, findings.outliers, {}).spread
+        parts["nugget"] = Fixed(float(share * spread))
+    parts["likelihood"] = Exact() if len(problem.y) <= _EXACT_UP_TO else NNGP()
+    parts |= {"smoothness": _SMOOTHNESS, "transform": findings.transform}
+    if findings.outliers is not None:
+        parts["outliers"] = np.zeros(len(problem.observed), bool)
+        parts["outliers"][problem.observed] = findings.outliers
+        if "outliers" not in given:
+            _warn_of_extremes(problem, findings.outliers)
+    return parts | given
+
+
+def _warn_of_extremes(problem: Problem, outliers: Array) -> None:
+    """Were such values real, no prediction would come near them."""
+    kept, margin = problem.y[~outliers], _EXTREME * np.ptp(problem.y[~outliers])
+    if (far := (problem.y < kept.min() - margin) | (problem.y > kept.max() + margin)).any():
+        warn(
+            f"The response {problem.spec.response!r} is far beyond all its other values in "
+            f"{list_rows(far, problem.table.index)}, which Model.auto has set aside as outliers. "
+            "If such values are real, as at a hot spot, pass outliers=None.",
+            DataWarning,
+        )
+
+
+def _stationary(
+    table: Any, response: Any, coords: Any, covariates: list[str], given: dict[str, Any]
+) -> Problem:
+    """The model of the pilot fits. Building it also checks the table."""
+    mean = Linear(sum_of(covariates, column_names(as_frame(table)))) if covariates else Constant()
+    geometry = given.get("geometry", "euclidean")
+    directions = geometry == "euclidean" and isinstance(coords, list) and len(coords) in (2, 3)
+    fields = mean, Constant(), Constant(), MatrixLog() if directions else Isotropic()
+    kept = {key: given.get(key) for key in ("axis_scale", "transform", "outliers")}
+    smoothness = given.get("smoothness", _SMOOTHNESS)
+    spec = Specification(response, coords, *fields, smoothness, NNGP(), geometry, **kept)
+    return Problem(table, spec, Provenance())
+
+
+def _transforms(y: Array) -> list[Any]:
+    """The candidates, the plainest first."""
+    if y.min() == 0 and np.mean(y == 0) >= _MANY_ZEROS and y.mean() > np.median(y):
+        return [None, "sqrt"]
+    return [None, SinhArcsinh(), BoxCox()] if y.min() > 0 else [None, SinhArcsinh()]
+
+
+def _fixed_nugget(problem: Problem, pilots: float) -> float | None:
+    """Its share of the response's SD, or None if it can be learnt."""
+    if has_flat_patches(problem):
+        return float(np.clip(pilots, *_FLAT_NUGGET))
+    if pilots < _NOISELESS:
+        return _JITTER
+    return pilots if pilots < math.inf and copied_rows(problem).any() else None
+
+
+def _value(process: Any) -> Any:
+    """The number or the column that fixes a field, or None."""
+    if isinstance(process, numbers.Real):
+        return process
+    return process.value if isinstance(process, Fixed) else None
+
+
+def _fields(problem: Problem, covariates: list[str], anisotropic: bool) -> dict[str, Any]:
+    def multiscale(levels: Any, **options: Any) -> Multiscale:
+        return Multiscale(covariates, levels=levels, **options)
+
+    fine = default_levels(rows := len(problem.y))
+    coarse = min(max(1, fine - 1), _MOST_COARSE_LEVELS)
+    mean = problem.processes["mean"]
+    if rows >= _MEAN_BUMPS_FROM:
+        mean = multiscale(fine if rows >= _FINE_MEAN_FROM else fine - 1)
+    anisotropy: ParameterProcess = Isotropic(multiscale(coarse))
+    if not problem.processes["anisotropy"].isotropic:
+        knots = list(KNOTS[: 0 if along_tracks(problem) else coarse])
+        # A direction that the pilot did not show is still allowed, under a learnt scale.
+        options = {"levels": knots} if anisotropic else {"levels": [1, *knots], "constant": 0}
+        shape = multiscale(**options, scales=_SHAPE_SCALES)
+        shared = ["scales"] if covariates or options["levels"] else []
+        anisotropy = MatrixLog(multiscale(coarse), shape, shared=shared)
+    varying = multiscale(fine)
+    return {"mean": mean, "sd": varying, "nugget": varying, "anisotropy": anisotropy}

@@ -1,0 +1,50 @@
+"""Patterns in the sites and the raw response that would mislead a fit."""
+
+import numpy as np
+
+from nsgp.arguments import Array
+from nsgp.automatic.spikes import mean_design
+from nsgp.posterior.problem import Problem
+from nsgp.posterior.tree import some_rows
+from nsgp.spatial.neighbors import nearest_neighbors, sort_sites
+
+_SAMPLED_SITES = 1000  # at which to look
+# Sites lie along tracks if, at most of them, the nearest so many spread across a line by less than
+# this share of their spread along it.
+_TRACK_NEIGHBORS, _TRACK_WIDTH = 7, 0.2
+# The response has flat patches if, at this share of the sites, so many nearest rows are equal.
+_FLAT_SHARE, _FLAT_NEIGHBORS = 0.01, 8
+
+
+def along_tracks(problem: Problem) -> bool:
+    """Whether close pairs show one direction only, so that a local shape would copy the design."""
+    order, repeat = sort_sites(coords := problem.sites.scaled)
+    distinct: Array = coords[order[repeat == 0]]
+    if len(distinct) < _TRACK_NEIGHBORS:
+        return True
+    points = distinct[some_rows(distinct, _SAMPLED_SITES)]
+    nearby = distinct[nearest_neighbors(distinct, points, _TRACK_NEIGHBORS)]
+    spreads = np.linalg.svd(nearby - nearby.mean(axis=1, keepdims=True), compute_uv=False)
+    return bool(np.median(spreads[:, 1] / spreads[:, 0]) < _TRACK_WIDTH)
+
+
+def has_flat_patches(problem: Problem) -> bool:
+    """Whether the response is exactly constant in places, as over a sea or where no rain fell."""
+    order = sort_sites(coords := problem.sites.scaled)[0]
+    if len(coords) < _FLAT_NEIGHBORS:
+        return False
+    points = coords[order[some_rows(order, _SAMPLED_SITES)]]
+    nearby = problem.y[nearest_neighbors(coords, points, _FLAT_NEIGHBORS)]
+    return bool(np.mean(np.ptp(nearby, axis=1) == 0) > _FLAT_SHARE)
+
+
+def copied_rows(problem: Problem) -> Array:
+    """A mask of the repeats of a site, if every one is an exact copy, and otherwise of none.
+
+    Copies would pass for proof that there is no noise. Repeats that differ show that there is.
+    """
+    order, repeat = sort_sites(problem.sites.scaled)
+    later, mask = np.flatnonzero(repeat), np.zeros(len(order), bool)
+    copies, originals, design = order[later], order[later - 1], mean_design(problem)
+    mask[copies] = all(np.array_equal(x[copies], x[originals]) for x in (problem.y, design))
+    return mask
