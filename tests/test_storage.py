@@ -222,6 +222,18 @@ def test_format_3_opens_whole():
     assert fit.extend(2, progress=False).draws["transform.power"].shape == (1, 7)
 
 
+def test_a_format_3_file_keeps_its_bumps_and_default_priors():
+    """The expected values were written with the file. Never regenerate either."""
+    path = HERE / "data/format3-multiscale.h5"
+    fit, expected = nsgp.load(path), pd.read_csv(path.with_suffix(".csv"))
+    p = fit.predict(expected)
+    np.testing.assert_allclose([p.mean, p.sd], expected[["mean", "sd"]].T, rtol=1e-6)
+    posterior = fit.model.log_posterior()
+    found = [posterior(np.full(posterior.size, u)) for u in expected.u]
+    np.testing.assert_allclose(found, expected.log_posterior, rtol=1e-8)
+    assert fit.extend(2, progress=False).draws["sd.scales"].shape == (1, 6, 2)
+
+
 def test_arviz_summarises_and_plots(fit):
     import arviz
 
