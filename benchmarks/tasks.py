@@ -1,0 +1,96 @@
+"""Prediction tasks from public data: the panel, and those that defaults may be chosen on."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.cbook import get_sample_data
+
+MOST_SCORED = 8000
+XY = ["x", "y"]
+
+
+class Task(NamedTuple):
+    known: pd.DataFrame
+    hidden: pd.DataFrame
+    response: str
+    coords: list[str]
+    covariates: tuple[str, ...] = ()
+    geometry: str = "euclidean"
+
+
+def split(table, hidden, *rest):
+    hidden = np.asarray(hidden, bool)
+    scored = table[hidden]
+    if len(scored) > MOST_SCORED:
+        scored = scored.sample(MOST_SCORED, random_state=1)
+    return Task(table[~hidden], scored, *rest)
+
+
+def at_random(table, share, *rest):
+    return split(table, np.random.default_rng(7).random(len(table)) < share, *rest)
+
+
+def conus(folder):
+    """The stations, with their ten folds."""
+    table = pd.read_csv(Path(folder, "CONUS_WY2018.csv"))
+    return table.assign(fold=np.random.default_rng(2018).permutation(len(table)) % 10)
+
+
+def panel(folder):
+    """Each is fitted to `known` and scored on `hidden`, the test rows."""
+
+    def published(name, *rest):
+        table = pd.read_csv(Path(folder, f"panel/{name}.csv.gz"))
+        if name == "house":
+            table["log_price"] = np.log(table.price)
+        return split(table, table.test, *rest)
+
+    stations = conus(folder)
+    return {
+        "sic97": published("sic97", "rainfall", XY),
+        "sic2004": published("sic2004", "dayx", XY),
+        "sic2004_joker": published("sic2004", "joker", XY),
+        "conus": split(
+            stations, stations.fold < 2, "logPR", ["longitude", "latitude"], ("Xelevation",)
+        ),
+        "holes": published("holes", "z", XY),
+        "house": published("house", "log_price", XY),
+        "argo": published("argo", "temp100", ["lon", "lat"], (), "sphere"),
+    }
+
+
+def _cells(heights):
+    y, x = np.indices(heights.shape)
+    return pd.DataFrame({"x": x.ravel(), "y": y.ravel(), "height": heights.ravel()}, dtype=float)
+
+
+def validation(folder):
+    """Splits of the panel's training rows, and other data with gaps, tracks and zeros."""
+    tasks = {name: at_random(task.known, 0.25, *task[2:]) for name, task in panel(folder).items()}
+    with (
+        get_sample_data("topobathy.npz") as coast,
+        get_sample_data("jacksboro_fault_dem.npz") as hills,
+    ):
+        coast, hills = _cells(coast["topo"]), _cells(hills["elevation"])
+    meuse, cod, air = (
+        pd.read_csv(Path(folder, f"panel/{name}.csv.gz")) for name in ("meuse", "pcod", "pm10")
+    )
+    colorado = pd.read_csv(Path(folder, "COprecip1981.csv"))
+    cells = pd.read_csv(Path(folder, "heaton_satellite.csv.gz")).dropna(subset="MaskTemp")
+    cells = cells.sample(10_000, random_state=1)
+    gaps = np.sin(9 * cells.Lon) * np.sin(9 * cells.Lat) > 0.5
+    means = air.query("test == 0").groupby("station")[["x", "y", "PM10"]].mean()
+    return tasks | {
+        "meuse": at_random(meuse, 0.3, "zinc", XY, ("dist",)),
+        "colorado": at_random(
+            colorado, 0.3, "logPrecip", ["Longitude", "Latitude"], ("Zelevation",)
+        ),
+        "pm10_means": at_random(means, 0.4, "PM10", XY),
+        "pcod_zeros": at_random(cod.query("test == 0"), 0.3, "density", ["X", "Y"], ("depth",)),
+        "coast": at_random(coast.sample(4000, random_state=1), 0.8, "height", XY),
+        "coast_tracks": split(coast, coast.y % 8 > 0, "height", XY),
+        "hills": at_random(hills.sample(8000, random_state=1), 0.5, "height", XY),
+        "heaton_gaps": split(cells, gaps, "MaskTemp", ["Lon", "Lat"]),
+    }
