@@ -20,6 +20,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - A first fit: index.md
+  - One call: auto.md
   - Choosing a model: models.md
   - Skewed data and outliers: transforms.md
   - The mathematics: mathematics.md
