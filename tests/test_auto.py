@@ -114,6 +114,15 @@ def test_wild_codes_are_set_aside_even_side_by_side():
     assert spec(model).transform is None
 
 
+@pytest.mark.parametrize("cause", ["region", "covariate"])
+def test_wild_values_with_a_cause_are_kept(cause):
+    table = simulated()
+    table["mine"] = np.hypot(table.x, table.y) < 0.3 if cause == "region" else table.index < 10
+    table["z"] += 100 * table.mine
+    outliers = spec(auto(table, covariates=["mine"] * (cause == "covariate"))).outliers
+    assert outliers is None or outliers.sum() < table.mine.sum() / 4
+
+
 def test_a_kink_in_noise_free_data_is_no_outlier():
     assert spec(auto(simulated(400).assign(z=lambda t: np.abs(t.x - 0.5)))).outliers is None
 

@@ -74,8 +74,8 @@ class _Pilots:
 
     def choose(self, transforms: list[Any], outliers: bool) -> Findings:
         problem = self.problem
+        mask = far_apart(problem) if outliers else problem.spec.outliers
         # Later fits keep this one's smoothness, which would cost more than all the rest.
-        mask = far_apart(problem.y) if outliers else problem.spec.outliers
         start = self._fit(transforms[0], mask, {}).values
         first, *others = (self._fit(each, mask, start) for each in transforms)
         finalists = [first, *sorted(others, key=lambda pilot: -pilot.log_evidence)[:1]]

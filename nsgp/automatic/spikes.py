@@ -17,6 +17,7 @@ _QUANTILE = 0.75  # of the errors' sizes, from which those SDs come
 _LEAST_ERROR = 0.1  # of the response's SD: less is a kink in noise-free data, and does no harm
 MOST_OUTLIERS = 0.1  # of the rows: more are a second population
 _APART = 8.0  # times as far from the median as any other value
+_REGION = 8  # wild values make up a region if most of so many nearest rows are wild too
 
 
 def mean_design(problem: Problem) -> Array:
@@ -25,12 +26,18 @@ def mean_design(problem: Problem) -> Array:
     return design
 
 
-def far_apart(y: Array) -> Array | None:
+def far_apart(problem: Problem) -> Array | None:
     """A mask of any few values so wild that a fit would bend to them, and then not show them."""
-    sizes = np.abs(y - np.median(y))
+    sizes = np.abs((y := problem.y) - np.median(y))
     largest = np.sort(sizes)[-1 - int(MOST_OUTLIERS * len(y)) :]
     gaps = np.flatnonzero((largest[1:] > _APART * largest[:-1]) & (largest[:-1] > 0))
-    return sizes > largest[gaps[0]] if len(gaps) else None
+    if not len(gaps):
+        return None
+    # They are no errors if they make up a region, or if the covariates single them out.
+    mask, coords, design = sizes > largest[gaps[0]], problem.sites.scaled, mean_design(problem)
+    region = mask[nearest_neighbors(coords, coords[mask], _REGION)].mean()
+    explained = (design @ np.linalg.lstsq(design, mask.astype(float))[0])[mask].mean()
+    return None if max(region, explained) > 0.5 else mask
 
 
 def leave_one_out(problem: Problem, response: Response, values: Values) -> tuple[Array, ...]:
