@@ -140,6 +140,7 @@ def test_copied_rows_do_not_pass_for_an_absence_of_noise():
     low, high = np.quantile(tables.laplace(plain(table), 200).draws["nugget"], [0.025, 0.975])
     assert low < np.median(fit.fields().nugget) < high
     assert "Fixed by the model" in fit.describe()
+    assert isinstance(spec(auto(pd.concat([table, table[:1]]))).nugget, nsgp.Multiscale)
 
 
 def test_a_direction_is_found():

@@ -43,6 +43,7 @@ _MANY_ZEROS = 0.05  # of the rows: such ties would draw a learnt transform to be
 # Flat patches and copied rows let the likelihood grow without limit as the nugget shrinks, so it is
 # fixed at the pilot's. With flat patches it is kept within these shares of the response's SD.
 _FLAT_NUGGET = (0.02, 1.0)
+_MANY_COPIES = 0.01  # of the rows: fewer are outweighed by the rest
 
 
 def choose(
@@ -115,7 +116,7 @@ def _fixed_nugget(problem: Problem, pilots: float) -> float | None:
         return float(np.clip(pilots, *_FLAT_NUGGET))
     if pilots < _NOISELESS:
         return _JITTER
-    return pilots if pilots < math.inf and copied_rows(problem).any() else None
+    return pilots if pilots < math.inf and copied_rows(problem).mean() > _MANY_COPIES else None
 
 
 def _value(process: Any) -> Any:
