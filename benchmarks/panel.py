@@ -26,6 +26,7 @@ import nsgp
 LEVELS = (np.arange(40) + 0.5) / 40
 QUANTILES = np.append(LEVELS, [0.025, 0.975])
 VECCHIA_FROM = 500
+HEATON_GRID = (300, 500)
 APART = "sic2004_joker"  # its gain is so large that it would flatter the mean
 
 
@@ -92,10 +93,15 @@ def conus_folds(folder):
     return [tasks.split(table, table.fold == fold, *rest) for fold in range(10)]
 
 
-def heaton(folder):
-    cells = pd.read_csv(Path(folder, "heaton_satellite.csv.gz")).dropna(subset="TrueTemp")
+def heaton(folder, validate):
+    """To `validate`, training cells are hidden by the clouds, with north and south exchanged."""
+    cells = pd.read_csv(Path(folder, "heaton_satellite.csv.gz"))
     clear = cells.MaskTemp.notna()
-    return [tasks.Task(cells[clear], cells[~clear], "TrueTemp", ["Lon", "Lat"])]
+    if validate:
+        mirrored = ~clear.to_numpy().reshape(HEATON_GRID)[::-1].ravel()
+        return [tasks.split(cells[clear], mirrored[clear], "MaskTemp", ["Lon", "Lat"])]
+    hidden = cells[~clear].dropna(subset="TrueTemp")
+    return [tasks.Task(cells[clear], hidden, "TrueTemp", ["Lon", "Lat"])]
 
 
 def main():
@@ -109,7 +115,7 @@ def main():
     if options.folds:
         alone("CONUS, ten folds", conus_folds(options.folder))
     if options.heaton:
-        alone("heaton", heaton(options.folder))
+        alone("heaton", heaton(options.folder, options.validate))
     if options.folds or options.heaton:
         return
     importlib.import_module("gpboost")  # not in its time
