@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsgp.arguments import Array, whole_number
+from nsgp.arguments import Array
 from nsgp.laplace.approximation import Laplace
 from nsgp.mcmc.plan import Plan
 from nsgp.mcmc.reflection import ReflectedPosterior
@@ -106,8 +106,7 @@ class Sweeper:
         recipe, state = self.recipe, copy.deepcopy(state)
         rng, deadline, records = np.random.default_rng(0), time.monotonic() + seconds, []
         # Early files have one flag.
-        more_flips = whole_number(state.get("more_flips", 0), "a chain's more_flips", 0)
-        self.density.flipped = state["flipped"] + 2 * more_flips
+        self.density.flipped = state["flipped"] + 2 * state.get("more_flips", 0)
         rng.bit_generator.state = state["rng"]
         while state["sweeps"] < recipe.warmup + draws * recipe.thin:
             self.posterior.failures = 0

@@ -109,6 +109,7 @@ def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: 
     sweeps = whole_number(state["sweeps"], "a chain's count of sweeps", 0)
     require(sweeps <= run.sweeps, f"a chain has made {sweeps} of only {run.sweeps} sweeps")
     require(isinstance(state["flipped"], bool), "a chain's 'flipped' is neither true nor false")
+    whole_number(state.get("more_flips", 0), "a chain's more_flips", 0)
     whole_number(state.get("failures", 0), "a chain's count of failures", 0)
     _require_array(state["x"], (plan.walkers, size), "a chain's position")
     require(np.all(np.abs(state["x"]) < _ABSURD), "a chain's position is absurdly large")
