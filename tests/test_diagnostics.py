@@ -198,5 +198,5 @@ def test_draws_and_fields_that_are_not_finite_are_named():
 
 def test_draws_that_cannot_be_factorised_are_counted():
     x = np.linspace(0, 1, 80)
-    model = nsgp.Model({"x": x, "z": np.sin(5 * x)}, "z", "x", smoothness=6, nugget=0)
+    model = nsgp.Model({"x": x, "z": np.sin(5 * x)}, "z", "x", smoothness=np.inf, nugget=0)
     assert "could not be factorised" in " ".join(tables.laplace(model, 100).diagnose())
