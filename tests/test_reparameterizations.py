@@ -131,6 +131,20 @@ def test_moves_with_scales_have_the_density_that_their_jacobian_gives(name, upda
         np.testing.assert_allclose(gradient, jacobian(given.target.log_density, y), 1e-3, 1e-3)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("update", [0, -1], ids=["standardized", "straightened"])
+def test_moves_with_scales_reject_a_wild_proposal_quietly(update):
+    (laplace, updates), rng = scaled("all free"), np.random.default_rng(1)
+    names = laplace.posterior.layout.entry_names()
+    block = np.array([names.index(e) for e in updates[update].entries])
+    given = reparameterized(laplace, updates[update].path, block).at(laplace.mode, rng)
+    floor = given.target.log_density(given.point) - 20
+    for y in given.point + np.kron([[-1e4], [-60], [60], [1e4]], np.eye(len(block))):
+        assert given.target.log_density(y) < floor
+        if not update:
+            assert given.target.value_and_grad(y)[0] < floor
+
+
 def test_the_straightened_ridge_keeps_the_semivariance_linear():
     table = tables.stations(30)
     model = tables.model(table, mean=nsgp.Multiscale(), smoothness=nsgp.LogNormal(0, 0.5))

@@ -49,7 +49,8 @@ class Target:
 
     def log_density(self, x: Array) -> float:
         """Return the log density up to a constant; never NaN."""
-        value = float(self._log_density(x))
+        with np.errstate(all="ignore"):  # a wild proposal may overflow, and is then rejected
+            value = float(self._log_density(x))
         return value if value < math.inf else -math.inf
 
     def value_and_grad(self, x: Array) -> tuple[float, Array]:
@@ -64,7 +65,8 @@ class Target:
         """
         if self._relaxed is None:
             raise NotImplementedError("this target has no gradient")
-        return Relaxed(*self._relaxed(x))
+        with np.errstate(all="ignore"):
+            return Relaxed(*self._relaxed(x))
 
     def wall(self, x: Array) -> Array | None:
         """Return None within the hard bounds, and beyond them the gradient of the violation.
