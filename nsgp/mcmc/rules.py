@@ -45,6 +45,8 @@ _LARGEST_JUMP_BLOCK = 30
 # several modes, which need more; a vector of coefficients gets a few besides, as it may be short.
 _JUMPS_PER_ENTRY, _SATURATING_JUMPS_PER_ENTRY, _EXTRA_JUMPS = 2, 7, 2
 _RIDGE_JUMPS_PER_ENTRY = 3  # nothing else moves the smoothness far
+# More sites narrow the ridge, so that jumps miss it and walks must do more.
+_SITES_PER_RIDGE_WALK, _MOST_RIDGE_WALKS = 15, 32
 
 
 class _Structure:
@@ -189,7 +191,8 @@ def _with_scales(s: _Structure, groups: Groups) -> Iterator[Update]:
         ridge = np.array([*sorted(i for i, _ in found.values()), *s.no_gradient])
         # A warm-up may miss the ridge's far end, where the nugget vanishes and a walk is slow.
         jump = ModeJump(_RIDGE_JUMPS_PER_ENTRY * len(ridge), always=True)
-        for sampler in (BlockRandomWalk(len(ridge)), jump):
+        walks = min(len(s.posterior.problem.z) // _SITES_PER_RIDGE_WALK, _MOST_RIDGE_WALKS)
+        for sampler in (BlockRandomWalk(max(walks, len(ridge))), jump):
             yield _update(s.posterior, sampler, ridge, Straightened)
 
 
