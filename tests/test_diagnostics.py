@@ -200,3 +200,9 @@ def test_draws_that_cannot_be_factorised_are_counted():
     x = np.linspace(0, 1, 80)
     model = nsgp.Model({"x": x, "z": np.sin(5 * x)}, "z", "x", smoothness=np.inf, nugget=0)
     assert "could not be factorised" in " ".join(tables.laplace(model, 100).diagnose())
+
+
+@pytest.mark.parametrize(("count", "warnings"), [(3, 0), (50, 1)])
+def test_only_frequent_failed_factorisations_earn_a_warning(count, warnings):
+    stats = {"failures": (np.arange(4000) < count).reshape(SHAPE[:2])}
+    assert len([*advice.of_transitions(["a"], np.zeros(SHAPE), stats, None)]) == warnings

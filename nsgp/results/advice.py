@@ -19,6 +19,8 @@ from nsgp.samplers.nuts import NUTS
 from nsgp.transforms.choices import DEFAULT_POWER
 
 _LARGEST_SHORTFALL = 5.0
+# A chain that presses on where factorisations fail meets more; these are stray wild proposals.
+_FAILURES_PER_DRAW = 0.01
 _HIGHER_TARGETS = (0.95, 0.99)
 _OWN_RANGES = {"angle": (0.0, QUARTER_TURN), "correlation": (-1.0, 1.0)}
 # How near a hard bound, in logs, what share of draws may come. The search for the mode is held
@@ -79,7 +81,8 @@ def of_transitions(
             f"unusual values of {worst}. If that is more than a few, try "
             f"{_against_divergences(plan)}a tighter prior on it."
         )
-    if failures := round(np.sum(stats.get("failures", 0))):
+    if np.mean(stats.get("failures", 0)) > _FAILURES_PER_DRAW:
+        failures = round(np.sum(stats["failures"]))
         yield (
             f"{failures} proposals were rejected because the covariance could not be factorised. "
             "If the smoothness is high and the nugget near zero, try a lower smoothness, a "
