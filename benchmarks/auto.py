@@ -1,8 +1,9 @@
-"""`Model.auto` on simulated data, where the truth is known.
+"""`Model.auto` on simulated data, where the truth is known, and its MCMC on real data.
 
 python benchmarks/auto.py safety          its CRPS over the stationary model's, on stationary data
 python benchmarks/auto.py fields [PNG]    how often the fields' intervals cover the truth
 python benchmarks/auto.py sample          `sample()` at 500 sites, and `approximate()` against it
+python benchmarks/auto.py real DATA_DIR   `sample()` on up to 500 training rows of public data
 python benchmarks/auto.py million         time and memory at a million sites
 """
 
@@ -12,6 +13,7 @@ import warnings
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import tasks
 from common import peak_memory, timed
 from panel import QUANTILES, scores
 from scipy import linalg
@@ -102,16 +104,28 @@ def draw(maps, side):
     return figure
 
 
+def sampled(title, model):
+    seconds, fit = timed(lambda: model.sample(seed=1, progress=False))
+    summary, draws = fit.summary(), fit.draws["smoothness"].shape[1]
+    ess = summary[["ess_bulk", "ess_tail"]].min(axis=1)
+    print(f"{title}: {seconds:.0f} s, {draws} draws, R-hat {summary.r_hat.max():.3f},", end=" ")
+    print(f"least ESS {ess.min():.0f} ({ess.idxmin()})", fit.diagnose(), flush=True)
+    return fit
+
+
+def real(folder, names="sic97,sic2004,colorado,meuse,holes,house,conus"):
+    splits = tasks.validation(folder)
+    for name in names.split(","):
+        known, _, response, coords, covariates, _ = splits[name]
+        rows = known.sample(min(500, len(known)), random_state=0)
+        model = nsgp.Model.auto(rows, response, coords, covariates=list(covariates))
+        sampled(f"{name}, {len(rows)} sites", model)
+
+
 def sample(seeds="1"):
     for seed, varying in ((int(s), v) for s in seeds.split(",") for v in (True, False)):
         model = nsgp.Model.auto(simulate(500, seed, varying=varying), "z", XY)
-        seconds, fit = timed(lambda model=model: model.sample(seed=1, progress=False))
-        summary, draws = fit.summary(), fit.draws["smoothness"].shape[1]
-        ess = summary[["ess_bulk", "ess_tail"]].min(axis=None)
-        print(f"Seed {seed}, {'varying' if varying else 'stationary'}: {seconds:.0f} s,", end=" ")
-        print(
-            f"{draws} draws, R-hat {summary.r_hat.max():.3f}, least ESS {ess:.0f}", fit.diagnose()
-        )
+        fit = sampled(f"Seed {seed}, {'varying' if varying else 'stationary'}", model)
         quick = model.approximate(seed=1, progress=False)
         exact, found = (quantities(x.fields(draws=500)).reshape(4, -1, 500) for x in (fit, quick))
         levels = [0.5, 0.025, 0.975]
@@ -136,7 +150,7 @@ def million(n=1_000_000):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", nsgp.ConvergenceWarning)
-    studies = {study.__name__: study for study in (safety, fields, sample, million)}
+    studies = {study.__name__: study for study in (safety, fields, sample, real, million)}
     if len(sys.argv) < 2 or sys.argv[1] not in studies:
         sys.exit(__doc__)
     studies[sys.argv[1]](*sys.argv[2:])
