@@ -10,6 +10,11 @@ from typing import TYPE_CHECKING, Any
 from nsgp import _ext, moved, threads  # noqa: F401
 from nsgp.data.sites import Sites
 from nsgp.errors import ConvergenceWarning, DataWarning, FileFormatError, PluginError, TooLargeError
+from nsgp.families.base import Family
+from nsgp.families.binomial import Binomial
+from nsgp.families.censored import Censored
+from nsgp.families.counts import NegativeBinomial, Poisson
+from nsgp.families.student import StudentT
 from nsgp.fields import Fields
 from nsgp.fit import Fit
 from nsgp.likelihoods.base import BoundLikelihood, InformationRoot, Likelihood
@@ -61,10 +66,12 @@ __all__ = [
     "SGV",
     "AdaptiveKriging",
     "Axiswise",
+    "Binomial",
     "BlockRandomWalk",
     "BoundLikelihood",
     "Bounds",
     "BoxCox",
+    "Censored",
     "Child",
     "Componentwise",
     "Constant",
@@ -76,6 +83,7 @@ __all__ = [
     "Exact",
     "ExactKriging",
     "FactorSlice",
+    "Family",
     "Fields",
     "FileFormatError",
     "Fit",
@@ -97,11 +105,13 @@ __all__ = [
     "ModeJump",
     "Model",
     "Multiscale",
+    "NegativeBinomial",
     "Normal",
     "Parameter",
     "ParameterProcess",
     "Plan",
     "PluginError",
+    "Poisson",
     "Prediction",
     "Predictor",
     "Prior",
@@ -110,6 +120,7 @@ __all__ = [
     "SinhArcsinh",
     "Sites",
     "Slice",
+    "StudentT",
     "Target",
     "TooLargeError",
     "Uniform",

@@ -1,4 +1,4 @@
-"""What processes, likelihoods, samplers, predictors and priors have in common."""
+"""What plugins, transforms and priors have in common."""
 
 import inspect
 from typing import Any, Self

@@ -12,6 +12,7 @@ from nsgp.arguments import suggest, whole_number
 from nsgp.automatic.parts import choose
 from nsgp.data.training import notice_oddities
 from nsgp.errors import DataWarning, warn
+from nsgp.families.base import Family
 from nsgp.fields import SLOTS
 from nsgp.fit import Fit, deliver
 from nsgp.likelihoods.base import Likelihood
@@ -56,6 +57,8 @@ class Model(HoldsProblem):
             response's own units. By default z is the response.
         outliers: True or False for each row of the table, or the name of such a column. Marked
             rows influence neither the fit nor the predictions, but are still scored.
+        family: The response's distribution given z, if it is not z itself: `Binomial`, `Poisson`,
+            `NegativeBinomial`, `Censored`, `StudentT`, or another `Family` or its name.
     """
 
     def __init__(
@@ -74,6 +77,7 @@ class Model(HoldsProblem):
         axis_scale: ArrayLike | None = None,
         transform: Transform | None = None,
         outliers: ArrayLike | str | None = None,
+        family: Family | str | None = None,
     ) -> None:
         spec = Specification(
             response,
@@ -88,6 +92,7 @@ class Model(HoldsProblem):
             axis_scale,
             transform,
             outliers,
+            family,
         )
         super().__init__(problem := Problem(table, spec, Provenance()))
         # Here, so that it is said once, and not for each fold or each load.

@@ -5,6 +5,7 @@ u, where every prior is N(0, 1) and no unit of the data remains.
 """
 
 import math
+import numbers
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -215,3 +216,17 @@ def check_prior(prior: Any, role: str, lower: float = -math.inf, upper: float = 
             f"use {'LogNormal, Gamma or ' * (upper == math.inf)}Uniform"
         )
     return prior
+
+
+def number_or_prior(value: Any, role: str, default: Prior | None, lower: float = -math.inf) -> Any:
+    """Return an argument that fixes a value or gives it a prior, checked."""
+    if value is None:
+        return default
+    if isinstance(value, Prior):
+        return check_prior(value, role, lower)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{role} must be a prior or a number, not {value!r}")
+    if not lower <= float(value) < math.inf or value == -math.inf:
+        least = f" and at least {lower:g}" * (lower > -math.inf)
+        raise ValueError(f"{role} must be finite{least}, not {value!r}")
+    return float(value)

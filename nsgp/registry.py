@@ -1,4 +1,4 @@
-"""Names for processes, likelihoods, samplers and predictors, from entry points and decorators."""
+"""Names for the five kinds of plugin, from entry points and decorators."""
 
 import functools
 import os
@@ -14,6 +14,7 @@ import cloudpickle
 from nsgp.arguments import suggest
 from nsgp.entry_points import Entry, installed, normalized, rescan
 from nsgp.errors import PluginError, warn
+from nsgp.families.base import Family
 from nsgp.likelihoods.base import Likelihood
 from nsgp.predictors.base import Predictor
 from nsgp.processes.base import ParameterProcess
@@ -30,6 +31,7 @@ KINDS: dict[type, str] = {
     Likelihood: "likelihoods",
     Sampler: "samplers",
     Predictor: "predictors",
+    Family: "families",
 }
 SESSION = "register()"
 

@@ -15,8 +15,8 @@ import nsgp
 
 PINNED = Path(__file__).parent / "data/interface.txt"
 LAYERS = """moved cgroups affinity _ext errors arguments component threads fields priors spatial
-data processes transforms predictors likelihoods samplers entry_points registry parallel posterior
-storage laplace mcmc results automatic fit model loading selection plot testing"""
+data processes transforms families predictors likelihoods samplers entry_points registry parallel
+posterior storage laplace mcmc results automatic fit model loading selection plot testing"""
 # Users receive these, and never build them.
 RETURNED = {"Context", "Fit", "LogPosterior", "Plan", "Prediction", "Sites", "Update", "Validation"}
 

@@ -134,7 +134,7 @@ cdef inline vec response_variance(const Batch* b) noexcept nogil:
 
 cdef void member_adjoints(Batch* b, vec variance_bar, vec noise_bar,
                           vec residual_bar) noexcept nogil:
-    """Set `site_bar`, given `score` and the latent entries of `weights_bar`; negate `weights`.
+    """Set `site_bar`, given `score` and `weights_bar`; negate `weights`.
 
     With a = (-weights, 1) and p = variance_bar a + (K^-1 weights_bar, 0), the adjoint of the
     local covariance is (a p' + p a') / 2.

@@ -172,7 +172,7 @@ cdef inline void pull_back_terms(const Sweep* s, Batch* b, Py_ssize_t first) noe
             (<double*>(scalars + j))[lane] = s.scalars[3 * i + j]
         for j in range(columns):
             (<double*>(b.score + j))[lane] = s.vectors[i * columns + j]
-        for j in range(s.latent[i]):
+        for j in range(s.first_weight[i + 1] - s.first_weight[i]):
             (<double*>(b.weights_bar + j))[lane] = s.weights[s.first_weight[i] + j]
     regress_adjoint(b, scalars[0], scalars[1], scalars[2])
 

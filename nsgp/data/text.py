@@ -53,6 +53,12 @@ def _distinct(column: pd.Series) -> tuple[Array, list[str]]:
     return codes, ["" if item in _MISSING else _GROUP_SPACE.sub("", item) for item in text] + [""]
 
 
+def is_missing(column: pd.Series) -> Array:
+    """A mask of the rows that are empty, or say so with a word such as "NA"."""
+    codes, text = _distinct(column)
+    return np.array([not item for item in text])[codes]
+
+
 def _is_number(text: str) -> bool:
     return bool(_POINT.fullmatch(text) or _COMMA.fullmatch(text))
 

@@ -9,7 +9,7 @@ from nsgp.arguments import Array
 from nsgp.laplace.curvature import precision_factor
 from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.lanczos import corrected
-from nsgp.laplace.quasi_newton import Ascent, maximize
+from nsgp.laplace.quasi_newton import Ascent, maximize_settling
 from nsgp.likelihoods.base import has_information
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.information import information
@@ -114,6 +114,9 @@ class Objective:
                 upper = self.preconditioner(whole(part))
             return upper
 
+        def settle(part: Array) -> bool:
+            return self.posterior.settle(whole(part))
+
         scales = self.posterior.scales[inner]
-        found = maximize(function, start, hessian, scales, tolerance, _ITERATIONS)
+        found = maximize_settling(function, start, hessian, scales, tolerance, _ITERATIONS, settle)
         return found._replace(point=whole(found.point))

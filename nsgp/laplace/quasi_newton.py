@@ -22,6 +22,9 @@ _LONGEST_STEP = 2.0
 _STALE, _LEAST_USE, _VARIABLES_A_STEP = 0.75, 3, 100
 _ARMIJO = 1e-4  # the share of the predicted gain that a step must make: the textbook's
 _BACKTRACKS = 10  # each at least halves the step
+# A climb on a renewed function that gains less than this is the last. A few are usual.
+_SETTLED, _RENEWALS = 0.02, 40
+_REACH = 1.0  # in scales: further from where it was renewed, it may rise without limit
 
 
 class Ascent(NamedTuple):
@@ -37,8 +40,9 @@ def maximize(
     scales: Array,
     tolerance: float,
     iterations: int,
+    reach: float = math.inf,
 ) -> Ascent:
-    """Climb until a Newton step would gain less than `tolerance`.
+    """Climb until a Newton step would gain less than `tolerance`, going about `reach` at most.
 
     `function` gives a value, which may be -inf, and a gradient. `hessian` gives an upper
     triangular U, with U'U near the negative Hessian; it is called first at the start.
@@ -56,7 +60,9 @@ def maximize(
         direction = _direction(gradient, upper, pairs)
         if not gradient @ direction / 2 > tolerance:
             break
-        direction /= max(1.0, np.abs(direction / scales).max() / _LONGEST_STEP)
+        if np.abs((x - start) / scales).max() > reach / 2:
+            break
+        direction /= max(1.0, np.abs(direction / scales).max() / min(_LONGEST_STEP, reach))
         if (
             found := _backtrack(function, x, value, direction, float(gradient @ direction))
         ) is None:
@@ -69,6 +75,28 @@ def maximize(
             pairs.append((step, change))
         x, value, gradient = found
     return Ascent(x, value, gradient)
+
+
+def maximize_settling(
+    function: Callable[[Array], tuple[float, Array]],
+    start: Array,
+    hessian: Callable[[Array], Array],
+    scales: Array,
+    tolerance: float,
+    iterations: int,
+    settle: Callable[[Array], bool],
+) -> Ascent:
+    """As `maximize`, for a function that `settle` renews at a point, if it returns True.
+
+    The result is a maximum of the function as it is left.
+    """
+    for _ in range(_RENEWALS):
+        before, reach = (function(start)[0], _REACH) if settle(start) else (math.inf, math.inf)
+        found = maximize(function, start, hessian, scales, tolerance, iterations, reach)
+        if not found.value - before > max(tolerance, _SETTLED):
+            break
+        start = found.point
+    return found
 
 
 def _direction(gradient: Array, upper: Array, pairs: Sequence[tuple[Array, Array]]) -> Array:

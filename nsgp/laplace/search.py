@@ -55,6 +55,8 @@ def find_laplace(
     if len(h.hyper):
         x, upper = _learn_hyperparameters(objective, x)
         x = objective.climb(x, upper, _TOLERANCE / 10, renew=False).point
+    elif len(climbs) > 1 and posterior.propagation is not None:  # it was left at another start
+        x = objective.climb(x, None, _PRECISE).point
     if not posterior.excess(x) < 0:
         raise ValueError(
             f"no parameters were found with the anisotropy's {posterior.problem.bounds}; "

@@ -9,11 +9,12 @@ import numpy as np
 from nsgp.arguments import Array
 from nsgp.laplace.curvature import precision_factor
 from nsgp.laplace.lanczos import corrected
-from nsgp.laplace.quasi_newton import maximize
+from nsgp.laplace.quasi_newton import maximize_settling
 from nsgp.laplace.shrinkage import Groups, Quadratic
 from nsgp.laplace.surrogate import Conditional
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.information import information
+from nsgp.posterior.propagation import PseudoData
 
 # A sample of the likelihood's terms: so many, and so many more for each parameter.
 _TERMS, _TERMS_EACH = 1500, 3
@@ -41,6 +42,7 @@ class Mode(NamedTuple):
     quadratic: Quadratic
     given: Conditional
     log_evidence: float
+    pseudo: PseudoData | None = None  # those that were held, with a family
 
     @property
     def inner(self) -> Array:
@@ -102,9 +104,12 @@ class Search:
             value, gradient = self.value_and_grad(whole(part))
             return value - part @ part / 2, spreads * gradient[acting] - part
 
+        def settle(part: Array) -> bool:
+            return self.posterior.settle(self.groups.at_reference(whole(part)))
+
         start, scales = products[acting] / spreads, self.scales[acting] / spreads
-        found = maximize(
-            function, start, lambda y: hessian(whole(y)), scales, tolerance, int(steps)
+        found = maximize_settling(
+            function, start, lambda y: hessian(whole(y)), scales, tolerance, int(steps), settle
         )
         return whole(found.point)
 
@@ -117,7 +122,8 @@ class Search:
         quadratic = Quadratic(self.groups, products, gradient, curvature)
         if (given := quadratic.conditional(ratios)) is None:
             return None
-        mode = Mode(ratios, products, quadratic, given, value + given.log_volume())
+        pseudo = None if (held := self.posterior.propagation) is None else held.pseudo
+        mode = Mode(ratios, products, quadratic, given, value + given.log_volume(), pseudo)
         return mode._replace(log_evidence=mode.log_evidence - mode.inner @ mode.inner / 2)
 
     def stationary_products(self) -> Array:
@@ -188,6 +194,8 @@ class Search:
         if here.shortfall > _LAST_CLIMB[0]:
             there = self._moved(here, here.ratios, here.given, renew=False)
             here = there if is_safe(there) else here
+        if (held := self.posterior.propagation) is not None and held.pseudo is not here.pseudo:
+            held.restore(here.pseudo)
         return self._corrected(here)
 
     def _corrected(self, mode: Mode) -> Mode:
@@ -204,8 +212,8 @@ class Search:
             return spreads * change
 
         places, first = np.arange(len(spreads)), len(groups.weights)
-        if self.many_sites:  # a transform's parameters are the last
-            first = len(places) - len(self.posterior.problem.response.parameters)
+        if self.many_sites:  # a transform's parameters, or a family's, are the last
+            first = len(places) - len(self.posterior.problem.response_parameters)
         if first == len(places):
             return mode
         found = corrected(curvature * np.outer(spreads, spreads), places, places[first:], product)

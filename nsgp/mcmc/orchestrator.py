@@ -14,6 +14,7 @@ from nsgp.laplace.search import find_mode
 from nsgp.mcmc.chain import ChainState, Recipe, Segment, Sweeper
 from nsgp.mcmc.plan import Plan
 from nsgp.parallel import Pool
+from nsgp.posterior.augmentation import reference_at
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.problem import Problem, check_draws
 from nsgp.samplers.nuts import NUTS
@@ -97,7 +98,7 @@ def start_run(
     seed: Any,
     progress: bool,
 ) -> Run:
-    check_draws(problem, chains * (draws or MOST_DRAWS) * plan.walkers)
+    check_draws(problem, chains * (draws or MOST_DRAWS) * plan.walkers, mcmc=True)
     if warmup is None:
         # The Laplace covariance leaves NUTS little to learn about a few parameters.
         update, *others = plan.updates
@@ -107,6 +108,8 @@ def start_run(
     laplace = find_mode(Posterior(problem, plan.integrated), np.random.default_rng(first), progress)
     recipe = Recipe(problem, plan, laplace.arrays, warmup, thin)
     with serial_blas:
+        if problem.observations is not None:
+            recipe.laplace["rows"] = reference_at(problem, *laplace.posterior.at(laplace.mode)[1:])
         sweeper = Sweeper(recipe)
         segments = [[Segment(sweeper.start(each), {})] for each in seeds]
     return Run(recipe, draws or FIRST_DRAWS, segments, 0 if draws else MOST_DRAWS)

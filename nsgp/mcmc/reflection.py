@@ -5,7 +5,7 @@ x after the flagged reflections. Each keeps volume, so flipping a flag is a Metr
 the samplers, which see only x, keep their tuning across it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -125,11 +125,23 @@ class ReflectedPosterior:
         normal = self.posterior.wall(self.parameters(x), self._wanted(wanted))
         return None if normal is None else self._pull_back(normal)
 
-    def flip(self, walkers: Array, rng: np.random.Generator) -> None:
-        """Update each flag, which all of a chain's `walkers`, (walker, size), share."""
+    def flip(
+        self,
+        walkers: Array,
+        rng: np.random.Generator,
+        use: Callable[[int], object] = lambda walker: None,
+    ) -> None:
+        """Update each flag, which all of a chain's `walkers`, (walker, size), share.
+
+        `use` is told of each walker before its density is asked for.
+        """
+
+        def total() -> float:
+            return sum((use(i), self.log_density(x))[1] for i, x in enumerate(walkers))
+
         for bit in range(len(self.reflections)):
-            current = sum(map(self.log_density, walkers))
+            current = total()
             self.flipped ^= 1 << bit
             # Barker's rule, since Metropolis would alternate strictly at an exact symmetry.
-            if not accept(-np.logaddexp(0, current - sum(map(self.log_density, walkers))), rng):
+            if not accept(-np.logaddexp(0, current - total()), rng):
                 self.flipped ^= 1 << bit

@@ -14,6 +14,7 @@ from nsgp.mcmc.orchestrator import Run
 from nsgp.mcmc.plan import Update
 from nsgp.mcmc.reparameterizations import BY_PATH
 from nsgp.posterior.layout import Layout
+from nsgp.posterior.observations import LATENT
 from nsgp.samplers.base import Sampler, State
 from nsgp.samplers.ensemble import Ensemble
 from nsgp.storage.consistency import require
@@ -114,6 +115,12 @@ def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: 
     _require_array(state["x"], (plan.walkers, size), "a chain's position")
     require(np.all(np.abs(state["x"]) < _ABSURD), "a chain's position is absurdly large")
     _check_generator(state["rng"])
+    if recipe.problem.observations is not None:
+        rows, step = len(recipe.problem.y), state[LATENT]["step"]
+        _require_array(state[LATENT]["white"], (plan.walkers, rows), "a chain's latent state")
+        require(isinstance(step, float) and 0 < step < math.inf, "a latent step is not positive")
+        if draws:
+            _require_array(draws[LATENT], (None, plan.walkers, rows), "a chain's latent values")
     require(
         [len(own) for own in state["samplers"]] == [plan.walkers] * len(plan.updates),
         "a chain lacks a state for each sampler and walker",
@@ -173,6 +180,7 @@ def check_run(run: Run, chains: int, stats: Mapping[str, Array], resuming: bool)
     width = len(laplace["origin"])
     shapes: dict[str, tuple[int | None, ...]] = {"mode": (size,), "precision": (size, size)}
     shapes |= {"hyper_root": (None, None), "slope": (width,), "root": (None, width)}
+    shapes |= {} if problem.observations is None else {"rows": (4, len(problem.y))}
     for key, shape in shapes.items():
         _require_array(laplace[key], shape, f"the Laplace approximation's {key}")
 
@@ -181,7 +189,7 @@ def check_run(run: Run, chains: int, stats: Mapping[str, Array], resuming: bool)
     names = {frozenset(draws) for ((_, draws),) in run.segments if draws}
     require(len(names) < 2, "the chains record different statistics")
     if all(draws for ((_, draws),) in run.segments):
-        lost = sorted(names.pop() - {"u", *stats})
+        lost = sorted(names.pop() - {"u", LATENT, *stats})
         require(not lost, f"it lacks the statistics {lost}")
     if resuming or len(problem.z) <= _QUICK_SITES:
         _try_plan(recipe)

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections import OrderedDict
 from collections.abc import Callable
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +12,11 @@ import numpy as np
 from nsgp._ext import core
 from nsgp.arguments import Array
 from nsgp.fields import SLOTS, Fields, check_values
-from nsgp.likelihoods.base import has_gradient
+from nsgp.likelihoods.base import BoundLikelihood, has_gradient
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.mean import IntegratedMean, MeanGiven
 from nsgp.posterior.problem import Problem
+from nsgp.posterior.propagation import Propagation, RowModel
 from nsgp.posterior.tree import Evaluator, without_gradient
 from nsgp.processes.base import Values
 from nsgp.samplers.base import Relaxed
@@ -28,6 +30,7 @@ class _Likelihood(NamedTuple):
     value: float
     gradient: Fields | None = None
     mean: MeanGiven = MeanGiven(np.empty(0), np.empty((0, 0)))
+    natural: Values = MappingProxyType({})  # the gradient in a family's parameters
 
 
 _FAILED, _OUTSIDE = _Likelihood(-math.inf), _Likelihood(-math.inf)
@@ -38,10 +41,17 @@ class Posterior:
 
     Every result is a pure function of x, whatever is cached, so a resumed chain repeats exactly.
     The caches make an instance unfit to share between threads.
+
+    With a family, `rows` stands between the fields and the response. By default it is expectation
+    propagation, whose results also depend a little on where it was last run.
     """
 
-    def __init__(self, problem: Problem, integrated: str | None) -> None:
-        self.problem, self.integrated = problem, integrated
+    def __init__(
+        self, problem: Problem, integrated: str | None, rows: RowModel | None = None
+    ) -> None:
+        self.problem, self.integrated, self.rows = problem, integrated, rows
+        if rows is None and problem.observations is not None:
+            self.rows = Propagation(problem.observations)
         every = problem.layout.parameters
         self.layout = Layout({name: p for name, p in every.items() if name != integrated})
         self.size, self.scales = self.layout.size, self.layout.scales()
@@ -54,6 +64,7 @@ class Posterior:
         self._mean = None if integrated is None else IntegratedMean(problem, integrated)
 
     def _remember(self, key: Any, compute: Callable[[], Any]) -> Any:
+        key = key if self.rows is None else (key, self.rows.key)
         if key not in self._recent:
             if len(self._recent) >= _REMEMBERED:
                 self._recent.popitem(last=False)
@@ -66,7 +77,9 @@ class Posterior:
         """The fields at the training sites, with an integrated mean left at zero."""
         return self.evaluator.fields(values, "mean" if self.integrated else None)
 
-    def _likelihood(self, values: Values, fields: Fields, gradient: bool) -> _Likelihood:
+    def _likelihood(
+        self, values: Values, fields: Fields, gradient: bool, hold: bool = False
+    ) -> _Likelihood:
         problem = self.problem
         if "smoothness" in values and not 0 < values["smoothness"] <= LARGEST_SMOOTHNESS:
             return _FAILED
@@ -75,7 +88,10 @@ class Posterior:
         bound, z = problem.bound_at(values), problem.response.z(values)
         scaled = problem.space.scale_fields(problem.response.muted(fields))
         try:
-            if self._mean is not None:
+            if self.rows is not None:
+                value, slope, natural = self.rows.density(bound, values, scaled, gradient, hold)
+                result = _Likelihood(value, slope, natural=natural)
+            elif self._mean is not None:
                 found = self._mean.integrate(bound, z, scaled, gradient)
                 result = _FAILED if found is None else _Likelihood(*found)
             elif gradient:
@@ -111,6 +127,34 @@ class Posterior:
 
         return self._remember((x.tobytes(), bounded), compute)
 
+    def at(self, x: Array) -> tuple[BoundLikelihood, Values, Fields]:
+        """The likelihood, the natural values and the scaled fields, as `rows` takes them."""
+        problem, values = self.problem, self.layout.constrain(x)
+        return problem.bound_at(values), values, problem.space.scale_fields(self.fields(values))
+
+    def _nearby(self, x: Array) -> float:
+        """The log likelihood a small step from where it was last computed."""
+        if self.rows is None:
+            return self._evaluate(x, False).value
+        values = self.layout.constrain(x)
+        return self._likelihood(values, self.fields(values), False, hold=True).value
+
+    @property
+    def propagation(self) -> Propagation | None:
+        """Expectation propagation, if its pseudo-data change only when told to."""
+        rows = self.rows
+        return rows if isinstance(rows, Propagation) and not rows.follows else None
+
+    def settle(self, x: Array) -> bool:
+        """Bring any such pseudo-data to their fixed point at x. Return whether that was done."""
+        if (propagation := self.propagation) is None:
+            return False
+        try:
+            propagation.settle(*self.at(x))
+        except ValueError:
+            return False
+        return True
+
     def log_density(self, x: Array) -> float:
         result = self._evaluate(x)
         self.failures += result is _FAILED
@@ -141,8 +185,10 @@ class Posterior:
         gradient = self._pull_back(values, cotangents, wanted, *origin)
         if cotangents and wanted & self.problem.response.parameters.keys():
             gradient += self._through_transform(x, values, cotangents["mean"], jacobian=True)
+        if result.natural:
+            gradient += self.layout.pull_back(x, values, result.natural)
         for i in self.layout.indices(wanted & self.numerical & self.opaque):
-            gradient[i] = self._difference(x, i, lambda y: self._evaluate(y, False).value)
+            gradient[i] = self._difference(x, i, self._nearby)
         if not np.isfinite(gradient).all():
             return failed
 
@@ -156,6 +202,8 @@ class Posterior:
 
         They cost half as much, and will do for a search.
         """
+        if self.rows is not None and self.propagation is None:  # the pseudo-data may have moved on
+            return self.relaxed(x, wanted)[:2]
         value, gradient, *_ = self.relaxed(x, wanted - self.opaque)
         gradient = gradient.copy()
         for i in self.layout.indices(wanted & self.opaque) if value > -math.inf else ():
@@ -268,4 +316,5 @@ def _possible(fields: Fields) -> bool:
         check_values(fields)
     except ValueError:
         return False
-    return bool(np.abs(np.log(fields.sd)).max() < 100 and np.abs(fields.anisotropy).max() < 1e60)
+    largest = max(fields.nugget.max(), np.abs(fields.anisotropy).max())
+    return bool(np.abs(np.log(fields.sd)).max() < 100 and largest < 1e60)

@@ -8,6 +8,7 @@ from nsgp.arguments import Array, require_memory, whole_number
 from nsgp.data.sites import Sites, take
 from nsgp.fields import SLOTS, Fields
 from nsgp.posterior.identify import identified
+from nsgp.posterior.observations import LATENT
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
 from nsgp.processes.base import Values
@@ -32,6 +33,8 @@ def evenly_spaced(length: int, draws: int | None) -> Array:
 class Draws:
     """`values` holds each parameter on its natural scale, (chain, draw, ...).
 
+    MCMC with a family adds `LATENT`, (chain, draw, row).
+
     If `antithetic`, each even draw and the next lie on opposite sides of the mode.
     """
 
@@ -46,7 +49,8 @@ class Draws:
 
     def entries(self) -> Array:
         """Shape (chain, draw, entry), in the order of `Layout.entry_names`."""
-        return np.concatenate([x.reshape(*self.shape, -1) for x in self.values.values()], axis=2)
+        parts = (x for name, x in self.values.items() if name != LATENT)
+        return np.concatenate([x.reshape(*self.shape, -1) for x in parts], axis=2)
 
     def count(self, asked: int | None, default: int) -> int:
         """How many to use: those that the user asked for, if there are so many."""
@@ -94,6 +98,7 @@ class Draws:
 def typical(draws: list[Values]) -> Values:
     """The draw whose parameters rank nearest the middle, among the first few."""
     draws = draws[:_RANKED_DRAWS]
-    table = np.array([np.concatenate([np.ravel(x) for x in draw.values()]) for draw in draws])
+    names = [name for name in draws[0] if name != LATENT]
+    table = np.array([np.concatenate([np.ravel(draw[name]) for name in names]) for draw in draws])
     ranks = table.argsort(axis=0, kind="stable").argsort(axis=0)
     return draws[np.square(2 * ranks - (len(draws) - 1)).sum(axis=1).argmin()]

@@ -13,6 +13,8 @@ from nsgp.data.sites import take
 from nsgp.likelihoods.base import InformationRoot, has_information
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.jacobian import Derivative, Jacobian, has_sparse_basis
+from nsgp.posterior.layout import Layout
+from nsgp.posterior.propagation import Propagation
 from nsgp.posterior.tree import Evaluator
 
 # With more sites times parameters, each block gets the Jacobian at its own sites, to bound memory.
@@ -42,14 +44,20 @@ def information(
             if (mean := posterior.fitted_mean(x)) is None:
                 return None
             fields = replace(fields, mean=mean)
-        blocks = problem.bound_at(values).information(
-            problem.response.z(values),
-            problem.space.scale_fields(problem.response.muted(fields)),
-            terms=terms,
-            smoothness="smoothness" in values,
-        )
-        total = np.zeros((layout.size, layout.size))
-        chain = _ChainRule(posterior, x, layout.slices if wanted is None else wanted)
+        bound, total = problem.bound_at(values), np.zeros((layout.size, layout.size))
+        z, seen = problem.response.z(values), problem.response.muted(fields)
+        seen = problem.space.scale_fields(seen)
+        nugget_slope = problem.response.without_outliers(fields.nugget)
+        if isinstance(rows := posterior.rows, Propagation):
+            try:
+                pseudo = rows.pseudo_data(bound, values, seen)
+            except ValueError:
+                return None
+            z, seen = pseudo.z, pseudo.fields(seen)
+            nugget_slope = np.nan_to_num(pseudo.factor * fields.nugget**2 / seen.nugget)
+            _add_outer_scores(total, layout, x, rows.scores(pseudo, values, fields.nugget))
+        blocks = bound.information(z, seen, terms=terms, smoothness="smoothness" in values)
+        chain = _ChainRule(posterior, x, layout.slices if wanted is None else wanted, nugget_slope)
         for block in _until_failure(blocks):
             if block is None or ("smoothness" in values and block.smoothness is None):
                 return None
@@ -59,6 +67,15 @@ def information(
             else:
                 total += root.T @ root
     return total if np.isfinite(total).all() else None
+
+
+def _add_outer_scores(total: Array, layout: Layout, x: Array, scores: dict[str, Array]) -> None:
+    """The information on a family's parameters, from the rows' derivatives in them."""
+    if scores:
+        entries, ones = layout.indices(scores), dict.fromkeys(scores, np.ones(()))
+        slopes = layout.pull_back(x, layout.constrain(x), ones)[entries]
+        root = slopes[:, None] * np.array(list(scores.values()))
+        total[np.ix_(entries, entries)] += root @ root.T
 
 
 def _add_sparse_gram(total: Array, root: Array) -> None:
@@ -83,7 +100,12 @@ def _until_failure(blocks: Iterable[InformationRoot]) -> Iterator[InformationRoo
 
 
 class _ChainRule:
-    def __init__(self, posterior: Posterior, x: Array, wanted: Collection[str]) -> None:
+    """`nugget_slope` is that of the nugget that the likelihood sees, in the model's log nugget."""
+
+    def __init__(
+        self, posterior: Posterior, x: Array, wanted: Collection[str], nugget_slope: Array
+    ) -> None:
+        self.nugget_slope = nugget_slope
         self.posterior, self.x, self.problem, self.wanted = posterior, x, posterior.problem, wanted
         layout, values = posterior.layout, posterior.layout.constrain(x)
         nodes = (node for node in self.problem.nodes() if has_sparse_basis(node.process))
@@ -107,10 +129,11 @@ class _ChainRule:
         jacobian = Jacobian(posterior.layout, posterior.scales, self.x, evaluator, self.wanted)
         for slot, root in self.problem.roots.items():
             for part in jacobian.of(root):
-                if slot in ("sd", "nugget"):
+                if slot == "sd":
                     natural = np.exp(evaluator.field(root, jacobian.values))
-                    if slot == "nugget":
-                        natural = self.problem.response.without_outliers(natural, rows)
+                    part = part._replace(slope=natural * part.slope)
+                elif slot == "nugget":
+                    natural = self.nugget_slope if rows is None else self.nugget_slope[rows]
                     part = part._replace(slope=natural * part.slope)
                 yield slot, part
         if self.transform:

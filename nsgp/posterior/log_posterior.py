@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from nsgp.arguments import Array, float_array
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.problem import Problem
+from nsgp.posterior.propagation import Propagation
 from nsgp.processes.base import Values
 
 
@@ -17,7 +18,8 @@ class LogPosterior:
 
     Each entry of u is unconstrained and has a standard normal prior. The value is -inf outside
     a hard bound or where a factorisation fails. y is the response in its own units, without any
-    outliers, so a transform's Jacobian is included.
+    outliers, so a transform's Jacobian is included. With a family, `p(y | u)` is expectation
+    propagation's approximation.
 
     Attributes:
         size: The length of u.
@@ -26,7 +28,8 @@ class LogPosterior:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._posterior = Posterior(problem, None)
+        rows = problem.observations and Propagation(problem.observations, precise=True)
+        self._posterior = Posterior(problem, None, rows)
         self.size: int = problem.layout.size
         self.names: list[str] = problem.layout.entry_names()
         self.initial: Array = problem.layout.initial()

@@ -31,7 +31,8 @@ class MeanGiven(NamedTuple):
 def integrable_mean(problem: Problem) -> str | None:
     """The name of the mean's parameter, if the mean is linear in it and its prior is normal."""
     root = problem.roots["mean"]
-    if len(root.depends) != 1 or root.children or not isinstance(problem.bound, GaussianBound):
+    gaussian = problem.observations is None and isinstance(problem.bound, GaussianBound)
+    if len(root.depends) != 1 or root.children or not gaussian:
         return None
     name, process, layout = root.depends[0], root.process, problem.layout
     linear = defined_together(process, "evaluate", "linear")

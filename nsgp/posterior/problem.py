@@ -12,18 +12,20 @@ import numpy as np
 import pandas as pd
 
 from nsgp.arguments import Array, float_array, list_rows, require_memory, require_rows
-from nsgp.data.columns import as_frame, get_column, read_numbers
+from nsgp.component import overrides
+from nsgp.data.columns import as_frame, get_column
 from nsgp.data.outliers import check_outliers, read_outliers
 from nsgp.data.sites import Schema, Sites, columns_read, tidy_table
 from nsgp.data.space import Space
 from nsgp.data.training import record_survey
 from nsgp.errors import DataWarning, warn
 from nsgp.fields import SLOTS
-from nsgp.likelihoods.base import BoundLikelihood, Likelihood
+from nsgp.likelihoods.base import BoundLikelihood, Likelihood, has_gradient
 from nsgp.likelihoods.exact import Exact
 from nsgp.likelihoods.nngp import NNGP
 from nsgp.likelihoods.sgv import SGV
 from nsgp.posterior.layout import Layout
+from nsgp.posterior.observations import Observations, check_family, read_response
 from nsgp.posterior.response import Response
 from nsgp.posterior.tree import Evaluator, Node
 from nsgp.priors import Prior, check_prior
@@ -33,6 +35,7 @@ from nsgp.processes.isotropic import Isotropic
 from nsgp.registry import resolve
 from nsgp.spatial.matern import check_smoothness
 from nsgp.spatial.neighbors import sort_sites
+from nsgp.transforms.choices import arguments_of, check_transform
 
 EXACT_UP_TO = 400
 
@@ -53,6 +56,7 @@ class Specification:
     axis_scale: Any
     transform: Any = None
     outliers: Any = None
+    family: Any = None
 
 
 @dataclass(eq=False)
@@ -65,20 +69,18 @@ class Provenance:
 
 
 class Problem:
-    """`y` is the raw response, and `z` is `response.z` at the transform's starting values."""
+    """`y` is the raw response, and `z` is `response.z` at the transform's starting values.
+
+    `observations` is None unless there is a family.
+    """
 
     def __init__(self, table: Any, spec: Specification, provenance: Provenance) -> None:
         # Folds and files are built from the specification, long after the caller may reuse it.
-        copied = (*SLOTS, "smoothness", "axis_scale", "transform")
+        copied = (*SLOTS, "smoothness", "axis_scale", "transform", "family")
         parts = {name: getattr(spec, name) for name in copied}
         self.spec = spec = replace(spec, **copy.deepcopy(parts))
         self.provenance = provenance
-        frame, self.y, self.observed = _observed_rows(as_frame(table), spec.response)
-        spec.outliers = read_outliers(spec.outliers, table, self.observed)
-        if spec.outliers is not None:
-            check_outliers(spec.outliers, self.y, whole=not provenance.same_table)
-        self.response = Response(self.y, spec.transform, spec.outliers, provenance.memory)
-        self.z = self.response.start
+        frame = self._read_response(table)
         columns = (spec.coords,) if isinstance(spec.coords, str) else tuple(spec.coords)
         self.space = Space(columns, spec.geometry)
         self.schema = Schema(self.space, provenance.trust_formulas, "format1" in provenance.memory)
@@ -104,16 +106,43 @@ class Problem:
             declared["smoothness"] = Parameter(prior, initial=1.0, scale=0.5)
         else:
             check_smoothness(spec.smoothness)
-        self.layout = Layout(declared | self.response.parameters)
+        self.layout = Layout(declared | self.response_parameters)
         self.bounds = self.roots["anisotropy"].process.bounds
 
         self.table = tidy_table(sites)
         known = {node.process.value for node in self.nodes() if isinstance(node.process, Fixed)}
         record_survey(self.schema, sites, known, provenance.memory, provenance.same_table)
         self.table[spec.response] = self.y
+        if (observations := self.observations) is not None:
+            for key, name in observations.family.columns().items():
+                self.table[name] = self.table.get(name, observations.columns[key])
         self.sites = Sites(self.table, self.schema)
         self.likelihood = self._choose_likelihood()
-        self._check_repeats()
+        self._check_nugget()
+
+    def _read_response(self, table: Any) -> pd.DataFrame:
+        """Set the response's attributes, and return the rows that have one."""
+        spec, memory, frame = self.spec, self.provenance.memory, as_frame(table)
+        spec.family = family = check_family(spec.family)
+        y = read_response(family, get_column(frame, spec.response), memory)
+        frame, self.y, self.observed = _observed_rows(frame, spec.response, y)
+        spec.outliers = read_outliers(spec.outliers, table, self.observed)
+        self.observations = rows = (
+            None if family is None else Observations(family, frame, spec.response, self.y, memory)
+        )
+        if rows is None or rows.heavy_tailed or (rows.side is not None and not np.ptp(rows.side)):
+            _require_variation(self.y, spec.response)
+        if spec.outliers is not None:
+            check_outliers(spec.outliers, self.y, whole=not self.provenance.same_table)
+        censored = None if rows is None or rows.side is None else rows.side != 0
+        if rows is not None:
+            _check_companions(spec, censored is not None)
+        self.response = Response(self.y, spec.transform, spec.outliers, memory, censored)
+        self.z, self.response_parameters = self.response.start, self.response.parameters
+        if rows is not None:
+            rows.settle(self.z)
+            self.response_parameters = rows.parameters
+        return frame
 
     def nodes(self) -> list[Node]:
         """Every use of a process, parents first. Saved runs refer to them by their places here."""
@@ -142,10 +171,11 @@ class Problem:
 
     def _scales(self, sites: Sites) -> dict[str, tuple[float, float, str]]:
         """For each slot, the centre and spread of its default priors, and its link."""
-        sd = self.response.spread
+        source = self.observations or self.response
+        sd = source.spread
         extent = math.hypot(*np.ptp(sites.coords, axis=0)) or 1.0
         return {
-            "mean": (self.response.centre, 3 * sd, "identity"),
+            "mean": (source.centre, 3 * sd, "identity"),
             "sd": (math.log(sd), 1.5, "log"),
             "nugget": (math.log(0.2 * sd), 1.5, "log"),
             "anisotropy": (2 * math.log(0.1 * extent), 3.0, "log"),
@@ -160,11 +190,14 @@ class Problem:
         rough = not isinstance(self.spec.smoothness, Prior) and self.spec.smoothness <= 1.5
         return SGV() if rough else NNGP()
 
-    def _check_repeats(self) -> None:
-        root = self.roots["nugget"]
-        if root.depends:
+    def _check_nugget(self) -> None:
+        root, rows = self.roots["nugget"], self.observations
+        if root.depends or (rows is not None and rows.side is None and not rows.heavy_tailed):
             return
         log_nugget = Evaluator(self.roots, self.sites).field(root, {})
+        if rows is not None and rows.heavy_tailed:
+            message = "the nugget is the scale of StudentT's errors, and cannot be zero"
+            require_rows(log_nugget > -np.inf, message, self.table.index)
         exact = np.flatnonzero(self.response.without_outliers(log_nugget) == -np.inf)
         if len(exact) > 1:
             order, repeat = sort_sites(self.sites.coords[exact])
@@ -181,7 +214,14 @@ class Problem:
     @functools.cached_property
     def bound(self) -> BoundLikelihood:
         start = self.layout.constrain(self.layout.initial())
-        return self.likelihood.bind(self.sites.scaled, self.smoothness(start))
+        bound = self.likelihood.bind(self.sites.scaled, self.smoothness(start))
+        capable = has_gradient(bound) and overrides(bound, BoundLikelihood, "precision")
+        if self.observations is not None and not capable:
+            raise ValueError(
+                f"a family needs a likelihood with value_and_grad and precision methods, unlike "
+                f"{self.likelihood!r}; use nsgp.Exact(), nsgp.SGV() or nsgp.NNGP()"
+            )
+        return bound
 
     def bound_at(self, values: Values) -> BoundLikelihood:
         if "smoothness" not in values:
@@ -212,8 +252,36 @@ def _slot_process(slot: str, given: Any) -> ParameterProcess:
     return process
 
 
-def _observed_rows(frame: pd.DataFrame, response: Any) -> tuple[pd.DataFrame, Array, Array]:
-    z = read_numbers(get_column(frame, response))
+def _check_companions(spec: Specification, censored: bool) -> None:
+    """Refuse the options that a family cannot go with."""
+    if spec.outliers is not None:
+        raise ValueError(
+            f"outliers cannot be marked with the family {spec.family!r}; leave those rows out"
+        )
+    if spec.transform is None:
+        return
+    if not censored:
+        raise ValueError(
+            f"{spec.family!r} takes no transform, since it describes the response as it stands; "
+            "only Censored does. A continuous response may be transformed in the table"
+        )
+    if any(isinstance(x, Prior) for x in arguments_of(check_transform(spec.transform)).values()):
+        raise ValueError(
+            f"Censored needs a transform that is not learnt, unlike {spec.transform!r}: use 'log', "
+            "'sqrt', or give every argument as a number, as in nsgp.BoxCox(power=0.25)"
+        )
+
+
+def _require_variation(y: Array, response: Any) -> None:
+    if len(y) > 1 and not np.ptp(y):
+        raise ValueError(
+            f"the response {response!r} is constant ({y[0]:g}): there is nothing to fit"
+        )
+
+
+def _observed_rows(
+    frame: pd.DataFrame, response: Any, z: Array
+) -> tuple[pd.DataFrame, Array, Array]:
     require_rows(~np.isinf(z), f"the response {response!r} is infinite", frame.index)
     observed = ~np.isnan(z)
     if not observed.any():
@@ -225,17 +293,15 @@ def _observed_rows(frame: pd.DataFrame, response: Any) -> tuple[pd.DataFrame, Ar
             DataWarning,
         )
         frame, z = frame[observed], z[observed]
-    if len(z) > 1 and not np.ptp(z):
-        raise ValueError(
-            f"the response {response!r} is constant ({z[0]:g}): there is nothing to fit"
-        )
     return frame, z, observed
 
 
-def check_draws(problem: Problem, count: int) -> None:
+def check_draws(problem: Problem, count: int, mcmc: bool = False) -> None:
     size = problem.layout.size
     if not size:
         raise ValueError("every field is fixed, so there is nothing to estimate")
+    if mcmc and problem.observations is not None:
+        size += len(problem.y)  # each row's latent value is kept too
     require_memory(
         4.0 * count * (size + 8),
         f"Keeping {count:,} draws of {size} parameters",

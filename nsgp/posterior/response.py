@@ -30,9 +30,15 @@ class Response:
     """
 
     def __init__(
-        self, y: Array, transform: Any, outliers: Array | None, memory: dict[str, Any]
+        self,
+        y: Array,
+        transform: Any,
+        outliers: Array | None,
+        memory: dict[str, Any],
+        censored: Array | None = None,
     ) -> None:
-        self.y, self.outliers = y, outliers
+        """The rows that are `censored` have a probability, which no transform changes."""
+        self.y, self.outliers, self._censored = y, outliers, censored
         self._kept = z = y if outliers is None else y[~outliers]
         self.warp = None if transform is None else Warp(check_transform(transform), z, memory)
         self.parameters = {} if self.warp is None else self.warp.parameters
@@ -54,7 +60,7 @@ class Response:
         own = {name: values[name] for name in self.parameters}
         # Read once, since chains in threads share this object.
         if (latest := self._latest) is None or latest.values != own:
-            self._latest = latest = _Transformed(self.warp, own, self._kept)
+            self._latest = latest = _Transformed(self.warp, own, self._kept, self._censored)
         return latest
 
     def z(self, values: Values, rows: Array | None = None) -> Array:
@@ -94,14 +100,15 @@ class Response:
 class _Transformed:
     """What one set of the transform's values gives, each part computed when first needed."""
 
-    def __init__(self, warp: Warp, values: Values, y: Array) -> None:
+    def __init__(self, warp: Warp, values: Values, y: Array, censored: Array | None) -> None:
         self.warp, self.values, self.y, self.curve = warp, values, y, warp.curve(values)
-        self.z = self.curve.forward(y)
+        self.z, self.censored = self.curve.forward(y), censored
 
     @functools.cached_property
     def log_jacobian(self) -> float:
         # A square root is infinitely steep at zero, so its mean slope over the resolution counts.
         y = np.where(self.y > self.curve.limit, self.y, self.curve.limit + self.warp.resolution / 4)
+        y = y if self.censored is None else y[~self.censored]
         return float(self.curve.log_slope(y).sum()) if np.isfinite(self.z).all() else math.nan
 
     @functools.cached_property

@@ -27,9 +27,22 @@ def simulate(problem: Problem, parameters: Values, seed: Any) -> pd.DataFrame:
                 break
         else:
             raise ValueError(f"no draw of the anisotropy has its {problem.bounds}")
-        z = problem.bound_at(values).simulate(problem.space.scale_fields(fields), rng)
+        rows, nugget = problem.observations, fields.nugget
+        bound, scaled = problem.bound_at(values), problem.space.scale_fields(fields)
+        if rows is not None and rows.heavy_tailed:
+            df = rows.freedom(values)
+            scaled.nugget = nugget * np.sqrt(df / rng.chisquare(df, len(nugget)))
+        z = bound.simulate(scaled, rng)
+        if rows is not None and not rows.heavy_tailed:
+            z = rows.family.sample(z, rows.values(values), rng)
     table, warp = problem.table.copy(), problem.response.warp
     table[problem.spec.response] = z if warp is None else warp.curve(values).inverse(z)
+    if rows is not None and rows.side is not None:
+        # Only a row that was censored is known to have a limit.
+        beyond = rows.side * (z - rows.y) > 0
+        table[problem.spec.response] = np.where(beyond, problem.y, table[problem.spec.response])
+        for key, name in rows.family.columns().items():
+            table[name] = beyond & (rows.columns[key] > 0)
     # Plain lists, because pandas compares attrs with == when it joins tables.
     table.attrs["parameters"] = {name: np.asarray(x).tolist() for name, x in values.items()}
     return table

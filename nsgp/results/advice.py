@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nsgp.arguments import Array
+from nsgp.families.student import DEFAULT_DF
 from nsgp.fields import Fields
 from nsgp.laplace.draws import tolerable_divergence
 from nsgp.laplace.engine import is_antithetic
@@ -23,6 +24,7 @@ _LARGEST_SHORTFALL = 5.0
 _FAILURES_PER_DRAW = 0.01
 _HIGHER_TARGETS = (0.95, 0.99)
 _OWN_RANGES = {"angle": (0.0, QUARTER_TURN), "correlation": (-1.0, 1.0)}
+_DEFAULT_LIMITS = {"transform.power": DEFAULT_POWER, "family.df": DEFAULT_DF}
 # How near a hard bound, in logs, what share of draws may come. The search for the mode is held
 # back by a margin, so a Laplace fit's draws gather there.
 _WALL, _LAPLACE_WALL = (0.1, 0.1), (MARGIN + 0.05, 0.25)
@@ -142,8 +144,8 @@ def of_bounds(
         signed = name == "mean" or parameter.labels is not None or bool(np.any(prior.lower < 0))
         # The ends of a quantity's own range are not a choice, and no prior can pass them.
         own = _OWN_RANGES.get(name.rpartition(".")[2], () if signed else (0.0,))
-        if name == "transform.power":
-            own = (DEFAULT_POWER.lower, DEFAULT_POWER.upper)
+        if default := _DEFAULT_LIMITS.get(name):
+            own = (default.lower, default.upper)
         if _pressed(draws[name], prior, own):
             free = f", or one without limits such as {'Normal' if signed else 'LogNormal'}"
             yield (

@@ -41,9 +41,9 @@ def contents(result: Result) -> Contents:
 
 
 def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
-    layout, values = result.draws.problem.layout, result.draws.values
+    problem, values = result.draws.problem, result.draws.values
     try:
-        consistency.check_draws(layout, values, result.stats, result.walkers)
+        consistency.check_draws(problem, values, result.stats, result.walkers)
     except ValueError as error:
         raise ValueError(f"this fit is not saved, as it would not load: {error}") from None
     with Writer(path, overwrite) as writer:
@@ -74,9 +74,10 @@ def read(path: str | os.PathLike[str], trust_formulas: bool, need_run: bool) -> 
         stored = file.value("run") if has_run else None
     with damage_reported(path, (UnsafeFormula,)):
         problem = _problem(data, model, trust_formulas)
-        consistency.check_draws(problem.layout, draws, stats, walkers)
+        consistency.check_draws(problem, draws, stats, walkers)
         consistency.check_method(stats, approximate, has_run)
-        draws = {name: draws[name].astype(float, copy=False) for name in problem.layout.shapes}
+        names = dict.fromkeys([*problem.layout.shapes, *draws])
+        draws = {name: draws[name].astype(float, copy=False) for name in names}
         try:
             run = records.run_from_plain(codec.build(stored), problem, walkers) if has_run else None
         except PluginError as error:

@@ -72,7 +72,8 @@ def finish(
         if writer is not None and (force or writer.due()):
             writer.write(files.contents(Result.of_run(run)))
 
-    check_draws(run.recipe.problem, len(run.segments) * run.draws * run.recipe.plan.walkers)
+    count = len(run.segments) * run.draws * run.recipe.plan.walkers
+    check_draws(run.recipe.problem, count, mcmc=True)
     try:
         checkpoint(force=True)
         continue_run(

@@ -13,6 +13,7 @@ from nsgp.arguments import Array
 from nsgp.data.sites import Sites, frame_of, take
 from nsgp.parallel import Pool
 from nsgp.posterior.draws import typical
+from nsgp.posterior.gaussian_data import GaussianData
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
 from nsgp.predictors.base import KrigingProblem, Predictor, TilePreparer, prepares_tiles
@@ -50,10 +51,14 @@ class Forecaster:
         return 1 if self.joint else 3 if self.target == "mean" and self.warp else 2
 
     @cached_property
+    def _data(self) -> GaussianData:
+        return GaussianData(self.problem, self.values)
+
+    @cached_property
     def _prepare_tile(self) -> TilePreparer:
         problem, values = self.problem, typical(self.values)
         fields = Evaluator(problem.roots, problem.sites).fields(values)
-        fields = problem.space.scale_fields(problem.response.muted(fields))
+        fields = problem.space.scale_fields(self._data.at(values, fields)[1])
         return self.predictor.prepare_tiles(
             problem.sites.scaled, fields, problem.smoothness(values)
         )
@@ -90,8 +95,9 @@ class Forecaster:
         for values in self.values:
             with knots.evaluated_once():
                 new = space.scale_fields(at_new.fields(values, without))
-                fields = space.scale_fields(problem.response.muted(at_old.fields(values), rows))
-            z, smoothness = problem.response.z(values, rows), problem.smoothness(values)
+                fields = at_old.fields(values)
+            z, fields = self._data.at(values, fields, rows)
+            fields, smoothness = space.scale_fields(fields), problem.smoothness(values)
             kriging = KrigingProblem(old.scaled, z, fields, sites.scaled, new, smoothness, geometry)
             if self.joint:
                 draw = self._observe(predictor.sample(kriging, rng), new.nugget, values, rng)

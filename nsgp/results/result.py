@@ -9,6 +9,7 @@ from nsgp.arguments import Array, probability
 from nsgp.mcmc import diagnostics
 from nsgp.mcmc.orchestrator import Run
 from nsgp.posterior.draws import Draws, natural_draws
+from nsgp.posterior.observations import LATENT
 from nsgp.results import advice
 
 _SCREENED_DRAWS = 200  # of each chain, whose fields `diagnose` checks
@@ -36,6 +37,8 @@ class Result:
         problem, stats = run.recipe.problem, run.common_draws()
         u = stats.pop("u", np.empty((len(run.segments), 0, problem.layout.size)))
         draws = Draws(problem, natural_draws(problem, u))
+        if problem.observations is not None:
+            draws.values[LATENT] = stats.pop(LATENT, np.empty((len(u), 0, len(problem.y))))
         return cls(draws, stats, False, run.recipe.plan.walkers, run.finished, run, stopped_by)
 
     @property

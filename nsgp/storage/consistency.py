@@ -9,6 +9,8 @@ import pandas as pd
 from nsgp.arguments import Array, require_memory
 from nsgp.errors import FileFormatError
 from nsgp.posterior.layout import Layout
+from nsgp.posterior.observations import LATENT
+from nsgp.posterior.problem import Problem
 from nsgp.transforms.warp import PREFIX
 
 # No draw lies further out than this many of its prior's standard deviations by chance.
@@ -55,12 +57,15 @@ def _check_support(layout: Layout, name: str, draws: Array) -> None:
 
 
 def check_draws(
-    layout: Layout, draws: Mapping[str, Array], stats: Mapping[str, Array], walkers: int
+    problem: Problem, draws: Mapping[str, Array], stats: Mapping[str, Array], walkers: int
 ) -> None:
-    shapes = {name: array.shape[2:] for name, array in draws.items()}
+    shapes, layout = {name: array.shape[2:] for name, array in draws.items()}, problem.layout
+    expected = dict(layout.shapes)
+    if problem.observations is not None and LATENT in draws:
+        expected[LATENT] = problem.y.shape
     require(
-        shapes == layout.shapes and shapes,
-        f"it holds draws of {shapes}, but its model has the parameters {layout.shapes}. "
+        shapes == expected and layout.shapes,
+        f"it holds draws of {shapes}, but its model has the parameters {expected}. "
         "Has a plugin changed?",
     )
     # A user may have thinned the draws, and left the statistics as they were.
@@ -76,7 +81,9 @@ def check_draws(
     )
     for name, array in draws.items():
         require(array.dtype.kind == "f", f"the draws of {name} are {array.dtype}, not real numbers")
-        if array.size:
+        if name == LATENT:
+            require(np.isfinite(array).all(), "its latent values are not finite")
+        elif array.size:
             _check_support(layout, name, array.astype(float, copy=False))
     for name, array in stats.items():
         require(array.dtype.kind in "biuf", f"the statistic {name} is not of real numbers")

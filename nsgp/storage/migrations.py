@@ -118,7 +118,11 @@ def _from_2(data: Plain, model: Plain) -> tuple[Plain, Plain]:
     return data, model | {"specification": model["specification"] | plain}
 
 
-_STEPS = (_from_1, _from_2)
+def _from_3(data: Plain, model: Plain) -> tuple[Plain, Plain]:
+    return data, model | {"specification": model["specification"] | {"family": None}}
+
+
+_STEPS = (_from_1, _from_2, _from_3)
 
 
 def migrate(number: int, data: Plain, model: Plain) -> tuple[Plain, Plain]:

@@ -1,29 +1,14 @@
 """The transforms that `Model` can be given."""
 
-import math
-import numbers
 from typing import Any
 
 from nsgp.component import Component
-from nsgp.priors import LogNormal, Normal, Prior, Uniform, check_prior
+from nsgp.priors import LogNormal, Normal, Prior, Uniform, number_or_prior
 
 # From the logarithm to the square. Below 0, the response would have no mean.
 DEFAULT_POWER = Uniform(0, 2)
 # Centred on the identity; two SDs out, a normal becomes plainly skewed or heavy-tailed.
 _DEFAULT_SKEW, _DEFAULT_TAIL = Normal(0, 0.5), LogNormal(0, 0.4)
-
-
-def _argument(value: Any, role: str, default: Prior | None, lower: float = -math.inf) -> Any:
-    if value is None:
-        return default
-    if isinstance(value, Prior):
-        return check_prior(value, role, lower)
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{role} must be a prior or a number, not {value!r}")
-    if not lower <= float(value) < math.inf or value == -math.inf:
-        least = f" and at least {lower:g}" * (lower > -math.inf)
-        raise ValueError(f"{role} must be finite{least}, not {value!r}")
-    return float(value)
 
 
 class BoxCox(Component):
@@ -41,8 +26,8 @@ class BoxCox(Component):
     """
 
     def __init__(self, power: Prior | float | None = None, shift: Prior | float | None = None):
-        self.power = _argument(power, "BoxCox's power", DEFAULT_POWER, 0)
-        self.shift = _argument(shift, "BoxCox's shift", None)
+        self.power = number_or_prior(power, "BoxCox's power", DEFAULT_POWER, 0)
+        self.shift = number_or_prior(shift, "BoxCox's shift", None)
 
 
 class SinhArcsinh(Component):
@@ -60,8 +45,8 @@ class SinhArcsinh(Component):
     """
 
     def __init__(self, skew: Prior | float | None = None, tail: Prior | float | None = None):
-        self.skew = _argument(skew, "SinhArcsinh's skew", _DEFAULT_SKEW)
-        self.tail = _argument(tail, "SinhArcsinh's tail", _DEFAULT_TAIL, 0)
+        self.skew = number_or_prior(skew, "SinhArcsinh's skew", _DEFAULT_SKEW)
+        self.tail = number_or_prior(tail, "SinhArcsinh's tail", _DEFAULT_TAIL, 0)
         if self.tail == 0:
             raise ValueError("SinhArcsinh's tail must be positive, not 0")
 

@@ -1,0 +1,1 @@
+"""Families: the distribution of a response given the latent Gaussian model."""

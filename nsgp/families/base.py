@@ -1,0 +1,116 @@
+"""The base class of a family."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from nsgp.arguments import Array
+from nsgp.component import Component, defined_together, overrides
+from nsgp.families.quadrature import tilted_moments
+from nsgp.processes.base import Parameter, Values
+
+# The key of a column or "response", a mask of the rows at fault, and what is wrong with them.
+Fault = tuple[str, Array, str]
+RESPONSE = "response"
+_WIDE = 10.0  # the SD, on the scale of a log or a logit, of a cavity that says next to nothing
+
+
+class Family(Component, ABC):
+    """The distribution of each row's response y given its latent `z = mean + process + error`.
+
+    The error has the nugget as its SD. A subclass writes `log_density` and `sample`; all else is
+    optional. Each method is given `values`, which holds its `parameters` and its `columns` by their
+    keys. Arrays broadcast against each other, so write elementwise NumPy and never index them.
+
+    `Model.approximate` works best if the log density is concave in z. `Model.sample` does not
+    need that.
+
+    Attributes:
+        discrete: Whether the response takes only the values 0, 1, 2 and so on.
+        flags: The keys of the columns that hold true or false, which arrive as 1 or 0. With
+            "response" among them, the response may also be two categories.
+    """
+
+    discrete: bool = False
+    flags: tuple[str, ...] = ()
+
+    def columns(self) -> Mapping[str, Any]:
+        """Return the names of the table's columns that it reads, by their keys in `values`."""
+        return {}
+
+    def parameters(self) -> Mapping[str, Parameter]:
+        """Declare the unknowns, each a number. `Fit.summary` shows them as "family.<key>"."""
+        return {}
+
+    @abstractmethod
+    def log_density(self, y: Array, z: Array, values: Values) -> Array:
+        """Return log p(y | z), with all its constants; if `discrete`, the log probability."""
+
+    @abstractmethod
+    def sample(self, z: Array, values: Values, rng: np.random.Generator) -> Array:
+        """Return a draw of y for each z."""
+
+    def mean(self, z: Array, values: Values) -> Array:
+        """Return E(y | z). Optional: without it, predictions average draws from `sample`."""
+        raise NotImplementedError
+
+    def variance(self, z: Array, values: Values) -> Array:
+        """Return Var(y | z). Optional, as `mean` is."""
+        raise NotImplementedError
+
+    def cdf(self, y: Array, z: Array, values: Values) -> Array:
+        """Return P(Y <= y | z), for any real y. Optional, as `mean` is."""
+        raise NotImplementedError
+
+    def faults(self, y: Array, values: Values) -> Iterable[Fault]:
+        """Yield `(key, mask, text)` for what may be wrong with a table; arrays are (n,).
+
+        If any row is masked, the error reads "column 'count' <text>; see row 3". A table to
+        predict has NaN for y. By default, a `discrete` response must be a count.
+        """
+        if self.discrete:
+            yield RESPONSE, y < 0, "has a negative count"
+            yield RESPONSE, y % 1 > 0, "has a count that is not a whole number"
+
+    def scale(self, y: Array, values: Values) -> tuple[float, float]:
+        """Return a typical z and its SD between rows, which the default priors follow.
+
+        By default they are the best single z and 1, which suits a log or a logit link.
+        """
+
+        def total(_: Array, z: Array, __: Values) -> Array:
+            return np.array([[self.log_density(y, each, values).sum()] for each in z[:, 0]])
+
+        cavity = np.zeros(1), np.full(1, _WIDE**2)
+        centre = float(tilted_moments(total, np.zeros(1), *cavity, {})[1, 0])
+        return (centre if math.isfinite(centre) else 0.0), 1.0
+
+    def tilted(self, y: Array, mean: Array, variance: Array, values: Values) -> Array:
+        """Return, for `p(y | z) N(z; mean, variance)`, its log integral, mean and variance.
+
+        The arguments are (n,), or numbers in `values`, and the result is (3, n). The default is
+        adaptive quadrature of `log_density`; override it only for speed.
+        """
+        return tilted_moments(self.log_density, y, mean, variance, values)
+
+
+def offers(family: Family, method: str) -> bool:
+    """Whether it has an optional method, and no subclass has since redefined the density."""
+    return overrides(family, Family, method) and defined_together(family, "log_density", method)
+
+
+def tilted(family: Family, y: Array, mean: Array, variance: Array, values: Values) -> Array:
+    """`Family.tilted`, but never a parent's shortcut for another density."""
+    if offers(family, "tilted"):
+        return family.tilted(y, mean, variance, values)
+    return Family.tilted(family, y, mean, variance, values)
+
+
+def column_name(name: Any, role: str) -> Any:
+    """An argument that names a column, or is None."""
+    if np.ndim(name) > 0 and not isinstance(name, tuple):
+        raise TypeError(f"{role} takes the name of a column; put these values in the table")
+    return name

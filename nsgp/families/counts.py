@@ -1,0 +1,149 @@
+"""Counts with a log link and an exposure."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from nsgp._ext import tilted
+from nsgp.arguments import Array
+from nsgp.families.base import Family, Fault, column_name
+from nsgp.priors import LogNormal, Prior, number_or_prior
+from nsgp.processes.base import Parameter, Values
+
+# Two SDs either way run from nearly Poisson to a coefficient of variation near 2.
+_DISPERSION = LogNormal(math.log(0.3), 1.25)
+_LARGEST_RATE = 1e15  # NumPy draws no counts much beyond it, where their noise is lost anyway
+_STIRLING = 1e4  # from this count, the series is more exact than a difference of logarithms
+
+
+class _Counts(Family):
+    discrete = True
+
+    def __init__(self, exposure: Any = None) -> None:
+        self.exposure = column_name(exposure, f"{type(self).__name__}'s exposure")
+
+    def columns(self) -> Mapping[str, Any]:
+        return {} if self.exposure is None else {"exposure": self.exposure}
+
+    def faults(self, y: Array, values: Values) -> Iterable[Fault]:
+        if "exposure" in values:
+            advice = "give the exposure itself rather than its logarithm, and leave out any zeros"
+            yield "exposure", values["exposure"] <= 0, f"must be positive: {advice}"
+        yield from super().faults(y, values)
+
+    def scale(self, y: Array, values: Values) -> tuple[float, float]:
+        exposure = np.broadcast_to(values.get("exposure", 1.0), y.shape)
+        # Zeros count as half the overall rate would, so that rare events keep their level.
+        rate = (y.sum() + 0.5) / exposure.sum()
+        floor = np.minimum(0.5, 0.5 * rate * exposure)
+        logs = np.log((y + floor) / exposure)
+        return float(logs.mean()), max(float(logs.std()), 1.0)
+
+
+def _log_rate(z: Array, values: Values) -> Array:
+    return z + np.log(values.get("exposure", 1.0))
+
+
+def _poisson(rate: Array, rng: np.random.Generator) -> Array:
+    return np.where(rate > _LARGEST_RATE, rate, rng.poisson(np.fmin(rate, _LARGEST_RATE)))
+
+
+def _log_peak(y: Array) -> Array:
+    """The log probability of a count at a rate that equals it."""
+    large = np.maximum(y, _STIRLING)
+    series = -0.5 * np.log(2 * math.pi * large) - 1 / (12 * large)
+    return np.where(y < _STIRLING, special.xlogy(y, y) - y - special.gammaln(y + 1), series)
+
+
+class Poisson(_Counts):
+    """`y ~ Poisson(exposure * exp(z))`; the fields are those of the log rate.
+
+    The nugget is a lognormal effect of each row's own, which takes up overdispersion. `nugget=0`
+    leaves it out.
+
+    Args:
+        exposure: The name of the column with each row's time, area or effort. By default 1.
+    """
+
+    def log_density(self, y: Array, z: Array, values: Values) -> Array:
+        gap = _log_rate(z, values) - np.log(np.maximum(y, 1))
+        return np.where(y > 0, y * (gap - np.expm1(gap)), -np.exp(gap)) + _log_peak(y)
+
+    def sample(self, z: Array, values: Values, rng: np.random.Generator) -> Array:
+        return _poisson(self.mean(z, values), rng)
+
+    def mean(self, z: Array, values: Values) -> Array:
+        return np.exp(_log_rate(z, values))
+
+    def variance(self, z: Array, values: Values) -> Array:
+        return self.mean(z, values)
+
+    def cdf(self, y: Array, z: Array, values: Values) -> Array:
+        return np.where(y < 0, 0.0, special.gammaincc(np.floor(y) + 1, self.mean(z, values)))
+
+    def tilted(self, y: Array, mean: Array, variance: Array, values: Values) -> Array:
+        found = tilted.poisson(y, shifted := _log_rate(mean, values), variance)
+        found[0] += _log_peak(y)
+        found[1] -= shifted - mean
+        return found
+
+
+class NegativeBinomial(_Counts):
+    """Counts with mean `m = exposure * exp(z)` and variance `m + dispersion * m^2`.
+
+    The dispersion and the nugget both describe variation between rows at one site, so the data
+    hardly tell them apart. Pass `nugget=0` to read the dispersion; `Model.auto` does much the same.
+
+    Args:
+        exposure: The name of the column with each row's time, area or effort. By default 1.
+        dispersion: A positive number, or a prior for `family.dispersion`. By default
+            `LogNormal(log(0.3), 1.25)`. Its reciprocal is often called the size, or theta.
+    """
+
+    def __init__(self, exposure: Any = None, dispersion: Prior | float | None = None) -> None:
+        super().__init__(exposure)
+        role = "NegativeBinomial's dispersion"
+        self.dispersion = number_or_prior(dispersion, role, _DISPERSION, 0)
+        if self.dispersion == 0:
+            raise ValueError(f"{role} must be positive; at 0, use nsgp.Poisson")
+
+    def parameters(self) -> Mapping[str, Parameter]:
+        learnt = isinstance(self.dispersion, Prior)
+        return {"dispersion": Parameter(self.dispersion)} if learnt else {}
+
+    def _size(self, values: Values) -> Any:
+        return 1 / values.get("dispersion", self.dispersion)
+
+    def _log_odds(self, z: Array, values: Values) -> Array:
+        return _log_rate(z, values) - np.log(self._size(values))
+
+    def _log_constant(self, y: Array, values: Values) -> Array:
+        return -special.betaln(y + 1, size := self._size(values)) - np.log(y + size)
+
+    def log_density(self, y: Array, z: Array, values: Values) -> Array:
+        odds = self._log_odds(z, values)
+        kernel = y * special.log_expit(odds) + self._size(values) * special.log_expit(-odds)
+        return kernel + self._log_constant(y, values)
+
+    def sample(self, z: Array, values: Values, rng: np.random.Generator) -> Array:
+        return _poisson(rng.gamma(self._size(values), np.exp(self._log_odds(z, values))), rng)
+
+    def mean(self, z: Array, values: Values) -> Array:
+        return np.exp(_log_rate(z, values))
+
+    def variance(self, z: Array, values: Values) -> Array:
+        return (mean := self.mean(z, values)) + mean**2 / self._size(values)
+
+    def cdf(self, y: Array, z: Array, values: Values) -> Array:
+        failure = special.expit(-self._log_odds(z, values))
+        return np.where(y < 0, 0.0, special.betainc(self._size(values), np.floor(y) + 1, failure))
+
+    def tilted(self, y: Array, mean: Array, variance: Array, values: Values) -> Array:
+        size, shifted = np.broadcast_to(self._size(values), y.shape), self._log_odds(mean, values)
+        found = tilted.logistic(y, size, shifted, variance)
+        found[0] += self._log_constant(y, values)
+        found[1] -= shifted - mean
+        return found

@@ -1,0 +1,52 @@
+"""The Gaussian data that a draw's predictions are conditioned on, whatever the family."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nsgp.arguments import Array
+from nsgp.fields import Fields
+from nsgp.posterior.draws import typical
+from nsgp.posterior.observations import LATENT
+from nsgp.posterior.problem import Problem
+from nsgp.posterior.propagation import ROUGH, Propagation, PseudoData
+from nsgp.posterior.tree import Evaluator
+from nsgp.processes.base import Values
+
+
+class GaussianData:
+    """Without a family, they are the response after any transform, with outliers muted.
+
+    With one, they are an MCMC draw's latent values, or else expectation propagation's pseudo-data.
+    Those are found for a typical one of the `draws`, and with few rows are updated for each.
+    """
+
+    def __init__(self, problem: Problem, draws: list[Values]) -> None:
+        self.problem, self._propagation = problem, None
+        if problem.observations is not None and LATENT not in draws[0]:
+            self._propagation = Propagation(problem.observations)
+            self._evaluator = Evaluator(problem.roots, problem.sites, 1)
+            self._typical = self._propagate(typical(draws), None)
+
+    def _propagate(self, draw: Values, start: PseudoData | None) -> PseudoData:
+        problem, propagation = self.problem, self._propagation
+        assert propagation is not None
+        fields = problem.space.scale_fields(self._evaluator.fields(draw))
+        limit = () if start is None else (ROUGH,)
+        with np.errstate(all="ignore"):
+            return propagation.propagate(problem.bound_at(draw), draw, fields, start, *limit)
+
+    def at(self, draw: Values, fields: Fields, rows: Array | None = None) -> tuple[Array, Fields]:
+        """The data at some training rows, or at all, and the draw's `fields` with their nugget."""
+        response, observations = self.problem.response, self.problem.observations
+        if observations is None:
+            return response.z(draw, rows), response.muted(fields, rows)
+        where = slice(None) if rows is None else rows
+        if self._propagation is not None:
+            follows = self._propagation.follows
+            pseudo = self._propagate(draw, self._typical) if follows else self._typical
+            return pseudo.z[where], pseudo.fields(fields, where)
+        latent = draw[LATENT][where]
+        if observations.heavy_tailed:
+            return observations.y[where], replace(fields, nugget=fields.nugget * latent)
+        return latent, replace(fields, nugget=observations.latent_nugget(fields.nugget))

@@ -1,0 +1,155 @@
+"""A family with the rows that it describes, checked."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nsgp.arguments import Array, require_rows
+from nsgp.component import overrides
+from nsgp.data import flags
+from nsgp.data.columns import column_names, get_column, read_numbers
+from nsgp.families.base import RESPONSE, Family, tilted
+from nsgp.families.binomial import Binomial
+from nsgp.families.censored import Censored, sides
+from nsgp.families.student import StudentT
+from nsgp.posterior.layout import Layout
+from nsgp.processes.base import Parameter, Values
+from nsgp.registry import resolve
+
+PREFIX = "family."
+# The key, among an MCMC fit's draws, of each row's z; for `StudentT`, of its error's SD in nuggets.
+LATENT = "latent"
+_CATEGORIES = (PREFIX + "failure", PREFIX + "success")  # keys of a model's memory
+# Of the spread of z. With no nugget, its values at a repeated site would have no joint density.
+_JITTER = 1e-4
+
+
+def check_family(given: Any) -> Family | None:
+    if given is None:
+        return None
+    family = resolve(Family, given, "family")
+    for base in (Censored, StudentT):
+        if isinstance(family, base) and overrides(family, base, "log_density"):
+            raise TypeError(
+                f"{family!r} redefines the density of {base.__name__}, which is fitted in a way "
+                "of its own; derive it from nsgp.Family instead"
+            )
+    return family
+
+
+def read_response(family: Family | None, column: pd.Series, memory: dict[str, Any]) -> Array:
+    """The training response as numbers. Its two categories, if any, are put in `memory`."""
+    if family is None or RESPONSE not in family.flags:
+        return read_numbers(column)
+    if (categories := flags.two_categories(column)) is not None:
+        memory.update(zip(_CATEGORIES, categories, strict=False))
+    return flags.read_binary(column, categories)
+
+
+def _read(family: Family, key: str, frame: pd.DataFrame) -> Array:
+    column = get_column(frame, family.columns()[key])
+    return flags.read_flags(column) if key in family.flags else read_numbers(column)
+
+
+class Observations:
+    """Arrays are (n,), over the rows that have a response.
+
+    Attributes:
+        columns: Those that the family reads, by its keys.
+        parameters: The family's, by their full names.
+        side: For `Censored`, the result of `sides`; otherwise None.
+        heavy_tailed: Whether it is `StudentT`, whose z has no nugget.
+        categories: A binary response's failure and success, if it was given so.
+        y: The response, after any transform; `settle` sets it.
+        centre, spread: A typical z and its SD, likewise.
+    """
+
+    def __init__(
+        self, family: Family, frame: pd.DataFrame, response: Any, y: Array, memory: dict[str, Any]
+    ) -> None:
+        self.family, self.response, self.y = family, response, y
+        self.heavy_tailed = isinstance(family, StudentT)
+        self.categories = [str(memory[key]) for key in _CATEGORIES if key in memory] or None
+        self.parameters = {PREFIX + key: p for key, p in family.parameters().items()}
+        for name, parameter in self.parameters.items():
+            if not isinstance(parameter, Parameter) or parameter.shape != ():
+                raise TypeError(f"{family!r} must declare {name} as an nsgp.Parameter of shape ()")
+        if response in family.columns().values():
+            raise ValueError(f"{family!r} names the response, {response!r}, as another column")
+        layout = Layout(self.parameters)
+        self._start = layout.constrain(layout.initial())
+        self.columns = {key: _read(family, key, frame) for key in family.columns()}
+        for key, column in self.columns.items():
+            message = f"column {family.columns()[key]!r} has missing or infinite values"
+            require_rows(np.isfinite(column), message, frame.index)
+        self.check(y, self.columns, frame.index)
+        self.side = sides(self.columns) if isinstance(family, Censored) else None
+        self._index = frame.index
+        self._require_information()
+
+    def check(self, y: Array, columns: Mapping[str, Array], labels: Any) -> None:
+        """Raise the family's first fault with some rows. NaN is never one."""
+        names = {RESPONSE: self.response, **self.family.columns()}
+        with np.errstate(invalid="ignore"):
+            for key, bad, text in self.family.faults(y, self.values(self._start, columns)):
+                require_rows(~np.asarray(bad), f"column {names[key]!r} {text}", labels)
+
+    def _require_information(self) -> None:
+        """Such data fit the better the further z goes, so that only the prior would stop it."""
+        y, name = self.y, f"the response {self.response!r}"
+        if self.side is not None and self.side[0] and not np.ptp(self.side):
+            raise ValueError(
+                f"every row of {name} is censored, all {'above' if self.side[0] > 0 else 'below'} "
+                "their limits, so there is nothing to fit. A flag is true where a row is censored"
+            )
+        if self.family.discrete and not y.any():
+            what = "0" if self.categories is None else repr(self.categories[0])
+            raise ValueError(f"{name} is constant ({what} in every row): there is nothing to fit")
+        if isinstance(self.family, Binomial) and np.all(y == self.columns.get("trials", 1)):
+            raise ValueError(f"{name} has no failure in any row: there is nothing to fit")
+
+    def settle(self, y: Array) -> None:
+        """Take the response on z's scale, and see that the family can describe it."""
+        self.y, values = y, self.values(self._start)
+        with np.errstate(all="ignore"):
+            self.centre, self.spread = map(float, self.family.scale(y, values))
+            if not np.isfinite(self.centre) or not 0 < self.spread < np.inf:
+                raise ValueError(f"{self.family!r} gives no finite centre and positive spread")
+            spreads = np.full(len(y), self.spread)
+            found = self.tilted(np.full(len(y), self.centre), spreads**2, self._start, spreads)
+        message = f"column {self.response!r} has a value that is impossible under {self.family!r}"
+        require_rows(np.isfinite(found).all(axis=0), message, self._index)
+
+    def values(
+        self, draw: Values, columns: Mapping[str, Array] | None = None, nugget: Array | None = None
+    ) -> dict[str, Any]:
+        """What the family's methods are given. The `columns` are by default the training rows'."""
+        found = {name.removeprefix(PREFIX): draw[name] for name in self.parameters}
+        found |= self.columns if columns is None else columns
+        return found | {"nugget": nugget} if self.heavy_tailed and nugget is not None else found
+
+    def tilted(self, mean: Array, variance: Array, draw: Values, nugget: Array) -> Array:
+        """`Family.tilted` at the training rows."""
+        return tilted(self.family, self.y, mean, variance, self.values(draw, None, nugget))
+
+    def freedom(self, draw: Values) -> Array:
+        """The degrees of freedom, if `heavy_tailed`."""
+        assert isinstance(self.family, StudentT)
+        return self.family.freedom(self.values(draw))
+
+    def latent_nugget(self, nugget: Array) -> Array:
+        """The nugget in the density of z, when MCMC holds a value of it for each row."""
+        return nugget if self.side is not None else np.hypot(nugget, _JITTER * self.spread)
+
+    def new_columns(self, frame: pd.DataFrame) -> dict[str, Array]:
+        """Those of the family's columns that a table to predict has, with NaN where missing."""
+        known, names = column_names(frame), self.family.columns()
+        return {key: _read(self.family, key, frame) for key in names if names[key] in known}
+
+    def new_response(self, column: pd.Series) -> Array:
+        """Observed values, which may be in the training response's categories, as numbers."""
+        if RESPONSE not in self.family.flags:
+            return read_numbers(column)
+        return flags.read_binary(column, self.categories)

@@ -1,0 +1,207 @@
+"""Expectation propagation (Minka 2001): a Gaussian pseudo-observation for each row.
+
+A row's cavity is the distribution of its z given all other rows, which the likelihood's precision
+gives for every row at once. The evidence is that of the pseudo-data, times each row's own integral
+over its cavity, divided by its pseudo-observation's. At a fixed point, that is stationary in the
+pseudo-data and in the cavities, so its gradient needs no derivative of either.
+"""
+
+import math
+from collections.abc import Hashable
+from dataclasses import replace
+from types import MappingProxyType
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from nsgp._ext import tilted
+from nsgp.arguments import Array
+from nsgp.fields import Fields
+from nsgp.likelihoods.base import BoundLikelihood
+from nsgp.posterior.observations import Observations
+from nsgp.processes.base import Values
+
+# Up to so many rows, the pseudo-data follow every change of the parameters. With more, they are
+# held during each climb: a sweep costs several gradients, and under Vecchia's approximation a
+# moving evidence would not quite have the gradient that is used for it.
+FOLLOWED_ROWS = 400
+# Of a sweep's change, in the cavities' SDs. A value's error is its square, and a gradient may be
+# differenced.
+ROUGH, _CLOSE, _PRECISE = 0.02, 0.003, 1e-6
+_MOST_SWEEPS = 50
+_SLOW = 0.6  # a sweep that leaves more than this share of the last change is followed by damping
+_DAMPING, _LEAST_STEP = 0.7, 0.3
+# A pseudo-observation takes at least this share of its marginal, and keeps its pull on the mean. In
+# the tail of Student's t it would need a negative one, and with a tiny one would lie absurdly far.
+_LEAST_WEIGHT, _LEAST_TAIL_WEIGHT = 1e-4, 0.01
+_LEAST_CAVITY = 1e-8  # of the process's variance, since Vecchia's can fall below zero
+_STEP = 1e-6  # of a difference, relative to the nugget or to a parameter
+
+
+class RowDensity(NamedTuple):
+    """log p(y | parameters), and its gradient in the fields and in the family's parameters."""
+
+    value: float
+    gradient: Fields | None = None
+    natural: Values = MappingProxyType({})
+
+
+class RowModel(Protocol):
+    """How a family's rows enter the posterior. Results may be kept while `key` stays the same."""
+
+    @property
+    def key(self) -> Hashable: ...
+
+    def density(
+        self, bound: BoundLikelihood, values: Values, fields: Fields, gradient: bool, hold: bool
+    ) -> RowDensity: ...
+
+
+class PseudoData(NamedTuple):
+    """Row i is taken as `z[i]`, observed with the variance `factor[i] * nugget^2 + added[i]`.
+
+    `mean` and `variance` are the cavities of the process, without the nugget.
+    """
+
+    z: Array
+    factor: Array
+    added: Array
+    mean: Array
+    variance: Array
+
+    def noise(self, nugget: Array, rows: Any = slice(None)) -> Array:
+        return self.factor[rows] * nugget**2 + self.added[rows]
+
+    def fields(self, fields: Fields, rows: Any = slice(None)) -> Fields:
+        """The fields that go with `z`."""
+        return replace(fields, nugget=np.sqrt(self.noise(fields.nugget, rows)))
+
+
+def cavities(bound: BoundLikelihood, z: Array, fields: Fields) -> tuple[Array, Array]:
+    """The mean and the variance of the process at each row, given the other rows of z."""
+    score, precision = bound.precision(z, fields)
+    variance = np.maximum(1 / precision - fields.nugget**2, _LEAST_CAVITY * fields.sd**2)
+    return z - score / precision, variance
+
+
+class Propagation:
+    """The evidence as a function of the fields, and the pseudo-data that it rests on.
+
+    Attributes:
+        follows: Whether each evaluation first updates the pseudo-data. If `precise`, it makes them
+            afresh, so that no result depends on an earlier one.
+        key: Changes when `settle` or `restore` makes earlier results obsolete.
+    """
+
+    def __init__(self, observations: Observations, precise: bool = False) -> None:
+        self.observations, self.precise, self.key = observations, precise, 0
+        # With heavy tails there may be several fixed points, and a value would jump between them.
+        few = len(observations.y) <= FOLLOWED_ROWS and not observations.heavy_tailed
+        self.follows = precise or few
+        self.pseudo: PseudoData | None = None
+
+    def _latent_variance(self, variance: Array, nugget: Array) -> Array:
+        return variance if self.observations.heavy_tailed else variance + nugget**2
+
+    def _updated(
+        self, old: PseudoData, values: Values, nugget: Array, step: float
+    ) -> tuple[PseudoData, float]:
+        """After one step in the cavities that `old` has; and the size of a full step."""
+        rows, variance = self.observations, self._latent_variance(old.variance, nugget)
+        moments = rows.tilted(old.mean, variance, values, nugget)
+        z, added = old.z.copy(), old.noise(nugget) if rows.heavy_tailed else old.added.copy()
+        least = _LEAST_TAIL_WEIGHT if rows.heavy_tailed else _LEAST_WEIGHT
+        change = tilted.update(old.mean, variance, moments, z, added, step, least)
+        if not math.isfinite(change):
+            raise np.linalg.LinAlgError("expectation propagation failed for these fields")
+        if rows.heavy_tailed:
+            # What exceeds the nugget is an outlier's own, and must not vanish with it.
+            factor = np.minimum(added / nugget**2, 1)
+            return old._replace(z=z, factor=factor, added=np.maximum(added - nugget**2, 0)), change
+        return old._replace(z=z, added=added), change
+
+    def propagate(
+        self,
+        bound: BoundLikelihood,
+        values: Values,
+        fields: Fields,
+        start: PseudoData | None,
+        tolerance: float = _CLOSE,
+    ) -> PseudoData:
+        """Update all rows in parallel until they settle. By default, start as if independent."""
+        if (pseudo := start) is None:
+            ones = np.ones(len(fields.mean))
+            pseudo = PseudoData(fields.mean, ones, 0 * ones, fields.mean, fields.sd**2)
+            pseudo = self._updated(pseudo, values, fields.nugget, 1.0)[0]
+        step, last = 1.0, math.inf
+        for _ in range(_MOST_SWEEPS):
+            try:
+                mean, variance = cavities(bound, pseudo.z, pseudo.fields(fields))
+            except ValueError as error:
+                raise np.linalg.LinAlgError(str(error)) from None
+            pseudo = pseudo._replace(mean=mean, variance=variance)
+            pseudo, change = self._updated(pseudo, values, fields.nugget, step)
+            if change < tolerance:
+                break
+            if change > last * (1 - step * (1 - _SLOW)):
+                step = max(_DAMPING * step, _LEAST_STEP)
+            last = change
+        return pseudo
+
+    def settle(self, bound: BoundLikelihood, values: Values, fields: Fields) -> None:
+        self.restore(self.propagate(bound, values, fields, self.pseudo))
+
+    def restore(self, pseudo: PseudoData | None) -> None:
+        self.pseudo, self.key = pseudo, self.key + 1
+
+    def pseudo_data(
+        self, bound: BoundLikelihood, values: Values, fields: Fields, tolerance: float = ROUGH
+    ) -> PseudoData:
+        """Those that the evidence rests on at these fields."""
+        if self.precise:
+            self.pseudo = self.propagate(bound, values, fields, None, _PRECISE)
+        elif self.follows or self.pseudo is None:
+            self.pseudo = self.propagate(bound, values, fields, self.pseudo, tolerance)
+        return self.pseudo
+
+    def _integrals(self, pseudo: PseudoData, values: Values, nugget: Array) -> Array:
+        variance = self._latent_variance(pseudo.variance, nugget)
+        return self.observations.tilted(pseudo.mean, variance, values, nugget)
+
+    def scores(
+        self, pseudo: PseudoData, values: Values, nugget: Array, logs: Array | None = None
+    ) -> dict[str, Array]:
+        """The derivative of each row's log integral, `logs`, in each of the family's parameters."""
+        found = {}
+        for name in self.observations.parameters:
+            logs = self._integrals(pseudo, values, nugget)[0] if logs is None else logs
+            step = _STEP * (abs(values[name]) or 1.0)
+            moved = self._integrals(pseudo, {**values, name: values[name] + step}, nugget)
+            found[name] = (moved[0] - logs) / step
+        return found
+
+    def density(
+        self, bound: BoundLikelihood, values: Values, fields: Fields, gradient: bool, hold: bool
+    ) -> RowDensity:
+        """With `hold`, the pseudo-data stay those of the last call, as a difference needs."""
+        if not hold or (pseudo := self.pseudo) is None:
+            pseudo = self.pseudo_data(bound, values, fields, _PRECISE if gradient else ROUGH)
+        nugget, seen = fields.nugget, pseudo.fields(fields)
+        logs, mean, variance = self._integrals(pseudo, values, nugget)
+        total = pseudo.variance + seen.nugget**2
+        squares = (pseudo.z - pseudo.mean) ** 2 / total
+        correction = float(np.sum(logs + (squares + np.log(2 * math.pi * total)) / 2))
+        if not gradient:
+            return RowDensity(bound.log_density(pseudo.z, seen) + correction)
+
+        value, slope = bound.value_and_grad(pseudo.z, seen)
+        by_noise = np.divide(slope.nugget, seen.nugget, np.zeros(len(total)), where=seen.nugget > 0)
+        by_nugget = pseudo.factor * nugget * (by_noise - (squares - 1) / total)
+        if self.observations.heavy_tailed:
+            moved = self._integrals(pseudo, values, nugget * (1 + _STEP))[0]
+            by_nugget += (moved - logs) / (_STEP * nugget)
+        else:
+            cavity = pseudo.variance + nugget**2
+            by_nugget += nugget * ((mean - pseudo.mean) ** 2 + variance - cavity) / cavity**2
+        natural = {name: x.sum() for name, x in self.scores(pseudo, values, nugget, logs).items()}
+        return RowDensity(value + correction, replace(slope, nugget=by_nugget), natural)

@@ -1,0 +1,78 @@
+"""A map from white noise to nearly the posterior of the latent values, given pseudo-data."""
+
+import numpy as np
+
+from nsgp._ext import core, incomplete
+from nsgp.arguments import Array
+from nsgp.fields import Fields
+from nsgp.spatial.matern import Matern
+from nsgp.spatial.neighborhoods import response_neighborhoods
+
+
+class LatentGraph:
+    """Each site's nearest earlier ones. Nodes are the sites in maxmin order.
+
+    Attributes:
+        rows: Each node's row, and `nodes` each row's node.
+        places: Each node's place in the `plan`.
+    """
+
+    def __init__(self, coords: Array, neighbors: int) -> None:
+        self.plan = plan = response_neighborhoods(coords, neighbors, "maxmin")
+        self.places = np.argsort(plan.order)
+        self.rows = plan.targets[self.places]
+        self.nodes = np.argsort(self.rows)
+        padded = np.append(self.nodes, -1).astype(np.intc)
+        self.neighbors = padded[plan.neighbor_rows()[self.places]]
+
+
+class LatentMap:
+    """`z = centre + shift(white)`, for a prior N(mean, C + nugget^2) and terms in each shift s.
+
+    Those are `exp(potential s - precision s^2 / 2)`. An infinite precision pins a row at its
+    centre. The white noise is by node, and all else by row.
+    """
+
+    def __init__(
+        self,
+        graph: LatentGraph,
+        fields: Fields,
+        matern: Matern,
+        centre: Array,
+        precision: Array,
+        potential: Array,
+    ) -> None:
+        self.graph, self.fields, self.matern = graph, fields, matern
+        self.residual = (centre - fields.mean)[:, None]
+        scalars, vectors, weights = (
+            each[graph.places] for each in graph.plan.regress(fields, matern, self.residual)
+        )
+        variance, error = scalars[:, 0] + scalars[:, 1], vectors[:, 1, 0] - vectors[:, 0, 0]
+        self.factor = incomplete.Factor(
+            graph.neighbors, weights, variance, error, precision[graph.rows], potential[graph.rows]
+        )
+
+    def shift(self, white: Array) -> Array:
+        return self.factor.color(white)[self.graph.nodes]
+
+    def white_gradient(self, slope: Array) -> Array:
+        """From a gradient in the shift."""
+        return self.factor.pull_back(slope[self.graph.rows])[0]
+
+    def gradient(self, white: Array, shift: Array, slope: Array) -> tuple[Fields, Array, Array]:
+        """That of a function of the shift plus the log Jacobian: in the fields and in each term."""
+        graph, plan = self.graph, self.graph.plan
+        mean_bar = self.factor.pull_back(slope[graph.rows])[1]
+        *bars, precision, potential = self.factor.adjoint(white, shift[graph.rows], mean_bar)
+        weights, variance, error = (each[plan.order] for each in bars)
+        found = core.condition_adjoint(
+            plan,
+            self.fields,
+            self.matern,
+            self.residual,
+            plan.k * np.arange(plan.count + 1, dtype=np.int64),
+            np.column_stack([variance, variance, error]),
+            -error[:, None],
+            np.append(weights, 0),
+        )
+        return Fields(*found), precision[graph.nodes], potential[graph.nodes]
