@@ -34,8 +34,12 @@ def _apart(kind: str, rows: Array, gap: float, width: float) -> bool:
     return gap > _GAPS[kind][int(rows.sum() > 1)] * width
 
 
-def find_codes(values: Array, known: tuple[float, ...] = ()) -> Array:
-    """A mask of the values that look like codes and lie apart from the rest, and from `known`."""
+def find_codes(values: Array, known: tuple[float, ...] = (), listed: Array | bool = False) -> Array:
+    """A mask of the values that look like codes and lie apart from the rest, and from `known`.
+
+    Where `listed` is true, only the usual codes count: counts, efforts and limits often repeat a
+    value far from the others.
+    """
     # Many files hold their codes in single precision.
     short, long = (np.isin(values, np.append(x, np.array(x, "f4"))) for x in (_SHORT, _LONG))
     finite, found = np.isfinite(values), np.zeros(len(values), bool)
@@ -50,6 +54,8 @@ def find_codes(values: Array, known: tuple[float, ...] = ()) -> Array:
         rows = values == code
         kind = "short" if short[rows.argmax()] else "negative" if code < 0 else "long"
         apart = _apart(kind, rows, max(low - code, code - high), high - low)
+        # In single precision 99999.999 is 100000, which is also a common population or effort.
+        rows &= ~np.logical_and(listed, code > 0 and code % 10 == 0)
         # Two values are an indicator, such as a mask of 0 and 255.
         found |= rows & (code <= -88 < 0 <= low or (apart and (high > low or kind != "short")))
     if not known and len(distinct := np.unique(rest)) > _LEAST_DISTINCT:
@@ -57,13 +63,22 @@ def find_codes(values: Array, known: tuple[float, ...] = ()) -> Array:
             rows = values == end
             kind = "sole negative" if end < 0 <= near else "other" if end else "zero"
             if rows.mean() < _LARGEST_SHARE:
-                found |= rows & _apart(kind, rows, abs(end - near), abs(far - near))
+                apart = _apart(kind, rows, abs(end - near), abs(far - near))
+                found |= rows & apart & np.logical_not(listed)
     return found
 
 
-def notice_codes(what: str, values: Array, labels: Any, known: tuple[float, ...] = ()) -> Array:
-    """Warn of any codes, and return their mask."""
-    if (found := find_codes(values, known)).any():
+def notice_codes(
+    what: str,
+    values: Array,
+    labels: Any,
+    known: tuple[float, ...] = (),
+    *,
+    listed: Array | bool = False,
+    genuine: Array | bool = False,
+) -> Array:
+    """Warn of any codes outside the `genuine` rows, and return their mask."""
+    if (found := find_codes(values, known, listed) & np.logical_not(genuine)).any():
         codes = " and ".join(f"{code:.10g}" for code in np.unique(values[found])[:3])
         rest = np.append(values[np.isfinite(values) & ~found], known)
         warn(

@@ -41,6 +41,7 @@ _DATE = re.compile(rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?:{'|'.join(
 _QUANTITY = re.compile(
     r"[<>=~(\u2264\u2265$\u20ac\u00a3 ]*[+-]?[\d.,]*\d(?:e[+-]?\d+)?\)? ?((?:[^\d\s.,-].{0,9})?)"
 )
+_LIMIT = re.compile(r"[<>\u2264\u2265]|(?:n\.?d\.?|bdl|b?lo[dq])$")
 _FEW_CATEGORIES = 10
 _ANGLE = re.compile(r"[+-]?[\d.,]+ ?[\u00b0\u00ba]")
 
@@ -80,6 +81,12 @@ def parse_dates(column: pd.Series) -> pd.Series | None:
     except ValueError as error:
         raise ValueError(f"column {column.name!r} has an impossible date: {error}") from None
     return pd.Series(stamps[codes], column.index, dtype=object, name=column.name)
+
+
+def marks_limits(column: pd.Series) -> Array:
+    """A mask of the rows that are written as a limit, such as "<0.5" or "ND"."""
+    codes, text = _distinct(column)
+    return np.array([bool(_LIMIT.match(item)) for item in text])[codes]
 
 
 def parse_numbers(column: pd.Series) -> Array:

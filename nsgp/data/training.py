@@ -1,6 +1,6 @@
 """Looking the training table over: what new tables are compared with, and what seems amiss."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from nsgp.data.missing_codes import notice_codes, notice_date_codes
@@ -31,14 +31,19 @@ def notice_oddities(
     covariates: Collection[Any],
     isotropic: bool,
     outliers: Any = None,
+    allowances: Mapping[Any, Mapping[str, Any]] | None = None,
 ) -> None:
-    """Warn of what looks wrong in the training sites' tidy table, but for `outliers`' responses."""
+    """Warn of what looks wrong in the training sites' tidy table, but for `outliers`' responses.
+
+    `allowances` holds options of `notice_codes`, for the columns that a family describes.
+    """
     table, space = frame_of(sites), schema.space
     for name, column in table.items():
         if column.dtype.kind == "f":
             what = "The response" if name == response else "Column"
             used = column[~outliers] if name == response and outliers is not None else column
-            notice_codes(f"{what} {name!r}", used.to_numpy(), used.index)
+            options = (allowances or {}).get(name, {})
+            notice_codes(f"{what} {name!r}", used.to_numpy(), used.index, **options)
             notice_compact_dates(name, column.to_numpy())
         elif column.dtype.kind == "M":
             notice_date_codes(name, sites.column(name), column.index)

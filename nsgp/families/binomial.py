@@ -19,8 +19,9 @@ class Binomial(Family):
 
     Args:
         trials: The name of the column with each row's number of trials. Without it the response
-            is binary: booleans, 0 and 1, or two categories. Of those, the success is a word such
-            as "yes", or else the second, in a Categorical's order or in the alphabet.
+            is binary: booleans, 0 and 1, or two categories. Of those, the success is the one
+            whose name says so ("yes", "present", or "infected" beside "uninfected"), or else the
+            second, in a Categorical's order or in the alphabet.
     """
 
     discrete = True

@@ -47,8 +47,9 @@ class Censored(Family):
         return np.array(z, float)
 
     def faults(self, y: Array, values: Values) -> Iterable[Fault]:
-        both = values.get("below", 0 * y) * values.get("above", 0) > 0
-        yield "below", both, f"and {self.above!r} are both true, but a row has only one limit"
+        if "below" in values and "above" in values:
+            both = values["below"] * values["above"] > 0
+            yield "below", both, f"and {self.above!r} are both true, but a row has only one limit"
 
     def scale(self, y: Array, values: Values) -> tuple[float, float]:
         # A censored value is typically most of an SD past its limit, and that widens the spread.

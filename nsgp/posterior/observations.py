@@ -1,15 +1,17 @@
 """A family with the rows that it describes, checked."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array, require_rows
+from nsgp.arguments import Array, list_rows, require_rows
 from nsgp.component import overrides
-from nsgp.data import flags
+from nsgp.data import flags, text
 from nsgp.data.columns import column_names, get_column, read_numbers
+from nsgp.errors import DataWarning, warn
 from nsgp.families.base import RESPONSE, Family, tilted
 from nsgp.families.binomial import Binomial
 from nsgp.families.censored import Censored, sides
@@ -21,7 +23,7 @@ from nsgp.registry import resolve
 PREFIX = "family."
 # The key, among an MCMC fit's draws, of each row's z; for `StudentT`, of its error's SD in nuggets.
 LATENT = "latent"
-_CATEGORIES = (PREFIX + "failure", PREFIX + "success")  # keys of a model's memory
+CATEGORIES = (PREFIX + "failure", PREFIX + "success")  # keys of a model's memory
 # Of the spread of z. With no nugget, its values at a repeated site would have no joint density.
 _JITTER = 1e-4
 
@@ -41,15 +43,29 @@ def check_family(given: Any) -> Family | None:
 
 def read_response(family: Family | None, column: pd.Series, memory: dict[str, Any]) -> Array:
     """The training response as numbers. Its two categories, if any, are put in `memory`."""
+    written = isinstance(family, Censored) and column.dtype.kind not in "biuf"
+    if written and (limits := text.marks_limits(column)).any():
+        raise ValueError(
+            f"column {column.name!r} should hold numbers, but has "
+            f"{column.iloc[limits.argmax()]!r} ({list_rows(limits, column.index)}). Give each "
+            "limit as a plain number, and mark its row in the column that Censored names"
+        )
     if family is None or RESPONSE not in family.flags:
         return read_numbers(column)
     if (categories := flags.two_categories(column)) is not None:
-        memory.update(zip(_CATEGORIES, categories, strict=False))
+        memory.update(zip(CATEGORIES, categories, strict=False))
     return flags.read_binary(column, categories)
 
 
 def _read(family: Family, key: str, frame: pd.DataFrame) -> Array:
-    column = get_column(frame, family.columns()[key])
+    name = family.columns()[key]
+    if isinstance(name, numbers.Real) and name not in column_names(frame):
+        remedy = "is true in the rows that it applies to" if key in family.flags else "holds it"
+        raise ValueError(
+            f"{type(family).__name__}'s {key} takes the name of a column, and the table has none "
+            f"called {name!r}. If that is a value, add a column that {remedy}"
+        )
+    column = get_column(frame, name)
     return flags.read_flags(column) if key in family.flags else read_numbers(column)
 
 
@@ -71,11 +87,13 @@ class Observations:
     ) -> None:
         self.family, self.response, self.y = family, response, y
         self.heavy_tailed = isinstance(family, StudentT)
-        self.categories = [str(memory[key]) for key in _CATEGORIES if key in memory] or None
+        self.categories = [str(memory[key]) for key in CATEGORIES if key in memory] or None
         self.parameters = {PREFIX + key: p for key, p in family.parameters().items()}
         for name, parameter in self.parameters.items():
             if not isinstance(parameter, Parameter) or parameter.shape != ():
                 raise TypeError(f"{family!r} must declare {name} as an nsgp.Parameter of shape ()")
+        if shared := {RESPONSE, *family.parameters()} & {*family.columns()}:
+            raise TypeError(f"{family!r} needs another key than {shared.pop()!r} for its column")
         if response in family.columns().values():
             raise ValueError(f"{family!r} names the response, {response!r}, as another column")
         layout = Layout(self.parameters)
@@ -83,6 +101,7 @@ class Observations:
         self.columns = {key: _read(family, key, frame) for key in family.columns()}
         for key, column in self.columns.items():
             message = f"column {family.columns()[key]!r} has missing or infinite values"
+            message += ": it must be true or false in every row" * (key in family.flags)
             require_rows(np.isfinite(column), message, frame.index)
         self.check(y, self.columns, frame.index)
         self.side = sides(self.columns) if isinstance(family, Censored) else None
@@ -93,8 +112,8 @@ class Observations:
         """Raise the family's first fault with some rows. NaN is never one."""
         names = {RESPONSE: self.response, **self.family.columns()}
         with np.errstate(invalid="ignore"):
-            for key, bad, text in self.family.faults(y, self.values(self._start, columns)):
-                require_rows(~np.asarray(bad), f"column {names[key]!r} {text}", labels)
+            for key, bad, fault in self.family.faults(y, self.values(self._start, columns)):
+                require_rows(~np.asarray(bad), f"column {names[key]!r} {fault}", labels)
 
     def _require_information(self) -> None:
         """Such data fit the better the further z goes, so that only the prior would stop it."""
@@ -109,6 +128,33 @@ class Observations:
             raise ValueError(f"{name} is constant ({what} in every row): there is nothing to fit")
         if isinstance(self.family, Binomial) and np.all(y == self.columns.get("trials", 1)):
             raise ValueError(f"{name} has no failure in any row: there is nothing to fit")
+
+    def allowances(self, y: Array) -> dict[Any, dict[str, Any]]:
+        """By column, the options of `notice_codes` that spare ordinary data. `y` is as given."""
+        found: dict[Any, dict[str, Any]] = {
+            name: {"listed": True} for name in self.family.columns().values()
+        }
+        if self.side is not None:
+            # An instrument that saturates often does so at 999 or 65535.
+            ceiling = (self.side > 0) & (y > 0)
+            found[self.response] = {"listed": self.side != 0, "genuine": ceiling}
+        elif self.family.discrete:
+            # Successes have been checked against their trials.
+            found[self.response] = {"listed": True, "genuine": isinstance(self.family, Binomial)}
+        return found
+
+    def notice_lost_limits(self, frame: pd.DataFrame, observed: Array) -> None:
+        """Warn of censored rows that were left out of `frame` for having no response."""
+        if self.side is None or observed.all():
+            return
+        for name in self.family.columns().values():
+            if (lost := flags.true_rows(get_column(frame, name)) & ~observed).any():
+                warn(
+                    f"Column {name!r} marks {list_rows(lost, frame.index)} as censored, but the "
+                    f"response {self.response!r} is missing there. Leaving censored rows out "
+                    "biases the fit: give each one's limit as its response",
+                    DataWarning,
+                )
 
     def settle(self, y: Array) -> None:
         """Take the response on z's scale, and see that the family can describe it."""
