@@ -80,7 +80,7 @@ def test_dates_zones_and_levels_of_a_real_file():
 def test_the_mark_of_format_1_outlasts_another_save(tmp_path):
     nsgp.load(DATA / "format1.h5").save(tmp_path / "a")
     with opened(tmp_path / "a") as file:
-        assert file.format == 3
+        assert file.format == 4
         assert file.value("model")["memory"]["format1"] == 1
 
 
@@ -90,6 +90,13 @@ def test_an_earlier_format_has_no_transform_and_no_outliers(number):
         assert file.format == number
         _, model = migrate(number, file.value("data", objects=False), file.value("model"))
     assert [model["specification"][key] for key in ("transform", "outliers")] == [None, None]
+
+
+@pytest.mark.parametrize("number", [1, 2, 3])
+def test_an_earlier_format_has_no_family(number):
+    with opened(DATA / f"format{number}.h5") as file:
+        _, model = migrate(number, file.value("data", objects=False), file.value("model"))
+    assert model["specification"]["family"] is None
 
 
 @pytest.mark.parametrize(

@@ -14,14 +14,12 @@ from nsgp.mcmc.orchestrator import Run
 from nsgp.mcmc.plan import Update
 from nsgp.mcmc.reparameterizations import BY_PATH
 from nsgp.posterior.layout import Layout
-from nsgp.posterior.observations import LATENT
+from nsgp.posterior.observations import LATENT, Observations
 from nsgp.samplers.base import Sampler, State
 from nsgp.samplers.ensemble import Ensemble
-from nsgp.storage.consistency import require
+from nsgp.storage.consistency import ABSURD, check_latent, require
 from nsgp.threads import serial_blas
 
-# A chain cannot get this far out, where squares begin to overflow.
-_ABSURD = 1e100
 # A run of open length grows by a quarter, rounded to tens, and so would never grow from fewer.
 _LEAST_GROWING = 30
 # Up to this many sites, finding neighbours is quick enough to try the plan at every load.
@@ -105,6 +103,32 @@ def _check_generator(state: Any) -> None:
     require(sound, "a chain's random number generator has an impossible state")
 
 
+def _check_reference(laplace: Mapping[str, Array], rows: int) -> None:
+    """What a family's latent values take from the mode."""
+    shapes: dict[str, tuple[int | None, ...]] = {"rows": (4, rows)}
+    if "coupling" in laplace or "trend" in laplace:
+        terms = len(laplace["coupling"])
+        shapes |= {"coupling": (terms, terms), "trend": (1 + 2 * terms, rows)}
+    for key, shape in shapes.items():
+        _require_array(laplace[key], shape, f"the Laplace approximation's {key}")
+    spreads = np.all(laplace["rows"][1] >= 0) and np.all(laplace["rows"][3] > 0)
+    require(spreads, "the Laplace approximation's rows have a negative spread")
+
+
+def _check_rows(
+    recipe: Recipe, rows: Observations, state: State, draws: Mapping[str, Array]
+) -> None:
+    white, step, count, walkers = state["white"], state["step"], len(rows.y), recipe.plan.walkers
+    width = count + len(recipe.laplace.get("coupling", ()))
+    _require_array(white, (walkers, width), "a chain's latent state")
+    require(np.all(np.abs(white) < ABSURD), "a chain's latent state is absurdly large")
+    sound = isinstance(step, float) and 1 / ABSURD < step < ABSURD
+    require(sound, "a chain's latent step is not a positive number of a usable size")
+    if draws:
+        _require_array(draws[LATENT], (None, walkers, count), "a chain's latent values")
+        check_latent(rows, draws[LATENT])
+
+
 def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: int) -> None:
     recipe, plan = run.recipe, run.recipe.plan
     sweeps = whole_number(state["sweeps"], "a chain's count of sweeps", 0)
@@ -113,14 +137,10 @@ def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: 
     whole_number(state.get("more_flips", 0), "a chain's more_flips", 0)
     whole_number(state.get("failures", 0), "a chain's count of failures", 0)
     _require_array(state["x"], (plan.walkers, size), "a chain's position")
-    require(np.all(np.abs(state["x"]) < _ABSURD), "a chain's position is absurdly large")
+    require(np.all(np.abs(state["x"]) < ABSURD), "a chain's position is absurdly large")
     _check_generator(state["rng"])
     if recipe.problem.observations is not None:
-        rows, step = len(recipe.problem.y), state[LATENT]["step"]
-        _require_array(state[LATENT]["white"], (plan.walkers, rows), "a chain's latent state")
-        require(isinstance(step, float) and 0 < step < math.inf, "a latent step is not positive")
-        if draws:
-            _require_array(draws[LATENT], (None, plan.walkers, rows), "a chain's latent values")
+        _check_rows(recipe, recipe.problem.observations, state[LATENT], draws)
     require(
         [len(own) for own in state["samplers"]] == [plan.walkers] * len(plan.updates),
         "a chain lacks a state for each sampler and walker",
@@ -132,7 +152,7 @@ def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: 
     require(isinstance(draws, dict), "a chain's draws are not named")
     if draws or shape[0]:
         _require_array(draws["u"], (*shape, recipe.problem.layout.size), "a chain's draws")
-        require(np.all(np.abs(draws["u"]) < _ABSURD), "a chain's draws are absurdly large")
+        require(np.all(np.abs(draws["u"]) < ABSURD), "a chain's draws are absurdly large")
         _require_array(draws["lp"], shape, "a chain's log densities", False)
         _require_array(draws["failures"], shape, "a chain's failures")
     for name, array in draws.items():
@@ -180,9 +200,10 @@ def check_run(run: Run, chains: int, stats: Mapping[str, Array], resuming: bool)
     width = len(laplace["origin"])
     shapes: dict[str, tuple[int | None, ...]] = {"mode": (size,), "precision": (size, size)}
     shapes |= {"hyper_root": (None, None), "slope": (width,), "root": (None, width)}
-    shapes |= {} if problem.observations is None else {"rows": (4, len(problem.y))}
     for key, shape in shapes.items():
         _require_array(laplace[key], shape, f"the Laplace approximation's {key}")
+    if problem.observations is not None:
+        _check_reference(laplace, len(problem.y))
 
     for ((state, draws),) in run.segments:
         _check_chain(run, state, draws, size)

@@ -44,6 +44,7 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
     problem, values = result.draws.problem, result.draws.values
     try:
         consistency.check_draws(problem, values, result.stats, result.walkers)
+        consistency.check_latent_kept(problem, values, result.approximate)
     except ValueError as error:
         raise ValueError(f"this fit is not saved, as it would not load: {error}") from None
     with Writer(path, overwrite) as writer:
@@ -53,6 +54,8 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
 def _problem(data: Any, model: Any, trust_formulas: bool) -> Problem:
     table, stored = tables.table_from_plain(data), codec.build(model)
     spec = Specification(**stored["specification"])
+    # Its default would turn the draws into those of a Gaussian model.
+    consistency.require("family" in stored["specification"], "it lacks 'family'")
     consistency.check_data(table, spec.coords, stored["memory"])
     try:
         problem = Problem(table, spec, Provenance(dict(stored["memory"]), trust_formulas))
@@ -62,6 +65,7 @@ def _problem(data: Any, model: Any, trust_formulas: bool) -> Problem:
             f"the file needs a plugin, or a class from @nsgp.register, that is missing: {error}"
         ) from error
     consistency.check_memory(stored["memory"], problem.provenance.memory)
+    consistency.check_categories(problem)
     return problem
 
 
@@ -76,6 +80,7 @@ def read(path: str | os.PathLike[str], trust_formulas: bool, need_run: bool) -> 
         problem = _problem(data, model, trust_formulas)
         consistency.check_draws(problem, draws, stats, walkers)
         consistency.check_method(stats, approximate, has_run)
+        consistency.check_latent_kept(problem, draws, approximate)
         names = dict.fromkeys([*problem.layout.shapes, *draws])
         draws = {name: draws[name].astype(float, copy=False) for name in names}
         try:

@@ -8,13 +8,17 @@ import pandas as pd
 
 from nsgp.arguments import Array, require_memory
 from nsgp.errors import FileFormatError
+from nsgp.families.base import RESPONSE
 from nsgp.posterior.layout import Layout
-from nsgp.posterior.observations import LATENT
+from nsgp.posterior.observations import CATEGORIES, LATENT, Observations
 from nsgp.posterior.problem import Problem
 from nsgp.transforms.warp import PREFIX
 
 # No draw lies further out than this many of its prior's standard deviations by chance.
 _FAR = 10.0
+# A chain cannot get this far out, where squares begin to overflow.
+ABSURD = 1e100
+_ROUNDING = 1e-9  # relative; another machine may round a transformed limit differently
 
 
 def require(condition: Any, cause: str) -> None:
@@ -43,6 +47,29 @@ def check_memory(stored: Collection[str], memory: Collection[str]) -> None:
     needed = (key for key in memory if key.endswith(".knots") or key.startswith(PREFIX))
     lost = [key for key in needed if key not in stored]
     require(not lost, f"it lacks {lost}")
+
+
+def check_categories(problem: Problem) -> None:
+    """Without both names, observed values would be decoded wrongly."""
+    names = [problem.provenance.memory.get(key) for key in CATEGORIES]
+    if any(name is not None for name in names):
+        binary = problem.observations is not None and RESPONSE in problem.observations.family.flags
+        named = all(isinstance(name, str) for name in names) and names[0] != names[1]
+        require(binary and named, f"its response cannot have the categories {names}")
+
+
+def check_latent(rows: Observations, latent: Array) -> None:
+    """The last axis is the rows'."""
+    if not latent.size:
+        return
+    axes = tuple(range(latent.ndim - 1))
+    ends = np.array([latent.min(axis=axes), latent.max(axis=axes)])
+    require(np.all(np.abs(ends) < ABSURD), "its latent values are not finite, or absurdly large")
+    require(not rows.heavy_tailed or ends.min() > 0, "its latent scales are not positive")
+    if rows.side is not None:
+        short = np.where(rows.side, rows.side * (rows.y - ends), np.abs(ends - rows.y))
+        agree = np.all(short <= _ROUNDING * (np.abs(rows.y) + rows.spread))
+        require(agree, "its latent values contradict the response or its limits")
 
 
 def _check_support(layout: Layout, name: str, draws: Array) -> None:
@@ -81,13 +108,20 @@ def check_draws(
     )
     for name, array in draws.items():
         require(array.dtype.kind == "f", f"the draws of {name} are {array.dtype}, not real numbers")
-        if name == LATENT:
-            require(np.isfinite(array).all(), "its latent values are not finite")
+        if name == LATENT and problem.observations is not None:
+            check_latent(problem.observations, array)
         elif array.size:
             _check_support(layout, name, array.astype(float, copy=False))
     for name, array in stats.items():
         require(array.dtype.kind in "biuf", f"the statistic {name} is not of real numbers")
     require(np.isfinite(stats.get("failures", 0)).all(), "its counts of failures are not finite")
+
+
+def check_latent_kept(problem: Problem, draws: Collection[str], approximate: bool) -> None:
+    """Predictions go by whether there are latent values, so a loss would change them silently."""
+    if problem.observations is not None:
+        require(approximate or LATENT in draws, "it is marked as MCMC, but lacks its latent values")
+        require(not approximate or LATENT not in draws, "it is approximate, but has latent values")
 
 
 def check_method(stats: Mapping[str, Array], approximate: bool, has_run: bool) -> None:
