@@ -9,6 +9,7 @@ import tables
 
 import nsgp
 from nsgp import registry
+from nsgp.posterior.problem import problem_of
 
 GOOD = "import nsgp\nclass Process(nsgp.Constant): pass"
 
@@ -97,6 +98,19 @@ def test_broken_metadata_hides_no_name(site, place, fault):
     assert type(nsgp.create("level")).__module__ == "levels"
     listed = nsgp.available().set_index("name").loc["level"]
     assert list(listed) == ["processes", "levels", "1.0", False]
+
+
+def test_a_family_is_found_by_its_entry_point(site, tmp_path):
+    source = "import nsgp\nclass Tally(nsgp.Poisson): pass"
+    entry = "[nsgp.families]\ntally = levels:Tally\n"
+    site("a", {"levels-1.dist-info/entry_points.txt": entry, "levels.py": source})
+    listed = nsgp.available().query("kind == 'families'").set_index("name").provider
+    assert (listed["tally"], listed["negative_binomial"]) == ("levels", "nsgp")
+    assert "levels" not in sys.modules
+    nsgp.testing.check_family("tally")
+    counts = tables.stations(20).assign(z=lambda table: table.z.abs().round())
+    tables.laplace(tables.model(counts, family="tally")).save(tmp_path / "fit.h5")
+    assert "Tally" in repr(problem_of(nsgp.load(tmp_path / "fit.h5")).spec.family)
 
 
 def test_odd_places_on_the_path(site, tmp_path, monkeypatch):
