@@ -8,12 +8,16 @@ import numpy as np
 
 from nsgp.arguments import Array, list_rows
 from nsgp.automatic.patterns import along_tracks, copied_rows, has_flat_patches
-from nsgp.automatic.pilot import screen
+from nsgp.automatic.pilot import PILOT_ROWS, Findings, screen
 from nsgp.data.columns import as_frame, column_names
 from nsgp.data.formulas import sum_of
 from nsgp.errors import DataWarning, warn
+from nsgp.families.binomial import Binomial
+from nsgp.families.censored import Censored
+from nsgp.families.counts import NegativeBinomial
 from nsgp.likelihoods.exact import Exact
 from nsgp.likelihoods.nngp import NNGP
+from nsgp.likelihoods.sgv import SGV
 from nsgp.posterior.problem import Problem, Provenance, Specification
 from nsgp.posterior.response import Response
 from nsgp.priors import Gamma, LogNormal
@@ -44,6 +48,9 @@ _MANY_ZEROS = 0.05  # of the rows: such ties would draw a learnt transform to be
 # fixed at the pilot's. With flat patches it is kept within these shares of the response's SD.
 _FLAT_NUGGET = (0.02, 1.0)
 _MANY_COPIES = 0.01  # of the rows: fewer are outweighed by the rest
+# In logs or log odds. Binary data cannot show a nugget, nor can a negative binomial's tell it from
+# the dispersion. This one changes no prediction, and keeps the latent covariance well conditioned.
+_UNSEEN_NUGGET = 0.05
 
 
 def choose(
@@ -58,6 +65,9 @@ def choose(
     in_units = known["mean"] is not None or known["sd"] is not None or known["nugget"]
     with notices.recording():  # the model itself will repeat any warning
         problem = _stationary(table, response, coords, covariates, given)
+        if problem.observations is not None:
+            free = "transform" not in given and not in_units
+            return _with_family(problem, covariates, free) | given
         varied = len(np.unique(problem.y)) >= _FEWEST_VALUES
         free = varied and "transform" not in given and not in_units
         transforms = _transforms(problem.y) if free else [given.get("transform")]
@@ -75,6 +85,23 @@ def choose(
         if "outliers" not in given:
             _warn_of_extremes(problem, findings.outliers)
     return parts | given
+
+
+def _with_family(problem: Problem, covariates: list[str], may_transform: bool) -> dict[str, Any]:
+    """The family describes the response's shape and its outliers, so little is left to look for."""
+    assert problem.observations is not None
+    family, rows = problem.observations.family, len(problem.y)
+    findings = Findings(None, None, anisotropic=rows > PILOT_ROWS)
+    if isinstance(family, Censored) and may_transform and problem.y.min() > 0:
+        findings = screen(problem, [None, BoxCox(power=0.5), "log"], outliers=False)
+    parts = _fields(problem, covariates, findings.anisotropic)
+    binary = isinstance(family, Binomial) and np.all(
+        problem.observations.columns.get("trials", 1) == 1
+    )
+    if binary or isinstance(family, NegativeBinomial):
+        parts["nugget"] = Fixed(_UNSEEN_NUGGET)
+    parts["likelihood"] = Exact() if rows <= _EXACT_UP_TO else SGV()
+    return parts | {"smoothness": _SMOOTHNESS, "transform": findings.transform}
 
 
 def _warn_of_extremes(problem: Problem, outliers: Array) -> None:
@@ -97,7 +124,7 @@ def _stationary(
     geometry = given.get("geometry", "euclidean")
     directions = geometry == "euclidean" and isinstance(coords, list) and len(coords) in (2, 3)
     fields = mean, Constant(), Constant(), MatrixLog() if directions else Isotropic()
-    kept = {key: given.get(key) for key in ("axis_scale", "transform", "outliers")}
+    kept = {key: given.get(key) for key in ("axis_scale", "transform", "outliers", "family")}
     smoothness = given.get("smoothness", _SMOOTHNESS)
     spec = Specification(response, coords, *fields, smoothness, NNGP(), geometry, **kept)
     return Problem(table, spec, Provenance())

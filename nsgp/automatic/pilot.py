@@ -23,6 +23,7 @@ from nsgp.threads import serial_blas
 _LEAST_ROWS = 20  # fewer show nothing
 # Of more rows, a pilot has so many patches of so many, which keep the data's own spacing.
 _PATCHES, _PATCH_ROWS = 25, 40
+PILOT_ROWS = _PATCHES * _PATCH_ROWS
 _TOLERANCE = 0.1  # in log density
 # The log evidence that a choice must gain. A transform needs more with more rows, since a slight
 # one adds nothing to what the varying fields do.
@@ -125,7 +126,7 @@ class _Pilots:
         shapes = layout.indices(name for name in values if name.startswith("anisotropy.shape"))
         spread = np.linalg.inv(upper.T @ upper)[np.ix_(shapes, shapes)]
         gain = (x[shapes] @ np.linalg.solve(spread, x[shapes]) + np.linalg.slogdet(spread)[1]) / 2
-        anisotropic = gain > _DIRECTION_WORTH or len(whole.y) > _PATCHES * _PATCH_ROWS
+        anisotropic = gain > _DIRECTION_WORTH or len(whole.y) > PILOT_ROWS
         findings = Findings(
             transform, mask, anisotropic, values["nugget"] / problem.response.spread
         )
@@ -145,7 +146,7 @@ def _errors(problem: Problem, values: Values) -> Array:
 
 def _pilot_rows(problem: Problem) -> Array:
     coords = problem.sites.scaled
-    if len(coords) <= _PATCHES * _PATCH_ROWS:
+    if len(coords) <= PILOT_ROWS:
         return np.arange(len(coords))
     # Sorted first, so that the order of the rows does not matter.
     order = sort_sites(coords)[0]

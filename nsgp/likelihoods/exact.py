@@ -67,11 +67,15 @@ class _BoundExact(GaussianBound):
     ) -> Iterator[InformationRoot]:
         return dense_information(self._coords, self._order, residual, fields, self.matern, nearby)
 
-    def precision_diagonal(self, fields: Fields) -> Array:
+    def precision_products(self, columns: Array, fields: Fields) -> tuple[Array, Array]:
         n = len(self._coords)
+        if not np.isfinite(columns).all():
+            raise core.InvalidFields
         with serial_blas:
-            factor = dense.Cholesky(self._coords, fields, self.matern)
-            return -factor.outer_less_inverse(np.zeros((n, 1))).diagonal()[:n]
+            if not (factor := dense.Cholesky(self._coords, fields, self.matern)).exists:
+                return np.full(columns.shape, np.nan), np.full(n, np.nan)
+            products = factor.solve(factor.solve(columns), transposed=True)
+            return products, -factor.outer_less_inverse(np.zeros((n, 1))).diagonal()[:n]
 
     def draw_residual(self, fields: Fields, rng: np.random.Generator) -> Array:
         with serial_blas:

@@ -53,7 +53,8 @@ class GaussianBound(BoundLikelihood):
     ) -> Iterator[InformationRoot]: ...
 
     @abstractmethod
-    def precision_diagonal(self, fields: Fields) -> Array: ...
+    def precision_products(self, columns: Array, fields: Fields) -> tuple[Array, Array]:
+        """`Q @ columns` and the diagonal of Q, from one factor; NaN if there is none."""
 
     @abstractmethod
     def draw_residual(self, fields: Fields, rng: np.random.Generator) -> Array: ...
@@ -105,10 +106,11 @@ class GaussianBound(BoundLikelihood):
             yield from self.information_roots(residual, fields, nearby, terms)
 
     def precision(self, z: ArrayLike, fields: Fields) -> tuple[Array, Array]:
-        value, gradient = self.value_and_grad(z, fields)
-        if value == -math.inf:
+        with self._checked(z, fields) as (residual, fields), np.errstate(all="ignore"):
+            products, diagonal = self.precision_products(residual, fields)
+        if not np.isfinite(products).all() or not np.isfinite(diagonal).all():
             raise ValueError("the covariance is numerically singular for these fields")
-        return gradient.mean, self.precision_diagonal(conform(fields, *self._shape))
+        return products[:, 0], diagonal
 
     def simulate(self, fields: Fields, rng: np.random.Generator) -> Array:
         fields = conform(fields, *self._shape)

@@ -15,6 +15,8 @@ from nsgp.likelihoods.vecchia import VecchiaLikelihood
 from nsgp.spatial.matern import Matern
 from nsgp.spatial.neighborhoods import response_neighborhoods
 
+_SINGULAR = 1e-14
+
 
 class NNGP(VecchiaLikelihood):
     """`p(z) = prod_i p(z_i | z_q(i))`, where q(i) is the k nearest earlier sites; O(n k^3).
@@ -51,14 +53,18 @@ class _BoundNNGP(GaussianBound):
     ) -> Iterator[InformationRoot]:
         return vecchia_information(self._plan, residual, fields, self.matern, nearby, terms)
 
-    def precision_diagonal(self, fields: Fields) -> Array:
-        plan, n = self._plan, self._plan.count
-        scalars, _, weights = plan.regress(fields, self.matern)
-        precision = 1 / (scalars[:, 0] + scalars[:, 1])
-        shares = weights**2 * precision[:, None]
-        diagonal = np.bincount(plan.neighbor_rows().ravel() + 1, shares.ravel(), n + 1)[1:]
+    def precision_products(self, columns: Array, fields: Fields) -> tuple[Array, Array]:
+        plan = self._plan
+        scalars, vectors, weights = plan.regress(fields, self.matern, columns)
+        variance = scalars[:, :1] + scalars[:, 1:2]
+        # As in the density, a variance of which only rounding is left is a failure.
+        precision = np.where(variance > _SINGULAR * fields.sd[plan.targets, None] ** 2, 1, np.nan)
+        precision /= variance
+        scores = precision * (vectors[:, 1] - vectors[:, 0])
+        products, diagonal = -plan.scatter(weights, scores), plan.scatter(weights**2, precision)
+        products[plan.targets] += scores
         diagonal[plan.targets] += precision
-        return diagonal
+        return products, diagonal[:, 0]
 
     def draw_residual(self, fields: Fields, rng: np.random.Generator) -> Array:
         return self._plan.simulate(fields, self.matern, rng)

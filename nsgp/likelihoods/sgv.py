@@ -80,17 +80,24 @@ class _BoundSGV(GaussianBound):
         first = np.append(0, np.bincount(read, minlength=plan.count).cumsum()).astype(np.int64)
         return latent, first, (entries // plan.k).astype(np.intc), entries
 
-    def precision_diagonal(self, fields: Fields) -> Array:
+    def precision_products(self, columns: Array, fields: Fields) -> tuple[Array, Array]:
         plan, tree = self._plan, self._tree
         latent, first_user, users, entries = self._observed_pattern
-        scalars, vectors, weights = plan.regress(fields, self.matern)
+        scalars, vectors, weights = plan.regress(fields, self.matern, columns)
         packed = np.append(weights[latent], 0)
-        cross = elimination.factorize(tree, scalars, vectors, packed)[2]
+        log_det, _, cross = elimination.factorize(tree, scalars, vectors, packed)
+        if not np.isfinite(log_det):
+            return np.full(columns.shape, np.nan), np.full(plan.count, np.nan)
+        own, offsets = np.empty((2, *columns.shape))
+        for c in range(columns.shape[1]):  # the adjoint gives one column's own data at a time
+            terms = np.ascontiguousarray(vectors[:, :, c : c + 1])
+            bars = elimination.adjoint(tree, scalars, terms, packed, cross)
+            own[plan.targets, c], offsets[:, c] = bars[0][:, 2], bars[1][:, 0]
         diagonal = np.empty(plan.count)
         diagonal[plan.targets] = sparse.precision_diagonal(
             tree, scalars, packed, cross, first_user, users, weights.ravel()[entries]
         )
-        return diagonal
+        return -own - plan.scatter(weights * ~latent, offsets), diagonal
 
     def draw_residual(self, fields: Fields, rng: np.random.Generator) -> Array:
         return self._plan.simulate(fields, self.matern, rng)

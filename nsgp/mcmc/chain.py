@@ -46,7 +46,7 @@ class Sweeper:
         self.recipe, self.plan = recipe, recipe.plan
         self.rows = None
         if recipe.problem.observations is not None:
-            self.rows = augmentation(recipe.problem, recipe.laplace["rows"])
+            self.rows = augmentation(recipe.problem, recipe.laplace)
         self.posterior = Posterior(recipe.problem, self.plan.integrated, self.rows)
         self.laplace = Laplace(self.posterior, recipe.laplace)
         self.density = ReflectedPosterior(self.posterior, self.plan.reflect)

@@ -27,6 +27,7 @@ _THREADED_SITES = 20_000
 FIRST_DRAWS, MOST_DRAWS = 500, 5000
 _GROWTH = 1.25
 _SHORT_WARMUP, _LONG_WARMUP, _FEW_ENTRIES = 120, 400, 8
+_JUMP_WARMUP = 200  # enough for a mixture in so few entries
 
 
 @dataclass(eq=False)
@@ -104,12 +105,14 @@ def start_run(
         update, *others = plan.updates
         few = isinstance(update.sampler, NUTS) and len(update.entries) <= _FEW_ENTRIES
         warmup = _SHORT_WARMUP if few and not others else _LONG_WARMUP
+        if few and problem.observations is not None and len(others) == 1:
+            warmup = _JUMP_WARMUP
     first, *seeds = seed_sequence(seed).spawn(chains + 1)
     laplace = find_mode(Posterior(problem, plan.integrated), np.random.default_rng(first), progress)
     recipe = Recipe(problem, plan, laplace.arrays, warmup, thin)
     with serial_blas:
         if problem.observations is not None:
-            recipe.laplace["rows"] = reference_at(problem, *laplace.posterior.at(laplace.mode)[1:])
+            recipe.laplace |= reference_at(problem, *laplace.posterior.at(laplace.mode))
         sweeper = Sweeper(recipe)
         segments = [[Segment(sweeper.start(each), {})] for each in seeds]
     return Run(recipe, draws or FIRST_DRAWS, segments, 0 if draws else MOST_DRAWS)

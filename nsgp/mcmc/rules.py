@@ -45,6 +45,7 @@ _LARGEST_JUMP_BLOCK = 30
 # several modes, which need more; a vector of coefficients gets a few besides, as it may be short.
 _JUMPS_PER_ENTRY, _SATURATING_JUMPS_PER_ENTRY, _EXTRA_JUMPS = 2, 7, 2
 _RIDGE_JUMPS_PER_ENTRY = 3  # nothing else moves the smoothness far
+_LARGEST_RIDGE_BLOCK = 8  # a stationary model, even with a direction and a family's parameter
 # More sites narrow the ridge, so that jumps miss it and walks must do more.
 _SITES_PER_RIDGE_WALK, _MOST_RIDGE_WALKS = 15, 32
 
@@ -196,10 +197,18 @@ def _with_scales(s: _Structure, groups: Groups) -> Iterator[Update]:
             yield _update(s.posterior, sampler, ridge, Straightened)
 
 
+def _weak_rows(s: _Structure) -> Iterator[Update]:
+    """Rule 10: a family's rows say less, which leaves a long, bent ridge for NUTS to crawl along."""
+    rest, family = s.hierarchy.rest, s.posterior.problem.observations is not None
+    if family and len(rest) == s.layout.size <= _LARGEST_RIDGE_BLOCK and not s.jumps_together():
+        jump = ModeJump(_JUMPS_PER_ENTRY * len(rest) + _EXTRA_JUMPS, always=True)
+        yield _update(s.posterior, jump, rest)
+
+
 def default_plan(problem: Problem) -> Plan:
     s = _Structure(Posterior(problem, integrated_mean(problem)))
     if (groups := _scaled_groups(s)) is not None:
         return Plan(tuple(_with_scales(s, groups)), s.posterior.integrated, 1)
     rules = (_main_block, _saturating_weights, _free_signs, _coefficients, _hyperparameters)
-    updates = tuple(update for rule in rules for update in rule(s))
+    updates = tuple(update for rule in (*rules, _weak_rows) for update in rule(s))
     return Plan(updates, s.posterior.integrated, 1, _label_switching(s))

@@ -4,7 +4,6 @@ import itertools
 import math
 from collections import OrderedDict
 from collections.abc import Callable
-from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +11,11 @@ import numpy as np
 from nsgp._ext import core
 from nsgp.arguments import Array
 from nsgp.fields import SLOTS, Fields, check_values
-from nsgp.likelihoods.base import BoundLikelihood, has_gradient
+from nsgp.likelihoods.base import has_gradient
 from nsgp.posterior.layout import Layout
-from nsgp.posterior.mean import IntegratedMean, MeanGiven
+from nsgp.posterior.mean import Gaussian, IntegratedMean, MeanGiven, RowDensity
 from nsgp.posterior.problem import Problem
-from nsgp.posterior.propagation import Propagation, RowModel
+from nsgp.posterior.propagation import Propagation, PseudoData, RowModel
 from nsgp.posterior.tree import Evaluator, without_gradient
 from nsgp.processes.base import Values
 from nsgp.samplers.base import Relaxed
@@ -26,14 +25,19 @@ _DIFFERENCE, _ONE_SIDED = 1e-4, 1e-5  # in a parameter's scale
 _REMEMBERED = 128
 
 
-class _Likelihood(NamedTuple):
-    value: float
-    gradient: Fields | None = None
-    mean: MeanGiven = MeanGiven(np.empty(0), np.empty((0, 0)))
-    natural: Values = MappingProxyType({})  # the gradient in a family's parameters
+_FAILED, _OUTSIDE = RowDensity(-math.inf), RowDensity(-math.inf)
 
 
-_FAILED, _OUTSIDE = _Likelihood(-math.inf), _Likelihood(-math.inf)
+class GaussianView(NamedTuple):
+    """The data and the scaled fields that the likelihood sees.
+
+    `nugget_slope` is the derivative of that nugget in the model's log nugget.
+    """
+
+    z: Array
+    fields: Fields
+    nugget_slope: Array
+    pseudo: PseudoData | None = None
 
 
 class Posterior:
@@ -79,25 +83,19 @@ class Posterior:
 
     def _likelihood(
         self, values: Values, fields: Fields, gradient: bool, hold: bool = False
-    ) -> _Likelihood:
+    ) -> RowDensity:
         problem = self.problem
         if "smoothness" in values and not 0 < values["smoothness"] <= LARGEST_SMOOTHNESS:
             return _FAILED
         if not math.isfinite(log_jacobian := problem.response.log_jacobian(values)):
             return _FAILED
-        bound, z = problem.bound_at(values), problem.response.z(values)
+        gaussian = Gaussian(problem.bound_at(values), self._mean)
         scaled = problem.space.scale_fields(problem.response.muted(fields))
         try:
-            if self.rows is not None:
-                value, slope, natural = self.rows.density(bound, values, scaled, gradient, hold)
-                result = _Likelihood(value, slope, natural=natural)
-            elif self._mean is not None:
-                found = self._mean.integrate(bound, z, scaled, gradient)
-                result = _FAILED if found is None else _Likelihood(*found)
-            elif gradient:
-                result = _Likelihood(*bound.value_and_grad(z, scaled))
+            if self.rows is None:
+                result = gaussian.density(problem.response.z(values), scaled, gradient)
             else:
-                result = _Likelihood(bound.log_density(z, scaled))
+                result = self.rows.density(gaussian, values, scaled, gradient, hold)
         except (core.InvalidFields, np.linalg.LinAlgError):
             return _FAILED
         except ValueError:
@@ -118,8 +116,8 @@ class Posterior:
         with np.errstate(all="ignore"):
             return self._excess(self.layout.constrain(x))
 
-    def _evaluate(self, x: Array, bounded: bool = True) -> _Likelihood:
-        def compute() -> _Likelihood:
+    def _evaluate(self, x: Array, bounded: bool = True) -> RowDensity:
+        def compute() -> RowDensity:
             values = self.layout.constrain(x)
             if bounded and not self._excess(values) < 0:
                 return _OUTSIDE
@@ -127,10 +125,22 @@ class Posterior:
 
         return self._remember((x.tobytes(), bounded), compute)
 
-    def at(self, x: Array) -> tuple[BoundLikelihood, Values, Fields]:
+    def at(self, x: Array) -> tuple[Gaussian, Values, Fields]:
         """The likelihood, the natural values and the scaled fields, as `rows` takes them."""
         problem, values = self.problem, self.layout.constrain(x)
-        return problem.bound_at(values), values, problem.space.scale_fields(self.fields(values))
+        fields = problem.space.scale_fields(self.fields(values))
+        return Gaussian(problem.bound_at(values), self._mean), values, fields
+
+    def gaussian_view(self, x: Array) -> GaussianView:
+        """With a family, that of its pseudo-data, which raises a ValueError if there are none."""
+        (gaussian, values, fields), response = self.at(x), self.problem.response
+        if not isinstance(self.rows, Propagation):
+            slope = response.without_outliers(fields.nugget)
+            return GaussianView(response.z(values), response.muted(fields), slope)
+        pseudo = self.rows.pseudo_data(gaussian, values, fields)
+        seen = pseudo.fields(fields)
+        slope = np.nan_to_num(pseudo.factor * fields.nugget**2 / seen.nugget)
+        return GaussianView(pseudo.z, seen, slope, pseudo)
 
     def _nearby(self, x: Array) -> float:
         """The log likelihood a small step from where it was last computed."""
@@ -181,7 +191,10 @@ class Posterior:
         if self.integrated is not None:  # the information needs the mean's conditional next
             self._remember((x.tobytes(), False), lambda: result._replace(gradient=None))
         origin = (x, values) if at is None else (at, self.layout.constrain(at))
-        cotangents = {} if result.gradient is None else self._cotangents(result.gradient, fields)
+        cotangents: Values = {}
+        if result.gradient is not None:
+            slope = self.problem.response.without_outliers(fields.nugget)
+            cotangents = self._cotangents(result.gradient, fields.sd, slope)
         gradient = self._pull_back(values, cotangents, wanted, *origin)
         if cotangents and wanted & self.problem.response.parameters.keys():
             gradient += self._through_transform(x, values, cotangents["mean"], jacobian=True)
@@ -212,11 +225,11 @@ class Posterior:
             gradient[i] = (value - self.log_density(y)) / step
         return (value, gradient) if np.isfinite(gradient).all() else (-math.inf, np.zeros(len(x)))
 
-    def _cotangents(self, gradient: Fields, fields: Fields) -> Values:
+    def _cotangents(self, gradient: Fields, sd: Array, nugget_slope: Array) -> Values:
         """A likelihood's gradient, in terms of the real fields that the processes yield."""
         g = self.problem.space.scale_fields(gradient)
-        nugget = self.problem.response.without_outliers(g.nugget * fields.nugget)
-        return dict(zip(SLOTS, (g.mean, g.sd * fields.sd, nugget, g.anisotropy), strict=True))
+        parts = g.mean, g.sd * sd, g.nugget * nugget_slope, g.anisotropy
+        return dict(zip(SLOTS, parts, strict=True))
 
     def _through_transform(self, x: Array, values: Values, mean: Array, jacobian: bool) -> Array:
         """The gradient in the transform's entries of x; that in z is minus that in the mean."""
@@ -278,7 +291,7 @@ class Posterior:
         given = self.mean_given(x, bounded=False)
         if self._mean is None or given is None:
             return None
-        return self._mean.field(self.problem.response.z(self.layout.constrain(x)), given)
+        return self._mean.field(given)
 
     def mean_gradients(self, x: Array, most: int | None = None) -> Array:
         """Rows that span the gradients in x of an integrated mean's conditional.
@@ -288,12 +301,11 @@ class Posterior:
         """
         given, values = self.mean_given(x), self.layout.constrain(x)
         assert self._mean is not None and given is not None
-        problem, fields, rows = self.problem, self.fields(values), []
-        z, wanted = problem.response.z(values), frozenset(self.layout.slices)
-        scaled = problem.space.scale_fields(problem.response.muted(fields))
-        pairs = self._mean.gradient_pairs(problem.bound_at(values), z, scaled, given)
+        (z, fields, slope, _), rows = self.gaussian_view(x), []
+        pairs = self._mean.gradient_pairs(self.problem.bound_at(values), z, fields, given)
+        wanted = frozenset(self.layout.slices)
         for pair in itertools.islice(pairs, most):
-            one, other = (self._cotangents(gradient, fields) for gradient in pair)
+            one, other = (self._cotangents(gradient, fields.sd, slope) for gradient in pair)
             change = {slot: one[slot] - other[slot] for slot in SLOTS}
             row = self._pull_back(values, change, wanted, x, values)
             rows.append(row + self._through_transform(x, values, change["mean"], jacobian=False))

@@ -7,6 +7,7 @@ import numpy as np
 from nsgp.arguments import Array
 from nsgp.fields import Fields
 from nsgp.posterior.draws import typical
+from nsgp.posterior.mean import Gaussian
 from nsgp.posterior.observations import LATENT
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.propagation import ROUGH, Propagation, PseudoData
@@ -34,7 +35,8 @@ class GaussianData:
         fields = problem.space.scale_fields(self._evaluator.fields(draw))
         limit = () if start is None else (ROUGH,)
         with np.errstate(all="ignore"):
-            return propagation.propagate(problem.bound_at(draw), draw, fields, start, *limit)
+            gaussian = Gaussian(problem.bound_at(draw))
+            return propagation.propagate(gaussian, draw, fields, start, *limit)
 
     def at(self, draw: Values, fields: Fields, rows: Array | None = None) -> tuple[Array, Fields]:
         """The data at some training rows, or at all, and the draw's `fields` with their nugget."""

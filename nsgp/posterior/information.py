@@ -38,25 +38,20 @@ def information(
     if not has_information(problem.bound):
         return None
     with np.errstate(all="ignore"):
-        values = layout.constrain(x)
-        fields = posterior.fields(values)
+        values, total = layout.constrain(x), np.zeros((layout.size, layout.size))
+        try:
+            z, fields, nugget_slope, pseudo = posterior.gaussian_view(x)
+        except np.linalg.LinAlgError:
+            return None
         if posterior.integrated is not None:
             if (mean := posterior.fitted_mean(x)) is None:
                 return None
             fields = replace(fields, mean=mean)
-        bound, total = problem.bound_at(values), np.zeros((layout.size, layout.size))
-        z, seen = problem.response.z(values), problem.response.muted(fields)
-        seen = problem.space.scale_fields(seen)
-        nugget_slope = problem.response.without_outliers(fields.nugget)
-        if isinstance(rows := posterior.rows, Propagation):
-            try:
-                pseudo = rows.pseudo_data(bound, values, seen)
-            except ValueError:
-                return None
-            z, seen = pseudo.z, pseudo.fields(seen)
-            nugget_slope = np.nan_to_num(pseudo.factor * fields.nugget**2 / seen.nugget)
-            _add_outer_scores(total, layout, x, rows.scores(pseudo, values, fields.nugget))
-        blocks = bound.information(z, seen, terms=terms, smoothness="smoothness" in values)
+        if pseudo is not None and isinstance(rows := posterior.rows, Propagation):
+            scores = rows.scores(pseudo, values, posterior.fields(values).nugget)
+            _add_outer_scores(total, layout, x, scores)
+        bound = problem.bound_at(values)
+        blocks = bound.information(z, fields, terms=terms, smoothness="smoothness" in values)
         chain = _ChainRule(posterior, x, layout.slices if wanted is None else wanted, nugget_slope)
         for block in _until_failure(blocks):
             if block is None or ("smoothness" in values and block.smoothness is None):

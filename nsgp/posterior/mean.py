@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations_with_replacement
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from nsgp.likelihoods.gaussian import GaussianBound
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
 from nsgp.priors import Normal
+from nsgp.processes.base import Values
 
 _LINEARITY = 1e-7  # relative to the field: more than rounding
 
@@ -28,11 +30,22 @@ class MeanGiven(NamedTuple):
     root: Array
 
 
+class RowDensity(NamedTuple):
+    """A log likelihood, its gradient in the fields, and an integrated mean's conditional.
+
+    `natural` is the gradient in a family's parameters.
+    """
+
+    value: float
+    gradient: Fields | None = None
+    mean: MeanGiven = MeanGiven(np.empty(0), np.empty((0, 0)))
+    natural: Values = MappingProxyType({})
+
+
 def integrable_mean(problem: Problem) -> str | None:
     """The name of the mean's parameter, if the mean is linear in it and its prior is normal."""
     root = problem.roots["mean"]
-    gaussian = problem.observations is None and isinstance(problem.bound, GaussianBound)
-    if len(root.depends) != 1 or root.children or not gaussian:
+    if len(root.depends) != 1 or root.children or not isinstance(problem.bound, GaussianBound):
         return None
     name, process, layout = root.depends[0], root.process, problem.layout
     linear = defined_together(process, "evaluate", "linear")
@@ -61,6 +74,7 @@ class IntegratedMean:
         self.prior_mean = design @ np.ravel(layout.constrain(np.zeros(layout.size))[name])
         columns = np.column_stack([problem.z - self.prior_mean, layout.standardize(name, design)])
         self._z, self._columns = problem.z, np.ascontiguousarray(columns)
+        self.design = self._columns[:, 1:]
 
     def columns(self, z: Array) -> Array:
         """[r, X], which holds until the next call."""
@@ -91,9 +105,18 @@ class IntegratedMean:
         transform[1:, 0], transform[1:, 1:] = -mean, root
         return value, factor.gradient(transform), MeanGiven(mean, root)
 
-    def field(self, z: Array, given: MeanGiven) -> Array:
+    def precision(self, bound: BoundLikelihood, z: Array, fields: Fields) -> tuple[Array, Array]:
+        """As `BoundLikelihood.precision`, with b integrated out; NaN on failure."""
+        assert isinstance(bound, GaussianBound)
+        products, diagonal = bound.precision_products(columns := self.columns(z), fields)
+        gram = columns[:, 1:].T @ products
+        upper = lapack.dpotrf(gram[:, 1:] + np.eye(len(gram)))[0]
+        leverage = products[:, 1:] @ (root := lapack.dtrtri(upper)[0])
+        return products[:, 0] - leverage @ (gram[:, 0] @ root), diagonal - (leverage**2).sum(axis=1)
+
+    def field(self, given: MeanGiven) -> Array:
         """The mean at each site, (n,), with b at its conditional mean."""
-        return z - self.columns(z) @ np.append(1, -given.mean)
+        return self.prior_mean + self.design @ given.mean
 
     def gradient_pairs(
         self, bound: BoundLikelihood, z: Array, fields: Fields, given: MeanGiven
@@ -115,3 +138,23 @@ class IntegratedMean:
         zero = gradient(0 * residual)
         for one, other in combinations_with_replacement(design, 2):
             yield gradient(one + other), zero
+
+
+class Gaussian(NamedTuple):
+    """The density of z at one smoothness, with any linear `mean` integrated out."""
+
+    bound: BoundLikelihood
+    mean: IntegratedMean | None = None
+
+    def density(self, z: Array, fields: Fields, gradient: bool) -> RowDensity:
+        if self.mean is not None:
+            found = self.mean.integrate(self.bound, z, fields, gradient)
+            return RowDensity(-math.inf) if found is None else RowDensity(*found)
+        if gradient:
+            return RowDensity(*self.bound.value_and_grad(z, fields))
+        return RowDensity(self.bound.log_density(z, fields))
+
+    def precision(self, z: Array, fields: Fields) -> tuple[Array, Array]:
+        if self.mean is None:
+            return self.bound.precision(z, fields)
+        return self.mean.precision(self.bound, z, fields)

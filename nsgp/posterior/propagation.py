@@ -9,7 +9,6 @@ pseudo-data and in the cavities, so its gradient needs no derivative of either.
 import math
 from collections.abc import Hashable
 from dataclasses import replace
-from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -18,6 +17,7 @@ from nsgp._ext import tilted
 from nsgp.arguments import Array
 from nsgp.fields import Fields
 from nsgp.likelihoods.base import BoundLikelihood
+from nsgp.posterior.mean import Gaussian, RowDensity
 from nsgp.posterior.observations import Observations
 from nsgp.processes.base import Values
 
@@ -31,19 +31,10 @@ ROUGH, _CLOSE, _PRECISE = 0.02, 0.003, 1e-6
 _MOST_SWEEPS = 50
 _SLOW = 0.6  # a sweep that leaves more than this share of the last change is followed by damping
 _DAMPING, _LEAST_STEP = 0.7, 0.3
-# A pseudo-observation takes at least this share of its marginal, and keeps its pull on the mean. In
-# the tail of Student's t it would need a negative one, and with a tiny one would lie absurdly far.
-_LEAST_WEIGHT, _LEAST_TAIL_WEIGHT = 1e-4, 0.01
+_LEAST_WEIGHT = 1e-4  # of a pseudo-observation in its marginal; it keeps its pull on the mean
+_FURTHEST = 2.0  # in SDs, of a heavy-tailed row's from its cavity, unless the row itself is further
 _LEAST_CAVITY = 1e-8  # of the process's variance, since Vecchia's can fall below zero
 _STEP = 1e-6  # of a difference, relative to the nugget or to a parameter
-
-
-class RowDensity(NamedTuple):
-    """log p(y | parameters), and its gradient in the fields and in the family's parameters."""
-
-    value: float
-    gradient: Fields | None = None
-    natural: Values = MappingProxyType({})
 
 
 class RowModel(Protocol):
@@ -53,7 +44,7 @@ class RowModel(Protocol):
     def key(self) -> Hashable: ...
 
     def density(
-        self, bound: BoundLikelihood, values: Values, fields: Fields, gradient: bool, hold: bool
+        self, gaussian: Gaussian, values: Values, fields: Fields, gradient: bool, hold: bool
     ) -> RowDensity: ...
 
 
@@ -77,11 +68,24 @@ class PseudoData(NamedTuple):
         return replace(fields, nugget=np.sqrt(self.noise(fields.nugget, rows)))
 
 
-def cavities(bound: BoundLikelihood, z: Array, fields: Fields) -> tuple[Array, Array]:
+def cavities(bound: BoundLikelihood | Gaussian, z: Array, fields: Fields) -> tuple[Array, Array]:
     """The mean and the variance of the process at each row, given the other rows of z."""
     score, precision = bound.precision(z, fields)
     variance = np.maximum(1 / precision - fields.nugget**2, _LEAST_CAVITY * fields.sd**2)
     return z - score / precision, variance
+
+
+def _tamed(error: Array, cavity: Array, shift: Array, variance: Array) -> Array:
+    """Tilted variances that pseudo-data can give, for a density that is not log-concave.
+
+    A row in the tail would need a negative weight, and with a tiny one its pseudo-observation would
+    lie so far off as to reward any large SD. So it gets more, which the other rows give up.
+    """
+    weights = 1 - variance / cavity
+    floor = np.minimum(shift**2 / cavity / _FURTHEST**2, np.nan_to_num(shift / error))
+    raised = np.maximum(weights, floor)
+    room = (raised - floor) * raised * (1 - raised)
+    return cavity * (1 - raised + room * min((raised - weights).sum() / (room.sum() or 1), 2))
 
 
 class Propagation:
@@ -110,8 +114,9 @@ class Propagation:
         rows, variance = self.observations, self._latent_variance(old.variance, nugget)
         moments = rows.tilted(old.mean, variance, values, nugget)
         z, added = old.z.copy(), old.noise(nugget) if rows.heavy_tailed else old.added.copy()
-        least = _LEAST_TAIL_WEIGHT if rows.heavy_tailed else _LEAST_WEIGHT
-        change = tilted.update(old.mean, variance, moments, z, added, step, least)
+        if rows.heavy_tailed:
+            moments[2] = _tamed(rows.y - old.mean, variance, moments[1] - old.mean, moments[2])
+        change = tilted.update(old.mean, variance, moments, z, added, step, _LEAST_WEIGHT)
         if not math.isfinite(change):
             raise np.linalg.LinAlgError("expectation propagation failed for these fields")
         if rows.heavy_tailed:
@@ -122,7 +127,7 @@ class Propagation:
 
     def propagate(
         self,
-        bound: BoundLikelihood,
+        gaussian: Gaussian,
         values: Values,
         fields: Fields,
         start: PseudoData | None,
@@ -131,12 +136,13 @@ class Propagation:
         """Update all rows in parallel until they settle. By default, start as if independent."""
         if (pseudo := start) is None:
             ones = np.ones(len(fields.mean))
-            pseudo = PseudoData(fields.mean, ones, 0 * ones, fields.mean, fields.sd**2)
+            mean = fields.mean if gaussian.mean is None else self.observations.centre * ones
+            pseudo = PseudoData(mean, ones, 0 * ones, mean, fields.sd**2)
             pseudo = self._updated(pseudo, values, fields.nugget, 1.0)[0]
         step, last = 1.0, math.inf
         for _ in range(_MOST_SWEEPS):
             try:
-                mean, variance = cavities(bound, pseudo.z, pseudo.fields(fields))
+                mean, variance = cavities(gaussian, pseudo.z, pseudo.fields(fields))
             except ValueError as error:
                 raise np.linalg.LinAlgError(str(error)) from None
             pseudo = pseudo._replace(mean=mean, variance=variance)
@@ -148,20 +154,20 @@ class Propagation:
             last = change
         return pseudo
 
-    def settle(self, bound: BoundLikelihood, values: Values, fields: Fields) -> None:
-        self.restore(self.propagate(bound, values, fields, self.pseudo))
+    def settle(self, gaussian: Gaussian, values: Values, fields: Fields) -> None:
+        self.restore(self.propagate(gaussian, values, fields, self.pseudo))
 
     def restore(self, pseudo: PseudoData | None) -> None:
         self.pseudo, self.key = pseudo, self.key + 1
 
     def pseudo_data(
-        self, bound: BoundLikelihood, values: Values, fields: Fields, tolerance: float = ROUGH
+        self, gaussian: Gaussian, values: Values, fields: Fields, tolerance: float = ROUGH
     ) -> PseudoData:
         """Those that the evidence rests on at these fields."""
         if self.precise:
-            self.pseudo = self.propagate(bound, values, fields, None, _PRECISE)
+            self.pseudo = self.propagate(gaussian, values, fields, None, _PRECISE)
         elif self.follows or self.pseudo is None:
-            self.pseudo = self.propagate(bound, values, fields, self.pseudo, tolerance)
+            self.pseudo = self.propagate(gaussian, values, fields, self.pseudo, tolerance)
         return self.pseudo
 
     def _integrals(self, pseudo: PseudoData, values: Values, nugget: Array) -> Array:
@@ -181,20 +187,20 @@ class Propagation:
         return found
 
     def density(
-        self, bound: BoundLikelihood, values: Values, fields: Fields, gradient: bool, hold: bool
+        self, gaussian: Gaussian, values: Values, fields: Fields, gradient: bool, hold: bool
     ) -> RowDensity:
         """With `hold`, the pseudo-data stay those of the last call, as a difference needs."""
         if not hold or (pseudo := self.pseudo) is None:
-            pseudo = self.pseudo_data(bound, values, fields, _PRECISE if gradient else ROUGH)
+            pseudo = self.pseudo_data(gaussian, values, fields, _PRECISE if gradient else ROUGH)
         nugget, seen = fields.nugget, pseudo.fields(fields)
         logs, mean, variance = self._integrals(pseudo, values, nugget)
         total = pseudo.variance + seen.nugget**2
         squares = (pseudo.z - pseudo.mean) ** 2 / total
         correction = float(np.sum(logs + (squares + np.log(2 * math.pi * total)) / 2))
-        if not gradient:
-            return RowDensity(bound.log_density(pseudo.z, seen) + correction)
+        value, slope, given, _ = gaussian.density(pseudo.z, seen, gradient)
+        if slope is None:
+            return RowDensity(value + correction, None, given)
 
-        value, slope = bound.value_and_grad(pseudo.z, seen)
         by_noise = np.divide(slope.nugget, seen.nugget, np.zeros(len(total)), where=seen.nugget > 0)
         by_nugget = pseudo.factor * nugget * (by_noise - (squares - 1) / total)
         if self.observations.heavy_tailed:
@@ -204,4 +210,4 @@ class Propagation:
             cavity = pseudo.variance + nugget**2
             by_nugget += nugget * ((mean - pseudo.mean) ** 2 + variance - cavity) / cavity**2
         natural = {name: x.sum() for name, x in self.scores(pseudo, values, nugget, logs).items()}
-        return RowDensity(value + correction, replace(slope, nugget=by_nugget), natural)
+        return RowDensity(value + correction, replace(slope, nugget=by_nugget), given, natural)

@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from nsgp._ext import core, cpu, graph, ordering, sparse
 from nsgp.arguments import Array, require_memory
@@ -92,6 +93,18 @@ class Neighborhoods:
             values.reshape(-1, 1),
         )
         return values[rank[:n], 1]
+
+    @functools.cached_property
+    def _read_rows(self) -> Array:
+        """`neighbor_rows`, flat, with a spare row in place of none."""
+        rows = self.neighbor_rows().ravel()
+        return np.where(rows < 0, self.rows, rows)
+
+    def scatter(self, weights: Array, values: Array) -> Array:
+        """For each row, the sum over the targets that read it of their weight times `values`."""
+        starts = self.k * np.arange(self.count + 1, dtype=np.int64)
+        matrix = csc_array((weights.ravel(), self._read_rows, starts), (self.rows + 1, self.count))
+        return (matrix @ values)[:-1]
 
     def neighbor_rows(self) -> Array:
         """The rows of each target's neighbours, (count, k), -1 where there is none."""

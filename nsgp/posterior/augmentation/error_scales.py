@@ -1,0 +1,101 @@
+"""Student's t as a normal error whose variance is divided by a gamma weight."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from nsgp.arguments import Array
+from nsgp.fields import Fields
+from nsgp.posterior.augmentation.base import Augmentation, WhiteDensity, differences
+from nsgp.posterior.mean import Gaussian, RowDensity
+from nsgp.posterior.problem import Problem
+from nsgp.posterior.propagation import PseudoData
+from nsgp.processes.base import Values
+
+
+class _Weights(NamedTuple):
+    logs: Array
+    by_white: Array  # the logs' derivatives
+    by_nugget: Array
+    log_density: float  # of the white noise
+
+
+class ErrorScales(Augmentation):
+    """Given its error a weight is gamma too, and `white` is its logarithm, standardised."""
+
+    def __init__(self, problem: Problem, reference: Mapping[str, Array]) -> None:
+        super().__init__(problem, reference)
+        self.square, self.spread = reference["rows"][:2]
+
+    @classmethod
+    def reference(
+        cls,
+        problem: Problem,
+        gaussian: Gaussian,
+        values: Values,
+        fields: Fields,
+        pseudo: PseudoData,
+    ) -> dict[str, Array]:
+        """Each error's squared mean, and its variance in nuggets; then the cavities."""
+        rows = problem.observations
+        assert rows is not None
+        _, mean, variance = rows.tilted(pseudo.mean, pseudo.variance, values, fields.nugget)
+        errors = (rows.y - mean) ** 2, variance / fields.nugget**2
+        return {"rows": np.array([*errors, pseudo.mean, pseudo.variance])}
+
+    def _weights(self, values: Values, nugget: Array, white: Array) -> _Weights:
+        half = self.observations.freedom(values) / 2
+        rate = half + (self.spread + self.square / nugget**2) / 2
+        sd = np.sqrt(special.zeta(2, half + 0.5))  # the root of the trigamma function
+        logs = special.digamma(half + 0.5) - np.log(rate) + sd * white
+        constant = half * np.log(half) - special.gammaln(half) + np.log(sd)
+        total = float(half * (logs - np.exp(logs)).sum() + len(logs) * constant)
+        return _Weights(logs, sd, self.square / (nugget**3 * rate), total)
+
+    def _evaluate(
+        self, gaussian: Gaussian, values: Values, fields: Fields, white: Array, gradient: bool
+    ) -> tuple[RowDensity, Array]:
+        """With the gradient in the log weights, through the Gaussian density alone."""
+        weights = self._weights(values, fields.nugget, white)
+        nugget = fields.nugget * np.exp(-weights.logs / 2)
+        if not math.isfinite(weights.log_density + np.square(nugget).sum()):
+            return RowDensity(-math.inf), white
+        found = gaussian.density(self.observations.y, replace(fields, nugget=nugget), gradient)
+        pull = white if found.gradient is None else -found.gradient.nugget * nugget / 2
+        return found._replace(value=found.value + weights.log_density), pull
+
+    def _by_logs(self, values: Values, weights: _Weights, pull: Array) -> Array:
+        return pull - self.observations.freedom(values) / 2 * np.expm1(weights.logs)
+
+    def density(
+        self, gaussian: Gaussian, values: Values, fields: Fields, gradient: bool, hold: bool
+    ) -> RowDensity:
+        found, pull = self._evaluate(gaussian, values, fields, self.white, gradient)
+        if found.gradient is None:
+            return found
+        weights = self._weights(values, fields.nugget, self.white)
+        found.gradient.nugget = self._by_logs(values, weights, pull) * weights.by_nugget
+        found.gradient.nugget -= 2 * pull / fields.nugget
+
+        def first_order(at: Values) -> float:
+            moved = self._weights(at, fields.nugget, self.white)
+            return moved.log_density + float(pull @ moved.logs)
+
+        return found._replace(
+            natural=differences(first_order, values, self.observations.parameters)
+        )
+
+    def given(self, gaussian: Gaussian, values: Values, fields: Fields) -> WhiteDensity:
+        def density(white: Array) -> tuple[float, Array]:
+            found, pull = self._evaluate(gaussian, values, fields, white, True)
+            weights = self._weights(values, fields.nugget, white)
+            return found.value, weights.by_white * self._by_logs(values, weights, pull)
+
+        return density
+
+    def latent(self, values: Values, fields: Fields) -> Array:
+        return np.exp(-self._weights(values, fields.nugget, self.white).logs / 2)
