@@ -32,7 +32,9 @@ class Fit(HoldsProblem):
     Attributes:
         model: The model that was fitted.
         draws: Each parameter's draws on its natural scale, shape (chain, draw, ...). With
-            `Ensemble`, a chain lists all draws of its first walker, then those of the next.
+            `Ensemble`, a chain lists all draws of its first walker, then those of the next. MCMC
+            with a family adds "latent", (chain, draw, row): each row's z, or for `StudentT` its
+            error's SD in nuggets.
         stats: What the samplers report, each (chain, draw): `lp`, `failures` (proposals rejected
             because a factorisation failed), and such as `acceptance` and `diverging`. An
             approximate fit has `failures`, `shortfall` (the log density that its search left to
@@ -72,7 +74,8 @@ class Fit(HoldsProblem):
 
         The SD, the nugget, the range and the direction are read from the fields at up to 500
         training sites, so it serves any model. Ranges are not squared, and all figures are in the
-        data's units. A variation is named if it is over 10% and 2.5 posterior SDs.
+        data's units. A variation is named if it is over 10% and 2.5 posterior SDs. With a family
+        that has a link, the mean, the SD and the nugget are on its scale.
         """
         return describe(draws_of(self))
 
@@ -84,8 +87,8 @@ class Fit(HoldsProblem):
         """Return the four fields at each row of `table` (by default, the training sites).
 
         The arrays have shape (chain, draw, site), and the anisotropy (chain, draw, site, d, d).
-        `draws` keeps that many evenly spaced draws of each chain. With a transform, the mean, the
-        SD and the nugget are on z's scale.
+        `draws` keeps that many evenly spaced draws of each chain. With a transform or a family,
+        the mean, the SD and the nugget are on z's scale.
         """
         held = draws_of(self)
         sites, complete, _ = sites_for(held.problem, table, SLOTS)
@@ -110,6 +113,9 @@ class Fit(HoldsProblem):
             target: "response" for a new observation; "mean" for its expectation given the process,
                 `E[g^-1(process + error)]`; or "process" for the latent field, without the nugget
                 and on z's scale. Without a transform g, the last two are the same.
+                With a family, "response" needs its trials or exposure in the table, and "mean" is
+                `E[y | process]`: for `Binomial` the probability, and for counts the expected count,
+                or the rate if the table has no exposure. `Censored` predicts the true value.
             joint: Whether to keep draws that are joint over the sites.
             draws: How many posterior draws to use, evenly spaced; by default up to 500, or 16 to
                 64 of an approximate `Model.auto` fit's antithetic ones. A joint prediction has
@@ -133,6 +139,9 @@ class Fit(HoldsProblem):
 
         Scores are in the response's own units. Rows marked as `outliers` are left out already, so
         they are scored by their ordinary prediction, and have no `pareto_k`.
+
+        With a family, `p(y_i | y_-i)` is the family integrated over z_i's distribution given the
+        other rows: their latent values in MCMC, and otherwise their Gaussian pseudo-observations.
 
         Args:
             draws: How many posterior draws to use. By default up to 1,000; fewer for large data.
@@ -168,7 +177,8 @@ class Fit(HoldsProblem):
         """Return ArviZ's `InferenceData` (a `DataTree` from ArviZ 1.0). It needs `nsgp[arviz]`.
 
         ArviZ knows nothing of walkers, so an ensemble is represented by its first. In names, "/"
-        becomes "_", and one that is taken, such as "draw", gains a "_".
+        becomes "_", and one that is taken, such as "draw", gains a "_". The "latent" draws of MCMC
+        with a family have a group of that name, apart from the posterior's parameters.
 
         Args:
             draws: Keep that many evenly spaced draws of each chain.

@@ -11,7 +11,8 @@ from nsgp.fit import Fit
 from nsgp.plot import canvas
 from nsgp.plot.places import Places
 from nsgp.plot.style import for_patch
-from nsgp.results.prediction import Prediction, per_site
+from nsgp.results.pit import quantile_residuals
+from nsgp.results.prediction import Prediction, has_family, observed_values, pit_of
 from nsgp.results.validation import Validation
 
 Checked = Validation | Fit | Prediction
@@ -21,9 +22,13 @@ def _rows(result: Checked, observed: ArrayLike | None, pit: bool) -> tuple[pd.Da
     if isinstance(result, Prediction) == (observed is None):
         raise ValueError("give observed values with a Prediction, and with nothing else")
     if isinstance(result, Prediction):
-        y = per_site(result, observed, "observed")
+        y = observed_values(result, observed)
         columns = {"observed": y, "mean": result.mean, "sd": result.sd}
-        return result.coords, columns | ({"pit": result.cdf(y)} if pit else {})
+        if pit:
+            columns["pit"] = pit_of(result, y)
+        elif has_family(result):
+            columns["residual"] = quantile_residuals(pit_of(result, y))
+        return result.coords, columns
     validation = result.loo() if isinstance(result, Fit) else result
     return validation.coords, validation.pointwise
 
@@ -41,6 +46,9 @@ def calibration(
     A U means that intervals are too narrow, and a hump too wide. The band holds 95% of the bars
     of a calibrated forecast with independent errors. `result` is a `Validation`, a `Fit` (for
     its `loo`), or a `Prediction` with `observed`. `style` is for the bars.
+
+    For a discrete response the PIT is drawn between P(Y < y) and P(Y <= y), and for a censored row
+    over the side of its limit, with a fixed seed.
     """
     from scipy.stats import binom
 
@@ -63,12 +71,17 @@ def residuals(
 ) -> Any:
     """Map `(observed - mean) / sd`. Regions of large or small values suggest a varying SD.
 
-    `result` is as for `calibration`.
+    `result` is as for `calibration`. With a family, it maps the normal scores of the randomised
+    PIT (Dunn and Smyth 1996), which are standard normal under the model even for a binary response.
     """
     coords, rows = _rows(result, observed, False)
-    with np.errstate(all="ignore"):
-        standard = np.asarray((rows["observed"] - rows["mean"]) / rows["sd"])
+    if "residual" in rows:
+        name, standard = "quantile residual", np.asarray(rows["residual"])
+    else:
+        name = "standardised residual"
+        with np.errstate(all="ignore"):
+            standard = np.asarray((rows["observed"] - rows["mean"]) / rows["sd"])
     look: dict[str, Any] = {"cmap": "coolwarm", "vmin": -3, "vmax": 3}
     if len((places := Places(coords, ax)).names) == 1:
         look = {"linestyle": "", "marker": "."}
-    return canvas.draw(ax, places, standard, "standardised residual", style, **look)
+    return canvas.draw(ax, places, standard, name, style, **look)

@@ -7,15 +7,24 @@ import numpy as np
 
 from nsgp.arguments import Array
 from nsgp.data.sites import take
+from nsgp.posterior.gaussian_data import GaussianData
 from nsgp.posterior.problem import Problem
+from nsgp.posterior.propagation import cavities
 from nsgp.posterior.tree import Evaluator
 from nsgp.processes.base import Values
+from nsgp.results import censoring
 from nsgp.results.forecaster import Forecaster
 from nsgp.results.warped import Warped
 
 
 def conditionals(problem: Problem, values: list[Values]) -> Iterator[Array]:
-    """For each draw, the mean and the variance on z's scale, (2, site)."""
+    """For each draw, the mean and the variance on z's scale, (2, site).
+
+    For `StudentT`, they are the process's, and the nugget comes third.
+    """
+    if problem.observations is not None:
+        yield from _cavities(problem, values, problem.observations.heavy_tailed)
+        return
     response, evaluator = problem.response, Evaluator(problem.roots, problem.sites, 1)
     if response.outliers is not None:
         # The precision would give their variance as a small difference of two huge ones.
@@ -31,12 +40,30 @@ def conditionals(problem: Problem, values: list[Values]) -> Iterator[Array]:
         yield found
 
 
+def _cavities(problem: Problem, values: list[Values], apart: bool) -> Iterator[Array]:
+    data, evaluator = GaussianData(problem, values), Evaluator(problem.roots, problem.sites, 1)
+    for draw in values:
+        z, seen = data.at(draw, fields := evaluator.fields(draw))
+        mean, variance = cavities(problem.bound_at(draw), z, problem.space.scale_fields(seen))
+        nugget = fields.nugget
+        yield np.array([mean, variance, nugget] if apart else [mean, variance + nugget**2])
+
+
 def normal_log_density(z: Array, mean: Array, variance: Array) -> Array:
     return -0.5 * ((z - mean) ** 2 / variance + np.log(2 * math.pi * variance))
 
 
-def log_density(problem: Problem, draw: Values, mean: Array, variance: Array) -> Array:
+def log_density(
+    problem: Problem, draw: Values, mean: Array, variance: Array, *nugget: Array
+) -> Array:
     """That of the response in its own units, (site,), under one draw's conditionals."""
-    if (warp := problem.response.warp) is None:
-        return normal_log_density(problem.y, mean, variance)
-    return Warped(warp, [draw]).log_densities(mean[:, None], variance[:, None], problem.y)[:, 0]
+    rows, warp, y = problem.observations, problem.response.warp, problem.y
+    if rows is not None and warp is None:
+        return rows.tilted(mean, variance, draw, nugget[0] if nugget else np.zeros(()))[0]
+    if warp is None:
+        return normal_log_density(y, mean, variance)
+    parts = mean[:, None], variance[:, None]
+    found = Warped(warp, [draw]).log_densities(*parts, y)[:, 0]
+    if rows is None or rows.side is None:
+        return found
+    return np.where(rows.side, censoring.law_of(warp, *parts).log_tails(y, rows.side)[:, 0], found)

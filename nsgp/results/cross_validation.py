@@ -14,10 +14,11 @@ from nsgp.mcmc.planner import make_plan
 from nsgp.parallel import Pool
 from nsgp.posterior.problem import Problem, Provenance
 from nsgp.predictors.base import Predictor
-from nsgp.results import fitting, notices
+from nsgp.results import fitting, notices, pit
 from nsgp.results.coordinates import with_geometry
 from nsgp.results.folds import fold_labels
 from nsgp.results.predict import predict
+from nsgp.results.prediction import pit_of
 from nsgp.results.result import Result
 from nsgp.results.validation import Validation
 
@@ -72,7 +73,10 @@ def _refit(
     except ValueError as error:
         error.add_note(f"This happened with fold {label} held out.")
         raise
-    columns = pd.DataFrame({"observed": y, "mean": p.mean, "sd": p.sd, "pit": p.cdf(y)})
+    transformed = pit_of(p, y, pit.uniforms(len(held_out))[held_out])
+    columns = pd.DataFrame({"observed": y, "mean": p.mean, "sd": p.sd, "pit": transformed})
+    if whole.observations is not None:
+        columns["residual"] = pit.quantile_residuals(transformed)
     scores = p.scores(y, scheme.level).reset_index(drop=True)
     return columns.join(scores).set_axis(np.flatnonzero(held_out)), result.diagnose()
 

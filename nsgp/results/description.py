@@ -10,8 +10,12 @@ import pandas as pd
 from scipy import optimize
 
 from nsgp.arguments import Array, list_rows
+from nsgp.families.binomial import Binomial
+from nsgp.families.counts import NegativeBinomial, Poisson
 from nsgp.fields import SLOTS
 from nsgp.posterior.draws import Draws
+from nsgp.posterior.observations import PREFIX, Observations
+from nsgp.results.display import family_text
 from nsgp.results.variation import TAIL, Contrast, Variation
 from nsgp.spatial.matern import correlation
 from nsgp.transforms.choices import BoxCox, SinhArcsinh
@@ -60,8 +64,29 @@ def describe(draws: Draws) -> Description:
     return Description("\n".join(wrapped))
 
 
+def _scale(rows: Observations) -> str:
+    family, figures = rows.family, " The mean, the SD and the nugget below are"
+    if rows.side is not None:
+        return ""
+    if rows.heavy_tailed:
+        return " The figures below are in the response's units."
+    if isinstance(family, Binomial):
+        return f"{figures} in log odds."
+    if isinstance(family, Poisson | NegativeBinomial):
+        rate = (
+            "expected count" if family.exposure is None else f"rate per unit of {family.exposure}"
+        )
+        return f"{figures} those of the log {rate}."
+    return f"{figures} on the scale of its latent z."
+
+
 def _response(draws: Draws) -> Iterator[str]:
     problem = draws.problem
+    if (observations := problem.observations) is not None:
+        text = family_text(observations)
+        for name in observations.parameters:
+            text += f", {name.removeprefix(PREFIX)} {_estimate(draws.values[name])}"
+        yield f"Family: {text}.{_scale(observations)}"
     if (warp := problem.response.warp) is not None:
         kinds: dict[type, str] = {BoxCox: "Box-Cox", SinhArcsinh: "sinh-arcsinh"}
         text = kinds.get(type(warp.transform), str(warp.transform))
@@ -97,7 +122,12 @@ class _Fields:
     def lines(self) -> Iterator[str]:
         for name, draws in self.variation.observed.items():
             title = _TITLES.get(name, name[0].upper() + name[1:]) + self._unit(name)
-            if not np.isfinite(draws).all():  # only a fixed nugget can be zero
+            rows = self.problem.observations
+            if name == "nugget" and rows is not None and rows.heavy_tailed:
+                title = "Nugget (the scale of the t errors)"
+            if rows is not None and np.isinf(draws).all():
+                yield "Nugget: none."
+            elif not np.isfinite(draws).all():  # only a fixed nugget can be zero
                 yield f"{title}: fixed, and zero at {np.isinf(draws).mean():.0%} of the sites."
             elif (causes := list(self._causes(name))) or name != "mean":
                 level = self._direction(draws) if name == "shape" else self._level(name, causes)

@@ -6,10 +6,22 @@ import pandas as pd
 
 from nsgp.arguments import list_rows
 from nsgp.component import brief
+from nsgp.posterior.observations import Observations
 from nsgp.posterior.problem import Problem
 from nsgp.results.result import Result
 
 _FORMATS = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
+
+
+def family_text(rows: Observations) -> str:
+    text = repr(rows.family)
+    if rows.categories is not None:
+        text += f", where {rows.categories[-1]!r} is a success"
+    if rows.side is not None:
+        counts = {"below": (rows.side < 0).sum(), "above": (rows.side > 0).sum()}
+        sides = [f"{count:,} {side}" for side, count in counts.items() if count]
+        text += f", with {' and '.join(sides) or 'no row at'} a limit"
+    return text
 
 
 def model_text(problem: Problem) -> str:
@@ -17,6 +29,8 @@ def model_text(problem: Problem) -> str:
     where = ", ".join(map(str, space.columns)) + ", on the sphere" * (space.geometry == "sphere")
     smoothness = "estimated" if "smoothness" in layout.shapes else brief(problem.spec.smoothness)
     parts = {**problem.processes, "smoothness": smoothness, "likelihood": problem.likelihood}
+    if (rows := problem.observations) is not None:
+        parts = {"family": family_text(rows), **parts}
     if space.axis_scale is not None:
         parts["axis_scale"] = brief(space.axis_scale)
     if problem.response.warp is not None:

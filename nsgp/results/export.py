@@ -10,6 +10,7 @@ from nsgp.arguments import Array, require_memory
 from nsgp.errors import warn
 from nsgp.mcmc import diagnostics
 from nsgp.posterior.draws import evenly_spaced
+from nsgp.posterior.observations import LATENT
 from nsgp.posterior.problem import Problem
 from nsgp.processes.base import Values
 from nsgp.results import loo
@@ -76,8 +77,8 @@ def to_arviz(result: Result, asked: int | None, log_likelihood: bool | None) -> 
         raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
 
     taken = {"chain", "draw"}
-    names = {name: _claim(name, taken) for name in draws}
-    groups: dict[str, Any] = {"posterior": {names[name]: x for name, x in draws.items()}}
+    names = {name: _claim(name, taken) for name in draws if name != LATENT}
+    groups: dict[str, Any] = {"posterior": {new: draws[name] for name, new in names.items()}}
     coords, dims = {}, {}
     for name, new in names.items():
         labels, axes = problem.layout.parameters[name].labels, draws[name].ndim - 2
@@ -96,12 +97,18 @@ def to_arviz(result: Result, asked: int | None, log_likelihood: bool | None) -> 
         }
     response = _claim(problem.spec.response, taken)
     groups["observed_data"] = {response: problem.y.copy()}
+    if LATENT in draws:
+        # Apart from the parameters, or every summary and plot would have a panel for each row.
+        groups["latent"] = {_claim(LATENT, taken): draws[LATENT]}
     if log_likelihood is None or log_likelihood:
         pointwise = _log_likelihood(problem, draws, bool(log_likelihood))
         groups |= {} if pointwise is None else {"log_likelihood": {response: pointwise}}
     options: dict[str, Any] = {"coords": coords, "dims": dims}
     if arviz.__version__.startswith("0."):
+        latent = groups.pop("latent", None)
         data = arviz.from_dict(**groups, **options)
+        if latent is not None:
+            data.add_groups(latent=arviz.dict_to_dataset(latent))
     else:
         data = arviz.from_dict(groups, **options)
     method = "Laplace approximation" if result.approximate else "MCMC"

@@ -1,7 +1,7 @@
 """Running a predictor over posterior draws and tiles of new sites."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -20,6 +20,7 @@ from nsgp.predictors.base import KrigingProblem, Predictor, TilePreparer, prepar
 from nsgp.processes.base import Values
 from nsgp.results import blocks
 from nsgp.results.mixture import Components
+from nsgp.results.outcomes import Outcomes, through_family
 from nsgp.results.warped import Warped
 from nsgp.spatial import knots
 from nsgp.spatial.clusters import bisect
@@ -31,7 +32,10 @@ _LEAST_TILE_SITES = 1_000  # in smaller tiles, a draw's fixed costs outweigh its
 
 @dataclass(eq=False)
 class Forecaster:
-    """A recipe for a predictive distribution. It gives the same components every time."""
+    """A recipe for a predictive distribution. It gives the same components every time.
+
+    `columns` are those of the family that the target needs, at the sites, if it is `joint`.
+    """
 
     problem: Problem
     values: list[Values]
@@ -39,6 +43,7 @@ class Forecaster:
     target: str
     joint: bool
     seed: list[int]
+    columns: dict[str, Array] = field(default_factory=dict)
 
     @property
     def warp(self) -> Warp | None:
@@ -48,7 +53,17 @@ class Forecaster:
     @property
     def parts(self) -> int:
         """How many of a component's arrays matter."""
-        return 1 if self.joint else 3 if self.target == "mean" and self.warp else 2
+        if self.joint:
+            return 1
+        rows = self.problem.observations
+        apart = self.target == "mean" or (rows is not None and rows.heavy_tailed)
+        return 3 if apart and needs_nugget(self.problem, self.target) else 2
+
+    def outcomes(self, keys: Iterable[str]) -> Outcomes | None:
+        """What lies between the components and the target, if a family does."""
+        if (rows := self.problem.observations) and through_family(self.problem, self.target):
+            return Outcomes(rows, self.target, self.values, list(keys))
+        return None
 
     @cached_property
     def _data(self) -> GaussianData:
@@ -92,7 +107,8 @@ class Forecaster:
         at_old, at_new = Evaluator(problem.roots, old, 1), Evaluator(problem.roots, sites, 1)
         rng = np.random.default_rng([*self.seed, tile])
         without = None if needs_nugget(problem, self.target) else "nugget"
-        for values in self.values:
+        outcomes, columns = self.outcomes(self.columns), list(self.columns.values())
+        for i, values in enumerate(self.values):
             with knots.evaluated_once():
                 new = space.scale_fields(at_new.fields(values, without))
                 fields = at_old.fields(values)
@@ -100,7 +116,11 @@ class Forecaster:
             fields, smoothness = space.scale_fields(fields), problem.smoothness(values)
             kriging = KrigingProblem(old.scaled, z, fields, sites.scaled, new, smoothness, geometry)
             if self.joint:
-                draw = self._observe(predictor.sample(kriging, rng), new.nugget, values, rng)
+                draw = predictor.sample(kriging, rng)
+                if outcomes is None:
+                    draw = self._observe(draw, new.nugget, values, rng)
+                else:
+                    draw = outcomes.observe(i, draw, new.nugget, columns, rng)
                 yield draw, np.zeros(len(draw))
             else:
                 mean, variance = predictor.moments(kriging, rng)
@@ -197,8 +217,9 @@ class Forecaster:
 
 
 def needs_nugget(problem: Problem, target: str) -> bool:
-    """Through a transform, the error moves the expected response too."""
-    return target == "response" or (target == "mean" and problem.response.warp is not None)
+    """Through a transform or a link, the error moves the expected response too."""
+    curved = problem.response.warp is not None or through_family(problem, target)
+    return target == "response" or (target == "mean" and curved)
 
 
 def _join(tiles: Iterator[tuple[Array, Array]], sites: int) -> Array:

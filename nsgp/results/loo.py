@@ -9,11 +9,13 @@ from scipy.special import logsumexp, softmax
 from nsgp.arguments import Array, list_rows, probability, require_memory, require_rows
 from nsgp.errors import ConvergenceWarning, warn
 from nsgp.posterior.draws import Draws
+from nsgp.posterior.observations import LATENT, Observations
 from nsgp.posterior.problem import Problem
 from nsgp.processes.base import Values
-from nsgp.results import blocks, mixture
+from nsgp.results import blocks, censoring, mixture, pit
 from nsgp.results.conditionals import conditionals, log_density, normal_log_density
 from nsgp.results.coordinates import with_geometry
+from nsgp.results.outcomes import Outcomes
 from nsgp.results.validation import Validation
 from nsgp.results.warped import Warped
 from nsgp.threads import serial_blas
@@ -68,7 +70,9 @@ def _smooth(log_ratios: Array) -> tuple[Array, Array]:
 
 def _effective_draws(weights: Array, values: list[Values]) -> tuple[Array, float]:
     """How many distinct draws each site's weights are worth, and how many equal weights are."""
-    flat = [np.concatenate([np.ravel(x) for x in draw.values()]) for draw in values]
+    # Latent values move whenever anything does, so one of them will tell draws apart.
+    kept = ([x[:1] if name == LATENT else x for name, x in draw.items()] for draw in values)
+    flat = [np.concatenate([np.ravel(x) for x in draw]) for draw in kept]
     _, which, counts = np.unique(flat, axis=0, return_inverse=True, return_counts=True)
     repeats = counts[which.ravel()]
     return 1 / (weights**2 @ repeats), len(values) / repeats.mean()
@@ -111,6 +115,8 @@ def _log_ratios(problem: Problem, components: Array, log_densities: Array) -> Ar
     if (warp := response.warp) is not None and not warp.parameters:
         # The likelihood takes a response at the limit as its z, whatever the score does.
         ratios = -normal_log_density(problem.z[:, None], *components.transpose(1, 2, 0))
+        if (rows := problem.observations) is not None and rows.side is not None:
+            ratios[rows.side != 0] = -log_densities[rows.side != 0]
     if response.outliers is not None:
         ratios[response.outliers] = 0
     return ratios
@@ -131,6 +137,39 @@ def _summaries(
     return np.vstack([mixture.moments(components), mixture.tail(components, y), crps, *quantiles])
 
 
+def _censored_summaries(
+    problem: Problem,
+    side: Array,
+    values: list[Values],
+    components: Array,
+    weights: Array,
+    levels: Array,
+) -> Array:
+    found, rows = _summaries(problem, values, components, weights, levels), np.flatnonzero(side)
+    found[2] = pit.randomized(found[2], found[2], side, pit.uniforms(len(side)))
+
+    def crps(mean: Array, variance: Array, y: Array, side: Array) -> Array:
+        return censoring.law_of(problem.response.warp, mean, variance).crps(y, side)
+
+    if len(rows):
+        chosen = np.take_along_axis(components[..., rows], _resample(weights[rows])[:, None], 0)
+        found[3, rows] = blocks.summarize(crps, [chosen], len(rows), problem.y[rows], side[rows])
+    return found
+
+
+def _family_summaries(
+    rows: Observations, values: list[Values], components: Array, weights: Array, levels: Array
+) -> Array:
+    outcomes = Outcomes(rows, "response", values, list(rows.columns), resampled=True)
+    chosen, columns = _resample(weights)[:, None], rows.columns.values()
+    parameters = (x[chosen] for x in outcomes.parameters.values())
+    parts = np.concatenate([np.take_along_axis(components, chosen, axis=0), *parameters], axis=1)
+    summary = functools.partial(outcomes.left_out, levels=levels)
+    short, below, *rest = blocks.summarize(summary, [parts], len(rows.y), *columns, rows.y)
+    transformed = pit.randomized(short, below, None, pit.uniforms(len(rows.y)))
+    return np.vstack([outcomes.moments(parts, *columns), transformed, *rest])
+
+
 def leave_one_out(draws: Draws, asked: int | None, level: float, approximate: bool) -> Validation:
     problem, level = draws.problem, probability(level, "level")
     default = int(np.clip(MOST_DENSITIES // len(problem.z), *_DEFAULT_DRAWS))
@@ -139,8 +178,11 @@ def leave_one_out(draws: Draws, asked: int | None, level: float, approximate: bo
     if count < _LEAST_DRAWS:
         raise ValueError(f"leave-one-out needs at least {_LEAST_DRAWS} draws, not {count}")
     what = f"Leave-one-out with {count:,} draws at {len(y):,} sites"
-    require_memory(12.0 * count * len(y), what, "Pass a smaller draws=.")
-    components, densities = np.empty((count, 2, len(y))), np.empty((count, len(y)))
+    rows = problem.observations
+    parts, side = (2, None) if rows is None else (2 + rows.heavy_tailed, rows.side)
+    more = 0 if rows is None else 3 * rows.heavy_tailed + 2 * len(rows.parameters)
+    require_memory((12.0 + more) * count * len(y), what, "Pass a smaller draws=.")
+    components, densities = np.empty((count, parts, len(y))), np.empty((count, len(y)))
     with serial_blas:
         for i, component in enumerate(conditionals(problem, values)):
             components[i], densities[i] = component, log_density(problem, values[i], *component)
@@ -150,10 +192,19 @@ def leave_one_out(draws: Draws, asked: int | None, level: float, approximate: bo
     weights, shapes = _weigh(ratios, values, index)
     pooled = logsumexp(densities.T, b=weights, axis=1)
     del ratios, densities
-    found = _summaries(problem, values, components, weights, mixture.central(level))
-    (mean, variance, pit, crps), interval = found[:4], found[4:]
-    columns = {"observed": y, "mean": mean, "sd": np.sqrt(variance), "pit": pit}
-    columns |= mixture.score_columns(y, mean, crps, pooled, interval, level) | {"pareto_k": shapes}
+    weighted = values, components, weights, mixture.central(level)
+    if rows is None:
+        found = _summaries(problem, *weighted)
+    elif side is None:
+        found = _family_summaries(rows, *weighted)
+    else:
+        found = _censored_summaries(problem, side, *weighted)
+    (mean, variance, transformed, crps), interval = found[:4], found[4:]
+    columns = {"observed": y, "mean": mean, "sd": np.sqrt(variance), "pit": transformed}
+    if rows is not None:
+        columns["residual"] = pit.quantile_residuals(transformed)
+    columns |= mixture.score_columns(y, mean, crps, pooled, interval, level, side)
+    columns["pareto_k"] = shapes
     return Validation(
         pd.DataFrame(columns, index=index),
         with_geometry(problem),

@@ -58,18 +58,19 @@ def scores(mean: Array, variance: Array, y: Array, *, levels: Array) -> Array:
     return np.vstack([crps, log_density, quantiles(mean, variance, levels=levels)])
 
 
-def sample_quantiles(draws: Array, *, levels: Array) -> Array:
+def sample_quantiles(draws: Array, *, levels: Array, discrete: bool = False) -> Array:
     """As `quantiles`, for joint draws."""
-    return np.quantile(draws, levels, axis=1)
+    return np.quantile(draws, levels, axis=1, method="inverted_cdf" if discrete else "linear")
 
 
-def sample_scores(draws: Array, y: Array, *, levels: Array) -> Array:
+def sample_scores(draws: Array, y: Array, *, levels: Array, discrete: bool = False) -> Array:
     """As `scores`, for joint draws, which have no density."""
     ordered, count = np.sort(draws, axis=1), draws.shape[1]
     # The CRPS is twice the mean pinball loss of the order statistics.
     error, ranks = ordered - y[:, None], (np.arange(count) + 0.5) / count
     crps = 2 * np.mean(error * ((error > 0) - ranks), axis=1)
-    return np.vstack([crps, np.full(len(y), np.nan), sample_quantiles(ordered, levels=levels)])
+    ends = sample_quantiles(ordered, levels=levels, discrete=discrete)
+    return np.vstack([crps, np.full(len(y), np.nan), ends])
 
 
 def central(level: float) -> Array:
@@ -78,13 +79,24 @@ def central(level: float) -> Array:
 
 
 def score_columns(
-    y: Array, mean: Array, crps: Array, log_density: Array, interval: Array, level: float
+    y: Array,
+    mean: Array,
+    crps: Array,
+    log_density: Array,
+    interval: Array,
+    level: float,
+    side: Array | None = None,
 ) -> dict[str, Array]:
+    """A row with a `side` of -1 or 1 is known only to lie below or above y."""
     low, high = interval
-    outside = np.maximum(low - y, 0) + np.maximum(y - high, 0)
+    error, over, under = y - mean, np.maximum(low - y, 0), np.maximum(y - high, 0)
+    if side is not None:
+        error = np.where(side * error < 0, 0, error)
+        over, under = over * (side <= 0), under * (side >= 0)
+    outside = over + under
     return {
-        "mspe": (y - mean) ** 2,
-        "mae": np.abs(y - mean),
+        "mspe": error**2,
+        "mae": np.abs(error),
         "crps": crps,
         "log_score": -log_density,
         "interval_score": high - low + 2 / (1 - level) * outside,

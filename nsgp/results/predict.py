@@ -7,6 +7,7 @@ import numpy as np
 from nsgp.arguments import require_memory, seed_sequence
 from nsgp.component import overrides
 from nsgp.data.columns import is_labelled
+from nsgp.data.sites import take
 from nsgp.fields import SLOTS
 from nsgp.posterior.draws import Draws
 from nsgp.predictors.adaptive import AdaptiveKriging
@@ -14,6 +15,7 @@ from nsgp.predictors.base import Predictor
 from nsgp.registry import resolve
 from nsgp.results.coordinates import sites_for
 from nsgp.results.forecaster import Forecaster, needs_nugget
+from nsgp.results.new_columns import columns_for
 from nsgp.results.prediction import Prediction
 
 _DEFAULT_DRAWS = 500  # each costs a kriging, and more would hardly move the summaries
@@ -46,6 +48,9 @@ def predict(
         raise ValueError(f"{chosen!r} makes no joint draws; use nsgp.AdaptiveKriging()")
     slots = tuple(slot for slot in SLOTS if with_nugget or slot != "nugget")
     sites, complete, coords = sites_for(problem, table, slots)
+    columns, usable = columns_for(problem, table, target)
+    if not np.all(usable):
+        sites, complete = take(sites, np.flatnonzero(usable[complete])), complete & usable
     pairs = int(np.clip(_PAIRS_BY_ROWS // len(problem.z), *_PAIRS))
     count = draws.count(asked, 2 * pairs if draws.antithetic and not joint else _DEFAULT_DRAWS)
     if joint:
@@ -56,6 +61,7 @@ def predict(
             "Ask for fewer draws or sites, or for joint=False, which needs bounded memory.",
         )
     state = seed_sequence(seed).generate_state(4).tolist()
-    forecaster = Forecaster(problem, draws.choose(count), chosen, target, joint, state)
+    at_sites = {key: column[complete] for key, column in columns.items() if joint}
+    forecaster = Forecaster(problem, draws.choose(count), chosen, target, joint, state, at_sites)
     labelled = table is None or is_labelled(table)
-    return Prediction(forecaster, sites, complete, coords, progress, executor, labelled)
+    return Prediction(forecaster, sites, complete, coords, progress, executor, labelled, columns)

@@ -12,8 +12,13 @@ from nsgp.arguments import Array, float_array, memory_limit, probability, requir
 from nsgp.data.columns import align, read_numbers
 from nsgp.data.missing_codes import notice_codes
 from nsgp.data.sites import Sites
-from nsgp.results import blocks, mixture
+from nsgp.families.base import RESPONSE
+from nsgp.families.binomial import Binomial
+from nsgp.families.censored import sides
+from nsgp.families.counts import NegativeBinomial, Poisson
+from nsgp.results import blocks, censoring, mixture, pit
 from nsgp.results.forecaster import Forecaster
+from nsgp.results.outcomes import Outcomes, through_family
 from nsgp.results.warped import Warped
 
 # Components are kept up to this many draws x sites (512 MB), and this share of the memory that the
@@ -27,7 +32,9 @@ class Prediction:
 
     At each site it is a mixture of normals, one for each posterior draw. With a transform, each
     normal is sent back through its own draw's inverse; only the target "process" stays on z's
-    scale.
+    scale. With a family, the "response" is the family integrated over each normal, and the "mean"
+    is `E[y | process]`. A discrete response has whole quantiles, and may be given to `scores`,
+    `cdf` and `exceedance` in its own labels if it is binary.
 
     The means and variances are kept if they fit in 512 MB and in a quarter of the memory.
     Otherwise each call of `quantile`, `interval`, `cdf`, `exceedance` or `scores` runs the
@@ -39,7 +46,7 @@ class Prediction:
     position. A masked value gives NaN, or a weight of zero.
 
     Attributes:
-        mean: Shape (site,); NaN where a covariate is missing.
+        mean: Shape (site,); NaN where a covariate, or a column that the family needs, is missing.
         sd: Shape (site,).
         coords: A DataFrame of the coordinates, with the caller's index.
         target: "response", "mean" or "process".
@@ -55,6 +62,7 @@ class Prediction:
         progress: bool,
         executor: Any,
         labelled: bool = True,
+        columns: dict[str, Array] | None = None,
     ) -> None:
         self._forecaster, self._sites, self._complete = forecaster, sites, complete
         self._progress, self._labelled, self.coords = progress, labelled, coords
@@ -65,13 +73,20 @@ class Prediction:
         self._mixture: Any = mixture
         if forecaster.warp is not None and not forecaster.joint:
             self._mixture = Warped(forecaster.warp, forecaster.values)
+        self._columns, rows = columns or {}, forecaster.problem.observations
+        self._discrete = rows is not None and rows.family.discrete and self.target == "response"
+        censored = rows is not None and rows.side is not None and self._columns
+        self._side = sides(self._columns) if censored else None
+        self._given: list[Array] = []  # what the mixture's summaries read after the components
+        if not forecaster.joint and (outcomes := forecaster.outcomes(self._columns)):
+            self._mixture, self._given = outcomes, [x[complete] for x in self._columns.values()]
         self._components: Array | None = None
         self._draws: Array | None = None
         if forecaster.joint:
             self._draws = forecaster.keep(sites, self._capacity, progress, executor)[:, 0]
         elif len(forecaster.values) * len(sites) <= self._capacity:
             self._components = forecaster.keep(sites, self._capacity, progress, executor)
-        mean, variance = self._reduce(self._mixture.moments, executor=executor)
+        mean, variance = self._reduce(self._mixture.moments, *self._given, executor=executor)
         self.mean: Array = self._spread(mean)
         self.sd: Array = self._spread(np.sqrt(variance))
 
@@ -123,23 +138,30 @@ class Prediction:
     def quantile(self, q: ArrayLike) -> Array:
         """Return quantiles: shape (site,) for one probability, (len(q), site) for several."""
         levels = np.array([probability(level, "q") for level in np.ravel(q)])
-        summary = self._mixture.quantiles if self._draws is None else mixture.sample_quantiles
-        found = self._summarize(partial(summary, levels=levels))
+        joint = partial(mixture.sample_quantiles, discrete=self._discrete)
+        summary = self._mixture.quantiles if self._draws is None else joint
+        found = self._summarize(partial(summary, levels=levels), *self._given)
         return self._spread(found).reshape(*np.shape(q), len(self))
 
     def interval(self, level: float = 0.95) -> Array:
         """Return the ends of the central interval, shape (2, site)."""
         return self.quantile(mixture.central(probability(level, "level")))
 
+    def _tail(self, y: Array, upper: bool = False) -> Array:
+        y = y[self._complete]
+        if isinstance(self._mixture, Outcomes):
+            found = self._summarize(partial(self._mixture.tails, upper=upper), *self._given, y)
+        else:
+            found = self._reduce(partial(self._mixture.tail, upper=upper), y)
+        return self._spread(found)
+
     def cdf(self, values: ArrayLike) -> Array:
         """Return P(Y <= value) at each site, for one value or one per site: (site,)."""
-        y = per_site(self, values, "values")[self._complete]
-        return self._spread(self._reduce(self._mixture.tail, y))
+        return self._tail(_responses(self, values, "values"))
 
     def exceedance(self, threshold: ArrayLike) -> Array:
         """Return P(Y > threshold) at each site, shape (site,)."""
-        y = per_site(self, threshold, "threshold")[self._complete]
-        return self._spread(self._reduce(partial(self._mixture.tail, upper=True), y))
+        return self._tail(_responses(self, threshold, "threshold"), upper=True)
 
     def _area(self, weights: ArrayLike | None) -> tuple[Array, Array]:
         """Which sites count, and their shares."""
@@ -177,13 +199,31 @@ class Prediction:
 
         The CRPS is E|Y - y| - E|Y - Y'| / 2 for independent Y and Y' from the prediction, in the
         response's units. It is exact for joint draws, and within 0.3% for a mixture.
+
+        For a discrete response p(y) is a probability, and an impossible y is an error. If the
+        predicted table marks a row as censored, y is its limit: p(y) is the probability of lying
+        beyond it, and the other scores count only errors on its other side. Of such a row's scores,
+        only the log score is proper.
         """
-        y = per_site(self, observed, "observed")
-        notice_codes("`observed`", y, self.coords.index)
+        y, rows = observed_values(self, observed), self._forecaster.problem.observations
+        options: dict[str, Any] = {}
+        if rows is not None and self.target != "process":
+            flagged = np.zeros(len(y)) if self._side is None else self._side
+            if rows.family.discrete:
+                known, checked = (0.0, rows.y.max()), isinstance(rows.family, Binomial)
+                options = {"known": known, "listed": True, "genuine": checked}
+            else:
+                options = {"listed": flagged != 0, "genuine": (flagged > 0) & (y > 0)}
+        notice_codes("`observed`", y, self.coords.index, **options)
         levels = mixture.central(probability(level, "level"))
-        summary = self._mixture.scores if self._draws is None else mixture.sample_scores
-        found = self._spread(self._summarize(partial(summary, levels=levels), y[self._complete]))
-        columns = mixture.score_columns(y, self.mean, found[0], found[1], found[2:], level)
+        joint = partial(mixture.sample_scores, discrete=self._discrete)
+        summary, given = self._mixture.scores if self._draws is None else joint, self._given
+        if (side := self._side) is not None:
+            summary = partial(censoring.scores, summary, self._forecaster.warp)
+            given = [side[self._complete]]
+        found = self._summarize(partial(summary, levels=levels), *given, y[self._complete])
+        found = self._spread(found)
+        columns = mixture.score_columns(y, self.mean, found[0], found[1], found[2:], level, side)
         return pd.DataFrame(columns, index=self.coords.index)
 
     def to_frame(self, quantiles: ArrayLike = ()) -> pd.DataFrame:
@@ -196,8 +236,64 @@ class Prediction:
 
 def quantity_of(prediction: Prediction) -> str:
     """What is predicted, for a label."""
-    transformed = prediction._forecaster.problem.response.warp and prediction.target == "process"
-    return f"transformed {prediction.response}" if transformed else str(prediction.response)
+    problem, name, target = prediction._forecaster.problem, prediction.response, prediction.target
+    if (rows := problem.observations) is None or not through_family(problem, "mean"):
+        return f"transformed {name}" if problem.response.warp and target == "process" else str(name)
+    family = rows.family
+    if rows.categories is not None:
+        name = f"{name} = {rows.categories[-1]}"
+    if target == "response":
+        return str(name)
+    if isinstance(family, Binomial):
+        return f"{'probability' if target == 'mean' else 'log odds'} of {name}"
+    if isinstance(family, Poisson | NegativeBinomial):
+        if family.exposure is not None and "exposure" not in prediction._columns:
+            name = f"{name} per unit of {family.exposure}"
+        return f"{'expected' if target == 'mean' else 'log rate of'} {name}"
+    return f"{'expected' if target == 'mean' else 'latent'} {name}"
+
+
+def has_family(prediction: Prediction) -> bool:
+    """Whether it comes from a model with a family."""
+    return prediction._forecaster.problem.observations is not None
+
+
+def pit_of(prediction: Prediction, y: Array, uniform: Array | None = None) -> Array:
+    """The distribution function at `observed_values`, randomised if they are discrete or limits."""
+    below = prediction._tail(y)
+    if not prediction._discrete and prediction._side is None:
+        return below
+    short = prediction._tail(y - 1) if prediction._discrete else below
+    uniform = pit.uniforms(len(y)) if uniform is None else uniform
+    return pit.randomized(short, below, prediction._side, uniform)
+
+
+def observed_values(prediction: Prediction, observed: Any) -> Array:
+    """As numbers, (site,), which must be possible under any family."""
+    y = _responses(prediction, observed, "observed")
+    problem, labels = prediction._forecaster.problem, prediction.coords.index
+    if (rows := problem.observations) and rows.side is None and prediction.target == "response":
+        if prediction._discrete:
+            require_rows(~np.isinf(y), "observed has an infinite count", labels)
+        rows.check(y, prediction._columns, labels)
+    return y
+
+
+def _responses(prediction: Prediction, values: Any, name: str) -> Array:
+    """As `per_site`, but a binary response may be in its own labels."""
+    rows = prediction._forecaster.problem.observations
+    if rows is None or RESPONSE not in rows.family.flags or prediction.target == "process":
+        return per_site(prediction, values, name)
+    index = prediction.coords.index
+    values = align(values, index, name, prediction._labelled)
+    if np.ndim(values) == 0:
+        values = np.full(len(index), values)
+    if np.shape(values) == index.shape:
+        column = pd.Series(values, name=name).set_axis(index).infer_objects()
+        # A probability of 1 is not the category "1".
+        plain = prediction.target == "mean" and column.dtype.kind == "f"
+        values = read_numbers(column) if plain else rows.new_response(column)
+    return per_site(prediction, values, name)
 
 
 def per_site(prediction: Prediction, values: Any, name: str, masked: float = np.nan) -> Array:

@@ -16,7 +16,8 @@ class Validation:
     Attributes:
         pointwise: A row for each observation, with the caller's index: `observed`, the predictive
             `mean` and `sd`, `pit` (the predictive distribution function at the observation), the
-            scores, and `fold` or, for leave-one-out, `pareto_k`.
+            scores, and `fold` or, for leave-one-out, `pareto_k`. With a family, `pit` is randomised
+            for discrete and censored rows, and `residual` is its normal score.
         coords: The rows' coordinates.
         response: The name of the response.
         method: How the predictions were made, in words.

@@ -1,0 +1,58 @@
+"""The columns that a family reads in a table to predict."""
+
+from typing import Any
+
+import numpy as np
+
+from nsgp.arguments import Array, list_rows
+from nsgp.data.columns import as_frame
+from nsgp.errors import DataWarning, warn
+from nsgp.families.binomial import Binomial
+from nsgp.families.counts import NegativeBinomial, Poisson
+from nsgp.posterior.problem import Problem
+from nsgp.results.outcomes import through_family
+
+
+def columns_for(problem: Problem, table: Any, target: str) -> tuple[dict[str, Array], Any]:
+    """Those that the target needs, checked, and which rows have them all.
+
+    A censored response needs none, but any flags are kept for its scores. A missing one is false.
+    """
+    rows = problem.observations
+    if rows is None or not (names := dict(rows.family.columns())):
+        return {}, True
+    family, censored = rows.family, rows.side is not None and target == "response"
+    if not (censored or through_family(problem, target)):
+        return {}, True
+    optional = censored
+    if target == "mean" and isinstance(family, Binomial):
+        names.pop("trials", None)
+    elif target == "mean" and isinstance(family, Poisson | NegativeBinomial):
+        optional = set(names) == {"exposure"}
+    frame = as_frame(problem.table if table is None else table)
+    unwanted = [name for key, name in family.columns().items() if key not in names]
+    columns = rows.new_columns(frame.drop(columns=unwanted, errors="ignore"))
+    if (absent := [key for key in names if key not in columns]) and not optional:
+        instead = "'mean'" if absent[0] in ("trials", "exposure") else "'process'"
+        raise ValueError(
+            f"predicting the {target} under {family!r} needs the column {names[absent[0]]!r}, "
+            f"which the table lacks. Add it, or pass target={instead}"
+        )
+    unknown = np.full(len(frame), np.nan)
+    for key, column in columns.items():
+        if np.isinf(column).any():
+            where = list_rows(np.isinf(column), frame.index)
+            raise ValueError(f"column {names[key]!r} has infinite values; see {where}")
+    rows.check(unknown, dict.fromkeys(family.columns(), unknown) | columns, frame.index)
+    if censored:
+        return {key: np.nan_to_num(column) for key, column in columns.items()}, True
+    gaps = {key: np.isnan(column) for key, column in columns.items() if np.isnan(column).any()}
+    if not gaps:
+        return columns, True
+    missing = np.any(list(gaps.values()), axis=0)
+    warn(
+        f"{missing.sum():,} of {len(frame):,} rows get NaN, because values are missing in "
+        f"{', '.join(repr(names[key]) for key in gaps)} ({list_rows(missing, frame.index)})",
+        DataWarning,
+    )
+    return columns, ~missing
