@@ -189,6 +189,16 @@ def test_a_plugin_predicts_as_the_family_that_it_copies(family, target):
         fit.predict(NEW[COORDS], target=target)
 
 
+def test_a_sure_success_keeps_the_digits_of_a_failure():
+    fit = fitted("binary")
+    p = nsgp.Fit(model("binary", mean=45.0, sd=0.01, nugget=0), *_ranges(fit), True).predict(NEW)
+    assert p.scores("absent").log_score.to_numpy() == pytest.approx(45, abs=0.05)
+
+
+def _ranges(fit):
+    return {name: x for name, x in fit.draws.items() if name.startswith("anisotropy")}, {}
+
+
 def test_the_columns_that_each_target_needs():
     counts, trials = fitted("poisson"), fitted("binomial")
     rate = counts.predict(NEW[COORDS], target="mean")
@@ -327,7 +337,7 @@ def test_text_and_labels_name_the_scale():
     labels = {
         ("binary", "mean"): "probability of state = present",
         ("binomial", "process"): "log odds of positive",
-        ("poisson", "mean"): "expected count per unit of hours",
+        ("poisson", "mean"): "count per unit of hours",
         ("logged", "process"): "transformed level",
     }
     for (kind, target), label in labels.items():

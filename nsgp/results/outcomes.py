@@ -90,6 +90,13 @@ class Outcomes:
             return simulated.moments(self.family, self.target, self.count, each)
         return mixture.moments(self.law.moments(self.family, latent) for latent in each)
 
+    def pooled(self, mean: Array, variance: Array) -> Array | None:
+        """One component, (1, part, site), with the same law as those of these `moments`, if any."""
+        if self.law is not responses.Binary or self.parameters:
+            return None
+        # The variance is p (1 - p), and has the digits of 1 - p that the mean has lost.
+        return np.array([[2 * np.log(mean) - np.log(variance), np.zeros(len(mean))]])
+
     def observe(
         self, draw: int, process: Array, nugget: Array, columns: Sequence[Array], rng: Any
     ) -> Array:

@@ -87,6 +87,9 @@ class Prediction:
         elif len(forecaster.values) * len(sites) <= self._capacity:
             self._components = forecaster.keep(sites, self._capacity, progress, executor)
         mean, variance = self._reduce(self._mixture.moments, *self._given, executor=executor)
+        if isinstance(self._mixture, Outcomes):
+            pooled = self._mixture.pooled(mean, variance)
+            self._components = self._components if pooled is None else pooled
         self.mean: Array = self._spread(mean)
         self.sd: Array = self._spread(np.sqrt(variance))
 
@@ -247,9 +250,10 @@ def quantity_of(prediction: Prediction) -> str:
     if isinstance(family, Binomial):
         return f"{'probability' if target == 'mean' else 'log odds'} of {name}"
     if isinstance(family, Poisson | NegativeBinomial):
+        if target == "process":
+            return f"log rate of {name}"
         if family.exposure is not None and "exposure" not in prediction._columns:
-            name = f"{name} per unit of {family.exposure}"
-        return f"{'expected' if target == 'mean' else 'log rate of'} {name}"
+            return f"{name} per unit of {family.exposure}"
     return f"{'expected' if target == 'mean' else 'latent'} {name}"
 
 

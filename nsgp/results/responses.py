@@ -30,13 +30,14 @@ def rate_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
 
 def log_densities(family: Family, latent: Latent, y: Array) -> Array:
     """Each component's at y, (site, draw). It is NaN where y is."""
-    out, known = np.full(latent.mean.shape, np.nan), np.isfinite(y)
+    draws, known = latent.mean.shape[1], np.isfinite(y)
+    out = np.full((len(y), draws), np.nan)
     out[np.isinf(y)], latent = -np.inf, latent.take(known)
     values = {key: x.ravel() for key, x in latent.values.items()}
-    arrays = np.repeat(y[known], out.shape[1]), latent.mean.ravel(), latent.variance.ravel()
+    arrays = np.repeat(y[known], draws), latent.mean.ravel(), latent.variance.ravel()
     # Kriging without a nugget may leave no variance at all.
     found = tilted(family, *arrays[:2], np.maximum(arrays[2], 1e-16), values)
-    out[known] = found[0].reshape(-1, out.shape[1])
+    out[known] = found[0].reshape(-1, draws)
     return out
 
 
