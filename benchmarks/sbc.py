@@ -3,10 +3,13 @@
 The model has a knot GP for the log SD, a linear mean, and a hard bound that cuts off about half
 the prior. Data are drawn from the prior; the true values' ranks among the draws must be uniform.
 
-python benchmarks/sbc.py [--replicates 200]
+python benchmarks/sbc.py [--replicates 200] [--families]
+
+With --families, each family has a model with a linear mean and constant fields instead.
 """
 
 import argparse
+import itertools
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -17,9 +20,31 @@ from scipy import stats
 
 import nsgp
 
+FAMILIES = {
+    "binary": ("sgv", nsgp.Binomial()),
+    "binomial": ("exact", nsgp.Binomial("size")),
+    "poisson": ("nngp", nsgp.Poisson("size")),
+    "negative binomial": ("exact", nsgp.NegativeBinomial("size")),
+    "censored": ("sgv", nsgp.Censored("below", "above")),
+    "student": ("nngp", nsgp.StudentT(nsgp.Uniform(2, 10))),
+}
 
-def build(table, likelihood, knots):
+
+def build(table, likelihood, knots, family=None):
     # Every prior is stated, so none depends on the simulated response.
+    likelihood = likelihood if likelihood == "exact" else nsgp.create(likelihood, 4)
+    if family is not None:
+        return nsgp.Model(
+            table,
+            "z",
+            ["x", "y"],
+            mean=nsgp.Linear("w", nsgp.Normal(0, 0.7)),
+            sd=nsgp.Constant(nsgp.LogNormal(0, 0.5)),
+            nugget=nsgp.Constant(nsgp.LogNormal(-1, 0.5)),
+            anisotropy=nsgp.Constant(nsgp.LogNormal(-3, 1)),
+            likelihood=likelihood,
+            family=family,
+        )
     return nsgp.Model(
         table,
         "z",
@@ -28,14 +53,28 @@ def build(table, likelihood, knots):
         sd=nsgp.KnotGP(knots, mean=nsgp.Normal(0, 0.5), sd=nsgp.HalfNormal(0.7)),
         nugget=nsgp.Constant(nsgp.LogNormal(-1.2, 0.4)),
         anisotropy=nsgp.Isotropic(nsgp.Linear("y", nsgp.Normal([-3, 0], 1)), max_diagonal=0.07),
-        likelihood=likelihood if likelihood == "exact" else nsgp.create(likelihood, 4),
+        likelihood=likelihood,
     )
 
 
-def replicate(seed, likelihood, sites, knots, warmup, draws, thin):
-    x, y, z = np.random.default_rng(0).uniform(size=(3, sites))
-    table = build({"x": x, "y": y, "z": z}, likelihood, knots).simulate(seed=seed)
-    model, truth = build(table, likelihood, knots), table.attrs["parameters"]
+def design(sites, family):
+    """For `Censored`, most rows have a limit, which a simulated value may or may not pass."""
+    rng, rows = np.random.default_rng(0), np.arange(sites)
+    x, y, z = rng.uniform(size=(3, sites))
+    table = {"x": x, "y": y, "z": z if family is None or not family.discrete else rows % 2}
+    flags = {"below": rows % 4 < 2, "above": rows % 4 == 2}
+    return table | flags | {"w": rng.standard_normal(sites), "size": 1 + rows % 7}
+
+
+def replicate(seed, likelihood, sites, knots, warmup, draws, thin, family=None):
+    parts = likelihood, knots, family
+    for attempt in itertools.count(seed, 10**4):
+        table = build(design(sites, family), *parts).simulate(seed=attempt)
+        if table.z.nunique() > 1:  # a choice by the data alone leaves the ranks uniform
+            break
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nsgp.DataWarning)
+        model, truth = build(table, *parts), table.attrs["parameters"]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", nsgp.ConvergenceWarning)
         fit = model.sample(
@@ -45,12 +84,14 @@ def replicate(seed, likelihood, sites, knots, warmup, draws, thin):
     below = [np.ravel((fit.draws[name][0] < value).sum(axis=0)) for name, value in truth.items()]
     found = dict(zip(density.names, np.concatenate(below), strict=True))
     # Unlike any parameter, this one exposes a sampler that ignores the data.
-    points = [{name: x[0, i] for name, x in fit.draws.items()} for i in range(draws)]
+    points = [{name: fit.draws[name][0, i] for name in truth} for i in range(draws)]
     logs = [density(u) + u @ u / 2 for u in map(density.unconstrain, [truth, *points])]
     return found | {"log likelihood": np.sum(np.array(logs[1:]) < logs[0])}
 
 
-def ranks(likelihood, replicates, sites=40, knots=5, warmup=60, draws=19, thin=4, run=map):
+def ranks(
+    likelihood, replicates, sites=40, knots=5, warmup=60, draws=19, thin=4, run=map, family=None
+):
     one = partial(
         replicate,
         likelihood=likelihood,
@@ -59,6 +100,7 @@ def ranks(likelihood, replicates, sites=40, knots=5, warmup=60, draws=19, thin=4
         warmup=warmup,
         draws=draws,
         thin=thin,
+        family=family,
     )
     return pd.DataFrame(run(one, range(replicates)))
 
@@ -74,13 +116,15 @@ def least_p_value(table, draws):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--families", action="store_true")
     options = parser.parse_args()
+    cases = FAMILIES if options.families else {x: (x, None) for x in ("exact", "nngp", "sgv")}
     with ProcessPoolExecutor() as pool:
-        for likelihood in ("exact", "nngp", "sgv"):
-            table = ranks(likelihood, options.replicates, run=pool.map)
+        for name, (likelihood, family) in cases.items():
+            table = ranks(likelihood, options.replicates, run=pool.map, family=family)
             counts = table.apply(lambda column: np.bincount(column // 4, minlength=5)).T
             counts["chi-squared p"] = stats.chisquare(counts, axis=1).pvalue.round(3)
-            print(f"{likelihood}: corrected least p {least_p_value(table, 19):.3f}")
+            print(f"{name}: corrected least p {least_p_value(table, 19):.3f}")
             print(counts.to_string(), end="\n\n", flush=True)
 
 

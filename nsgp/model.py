@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from nsgp.arguments import suggest, whole_number
 from nsgp.automatic.parts import choose
+from nsgp.data.columns import as_frame
 from nsgp.data.training import notice_oddities
 from nsgp.errors import DataWarning, warn
 from nsgp.families.base import Family
@@ -98,8 +99,13 @@ class Model(HoldsProblem):
         # Here, so that it is said once, and not for each fold or each load.
         covariates = problem.covariates_of(SLOTS)
         isotropic = problem.processes["anisotropy"].isotropic
-        marked = problem.response.outliers
-        notice_oddities(problem.schema, problem.sites, response, covariates, isotropic, marked)
+        marked, allowances = problem.response.outliers, None
+        if (rows := problem.observations) is not None:
+            rows.notice_lost_limits(as_frame(table), problem.observed)
+            allowances = rows.allowances(problem.y)
+        notice_oddities(
+            problem.schema, problem.sites, response, covariates, isotropic, marked, allowances
+        )
         warp = problem.response.warp
         if isinstance(transform, str) and warp is not None and (shift := warp.fixed["shift"]):
             warn(
@@ -196,7 +202,7 @@ class Model(HoldsProblem):
             draws: Draws to keep in each chain. By default 500, and then more, up to 5,000,
                 until the fields have converged.
             warmup: Sweeps that tune the samplers and are then discarded. By default 400, or 120
-                if NUTS alone updates up to 8 parameters.
+                if NUTS alone updates up to 8 parameters; 200 if so few go with a family.
             chains: Independent chains, which start dispersed around the mode.
             thin: Sweeps for each draw kept.
             seed: An integer. It fixes the draws, whatever the threads, workers or executor.

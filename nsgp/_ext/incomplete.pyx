@@ -126,7 +126,8 @@ cdef class Factor:
         cdef double[:, ::1] b_bar = np.zeros((n, k)), g_bar = np.zeros((n, k))
         cdef double[::1] d_bar = np.empty(n), e_bar = np.empty(n)
         cdef double[::1] f_bar = np.empty(n), h_bar = np.empty(n)
-        cdef double[::1] sb = np.empty(k), sg = np.empty(k)  # twice the message's adjoint, times b, g
+        # Twice the adjoint of a node's message, times b and times g.
+        cdef double[::1] sb = np.empty(k), sg = np.empty(k)
         cdef int[::1] places = np.full(n + 1, -1, dtype=np.intc)
         cdef int* place = &places[1]
         cdef const double* b

@@ -7,8 +7,8 @@ def update(
     mean: Array,
     variance: Array,
     moments: Array,
+    largest: Array,
     pseudo: Array,
     added: Array,
     step: float,
-    least_weight: float,
 ) -> float: ...

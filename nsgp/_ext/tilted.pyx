@@ -15,6 +15,7 @@ cdef enum:
 
 # Below this SD a log or logit likelihood is nearly quadratic, and Gauss-Hermite is good to 1e-8.
 cdef double NARROW = 0.3
+cdef double NARROW_FOR_ONE_TRIAL = 1.0  # where it is good to 1e-6
 cdef double NEGLIGIBLE = 22.0  # a fall in log density
 
 cdef double[:, ::1] hermite = np.array(np.polynomial.hermite_e.hermegauss(HERMITE))
@@ -100,7 +101,7 @@ cdef inline void integrate(const Row* r, double* out, Py_ssize_t n) noexcept nog
     cdef double sd = 1 / sqrt(curvature), x, end
     cdef Sums s = Sums(0, 0, 0)
     cdef int j, side
-    if sd < NARROW:
+    if sd < (NARROW_FOR_ONE_TRIAL if r.logistic and r.a + r.b == 1 else NARROW):
         for j in range(HERMITE):
             x = hermite[0, j]
             add(&s, sd * hermite[1, j] * exp(height(r, mode + sd * x) - top + 0.5 * x * x), sd * x)
@@ -170,7 +171,8 @@ def student(const double[:] y, const double[:] scale, double df, const double[:]
                 level = half * (u - w) - 0.5 * error * error * precision
                 if level > top:
                     gain, top = exp(top - level), level
-                    s, spread = Sums(gain * s.weight, gain * s.first, gain * s.second), gain * spread
+                    s = Sums(gain * s.weight, gain * s.first, gain * s.second)
+                    spread *= gain
                 weight = exp(level - top) * sqrt(precision)
                 add(&s, weight, precision)
                 spread += weight * precision * noise / w
@@ -186,13 +188,13 @@ def student(const double[:] y, const double[:] scale, double df, const double[:]
 
 
 def update(const double[:] mean, const double[:] variance, const double[:, :] moments,
-           double[::1] pseudo, double[::1] added, double step, double least_weight):
+           const double[:] largest, double[::1] pseudo, double[::1] added, double step):
     """Move each N(pseudo, added) by `step` towards the one that gives its cavity these moments.
 
-    A pseudo-observation takes `variance / (variance + added)` of its row's marginal, and at least
-    `least_weight`. Returns the root mean square of a full step, in the cavities' SDs.
+    A variance above `largest` is cut to it, and the mean is still matched. Returns the root mean
+    square of a full step, in the cavities' SDs.
     """
-    cdef Py_ssize_t i, n = common_length((mean, variance, pseudo, added, moments[0]))
+    cdef Py_ssize_t i, n = common_length((mean, variance, largest, pseudo, added, moments[0]))
     cdef double v, old_share, share, old_shift, shift, total = 0
     if moments.shape[0] != 3:
         raise ValueError("the arrays' shapes do not agree")
@@ -200,8 +202,8 @@ def update(const double[:] mean, const double[:] variance, const double[:, :] mo
         for i in range(n):
             v = variance[i]
             old_share, share = added[i] / (v + added[i]), moments[2, i] / v
-            if share > 1 - least_weight:
-                share = 1 - least_weight
+            if share > largest[i] / (v + largest[i]):
+                share = largest[i] / (v + largest[i])
             old_shift, shift = (pseudo[i] - mean[i]) * v / (v + added[i]), moments[1, i] - mean[i]
             total += (share - old_share) ** 2 + (shift - old_shift) ** 2 / v
             share = old_share + step * (share - old_share)

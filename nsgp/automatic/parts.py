@@ -17,7 +17,6 @@ from nsgp.families.censored import Censored
 from nsgp.families.counts import NegativeBinomial
 from nsgp.likelihoods.exact import Exact
 from nsgp.likelihoods.nngp import NNGP
-from nsgp.likelihoods.sgv import SGV
 from nsgp.posterior.problem import Problem, Provenance, Specification
 from nsgp.posterior.response import Response
 from nsgp.priors import Gamma, LogNormal
@@ -77,7 +76,7 @@ def choose(
     if (share := _fixed_nugget(problem, findings.nugget)) is not None:
         spread = Response(problem.y, findings.transform, findings.outliers, {}).spread
         parts["nugget"] = Fixed(float(share * spread))
-    parts["likelihood"] = Exact() if len(problem.y) <= _EXACT_UP_TO else NNGP()
+    parts["likelihood"] = Exact() if len(problem.y) <= _EXACT_UP_TO else problem.nngp()
     parts |= {"smoothness": _SMOOTHNESS, "transform": findings.transform}
     if findings.outliers is not None:
         parts["outliers"] = np.zeros(len(problem.observed), bool)
@@ -100,7 +99,7 @@ def _with_family(problem: Problem, covariates: list[str], may_transform: bool) -
     )
     if binary or isinstance(family, NegativeBinomial):
         parts["nugget"] = Fixed(_UNSEEN_NUGGET)
-    parts["likelihood"] = Exact() if rows <= _EXACT_UP_TO else SGV()
+    parts["likelihood"] = Exact() if rows <= _EXACT_UP_TO else problem.nngp()
     return parts | {"smoothness": _SMOOTHNESS, "transform": findings.transform}
 
 
@@ -157,7 +156,9 @@ def _fields(problem: Problem, covariates: list[str], anisotropic: bool) -> dict[
     def multiscale(levels: Any, **options: Any) -> Multiscale:
         return Multiscale(covariates, levels=levels, **options)
 
-    fine = default_levels(rows := len(problem.y))
+    # What a row says of a variance goes as the square of what it says of z.
+    weight = 1 if problem.observations is None else problem.observations.weight
+    fine = default_levels(rows := math.ceil(len(problem.y) * weight**2))
     coarse = min(max(1, fine - 1), _MOST_COARSE_LEVELS)
     mean = problem.processes["mean"]
     if rows >= _MEAN_BUMPS_FROM:

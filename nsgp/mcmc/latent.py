@@ -45,7 +45,7 @@ def move(
         if not math.isfinite(value) or not np.isfinite(gradient).all():
             return white, 0.0
         momentum = momentum + angle / 2 * (gradient + x)
-    log_ratio = value - momentum @ momentum / 2 - before
+    log_ratio = float(value - momentum @ momentum / 2 - before)
     return x if accept(log_ratio, rng) else white, math.exp(min(log_ratio, 0))
 
 

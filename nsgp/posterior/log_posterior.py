@@ -28,7 +28,8 @@ class LogPosterior:
     """
 
     def __init__(self, problem: Problem) -> None:
-        rows = problem.observations and Propagation(problem.observations, precise=True)
+        observations = problem.observations
+        rows = None if observations is None else Propagation(observations, precise=True)
         self._posterior = Posterior(problem, None, rows)
         self.size: int = problem.layout.size
         self.names: list[str] = problem.layout.entry_names()

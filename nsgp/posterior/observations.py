@@ -26,6 +26,7 @@ LATENT = "latent"
 CATEGORIES = (PREFIX + "failure", PREFIX + "success")  # keys of a model's memory
 # Of the spread of z. With no nugget, its values at a repeated site would have no joint density.
 _JITTER = 1e-4
+_WEAK = 0.5  # a weight, about that of counts near 1
 
 
 def check_family(given: Any) -> Family | None:
@@ -80,6 +81,8 @@ class Observations:
         categories: A binary response's failure and success, if it was given so.
         y: The response, after any transform; `settle` sets it.
         centre, spread: A typical z and its SD, likewise.
+        weight: The share of that variance that a row removes on average, likewise. It is about
+            0.17 for binary data, and is taken as 1 if the error is the nugget's.
     """
 
     def __init__(
@@ -167,6 +170,13 @@ class Observations:
             found = self.tilted(np.full(len(y), self.centre), spreads**2, self._start, spreads)
         message = f"column {self.response!r} has a value that is impossible under {self.family!r}"
         require_rows(np.isfinite(found).all(axis=0), message, self._index)
+        measured = self.heavy_tailed or self.side is not None
+        self.weight = 1.0 if measured else max(1 - float(found[2].mean()) / self.spread**2, 0.0)
+
+    @property
+    def weak(self) -> bool:
+        """Whether a row says so little that many more must be pooled than of measurements."""
+        return self.weight < _WEAK
 
     def values(
         self, draw: Values, columns: Mapping[str, Array] | None = None, nugget: Array | None = None

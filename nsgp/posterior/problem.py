@@ -38,6 +38,7 @@ from nsgp.spatial.neighbors import sort_sites
 from nsgp.transforms.choices import arguments_of, check_transform
 
 EXACT_UP_TO = 400
+_NEIGHBORS_OF_WEAK_ROWS = 31  # with 15, binary data give too short a range; the core works in fours
 
 
 @dataclass(eq=False)
@@ -188,7 +189,12 @@ class Problem:
             return Exact()
         # SGV conditions on noise-free values, which smooth kernels make nearly singular.
         rough = not isinstance(self.spec.smoothness, Prior) and self.spec.smoothness <= 1.5
-        return SGV() if rough else NNGP()
+        return SGV() if rough else self.nngp()
+
+    def nngp(self) -> NNGP:
+        """With neighbours enough for this model's rows."""
+        weak = self.observations is not None and self.observations.weak
+        return NNGP(_NEIGHBORS_OF_WEAK_ROWS) if weak else NNGP()
 
     def _check_nugget(self) -> None:
         root, rows = self.roots["nugget"], self.observations

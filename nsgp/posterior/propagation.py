@@ -31,9 +31,11 @@ ROUGH, _CLOSE, _PRECISE = 0.02, 0.003, 1e-6
 _MOST_SWEEPS = 50
 _SLOW = 0.6  # a sweep that leaves more than this share of the last change is followed by damping
 _DAMPING, _LEAST_STEP = 0.7, 0.3
-_LEAST_WEIGHT = 1e-4  # of a pseudo-observation in its marginal; it keeps its pull on the mean
+_VAGUEST = 1e4  # a pseudo-observation's variance, over z's; beyond it, only its pull matters
 _FURTHEST = 2.0  # in SDs, of a heavy-tailed row's from its cavity, unless the row itself is further
-_LEAST_CAVITY = 1e-8  # of the process's variance, since Vecchia's can fall below zero
+# Under Vecchia's approximation a cavity's variance can fall below zero. It is kept above these
+# shares of the row's own noise, beside which it is then negligible, and of the process's variance.
+_LEAST_CAVITY = 1e-3, 1e-8
 _STEP = 1e-6  # of a difference, relative to the nugget or to a parameter
 
 
@@ -71,8 +73,9 @@ class PseudoData(NamedTuple):
 def cavities(bound: BoundLikelihood | Gaussian, z: Array, fields: Fields) -> tuple[Array, Array]:
     """The mean and the variance of the process at each row, given the other rows of z."""
     score, precision = bound.precision(z, fields)
-    variance = np.maximum(1 / precision - fields.nugget**2, _LEAST_CAVITY * fields.sd**2)
-    return z - score / precision, variance
+    noise, prior = fields.nugget**2, fields.sd**2
+    least = _LEAST_CAVITY[0] * np.minimum(noise, prior) + _LEAST_CAVITY[1] * prior
+    return z - score / precision, np.maximum(1 / precision - noise, least)
 
 
 def _tamed(error: Array, cavity: Array, shift: Array, variance: Array) -> Array:
@@ -103,20 +106,22 @@ class Propagation:
         few = len(observations.y) <= FOLLOWED_ROWS and not observations.heavy_tailed
         self.follows = precise or few
         self.pseudo: PseudoData | None = None
+        self._last: tuple[PseudoData, Array, Array] | None = None
 
     def _latent_variance(self, variance: Array, nugget: Array) -> Array:
         return variance if self.observations.heavy_tailed else variance + nugget**2
 
     def _updated(
-        self, old: PseudoData, values: Values, nugget: Array, step: float
+        self, old: PseudoData, values: Values, fields: Fields, step: float
     ) -> tuple[PseudoData, float]:
         """After one step in the cavities that `old` has; and the size of a full step."""
+        nugget, largest = fields.nugget, _VAGUEST * (fields.sd**2 + fields.nugget**2)
         rows, variance = self.observations, self._latent_variance(old.variance, nugget)
         moments = rows.tilted(old.mean, variance, values, nugget)
         z, added = old.z.copy(), old.noise(nugget) if rows.heavy_tailed else old.added.copy()
         if rows.heavy_tailed:
             moments[2] = _tamed(rows.y - old.mean, variance, moments[1] - old.mean, moments[2])
-        change = tilted.update(old.mean, variance, moments, z, added, step, _LEAST_WEIGHT)
+        change = tilted.update(old.mean, variance, moments, largest, z, added, step)
         if not math.isfinite(change):
             raise np.linalg.LinAlgError("expectation propagation failed for these fields")
         if rows.heavy_tailed:
@@ -138,7 +143,7 @@ class Propagation:
             ones = np.ones(len(fields.mean))
             mean = fields.mean if gaussian.mean is None else self.observations.centre * ones
             pseudo = PseudoData(mean, ones, 0 * ones, mean, fields.sd**2)
-            pseudo = self._updated(pseudo, values, fields.nugget, 1.0)[0]
+            pseudo = self._updated(pseudo, values, fields, 1.0)[0]
         step, last = 1.0, math.inf
         for _ in range(_MOST_SWEEPS):
             try:
@@ -146,7 +151,7 @@ class Propagation:
             except ValueError as error:
                 raise np.linalg.LinAlgError(str(error)) from None
             pseudo = pseudo._replace(mean=mean, variance=variance)
-            pseudo, change = self._updated(pseudo, values, fields.nugget, step)
+            pseudo, change = self._updated(pseudo, values, fields, step)
             if change < tolerance:
                 break
             if change > last * (1 - step * (1 - _SLOW)):
@@ -174,13 +179,19 @@ class Propagation:
         variance = self._latent_variance(pseudo.variance, nugget)
         return self.observations.tilted(pseudo.mean, variance, values, nugget)
 
-    def scores(
-        self, pseudo: PseudoData, values: Values, nugget: Array, logs: Array | None = None
-    ) -> dict[str, Array]:
-        """The derivative of each row's log integral, `logs`, in each of the family's parameters."""
+    def _own_integrals(self, pseudo: PseudoData, values: Values, nugget: Array) -> Array:
+        """As `_integrals`, of which the last is kept: many steps change neither of its inputs."""
+        inputs = np.append(nugget, [values[name] for name in self.observations.parameters])
+        last = self._last
+        if last is None or last[0] is not pseudo or not np.array_equal(last[1], inputs):
+            self._last = last = pseudo, inputs, self._integrals(pseudo, values, nugget)
+        return last[2]
+
+    def scores(self, pseudo: PseudoData, values: Values, nugget: Array) -> dict[str, Array]:
+        """The derivative of each row's log integral in each of the family's parameters."""
         found = {}
         for name in self.observations.parameters:
-            logs = self._integrals(pseudo, values, nugget)[0] if logs is None else logs
+            logs = self._own_integrals(pseudo, values, nugget)[0]
             step = _STEP * (abs(values[name]) or 1.0)
             moved = self._integrals(pseudo, {**values, name: values[name] + step}, nugget)
             found[name] = (moved[0] - logs) / step
@@ -193,7 +204,7 @@ class Propagation:
         if not hold or (pseudo := self.pseudo) is None:
             pseudo = self.pseudo_data(gaussian, values, fields, _PRECISE if gradient else ROUGH)
         nugget, seen = fields.nugget, pseudo.fields(fields)
-        logs, mean, variance = self._integrals(pseudo, values, nugget)
+        logs, mean, variance = self._own_integrals(pseudo, values, nugget)
         total = pseudo.variance + seen.nugget**2
         squares = (pseudo.z - pseudo.mean) ** 2 / total
         correction = float(np.sum(logs + (squares + np.log(2 * math.pi * total)) / 2))
@@ -209,5 +220,5 @@ class Propagation:
         else:
             cavity = pseudo.variance + nugget**2
             by_nugget += nugget * ((mean - pseudo.mean) ** 2 + variance - cavity) / cavity**2
-        natural = {name: x.sum() for name, x in self.scores(pseudo, values, nugget, logs).items()}
+        natural = {name: x.sum() for name, x in self.scores(pseudo, values, nugget).items()}
         return RowDensity(value + correction, replace(slope, nugget=by_nugget), given, natural)

@@ -10,6 +10,8 @@ from nsgp.data.columns import is_labelled
 from nsgp.data.sites import take
 from nsgp.fields import SLOTS
 from nsgp.posterior.draws import Draws
+from nsgp.posterior.observations import LATENT
+from nsgp.posterior.propagation import FOLLOWED_ROWS
 from nsgp.predictors.adaptive import AdaptiveKriging
 from nsgp.predictors.base import Predictor
 from nsgp.registry import resolve
@@ -22,6 +24,23 @@ _DEFAULT_DRAWS = 500  # each costs a kriging, and more would hardly move the sum
 # Antithetic draws cancel most of each other's error, so few pairs will do: the fewer, the more rows
 # pin the fields down. Choosing the observations would then be most of the work, so it is looser.
 _PAIRS_BY_ROWS, _PAIRS, _QUICK_TOLERANCE = 24_000, (8, 32), 0.25
+# Weak rows each remove little variance, but together matter to a score. So many more are kriged
+# from, and to make up for it fewer draws are used where they all share their pseudo-data.
+_WEAK_TOLERANCE, _SHARING_DRAWS = 0.01, 64
+
+
+def _tolerance(draws: Draws, default: float) -> float:
+    if (rows := draws.problem.observations) is None:
+        return _QUICK_TOLERANCE if draws.antithetic else default
+    return _WEAK_TOLERANCE if rows.weak and LATENT not in draws.values else default
+
+
+def _marginal_draws(draws: Draws) -> int:
+    rows = len(draws.problem.y)
+    if draws.antithetic:
+        return 2 * int(np.clip(_PAIRS_BY_ROWS // rows, *_PAIRS))
+    propagated = draws.problem.observations is not None and LATENT not in draws.values
+    return _SHARING_DRAWS if propagated and rows > FOLLOWED_ROWS else _DEFAULT_DRAWS
 
 
 def predict(
@@ -41,8 +60,8 @@ def predict(
     problem, with_nugget = draws.problem, needs_nugget(draws.problem, target)
     if predictor is None:
         predictor = problem.likelihood.predictor(len(problem.z), joint)
-        if draws.antithetic and type(predictor) is AdaptiveKriging and predictor.tolerance:
-            predictor = AdaptiveKriging(_QUICK_TOLERANCE, predictor.neighbors)
+        if type(predictor) is AdaptiveKriging and predictor.tolerance:
+            predictor = AdaptiveKriging(_tolerance(draws, predictor.tolerance), predictor.neighbors)
     chosen = resolve(Predictor, predictor, "predictor")
     if joint and not overrides(chosen, Predictor, "sample"):
         raise ValueError(f"{chosen!r} makes no joint draws; use nsgp.AdaptiveKriging()")
@@ -51,8 +70,7 @@ def predict(
     columns, usable = columns_for(problem, table, target)
     if not np.all(usable):
         sites, complete = take(sites, np.flatnonzero(usable[complete])), complete & usable
-    pairs = int(np.clip(_PAIRS_BY_ROWS // len(problem.z), *_PAIRS))
-    count = draws.count(asked, 2 * pairs if draws.antithetic and not joint else _DEFAULT_DRAWS)
+    count = draws.count(asked, _DEFAULT_DRAWS if joint else _marginal_draws(draws))
     if joint:
         count = asked or count
         require_memory(
