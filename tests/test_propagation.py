@@ -66,7 +66,8 @@ def test_held_pseudo_data_give_a_value_that_has_its_gradient(name, likelihood, m
     monkeypatch.setattr(propagation, "FOLLOWED_ROWS", 0)
     problem = problem_of(responses.model(name, likelihood=likelihood, **VARYING))
     posterior = Posterior(problem, "mean.coefficients")
-    assert posterior.settle(x := posterior.layout.initial())
+    x = posterior.layout.initial()
+    assert posterior.settle(x)
     gradient = posterior.relaxed(x + 0.1, frozenset(posterior.layout.slices)).gradient
     np.testing.assert_allclose(gradient, differences(posterior.log_density, x + 0.1), 1e-3, 1e-3)
 

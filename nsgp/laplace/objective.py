@@ -9,7 +9,7 @@ from nsgp.arguments import Array
 from nsgp.laplace.curvature import precision_factor
 from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.lanczos import corrected
-from nsgp.laplace.quasi_newton import Ascent, maximize_settling
+from nsgp.laplace.quasi_newton import Ascent, maximize
 from nsgp.likelihoods.base import has_information
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.information import information
@@ -118,5 +118,5 @@ class Objective:
             return self.posterior.settle(whole(part))
 
         scales = self.posterior.scales[inner]
-        found = maximize_settling(function, start, hessian, scales, tolerance, _ITERATIONS, settle)
+        found = maximize(function, start, hessian, scales, tolerance, _ITERATIONS, settle)
         return found._replace(point=whole(found.point))

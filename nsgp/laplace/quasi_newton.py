@@ -22,9 +22,10 @@ _LONGEST_STEP = 2.0
 _STALE, _LEAST_USE, _VARIABLES_A_STEP = 0.75, 3, 100
 _ARMIJO = 1e-4  # the share of the predicted gain that a step must make: the textbook's
 _BACKTRACKS = 10  # each at least halves the step
-# A climb on a renewed function that gains less than this is the last. A few are usual.
-_SETTLED, _RENEWALS = 0.02, 40
-_REACH = 1.0  # in scales: further from where it was renewed, it may rise without limit
+# A function that is settled at a point may rise without limit far from it. So a step is then at
+# most the first number of scales long, and it is settled again after a move by the second.
+_SETTLED_STEP, _UNSETTLED = 1.0, 0.5
+_LEAST_GAIN = 0.02  # left by a settled climb, since each further one costs a settling
 
 
 class Ascent(NamedTuple):
@@ -40,13 +41,17 @@ def maximize(
     scales: Array,
     tolerance: float,
     iterations: int,
-    reach: float = math.inf,
+    settle: Callable[[Array], bool] = lambda _: False,
 ) -> Ascent:
-    """Climb until a Newton step would gain less than `tolerance`, going about `reach` at most.
+    """Climb until a Newton step would gain less than `tolerance`.
 
     `function` gives a value, which may be -inf, and a gradient. `hessian` gives an upper
     triangular U, with U'U near the negative Hessian; it is called first at the start.
+
+    `settle` may change the function to suit a point, and then returns True. The climb goes on until
+    that leaves little to gain.
     """
+    settling, settled = settle(start), start
     x, (value, gradient) = start, function(start)
     if value == -math.inf or not len(x):
         return Ascent(x, value, gradient)
@@ -58,11 +63,16 @@ def maximize(
             upper, renewed, since = hessian(x), x, step_count
             pairs.clear()
         direction = _direction(gradient, upper, pairs)
-        if not gradient @ direction / 2 > tolerance:
+        done = not gradient @ direction / 2 > tolerance
+        far = np.abs((x - settled) / scales).max() > _UNSETTLED
+        if settling and x is not settled and (done or far) and settle(x):
+            settled, (value, gradient) = x, function(x)
+            direction = _direction(gradient, upper, pairs)
+            done = not gradient @ direction / 2 > max(tolerance, _LEAST_GAIN * done)
+        if done:
             break
-        if np.abs((x - start) / scales).max() > reach / 2:
-            break
-        direction /= max(1.0, np.abs(direction / scales).max() / min(_LONGEST_STEP, reach))
+        longest = _SETTLED_STEP if settling else _LONGEST_STEP
+        direction /= max(1.0, np.abs(direction / scales).max() / longest)
         if (
             found := _backtrack(function, x, value, direction, float(gradient @ direction))
         ) is None:
@@ -75,28 +85,6 @@ def maximize(
             pairs.append((step, change))
         x, value, gradient = found
     return Ascent(x, value, gradient)
-
-
-def maximize_settling(
-    function: Callable[[Array], tuple[float, Array]],
-    start: Array,
-    hessian: Callable[[Array], Array],
-    scales: Array,
-    tolerance: float,
-    iterations: int,
-    settle: Callable[[Array], bool],
-) -> Ascent:
-    """As `maximize`, for a function that `settle` renews at a point, if it returns True.
-
-    The result is a maximum of the function as it is left.
-    """
-    for _ in range(_RENEWALS):
-        before, reach = (function(start)[0], _REACH) if settle(start) else (math.inf, math.inf)
-        found = maximize(function, start, hessian, scales, tolerance, iterations, reach)
-        if not found.value - before > max(tolerance, _SETTLED):
-            break
-        start = found.point
-    return found
 
 
 def _direction(gradient: Array, upper: Array, pairs: Sequence[tuple[Array, Array]]) -> Array:

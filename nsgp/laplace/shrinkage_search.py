@@ -9,7 +9,7 @@ import numpy as np
 from nsgp.arguments import Array
 from nsgp.laplace.curvature import precision_factor
 from nsgp.laplace.lanczos import corrected
-from nsgp.laplace.quasi_newton import maximize_settling
+from nsgp.laplace.quasi_newton import maximize
 from nsgp.laplace.shrinkage import Groups, Quadratic
 from nsgp.laplace.surrogate import Conditional
 from nsgp.posterior.density import Posterior
@@ -108,7 +108,7 @@ class Search:
             return self.posterior.settle(self.groups.at_reference(whole(part)))
 
         start, scales = products[acting] / spreads, self.scales[acting] / spreads
-        found = maximize_settling(
+        found = maximize(
             function, start, lambda y: hessian(whole(y)), scales, tolerance, int(steps), settle
         )
         return whole(found.point)

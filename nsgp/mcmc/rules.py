@@ -198,7 +198,7 @@ def _with_scales(s: _Structure, groups: Groups) -> Iterator[Update]:
 
 
 def _weak_rows(s: _Structure) -> Iterator[Update]:
-    """Rule 10: a family's rows say less, which leaves a long, bent ridge for NUTS to crawl along."""
+    """Rule 10: a family's rows say less, which leaves a long, bent ridge where NUTS crawls."""
     rest, family = s.hierarchy.rest, s.posterior.problem.observations is not None
     if family and len(rest) == s.layout.size <= _LARGEST_RIDGE_BLOCK and not s.jumps_together():
         jump = ModeJump(_JUMPS_PER_ENTRY * len(rest) + _EXTRA_JUMPS, always=True)

@@ -171,8 +171,10 @@ class Propagation:
         """Those that the evidence rests on at these fields."""
         if self.precise:
             self.pseudo = self.propagate(gaussian, values, fields, None, _PRECISE)
-        elif self.follows or self.pseudo is None:
+        elif self.follows:
             self.pseudo = self.propagate(gaussian, values, fields, self.pseudo, tolerance)
+        elif self.pseudo is None:
+            self.pseudo = self.propagate(gaussian, values, fields, None)
         return self.pseudo
 
     def _integrals(self, pseudo: PseudoData, values: Values, nugget: Array) -> Array:
