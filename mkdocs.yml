@@ -23,6 +23,7 @@ nav:
   - One call: auto.md
   - Choosing a model: models.md
   - Skewed data and outliers: transforms.md
+  - Counts, proportions and limits: families.md
   - The mathematics: mathematics.md
   - Samplers and warnings: sampling.md
   - The Laplace fit: laplace.md

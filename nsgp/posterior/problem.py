@@ -5,28 +5,25 @@ import functools
 import math
 import numbers
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from nsgp.arguments import Array, float_array, list_rows, require_memory, require_rows
+from nsgp.arguments import float_array, require_memory, require_rows
 from nsgp.component import overrides
-from nsgp.data.columns import as_frame, get_column
-from nsgp.data.outliers import check_outliers, read_outliers
 from nsgp.data.sites import Schema, Sites, columns_read, tidy_table
 from nsgp.data.space import Space
 from nsgp.data.training import record_survey
-from nsgp.errors import DataWarning, warn
 from nsgp.fields import SLOTS
 from nsgp.likelihoods.base import BoundLikelihood, Likelihood, has_gradient
 from nsgp.likelihoods.exact import Exact
 from nsgp.likelihoods.nngp import NNGP
 from nsgp.likelihoods.sgv import SGV
 from nsgp.posterior.layout import Layout
-from nsgp.posterior.observations import Observations, check_family, read_response
-from nsgp.posterior.response import Response
+from nsgp.posterior.reading import read_rows
+from nsgp.posterior.specification import Provenance as Provenance
+from nsgp.posterior.specification import Specification as Specification
 from nsgp.posterior.tree import Evaluator, Node
 from nsgp.priors import Prior, check_prior
 from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
@@ -35,38 +32,9 @@ from nsgp.processes.isotropic import Isotropic
 from nsgp.registry import resolve
 from nsgp.spatial.matern import check_smoothness
 from nsgp.spatial.neighbors import sort_sites
-from nsgp.transforms.choices import arguments_of, check_transform
 
 EXACT_UP_TO = 400
 _NEIGHBORS_OF_WEAK_ROWS = 31  # with 15, binary data give too short a range; the core works in fours
-
-
-@dataclass(eq=False)
-class Specification:
-    """A model apart from its data, as `Model` was given it."""
-
-    response: Any
-    coords: Any
-    mean: Any
-    sd: Any
-    nugget: Any
-    anisotropy: Any
-    smoothness: Any
-    likelihood: Any
-    geometry: str
-    axis_scale: Any
-    transform: Any = None
-    outliers: Any = None
-    family: Any = None
-
-
-@dataclass(eq=False)
-class Provenance:
-    """What a loaded model inherits from its file, or a fold's from the whole model."""
-
-    memory: dict[str, Any] = field(default_factory=dict)
-    trust_formulas: bool = True
-    same_table: bool = False  # whether it will predict other rows of its own table
 
 
 class Problem:
@@ -81,7 +49,8 @@ class Problem:
         parts = {name: getattr(spec, name) for name in copied}
         self.spec = spec = replace(spec, **copy.deepcopy(parts))
         self.provenance = provenance
-        frame = self._read_response(table)
+        frame, self.observed, self.response, self.observations = read_rows(table, spec, provenance)
+        self.y, self.z = self.response.y, self.response.start
         columns = (spec.coords,) if isinstance(spec.coords, str) else tuple(spec.coords)
         self.space = Space(columns, spec.geometry)
         self.schema = Schema(self.space, provenance.trust_formulas, "format1" in provenance.memory)
@@ -121,29 +90,10 @@ class Problem:
         self.likelihood = self._choose_likelihood()
         self._check_nugget()
 
-    def _read_response(self, table: Any) -> pd.DataFrame:
-        """Set the response's attributes, and return the rows that have one."""
-        spec, memory, frame = self.spec, self.provenance.memory, as_frame(table)
-        spec.family = family = check_family(spec.family)
-        y = read_response(family, get_column(frame, spec.response), memory)
-        frame, self.y, self.observed = _observed_rows(frame, spec.response, y)
-        spec.outliers = read_outliers(spec.outliers, table, self.observed)
-        self.observations = rows = (
-            None if family is None else Observations(family, frame, spec.response, self.y, memory)
-        )
-        if rows is None or rows.heavy_tailed or (rows.side is not None and not np.ptp(rows.side)):
-            _require_variation(self.y, spec.response)
-        if spec.outliers is not None:
-            check_outliers(spec.outliers, self.y, whole=not self.provenance.same_table)
-        censored = None if rows is None or rows.side is None else rows.side != 0
-        if rows is not None:
-            _check_companions(spec, censored is not None)
-        self.response = Response(self.y, spec.transform, spec.outliers, memory, censored)
-        self.z, self.response_parameters = self.response.start, self.response.parameters
-        if rows is not None:
-            rows.settle(self.z)
-            self.response_parameters = rows.parameters
-        return frame
+    @property
+    def response_parameters(self) -> dict[str, Parameter]:
+        """Those of the transform or of the family, which come last."""
+        return (self.observations or self.response).parameters
 
     def nodes(self) -> list[Node]:
         """Every use of a process, parents first. Saved runs refer to them by their places here."""
@@ -256,50 +206,6 @@ def _slot_process(slot: str, given: Any) -> ParameterProcess:
     if process.matrix:
         raise ValueError(f"{slot} needs a scalar process, but {process!r} yields matrices")
     return process
-
-
-def _check_companions(spec: Specification, censored: bool) -> None:
-    """Refuse the options that a family cannot go with."""
-    if spec.outliers is not None:
-        raise ValueError(
-            f"outliers cannot be marked with the family {spec.family!r}; leave those rows out"
-        )
-    if spec.transform is None:
-        return
-    if not censored:
-        raise ValueError(
-            f"{spec.family!r} takes no transform, since it describes the response as it stands; "
-            "only Censored does. A continuous response may be transformed in the table"
-        )
-    if any(isinstance(x, Prior) for x in arguments_of(check_transform(spec.transform)).values()):
-        raise ValueError(
-            f"Censored needs a transform that is not learnt, unlike {spec.transform!r}: use 'log', "
-            "'sqrt', or give every argument as a number, as in nsgp.BoxCox(power=0.25)"
-        )
-
-
-def _require_variation(y: Array, response: Any) -> None:
-    if len(y) > 1 and not np.ptp(y):
-        raise ValueError(
-            f"the response {response!r} is constant ({y[0]:g}): there is nothing to fit"
-        )
-
-
-def _observed_rows(
-    frame: pd.DataFrame, response: Any, z: Array
-) -> tuple[pd.DataFrame, Array, Array]:
-    require_rows(~np.isinf(z), f"the response {response!r} is infinite", frame.index)
-    observed = ~np.isnan(z)
-    if not observed.any():
-        raise ValueError(f"the response {response!r} has no values")
-    if not observed.all():
-        warn(
-            f"{(~observed).sum():,} of {len(z):,} rows are left out, because the response "
-            f"{response!r} is missing ({list_rows(~observed, frame.index)})",
-            DataWarning,
-        )
-        frame, z = frame[observed], z[observed]
-    return frame, z, observed
 
 
 def check_draws(problem: Problem, count: int, mcmc: bool = False) -> None:

@@ -1,0 +1,32 @@
+"""What a `Problem` is built from, besides its table."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(eq=False)
+class Specification:
+    """A model apart from its data, as `Model` was given it."""
+
+    response: Any
+    coords: Any
+    mean: Any
+    sd: Any
+    nugget: Any
+    anisotropy: Any
+    smoothness: Any
+    likelihood: Any
+    geometry: str
+    axis_scale: Any
+    transform: Any = None
+    outliers: Any = None
+    family: Any = None
+
+
+@dataclass(eq=False)
+class Provenance:
+    """What a loaded model inherits from its file, or a fold's from the whole model."""
+
+    memory: dict[str, Any] = field(default_factory=dict)
+    trust_formulas: bool = True
+    same_table: bool = False  # whether it will predict other rows of its own table
