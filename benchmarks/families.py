@@ -2,6 +2,7 @@
 
 python benchmarks/families.py binary DATA_DIR     against GPBoost, by turns and on one thread each
 python benchmarks/families.py reference DATA_DIR  published data: evidence, and MCMC's time
+python benchmarks/families.py agreement DATA_DIR  approximate() against sample()
 python benchmarks/families.py censored DATA_DIR   coverage with half of the rows censored
 python benchmarks/families.py scale | outliers
 
@@ -161,6 +162,44 @@ def reference(folder):
             )
 
 
+def entries(fit):
+    """The parameters, (draw, entry)."""
+    parts = (np.concatenate(fit.draws[name]) for name in fit.model.priors)
+    return np.column_stack([next(parts), *map(np.log, parts)])
+
+
+def agreement(folder):
+    """Errors are in MCMC's posterior SDs, with positive parameters in logs."""
+    fish, covariates = pcod(folder)
+    islands, road = read(folder, "rongelap"), read(folder, "missouri")
+    islands["rate"] = np.log(islands["count"] / islands.seconds)
+    villages, place = read(folder, "loaloa"), ["longitude", "latitude"]
+    depth = nsgp.Linear(" + ".join(covariates))
+    models = {
+        "rongelap": nsgp.Model(islands, "count", XY, family=nsgp.Poisson("seconds")),
+        "rongelap's log rates": nsgp.Model(islands, "rate", XY, family=nsgp.StudentT()),
+        "loaloa": nsgp.Model(villages, "npos", place, family=nsgp.Binomial("ntot")),
+        "missouri": nsgp.Model(
+            road, "tcdd", XY, family=nsgp.Censored("below_limit"), transform="log"
+        ),
+        "pcod": nsgp.Model(fish[fish.test == 0], "present", XY, mean=depth, family=nsgp.Binomial()),
+    }
+    for name, model in models.items():
+        seconds, exact = timed(partial(model.sample, seed=1, progress=False))
+        quick, rough = timed(partial(model.approximate, seed=1, progress=False))
+        first, second = entries(exact), entries(rough)
+        errors = np.abs(second.mean(axis=0) - first.mean(axis=0)) / first.std(axis=0)
+        ratios = second.std(axis=0) / first.std(axis=0)
+        one, other = (fit.predict(target="process", progress=False) for fit in (exact, rough))
+        print(
+            f"{name}: {quick:.1f} s against {seconds:.0f} s; parameters off by up to "
+            f"{errors.max():.2f}, with {ratios.min():.2f} to {ratios.max():.2f} of the SD; the "
+            f"process by {np.mean(np.abs(other.mean - one.mean) / one.sd):.2f} on average, with "
+            f"{np.mean(other.sd / one.sd):.2f} of the SD",
+            flush=True,
+        )
+
+
 def map_scores(table, response, sites=1000, **keywords):
     """Of the process at the other sites: the error, the bias and the 95% intervals' coverage."""
     fit = nsgp.Model(table[:sites], response, XY, **keywords).approximate(seed=1, progress=False)
@@ -212,7 +251,8 @@ def outliers():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("task", choices=["binary", "reference", "censored", "scale", "outliers"])
+    tasks = ["binary", "reference", "agreement", "censored", "scale", "outliers"]
+    parser.add_argument("task", choices=tasks)
     parser.add_argument("folder", nargs="?")
     options = parser.parse_args()
     if options.task in ("scale", "outliers"):
