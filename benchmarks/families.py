@@ -80,8 +80,8 @@ def by_gpboost(known, hidden, covariates, smoothness):
     return model.predict(gp_coords_pred=hidden[XY].to_numpy(), X_pred=new)["mu"]
 
 
-def log_score(chance, present):
-    return -np.log(np.where(present, chance, 1 - chance)).mean()
+def log_scores(chance, present):
+    return pd.Series(-np.log(np.where(present, chance, 1 - chance)))
 
 
 def binary(folder):
@@ -97,10 +97,11 @@ def binary(folder):
             split = table[table.test == 0], table[table.test == 1], covariates
             runs = [timed(partial(by_gpboost, *split, nu)) for nu in (0.5, 1.5)]
             runs.append(timed(partial(by_nsgp, *split)))
-            *peers, ours = [(log_score(p, split[1].present), seconds) for seconds, p in runs]
-            peer = min(peers)
+            *peers, ours = [(log_scores(p, split[1].present), seconds) for seconds, p in runs]
+            peer = min(peers, key=lambda run: run[0].mean())
             print(
-                f"{name}: log score {ours[0]:.4f} against {peer[0]:.4f}; {ours[1]:.1f} s against "
+                f"{name}: log score {ours[0].mean():.4f} against {peer[0].mean():.4f}, with a "
+                f"standard error of {(ours[0] - peer[0]).sem():.4f}; {ours[1]:.1f} s against "
                 f"{peer[1]:.1f} s, a ratio of {ours[1] / peer[1]:.2f}",
                 flush=True,
             )
