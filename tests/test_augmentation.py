@@ -143,7 +143,7 @@ def test_a_tiny_posterior_is_that_of_quadrature(name):
     model = nsgp.Model(
         rows, "z", "x", **parts, nugget=0.4, anisotropy=4, family=fixed.get(name, family)
     )
-    draws = 1200 if name == "censored" else 400
+    draws = 3600 if name == "censored" else 400
     fit = tables.sample(model, draws, warmup=30, chains=1, samplers={"sd": nsgp.Slice()})
 
     axis, logs = np.linspace(-15, 15, 241), np.linspace(-2.5, 2.5, 41)

@@ -58,6 +58,14 @@ def _log_peak(y: Array) -> Array:
     return np.where(y < _STIRLING, special.xlogy(y, y) - y - special.gammaln(y + 1), series)
 
 
+def _log_beta(a: Array, b: Array) -> Array:
+    """SciPy's loses digits when one argument is large, which spoils differences in the other."""
+    small, large = np.minimum(a, b), np.maximum(np.maximum(a, b), _STIRLING)
+    series = (0.5 - large) * np.log1p(small / large) + small * (1 - np.log(large + small))
+    series += special.gammaln(small) + small / (12 * large * (large + small))
+    return np.where(large > _STIRLING, series, special.betaln(a, b))
+
+
 class Poisson(_Counts):
     """`y ~ Poisson(exposure * exp(z))`; the fields are those of the log rate.
 
@@ -121,7 +129,7 @@ class NegativeBinomial(_Counts):
         return _log_rate(z, values) - np.log(self._size(values))
 
     def _log_constant(self, y: Array, values: Values) -> Array:
-        return -special.betaln(y + 1, size := self._size(values)) - np.log(y + size)
+        return -_log_beta(y + 1, size := self._size(values)) - np.log(y + size)
 
     def log_density(self, y: Array, z: Array, values: Values) -> Array:
         odds = self._log_odds(z, values)

@@ -16,6 +16,7 @@ from nsgp.posterior.jacobian import Derivative, Jacobian, has_sparse_basis
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.propagation import Propagation
 from nsgp.posterior.tree import Evaluator
+from nsgp.processes.base import Values
 
 # With more sites times parameters, each block gets the Jacobian at its own sites, to bound memory.
 _WHOLE_JACOBIAN = 25_000_000
@@ -64,7 +65,7 @@ def information(
     return total if np.isfinite(total).all() else None
 
 
-def _add_outer_scores(total: Array, layout: Layout, x: Array, scores: dict[str, Array]) -> None:
+def _add_outer_scores(total: Array, layout: Layout, x: Array, scores: Values) -> None:
     """The information on a family's parameters, from the rows' derivatives in them."""
     if scores:
         entries, ones = layout.indices(scores), dict.fromkeys(scores, np.ones(()))

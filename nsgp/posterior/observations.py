@@ -1,7 +1,7 @@
 """A family with the rows that it describes, checked."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from nsgp.families.binomial import Binomial
 from nsgp.families.censored import Censored, sides
 from nsgp.families.student import StudentT
 from nsgp.posterior.layout import Layout
+from nsgp.priors import constrain, support
 from nsgp.processes.base import Parameter, Values
 from nsgp.registry import resolve
 
@@ -26,6 +27,9 @@ LATENT = "latent"
 CATEGORIES = (PREFIX + "failure", PREFIX + "success")  # keys of a model's memory
 # Of the spread of z. With no nugget, its values at a repeated site would have no joint density.
 _JITTER = 1e-4
+# Of a difference. It is long, since a curvature differences it again and densities of large counts
+# have few digits to spare.
+_STEP = 1e-3
 _WEAK = 0.5  # a weight, about that of counts near 1
 
 
@@ -189,6 +193,18 @@ class Observations:
     def tilted(self, mean: Array, variance: Array, draw: Values, nugget: Array) -> Array:
         """`Family.tilted` at the training rows."""
         return tilted(self.family, self.y, mean, variance, self.values(draw, None, nugget))
+
+    def derivatives(self, function: Callable[[Values], Any], draw: Values) -> Values:
+        """Central differences in each of the family's parameters, within its prior's support."""
+        found = {}
+        for name, parameter in self.parameters.items():
+            (lower, upper), value = support(parameter.prior), draw[name]
+            width = np.ptp(constrain(parameter.prior, np.array([-0.5, 0.5])))
+            step = _STEP * min(value - lower, upper - value, width)
+            above, below = value + step, value - step
+            change = function({**draw, name: above}) - function({**draw, name: below})
+            found[name] = change / ((above - below) or 1.0)
+        return found
 
     def freedom(self, draw: Values) -> Array:
         """The degrees of freedom, if `heavy_tailed`."""

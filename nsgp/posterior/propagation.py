@@ -36,7 +36,8 @@ _FURTHEST = 2.0  # in SDs, of a heavy-tailed row's from its cavity, unless the r
 # Under Vecchia's approximation a cavity's variance can fall below zero. It is kept above these
 # shares of the row's own noise, beside which it is then negligible, and of the process's variance.
 _LEAST_CAVITY = 1e-3, 1e-8
-_STEP = 1e-6  # of a difference, relative to the nugget or to a parameter
+_ONSET = 0.2  # of the nugget's variance: a cavity takes up little of a smaller loss, and smoothly
+_STEP = 1e-6  # of a difference, relative to the nugget
 
 
 class RowModel(Protocol):
@@ -53,7 +54,7 @@ class RowModel(Protocol):
 class PseudoData(NamedTuple):
     """Row i is taken as `z[i]`, observed with the variance `factor[i] * nugget^2 + added[i]`.
 
-    `mean` and `variance` are the cavities of the process, without the nugget.
+    `mean` and `variance` are the cavities of the process alone, as found with `nugget`.
     """
 
     z: Array
@@ -61,6 +62,7 @@ class PseudoData(NamedTuple):
     added: Array
     mean: Array
     variance: Array
+    nugget: Array
 
     def noise(self, nugget: Array, rows: Any = slice(None)) -> Array:
         return self.factor[rows] * nugget**2 + self.added[rows]
@@ -108,7 +110,20 @@ class Propagation:
         self.pseudo: PseudoData | None = None
         self._last: tuple[PseudoData, Array, Array] | None = None
 
-    def _latent_variance(self, variance: Array, nugget: Array) -> Array:
+    def _cavity(self, pseudo: PseudoData, nugget: Array) -> Array:
+        """The process's variance in it, which with heavy tails takes up what the nugget gives up.
+
+        Held still, it would leave residuals that only the tails could explain, and so reward a
+        small nugget with few degrees of freedom even where the process explains them.
+        """
+        if not self.observations.heavy_tailed:
+            return pseudo.variance
+        lost = np.maximum(1 - (nugget / pseudo.nugget) ** 2, 0)
+        share = lost**3 / (lost**2 + _ONSET**2)
+        return pseudo.variance + share * pseudo.factor * pseudo.nugget**2
+
+    def _latent_variance(self, pseudo: PseudoData, nugget: Array) -> Array:
+        variance = self._cavity(pseudo, nugget)
         return variance if self.observations.heavy_tailed else variance + nugget**2
 
     def _updated(
@@ -116,7 +131,7 @@ class Propagation:
     ) -> tuple[PseudoData, float]:
         """After one step in the cavities that `old` has; and the size of a full step."""
         nugget, largest = fields.nugget, _VAGUEST * (fields.sd**2 + fields.nugget**2)
-        rows, variance = self.observations, self._latent_variance(old.variance, nugget)
+        rows, variance = self.observations, self._latent_variance(old, nugget)
         moments = rows.tilted(old.mean, variance, values, nugget)
         z, added = old.z.copy(), old.noise(nugget) if rows.heavy_tailed else old.added.copy()
         if rows.heavy_tailed:
@@ -142,7 +157,7 @@ class Propagation:
         if (pseudo := start) is None:
             ones = np.ones(len(fields.mean))
             mean = fields.mean if gaussian.mean is None else self.observations.centre * ones
-            pseudo = PseudoData(mean, ones, 0 * ones, mean, fields.sd**2)
+            pseudo = PseudoData(mean, ones, 0 * ones, mean, fields.sd**2, fields.nugget)
             pseudo = self._updated(pseudo, values, fields, 1.0)[0]
         step, last = 1.0, math.inf
         for _ in range(_MOST_SWEEPS):
@@ -150,7 +165,7 @@ class Propagation:
                 mean, variance = cavities(gaussian, pseudo.z, pseudo.fields(fields))
             except ValueError as error:
                 raise np.linalg.LinAlgError(str(error)) from None
-            pseudo = pseudo._replace(mean=mean, variance=variance)
+            pseudo = pseudo._replace(mean=mean, variance=variance, nugget=fields.nugget)
             pseudo, change = self._updated(pseudo, values, fields, step)
             if change < tolerance:
                 break
@@ -178,7 +193,7 @@ class Propagation:
         return self.pseudo
 
     def _integrals(self, pseudo: PseudoData, values: Values, nugget: Array) -> Array:
-        variance = self._latent_variance(pseudo.variance, nugget)
+        variance = self._latent_variance(pseudo, nugget)
         return self.observations.tilted(pseudo.mean, variance, values, nugget)
 
     def _own_integrals(self, pseudo: PseudoData, values: Values, nugget: Array) -> Array:
@@ -189,15 +204,15 @@ class Propagation:
             self._last = last = pseudo, inputs, self._integrals(pseudo, values, nugget)
         return last[2]
 
-    def scores(self, pseudo: PseudoData, values: Values, nugget: Array) -> dict[str, Array]:
+    def scores(self, pseudo: PseudoData, values: Values, nugget: Array) -> Values:
         """The derivative of each row's log integral in each of the family's parameters."""
-        found = {}
-        for name in self.observations.parameters:
-            logs = self._own_integrals(pseudo, values, nugget)[0]
-            step = _STEP * (abs(values[name]) or 1.0)
-            moved = self._integrals(pseudo, {**values, name: values[name] + step}, nugget)
-            found[name] = (moved[0] - logs) / step
-        return found
+        rows = self.observations
+        return rows.derivatives(lambda at: self._integrals(pseudo, at, nugget)[0], values)
+
+    def _pseudo_logs(self, pseudo: PseudoData, nugget: Array) -> Array:
+        """The log density of each pseudo-observation, given its cavity."""
+        total = self._cavity(pseudo, nugget) + pseudo.noise(nugget)
+        return -((pseudo.z - pseudo.mean) ** 2 / total + np.log(2 * math.pi * total)) / 2
 
     def density(
         self, gaussian: Gaussian, values: Values, fields: Fields, gradient: bool, hold: bool
@@ -207,20 +222,21 @@ class Propagation:
             pseudo = self.pseudo_data(gaussian, values, fields, _PRECISE if gradient else ROUGH)
         nugget, seen = fields.nugget, pseudo.fields(fields)
         logs, mean, variance = self._own_integrals(pseudo, values, nugget)
-        total = pseudo.variance + seen.nugget**2
-        squares = (pseudo.z - pseudo.mean) ** 2 / total
-        correction = float(np.sum(logs + (squares + np.log(2 * math.pi * total)) / 2))
+        ratios = logs - self._pseudo_logs(pseudo, nugget)
         value, slope, given, _ = gaussian.density(pseudo.z, seen, gradient)
+        value += float(ratios.sum())
         if slope is None:
-            return RowDensity(value + correction, None, given)
+            return RowDensity(value, None, given)
 
-        by_noise = np.divide(slope.nugget, seen.nugget, np.zeros(len(total)), where=seen.nugget > 0)
-        by_nugget = pseudo.factor * nugget * (by_noise - (squares - 1) / total)
+        by_noise = np.divide(slope.nugget, seen.nugget, np.zeros(len(logs)), where=seen.nugget > 0)
+        by_nugget = pseudo.factor * nugget * by_noise
         if self.observations.heavy_tailed:
-            moved = self._integrals(pseudo, values, nugget * (1 + _STEP))[0]
-            by_nugget += (moved - logs) / (_STEP * nugget)
+            more = nugget * (1 + _STEP)
+            moved = self._integrals(pseudo, values, more)[0] - self._pseudo_logs(pseudo, more)
+            by_nugget += (moved - ratios) / (_STEP * nugget)
         else:
-            cavity = pseudo.variance + nugget**2
+            total, cavity = pseudo.variance + seen.nugget**2, pseudo.variance + nugget**2
+            by_nugget -= nugget * ((pseudo.z - pseudo.mean) ** 2 - total) / total**2
             by_nugget += nugget * ((mean - pseudo.mean) ** 2 + variance - cavity) / cavity**2
         natural = {name: x.sum() for name, x in self.scores(pseudo, values, nugget).items()}
-        return RowDensity(value + correction, replace(slope, nugget=by_nugget), given, natural)
+        return RowDensity(value, replace(slope, nugget=by_nugget), given, natural)

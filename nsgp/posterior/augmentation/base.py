@@ -1,7 +1,7 @@
 """What the two augmentations share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from nsgp.posterior.propagation import PseudoData
 from nsgp.processes.base import Values
 
 WhiteDensity = Callable[[Array], tuple[float, Array]]
-_STEP = 1e-6  # of a difference, relative to a parameter
 
 
 class Augmentation(ABC):
@@ -54,15 +53,3 @@ class Augmentation(ABC):
     @abstractmethod
     def latent(self, values: Values, fields: Fields) -> Array:
         """Each row's unknown, as a fit keeps it."""
-
-
-def differences(
-    function: Callable[[Values], float], values: Values, names: Iterable[str]
-) -> Values:
-    """The gradient in a family's parameters."""
-    found = {}
-    for name in names:
-        step = _STEP * (abs(values[name]) or 1.0)
-        above, below = (function({**values, name: values[name] + x}) for x in (step, -step))
-        found[name] = (above - below) / (2 * step)
-    return found

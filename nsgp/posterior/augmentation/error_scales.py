@@ -10,7 +10,7 @@ from scipy import special
 
 from nsgp.arguments import Array
 from nsgp.fields import Fields
-from nsgp.posterior.augmentation.base import Augmentation, WhiteDensity, differences
+from nsgp.posterior.augmentation.base import Augmentation, WhiteDensity
 from nsgp.posterior.mean import Gaussian, RowDensity
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.propagation import PseudoData
@@ -85,9 +85,7 @@ class ErrorScales(Augmentation):
             moved = self._weights(at, fields.nugget, self.white)
             return moved.log_density + float(pull @ moved.logs)
 
-        return found._replace(
-            natural=differences(first_order, values, self.observations.parameters)
-        )
+        return found._replace(natural=self.observations.derivatives(first_order, values))
 
     def given(self, gaussian: Gaussian, values: Values, fields: Fields) -> WhiteDensity:
         def density(white: Array) -> tuple[float, Array]:

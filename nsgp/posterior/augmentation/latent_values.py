@@ -17,7 +17,7 @@ from scipy import linalg, special
 from nsgp.arguments import Array
 from nsgp.fields import SLOTS, Fields
 from nsgp.likelihoods.gaussian import GaussianBound
-from nsgp.posterior.augmentation.base import Augmentation, WhiteDensity, differences
+from nsgp.posterior.augmentation.base import Augmentation, WhiteDensity
 from nsgp.posterior.mean import Gaussian, RowDensity
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.propagation import PseudoData
@@ -174,7 +174,7 @@ class LatentValues(Augmentation):
         def first_order(at: Values) -> float:
             return self._own(point, at) + float(np.vdot(by_terms, self._terms(at)))
 
-        natural = differences(first_order, values, self.observations.parameters)
+        natural = self.observations.derivatives(first_order, values)
         return found._replace(gradient=total, natural=natural)
 
     def given(self, gaussian: Gaussian, values: Values, fields: Fields) -> WhiteDensity:
