@@ -161,6 +161,35 @@ def test_heavy_tails_keep_gross_errors_out_of_the_map():
 
 
 @pytest.mark.filterwarnings("error")
+def test_heavy_tails_are_not_found_in_normal_errors():
+    rows, rng = families.latent(600, 0, smoothness=1, reach=0.2)
+    rows["z"] = rows.f + 0.3 * rng.standard_normal(600)
+    draws = tables.laplace(nsgp.Model.auto(rows, "z", ["x", "y"], family="student_t"), 200).draws
+    assert np.median(draws["family.df"]) > 10
+    assert np.median(draws["nugget.constant"]) == pytest.approx(np.log(0.3), abs=0.2)
+
+
+@pytest.mark.parametrize("followed", [1000, 0])
+def test_binary_data_that_say_little_leave_no_absurd_draws(followed, monkeypatch):
+    monkeypatch.setattr(propagation, "FOLLOWED_ROWS", followed)
+    rows, rng = families.latent(150, 0)
+    model = tables.model(rows.assign(z=rng.uniform(size=150) < 0.5), family="binomial")
+    draws = tables.laplace(model, 400).draws
+    assert np.quantile([draws["sd"], draws["nugget"]], 0.975, axis=2).max() < 8
+
+
+def test_the_size_of_huge_counts_does_not_change_their_dispersion():
+    rows, rng = families.latent(450, 0)
+    rate, spreads = np.exp(rows.f) * rng.gamma(20, 0.05, 450), []
+    for size in (1e4, 1e6, 1e9):
+        model = tables.model(
+            rows.assign(z=np.rint(size * rate)), family="negative_binomial", nugget=0
+        )
+        spreads.append(tables.laplace(model, 200).draws["family.dispersion"].std())
+    np.testing.assert_allclose(spreads, spreads[0], rtol=0.1)
+
+
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", responses.FAMILIES)
 def test_auto_finds_the_latent_field(name):
     rows = responses.table(name, 240)

@@ -32,6 +32,7 @@ from nsgp.transforms.choices import BoxCox, SinhArcsinh
 # Most measured fields lie between 0.3 and 2.
 _SMOOTHNESS = LogNormal(math.log(0.65), 0.55)
 _SHAPE_SCALES = Gamma(1, 5)
+_SD_SCALES = Gamma(1, 5)  # the usual default, which weak rows' narrower prior on the SD would halve
 _MOST_COARSE_LEVELS = 2  # of the range and the direction, which are the hardest fields to learn
 _EXACT_UP_TO = 200  # rows: beyond them it is slower than NNGP, and predicts no better
 # The rows from which the mean has levels, and from which it has as many as the SD. The denser the
@@ -171,5 +172,7 @@ def _fields(problem: Problem, covariates: list[str], anisotropic: bool) -> dict[
         shape = multiscale(**options, scales=_SHAPE_SCALES)
         shared = ["scales"] if covariates or options["levels"] else []
         anisotropy = MatrixLog(multiscale(coarse), shape, shared=shared)
-    varying = multiscale(fine)
-    return {"mean": mean, "sd": varying, "nugget": varying, "anisotropy": anisotropy}
+    sd = nugget = multiscale(fine)
+    if problem.observations is not None and problem.observations.weak:
+        sd = multiscale(fine, scales=_SD_SCALES)
+    return {"mean": mean, "sd": sd, "nugget": nugget, "anisotropy": anisotropy}

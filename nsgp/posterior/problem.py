@@ -35,6 +35,9 @@ from nsgp.spatial.neighbors import sort_sites
 
 EXACT_UP_TO = 400
 _NEIGHBORS_OF_WEAK_ROWS = 31  # with 15, binary data give too short a range; the core works in fours
+# Of the priors on the log SD and nugget. Binary data and sparse counts hardly rule out a vast SD
+# with a short range, so the prior must.
+_WIDTH_OF_WEAK_ROWS = 0.75
 
 
 class Problem:
@@ -124,11 +127,12 @@ class Problem:
         """For each slot, the centre and spread of its default priors, and its link."""
         source = self.observations or self.response
         sd = source.spread
+        width = _WIDTH_OF_WEAK_ROWS if self.observations and self.observations.weak else 1.5
         extent = math.hypot(*np.ptp(sites.coords, axis=0)) or 1.0
         return {
             "mean": (source.centre, 3 * sd, "identity"),
-            "sd": (math.log(sd), 1.5, "log"),
-            "nugget": (math.log(0.2 * sd), 1.5, "log"),
+            "sd": (math.log(sd), width, "log"),
+            "nugget": (math.log(0.2 * sd), width, "log"),
             "anisotropy": (2 * math.log(0.1 * extent), 3.0, "log"),
         }
 
