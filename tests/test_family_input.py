@@ -79,6 +79,8 @@ def test_true_and_false_in_any_form(spelling):
         ("Non-detect", "Detected", "category"),
         ("uninfected", "infected", object),
         ("control", "case", object),
+        ("healthy", "diseased", object),
+        ("Susceptible", "Infected", object),
         ("nein", "ja", object),
         ("no", "s\u00ed", object),
         ("-", "+", object),

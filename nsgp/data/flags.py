@@ -15,6 +15,8 @@ _DIGIT = re.compile(r"([01])(?:\.0*|,00?)?")  # "1,000" is more likely a thousan
 # Of two categories, these are the success or the failure whatever their order.
 _SUCCESSES = {"present", "presence", "positive", "pos", "+", "success", "detected", "case", "ja"}
 _FAILURES = {"absent", "absence", "negative", "neg", "-", "failure", "none", "control", "nd"}
+# This comes first where only the alphabet would decide.
+_UNAFFECTED = {"healthy", "susceptible", "normal", "empty", "vacant"}
 _NEGATION = re.compile(r"(?:not?[ _-]|not|non[ _-]?|un)(.{3,})")
 # "None" is left out, since that is how Python prints a missing value.
 _NONE = ("none", "NONE")
@@ -105,7 +107,7 @@ def two_categories(column: pd.Series) -> list[str] | None:
         written = set(_written(column))
         pair += [label for label in _NONE if label in written][:1]
     _refuse(column, _decode(_labels(column), pair) < 0, f"two categories, such as {pair}")
-    pair.sort(key=str.casefold)
+    pair.sort(key=lambda label: (label.casefold() not in _UNAFFECTED, label.casefold()))
     if categorical and {*pair} <= {*(levels := levels_of(column, True) or [])}:
         pair.sort(key=levels.index)
     return sorted(pair, key=lambda label: _leaning(label, pair))
