@@ -35,17 +35,32 @@ def _paired(rows: pd.DataFrame, best: pd.DataFrame, names: str) -> pd.DataFrame:
     )
 
 
+def _require_comparable(first: Validation, second: Validation, score: str, names: str) -> None:
+    if first.censored != second.censored:
+        raise ValueError(
+            f"{names} take different rows as censored, so their scores measure different things. "
+            "Give both the same Censored family"
+        )
+    if score == "log_score" and first.discrete != second.discrete:
+        raise ValueError(
+            f"{names} cannot be ranked by their log scores, since one is of probabilities and the "
+            "other of densities. Pass score='crps'"
+        )
+
+
 def rank(results: Mapping[Any, Validation], score: str) -> pd.DataFrame:
     """The table that `nsgp.compare` describes."""
     table = pd.DataFrame([x.scores for x in results.values()], index=list(results))
     table = table.sort_values(score, kind="stable")
     best, errors = results[table.index[0]].pointwise, []
     for name in table.index:
-        rows = _paired(results[name].pointwise, best, f"{name!r} and {table.index[0]!r}")
+        names = f"{name!r} and {table.index[0]!r}"
+        rows = _paired(results[name].pointwise, best, names)
+        _require_comparable(results[name], results[table.index[0]], score, names)
         if not np.array_equal(rows.get("fold"), best.get("fold")):
             raise ValueError(
-                f"{name!r} and {table.index[0]!r} have different folds; give both one Series of "
-                "labels, or one seed if their rows are in one order"
+                f"{names} have different folds; give both one Series of labels, or one seed if "
+                "their rows are in one order"
             )
         differences = rows[score].to_numpy() - best[score].to_numpy()
         errors.append(differences.std(ddof=1) / np.sqrt(len(rows)))

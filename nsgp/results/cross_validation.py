@@ -15,12 +15,11 @@ from nsgp.parallel import Pool
 from nsgp.posterior.problem import Problem, Provenance
 from nsgp.predictors.base import Predictor
 from nsgp.results import fitting, notices, pit
-from nsgp.results.coordinates import with_geometry
 from nsgp.results.folds import fold_labels
 from nsgp.results.predict import predict
 from nsgp.results.prediction import pit_of
 from nsgp.results.result import Result
-from nsgp.results.validation import Validation
+from nsgp.results.validation import Validation, validation_of
 
 _LAPLACE_DRAWS = 200  # they are nearly independent, and each costs a kriging of the fold
 
@@ -122,9 +121,8 @@ def score_folds(
     _warn_of_folds(done, scheme.method)
     rows = pd.concat([fold.rows for fold in done.values()]).sort_index()
     laplace = scheme.method == "laplace"
-    return Validation(
+    return validation_of(
+        problem,
         rows.assign(fold=labels).set_axis(problem.table.index),
-        with_geometry(problem),
-        problem.spec.response,
         f"{len(tasks)}-fold cross-validation" + " (Laplace approximation)" * laplace,
     )

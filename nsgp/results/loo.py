@@ -14,9 +14,8 @@ from nsgp.posterior.problem import Problem
 from nsgp.processes.base import Values
 from nsgp.results import blocks, censoring, mixture, pit
 from nsgp.results.conditionals import conditionals, log_density, normal_log_density
-from nsgp.results.coordinates import with_geometry
 from nsgp.results.outcomes import Outcomes
-from nsgp.results.validation import Validation
+from nsgp.results.validation import Validation, validation_of
 from nsgp.results.warped import Warped
 from nsgp.threads import serial_blas
 
@@ -205,9 +204,8 @@ def leave_one_out(draws: Draws, asked: int | None, level: float, approximate: bo
         columns["residual"] = pit.quantile_residuals(transformed)
     columns |= mixture.score_columns(y, mean, crps, pooled, interval, level, side)
     columns["pareto_k"] = shapes
-    return Validation(
+    return validation_of(
+        problem,
         pd.DataFrame(columns, index=index),
-        with_geometry(problem),
-        problem.spec.response,
         "Leave-one-out" + " (Laplace approximation)" * approximate,
     )

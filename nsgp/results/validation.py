@@ -4,7 +4,11 @@ import html
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
+
+from nsgp.posterior.problem import Problem
+from nsgp.results.coordinates import with_geometry
 
 SCORES = ["mspe", "mae", "crps", "log_score", "interval_score", "coverage"]
 
@@ -21,12 +25,16 @@ class Validation:
         coords: The rows' coordinates.
         response: The name of the response.
         method: How the predictions were made, in words.
+        discrete: Whether the log scores are those of a discrete response's probabilities.
+        censored: How many rows were scored as limits.
     """
 
     pointwise: pd.DataFrame
     coords: pd.DataFrame
     response: Any
     method: str
+    discrete: bool = False
+    censored: int = 0
 
     @property
     def scores(self) -> pd.Series:
@@ -56,3 +64,11 @@ class Validation:
     def _repr_html_(self) -> str:
         table = self._table().to_html(float_format="{:.4g}".format)
         return f"<p><b>{html.escape(self._heading())}</b></p>{table}"
+
+
+def validation_of(problem: Problem, pointwise: pd.DataFrame, method: str) -> Validation:
+    found = Validation(pointwise, with_geometry(problem), problem.spec.response, method)
+    if (rows := problem.observations) is not None:
+        found.discrete = rows.family.discrete
+        found.censored = 0 if rows.side is None else int(np.count_nonzero(rows.side))
+    return found
