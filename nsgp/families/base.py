@@ -109,6 +109,11 @@ def tilted(family: Family, y: Array, mean: Array, variance: Array, values: Value
     return Family.tilted(family, y, mean, variance, values)
 
 
+def sample(family: Family, z: Array, values: Values, rng: np.random.Generator) -> Array:
+    """`Family.sample` as floats, although a plugin may give integers or booleans."""
+    return np.asarray(family.sample(z, values, rng), float)
+
+
 def column_name(name: Any, role: str) -> Any:
     """An argument that names a column, or is None."""
     if np.ndim(name) > 0 and not isinstance(name, tuple):

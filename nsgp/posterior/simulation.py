@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nsgp.arguments import seed_sequence
+from nsgp.families.base import sample
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
 from nsgp.processes.base import Values
@@ -34,7 +35,7 @@ def simulate(problem: Problem, parameters: Values, seed: Any) -> pd.DataFrame:
             scaled.nugget = nugget * np.sqrt(df / rng.chisquare(df, len(nugget)))
         z = bound.simulate(scaled, rng)
         if rows is not None and not rows.heavy_tailed:
-            z = rows.family.sample(z, rows.values(values), rng)
+            z = sample(rows.family, z, rows.values(values), rng)
     table, warp = problem.table.copy(), problem.response.warp
     table[problem.spec.response] = z if warp is None else warp.curve(values).inverse(z)
     if rows is not None and rows.side is not None:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtri
 
 from nsgp.arguments import Array
-from nsgp.families.base import Family, offers
+from nsgp.families.base import Family, offers, sample
 from nsgp.processes.base import Values
 from nsgp.results import mixture
 from nsgp.results.law import Latent, Law
@@ -53,7 +53,7 @@ def _conditional(
     family: Family, z: Array, values: Values, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """y's exact mean and variance where they can be summed, or else a draw and 0; and where."""
-    drawn, sums = family.sample(z, values, rng), np.zeros((3, *z.shape))
+    drawn, sums = sample(family, z, values, rng), np.zeros((3, *z.shape))
     if family.discrete and drawn.min(initial=np.inf) < _MOST_SUMMED / 2:
         for count, found in _probabilities(family, z, values):
             sums += np.multiply.outer([1, count, count**2], found)
@@ -76,7 +76,7 @@ def expected(family: Family, latent: Latent, rng: np.random.Generator) -> Array:
         rest = {key: np.broadcast_to(x, exact.shape)[~exact] for key, x in values.items()}
         process, nugget = process[~exact], np.broadcast_to(nugget, exact.shape)[~exact]
         scores = _strata(1, _REPEATS)[0]
-        drawn = (family.sample(process + u * nugget, rest, rng) for u in scores)
+        drawn = (sample(family, process + u * nugget, rest, rng) for u in scores)
         total[~exact] = sum(drawn) / _REPEATS
     return total
 
@@ -114,7 +114,7 @@ class Simulated(Law):
         self.points = points = _points(latent, _POINTS if self.response else _MEAN_POINTS)
         rng = np.random.default_rng(0)
         if self.response:
-            self.drawn = np.sort(family.sample(points.mean, points.values, rng), axis=1)
+            self.drawn = np.sort(sample(family, points.mean, points.values, rng), axis=1)
         else:
             self.drawn = np.sort(expected(family, points, rng), axis=1)
 
