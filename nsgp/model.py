@@ -111,7 +111,9 @@ class Model(HoldsProblem):
             warn(
                 f"The response {response!r} has values that {transform} cannot take, so the model "
                 f"is for {transform}({response} + {shift:.4g}). To choose the shift, use "
-                f"nsgp.BoxCox(power={0 if transform == 'log' else 0.5}, shift=...).",
+                f"nsgp.BoxCox(power={0 if transform == 'log' else 0.5}, shift=...)."
+                + " A censored row's response must be its limit, not 0."
+                * (family is not None),
                 DataWarning,
             )
         # Geometry is done now, so that an impossible size is refused at once.

@@ -3,6 +3,7 @@
 import functools
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 from scipy import special, stats
 
 import nsgp
+from nsgp.posterior import gaussian_data
 from nsgp.results import forecaster, prediction
 
 pytestmark = [
@@ -32,7 +34,7 @@ class Bare(nsgp.Family):
         return y * (log := z + np.log(values["time"])) - np.exp(log) - special.gammaln(y + 1)
 
     def sample(self, z, values, rng):
-        return 1.0 * rng.poisson(values["time"] * np.exp(z))
+        return rng.poisson(values["time"] * np.exp(z))
 
 
 class Full(Bare):
@@ -91,10 +93,13 @@ def simulated(kind, target):
     fit, rng, found = fitted(kind), np.random.default_rng(0), []
     hours, tested = NEW.hours.to_numpy(), NEW.tested.to_numpy()
     errors, weights = np.polynomial.hermite_e.hermegauss(20)
+    # Under StudentT all draws share the pseudo-data of a typical one.
+    shared = gaussian_data.typical([{k: x[0, i] for k, x in fit.draws.items()} for i in range(40)])
     for i in range(40):
         one = {name: x[:, [i]] for name, x in fit.draws.items()}
         alone = nsgp.Fit(fit.model, one, {}, True)
-        p, nugget = alone.predict(NEW, target="process"), alone.fields(NEW).nugget[0, 0]
+        with mock.patch.object(gaussian_data, "typical", return_value=shared):
+            p, nugget = alone.predict(NEW, target="process"), alone.fields(NEW).nugget[0, 0]
         process = rng.normal(p.mean, p.sd, (1000, len(NEW)))
         z = rng.normal(process, nugget)
         if target == "mean":
@@ -120,24 +125,17 @@ CASES += [("poisson", "mean"), ("binomial", "mean")]
 @pytest.mark.parametrize(("kind", "target"), CASES)
 def test_summaries_match_simulation(kind, target):
     p, draws = fitted(kind).predict(NEW, target=target), simulated(kind, target)
-    # Under StudentT all draws share their pseudo-data, but one alone has its own.
-    assert np.all(
-        np.abs(p.mean - draws.mean(axis=0)) < (0.08 if kind == "student" else 0.03) * p.sd
-    )
+    assert np.all(np.abs(p.mean - draws.mean(axis=0)) < 0.03 * p.sd)
     assert p.sd == pytest.approx(draws.std(axis=0), rel=0.1)
     y = np.quantile(draws, 0.7, axis=0, method="lower")
-    assert p.cdf(y) == pytest.approx(
-        (draws <= y).mean(axis=0), abs=0.03 if kind == "student" else 0.012
-    )
+    assert p.cdf(y) == pytest.approx((draws <= y).mean(axis=0), abs=0.012)
     assert p.exceedance(y) == pytest.approx(1 - p.cdf(y))
     ends = p.quantile(0.9)
     assert np.all((draws < ends).mean(axis=0) < 0.91) and np.all((draws <= ends).mean(0) > 0.89)
     spread = np.abs(draws - np.random.default_rng(0).permutation(draws)).mean(axis=0)
     scores = p.scores(y)
     crps = np.abs(draws - y).mean(axis=0) - spread / 2
-    assert scores.crps.to_numpy() == pytest.approx(
-        crps, rel=0.04, abs=0.03 if kind == "student" else 0.003
-    )
+    assert scores.crps.to_numpy() == pytest.approx(crps, rel=0.04, abs=0.003)
     if target == "response" and kind != "student":
         assert not np.any(ends % 1)
         chance = np.exp(-scores.log_score.to_numpy())
@@ -217,6 +215,36 @@ def test_the_columns_that_each_target_needs():
             p = counts.predict(NEW.assign(hours=np.nan), joint=joint)
         assert np.isnan([p.mean, p.cdf(1), p.quantile(0.5), p.scores(1).crps]).all()
     assert np.array_equal(*(fitted("logged").predict(x).mean for x in (NEW, NEW[COORDS])))
+
+
+def test_a_column_that_seems_to_be_forgotten_gets_a_notice():
+    with pytest.warns(nsgp.DataWarning, match="no column 'hours'.*'Hour'"):
+        fitted("poisson").predict(NEW.rename(columns={"hours": "Hour"}), target="mean")
+    p = fitted("logged").predict(TABLE.drop(columns="low"))
+    with pytest.warns(nsgp.DataWarning, match="equals a limit.*no column 'low'"):
+        p.scores(TABLE.level)
+    assert p.scores(TABLE.level.mask(TABLE.low)).crps.isna().equals(TABLE.low)
+
+
+@pytest.mark.filterwarnings("error::nsgp.ConvergenceWarning")
+def test_a_mean_that_rests_on_a_far_tail_gets_a_notice():
+    far, draws = {"x": [1.2], "y": [1.2], "hours": [1e-9]}, _ranges(fitted("poisson"))
+    draws[0]["anisotropy.squared_range"] = np.full((1, 40), 1e-6)
+    narrow, wide = (
+        nsgp.Fit(model("poisson", mean=0, sd=x, nugget=0), *draws, True) for x in (2, 5)
+    )
+    assert narrow.predict(far).mean == pytest.approx(1e-9 * np.exp(2), rel=0.01)
+    with pytest.warns(nsgp.ConvergenceWarning, match="rare huge values"):
+        wide.predict(far)
+
+
+@pytest.mark.parametrize(("kind", "cause"), [("poisson", "densities"), ("censored", "censored")])
+def test_scores_of_different_things_are_not_ranked(kind, cause):
+    plain = model(kind, family=None).approximate(40, seed=1, progress=False)
+    with pytest.raises(ValueError, match=cause):
+        nsgp.compare([fitted(kind), plain])
+    if kind == "poisson":
+        assert list(nsgp.compare([fitted(kind), plain], "crps").index) == [0, 1]
 
 
 def test_observed_values_are_read_and_checked():

@@ -1,16 +1,42 @@
 """The columns that a family reads in a table to predict."""
 
+import difflib
 from typing import Any
 
 import numpy as np
 
 from nsgp.arguments import Array, list_rows
-from nsgp.data.columns import as_frame
+from nsgp.data.columns import as_frame, column_names
 from nsgp.errors import DataWarning, warn
 from nsgp.families.binomial import Binomial
 from nsgp.families.counts import NegativeBinomial, Poisson
 from nsgp.posterior.problem import Problem
 from nsgp.results.outcomes import through_family
+
+_ALIKE = 0.8  # of two names' letters
+
+
+def _notice_misspelt(exposure: Any, columns: Any, problem: Problem) -> None:
+    others = {str(name).casefold(): name for name in columns if name not in problem.table}
+    if close := difflib.get_close_matches(str(exposure).casefold(), others, 1, _ALIKE):
+        warn(
+            f"The table has no column {exposure!r}, so the prediction is a rate for each unit of "
+            f"it. If {others[close[0]]!r} is the exposure, rename it",
+            DataWarning,
+        )
+
+
+def notice_unflagged_limits(problem: Problem, columns: Any, y: Array, labels: Any) -> None:
+    """Warn of observed values that look like limits, where the predicted table had no flags."""
+    rows = problem.observations
+    assert rows is not None
+    for key, name in rows.family.columns().items():
+        if key not in columns and (ties := np.isin(y, problem.y[rows.columns[key] > 0])).any():
+            warn(
+                f"The observed value in {list_rows(ties, labels)} equals a limit of the training "
+                f"rows, but is taken as exact, since the predicted table has no column {name!r}",
+                DataWarning,
+            )
 
 
 def columns_for(problem: Problem, table: Any, target: str) -> tuple[dict[str, Array], Any]:
@@ -38,6 +64,8 @@ def columns_for(problem: Problem, table: Any, target: str) -> tuple[dict[str, Ar
             f"predicting the {target} under {family!r} needs the column {names[absent[0]]!r}, "
             f"which the table lacks. Add it, or pass target={instead}"
         )
+    if absent and not censored:
+        _notice_misspelt(names[absent[0]], column_names(frame), problem)
     unknown = np.full(len(frame), np.nan)
     for key, column in columns.items():
         if np.isinf(column).any():

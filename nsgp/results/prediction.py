@@ -18,6 +18,7 @@ from nsgp.families.censored import sides
 from nsgp.families.counts import NegativeBinomial, Poisson
 from nsgp.results import blocks, censoring, mixture, pit
 from nsgp.results.forecaster import Forecaster
+from nsgp.results.new_columns import notice_unflagged_limits
 from nsgp.results.outcomes import Outcomes, through_family
 from nsgp.results.warped import Warped
 
@@ -92,6 +93,8 @@ class Prediction:
             self._components = self._components if pooled is None else pooled
         self.mean: Array = self._spread(mean)
         self.sd: Array = self._spread(np.sqrt(variance))
+        if isinstance(self._mixture, Outcomes):
+            self._mixture.notice_long_tails(self.mean, self.sd, coords.index)
 
     def __len__(self) -> int:
         return len(self._complete)
@@ -280,6 +283,8 @@ def observed_values(prediction: Prediction, observed: Any) -> Array:
         if prediction._discrete:
             require_rows(~np.isinf(y), "observed has an infinite count", labels)
         rows.check(y, prediction._columns, labels)
+    elif rows and prediction.target == "response":
+        notice_unflagged_limits(problem, prediction._columns, y, labels)
     return y
 
 
