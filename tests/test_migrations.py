@@ -107,6 +107,7 @@ def test_an_earlier_format_has_no_family(number):
         ("format1-formulas", -53.9211122294243),
         ("format2", -52.67168815625119),
         ("format3", -51.19240603528892),
+        ("format4", -64.46216576187577),
     ],
 )
 def test_a_saved_run_goes_on_as_it_did_before_its_keys_were_renamed(name, expected):

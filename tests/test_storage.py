@@ -234,6 +234,17 @@ def test_a_format_3_file_keeps_its_bumps_and_default_priors():
     assert fit.extend(2, progress=False).draws["sd.scales"].shape == (1, 6, 2)
 
 
+def test_format_4_opens_whole():
+    """The expected values were written with the file. Never regenerate either."""
+    fit, expected = nsgp.load(HERE / "data/format4.h5"), pd.read_csv(HERE / "data/format4.csv")
+    p = fit.predict(expected, predictor=nsgp.LocalKriging(6))
+    np.testing.assert_allclose([p.mean, p.sd], expected[["mean", "sd"]].T, rtol=1e-6)
+    posterior = fit.model.log_posterior()
+    found = [posterior(np.full(posterior.size, u)) for u in expected.u]
+    np.testing.assert_allclose(found, expected.log_posterior, rtol=1e-6)
+    assert fit.extend(2, progress=False).draws["latent"].shape == (1, 7, 24)
+
+
 def test_arviz_summarises_and_plots(fit):
     import arviz
 
