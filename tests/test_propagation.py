@@ -169,6 +169,14 @@ def test_heavy_tails_are_not_found_in_normal_errors():
     assert np.median(draws["nugget.constant"]) == pytest.approx(np.log(0.3), abs=0.2)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_heavy_tails_take_rows_that_equal_the_median():
+    rows, rng = families.latent(101, 0)
+    rows["z"] = np.round(3 * rows.f + rng.standard_normal(101))
+    fit = tables.sample(tables.model(rows, family="student_t"), 10, warmup=10, chains=1)
+    assert np.corrcoef(fit.predict(rows, target="process").mean, rows.f)[0, 1] > 0.8
+
+
 @pytest.mark.parametrize("followed", [1000, 0])
 def test_binary_data_that_say_little_leave_no_absurd_draws(followed, monkeypatch):
     monkeypatch.setattr(propagation, "FOLLOWED_ROWS", followed)

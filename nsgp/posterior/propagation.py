@@ -87,7 +87,8 @@ def _tamed(error: Array, cavity: Array, shift: Array, variance: Array) -> Array:
     lie so far off as to reward any large SD. So it gets more, which the other rows give up.
     """
     weights = 1 - variance / cavity
-    floor = np.minimum(shift**2 / cavity / _FURTHEST**2, np.nan_to_num(shift / error))
+    pull = np.divide(shift, error, np.zeros(len(error)), where=error != 0)
+    floor = np.minimum(shift**2 / cavity / _FURTHEST**2, pull)
     raised = np.maximum(weights, floor)
     room = (raised - floor) * raised * (1 - raised)
     return cavity * (1 - raised + room * min((raised - weights).sum() / (room.sum() or 1), 2))
