@@ -64,6 +64,7 @@ class Sites:
 
     Attributes:
         coords: Shape (n, d), in the table's units. On the sphere, d = 3 and the unit is km.
+        geometry: "euclidean" or "sphere".
     """
 
     def __init__(self, frame: pd.DataFrame, schema: Schema) -> None:
@@ -71,6 +72,7 @@ class Sites:
         self._columns: dict[Any, Array] = {}
         self._designs: dict[str, Array] = {}
         self._read: set[Any] = set()
+        self.geometry: str = schema.space.geometry
         self.coords: Array = schema.space.embed(points_of(self), frame.index)
         self.coords.flags.writeable = False
 

@@ -27,6 +27,18 @@ def names_latitude(name: Any) -> bool:
     return _has_word(name, "lat|latitude")
 
 
+def east_north(coords: Array) -> Array:
+    """Unit vectors to the east and the north, (n, 3, 2), at points on the sphere, (n, 3).
+
+    At a pole they are those of longitude 0.
+    """
+    x, y, z = coords.T / EARTH_RADIUS_KM
+    ring = np.hypot(x, y)
+    cos = np.divide(x, ring, out=np.ones(len(x)), where=ring > 0)
+    sin = np.divide(y, ring, out=np.zeros(len(x)), where=ring > 0)
+    return np.stack([-sin, -z * cos, cos, -z * sin, 0 * z, ring], axis=1).reshape(-1, 3, 2)
+
+
 @dataclass(eq=False)
 class Space:
     """The coordinate columns, their geometry, and the length of one unit along each axis."""
@@ -60,6 +72,13 @@ class Space:
         ring, longitude = cosdg(latitude), longitude % 360
         unit = [ring * cosdg(longitude), ring * sindg(longitude), sindg(latitude)]
         return EARTH_RADIUS_KM * np.column_stack(unit)
+
+    def horizontal(self, coords: Array, matrices: Array) -> Array:
+        """Anisotropies at embedded `coords`, as a map has them: on the sphere, east and north."""
+        if self.geometry == "euclidean":
+            return matrices
+        axes = east_north(coords)
+        return axes.swapaxes(1, 2) @ matrices @ axes
 
     def scale(self, coords: Array) -> Array:
         return coords if self.axis_scale is None else coords / self.axis_scale

@@ -67,6 +67,7 @@ def ellipses(
     evaluator, centres = Evaluator(problem.roots, take(sites, sharing), 1), places.points[rows]
     root, chosen = problem.roots["anisotropy"], held.choose(held.count(draws, draws))
     matrices = np.asarray(sum(evaluator.field(root, draw) for draw in chosen)) / len(chosen)
+    matrices = problem.space.horizontal(evaluator.sites.coords, matrices)
     axes = [list(located.columns).index(name) for name in places.names]
     if covered(cells[sharing], matrices[:, axes][:, :, axes]).any():
         places.tell("Only the first of each site's different ellipses is drawn", sharing)

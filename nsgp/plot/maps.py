@@ -81,7 +81,7 @@ def _series(draws: Draws, name: str, sites: Sites, count: int) -> Iterator[Array
     for draw in draws.choose(count):
         real = evaluator.field(nodes.get(name, roots["anisotropy"]), draw)
         if name in _OF_ANISOTROPY:
-            yield _describe(real, name)
+            yield _describe(draws.problem.space.horizontal(sites.coords, real), name)
         else:
             yield np.exp(real) if name in ("sd", "nugget") else real
 

@@ -111,10 +111,11 @@ class Problem:
         if len(sites) > 1 and not extents.any():
             raise ValueError(f"all rows are at one site: {list(self.space.columns)} are constant")
         if self.space.geometry == "sphere":
-            if not anisotropy.isotropic or given is not None:
+            if not (anisotropy.isotropic or anisotropy.spherical) or given is not None:
                 raise ValueError(
-                    "on the sphere the anisotropy must be locally isotropic, with no axis_scale: "
-                    f"use nsgp.Isotropic(...) rather than {anisotropy!r}"
+                    "on the sphere the anisotropy must be locally isotropic or a MatrixLog, with "
+                    "no axis_scale: use nsgp.Isotropic(...) or nsgp.MatrixLog(...) rather than "
+                    f"{anisotropy!r}"
                 )
         elif given is not None:
             self.space.axis_scale = float_array(given, "axis_scale", extents.shape)

@@ -130,12 +130,14 @@ class ParameterProcess(Component, ABC):
         matrix: Whether the field is an anisotropy, (n, d, d), rather than real, (n,).
         isotropic: For a matrix process: every matrix is a multiple of the identity.
         separate_axes: For a matrix process: the axes have units of their own.
+        spherical: For a matrix process: it has a meaning on the sphere, though not isotropic.
         bounds: For a matrix process: hard limits at the training sites.
     """
 
     matrix: bool = False
     isotropic: bool = False
     separate_axes: bool = False
+    spherical: bool = False
     bounds: Bounds | None = None
 
     @abstractmethod

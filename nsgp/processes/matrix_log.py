@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import weakref
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -9,11 +10,16 @@ from scipy import linalg, special
 
 from nsgp.arguments import Array
 from nsgp.data.sites import Sites
+from nsgp.data.space import EARTH_RADIUS_KM, east_north
 from nsgp.processes.base import Child, Context, ParameterProcess, Values
 
 # In the plane, two ranges then differ by a factor under 6 with probability 0.95.
 SHAPE_SPREAD = 0.75
 _SERIES = 1e-3  # below it, a difference of hyperbolic functions loses more digits than its series
+# An even power of the latitude's sine keeps S a smooth function of the site. This one leaves 90% of
+# a shape at 60 degrees, and 22% at 80.
+_FADING = 16
+_FRAMES: "weakref.WeakKeyDictionary[Sites, tuple[Array, Array]]" = weakref.WeakKeyDictionary()
 
 
 class MatrixLog(ParameterProcess):
@@ -25,6 +31,10 @@ class MatrixLog(ParameterProcess):
     `atan2(shape2, shape1) / 2` anticlockwise from the first axis. In d dimensions there are
     `d (d + 1) / 2 - 1` orthogonal E_j of the same norm, the diagonal ones first.
 
+    On the sphere there are two shapes, with east and north as the axes and ranges in km. Those
+    directions have no meaning at a pole, so the shapes are multiplied by `1 - sin(latitude)^16`.
+    S is 3 x 3, with `exp(size)` in the vertical, and is smooth everywhere.
+
     Args:
         size: A scalar process. `Constant` and `Fixed` speak of the squared range itself.
         shape: A scalar process, used for each shape field with parameters of its own.
@@ -33,6 +43,7 @@ class MatrixLog(ParameterProcess):
     """
 
     matrix = True
+    spherical = True
 
     def __init__(
         self,
@@ -45,13 +56,16 @@ class MatrixLog(ParameterProcess):
         self.shared = (shared,) if isinstance(shared, str) else tuple(shared)
 
     def parameters(self, context: Context) -> Mapping[str, Child]:
-        basis = _traceless(context.sites.coords.shape[1])
+        sites = context.sites
+        basis = _traceless(2 if sites.geometry == "sphere" else sites.coords.shape[1])
         self._shapes = [f"shape{j + 1}" for j in range(len(basis))]
         shape = Child(self.shape, 0, SHAPE_SPREAD, shared={x: f"shape.{x}" for x in self.shared})
         size = Child(self.size, context.center, context.spread, "log")
         return {"size": size} | dict.fromkeys(self._shapes, shape)
 
     def evaluate(self, values: Values, sites: Sites) -> Array:
+        if sites.geometry == "sphere":
+            return _Spherical(values, sites).matrices()
         if (d := sites.coords.shape[1]) == 2:
             return _Planar(values).matrices()
         logs, vectors = self._spectrum(values, d)
@@ -59,6 +73,8 @@ class MatrixLog(ParameterProcess):
         return (matrices + matrices.swapaxes(1, 2)) / 2
 
     def vjp(self, values: Values, sites: Sites, cotangent: Array) -> Values:
+        if sites.geometry == "sphere":
+            return _Spherical(values, sites).adjoint(cotangent)
         if (d := sites.coords.shape[1]) == 2:
             return _Planar(values).adjoint(cotangent)
         # Daleckii and Krein: among the eigenvectors, expm acts by divided differences of exp.
@@ -110,3 +126,35 @@ class _Planar:
             "shape1": self.odd * (xx - yy) + radial * self.a,
             "shape2": self.odd * (xy + yx) + radial * self.b,
         }
+
+
+class _Spherical:
+    """With B the local east and north and P planar, `S = exp(size) (I - B B') + B P B'`."""
+
+    def __init__(self, values: Values, sites: Sites) -> None:
+        if sites not in _FRAMES:
+            fade = 1 - (sites.coords[:, 2] / EARTH_RADIUS_KM) ** _FADING
+            _FRAMES[sites] = east_north(sites.coords).T.copy(), fade
+        (self.east, self.north), self.fade = _FRAMES[sites]
+        faded = {name: self.fade * values[name] for name in ("shape1", "shape2")}
+        self.planar = _Planar({**values, **faded})
+
+    def matrices(self) -> Array:
+        p, east, north = self.planar, self.east, self.north
+        excess, stretch, shear = p.even - p.size, p.odd * p.a, p.odd * p.b
+        first = (excess + stretch) * east + shear * north
+        second = shear * east + (excess - stretch) * north
+        out = np.empty((len(excess), 3, 3))
+        for i, j in itertools.combinations_with_replacement(range(3), 2):
+            entry = east[i] * first[j] + north[i] * second[j]
+            out[:, i, j] = out[:, j, i] = entry + p.size if i == j else entry
+        return out
+
+    def adjoint(self, cotangent: Array) -> Values:
+        axes, entries = (self.east, self.north), cotangent.transpose(1, 2, 0).copy()
+        turned = [np.einsum("ijn,jn->in", entries, axis) for axis in axes]
+        local = np.array([np.einsum("in,in->n", axis, x) for axis in axes for x in turned])
+        found = self.planar.adjoint(local.T)
+        vertical = np.einsum("iin->n", entries) - local[0] - local[3]
+        shapes = {name: self.fade * found[name] for name in ("shape1", "shape2")}
+        return {"size": found["size"] + self.planar.size * vertical} | shapes

@@ -192,7 +192,8 @@ class _Fields:
         way = f"along ({longest}) as along ({shortest})"
         if len(columns) == 2:
             degrees = round(math.degrees(math.atan2(axes[1, -1], axes[0, -1]))) % 180
-            way = f"at {degrees} degrees anticlockwise from the {columns[0]} axis as across"
+            zero = "east" if self.problem.space.geometry == "sphere" else f"the {columns[0]} axis"
+            way = f"at {degrees} degrees anticlockwise from {zero} as across"
         return f"the range is {_number(math.exp(np.ptp(logs)), 2)} times as long {way}"
 
 

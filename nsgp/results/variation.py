@@ -81,7 +81,8 @@ class Variation:
             log_unit = -curve.log_slope(np.median(warp.summary[warp.summary > curve.limit]))
         found = {"mean": fields.mean * np.exp(log_unit)}
         found |= {"sd": np.log(fields.sd) + log_unit, "nugget": np.log(fields.nugget) + log_unit}
-        matrices, d = fields.anisotropy, fields.anisotropy.shape[1]
+        matrices = problem.space.horizontal(evaluator.sites.coords, fields.anisotropy)
+        d = matrices.shape[1]
         if problem.processes["anisotropy"].separate_axes:
             for i, name in enumerate(problem.space.columns):
                 found[f"range along {name}"] = np.log(matrices[:, i, i]) / 2
