@@ -53,6 +53,71 @@ cdef inline vec whiten_pair(int d, const vec* a, const vec* b, vec* factor,
     return root
 
 
+cdef struct Solved:
+    # For three axes or four, which are written out so that they stay in registers.
+    vec q, determinant      # h' A^-1 h and |A|
+    vec u[4]                # A^-1 h
+    vec inverse[10]         # its lower triangle
+
+
+cdef inline Solved solve_three(vec a11, vec a21, vec a22, vec a31, vec a32, vec a33,
+                               vec h1, vec h2, vec h3) noexcept nogil:
+    """By A = L D L', with i the inverse of D."""
+    cdef Solved s
+    cdef vec i1 = vset(1.0) / a11
+    cdef vec l21 = a21 * i1, l31 = a31 * i1
+    cdef vec d2 = a22 - l21 * a21, m32 = a32 - l31 * a21
+    cdef vec i2 = vset(1.0) / d2
+    cdef vec l32 = m32 * i2
+    cdef vec d3 = a33 - l31 * a31 - l32 * m32
+    cdef vec i3 = vset(1.0) / d3, w2 = h2 - l21 * h1, k31 = l32 * l21 - l31
+    cdef vec w3 = h3 - l31 * h1 - l32 * w2
+    s.q, s.determinant = h1 * h1 * i1 + w2 * w2 * i2 + w3 * w3 * i3, a11 * d2 * d3
+    s.u[2] = w3 * i3
+    s.u[1] = w2 * i2 - l32 * s.u[2]
+    s.u[0] = h1 * i1 - l21 * s.u[1] - l31 * s.u[2]
+    s.inverse[3], s.inverse[4], s.inverse[5] = k31 * i3, -l32 * i3, i3
+    s.inverse[0] = i1 + l21 * l21 * i2 + k31 * s.inverse[3]
+    s.inverse[1] = k31 * s.inverse[4] - l21 * i2
+    s.inverse[2] = i2 - l32 * s.inverse[4]
+    return s
+
+
+cdef inline Solved pair_of_three(const vec* a, const vec* b) noexcept nogil:
+    return solve_three(a[6] + b[6], a[7] + b[7], a[8] + b[8], a[9] + b[9], a[10] + b[10],
+                       a[11] + b[11], a[3] - b[3], a[4] - b[4], a[5] - b[5])
+
+
+cdef inline Solved pair_of_four(const vec* a, const vec* b) noexcept nogil:
+    """The last axis is eliminated first."""
+    cdef vec c1 = a[13] + b[13], c2 = a[14] + b[14], c3 = a[15] + b[15], last = a[16] + b[16]
+    cdef vec i4 = vset(1.0) / last, h4 = a[6] - b[6]
+    cdef vec l1 = c1 * i4, l2 = c2 * i4, l3 = c3 * i4
+    cdef Solved s = solve_three(
+        a[7] + b[7] - l1 * c1, a[8] + b[8] - l2 * c1, a[9] + b[9] - l2 * c2,
+        a[10] + b[10] - l3 * c1, a[11] + b[11] - l3 * c2, a[12] + b[12] - l3 * c3,
+        a[3] - b[3] - l1 * h4, a[4] - b[4] - l2 * h4, a[5] - b[5] - l3 * h4)
+    s.q, s.determinant = s.q + h4 * h4 * i4, s.determinant * last
+    s.u[3] = h4 * i4 - l1 * s.u[0] - l2 * s.u[1] - l3 * s.u[2]
+    s.inverse[6] = -(l1 * s.inverse[0] + l2 * s.inverse[1] + l3 * s.inverse[3])
+    s.inverse[7] = -(l1 * s.inverse[1] + l2 * s.inverse[2] + l3 * s.inverse[4])
+    s.inverse[8] = -(l1 * s.inverse[3] + l2 * s.inverse[4] + l3 * s.inverse[5])
+    s.inverse[9] = i4 - l1 * s.inverse[6] - l2 * s.inverse[7] - l3 * s.inverse[8]
+    return s
+
+
+cdef inline void add_solved(int d, const Solved* s, vec value, vec slope, vec* a_bar,
+                            vec* b_bar) noexcept nogil:
+    cdef vec x
+    cdef int i, j, at = 0
+    for i in range(d):
+        for j in range(i + 1):
+            x = -0.5 * value * s.inverse[at] - slope * s.u[i] * s.u[j]
+            a_bar[COORDS + d + at] = a_bar[COORDS + d + at] + x
+            b_bar[COORDS + d + at] = b_bar[COORDS + d + at] + x
+            at += 1
+
+
 cdef inline vec squared_distance(int d, const vec* a, const vec* b) noexcept nogil:
     cdef vec total = vset(0.0)
     cdef vec h
@@ -73,6 +138,7 @@ cdef inline void pairs(Layout layout, const vec* a, const vec* b, Py_ssize_t cou
     cdef Py_ssize_t p
     cdef vec amplitude = a[AMPLITUDE]
     cdef vec x, y, xx, xy, yy, dx, dy, a11, a12, a22, root, reciprocal
+    cdef Solved s
     if layout.isotropic:
         for p in range(count):
             root = vrsqrt(a[COORDS + d] + b[COORDS + d])
@@ -97,6 +163,16 @@ cdef inline void pairs(Layout layout, const vec* a, const vec* b, Py_ssize_t cou
             if inverse != NULL:
                 inverse[p] = reciprocal
             b += 8
+    elif d == 3:
+        for p in range(count):
+            s = pair_of_three(a, b)
+            q[p], c[p] = s.q, amplitude * b[AMPLITUDE] * vrsqrt(s.determinant)
+            b += layout.width
+    elif d == 4:
+        for p in range(count):
+            s = pair_of_four(a, b)
+            q[p], c[p] = s.q, amplitude * b[AMPLITUDE] * vrsqrt(s.determinant)
+            b += layout.width
     else:
         for p in range(count):
             c[p] = amplitude * b[AMPLITUDE] * whiten_pair(d, a, b, work + d, work)
@@ -145,6 +221,7 @@ cdef inline void pairs_adjoint(Layout layout, const vec* a, const vec* b, Py_ssi
     cdef Py_ssize_t p
     cdef vec total = vset(0.0), t11 = vset(0.0), t12 = vset(0.0), t22 = vset(0.0)
     cdef vec x, y, xx, xy, yy, dx, dy, a11, a12, a22, u, v, value, first, second, g11, g12, g22
+    cdef Solved s
     if layout.isotropic or d != 2:
         for p in range(count):
             value = weight[p] * c[p]
@@ -156,6 +233,12 @@ cdef inline void pairs_adjoint(Layout layout, const vec* a, const vec* b, Py_ssi
                 x = x * inverse[p]
                 a_bar[COORDS + d] = a_bar[COORDS + d] + x
                 b_bar[COORDS + d] = b_bar[COORDS + d] + x
+            elif d == 3:
+                s = pair_of_three(a, b)
+                add_solved(3, &s, value, second, a_bar, b_bar)
+            elif d == 4:
+                s = pair_of_four(a, b)
+                add_solved(4, &s, value, second, a_bar, b_bar)
             else:
                 general_adjoint(d, a, b, value, second, a_bar, b_bar, work)
             b += layout.width
