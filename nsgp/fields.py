@@ -8,6 +8,7 @@ import numpy as np
 from nsgp.arguments import Array, float_array, require_rows
 
 SLOTS = ("mean", "sd", "nugget", "anisotropy")
+TIME_RANGE = "time_range"  # a fifth slot, whose square is the anisotropy's last entry
 
 
 @dataclass(eq=False)
@@ -21,7 +22,8 @@ class Fields:
         sd: sigma(s) > 0, the process's standard deviation, shape (n,).
         nugget: tau(s) >= 0, the standard deviation of an observation's error, shape (n,).
         anisotropy: S(s), symmetric positive definite, shape (n, d, d), in squared units of the
-            coordinates: its eigenvalues are squared ranges.
+            coordinates: its eigenvalues are squared ranges. In a model with time, that is the last
+            axis: its entry is the squared range in time, and the rest of its row is zero.
         isotropic: A promise that every S is a multiple of the identity. It selects a faster
             kernel, and a gradient is then the one within that family.
     """
@@ -41,6 +43,14 @@ class Fields:
             self.anisotropy[..., rows, :, :],
             isotropic=self.isotropic,
         )
+
+
+def in_slot(fields: Fields, slot: str, timed: bool) -> Array:
+    """The part of the fields, or of derivatives in them, that one slot's process gives."""
+    if slot == TIME_RANGE:
+        return fields.anisotropy[..., -1, -1]
+    spatial = slot == "anisotropy" and timed
+    return fields.anisotropy[..., :-1, :-1] if spatial else getattr(fields, slot)
 
 
 def conform(fields: Fields, n: int, d: int) -> Fields:

@@ -7,11 +7,11 @@ import pandas as pd
 
 from nsgp.arguments import Array
 from nsgp.errors import ConvergenceWarning, warn
-from nsgp.fields import SLOTS, Fields
+from nsgp.fields import Fields
 from nsgp.laplace.engine import is_antithetic
 from nsgp.mcmc.orchestrator import Run
 from nsgp.posterior.draws import Draws
-from nsgp.posterior.problem import HoldsProblem, problem_of
+from nsgp.posterior.problem import HoldsProblem, holding, problem_of
 from nsgp.predictors.base import Predictor
 from nsgp.results import display, export, files, fitting
 from nsgp.results.coordinates import sites_for
@@ -30,7 +30,8 @@ class Fit(HoldsProblem):
     """The result of `Model.sample`, `Model.approximate`, `nsgp.load` or `nsgp.resume`.
 
     Attributes:
-        model: The model that was fitted.
+        model: The model that was fitted. If fitting chose its neighbours again, it is a copy
+            that has those.
         draws: Each parameter's draws on its natural scale, shape (chain, draw, ...). With
             `Ensemble`, a chain lists all draws of its first walker, then those of the next. MCMC
             with a family adds "latent", (chain, draw, row): each row's z, or for `StudentT` its
@@ -91,7 +92,7 @@ class Fit(HoldsProblem):
         the mean, the SD and the nugget are on z's scale.
         """
         held = draws_of(self)
-        sites, complete, _ = sites_for(held.problem, table, SLOTS)
+        sites, complete, _ = sites_for(held.problem, table, held.problem.roots)
         return held.fields(sites, complete, draws)
 
     def predict(
@@ -209,7 +210,13 @@ def draws_of(fit: Fit) -> Draws:
 
 
 def fit_of(model: "Model", result: Result) -> Fit:
-    fit = Fit(model, result.draws.values, result.stats, result.approximate, result.walkers)
+    fit = Fit(
+        holding(model, result.draws.problem),
+        result.draws.values,
+        result.stats,
+        result.approximate,
+        result.walkers,
+    )
     fit.complete, fit._run = result.complete, result.run
     return fit
 

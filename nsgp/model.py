@@ -14,12 +14,13 @@ from nsgp.data.columns import as_frame
 from nsgp.data.training import notice_oddities
 from nsgp.errors import DataWarning, warn
 from nsgp.families.base import Family
-from nsgp.fields import SLOTS
 from nsgp.fit import Fit, deliver
+from nsgp.laplace.graph import in_fitted_metric
 from nsgp.likelihoods.base import Likelihood
 from nsgp.mcmc.blocks import spatial_blocks
 from nsgp.mcmc.plan import Plan
 from nsgp.mcmc.planner import make_plan
+from nsgp.posterior import metric
 from nsgp.posterior.log_posterior import LogPosterior
 from nsgp.posterior.problem import HoldsProblem, Problem, Provenance, Specification, problem_of
 from nsgp.posterior.simulation import simulate
@@ -52,7 +53,8 @@ class Model(HoldsProblem):
         geometry: "euclidean", or "sphere" for [longitude, latitude] in degrees, with chordal
             distances in km.
         axis_scale: Lengths (d,) that count as equally far when choosing neighbours and knots.
-            By default all 1, or each axis's extent with `Axiswise`.
+            By default knots have all 1, or each axis's extent with `Axiswise`, and fitting chooses
+            the neighbours in the fitted metric.
         transform: "log", "sqrt", or a learnt `BoxCox()` or `SinhArcsinh()`. The model and its
             fields are then those of z = g(response), and predictions and scores are in the
             response's own units. By default z is the response.
@@ -60,6 +62,10 @@ class Model(HoldsProblem):
             rows influence neither the fit nor the predictions, but are still scored.
         family: The response's distribution given z, if it is not z itself: `Binomial`, `Poisson`,
             `NegativeBinomial`, `Censored`, `StudentT`, or another `Family` or its name.
+        time: The name of a column of dates or numbers, which is not among `coords`. It is one more
+            axis of the covariance, and `anisotropy` then describes space alone.
+        time_range: The process of the range in time, through a log link: in days for dates, and
+            otherwise in the column's unit. By default it is constant.
     """
 
     def __init__(
@@ -79,6 +85,8 @@ class Model(HoldsProblem):
         transform: Transform | None = None,
         outliers: ArrayLike | str | None = None,
         family: Family | str | None = None,
+        time: str | None = None,
+        time_range: Process | None = None,
     ) -> None:
         spec = Specification(
             response,
@@ -94,10 +102,12 @@ class Model(HoldsProblem):
             transform,
             outliers,
             family,
+            time,
+            time_range,
         )
         super().__init__(problem := Problem(table, spec, Provenance()))
         # Here, so that it is said once, and not for each fold or each load.
-        covariates = problem.covariates_of(SLOTS)
+        covariates = problem.covariates_of(problem.roots)
         isotropic = problem.processes["anisotropy"].isotropic
         marked, allowances = problem.response.outliers, None
         if (rows := problem.observations) is not None:
@@ -134,6 +144,9 @@ class Model(HoldsProblem):
         place and with the covariates only as far as the data ask. The smoothness is estimated.
         Quick stationary fits choose a learnt `transform` if the response needs one, and mark any
         lone gross `outliers`, with a `DataWarning` if they are extreme. No seed is involved.
+
+        With `time=`, the fields and the range in time also vary over time, and stations that are
+        read repeatedly have lasting effects of their own.
 
         Args:
             table: A DataFrame, or a mapping of columns.
@@ -254,8 +267,14 @@ class Model(HoldsProblem):
         return simulate(problem_of(self), parameters or {}, seed)
 
     def log_posterior(self) -> LogPosterior:
-        """Return the log posterior as a picklable callable, for emcee or `scipy.optimize`."""
-        return LogPosterior(problem_of(self))
+        """Return the log posterior as a picklable callable, for emcee or `scipy.optimize`.
+
+        `fit.model` gives it with a fit's neighbours. A model with time that has not been fitted
+        first chooses them by a rough fit.
+        """
+        problem = problem_of(self)
+        unfitted = problem.space.clock and metric.KEY not in problem.provenance.memory
+        return LogPosterior(in_fitted_metric(problem) if unfitted else problem)
 
     def __repr__(self) -> str:
         return display.model_text(problem_of(self))

@@ -166,10 +166,11 @@ def test_other_dimensions(coords):
     assert 0.88 < scores.coverage.mean() < 0.995
 
 
-def test_on_the_sphere_size_alone_varies():
+def test_on_the_sphere_size_and_direction_vary():
     table = simulated(150).assign(x=lambda t: 160 + 40 * t.x, y=lambda t: 40 * t.y)
     fit = tables.laplace(auto(table, geometry="sphere"), 50)
-    assert "anisotropy.squared_range.weights" in fit.draws and "(km)" in fit.describe()
+    assert {"anisotropy.size.weights", "anisotropy.shape2.weights"} <= fit.draws.keys()
+    assert "(km)" in fit.describe()
     assert np.corrcoef(fit.predict().mean, table.z)[0, 1] > 0.95
 
 

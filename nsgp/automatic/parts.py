@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from nsgp.arguments import Array, list_rows
-from nsgp.automatic.patterns import along_tracks, copied_rows, has_flat_patches
-from nsgp.automatic.pilot import PILOT_ROWS, Findings, screen
+from nsgp.automatic.fields import varying_fields
+from nsgp.automatic.patterns import copied_rows, has_flat_patches
+from nsgp.automatic.pilot import PILOT_ROWS, Findings, screen, with_fitted_time
 from nsgp.data.columns import as_frame, column_names
 from nsgp.data.formulas import sum_of
 from nsgp.errors import DataWarning, warn
@@ -19,25 +20,17 @@ from nsgp.likelihoods.exact import Exact
 from nsgp.likelihoods.nngp import NNGP
 from nsgp.posterior.problem import Problem, Provenance, Specification
 from nsgp.posterior.response import Response
-from nsgp.priors import Gamma, LogNormal
-from nsgp.processes.base import ParameterProcess
+from nsgp.priors import LogNormal
 from nsgp.processes.constant import Constant, Fixed
 from nsgp.processes.isotropic import Isotropic
 from nsgp.processes.linear import Linear
 from nsgp.processes.matrix_log import MatrixLog
-from nsgp.processes.multiscale import KNOTS, Multiscale, default_levels
 from nsgp.results import notices
 from nsgp.transforms.choices import BoxCox, SinhArcsinh
 
 # Most measured fields lie between 0.3 and 2.
 _SMOOTHNESS = LogNormal(math.log(0.65), 0.55)
-_SHAPE_SCALES = Gamma(1, 5)
-_SD_SCALES = Gamma(1, 5)  # the usual default, which weak rows' narrower prior on the SD would halve
-_MOST_COARSE_LEVELS = 2  # of the range and the direction, which are the hardest fields to learn
 _EXACT_UP_TO = 200  # rows: beyond them it is slower than NNGP, and predicts no better
-# The rows from which the mean has levels, and from which it has as many as the SD. The denser the
-# data, the more the range follows their finest detail, and leaves the larger scales to the mean.
-_MEAN_BUMPS_FROM, _FINE_MEAN_FROM = 1000, 50_000
 # Smooth data with a nugget under the first share of their SD have no noise. A learnt one would
 # fall until the covariance was singular, so it is fixed at the second.
 _NOISELESS, _JITTER = 5e-4, 1e-4
@@ -65,6 +58,7 @@ def choose(
     in_units = known["mean"] is not None or known["sd"] is not None or known["nugget"]
     with notices.recording():  # the model itself will repeat any warning
         problem = _stationary(table, response, coords, covariates, given)
+        problem = with_fitted_time(problem)
         if problem.observations is not None:
             free = "transform" not in given and not in_units
             return _with_family(problem, covariates, free) | given
@@ -73,7 +67,7 @@ def choose(
         transforms = _transforms(problem.y) if free else [given.get("transform")]
         outliers = varied and "outliers" not in given and known["nugget"] is None
         findings = screen(problem, transforms, outliers)
-    parts = _fields(problem, covariates, findings.anisotropic)
+    parts = varying_fields(problem, covariates, findings.anisotropic)
     if (share := _fixed_nugget(problem, findings.nugget)) is not None:
         spread = Response(problem.y, findings.transform, findings.outliers, {}).spread
         parts["nugget"] = Fixed(float(share * spread))
@@ -94,7 +88,7 @@ def _with_family(problem: Problem, covariates: list[str], may_transform: bool) -
     findings = Findings(None, None, anisotropic=rows > PILOT_ROWS)
     if isinstance(family, Censored) and may_transform and problem.y.min() > 0:
         findings = screen(problem, [None, BoxCox(power=0.5), "log"], outliers=False)
-    parts = _fields(problem, covariates, findings.anisotropic)
+    parts = varying_fields(problem, covariates, findings.anisotropic)
     binary = isinstance(family, Binomial) and np.all(
         problem.observations.columns.get("trials", 1) == 1
     )
@@ -122,9 +116,10 @@ def _stationary(
     """The model of the pilot fits. Building it also checks the table."""
     mean = Linear(sum_of(covariates, column_names(as_frame(table)))) if covariates else Constant()
     geometry = given.get("geometry", "euclidean")
-    directions = geometry == "euclidean" and isinstance(coords, list) and len(coords) in (2, 3)
+    directions = isinstance(coords, list) and len(coords) in (2, 3)
     fields = mean, Constant(), Constant(), MatrixLog() if directions else Isotropic()
-    kept = {key: given.get(key) for key in ("axis_scale", "transform", "outliers", "family")}
+    keys = "axis_scale", "transform", "outliers", "family", "time"
+    kept = {key: given.get(key) for key in keys}
     smoothness = given.get("smoothness", _SMOOTHNESS)
     spec = Specification(response, coords, *fields, smoothness, NNGP(), geometry, **kept)
     return Problem(table, spec, Provenance())
@@ -151,28 +146,3 @@ def _value(process: Any) -> Any:
     if isinstance(process, numbers.Real):
         return process
     return process.value if isinstance(process, Fixed) else None
-
-
-def _fields(problem: Problem, covariates: list[str], anisotropic: bool) -> dict[str, Any]:
-    def multiscale(levels: Any, **options: Any) -> Multiscale:
-        return Multiscale(covariates, levels=levels, **options)
-
-    # What a row says of a variance goes as the square of what it says of z.
-    weight = 1 if problem.observations is None else problem.observations.weight
-    fine = default_levels(rows := math.ceil(len(problem.y) * weight**2))
-    coarse = min(max(1, fine - 1), _MOST_COARSE_LEVELS)
-    mean = problem.processes["mean"]
-    if rows >= _MEAN_BUMPS_FROM:
-        mean = multiscale(fine if rows >= _FINE_MEAN_FROM else fine - 1)
-    anisotropy: ParameterProcess = Isotropic(multiscale(coarse))
-    if not problem.processes["anisotropy"].isotropic:
-        knots = list(KNOTS[: 0 if along_tracks(problem) else coarse])
-        # A direction that the pilot did not show is still allowed, under a learnt scale.
-        options = {"levels": knots} if anisotropic else {"levels": [1, *knots], "constant": 0}
-        shape = multiscale(**options, scales=_SHAPE_SCALES)
-        shared = ["scales"] if covariates or options["levels"] else []
-        anisotropy = MatrixLog(multiscale(coarse), shape, shared=shared)
-    sd = nugget = multiscale(fine)
-    if problem.observations is not None and problem.observations.weak:
-        sd = multiscale(fine, scales=_SD_SCALES)
-    return {"mean": mean, "sd": sd, "nugget": nugget, "anisotropy": anisotropy}

@@ -30,7 +30,7 @@ def along_tracks(problem: Problem) -> bool:
 
 def has_flat_patches(problem: Problem) -> bool:
     """Whether the response is exactly constant in places, as over a sea or where no rain fell."""
-    order = sort_sites(coords := problem.sites.scaled)[0]
+    order = sort_sites(coords := problem.points)[0]
     if len(coords) < _FLAT_NEIGHBORS:
         return False
     points = coords[order[some_rows(order, _SAMPLED_SITES)]]
@@ -43,7 +43,7 @@ def copied_rows(problem: Problem) -> Array:
 
     Copies would pass for proof that there is no noise. Repeats that differ show that there is.
     """
-    order, repeat = sort_sites(problem.sites.scaled)
+    order, repeat = sort_sites(problem.points)
     later, mask = np.flatnonzero(repeat), np.zeros(len(order), bool)
     copies, originals, design = order[later], order[later - 1], mean_design(problem)
     mask[copies] = all(np.array_equal(x[copies], x[originals]) for x in (problem.y, design))

@@ -5,17 +5,20 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
+import pandas as pd
+from scipy import linalg, special
 
 from nsgp.arguments import Array
 from nsgp.automatic.patterns import copied_rows
 from nsgp.automatic.spikes import MOST_OUTLIERS, far_apart, find_spikes, leave_one_out, mean_design
+from nsgp.laplace.graph import in_fitted_metric
 from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.objective import Objective
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.mean import integrated_mean
 from nsgp.posterior.problem import Problem, Provenance
 from nsgp.posterior.response import Response
+from nsgp.posterior.tree import some_rows
 from nsgp.processes.base import Values
 from nsgp.spatial.neighbors import nearest_neighbors, sort_sites
 from nsgp.threads import serial_blas
@@ -24,6 +27,8 @@ _LEAST_ROWS = 20  # fewer show nothing
 # Of more rows, a pilot has so many patches of so many, which keep the data's own spacing.
 _PATCHES, _PATCH_ROWS = 25, 40
 PILOT_ROWS = _PATCHES * _PATCH_ROWS
+_METRIC_ROWS = 4000  # at random: enough to tell the range in time from that in space, roughly
+_SPAN_DIGITS = 6  # of a ratio of spans, beyond which it would depend on the unit of time
 _TOLERANCE = 0.1  # in log density
 # The log evidence that a choice must gain. A transform needs more with more rows, since a slight
 # one adds nothing to what the varying fields do.
@@ -54,6 +59,34 @@ class _Pilot(NamedTuple):
     memory: dict[str, Any]
     log_evidence: float
     errors: Array  # absolute, in the response's units; NaN at outliers
+
+
+def with_fitted_time(problem: Problem) -> Problem:
+    """A stationary problem with its time scaled by a fit, so that nearby rows are alike."""
+    if problem.space.time is None:
+        return problem
+    order = sort_sites(problem.points)[0]
+    rows = np.union1d(order[some_rows(order, _METRIC_ROWS)], _spanning_rows(problem, order))
+    spec = replace(problem.spec, smoothness=0.5, transform=None, outliers=None, family=None)
+    table = problem.table.iloc[rows].assign(**{spec.response: _normal_scores(problem.y[rows])})
+    try:
+        thinned = in_fitted_metric(Problem(table, spec, Provenance(same_table=True)))
+    except ValueError:  # the table is sound, but these rows are all alike
+        return problem
+    return _in_metric_of(thinned, problem)
+
+
+def _in_metric_of(source: Problem, problem: Problem) -> Problem:
+    """Each counts time in its own rows' span."""
+    stretch, theirs, own = source.metric.stretch, source.space.clock, problem.space.clock
+    assert stretch is not None and theirs and own
+    factor = stretch[-1, -1] * round(own.span / theirs.span, _SPAN_DIGITS)
+    return problem.in_metric(np.diag([*np.ones(len(stretch) - 1), factor]))
+
+
+def _normal_scores(y: Array) -> Array:
+    """They stand for the response whatever its family, its skew or its outliers."""
+    return special.ndtri(pd.Series(y).rank().to_numpy() / (len(y) + 1))
 
 
 def screen(problem: Problem, transforms: list[Any], outliers: bool) -> Findings:
@@ -109,6 +142,8 @@ class _Pilots:
         )
         spec.smoothness = start.get("smoothness", spec.smoothness)
         problem = Problem(whole.table.iloc[rows], spec, Provenance(same_table=True))
+        if whole.space.time is not None:
+            problem = _in_metric_of(whole, problem)
         posterior = Posterior(problem, integrated_mean(problem))
         objective, layout = Objective(posterior, Hierarchy(posterior)), posterior.layout
         values = layout.constrain(layout.initial())
@@ -145,14 +180,17 @@ def _errors(problem: Problem, values: Values) -> Array:
 
 
 def _pilot_rows(problem: Problem) -> Array:
-    coords = problem.sites.scaled
+    coords = problem.points
     if len(coords) <= PILOT_ROWS:
         return np.arange(len(coords))
     # Sorted first, so that the order of the rows does not matter.
     order = sort_sites(coords)[0]
     centres = order[np.random.default_rng(0).choice(len(order), _PATCHES, replace=False)]
     patches = nearest_neighbors(coords, coords[centres], _PATCH_ROWS)
-    # These rows hold every category, and keep the covariates from being collinear.
+    return np.union1d(patches, _spanning_rows(problem, order))
+
+
+def _spanning_rows(problem: Problem, order: Array) -> Array:
+    """Rows that hold every category, and keep the covariates from being collinear."""
     design = mean_design(problem)[order]
-    spanning = order[linalg.qr(design.T, mode="r", pivoting=True)[1][: design.shape[1]]]
-    return np.union1d(patches, spanning)
+    return order[linalg.qr(design.T, mode="r", pivoting=True)[1][: design.shape[1]]]

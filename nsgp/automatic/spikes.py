@@ -34,7 +34,7 @@ def far_apart(problem: Problem) -> Array | None:
     if not len(gaps):
         return None
     # They are no errors if they make up a region, or if the covariates single them out.
-    mask, coords, design = sizes > largest[gaps[0]], problem.sites.scaled, mean_design(problem)
+    mask, coords, design = sizes > largest[gaps[0]], problem.points, mean_design(problem)
     region = mask[nearest_neighbors(coords, coords[mask], _REGION)].mean()
     explained = (design @ np.linalg.lstsq(design, mask.astype(float))[0])[mask].mean()
     return None if max(region, explained) > 0.5 else mask
@@ -50,7 +50,7 @@ def leave_one_out(problem: Problem, response: Response, values: Values) -> tuple
     residual = z - design @ np.linalg.lstsq(design[kept], z[kept])[0]
     fields = response.muted(Evaluator(problem.roots, problem.sites, 1).fields(values, "mean"))
     bound = problem.bound_at(values)
-    slope, precision = bound.precision(residual, problem.space.scale_fields(fields))
+    slope, precision = bound.precision(residual, problem.metric.fields(fields))
     return residual, slope / precision, precision
 
 
@@ -59,7 +59,7 @@ def find_spikes(problem: Problem, response: Response, values: Values) -> Array:
     found = np.zeros(len(problem.y), bool)
     kept = np.flatnonzero(~(found if response.outliers is None else response.outliers))
     residual, error, precision = (x[kept] for x in leave_one_out(problem, response, values))
-    coords, sizes = problem.sites.scaled[kept], np.abs(error) * np.sqrt(precision)
+    coords, sizes = problem.points[kept], np.abs(error) * np.sqrt(precision)
     limit = _GROSS / special.ndtri((1 + _QUANTILE) / 2)
     if not len(suspects := np.flatnonzero(sizes > limit * np.quantile(sizes, _QUANTILE))):
         return found

@@ -8,8 +8,16 @@ import pandas as pd
 
 from nsgp.arguments import Array, list_rows
 from nsgp.data import dates
-from nsgp.data.columns import as_frame, get_column, read_labels, read_numbers, read_times
-from nsgp.data.sites import Schema, Sites
+from nsgp.data.clock import with_dates
+from nsgp.data.columns import (
+    as_frame,
+    column_names,
+    get_column,
+    read_labels,
+    read_numbers,
+    read_times,
+)
+from nsgp.data.sites import Schema, Sites, points_of
 from nsgp.data.survey import Span, crs_of
 from nsgp.errors import DataWarning, warn
 
@@ -18,11 +26,13 @@ def new_sites(
     table: Any, schema: Schema, covariates: set[Any]
 ) -> tuple[Sites, Array, pd.DataFrame]:
     """Return the sites with all their covariates, which rows those are, and all coordinates."""
-    frame, names, survey = as_frame(table), schema.space.columns, schema.survey
+    frame, names, survey = as_frame(table), schema.space.names, schema.survey
     assert survey is not None
+    if schema.space.time is not None:
+        frame = _with_time(frame, schema)
     places = Sites(frame, schema)
     clean = pd.DataFrame({name: places.column(name) for name in names}, index=frame.index)
-    crs = crs_of(frame, clean.to_numpy()) if schema.crs else None
+    crs = crs_of(frame, points_of(places)) if schema.crs else None
     if schema.space.geometry == "sphere":
         clean[names[0]] = survey.wrap(places.column(names[0]))
     for name in (name for name in schema.levels if name in covariates and name not in clean):
@@ -43,8 +53,9 @@ def new_sites(
     sites = Sites(clean := clean[complete], schema)
     if crs is not None and crs != schema.crs:
         warn(
-            f"The CRS of {list(names)} is {crs[:80]} here, but was {str(schema.crs)[:80]} in the "
-            "training data. Reproject with to_crs, and compute those columns again",
+            f"The CRS of {list(schema.space.columns)} is {crs[:80]} here, but was "
+            f"{str(schema.crs)[:80]} in the training data. Reproject with to_crs, and compute "
+            "those columns again",
             DataWarning,
         )
     else:
@@ -52,12 +63,33 @@ def new_sites(
     return sites, complete, schema.located(frame)
 
 
+def _with_time(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
+    if (name := schema.space.time) not in column_names(frame):
+        raise ValueError(
+            f"the table has no column {name!r}, the model's time. Give every row one, as with "
+            f"table.assign(**{{{name!r}: ...}}), or table.merge(times, how='cross') for several"
+        )
+    frame = with_dates(frame, name)
+    here, there = _kinds(get_column(frame, name), schema.times.get(name))
+    if here != there and len(frame):
+        raise ValueError(
+            f"the time, column {name!r}, holds {here} here, but held {there} in the training "
+            "data, so they have no unit or origin in common. Give both in the same way"
+        )
+    return frame
+
+
+def _kinds(column: pd.Series, trained: Any) -> list[str]:
+    dtypes = getattr(read_times(column), "dtype", None), trained
+    return ["numbers" if x is None else "dates" if x.kind == "M" else "durations" for x in dtypes]
+
+
 def _carried(schema: Schema, name: Any, rows: pd.DataFrame) -> Array:
     """Whether a term follows a column far out. A logarithm, a sine or a spline may not."""
     designs = {
         text: design for text, design in schema.designs.items() if name in design.formula.columns
     }
-    far = np.full(len(rows), not designs and name not in schema.known | {*schema.space.columns})
+    far = np.full(len(rows), not designs and name not in schema.known | {*schema.space.names})
     for text, design in designs.items():
         if design.formula.columns.keys() <= set(rows):
             for new, old in zip(Sites(rows, schema).design(text).T, design.training.T, strict=True):
@@ -66,9 +98,7 @@ def _carried(schema: Schema, name: Any, rows: pd.DataFrame) -> Array:
 
 
 def _notice_times(column: pd.Series, trained: Any) -> None:
-    times = read_times(column)
-    dtypes = getattr(times, "dtype", None), trained
-    kinds = ["numbers" if x is None else "dates" if x.kind == "M" else "durations" for x in dtypes]
+    times, kinds = read_times(column), _kinds(column, trained)
     # Numbers for dates are days since 1970, or else so far off as to be noticed.
     if kinds[0] != kinds[1] and kinds != ["numbers", "dates"]:
         warn(

@@ -50,13 +50,16 @@ def notice_axes(
             DataWarning,
         )
     odd = times or [name for name in names if _TIME.fullmatch(str(name))]
+    timed = bool(odd) and space.time is None
     if not odd and longitudes and latitudes:
         odd = [name for name in names if name not in longitudes + latitudes]
     if 0 < len(odd) < len(names) and not own_units:
         warn(
             f"One {'day' if times else 'unit'} of {odd[0]!r} counts as one unit of "
             f"{next(name for name in names if name not in odd)!r}, so the fit depends on their "
-            "units. anisotropy=nsgp.Axiswise() gives each coordinate a range of its own",
+            "units. anisotropy=nsgp.Axiswise() gives each coordinate a range of its own"
+            + f", and so does time={odd[0]!r} in place of that coordinate"
+            * timed,
             DataWarning,
         )
     for name in longitudes if space.geometry == "euclidean" else ():

@@ -49,7 +49,7 @@ class Schema:
     def located(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The coordinates for output. Dates stay dates, and days become dates where those were."""
         columns = {}
-        for name in self.space.columns:
+        for name in self.space.names:
             if (times := read_times(column := get_column(frame, name))) is not None:
                 columns[name] = times.array
             elif name in self.times:
@@ -65,6 +65,7 @@ class Sites:
     Attributes:
         coords: Shape (n, d), in the table's units. On the sphere, d = 3 and the unit is km.
         geometry: "euclidean" or "sphere".
+        time: Shape (n,), or None in a model without time. Dates are days since 1970, in UTC.
     """
 
     def __init__(self, frame: pd.DataFrame, schema: Schema) -> None:
@@ -75,6 +76,8 @@ class Sites:
         self.geometry: str = schema.space.geometry
         self.coords: Array = schema.space.embed(points_of(self), frame.index)
         self.coords.flags.writeable = False
+        time = schema.space.time
+        self.time: Array | None = None if time is None else self.column(time)
 
     def __len__(self) -> int:
         return len(self.coords)
@@ -83,6 +86,15 @@ class Sites:
     def scaled(self) -> Array:
         """Shape (n, d): the coordinates to measure distance in. See `Model`'s `axis_scale`."""
         scaled = self._schema.space.scale(self.coords)
+        scaled.flags.writeable = False
+        return scaled
+
+    @functools.cached_property
+    def scaled_time(self) -> Array | None:
+        """`time` in no unit: 0 at the first training time, and 1 at the last."""
+        if self.time is None or (clock := self._schema.space.clock) is None:
+            return None
+        scaled = clock.scale(self.time)
         scaled.flags.writeable = False
         return scaled
 

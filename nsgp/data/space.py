@@ -1,14 +1,14 @@
 """The space that sites lie in: the plane (of any dimension) or the sphere."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.special import cosdg, sindg
 
 from nsgp.arguments import Array, list_rows, require_rows
-from nsgp.fields import Fields
+from nsgp.data.clock import Clock
 
 EARTH_RADIUS_KM = 6371.0088
 # Longitudes wrap, as a drifting float's may several times. Larger ones are metres, or codes.
@@ -41,19 +41,34 @@ def east_north(coords: Array) -> Array:
 
 @dataclass(eq=False)
 class Space:
-    """The coordinate columns, their geometry, and the length of one unit along each axis."""
+    """The coordinate columns, their geometry, and the length of one unit along each axis.
+
+    `time` names the time's column, which is not among `columns`.
+    """
 
     columns: tuple[Any, ...]
     geometry: str
     axis_scale: Array | None = None
+    time: Any = None
+    clock: Clock | None = None
 
     def __post_init__(self) -> None:
         if self.geometry not in ("euclidean", "sphere"):
             raise ValueError(f"geometry must be 'euclidean' or 'sphere', not {self.geometry!r}")
         if not self.columns or len(set(self.columns)) < len(self.columns):
             raise ValueError(f"coords must name distinct columns, not {list(self.columns)}")
+        if self.time in self.columns:
+            raise ValueError(
+                f"the time, column {self.time!r}, is also among coords={list(self.columns)}. "
+                "coords names places alone: take it out of them"
+            )
         if self.geometry == "sphere" and len(self.columns) != 2:
             raise ValueError("on the sphere, coords must be [longitude, latitude], in degrees")
+
+    @property
+    def names(self) -> tuple[Any, ...]:
+        """The columns that place a row: the coordinates, and then any time."""
+        return self.columns if self.time is None else (*self.columns, self.time)
 
     def embed(self, points: Array, labels: Any = None) -> Array:
         """Coordinates in which distance is Euclidean: on the sphere, three of them, in km."""
@@ -75,6 +90,7 @@ class Space:
 
     def horizontal(self, coords: Array, matrices: Array) -> Array:
         """Anisotropies at embedded `coords`, as a map has them: on the sphere, east and north."""
+        matrices = matrices[:, : coords.shape[1], : coords.shape[1]]
         if self.geometry == "euclidean":
             return matrices
         axes = east_north(coords)
@@ -82,13 +98,6 @@ class Space:
 
     def scale(self, coords: Array) -> Array:
         return coords if self.axis_scale is None else coords / self.axis_scale
-
-    def scale_fields(self, fields: Fields) -> Fields:
-        """The same covariance, for scaled coordinates. The map is its own adjoint."""
-        if self.axis_scale is None:
-            return fields
-        anisotropy = fields.anisotropy / np.outer(self.axis_scale, self.axis_scale)
-        return replace(fields, anisotropy=anisotropy, isotropic=False)
 
     def unembed(self, scaled: Array) -> Array:
         """The nearest points in the table's own coordinates."""

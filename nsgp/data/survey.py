@@ -131,6 +131,9 @@ class Survey:
         if not self.same_table and (fault := self._slip(table) or self._distance(table, scaled)):
             warn(fault, DataWarning)
             names = [name for name in names if name not in self.space.columns]
+        if self.space.time is not None and not self.same_table and (fault := self._era(table)):
+            warn(fault, DataWarning)
+            names.remove(self.space.time)
         widespread = float(np.linalg.norm(np.ptp(scaled, axis=0))) > self.diagonal / 3
         for name in names:
             fault = self._units(name, table[name].to_numpy(), widespread)
@@ -200,8 +203,19 @@ class Survey:
             "says little. Check the coordinates' units, order and projection"
         )
 
+    def _era(self, table: pd.DataFrame) -> str | None:
+        span = self.spans[name := self.space.time]
+        beyond = span.beyond(table[name].to_numpy()) / (span.high - span.low)
+        if not (far := beyond > _FORECAST).any():
+            return None
+        return (
+            f"The time {name!r} lies far outside the training data's in "
+            f"{list_rows(far, table.index)}, by up to {beyond.max():,.0f} times their span. Such "
+            "extrapolation says little. Check its unit and origin"
+        )
+
     def _units(self, name: Any, values: Array, widespread: bool) -> str | None:
-        if self.same_table or name in self.times or name in self.space.columns:
+        if self.same_table or name in self.times or name in self.space.names:
             return None
         span = self.spans[name]
         outside = span.beyond(values) > 0

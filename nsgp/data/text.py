@@ -83,6 +83,12 @@ def parse_dates(column: pd.Series) -> pd.Series | None:
     return pd.Series(stamps[codes], column.index, dtype=object, name=column.name)
 
 
+def resembles_dates(column: pd.Series) -> Array:
+    """A mask of the rows that look like a date or a time of day, in any form."""
+    codes, text = _distinct(column)
+    return np.array([bool(_DATE.match(item)) for item in text])[codes]
+
+
 def marks_limits(column: pd.Series) -> Array:
     """A mask of the rows that are written as a limit, such as "<0.5" or "ND"."""
     codes, text = _distinct(column)

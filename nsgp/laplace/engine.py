@@ -1,7 +1,7 @@
 """From a posterior to approximate draws: what `Model.approximate` runs."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -9,10 +9,11 @@ from scipy import special
 from nsgp.arguments import Array, seed_sequence
 from nsgp.laplace.approximation import Laplace
 from nsgp.laplace.draws import ApproximatePosterior
+from nsgp.laplace.graph import follow, rechosen
 from nsgp.laplace.search import find_mode, searching
 from nsgp.laplace.shrinkage import Groups
 from nsgp.laplace.shrinkage_draws import ShrinkageDraws
-from nsgp.laplace.shrinkage_search import Search
+from nsgp.laplace.shrinkage_search import Mode, Search
 from nsgp.likelihoods.base import has_information
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.mean import integrated_mean
@@ -20,10 +21,15 @@ from nsgp.posterior.problem import Problem, check_draws
 from nsgp.threads import serial_blas
 
 
-def approximate(
-    problem: Problem, count: int, seed: Any, progress: bool
-) -> tuple[Array, dict[str, Array]]:
-    """Return whole vectors u, (1, count, size), and the `Fit.stats` that go with them."""
+class Approximation(NamedTuple):
+    """Whole vectors u, (1, count, size), their `Fit.stats`, and the problem in its new metric."""
+
+    problem: Problem
+    u: Array
+    stats: dict[str, Array]
+
+
+def approximate(problem: Problem, count: int, seed: Any, progress: bool) -> Approximation:
     check_draws(problem, count)
     posterior = Posterior(problem, integrated_mean(problem))
     rng = np.random.default_rng(seed_sequence(seed))
@@ -32,24 +38,25 @@ def approximate(
     laplace = find_mode(posterior, rng, progress)
     with serial_blas, np.errstate(all="ignore"):
         draws = ApproximatePosterior(laplace, rng)
-        posterior.failures = 0
+        laplace.posterior.failures = 0
         u = draws(count, rng)
-        return u[None], _stats(laplace, u, draws.divergence)
+        stats = _stats(laplace, u, draws.divergence)
+        return Approximation(laplace.posterior.problem, u[None], stats)
 
 
 def _with_shrinkage(
     posterior: Posterior, count: int, rng: np.random.Generator, progress: bool
-) -> tuple[Array, dict[str, Array]] | None:
+) -> Approximation | None:
     """The faster way for weights that act through their scales; None if the model has none."""
     problem = posterior.problem
     with searching(progress) as tick:
         groups = Groups.find(problem, posterior.layout)
         if groups is None or problem.bounds or not has_information(problem.bound):
             return None
-        search = Search(posterior, groups, tick)
-        if (stationary := search.stationary()) is None:
+        if (found := _modes(posterior, groups, tick)) is None:
             return None
-        mode = search.improved(stationary)
+        search, stationary, mode = found
+        posterior = search.posterior
         draws = ShrinkageDraws(search, mode, rng)
         divergence, posterior.failures = draws.divergence(rng), 0
         u = draws(count, rng)
@@ -59,7 +66,30 @@ def _with_shrinkage(
         "failures": posterior.failures / count,
         "evidence_gain": mode.log_evidence - stationary.log_evidence,
     }
-    return u[None], {name: np.full((1, count), value) for name, value in stats.items()}
+    arrays = {name: np.full((1, count), value) for name, value in stats.items()}
+    return Approximation(posterior.problem, u[None], arrays)
+
+
+def _modes(
+    posterior: Posterior, groups: Groups, tick: Callable[[], object]
+) -> tuple[Search, Mode, Mode] | None:
+    """The search in the fitted metric, its stationary mode and its best one."""
+
+    def climb(posterior: Posterior, x: Array) -> Array:
+        search = Search(posterior, groups, tick)
+        return groups.at_reference(search.stationary_products(x[groups.inner]))
+
+    posterior, x = follow(posterior, climb(posterior, posterior.layout.initial()), climb)
+    search = Search(posterior, groups, tick)
+    if (stationary := search.stationary(x[groups.inner])) is None:
+        return None
+    mode = search.improved(stationary)
+    # The fields may have moved the metric, as stations' own effects shorten the range in time.
+    if (other := rechosen(posterior, groups.at_reference(mode.products))) is not None:
+        again = Search(other, groups, tick)
+        if (anew := again.stationary(climb(other, x)[groups.inner])) is not None:
+            return again, anew, again.improved(anew, mode)
+    return search, stationary, mode
 
 
 def is_antithetic(stats: Mapping[str, Array]) -> bool:

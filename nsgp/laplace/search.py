@@ -1,6 +1,7 @@
 """The search for the posterior's mode, with latent weights integrated out."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator
 
@@ -11,6 +12,7 @@ from tqdm.auto import tqdm
 from nsgp.arguments import Array
 from nsgp.laplace.approximation import Laplace
 from nsgp.laplace.curvature import positive_root
+from nsgp.laplace.graph import follow, rough_climb
 from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.objective import Objective
 from nsgp.laplace.starts import first_climbs, log_share
@@ -47,10 +49,17 @@ def find_mode(posterior: Posterior, rng: np.random.Generator, progress: bool) ->
 def find_laplace(
     posterior: Posterior, rng: np.random.Generator, tick: Callable[[], object] = lambda: None
 ) -> Laplace:
-    """Find the hyperparameters' marginal mode, and the inner parameters' mode given those."""
+    """Find the hyperparameters' marginal mode, and the inner parameters' mode given those.
+
+    The result's posterior has its neighbours in the fitted metric, so it may be a new one.
+    """
     h = Hierarchy(posterior)
-    objective = Objective(posterior, h, tick)
-    climbs = first_climbs(objective, rng, _ROUGH if len(h.hyper) else _PRECISE)
+    objective, tolerance = Objective(posterior, h, tick), _ROUGH if len(h.hyper) else _PRECISE
+    climbs = first_climbs(objective, rng, tolerance)
+    posterior, x = follow(posterior, climbs[0].point, functools.partial(rough_climb, tick=tick))
+    if posterior is not objective.posterior:
+        objective = Objective(posterior, h := Hierarchy(posterior), tick)
+        climbs = first_climbs(objective, rng, tolerance, x)
     x = climbs[0].point
     if len(h.hyper):
         x, upper = _learn_hyperparameters(objective, x)

@@ -126,9 +126,10 @@ class Search:
         mode = Mode(ratios, products, quadratic, given, value + given.log_volume(), pseudo)
         return mode._replace(log_evidence=mode.log_evidence - mode.inner @ mode.inner / 2)
 
-    def stationary_products(self) -> Array:
+    def stationary_products(self, start: Array | None = None) -> Array:
         """The mode with every scale at zero."""
-        groups, start = self.groups, self.posterior.layout.initial()[self.groups.inner]
+        groups = self.groups
+        start = self.posterior.layout.initial()[groups.inner] if start is None else start
 
         def hessian(products: Array) -> Array:
             matrix = self._information(products, groups.rest)
@@ -140,9 +141,10 @@ class Search:
             start, np.zeros(len(groups.scales)), hessian, tolerance, _STATIONARY_CLIMB[1]
         )
 
-    def stationary(self) -> Mode | None:
-        """None if the likelihood or its information cannot be computed."""
-        return self._mode(self.stationary_products(), np.zeros(len(self.groups.scales)))
+    def stationary(self, products: Array | None = None) -> Mode | None:
+        """At the `stationary_products`. None if the likelihood or its information fails there."""
+        products = self.stationary_products() if products is None else products
+        return self._mode(products, np.zeros(len(self.groups.scales)))
 
     def _proposed_ratios(self, here: Mode) -> Array:
         ratios = np.maximum(here.ratios, _REVIVAL)
@@ -166,8 +168,11 @@ class Search:
         renew = renew or np.abs(change).max(initial=0) > _STALE
         return self._mode(products, ratios, None if renew else here.quadratic.curvature)
 
-    def improved(self, stationary: Mode) -> Mode:
-        """The best mode found. Its evidence is no less than the stationary fit's."""
+    def improved(self, stationary: Mode, near: Mode | None = None) -> Mode:
+        """The best mode found. Its evidence is no less than the stationary fit's.
+
+        `near` is one to go on from, of a posterior with other neighbours.
+        """
 
         def log_prior(ratios: Array) -> float:
             return self.groups.log_prior(ratios)[0].sum()
@@ -175,7 +180,8 @@ class Search:
         def is_safe(mode: Mode | None) -> TypeGuard[Mode]:
             return mode is not None and mode.log_evidence >= stationary.log_evidence
 
-        here = stationary
+        there = near and self._moved(near, near.ratios, near.given, renew=True)
+        here = there if is_safe(there) else stationary
         for _ in range(_ROUNDS):
             if (given := here.quadratic.conditional(ratios := self._proposed_ratios(here))) is None:
                 break

@@ -24,12 +24,18 @@ _ATTEMPTS = 300  # at a start that can be factorised
 _SAME_FIELDS = 0.3  # in logs: modes that are nearer than this everywhere count as one
 
 
-def first_climbs(objective: Objective, rng: np.random.Generator, tolerance: float) -> list[Ascent]:
-    """A few climbs, the best first, with the hyperparameters at their starting values."""
+def first_climbs(
+    objective: Objective, rng: np.random.Generator, tolerance: float, start: Array | None = None
+) -> list[Ascent]:
+    """A few climbs, the best first, with the hyperparameters at their starting values.
+
+    The first is from `start`, if one is known to be near the mode.
+    """
     posterior, inner = objective.posterior, objective.hierarchy.inner
-    x, scales = _feasible_start(objective), posterior.scales[inner]
+    x, scales = feasible_start(objective), posterior.scales[inner]
     upper = objective.preconditioner(x)
-    climbs = [objective.climb(x, upper, tolerance)]
+    first, given = (x, upper) if start is None else (start, None)
+    climbs = [objective.climb(first, given, tolerance)]
     if len(posterior.problem.z) <= _SINGLE_START_SITES and _may_have_modes(objective):
         scatter = np.where(np.isin(inner, objective.hierarchy.latent), 1.0, _SCATTER) * scales
         for _ in range(_STARTS - 1):
@@ -84,7 +90,7 @@ def _declared_start(objective: Objective) -> Array:
     return x
 
 
-def _feasible_start(objective: Objective) -> Array:
+def feasible_start(objective: Objective) -> Array:
     """The declared start; failing that, ever further points until a factorisation succeeds."""
     start, rng = _declared_start(objective), np.random.default_rng(0)
     for spread in np.linspace(0, 10, _ATTEMPTS, endpoint=False):

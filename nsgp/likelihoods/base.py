@@ -89,7 +89,15 @@ class BoundLikelihood(ABC):
 
 
 class Likelihood(Component, ABC):
-    """A rule for the density of the data given the fields."""
+    """A rule for the density of the data given the fields.
+
+    Attributes:
+        fitted_metric: Whether it chooses neighbours by distance, and so is to be bound again to
+            coordinates that are sheared until the fitted anisotropy is round on average. The fields
+            are changed to match. Time is scaled to the fitted ranges in any case.
+    """
+
+    fitted_metric: bool = False
 
     @abstractmethod
     def bind(self, coords: ArrayLike, smoothness: float = 0.5) -> BoundLikelihood:

@@ -7,6 +7,8 @@ from nsgp.predictors.base import Predictor
 
 
 class VecchiaLikelihood(Likelihood):
+    fitted_metric = True
+
     def __init__(self, neighbors: int = 15, ordering: str = "maxmin") -> None:
         if ordering not in ("maxmin", "given"):
             raise ValueError(f"ordering must be 'maxmin' or 'given', not {ordering!r}")

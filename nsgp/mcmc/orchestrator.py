@@ -109,6 +109,7 @@ def start_run(
             warmup = _JUMP_WARMUP
     first, *seeds = seed_sequence(seed).spawn(chains + 1)
     laplace = find_mode(Posterior(problem, plan.integrated), np.random.default_rng(first), progress)
+    problem = laplace.posterior.problem  # with the neighbours that every draw will have
     recipe = Recipe(problem, plan, laplace.arrays, warmup, thin)
     with serial_blas:
         if problem.observations is not None:

@@ -25,7 +25,7 @@ _LEAST_SHARE, _LARGEST_LOG = 1e-12, 30.0
 
 def _logs(posterior: Posterior, x: Array) -> Array:
     """The log SD, nugget and geometric mean range, (3, site), the last in scaled coordinates."""
-    fields = posterior.problem.space.scale_fields(posterior.fields(posterior.layout.constrain(x)))
+    fields = posterior.problem.metric.fields(posterior.fields(posterior.layout.constrain(x)))
     size = np.linalg.slogdet(fields.anisotropy)[1] / (2 * fields.anisotropy.shape[1])
     return np.array([np.log(fields.sd), np.log(fields.nugget), size])
 
@@ -55,7 +55,7 @@ class Ridge:
             slopes[row, i], self.direction[i] = slope, (row < 2 and 0 in found) / slope
         # Against a nugget that cannot follow the SD, their ratio is taken as fixed.
         self.slopes = np.array([(slopes[1] - slopes[0]) * (1 in found), slopes[2]])
-        coords = posterior.problem.sites.scaled
+        coords = posterior.problem.points
         points, count = coords[some_rows(coords, _SITES)], min(_NEIGHBOR + 1, len(coords))
         gaps = points - coords[nearest_neighbors(coords, points, count)[:, -1]]
         with np.errstate(divide="ignore"):

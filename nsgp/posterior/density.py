@@ -10,7 +10,7 @@ import numpy as np
 
 from nsgp._ext import core
 from nsgp.arguments import Array
-from nsgp.fields import SLOTS, Fields, check_values
+from nsgp.fields import TIME_RANGE, Fields, check_values, in_slot
 from nsgp.likelihoods.base import has_gradient
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.mean import Gaussian, IntegratedMean, MeanGiven, RowDensity
@@ -90,7 +90,7 @@ class Posterior:
         if not math.isfinite(log_jacobian := problem.response.log_jacobian(values)):
             return _FAILED
         gaussian = Gaussian(problem.bound_at(values), self._mean)
-        scaled = problem.space.scale_fields(problem.response.muted(fields))
+        scaled = problem.metric.fields(problem.response.muted(fields))
         try:
             if self.rows is None:
                 result = gaussian.density(problem.response.z(values), scaled, gradient)
@@ -128,7 +128,7 @@ class Posterior:
     def at(self, x: Array) -> tuple[Gaussian, Values, Fields]:
         """The likelihood, the natural values and the scaled fields, as `rows` takes them."""
         problem, values = self.problem, self.layout.constrain(x)
-        fields = problem.space.scale_fields(self.fields(values))
+        fields = problem.metric.fields(self.fields(values))
         return Gaussian(problem.bound_at(values), self._mean), values, fields
 
     def gaussian_view(self, x: Array) -> GaussianView:
@@ -194,7 +194,7 @@ class Posterior:
         cotangents: Values = {}
         if result.gradient is not None:
             slope = self.problem.response.without_outliers(fields.nugget)
-            cotangents = self._cotangents(result.gradient, fields.sd, slope)
+            cotangents = self._cotangents(result.gradient, values, slope)
         gradient = self._pull_back(values, cotangents, wanted, *origin)
         if cotangents and wanted & self.problem.response.parameters.keys():
             gradient += self._through_transform(x, values, cotangents["mean"], jacobian=True)
@@ -225,11 +225,14 @@ class Posterior:
             gradient[i] = (value - self.log_density(y)) / step
         return (value, gradient) if np.isfinite(gradient).all() else (-math.inf, np.zeros(len(x)))
 
-    def _cotangents(self, gradient: Fields, sd: Array, nugget_slope: Array) -> Values:
+    def _cotangents(self, gradient: Fields, values: Values, nugget_slope: Array) -> Values:
         """A likelihood's gradient, in terms of the real fields that the processes yield."""
-        g = self.problem.space.scale_fields(gradient)
-        parts = g.mean, g.sd * sd, g.nugget * nugget_slope, g.anisotropy
-        return dict(zip(SLOTS, parts, strict=True))
+        g, roots = self.problem.metric.pull_back(gradient), self.problem.roots
+        parts = {slot: in_slot(g, slot, TIME_RANGE in roots) for slot in roots}
+        parts["nugget"] = g.nugget * nugget_slope
+        for slot in roots.keys() & {"sd", TIME_RANGE}:
+            parts[slot] = parts[slot] * self.evaluator.slope(slot, values)
+        return parts
 
     def _through_transform(self, x: Array, values: Values, mean: Array, jacobian: bool) -> Array:
         """The gradient in the transform's entries of x; that in z is minus that in the mean."""
@@ -305,8 +308,8 @@ class Posterior:
         pairs = self._mean.gradient_pairs(self.problem.bound_at(values), z, fields, given)
         wanted = frozenset(self.layout.slices)
         for pair in itertools.islice(pairs, most):
-            one, other = (self._cotangents(gradient, fields.sd, slope) for gradient in pair)
-            change = {slot: one[slot] - other[slot] for slot in SLOTS}
+            one, other = (self._cotangents(gradient, values, slope) for gradient in pair)
+            change = {slot: one[slot] - other[slot] for slot in one}
             row = self._pull_back(values, change, wanted, x, values)
             rows.append(row + self._through_transform(x, values, change["mean"], jacobian=False))
         return np.array(rows)

@@ -69,7 +69,7 @@ class Draws:
 
     def fields(self, sites: Sites, complete: Array, draws: int | None) -> Fields:
         """Arrays (chain, draw, row, ...). `sites` are the `complete` rows; others get NaN."""
-        (chains, length), d = self.shape, sites.coords.shape[1]
+        (chains, length), d = self.shape, sites.coords.shape[1] + (sites.time is not None)
         kept = evenly_spaced(length, draws)
         shape = (chains, len(kept), len(complete))
         require_memory(

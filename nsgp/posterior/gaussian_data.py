@@ -32,7 +32,7 @@ class GaussianData:
     def _propagate(self, draw: Values, start: PseudoData | None) -> PseudoData:
         problem, propagation = self.problem, self._propagation
         assert propagation is not None
-        fields = problem.space.scale_fields(self._evaluator.fields(draw))
+        fields = problem.metric.fields(self._evaluator.fields(draw))
         limit = () if start is None else (ROUGH,)
         with np.errstate(all="ignore"):
             gaussian = Gaussian(problem.bound_at(draw))

@@ -10,6 +10,7 @@ from scipy import sparse
 from nsgp._ext.sparse import add_product
 from nsgp.arguments import Array
 from nsgp.data.sites import take
+from nsgp.fields import TIME_RANGE, in_slot
 from nsgp.likelihoods.base import InformationRoot, has_information
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.jacobian import Derivative, Jacobian, has_sparse_basis
@@ -125,8 +126,8 @@ class _ChainRule:
         jacobian = Jacobian(posterior.layout, posterior.scales, self.x, evaluator, self.wanted)
         for slot, root in self.problem.roots.items():
             for part in jacobian.of(root):
-                if slot == "sd":
-                    natural = np.exp(evaluator.field(root, jacobian.values))
+                if slot in ("sd", TIME_RANGE):
+                    natural = evaluator.slope(slot, jacobian.values)
                     part = part._replace(slope=natural * part.slope)
                 elif slot == "nugget":
                     natural = self.nugget_slope if rows is None else self.nugget_slope[rows]
@@ -150,10 +151,13 @@ class _ChainRule:
     def root(self, block: InformationRoot) -> Array:
         """The block's vectors in terms of x, (count, size)."""
         layout, (places, derivatives) = self.posterior.layout, self._at(block.rows)
-        vectors = self.problem.space.scale_fields(block.fields)
+        vectors, timed = (
+            self.problem.metric.pull_back(block.fields),
+            TIME_RANGE in self.problem.roots,
+        )
         root = np.zeros((len(places), layout.size))
         for slot, (slope, bases) in derivatives:
-            rows = _rows(getattr(vectors, slot), places, slope)
+            rows = _rows(in_slot(vectors, slot, timed), places, slope)
             for name, basis in bases.items():
                 if sparse.issparse(rows) and sparse.issparse(basis):
                     add_product(rows, basis, root[:, layout.slices[name]])

@@ -6,20 +6,22 @@ import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from nsgp.arguments import float_array, require_memory, require_rows
+from nsgp.arguments import Array, float_array, require_memory, require_rows
 from nsgp.component import overrides
-from nsgp.data.sites import Schema, Sites, columns_read, tidy_table
+from nsgp.data.clock import Clock, with_dates
+from nsgp.data.sites import Schema, Sites, columns_read, take, tidy_table
 from nsgp.data.space import Space
 from nsgp.data.training import record_survey
-from nsgp.fields import SLOTS
+from nsgp.fields import SLOTS, TIME_RANGE
 from nsgp.likelihoods.base import BoundLikelihood, Likelihood, has_gradient
 from nsgp.likelihoods.exact import Exact
 from nsgp.likelihoods.nngp import NNGP
 from nsgp.likelihoods.sgv import SGV
+from nsgp.posterior import metric
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.reading import read_rows
 from nsgp.posterior.specification import Provenance as Provenance
@@ -38,6 +40,8 @@ _NEIGHBORS_OF_WEAK_ROWS = 31  # with 15, binary data give too short a range; the
 # Of the priors on the log SD and nugget. Binary data and sparse counts hardly rule out a vast SD
 # with a short range, so the prior must.
 _WIDTH_OF_WEAK_ROWS = 0.75
+_TIME_SPREAD = 2.0  # of the log range's prior: records span anything from one range to thousands
+_METRIC_SITES = 1000  # whose anisotropies stand for all
 
 
 class Problem:
@@ -48,17 +52,20 @@ class Problem:
 
     def __init__(self, table: Any, spec: Specification, provenance: Provenance) -> None:
         # Folds and files are built from the specification, long after the caller may reuse it.
-        copied = (*SLOTS, "smoothness", "axis_scale", "transform", "family")
+        copied = (*SLOTS, TIME_RANGE, "smoothness", "axis_scale", "transform", "family")
         parts = {name: getattr(spec, name) for name in copied}
         self.spec = spec = replace(spec, **copy.deepcopy(parts))
         self.provenance = provenance
         frame, self.observed, self.response, self.observations = read_rows(table, spec, provenance)
         self.y, self.z = self.response.y, self.response.start
         columns = (spec.coords,) if isinstance(spec.coords, str) else tuple(spec.coords)
-        self.space = Space(columns, spec.geometry)
+        self.space = Space(columns, spec.geometry, time=_check_time(spec))
         self.schema = Schema(self.space, provenance.trust_formulas, "format1" in provenance.memory)
         self.processes = {slot: _slot_process(slot, getattr(spec, slot)) for slot in SLOTS}
-        sites = Sites(frame, self.schema)
+        if spec.time is not None:
+            given = "constant" if spec.time_range is None else spec.time_range
+            self.processes[TIME_RANGE] = _slot_process(TIME_RANGE, given)
+        sites = Sites(with_dates(frame, spec.time), self.schema)
         self._set_axes(sites)
 
         declared: dict[str, Parameter] = {}
@@ -91,6 +98,7 @@ class Problem:
                 self.table[name] = self.table.get(name, observations.columns[key])
         self.sites = Sites(self.table, self.schema)
         self.likelihood = self._choose_likelihood()
+        self.metric = metric.Metric(self.space, metric.first_stretch(self.sites, provenance.memory))
         self._check_nugget()
 
     @property
@@ -108,8 +116,14 @@ class Problem:
     def _set_axes(self, sites: Sites) -> None:
         anisotropy, given = self.processes["anisotropy"], self.spec.axis_scale
         extents = np.ptp(sites.coords, axis=0)
+        if sites.time is not None:
+            self.space.clock = Clock.of(sites.time, self.space.time)
         if len(sites) > 1 and not extents.any():
-            raise ValueError(f"all rows are at one site: {list(self.space.columns)} are constant")
+            series = f". For one series, pass coords=[{self.space.time!r}] and no time="
+            raise ValueError(
+                f"all rows are at one site: {list(self.space.columns)} are constant"
+                + series * (sites.time is not None)
+            )
         if self.space.geometry == "sphere":
             if not (anisotropy.isotropic or anisotropy.spherical) or given is not None:
                 raise ValueError(
@@ -130,12 +144,15 @@ class Problem:
         sd = source.spread
         width = _WIDTH_OF_WEAK_ROWS if self.observations and self.observations.weak else 1.5
         extent = math.hypot(*np.ptp(sites.coords, axis=0)) or 1.0
-        return {
+        scales = {
             "mean": (source.centre, 3 * sd, "identity"),
             "sd": (math.log(sd), width, "log"),
             "nugget": (math.log(0.2 * sd), width, "log"),
             "anisotropy": (2 * math.log(0.1 * extent), 3.0, "log"),
         }
+        if (clock := self.space.clock) is not None:
+            scales[TIME_RANGE] = (math.log(0.1 * clock.span), _TIME_SPREAD, "log")
+        return scales
 
     def _choose_likelihood(self) -> Likelihood:
         if self.spec.likelihood is not None:
@@ -161,7 +178,7 @@ class Problem:
             require_rows(log_nugget > -np.inf, message, self.table.index)
         exact = np.flatnonzero(self.response.without_outliers(log_nugget) == -np.inf)
         if len(exact) > 1:
-            order, repeat = sort_sites(self.sites.coords[exact])
+            order, repeat = sort_sites(self.points[exact])
             repeated = np.isin(np.arange(len(self.z)), exact[order[repeat > 0]])
             message = (
                 "with a nugget of zero, repeated sites would need equal responses and would make "
@@ -173,9 +190,36 @@ class Problem:
         return float(values.get("smoothness", self.spec.smoothness))
 
     @functools.cached_property
+    def points(self) -> Array:
+        """The training sites in the `metric`."""
+        return self.metric.points(self.sites)
+
+    def stretch_at(self, values: Values) -> Array | None:
+        """The metric's stretch that would suit these parameters; None if it is not to change."""
+        free = self.spec.axis_scale is None and not self.processes["anisotropy"].isotropic
+        reshape = free and self.likelihood.fitted_metric and self.sites.coords.shape[1] > 1
+        if not reshape and self.space.clock is None:
+            return None
+        order = sort_sites(self.points)[0]  # so that the order of the rows does not matter
+        sites = take(self.sites, order[:: 1 + len(order) // _METRIC_SITES])
+        matrices = Evaluator(self.roots, sites, 1).anisotropy(values)
+        if not np.isfinite(matrices).all() or not np.all(np.einsum("nii->ni", matrices) > 0):
+            return None
+        return metric.fitted_stretch(self.space, matrices, metric.extent_of(self.sites), reshape)
+
+    def in_metric(self, stretch: Array) -> "Problem":
+        """A copy with neighbours in another metric, which is saved with it."""
+        other, memory = copy.copy(self), self.provenance.memory | {metric.KEY: stretch}
+        other.provenance = replace(self.provenance, memory=memory)
+        other.metric = metric.Metric(self.space, stretch)
+        for name in ("points", "bound"):
+            vars(other).pop(name, None)
+        return other
+
+    @functools.cached_property
     def bound(self) -> BoundLikelihood:
         start = self.layout.constrain(self.layout.initial())
-        bound = self.likelihood.bind(self.sites.scaled, self.smoothness(start))
+        bound = self.likelihood.bind(self.points, self.smoothness(start))
         capable = has_gradient(bound) and overrides(bound, BoundLikelihood, "precision")
         if self.observations is not None and not capable:
             raise ValueError(
@@ -188,7 +232,7 @@ class Problem:
         if "smoothness" not in values:
             return self.bound
         nu = self.smoothness(values)
-        return self.bound.with_smoothness(nu) or self.likelihood.bind(self.sites.scaled, nu)
+        return self.bound.with_smoothness(nu) or self.likelihood.bind(self.points, nu)
 
 
 class HoldsProblem:
@@ -198,8 +242,29 @@ class HoldsProblem:
         self._problem = problem
 
 
+Holder = TypeVar("Holder", bound=HoldsProblem)
+
+
 def problem_of(holder: HoldsProblem) -> Problem:
     return holder._problem
+
+
+def holding(holder: Holder, problem: Problem) -> Holder:
+    """The holder itself if it has this problem, and otherwise a copy that has."""
+    if problem is not holder._problem:
+        holder = copy.copy(holder)
+        holder._problem = problem
+    return holder
+
+
+def _check_time(spec: Specification) -> Any:
+    if spec.time is None and spec.time_range is not None:
+        raise ValueError("time_range needs time=, the name of the column that holds the times")
+    if spec.time is not None and (np.ndim(spec.time) or isinstance(spec.time, bool)):
+        raise TypeError(f"time must be the name of one column, not a {type(spec.time).__name__}")
+    if spec.time is not None and spec.time == spec.response:
+        raise ValueError(f"the response {spec.response!r} is also the time")
+    return spec.time
 
 
 def _slot_process(slot: str, given: Any) -> ParameterProcess:

@@ -24,12 +24,15 @@ def simulate(problem: Problem, parameters: Values, seed: Any) -> pd.DataFrame:
         for _ in range(_MOST_TRIES):
             values = layout.constrain(rng.standard_normal(layout.size)) | given
             fields = evaluator.fields(values)
-            if not problem.bounds or problem.bounds.excess(fields.anisotropy) < 0:
+            spatial = evaluator.field(problem.roots["anisotropy"], values)
+            if not problem.bounds or problem.bounds.excess(spatial) < 0:
                 break
         else:
             raise ValueError(f"no draw of the anisotropy has its {problem.bounds}")
+        if problem.space.clock and (stretch := problem.stretch_at(values)) is not None:
+            problem = problem.in_metric(stretch)
         rows, nugget = problem.observations, fields.nugget
-        bound, scaled = problem.bound_at(values), problem.space.scale_fields(fields)
+        bound, scaled = problem.bound_at(values), problem.metric.fields(fields)
         if rows is not None and rows.heavy_tailed:
             df = rows.freedom(values)
             scaled.nugget = nugget * np.sqrt(df / rng.chisquare(df, len(nugget)))

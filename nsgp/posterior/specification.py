@@ -21,6 +21,8 @@ class Specification:
     transform: Any = None
     outliers: Any = None
     family: Any = None
+    time: Any = None
+    time_range: Any = None
 
 
 @dataclass(eq=False)

@@ -11,7 +11,7 @@ import numpy as np
 from nsgp.arguments import Array, suggest
 from nsgp.component import defined_together, overrides
 from nsgp.data.sites import Sites, take
-from nsgp.fields import Fields
+from nsgp.fields import TIME_RANGE, Fields
 from nsgp.processes.base import Child, Context, Parameter, ParameterProcess, Values
 from nsgp.processes.links import LINKS
 from nsgp.registry import resolve
@@ -113,10 +113,29 @@ class Evaluator:
             real = self.field(self.roots[name], values)
             return np.exp(real) if name in ("sd", "nugget") else real
 
-        isotropic = self.roots["anisotropy"].process.isotropic
-        return Fields(
-            slot("mean"), slot("sd"), slot("nugget"), slot("anisotropy"), isotropic=isotropic
-        )
+        isotropic = self.roots["anisotropy"].process.isotropic and TIME_RANGE not in self.roots
+        matrices = self.anisotropy(values)
+        return Fields(slot("mean"), slot("sd"), slot("nugget"), matrices, isotropic=isotropic)
+
+    def anisotropy(self, values: Values) -> Array:
+        """That of space, and then of any time."""
+        spatial = self.field(self.roots["anisotropy"], values)
+        if TIME_RANGE not in self.roots:
+            return spatial
+        n, d, _ = spatial.shape
+        matrices = np.zeros((n, d + 1, d + 1))
+        matrices[:, :d, :d] = spatial
+        matrices[:, d, d] = np.exp(2 * self.field(self.roots[TIME_RANGE], values))
+        return matrices
+
+    def unseen(self, slot: str, values: Values) -> list[tuple[Array, Array]]:
+        root = self.roots[slot]
+        return list(root.process.unseen(self.inputs(root, values, values), self.sites))
+
+    def slope(self, slot: str, values: Values) -> Array:
+        """Of the SD, or of the squared range in time, in its process's real field."""
+        real = self.field(self.roots[slot], values)
+        return 2 * np.exp(2 * real) if slot == TIME_RANGE else np.exp(real)
 
     def pull_back(
         self,

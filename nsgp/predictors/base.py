@@ -47,9 +47,12 @@ class Predictor(Component, ABC):
     Attributes:
         sitewise: Whether a site's moments are unaffected by the other new sites, so that a
             large grid may be cut into tiles.
+        fitted_metric: Whether it is to have the coordinates in which the likelihood chose its
+            neighbours; see `Likelihood`. Otherwise those of space are `Sites.scaled`.
     """
 
     sitewise: bool = True
+    fitted_metric: bool = False
 
     def prepare(self, coords: Array, new_coords: Array, joint: bool) -> Any:
         """Return geometry that every draw shares. `joint` says if `sample` will be called."""

@@ -81,6 +81,7 @@ class JointVecchia(Predictor):
     """
 
     sitewise = False
+    fitted_metric = True
 
     def __init__(self, neighbors: int = 15, samples: int = 16) -> None:
         self.neighbors = whole_number(neighbors, "neighbors")

@@ -18,6 +18,8 @@ class LocalKriging(Predictor):
         neighbors: k. From n on, this is exact kriging.
     """
 
+    fitted_metric = True
+
     def __init__(self, neighbors: int = 15) -> None:
         self.neighbors = whole_number(neighbors, "neighbors")
 

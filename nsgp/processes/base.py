@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -171,6 +171,15 @@ class ParameterProcess(Component, ABC):
     def linear(self, sites: Sites) -> Array | None:
         """Return X, (n, p), if the field is X @ the only parameter; a mean is then integrated."""
         return None
+
+    def unseen(self, values: Values, sites: Sites) -> Iterable[tuple[Array, Array]]:
+        """Yield normal effects that have no weight, such as those of stations without data.
+
+        Each is its SD at the sites, (n,), which is zero at training sites, and keys, (n,) or
+        (n, k): sites with equal keys share a value. Predictions add the effects of the mean, and
+        take the nugget's root mean square over its own. Other fields' are not used.
+        """
+        return ()
 
     def reflection(self) -> Mapping[str, tuple[str, int]]:
         """For a matrix process: a relabelling of its children that barely changes the field.

@@ -2,28 +2,43 @@
 
 import math
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from nsgp.arguments import Array, whole_number
+from nsgp.arguments import Array, require_memory, whole_number
 from nsgp.data.columns import column_names
 from nsgp.data.formulas import sum_of
 from nsgp.data.sites import Sites, design_of, frame_of, unlocate
 from nsgp.priors import Gamma, Normal, Prior, check_prior
 from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
-from nsgp.spatial.bumps import Bumps, bumps
+from nsgp.spatial.bumps import SparseBasis, bumps
 from nsgp.spatial.clusters import kmeans
+from nsgp.spatial.stations import Stations, places
 
 KNOTS = (8, 30, 100, 300, 1000, 3000)
+STATIONS = "stations"  # the label of their scale
+_MATRICES = 8  # with a row and a column for each weight, that a fit holds at once
 # The rows from which each level is a default. With fewer, it adds time and no accuracy.
 _ROWS_FOR_LEVEL = (0, 240, 1000, 25_000)
 # A scale's prior mean, over its field's spread: 0.2 for a log SD.
 _SCALE_SHARE = 1 / 7.5
 _SITES_A_KNOT, _LEAST_SITES = 20, 3000  # a sample that places knots as well as all sites would
+
+
+class _Level(NamedTuple):
+    name: str
+    labels: list[str]
+    basis: SparseBasis
+    in_time: bool = False
+
+    def at(self, sites: Sites, compressed: bool = False) -> Any:
+        points = sites.scaled_time if self.in_time else sites.scaled
+        assert points is not None
+        return self.basis.matrix(points) if compressed else self.basis.operator(points)
 
 
 def default_levels(rows: int) -> int:
@@ -47,6 +62,11 @@ class Multiscale(ParameterProcess):
             with a learnt scale.
         constant: A prior or a fixed number, on the real scale. By default it follows the data.
         scales: The prior of each scale. By default exponential, with a mean of 0.2 in a log SD.
+        time_levels: As `levels`, for bumps along a model's time that are the same at all places.
+            As they fade beyond the last time, predictions make up the mean's lost variance.
+        stations: For the mean or the nugget: whether each distinct training place has a weight of
+            its own, which lasts through time. At any other place that effect is unknown, and
+            predictions have its variance.
     """
 
     def __init__(
@@ -56,19 +76,27 @@ class Multiscale(ParameterProcess):
         *,
         constant: Prior | float | None = None,
         scales: Prior | None = None,
+        time_levels: int | Sequence[int] = 0,
+        stations: bool = False,
     ) -> None:
         self.covariates = (covariates,) if isinstance(covariates, str) else tuple(covariates)
         if levels is not None:
             _knot_counts(levels)
+        _knot_counts(time_levels)
+        if not isinstance(stations, bool | np.bool_):
+            raise TypeError(
+                f"stations must be True or False, not {stations!r}: a station is known by its "
+                "coordinates"
+            )
         self.levels, self.constant, self.scales = levels, constant, scales
+        self.time_levels, self.stations = time_levels, stations
 
     def parameters(self, context: Context) -> Mapping[str, Parameter]:
-        terms, self._bumps = self._learn_covariates(context), self._place_bumps(context)
+        terms = self._learn_covariates(context)
+        self._levels = [*self._in_space(context), *self._in_time(context)]
+        self._levels += [_at_stations(context)] if self.stations else []
         groups = {"covariates": terms} if terms else {}
-        for count in (len(level.knots) for level in self._bumps):
-            groups[f"{count} knots" if count > 1 else "flat"] = [
-                f"{i} of {count}" for i in range(count)
-            ]
+        groups |= {level.name: level.labels for level in self._levels}
         self._sizes = [len(labels) for labels in groups.values()]
         self._group = np.repeat(np.arange(len(groups)), self._sizes)
         declared = self._declare_constant(context)
@@ -111,21 +139,24 @@ class Multiscale(ParameterProcess):
         self._limits = (-np.inf, np.inf) if context.name == "mean" else ends
         return [design.terms[i] for i in np.flatnonzero(~design.intercept)]
 
-    def _place_bumps(self, context: Context) -> list[Bumps]:
+    def _in_space(self, context: Context) -> Iterator[_Level]:
         def counts() -> Sequence[int]:
             rows = len(context.sites)
             return _knot_counts(default_levels(rows) if self.levels is None else self.levels)
 
-        levels: list[Bumps] = []
-        for count in context.remember("levels.knots", counts):
-            knots = _knots(context, int(count))
-            if not levels or len(knots) > len(levels[-1].knots):
-                levels.append(bumps(knots))
-        return levels
+        wanted = context.remember("levels.knots", counts)
+        for knots in _growing(_knots(context, int(count)) for count in wanted):
+            name = f"{len(knots)} knots" if len(knots) > 1 else "flat"
+            yield _Level(name, [f"{i} of {len(knots)}" for i in range(len(knots))], bumps(knots))
 
-    def _blocks(self, sites: Sites, form: Callable[..., Any] = Bumps.operator) -> list[Any]:
+    def _in_time(self, context: Context) -> Iterator[_Level]:
+        for knots in _growing(_time_knots(context, n) for n in _knot_counts(self.time_levels)):
+            labels = [f"{i} of {len(knots)} in time" for i in range(len(knots))]
+            yield _Level(f"{len(knots)} knots in time", labels, bumps(knots), in_time=True)
+
+    def _blocks(self, sites: Sites, compressed: bool = False) -> list[Any]:
         """Each group's B."""
-        blocks = [form(level, sites.scaled) for level in self._bumps]
+        blocks = [level.at(sites, compressed) for level in self._levels]
         if len(blocks) < len(self._sizes):
             standard = sites.design(self._formula) @ self._standardizer
             blocks.insert(0, np.minimum(np.maximum(standard, self._limits[0]), self._limits[1]))
@@ -151,10 +182,55 @@ class Multiscale(ParameterProcess):
         return self.sparse_basis(values, sites, name).toarray()
 
     def sparse_basis(self, values: Values, sites: Sites, name: str) -> Any:
-        blocks = map(sparse.csr_array, self._blocks(sites, Bumps.matrix))
+        blocks = map(sparse.csr_array, self._blocks(sites, compressed=True))
         matrix = sparse.hstack(list(blocks), format="csr")
         data = matrix.data * values["scales"][self._group][matrix.indices]
         return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+
+    def unseen(self, values: Values, sites: Sites) -> Iterator[tuple[Array, Array]]:
+        for level, scale in zip(self._levels[::-1], values.get("scales", [])[::-1], strict=False):
+            if level.name == STATIONS:
+                yield scale * (np.diff(level.at(sites, compressed=True).indptr) == 0), sites.coords
+            elif level.in_time and (times := sites.scaled_time) is not None:
+                yield scale * _faded(level.basis, times), np.floor(times * len(level.labels))
+
+
+def _faded(basis: SparseBasis, times: Array) -> Array:
+    """The share of a level's SD that its bumps have lost, beyond the first and the last time."""
+    share = np.zeros(len(times))
+    if len(beyond := np.flatnonzero((times < 0) | (times > 1))):
+        both = np.append([0.0, 1.0], times[beyond])
+        variances = basis.build(both[:, None]).power(2).sum(axis=1)
+        at_end = np.maximum(variances[(times[beyond] > 1).astype(int)], np.finfo(float).tiny)
+        share[beyond] = np.sqrt(np.clip(1 - variances[2:] / at_end, 0, 1))
+    return share
+
+
+def _growing(levels: Iterable[Array]) -> Iterator[Array]:
+    """Those with more knots than the last: once every site is a knot, they would repeat."""
+    count = 0
+    for knots in levels:
+        if len(knots) > count:
+            count = len(knots)
+            yield knots
+
+
+def _at_stations(context: Context) -> _Level:
+    if context.name not in ("mean", "nugget"):
+        raise ValueError(f"stations=True is for the mean or the nugget, not for {context.name}")
+    count = len(knots := places(context.sites.scaled)[0])
+    require_memory(
+        _MATRICES * float(count) ** 2, f"An effect for each of {count:,} stations", "Leave it out."
+    )
+    return _Level(STATIONS, [f"station {i}" for i in range(count)], Stations(knots))
+
+
+def _time_knots(context: Context, count: int) -> Array:
+    if (times := context.sites.scaled_time) is None:
+        raise ValueError(f"{context.name} has time_levels, but the model has no time=")
+    most = max(_LEAST_SITES, _SITES_A_KNOT * count)
+    common = replace(context, name=f"multiscale{count}")
+    return common.remember("time.knots", lambda: kmeans(times[:, None], count, most))
 
 
 def _knots(context: Context, count: int) -> Array:

@@ -33,7 +33,7 @@ def conditionals(problem: Problem, values: list[Values]) -> Iterator[Array]:
         kriged = forecaster.components(take(problem.sites, np.flatnonzero(response.outliers)), 0)
     for draw in values:
         z, fields = response.z(draw), response.muted(evaluator.fields(draw))
-        score, precision = problem.bound_at(draw).precision(z, problem.space.scale_fields(fields))
+        score, precision = problem.bound_at(draw).precision(z, problem.metric.fields(fields))
         found = np.array([z - score / precision, 1 / precision])
         if response.outliers is not None:
             found[:, response.outliers] = next(kriged)
@@ -44,7 +44,7 @@ def _cavities(problem: Problem, values: list[Values], apart: bool) -> Iterator[A
     data, evaluator = GaussianData(problem, values), Evaluator(problem.roots, problem.sites, 1)
     for draw in values:
         z, seen = data.at(draw, fields := evaluator.fields(draw))
-        mean, variance = cavities(problem.bound_at(draw), z, problem.space.scale_fields(seen))
+        mean, variance = cavities(problem.bound_at(draw), z, problem.metric.fields(seen))
         nugget = fields.nugget
         yield np.array([mean, variance, nugget] if apart else [mean, variance + nugget**2])
 

@@ -12,10 +12,12 @@ from nsgp.posterior.problem import Problem
 
 
 def with_geometry(problem: Problem, coords: pd.DataFrame | None = None) -> pd.DataFrame:
-    """`coords`, by default the training sites', whose `attrs` tell a plot which column wraps."""
+    """`coords`, by default the training sites', whose `attrs` name the longitude and the time."""
     space = problem.space
     coords = problem.schema.located(problem.table) if coords is None else coords
     coords.attrs["longitude"] = str(space.columns[0]) if space.geometry == "sphere" else None
+    if space.time is not None:
+        coords.attrs["time"] = space.time
     return coords
 
 

@@ -12,16 +12,18 @@ from scipy import optimize
 from nsgp.arguments import Array, list_rows
 from nsgp.families.binomial import Binomial
 from nsgp.families.counts import NegativeBinomial, Poisson
-from nsgp.fields import SLOTS
+from nsgp.fields import TIME_RANGE
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.observations import PREFIX, Observations
+from nsgp.processes.multiscale import STATIONS
 from nsgp.results.display import family_text
-from nsgp.results.variation import TAIL, Contrast, Variation
+from nsgp.results.variation import TAIL, Contrast, Variation, log_unit
 from nsgp.spatial.matern import correlation
 from nsgp.transforms.choices import BoxCox, SinhArcsinh
 
 _WIDTH = 100
 _TITLES = {"mean": "Mean", "sd": "SD", "nugget": "Nugget (an SD)", "shape": "Direction"}
+_TITLES[TIME_RANGE] = "Range in time"
 _UNCORRELATED = 0.05  # the usual mark of the effective range
 _NEAREST, _FURTHEST = 1e-30, 200.0  # in ranges: it lies between, whatever the smoothness
 _ROUGH, _SMOOTH = 0.75, 1.5
@@ -58,7 +60,7 @@ def _estimate(draws: Array) -> str:
 def describe(draws: Draws) -> Description:
     problem = draws.problem
     with np.errstate(invalid="ignore"):
-        lines = [*_response(draws), *_Fields(draws).lines(), _smoothness(draws)]
+        lines = [*_response(draws), *_Fields(draws).lines(), *_stations(draws), _smoothness(draws)]
     heading = f"{problem.spec.response!r} in {len(problem.y):,} rows. Brackets hold 95% intervals."
     wrapped = (textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in [heading, *lines])
     return Description("\n".join(wrapped))
@@ -98,6 +100,22 @@ def _response(draws: Draws) -> Iterator[str]:
         yield f"Outliers: {outliers.sum():,} set aside, with no influence on the fit ({rows})."
 
 
+def _stations(draws: Draws) -> Iterator[str]:
+    problem, parts = draws.problem, []
+    for slot in ("mean", "nugget"):
+        parameter = problem.layout.parameters.get(name := f"{slot}.scales")
+        if parameter is not None and STATIONS in (labels := list(parameter.labels or ())):
+            scales = draws.values[name][..., labels.index(STATIONS)]
+            if slot == "mean":
+                unit = np.exp(log_unit(problem, draws.choose(1)[0]))
+                parts.append(f"Their lasting effects have an SD of {_estimate(unit * scales)}.")
+            else:
+                factor = _estimate(np.exp(scales))
+                parts.append(f"One SD of their nuggets is a factor of {factor}.")
+    if parts:
+        yield " ".join(["Stations:", *parts])
+
+
 def _nu(draws: Draws) -> Array:
     return draws.values.get("smoothness", np.array(draws.problem.spec.smoothness))
 
@@ -135,13 +153,17 @@ class _Fields:
                 yield f"{title}: {' '.join([*level, *rest])}"
 
     def _unvarying(self, name: str) -> str:
-        if not self.problem.roots[name if name in SLOTS else "anisotropy"].depends:
+        roots = self.problem.roots
+        if not roots.get(name, roots["anisotropy"]).depends:
             return "Fixed by the model, not estimated."
         return (
             "No clear variation." if np.ptp(self.variation.observed[name], 1).any() else "Constant."
         )
 
     def _unit(self, name: str) -> str:
+        if name == TIME_RANGE:
+            dated = (time := self.problem.space.time) in self.problem.schema.times
+            return " (days)" if dated else f" (in the units of {time})"
         if name != "range":
             return ""
         if self.problem.space.geometry == "sphere":
@@ -176,6 +198,7 @@ class _Fields:
 
     def _place(self, row: int) -> str:
         located = self.problem.schema.located(self.variation.table)
+        located = located[list(self.problem.space.columns)]
         return f"({', '.join(f'{k} {_among(x.iloc[row], x)}' for k, x in located.items())})"
 
     def _direction(self, draws: Array) -> Iterator[str]:

@@ -27,6 +27,7 @@ def family_text(rows: Observations) -> str:
 def model_text(problem: Problem) -> str:
     space, layout = problem.space, problem.layout
     where = ", ".join(map(str, space.columns)) + ", on the sphere" * (space.geometry == "sphere")
+    where += f", over {space.time}" * (space.time is not None)
     smoothness = "estimated" if "smoothness" in layout.shapes else brief(problem.spec.smoothness)
     parts = {**problem.processes, "smoothness": smoothness, "likelihood": problem.likelihood}
     if (rows := problem.observations) is not None:

@@ -54,8 +54,8 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
 def _problem(data: Any, model: Any, trust_formulas: bool) -> Problem:
     table, stored = tables.table_from_plain(data), codec.build(model)
     spec = Specification(**stored["specification"])
-    # Its default would turn the draws into those of a Gaussian model.
-    consistency.require("family" in stored["specification"], "it lacks 'family'")
+    for key in ("family", "time"):  # a default would turn the draws into another model's
+        consistency.require(key in stored["specification"], f"it lacks {key!r}")
     consistency.check_data(table, spec.coords, stored["memory"])
     try:
         problem = Problem(table, spec, Provenance(dict(stored["memory"]), trust_formulas))

@@ -35,7 +35,7 @@ class Sampling:
 
 
 def approximate(problem: Problem, draws: int, seed: Any, progress: bool = False) -> Result:
-    u, stats = engine.approximate(problem, whole_number(draws, "draws"), seed, progress)
+    problem, u, stats = engine.approximate(problem, whole_number(draws, "draws"), seed, progress)
     draws_made = Draws(problem, natural_draws(problem, u), engine.is_antithetic(stats))
     return Result(draws_made, stats, approximate=True)
 

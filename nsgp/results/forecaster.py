@@ -14,6 +14,7 @@ from nsgp.data.sites import Sites, frame_of, take
 from nsgp.parallel import Pool
 from nsgp.posterior.draws import typical
 from nsgp.posterior.gaussian_data import GaussianData
+from nsgp.posterior.metric import Metric
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
 from nsgp.predictors.base import KrigingProblem, Predictor, TilePreparer, prepares_tiles
@@ -24,6 +25,7 @@ from nsgp.results.outcomes import Outcomes, through_family
 from nsgp.results.warped import Warped
 from nsgp.spatial import knots
 from nsgp.spatial.clusters import bisect
+from nsgp.spatial.stations import places
 from nsgp.transforms.warp import Warp
 
 TILE_SITES = 50_000
@@ -70,17 +72,24 @@ class Forecaster:
         return GaussianData(self.problem, self.values)
 
     @cached_property
+    def _metric(self) -> Metric:
+        metric = self.problem.metric
+        return metric if self.predictor.fitted_metric else metric.unsheared()
+
+    @cached_property
+    def _points(self) -> Array:
+        return self._metric.points(self.problem.sites)
+
+    @cached_property
     def _prepare_tile(self) -> TilePreparer:
         problem, values = self.problem, typical(self.values)
         fields = Evaluator(problem.roots, problem.sites).fields(values)
-        fields = problem.space.scale_fields(self._data.at(values, fields)[1])
-        return self.predictor.prepare_tiles(
-            problem.sites.scaled, fields, problem.smoothness(values)
-        )
+        fields = self._metric.fields(self._data.at(values, fields)[1])
+        return self.predictor.prepare_tiles(self._points, fields, problem.smoothness(values))
 
     def _geometry(self, new_coords: Array) -> tuple[Array | None, Any]:
         """The training rows that matter, or None for all, and the predictor's geometry."""
-        predictor, coords = self.predictor, self.problem.sites.scaled
+        predictor, coords = self.predictor, self._points
         if prepares_tiles(predictor):
             return self._prepare_tile(new_coords, self.joint)
         rows = predictor.rows_used(coords, new_coords) if len(coords) > len(new_coords) else None
@@ -101,8 +110,9 @@ class Forecaster:
             ) from None
 
     def _components(self, sites: Sites, tile: int) -> Iterator[tuple[Array, ...]]:
-        problem, predictor, space = self.problem, self.predictor, self.problem.space
-        rows, geometry = self._geometry(sites.scaled)
+        problem, predictor, metric = self.problem, self.predictor, self._metric
+        rows, geometry = self._geometry(new_points := metric.points(sites))
+        points = self._points if rows is None else self._points[rows]
         old = problem.sites if rows is None else take(problem.sites, rows)
         at_old, at_new = Evaluator(problem.roots, old, 1), Evaluator(problem.roots, sites, 1)
         rng = np.random.default_rng([*self.seed, tile])
@@ -110,13 +120,19 @@ class Forecaster:
         outcomes, columns = self.outcomes(self.columns), list(self.columns.values())
         for i, values in enumerate(self.values):
             with knots.evaluated_once():
-                new = space.scale_fields(at_new.fields(values, without))
+                new = metric.fields(at_new.fields(values, without))
                 fields = at_old.fields(values)
+            for spread, _ in () if without else at_new.unseen("nugget", values):
+                new.nugget = new.nugget * np.exp(spread**2)  # a lognormal's root mean square
             z, fields = self._data.at(values, fields, rows)
-            fields, smoothness = space.scale_fields(fields), problem.smoothness(values)
-            kriging = KrigingProblem(old.scaled, z, fields, sites.scaled, new, smoothness, geometry)
+            fields, smoothness = metric.fields(fields), problem.smoothness(values)
+            kriging = KrigingProblem(points, z, fields, new_points, new, smoothness, geometry)
+            unseen = at_new.unseen("mean", values)
             if self.joint:
                 draw = predictor.sample(kriging, rng)
+                for spread, keys in unseen:
+                    shared = places(np.reshape(keys, (len(draw), -1)))[1]
+                    draw = draw + spread * rng.standard_normal(shared.max() + 1)[shared]
                 if outcomes is None:
                     draw = self._observe(draw, new.nugget, values, rng)
                 else:
@@ -124,6 +140,7 @@ class Forecaster:
                 yield draw, np.zeros(len(draw))
             else:
                 mean, variance = predictor.moments(kriging, rng)
+                variance = variance + sum(spread**2 for spread, _ in unseen)
                 yield (
                     (mean, variance, new.nugget)
                     if self.parts == 3
@@ -145,7 +162,7 @@ class Forecaster:
         """The rows of each tile, with at most `capacity` draws x sites if they can be so cut."""
         size = min(TILE_SITES, max(_LEAST_TILE_SITES, capacity // len(self.values)))
         count = -(-len(sites) // size) if self.predictor.sitewise and not self.joint else 1
-        return bisect(sites.scaled, count) if len(sites) else []
+        return bisect(self._metric.points(sites), count) if len(sites) else []
 
     def keep(self, sites: Sites, capacity: int, progress: bool, executor: Any) -> Array:
         """Return all the components, (draw, part, site); if `joint`, the one part is the sample."""

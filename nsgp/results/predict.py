@@ -8,7 +8,6 @@ from nsgp.arguments import require_memory, seed_sequence
 from nsgp.component import overrides
 from nsgp.data.columns import is_labelled
 from nsgp.data.sites import take
-from nsgp.fields import SLOTS
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.observations import LATENT
 from nsgp.posterior.propagation import FOLLOWED_ROWS
@@ -65,7 +64,7 @@ def predict(
     chosen = resolve(Predictor, predictor, "predictor")
     if joint and not overrides(chosen, Predictor, "sample"):
         raise ValueError(f"{chosen!r} makes no joint draws; use nsgp.AdaptiveKriging()")
-    slots = tuple(slot for slot in SLOTS if with_nugget or slot != "nugget")
+    slots = tuple(slot for slot in problem.roots if with_nugget or slot != "nugget")
     sites, complete, coords = sites_for(problem, table, slots)
     columns, usable = columns_for(problem, table, target)
     if not np.all(usable):

@@ -8,7 +8,9 @@ import pandas as pd
 
 from nsgp.arguments import Array
 from nsgp.data.sites import Sites
+from nsgp.fields import TIME_RANGE
 from nsgp.posterior.draws import Draws
+from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator, some_rows
 
 _SITES, _DRAWS = 500, 200  # enough for two figures
@@ -31,12 +33,21 @@ class Contrast(NamedTuple):
     high: Any
 
 
+def log_unit(problem: Problem, values: Any) -> Array:
+    """The log of the response's change for a unit of z, near its median."""
+    if (warp := problem.response.warp) is None:
+        return np.zeros(())
+    curve = warp.curve(values)
+    return -curve.log_slope(np.median(warp.summary[warp.summary > curve.limit]))
+
+
 class Variation:
     """The quantities at a sample of the training sites.
 
     They are "mean", "sd", "nugget", and either "range" and "shape", the trace and the rest of
     `log S / 2`, or the range along each axis if those have units of their own. With a transform,
-    the first three are in the response's units near its median.
+    the first three are in the response's units near its median. A model's time adds "time_range",
+    and counts as a covariate.
 
     Attributes:
         observed: The quantities as the sites have them.
@@ -48,6 +59,7 @@ class Variation:
         self.values = draws.choose(draws.count(None, _DRAWS))
         self.table = problem.table.iloc[some_rows(problem.sites, _SITES)]
         read = problem.covariates_of(problem.roots).difference(problem.space.columns)
+        read |= {problem.space.time}
         self.covariates = [name for name in problem.table.columns if name in read]
         self.observed = self._at({})
         try:
@@ -75,23 +87,22 @@ class Variation:
         return {name: np.array([found[name] for found in each]) for name in each[0]}
 
     def _quantities(self, evaluator: Evaluator, values: Any) -> Quantities:
-        problem, fields, log_unit = self.problem, evaluator.fields(values), np.zeros(())
-        if (warp := problem.response.warp) is not None:
-            curve = warp.curve(values)
-            log_unit = -curve.log_slope(np.median(warp.summary[warp.summary > curve.limit]))
-        found = {"mean": fields.mean * np.exp(log_unit)}
-        found |= {"sd": np.log(fields.sd) + log_unit, "nugget": np.log(fields.nugget) + log_unit}
+        problem, fields = self.problem, evaluator.fields(values)
+        found = {"mean": fields.mean * np.exp(unit := log_unit(problem, values))}
+        found |= {"sd": np.log(fields.sd) + unit, "nugget": np.log(fields.nugget) + unit}
         matrices = problem.space.horizontal(evaluator.sites.coords, fields.anisotropy)
         d = matrices.shape[1]
         if problem.processes["anisotropy"].separate_axes:
             for i, name in enumerate(problem.space.columns):
                 found[f"range along {name}"] = np.log(matrices[:, i, i]) / 2
-        elif fields.isotropic or d == 1:
+        elif problem.processes["anisotropy"].isotropic or d == 1:
             found["range"] = np.log(matrices[:, 0, 0]) / 2
         else:
             squares, axes = np.linalg.eigh(matrices)
             found["range"] = (logs := np.log(squares) / 2).mean(axis=1)
             found["shape"] = axes * (logs - found["range"][:, None])[:, None] @ axes.swapaxes(1, 2)
+        if problem.space.time is not None:
+            found[TIME_RANGE] = np.log(fields.anisotropy[:, -1, -1]) / 2
         return {name: array.reshape(len(matrices), -1) for name, array in found.items()}
 
     def with_place(self, name: str) -> Contrast:

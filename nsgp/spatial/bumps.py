@@ -1,6 +1,7 @@
 """Radial bumps of bounded support on knots, as a sparse basis."""
 
 import weakref
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,35 @@ from nsgp.arguments import Array
 # alike, and a narrower bump is cheaper.
 _REACH, _NEARBY_KNOTS = 2.0, 3
 _TILE_ENTRIES = 250_000  # distances at a time, so that they stay in cache
-_MOST_DENSE = 40  # knots: about half of the entries are then nonzero
+_MOST_DENSE, _MOST_DENSE_ON_LINE = 40, 10  # knots: about half of the entries are then nonzero
 _IN_USE: "weakref.WeakValueDictionary[Any, Bumps]" = weakref.WeakValueDictionary()
 
 
-class Bumps:
+class SparseBasis(ABC):
+    """A column for each knot."""
+
+    def __init__(self, knots: Array) -> None:
+        self.knots = knots
+        self._matrices: dict[tuple[int, bool], Any] = {}
+
+    @abstractmethod
+    def build(self, coords: Array) -> Any:
+        """The basis at `coords`, (n, d), by compressed rows."""
+
+    def matrix(self, coords: Array, dense: bool = False) -> Any:
+        """The basis, (n, K), at read-only `coords`. It is kept for as long as they are."""
+        if (kept := self._matrices.get(key := (id(coords), dense))) is None:
+            kept = self.build(coords.reshape(-1, self.knots.shape[1]))
+            self._matrices[key] = kept = kept.toarray("F") if dense else kept
+            weakref.finalize(coords, self._matrices.pop, key, None)
+        return kept
+
+    def operator(self, coords: Array) -> Any:
+        """The `matrix` in the form that multiplies faster."""
+        return self.matrix(coords)
+
+
+class Bumps(SparseBasis):
     """Column j is `height (1 - |s - knot_j|^2 / radius_j^2)^3`, and zero beyond the radius.
 
     The height gives standard normal weights a mean variance of 1 at the knots. A lone knot's
@@ -25,12 +50,11 @@ class Bumps:
     """
 
     def __init__(self, knots: Array) -> None:
-        self.knots = knots
+        super().__init__(knots)
         gaps = np.sort(cdist(knots, knots), axis=1)[:, 1 : 1 + _NEARBY_KNOTS]
         spacing = gaps.mean(axis=1) if gaps.size else np.zeros(1)
         self.radii = _REACH * np.where(spacing > 0, spacing, np.inf)
         self.height = (np.square(self._shapes(knots).data).sum() / len(knots)) ** -0.5
-        self._matrices: dict[tuple[int, bool], Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return bumps, (self.knots,)
@@ -44,20 +68,17 @@ class Bumps:
             (depth * depth * depth, columns.astype(np.intc), starts), squares.shape
         )
 
-    def matrix(self, coords: Array, dense: bool = False) -> Any:
-        """The basis, (n, K), at read-only `coords`. It is kept for as long as they are."""
-        if (kept := self._matrices.get(key := (id(coords), dense))) is None:
-            step = max(1, _TILE_ENTRIES // len(self.knots))
-            tiles = [self._shapes(coords[i : i + step]) for i in range(0, len(coords) or 1, step)]
-            kept = sparse.vstack(tiles, format="csr")
-            kept.data *= self.height
-            self._matrices[key] = kept = kept.toarray("F") if dense else kept
-            weakref.finalize(coords, self._matrices.pop, key, None)
-        return kept
+    def build(self, coords: Array) -> Any:
+        step = max(1, _TILE_ENTRIES // len(self.knots))
+        tiles = [self._shapes(coords[i : i + step]) for i in range(0, len(coords) or 1, step)]
+        matrix = sparse.vstack(tiles, format="csr")
+        matrix.data *= self.height
+        return matrix
 
     def operator(self, coords: Array) -> Any:
-        """The `matrix` in the form that multiplies faster."""
-        return self.matrix(coords, dense=len(self.knots) <= _MOST_DENSE)
+        # On a line, a site is under a few bumps however many there are.
+        dense = len(self.knots) <= (_MOST_DENSE if self.knots.shape[1] > 1 else _MOST_DENSE_ON_LINE)
+        return self.matrix(coords, dense)
 
 
 def bumps(knots: Array) -> Bumps:

@@ -122,7 +122,13 @@ def _from_3(data: Plain, model: Plain) -> tuple[Plain, Plain]:
     return data, model | {"specification": model["specification"] | {"family": None}}
 
 
-_STEPS = (_from_1, _from_2, _from_3)
+def _from_4(data: Plain, model: Plain) -> tuple[Plain, Plain]:
+    # With no metric in its memory, a model has the neighbours that it was fitted with.
+    timeless = {"time": None, "time_range": None}
+    return data, model | {"specification": model["specification"] | timeless}
+
+
+_STEPS = (_from_1, _from_2, _from_3, _from_4)
 
 
 def migrate(number: int, data: Plain, model: Plain) -> tuple[Plain, Plain]:

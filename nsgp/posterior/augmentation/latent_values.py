@@ -44,7 +44,7 @@ class LatentValues(Augmentation):
     def __init__(self, problem: Problem, reference: Mapping[str, Array]) -> None:
         super().__init__(problem, reference)
         if problem not in _GRAPHS:
-            _GRAPHS[problem] = LatentGraph(problem.sites.scaled, _NEIGHBORS)
+            _GRAPHS[problem] = LatentGraph(problem.points, _NEIGHBORS)
         self.graph, self.size, self._fixed_terms = _GRAPHS[problem], len(problem.y), None
         self.centre, self.width, self.cavity_mean, self.cavity_variance = reference["rows"]
         self.coupling = reference.get("coupling", np.empty((0, 0)))

@@ -1,0 +1,87 @@
+"""The processes of `Model.auto`'s fields. docs/auto.md gives the reason for each rule."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from nsgp.automatic.patterns import along_tracks
+from nsgp.fields import TIME_RANGE
+from nsgp.posterior.problem import Problem
+from nsgp.priors import Gamma
+from nsgp.processes.base import ParameterProcess
+from nsgp.processes.isotropic import Isotropic
+from nsgp.processes.matrix_log import MatrixLog
+from nsgp.processes.multiscale import KNOTS, Multiscale, default_levels
+from nsgp.spatial.stations import places
+
+_SHAPE_SCALES = Gamma(1, 5)
+_SD_SCALES = Gamma(1, 5)  # the usual default, which weak rows' narrower prior on the SD would halve
+_MOST_COARSE_LEVELS = 2  # of the range and the direction, which are the hardest fields to learn
+# The rows from which the mean has levels, and from which it has as many as the SD. The denser the
+# data, the more the range follows their finest detail, and leaves the larger scales to the mean.
+_MEAN_BUMPS_FROM, _FINE_MEAN_FROM = 1000, 50_000
+_MOST_TIME_LEVELS, _TIMES_A_KNOT = 3, 3
+# Places are stations if most rows are at one that is read at so many times. A nugget of its own
+# needs more.
+_READINGS, _READINGS_FOR_NUGGET = 3, 20
+# Each station adds a weight, and a fit's time grows as the cube of their number.
+_MOST_STATIONS, _MOST_FOR_NUGGET = 3000, 500
+
+
+def varying_fields(problem: Problem, covariates: list[str], anisotropic: bool) -> dict[str, Any]:
+    def multiscale(levels: Any, time_levels: int = 0, **options: Any) -> Multiscale:
+        options |= {"time_levels": time_levels} if time_levels else {}
+        return Multiscale(covariates, levels=levels, **options)
+
+    # What a row says of a variance goes as the square of what it says of z.
+    weight = 1 if problem.observations is None else problem.observations.weight
+    rows = math.ceil(len(problem.y) * weight**2)
+    stations, readings = _network(problem)
+    network = readings >= _READINGS
+    # However often they are read, a few stations show little of what lies between them.
+    fine = default_levels(extent := min(rows, stations) if network else rows)
+    coarse = min(max(not network, fine - 1), _MOST_COARSE_LEVELS)
+    in_time = _time_levels(problem, rows)
+
+    mean_levels = fine - (extent < _FINE_MEAN_FROM) if extent >= _MEAN_BUMPS_FROM else 0
+    mean = problem.processes["mean"]
+    if network and stations <= _MOST_STATIONS:
+        mean = multiscale(max(mean_levels, 1), min(in_time, 2), stations=True)
+    elif mean_levels or in_time:
+        mean = multiscale(mean_levels, min(in_time, 2))
+
+    size = multiscale(int(coarse), min(in_time, 1))
+    anisotropy: ParameterProcess = Isotropic(size)
+    if not problem.processes["anisotropy"].isotropic:
+        knots = list(KNOTS[: 0 if along_tracks(problem) else coarse])
+        # A direction that the pilot did not show is still allowed, under a learnt scale.
+        options = {"levels": knots} if anisotropic else {"levels": [1, *knots], "constant": 0}
+        shape = multiscale(**options, scales=_SHAPE_SCALES)
+        shared = ["scales"] if covariates or options["levels"] else []
+        anisotropy = MatrixLog(size, shape, shared=shared)
+
+    sd = nugget = multiscale(fine, in_time)
+    if readings * weight**2 >= _READINGS_FOR_NUGGET and stations <= _MOST_FOR_NUGGET:
+        nugget = multiscale(fine, in_time, stations=True)
+    if problem.observations is not None and problem.observations.weak:
+        sd = multiscale(fine, in_time, scales=_SD_SCALES)
+    parts = {"mean": mean, "sd": sd, "nugget": nugget, "anisotropy": anisotropy}
+    return parts | ({TIME_RANGE: size} if in_time else {})
+
+
+def _network(problem: Problem) -> tuple[int, float]:
+    """The number of places, and at how many times a typical row's is read; 1 without time."""
+    if problem.sites.time is None:
+        return len(problem.y), 1.0
+    distinct, place = places(problem.sites.scaled)
+    visits = places(np.column_stack([place, problem.sites.time]))[0]
+    return len(distinct), float(np.median(np.bincount(visits[:, 0].astype(int))[place]))
+
+
+def _time_levels(problem: Problem, rows: int) -> int:
+    if problem.sites.time is None:
+        return 0
+    times = len(np.unique(problem.sites.time))
+    resolved = sum(_TIMES_A_KNOT * count <= times for count in KNOTS[:_MOST_TIME_LEVELS])
+    return max(1, min(resolved, default_levels(rows)))

@@ -1,0 +1,69 @@
+"""Choosing neighbours in the fitted metric: fit, choose them again, and refit.
+
+Nothing here is random, and it is over before any draw is made.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nsgp.arguments import Array
+from nsgp.laplace.hierarchy import Hierarchy
+from nsgp.laplace.objective import Objective
+from nsgp.laplace.starts import feasible_start
+from nsgp.posterior.density import Posterior
+from nsgp.posterior.mean import integrated_mean
+from nsgp.posterior.metric import KEY, distortion
+from nsgp.posterior.problem import Problem
+from nsgp.threads import serial_blas
+
+_ROUNDS = 5  # two or three are usual with time
+# The distortion that is worth a new graph. In space alone it must also gain so much log density, so
+# that a direction which the data hardly show leaves the plain graph alone.
+_WITH_TIME, _IN_SPACE, _LEAST_GAIN = 1.3, 1.8, 2.0
+_TOLERANCE = 0.5  # in log density
+
+Climb = Callable[[Posterior, Array], Array]
+
+
+def rechosen(posterior: Posterior, x: Array) -> Posterior | None:
+    """The posterior with neighbours for the fields at x; None if its own will do."""
+    problem = posterior.problem
+    if (stretch := problem.stretch_at(posterior.layout.constrain(x))) is None:
+        return None
+    timed = problem.space.clock is not None
+    # With time, a fit always records its metric, which tells its model from an unfitted one.
+    first = timed and KEY not in problem.provenance.memory
+    least = _WITH_TIME if timed else _IN_SPACE
+    if not first and distortion(problem.metric.stretch, stretch) < least:
+        return None
+    other = Posterior(problem.in_metric(stretch), posterior.integrated)
+    floor = -np.inf if timed else _value(posterior, x) + _LEAST_GAIN
+    return other if _value(other, x) > floor else None
+
+
+def _value(posterior: Posterior, x: Array) -> float:
+    posterior.settle(x)
+    return posterior.relaxed(x, frozenset()).value
+
+
+def follow(posterior: Posterior, x: Array, climb: Climb) -> tuple[Posterior, Array]:
+    """From a mode x, climb in each new metric until that stays as it is."""
+    for _ in range(_ROUNDS):
+        if (other := rechosen(posterior, x)) is None:
+            break
+        posterior, x = other, climb(other, x)
+    return posterior, x
+
+
+def rough_climb(posterior: Posterior, x: Array, tick: Callable[[], object] = lambda: None) -> Array:
+    """With any hyperparameters held."""
+    return Objective(posterior, Hierarchy(posterior), tick).climb(x, None, _TOLERANCE).point
+
+
+def in_fitted_metric(problem: Problem) -> Problem:
+    """For those who need the graph and not the fit."""
+    with serial_blas, np.errstate(all="ignore"):
+        posterior = Posterior(problem, integrated_mean(problem))
+        x = rough_climb(posterior, feasible_start(Objective(posterior, Hierarchy(posterior))))
+        return follow(posterior, x, rough_climb)[0].problem
