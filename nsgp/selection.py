@@ -14,6 +14,7 @@ from nsgp.predictors.base import Predictor
 from nsgp.results.comparison import rank
 from nsgp.results.cross_validation import Scheme, score_folds
 from nsgp.results.fitting import Sampling
+from nsgp.results.folds import Folding
 from nsgp.results.validation import SCORES, Validation
 
 
@@ -34,6 +35,8 @@ def cross_validate(
     progress: bool = True,
     workers: int | None = None,
     executor: Any = None,
+    hold_out: str = "rows",
+    horizon: Any = None,
 ) -> Validation:
     """Refit the model without each fold in turn, and score its predictions of that fold.
 
@@ -45,6 +48,7 @@ def cross_validate(
         folds: How many random folds to make, or a label for each row. A Series is matched to
             the table by its index.
         blocked: Make each fold one compact region instead, which tests prediction across gaps.
+            With time, a region is held out at all times.
         method: "mcmc", or "laplace" for `Model.approximate`, which is far quicker.
         draws: As in `Model.sample`; 200 by default for "laplace".
         warmup: As in `Model.sample`.
@@ -57,12 +61,18 @@ def cross_validate(
         progress: Whether to show a progress bar.
         workers: Local processes for the folds; by default one for each thread.
         executor: A `concurrent.futures` executor or a Dask client to use instead.
+        hold_out: What the folds are made of: "rows"; "stations", so that all rows at one place go
+            together; or "last", for the last `folds` stretches of time, each forecast from all the
+            rows before it. Earlier rows are then not scored, and one fold is allowed.
+        horizon: The length of each such stretch: a number in the model's unit of time, or for dates
+            a duration such as "7D". By default they share the last fifth of the distinct times.
     """
     if not isinstance(model, Model):
         raise TypeError(f"cross_validate needs a Model, not {type(model).__name__}; see Fit.model")
     sampling = Sampling(draws, warmup, chains, 1, samplers, target_accept)
     scheme = Scheme(method, sampling, predictor, level)
-    return score_folds(problem_of(model), scheme, folds, blocked, seed, progress, executor, workers)
+    folding = Folding(folds, blocked, hold_out, horizon)
+    return score_folds(problem_of(model), scheme, folding, seed, progress, executor, workers)
 
 
 def compare(

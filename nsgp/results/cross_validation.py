@@ -8,20 +8,21 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from nsgp.arguments import Array, probability, seed_sequence
+from nsgp.arguments import probability, seed_sequence
 from nsgp.errors import ConvergenceWarning, warn
 from nsgp.mcmc.planner import make_plan
 from nsgp.parallel import Pool
 from nsgp.posterior.problem import Problem, Provenance
 from nsgp.predictors.base import Predictor
 from nsgp.results import fitting, notices, pit
-from nsgp.results.folds import fold_labels
+from nsgp.results.folds import Folding, Split
 from nsgp.results.predict import predict
 from nsgp.results.prediction import pit_of
 from nsgp.results.result import Result
 from nsgp.results.validation import Validation, validation_of
 
 _LAPLACE_DRAWS = 200  # they are nearly independent, and each costs a kriging of the fold
+_HELD_OUT = {"rows": "", "stations": " by stations", "last": " by forecasts"}
 
 
 @dataclass(eq=False)
@@ -53,21 +54,22 @@ class _Fold(NamedTuple):
     warnings: dict[Any, notices.Notice]
 
 
-def _fold(context: tuple[Problem, Scheme], label: Any, held_out: Array, seed: int) -> _Fold:
+def _fold(context: tuple[Problem, Scheme], split: Split, seed: int) -> _Fold:
     with notices.recording() as log:
-        return _Fold(*_refit(*context, label, held_out, seed), log)
+        return _Fold(*_refit(*context, split, seed), log)
 
 
 def _refit(
-    whole: Problem, scheme: Scheme, label: Any, held_out: Array, seed: int
+    whole: Problem, scheme: Scheme, split: Split, seed: int
 ) -> tuple[pd.DataFrame, list[str]]:
-    # A new problem, so priors, scalings and knots are learnt from the training rows alone.
-    outliers = None if whole.spec.outliers is None else whole.spec.outliers[~held_out]
+    label, known, held_out = split
+    # A new problem, so priors, scalings, knots and neighbours come from the training rows alone.
+    outliers = None if whole.spec.outliers is None else whole.spec.outliers[known]
     spec = replace(whole.spec, likelihood=whole.likelihood, outliers=outliers)
     provenance = Provenance(trust_formulas=whole.provenance.trust_formulas, same_table=True)
     test, y = whole.table[held_out].drop(columns=spec.response), whole.y[held_out]
     try:
-        result = scheme.fit(Problem(whole.table[~held_out], spec, provenance), seed)
+        result = scheme.fit(Problem(whole.table[known], spec, provenance), seed)
         p = predict(result.draws, test, predictor=scheme.predictor, seed=seed)
     except ValueError as error:
         error.add_note(f"This happened with fold {label} held out.")
@@ -101,8 +103,7 @@ def _warn_of_folds(folds: Mapping[Any, _Fold], method: str) -> None:
 def score_folds(
     problem: Problem,
     scheme: Scheme,
-    folds: Any,
-    blocked: bool,
+    folding: Folding,
     seed: Any,
     progress: bool,
     executor: Any,
@@ -111,18 +112,17 @@ def score_folds(
     if (target_accept := scheme.sampling.target_accept) is not None:
         make_plan(problem, scheme.sampling.samplers, target_accept)  # refuses it before any fold
     rng = np.random.default_rng(seed_sequence(seed))
-    labels = fold_labels(problem, folds, blocked, rng)
-    tasks = [(label, labels == label, int(rng.integers(2**62))) for label in pd.unique(labels)]
+    labels, splits = folding.splits(problem, rng)
+    tasks = [(split, int(rng.integers(2**62))) for split in splits]
     with Pool((problem, scheme), executor, workers) as pool:
         pool.spread(len(tasks))
         finished = pool.map(_fold, tasks)
         results = dict(tqdm(finished, "Cross-validating", len(tasks), disable=not progress))
-    done = {task[0]: results[i] for i, task in enumerate(tasks)}
+    done = {split.label: results[i] for i, split in enumerate(splits)}
     _warn_of_folds(done, scheme.method)
     rows = pd.concat([fold.rows for fold in done.values()]).sort_index()
-    laplace = scheme.method == "laplace"
-    return validation_of(
-        problem,
-        rows.assign(fold=labels).set_axis(problem.table.index),
-        f"{len(tasks)}-fold cross-validation" + " (Laplace approximation)" * laplace,
-    )
+    method = f"{len(tasks)}-fold cross-validation" + _HELD_OUT[folding.hold_out]
+    method += " (Laplace approximation)" * (scheme.method == "laplace")
+    scored = rows.index.to_numpy()
+    rows = rows.assign(fold=labels[scored]).set_axis(problem.table.index[scored])
+    return validation_of(problem, rows, method, scored)

@@ -66,9 +66,14 @@ class Validation:
         return f"<p><b>{html.escape(self._heading())}</b></p>{table}"
 
 
-def validation_of(problem: Problem, pointwise: pd.DataFrame, method: str) -> Validation:
-    found = Validation(pointwise, with_geometry(problem), problem.spec.response, method)
+def validation_of(
+    problem: Problem, pointwise: pd.DataFrame, method: str, scored: Any = slice(None)
+) -> Validation:
+    """`scored` selects the training rows that `pointwise` has."""
+    found = Validation(
+        pointwise, with_geometry(problem).iloc[scored], problem.spec.response, method
+    )
     if (rows := problem.observations) is not None:
         found.discrete = rows.family.discrete
-        found.censored = 0 if rows.side is None else int(np.count_nonzero(rows.side))
+        found.censored = 0 if rows.side is None else int(np.count_nonzero(rows.side[scored]))
     return found
