@@ -36,7 +36,7 @@ def _date_ticks(axis: Any, zone: Any) -> None:
     axis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
 
 
-def _ticks(ax: Any, places: Places) -> None:
+def ticks(ax: Any, places: Places) -> None:
     from matplotlib import ticker
 
     for axis, column, zone in zip(
@@ -56,11 +56,11 @@ def _ticks(ax: Any, places: Places) -> None:
 def frame_map(ax: Any, places: Places) -> None:
     frame = pd.DataFrame(places.points)
     (width, height), latitude = frame.max() - frame.min(), (frame[1].max() + frame[1].min()) / 2
-    label(ax, xlabel=places.names[0], ylabel=places.names[1])
-    _ticks(ax, places)
+    label(ax, xlabel=places.labels[0], ylabel=places.labels[1])
+    ticks(ax, places)
     if places.degrees:
         ax.set_aspect(1 / max(math.cos(math.radians(latitude)), 0.2))
-    elif width < 8 * height and height < 8 * width and not any(places.zones):
+    elif width < 8 * height and height < 8 * width and not (any(places.zones) or places.timed):
         ax.set_aspect("equal")
 
 
@@ -68,8 +68,8 @@ def _lattice(points: Array) -> list[tuple[Array, Array]] | None:
     """Each axis's levels and each site's place on them, if the sites fill much of a grid."""
     axes = []
     for column in points.T:
-        ticks = np.rint((column - column.min()) / (np.ptp(column) or 1) * 1e6)
-        _, first, place = np.unique(ticks, return_index=True, return_inverse=True)
+        steps = np.rint((column - column.min()) / (np.ptp(column) or 1) * 1e6)
+        _, first, place = np.unique(steps, return_index=True, return_inverse=True)
         gaps = np.diff(column[first])
         if len(first) < 3 or gaps.max() > 1.5 * gaps.min():
             return None
@@ -79,7 +79,23 @@ def _lattice(points: Array) -> list[tuple[Array, Array]] | None:
     return axes if dense and len(np.unique(i * len(y) + j)) == len(points) else None
 
 
-def _draw_map(ax: Any, places: Places, values: Array, name: str, style: Any, zone: Any) -> None:
+def with_date_limits(style: styles.Style, zone: Any) -> styles.Style:
+    """With `vmin` and `vmax` as numbers, if the values are dates in a `zone`."""
+    style = dict(style)
+    for limit in ("vmin", "vmax") if zone else ():
+        if not isinstance(style.get(limit), numbers.Real | None):
+            style[limit] = as_numbers(in_zone(style[limit], zone))[0][0]
+    return style
+
+
+def label_bar(bar: Any, name: str, zone: Any) -> None:
+    bar.set_label(name, parse_math=False, usetex=False)
+    if zone:
+        _date_ticks(bar.ax.yaxis, zone)
+
+
+def draw_map(ax: Any, places: Places, values: Array, style: Any, area: float = 1.0) -> Any:
+    """Return the cells, or the points, whose default size is multiplied by `area`."""
     rows = places.visible(values)
     for key, item in style.items():
         # Sizes and colours may be given site by site.
@@ -87,9 +103,6 @@ def _draw_map(ax: Any, places: Places, values: Array, name: str, style: Any, zon
             style[key], rows = align(item, places.index, key), np.arange(len(values))
     points, values = places.points[rows], values[rows]
     style = {"cmap": "viridis", "rasterized": True} | style
-    for limit in ("vmin", "vmax") if zone else ():
-        if not isinstance(style.get(limit), numbers.Real | None):
-            style[limit] = as_numbers(in_zone(style[limit], zone))[0][0]
     if len(points) and not styles.asks_for_points(style) and (axes := _lattice(points)):
         (x, i), (y, j) = axes
         image = np.full((len(y), len(x)), np.nan)
@@ -98,17 +111,14 @@ def _draw_map(ax: Any, places: Places, values: Array, name: str, style: Any, zon
         look["edgecolors"] = look.pop("edgecolor", look.pop("color", "none"))
         artist = ax.pcolormesh(x, y, image, shading="nearest", **look)
     else:
-        look = styles.for_points(style, s=float(np.clip(30_000 / max(len(points), 1), 1, 36)))
+        size = float(np.clip(area * 30_000 / max(len(points), 1), 1, 36))
+        look = styles.for_points(style, s=size)
         if look.keys() & {"color", "facecolor"}:
             artist = ax.scatter(*points.T, **styles.without_colour_scale(look))
         else:
             artist = ax.scatter(*points.T, c=values, **look)
     frame_map(ax, places)
-    if artist.get_array() is not None:
-        bar = ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0, 0.035, 1)))
-        bar.set_label(name, parse_math=False, usetex=False)
-        if zone:
-            _date_ticks(bar.ax.yaxis, zone)
+    return artist
 
 
 def _draw_curve(
@@ -120,8 +130,8 @@ def _draw_curve(
     if sd is not None:
         band = (y - 2 * sd[order], y + 2 * sd[order])
         ax.fill_between(x, *band, color=colour, alpha=0.25, linewidth=0, rasterized=True)
-    _ticks(ax, places)
-    label(ax, xlabel=places.names[0], ylabel=name + " ± 2 SD" * (sd is not None))
+    ticks(ax, places)
+    label(ax, xlabel=places.labels[0], ylabel=name + " ± 2 SD" * (sd is not None))
 
 
 def draw(
@@ -138,7 +148,11 @@ def draw(
     """A map, or a curve that shows `sd` as a band. With a `zone`, the values are dates."""
     style, ax = styles.spelt_out(style, defaults), new_axes(ax)
     if len(places.names) == 2:
-        _draw_map(ax, places, values, name, style, zone)
+        artist = draw_map(ax, places, values, with_date_limits(style, zone))
+        if artist.get_array() is not None:
+            label_bar(
+                ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0, 0.035, 1))), name, zone
+            )
     else:
         _draw_curve(ax, places, values, name, sd, style)
         if zone:

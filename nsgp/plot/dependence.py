@@ -1,28 +1,32 @@
 """How far, and in which direction, dependence reaches."""
 
-import datetime
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from nsgp.arguments import Array, float_array, whole_number
-from nsgp.data.columns import align, read_numbers
-from nsgp.data.sites import take
+from nsgp.arguments import Array, whole_number
+from nsgp.data.columns import get_column
+from nsgp.data.sites import Sites, take
 from nsgp.data.space import EARTH_RADIUS_KM
-from nsgp.fields import Fields
+from nsgp.fields import TIME_RANGE, Fields
 from nsgp.fit import Fit, draws_of
-from nsgp.plot import canvas, maps
+from nsgp.plot import canvas, maps, panels, times
 from nsgp.plot import style as styles
-from nsgp.plot.places import Places, as_numbers, covered, in_zone
-from nsgp.posterior.problem import problem_of
+from nsgp.plot.arrangement import Arrangement, Pattern
+from nsgp.plot.places import Places, covered
+from nsgp.plot.site import read_site
+from nsgp.plot.slices import Source, slices
+from nsgp.posterior.draws import Draws
+from nsgp.posterior.problem import Problem, problem_of
 from nsgp.posterior.tree import Evaluator
 from nsgp.results.coordinates import sites_for
 from nsgp.spatial.kernel import covariance
 from nsgp.spatial.neighbors import maxmin
+
+_NO_SITE = "the table has no site with all the anisotropy's covariates"
+_UNITS = ((1, "day"), (24, "hour"), (1440, "minute"), (86_400, "second"))  # so many to a day
 
 
 def _round_down(value: float) -> float:
@@ -30,45 +34,29 @@ def _round_down(value: float) -> float:
     return power * max(step for step in (1, 2, 3, 5) if step * power <= value * (1 + 1e-9))
 
 
-def ellipses(
-    fit: Fit,
-    table: Any = None,
-    *,
-    count: int = 50,
-    scale: float | None = None,
-    draws: int = 100,
-    ax: Any = None,
-    **style: Any,
-) -> Any:
-    """Draw `h' S^-1 h = scale^2` for the posterior mean of S. In one dimension, plot the range.
+def _among(complete: Array, rows: Array) -> Array:
+    """Where the complete ones of these rows are among all that are complete."""
+    if not len(found := (np.cumsum(complete) - 1)[rows[complete[rows]]]):
+        raise ValueError(_NO_SITE)
+    return found
 
-    Args:
-        fit: A fit.
-        table: Candidate sites. By default, the training sites.
-        count: How many of them to use, evenly spread.
-        scale: Each semi-axis is this many ranges. By default, so that few ellipses overlap.
-        draws: How many posterior draws to use.
-        ax: Axes, which may hold a map already.
-        **style: For the outlines, such as `color`.
-    """
-    from matplotlib.collections import LineCollection
 
-    held, problem = draws_of(fit), problem_of(fit)
-    sites, complete, located = sites_for(problem, table, ("anisotropy",))
-    places = Places(located[complete], ax)
-    if len(places.names) == 1:
-        return maps.field(fit, "range", table, draws=draws, ax=ax, **style)
-    if not len(sites):
-        raise ValueError("the table has no site with all the anisotropy's covariates")
+def _spatial(evaluator: Evaluator, draw: Any) -> Array:
+    return evaluator.field(evaluator.roots["anisotropy"], draw)
+
+
+def _shapes(
+    problem: Problem, chosen: list[Any], sites: Sites, places: Places, count: int
+) -> tuple[Array, Array]:
+    """Evenly spread centres, and the Cholesky factors of S there in the map's units."""
     cells = places.cells()
     first = np.sort(np.unique(cells, return_index=True)[1])
     rows = first[maxmin(sites.scaled[first])[: whole_number(count, "count")]]
     sharing = np.flatnonzero(np.isin(cells, cells[rows]))
     evaluator, centres = Evaluator(problem.roots, take(sites, sharing), 1), places.points[rows]
-    root, chosen = problem.roots["anisotropy"], held.choose(held.count(draws, draws))
-    matrices = np.asarray(sum(evaluator.field(root, draw) for draw in chosen)) / len(chosen)
+    matrices = np.asarray(sum(_spatial(evaluator, draw) for draw in chosen)) / len(chosen)
     matrices = problem.space.horizontal(evaluator.sites.coords, matrices)
-    axes = [list(located.columns).index(name) for name in places.names]
+    axes = [problem.space.columns.index(name) for name in places.names]
     if covered(cells[sharing], matrices[:, axes][:, :, axes]).any():
         places.tell("Only the first of each site's different ellipses is drawn", sharing)
     matrices = matrices[np.searchsorted(sharing, rows)]
@@ -76,14 +64,22 @@ def ellipses(
     if problem.space.geometry == "sphere":
         roots /= math.radians(EARTH_RADIUS_KM)
         roots[:, 0] /= np.maximum(np.cos(np.radians(centres[:, 1:])), 0.1)
-    if scale is None:
-        extents = np.ptp(places.points, axis=0)
-        shares = np.linalg.norm(roots, axis=2) / np.where(extents > 0, extents, np.inf)
-        crowding = np.quantile(shares.max(axis=1), 0.8) * math.sqrt(len(rows))
-        scale = _round_down(0.6 / crowding) if crowding else 1.0
+    return centres, roots
+
+
+def _uncrowded(places: Places, shapes: list[tuple[Array, Array]]) -> float:
+    """One scale for all panels, at which few ellipses overlap."""
+    extents, roots = np.ptp(places.points, axis=0), np.concatenate([x for _, x in shapes])
+    shares = np.linalg.norm(roots, axis=2) / np.where(extents > 0, extents, np.inf)
+    crowding = np.quantile(shares.max(axis=1), 0.8) * math.sqrt(len(roots) / len(shapes))
+    return _round_down(0.6 / crowding) if crowding else 1.0
+
+
+def _outline(ax: Any, centres: Array, roots: Array, style: Any) -> None:
+    from matplotlib.collections import LineCollection
+
     turn = np.linspace(0, 2 * math.pi, 61)
-    outlines = centres[:, None] + scale * (roots @ [np.cos(turn), np.sin(turn)]).swapaxes(1, 2)
-    ax = canvas.new_axes(ax)
+    outlines = centres[:, None] + (roots @ [np.cos(turn), np.sin(turn)]).swapaxes(1, 2)
     look = styles.spelt_out(style)
     dots = {key: look.pop(key) for key in list(look) if key.startswith("marker")}
     look = styles.for_patch(look, color=canvas.COLORS[5], linewidth=1.1)
@@ -95,55 +91,135 @@ def ellipses(
         *centres.T, **({"color": colour, "linestyle": "", "marker": ".", "markersize": 2} | dots)
     )
     ax.autoscale_view()
-    canvas.frame_map(ax, places)
-    canvas.label(ax, title=f"Anisotropy: semi-axes of {scale:g} range{'s' * (scale != 1)}")
-    return ax
 
 
-def _point(site: Any, coords: pd.DataFrame) -> Array:
-    if isinstance(site, pd.DataFrame) and len(site) == 1:
-        site = site.astype(object).iloc[0]
-    if isinstance(site, Mapping):
-        site = pd.Series(site, dtype=object)
-    site = align(site, coords.columns, "site")
-    items = list(site if isinstance(site, list | tuple | pd.Series) else np.ravel(site))
-    for i, name in enumerate(coords if len(items) == coords.shape[1] else ()):
-        zone = as_numbers(coords[name])[1]
-        if zone and isinstance(items[i], str | datetime.date | np.datetime64):
-            items[i] = read_numbers(in_zone(items[i], zone))[0]
-    return float_array(np.ravel(items), "site", coords.shape[1:])
+def ellipses(
+    fit: Fit,
+    table: Any = None,
+    *,
+    time: Any = None,
+    count: int = 50,
+    scale: float | None = None,
+    draws: int = 100,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """Draw `h' S^-1 h = scale^2` for the posterior mean of S. In one dimension, plot the range.
+
+    Args:
+        fit: A fit.
+        table: Candidate sites. By default, the training sites.
+        time: When to evaluate them. Several times get a panel each, at one scale.
+        count: How many of them to use, evenly spread.
+        scale: Each semi-axis is this many ranges. By default, so that few ellipses overlap.
+        draws: How many posterior draws to use.
+        ax: Axes, which may hold a map already; or one for each time.
+        **style: For the outlines, such as `color`.
+    """
+    held, problem = draws_of(fit), problem_of(fit)
+    if len(problem.space.columns) == 1:
+        return maps.field(fit, "range", table, time=time, draws=draws, ax=ax, **style)
+    sliced, arranged = slices(held, table, "anisotropy", _spatial, time, ax, along=False)
+    sites, complete, located = sites_for(problem, sliced, ("anisotropy",))
+    arranged = arranged or Arrangement.whole(located, len(located))
+    places = panels.places_for(located[complete], arranged, ax)
+    if len(places.names) == 1:
+        return maps.field(fit, "range", table, time=time, draws=draws, ax=ax, **style)
+    chosen = held.choose(held.count(draws, draws))
+    parts = [_among(complete, rows) for rows in arranged.rows]
+    shapes = [_shapes(problem, chosen, take(sites, x), places.take(x), count) for x in parts]
+    scale = _uncrowded(places, shapes) if scale is None else scale
+    axes = panels.axes_for(ax, arranged, places)
+    for panel, (centres, roots) in zip(axes, shapes, strict=True):
+        _outline(panel, centres, scale * roots, style)
+        canvas.frame_map(panel, places)
+    size = f"{'Anisotropy: ' * (len(axes) == 1)}semi-axes of {scale:g} range{'s' * (scale != 1)}"
+    arranged.titles = [f"{title}\n{size}".lstrip() for title in arranged.titles]
+    return panels.finish(ax, axes, arranged, places)
+
+
+def _lag(source: Source, time: Any, origin: pd.Index) -> str:
+    lag = (times.days(pd.Index([time])) - times.days(origin))[0]
+    if source.trained.kind == "f":
+        return f" (lag {lag:.4g})"
+    size, unit = next((x for x in _UNITS if abs(lag) * x[0] > 0.9999 or not lag), _UNITS[-1])
+    return f" (lag {(count := f'{lag * size:.4g}')} {unit}{'s' * (count.lstrip('-') != '1')})"
+
+
+def _in_time(
+    held: Draws, table: Any, origin: Any, time: Any, ax: Any
+) -> tuple[pd.DataFrame, Arrangement, list[Array]]:
+    """The table, its panels, and for each panel the rows among which the site is found."""
+    source = Source(held.problem, table, held.problem.covariates_of(("anisotropy", TIME_RANGE)))
+    along = time is None and source.pattern() is Pattern.ALONG
+    if origin is None and not along:
+        drift = source.drift(held, Evaluator.anisotropy) if time is None else np.inf
+        sliced, arranged = source.arrange(time, ax, drift, ())
+        return sliced, arranged, arranged.rows
+    middle = times.evenly(source.timeline.distinct, 1)
+    when = middle if origin is None else source.trained.read([origin])
+    if time is None and not along and (table is None or not source.dated):
+        time = when[0]
+    sliced, arranged = source.arrange(time, ax, np.inf, (Pattern.ALONG, Pattern.SCATTERED))
+    for i, rows in enumerate(arranged.rows):
+        if len(shown := get_column(sliced, source.trained.name).iloc[rows].unique()) == 1:
+            arranged.titles[i] += _lag(source, shown[0], when)
+    both = source.joined(sliced, when)
+    return both, arranged, [np.arange(len(sliced), len(both))] * len(arranged.rows)
 
 
 def correlation(
-    fit: Fit, site: ArrayLike, table: Any = None, *, draws: int = 50, ax: Any = None, **style: Any
+    fit: Fit,
+    site: Any,
+    table: Any = None,
+    *,
+    time: Any = None,
+    draws: int = 50,
+    ax: Any = None,
+    **style: Any,
 ) -> Any:
     """Map the posterior mean correlation of the process with its value at one site.
 
     Args:
         fit: A fit.
         site: Coordinates, in order or by name; dates for dates. The table's nearest row is
-            used, since covariates are known there.
+            used, since covariates are known there. If the model has time, that may follow them.
+            Without it the site is at each map's own time, or halfway along an axis of time.
         table: Where to evaluate it. By default, the training sites.
+        time: When to evaluate it; by default the table's times, or else the site's. Several get a
+            panel each, titled with its lag from the site's time.
         draws: How many posterior draws to use.
-        ax: Axes.
+        ax: Axes, or one for each time.
         **style: For matplotlib.
     """
     held, problem = draws_of(fit), problem_of(fit)
-    sites, complete, coords = sites_for(problem, table, ("anisotropy",))
-    point = sites.locate(_point(site, coords)[None])
-    if not len(sites):
-        raise ValueError("the table has no site with all the anisotropy's covariates")
-    row = [int(((sites.scaled - point) ** 2).sum(axis=1).argmin())]
-    evaluator, root = Evaluator(problem.roots, sites, 1), problem.roots["anisotropy"]
-    chosen, total, ones = held.choose(held.count(draws, draws)), 0.0, np.ones(len(sites))
+    if problem.space.time is None:
+        times.refuse(time)
+        sites, complete, coords = sites_for(problem, table, ("anisotropy",))
+        arranged = Arrangement.whole(coords, len(coords))
+        point, candidates = read_site(site, coords, problem)[0], arranged.rows
+    else:
+        point, origin = read_site(site, problem.table, problem)
+        table, arranged, candidates = _in_time(held, table, origin, time, ax)
+        sites, complete, coords = sites_for(problem, table, ("anisotropy", TIME_RANGE))
+    distances = ((sites.scaled - sites.locate(point[None])) ** 2).sum(axis=1)
+    nearest = [x[[distances[x].argmin()]] for x in (_among(complete, x) for x in candidates)]
+    parts = [_among(complete, rows) for rows in arranged.rows]
+    points = sites.coords if sites.time is None else np.column_stack([sites.coords, sites.time])
+    evaluator, chosen = Evaluator(problem.roots, sites, 1), held.choose(held.count(draws, draws))
+    total, ones = np.zeros(len(sites)), np.ones(len(sites))
     for draw in chosen:
-        fields = Fields(ones, ones, ones, evaluator.field(root, draw))
-        here, nu = (sites.coords[row], fields.take(row)), problem.smoothness(draw)
-        total += covariance(*here, nu, other_coords=sites.coords, other_fields=fields)[0]
+        fields, nu = Fields(ones, ones, ones, evaluator.anisotropy(draw)), problem.smoothness(draw)
+        for row, part in zip(nearest, parts, strict=True):
+            there: dict[str, Any] = {
+                "other_coords": points[part],
+                "other_fields": fields.take(part),
+            }
+            total[part] += covariance(points[row], fields.take(row), nu, **there)[0]
     out = np.full(len(complete), np.nan)
     out[complete] = total / len(chosen)
-    places = Places(coords, ax)
-    ax = canvas.draw(ax, places, out, "correlation", style, vmin=0, vmax=1)
-    marked = places.points[complete][row[0]]
-    ax.plot(*[*marked, 1.0][:2], "+", color=canvas.COLORS[5])
+    places = panels.places_for(coords, arranged, ax)
+    ax = panels.draw(ax, places, arranged, out, "correlation", style, vmin=0, vmax=1)
+    for panel, row in zip(np.ravel(ax), nearest, strict=True):
+        panel.plot(*[*places.points[complete][row[0]], 1.0][:2], "+", color=canvas.COLORS[5])
     return ax

@@ -1,6 +1,6 @@
 """Maps of predictions and of parameter fields."""
 
-from collections.abc import Iterator
+import functools
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,15 @@ from numpy.typing import ArrayLike
 
 from nsgp.arguments import Array, float_array, suggest
 from nsgp.data.columns import align, as_frame, read_times
-from nsgp.data.sites import Sites
+from nsgp.errors import DataWarning, warn
+from nsgp.fields import TIME_RANGE
 from nsgp.fit import Fit, draws_of
-from nsgp.plot import canvas
-from nsgp.plot.places import Places, as_numbers
+from nsgp.plot import arrangement, canvas, panels
+from nsgp.plot.arrangement import Arrangement, Pattern
+from nsgp.plot.places import as_numbers
+from nsgp.plot.slices import Quantity, slices
 from nsgp.posterior.draws import Draws
-from nsgp.posterior.problem import problem_of
+from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
 from nsgp.results import mixture
 from nsgp.results.coordinates import sites_for
@@ -29,11 +32,37 @@ _OF_ANISOTROPY = {
 }
 
 
-def values(coords: Any, values: ArrayLike, label: str = "", *, ax: Any = None, **style: Any) -> Any:
+def _of_rows(
+    coords: pd.DataFrame, values: Array, name: str, time: Any, ax: Any, style: Any, **options: Any
+) -> Any:
+    if arrangement.default_pattern(coords, time) is Pattern.UNSHARED:
+        warn(
+            f"The places share few times in {arrangement.time_of(coords)!r}, so this map shows the "
+            "average at each. For one time, predict at all the places then.",
+            DataWarning,
+        )
+        coords, values, arranged = arrangement.by_place(coords, values)
+        name, options = f"{name}, averaged over time".lstrip(", "), options | {"sd": None}
+    else:
+        arranged = arrangement.of_rows(coords, time, ax)
+    places = panels.places_for(coords, arranged, ax)
+    return panels.draw(ax, places, arranged, values, name, style, **options)
+
+
+def values(
+    coords: Any,
+    values: ArrayLike,
+    label: str = "",
+    *,
+    time: Any = None,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
     """Map any `values`, (site,), at a table of coordinates. A grid is drawn as cells.
 
     The values may be dates, and a Series is matched to the table by its index. `style`, here and
-    in the other plots, goes to matplotlib: `cmap`, `vmin`, `lw` and so on.
+    in the other plots, goes to matplotlib: `cmap`, `vmin`, `lw` and so on. `time` selects rows, if
+    `coords.attrs["time"]` names a column, as it does in a prediction's `coords`.
     """
     frame, zone = as_frame(coords), None
     if np.ma.is_masked(values):
@@ -43,19 +72,19 @@ def values(coords: Any, values: ArrayLike, label: str = "", *, ax: Any = None, *
     elif np.ndim(values) == 1 and read_times(column := pd.Series(values)) is not None:
         values, zone = as_numbers(column)
     numbers = float_array(values, "values", (len(frame),))
-    return canvas.draw(ax, Places(frame, ax), numbers, label, style, zone=zone)
+    return _of_rows(frame, numbers, label, time, ax, style, zone=zone)
 
 
-def mean(prediction: Prediction, *, ax: Any = None, **style: Any) -> Any:
-    """Map the predictive mean."""
-    places, name = Places(prediction.coords, ax), f"mean of {quantity_of(prediction)}"
-    return canvas.draw(ax, places, prediction.mean, name, style, sd=prediction.sd)
+def mean(prediction: Prediction, *, time: Any = None, ax: Any = None, **style: Any) -> Any:
+    """Map the predictive mean. `time` selects the rows at one time, or at each of a list."""
+    name = f"mean of {quantity_of(prediction)}"
+    return _of_rows(prediction.coords, prediction.mean, name, time, ax, style, sd=prediction.sd)
 
 
-def sd(prediction: Prediction, *, ax: Any = None, **style: Any) -> Any:
-    """Map the predictive standard deviation."""
-    places, name = Places(prediction.coords, ax), f"SD of {quantity_of(prediction)}"
-    return canvas.draw(ax, places, prediction.sd, name, style, cmap="cividis")
+def sd(prediction: Prediction, *, time: Any = None, ax: Any = None, **style: Any) -> Any:
+    """Map the predictive standard deviation. `time` is as for `mean`."""
+    name = f"SD of {quantity_of(prediction)}"
+    return _of_rows(prediction.coords, prediction.sd, name, time, ax, style, cmap="cividis")
 
 
 def _describe(matrices: Array, name: str) -> Array:
@@ -75,27 +104,37 @@ def _describe(matrices: Array, name: str) -> Array:
     return ranges[-1] / ranges[0] if name == "ratio" else ranges[-(name == "major_range")]
 
 
-def _series(draws: Draws, name: str, sites: Sites, count: int) -> Iterator[Array]:
-    roots, nodes = draws.problem.roots, {node.name: node for node in draws.problem.nodes()}
-    evaluator = Evaluator(roots, sites, 1)
-    for draw in draws.choose(count):
-        real = evaluator.field(nodes.get(name, roots["anisotropy"]), draw)
-        if name in _OF_ANISOTROPY:
-            yield _describe(draws.problem.space.horizontal(sites.coords, real), name)
-        else:
-            yield np.exp(real) if name in ("sd", "nugget") else real
+def _evaluate(problem: Problem, name: str, evaluator: Evaluator, draw: Any) -> Array:
+    if name in _OF_ANISOTROPY:
+        matrices = evaluator.field(problem.roots["anisotropy"], draw)
+        return _describe(problem.space.horizontal(evaluator.sites.coords, matrices), name)
+    real = evaluator.field(next(node for node in problem.nodes() if node.name == name), draw)
+    return np.exp(real) if name in ("sd", "nugget", TIME_RANGE) else real
 
 
-def field_summary(fit: Fit, name: str, table: Any, draws: int) -> tuple[pd.DataFrame, Array, Array]:
-    """The coordinates, and a field's posterior mean and SD there."""
-    held, nodes = draws_of(fit), problem_of(fit).nodes()
-    known = [*_OF_ANISOTROPY, *(node.name for node in nodes if not node.process.matrix)]
+def _find(problem: Problem, name: str) -> tuple[str, Quantity]:
+    """The slot of a named field, and how to evaluate it."""
+    known = [*_OF_ANISOTROPY, *(node.name for node in problem.nodes() if not node.process.matrix)]
     if name not in known:
         raise ValueError(f"there is no field {name!r} to map. {suggest(name, known)}")
     slot = "anisotropy" if name in _OF_ANISOTROPY else name.partition(".")[0]
+    return slot, functools.partial(_evaluate, problem, name)
+
+
+def _title(problem: Problem, name: str) -> str:
+    if name != TIME_RANGE:
+        return _OF_ANISOTROPY.get(name, name)
+    time = problem.space.time
+    return f"range in time ({'days' if time in problem.schema.times else f'units of {time}'})"
+
+
+def _summary(held: Draws, name: str, table: Any, draws: int) -> tuple[pd.DataFrame, Array, Array]:
+    """The coordinates, and a field's posterior mean and SD there."""
+    slot, quantity = _find(held.problem, name)
     sites, complete, coords = sites_for(held.problem, table, (slot,))
     count, out = held.count(draws, draws), np.full((2, len(complete)), np.nan)
-    series = _series(held, name, sites, count)
+    evaluator = Evaluator(held.problem.roots, sites, 1)
+    series = (quantity(evaluator, draw) for draw in held.choose(count))
     if len(sites) and name == "angle":
         resultant = np.asarray(sum(series)) / count
         spread = np.sqrt(-2 * np.log(np.clip(np.abs(resultant), 1e-9, 1)))
@@ -111,6 +150,7 @@ def field(
     name: str,
     table: Any = None,
     *,
+    time: Any = None,
     statistic: str | None = None,
     draws: int = 100,
     ax: Any = None,
@@ -120,30 +160,35 @@ def field(
 
     Args:
         fit: A fit.
-        name: "mean", "sd" or "nugget"; of the anisotropy, "range" (`|S|^(1 / 2d)`),
-            "major_range", "minor_range", "ratio" or "angle"; or a component such as
-            "anisotropy.eigenvalue1", on its link scale.
+        name: "mean", "sd", "nugget" or "time_range"; of the anisotropy in space, "range"
+            (`|S|^(1 / 2d)`), "major_range", "minor_range", "ratio" or "angle"; or a component such
+            as "anisotropy.eigenvalue1", on its link scale. On the sphere, ranges are in km and the
+            angle is anticlockwise from east.
         table: Where to evaluate it. By default, the training sites.
+        time: When to evaluate it. Several times get a panel each, of one statistic.
         statistic: "mean" or "sd" for that map alone.
         draws: How many posterior draws to use.
-        ax: One Axes for one map, or a pair for both.
+        ax: One Axes for one map, a pair for both, or one for each time.
         **style: For matplotlib; of a pair, it styles the mean.
     """
     if statistic not in (None, "mean", "sd"):
         raise ValueError(f"statistic must be 'mean' or 'sd', not {statistic!r}")
-    coords, centre, spread = field_summary(
-        fit, "range" if name == "anisotropy" else name, table, draws
-    )
-    title = _OF_ANISOTROPY.get(name, "range" if name == "anisotropy" else name)
-    places = Places(coords, ax[0] if np.ndim(ax) else ax)
-    if ax is None and statistic is None and len(places.names) == 2:
+    held, name = draws_of(fit), "range" if name == "anisotropy" else name
+    table, arranged = slices(held, table, *_find(held.problem, name), time, ax)
+    coords, centre, spread = _summary(held, name, table, draws)
+    arranged, title = arranged or Arrangement.whole(coords, len(coords)), _title(held.problem, name)
+    places = panels.places_for(coords, arranged, ax)
+    if ax is None and statistic is None and len(places.names) == 2 and not arranged.several:
         ax = canvas.new_axes(None, 1, 2, (12, 4.2))
-    first, second = ax if np.ndim(ax) else (ax, None)
+    first, second = ax if np.ndim(ax) and np.size(ax) == 2 and not arranged.several else (ax, None)
+    draw = functools.partial(panels.draw, places=places, arranged=arranged)
     if statistic == "sd":
-        return canvas.draw(first, places, spread, f"posterior SD of {title}", style, cmap="cividis")
+        return draw(
+            first, values=spread, name=f"posterior SD of {title}", style=style, cmap="cividis"
+        )
     look: dict[str, Any] = {"cmap": "twilight", "vmin": -90, "vmax": 90} if name == "angle" else {}
-    first = canvas.draw(first, places, centre, title, style, sd=spread, **look)
+    first = draw(first, values=centre, name=title, style=style, sd=spread, **look)
     if second is None:
         return first
-    canvas.draw(second, places, spread, "its posterior SD", {}, cmap="cividis")
+    draw(second, values=spread, name="its posterior SD", style={}, cmap="cividis")
     return ax

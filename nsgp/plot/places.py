@@ -1,5 +1,6 @@
 """Where sites go on a plot: which coordinates are shown, and in what numbers."""
 
+import copy
 import datetime
 from typing import Any
 
@@ -60,17 +61,19 @@ def _centre(ax: Any) -> float | None:
 
 
 class Places:
-    """The one or two coordinates to draw.
+    """The one or two coordinates to draw. `scattered` rows may hide a few others without notice.
 
     Attributes:
         names: The columns that are shown.
+        labels: Those of their axes.
+        timed: Whether one is a model's time.
         points: Their values, (site, name).
         index: The rows' labels.
         zones: For each column, its time zone, or None if it is not dates.
         degrees: Whether they are longitude and latitude.
     """
 
-    def __init__(self, coords: pd.DataFrame, ax: Any = None) -> None:
+    def __init__(self, coords: pd.DataFrame, ax: Any = None, scattered: bool = False) -> None:
         read = {name: as_numbers(coords[name]) for name in coords}
         frame = pd.DataFrame({name: numbers for name, (numbers, _) in read.items()})
         if frame.shape[1] > 2 and (varying := (frame.max() > frame.min()).to_numpy()).any():
@@ -78,9 +81,21 @@ class Places:
         self.names, self._others = list(frame.columns[:2]), frame.iloc[:, 2:]
         self.points: Array = frame.iloc[:, :2].to_numpy(dtype=float, copy=True)
         self.index, self.zones = coords.index, [read[name][1] for name in self.names]
-        self.degrees = self._told = False
-        if len(self.names) == 2 and np.isfinite(self.points[:, 0]).any():
+        time = coords.attrs.get("time")
+        self.labels, self.timed = list(self.names), time is not None and time in self.names
+        if self.timed and coords[time].dtype.kind == "m":
+            self.labels[self.names.index(time)] = f"{time} (days)"
+        self.degrees, self._tolerated = False, _MOST_COVERED * scattered
+        self._told: list[str] = []  # shared with the parts that are taken
+        if len(self.names) == 2 and not self.timed and np.isfinite(self.points[:, 0]).any():
             self._wrap(coords.attrs, ax)
+
+    def take(self, rows: Array) -> "Places":
+        """Some of the rows, placed as they are among all."""
+        part = copy.copy(self)
+        part.points, part.index = self.points[rows], self.index[rows]
+        part._others = self._others.iloc[rows]
+        return part
 
     def _wrap(self, attrs: Any, ax: Any) -> None:
         (x, y), (longitudes, latitudes) = map(str, self.names), self.points.T
@@ -115,7 +130,8 @@ class Places:
             near = covered(self.cells(_PIXEL)[rows], values[rows])
             hidden = near if near.sum() > _MOST_COVERED * len(rows) else hidden
         if hidden.any():
-            self.tell(f"{hidden.sum():,} of {len(rows):,} values lie under others", rows)
+            if hidden.sum() > self._tolerated * len(rows):
+                self.tell(f"{hidden.sum():,} of {len(rows):,} values lie under others", rows)
             return np.arange(len(values))
         order = np.argsort(~np.isfinite(values), kind="stable")
         return np.sort(order[np.unique(cells[order], return_index=True)[1]])
@@ -124,7 +140,8 @@ class Places:
         """Say, once, that a map of these rows does not show everything."""
         if self._told:
             return
-        self._told, shown = True, " and ".join(map(repr, self.names))
+        self._told.append(what)
+        shown = " and ".join(map(repr, self.names))
         groups = self._others.iloc[rows].groupby(self.cells(_PIXEL)[rows])
         differing = [repr(name) for name in self._others if (groups[name].nunique() > 1).any()]
         cause = "several rows share a site. Map one row for each site"

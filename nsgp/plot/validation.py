@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp.arguments import whole_number
+from nsgp.arguments import Array, whole_number
 from nsgp.fit import Fit
-from nsgp.plot import canvas
-from nsgp.plot.places import Places
-from nsgp.plot.style import for_patch
+from nsgp.plot import arrangement, canvas, panels
+from nsgp.plot.arrangement import Pattern
+from nsgp.plot.style import for_patch, without_colour_scale
 from nsgp.results.pit import quantile_residuals
 from nsgp.results.prediction import Prediction, has_family, observed_values, pit_of
 from nsgp.results.validation import Validation
@@ -66,13 +66,37 @@ def calibration(
     return ax
 
 
+def _of_stations(coords: pd.DataFrame, standard: Array, name: str, ax: Any, style: Any) -> Any:
+    """One time's residuals are mostly noise, but a station's record shows its spread and bias."""
+    stations, squares, arranged = arrangement.by_place(coords, standard**2)
+    places = panels.places_for(stations, arranged, ax)
+    ax = canvas.new_axes(ax, 1, 2, (12, 4.2))
+    first, second = ax if np.ndim(ax) and np.size(ax) == 2 else (ax, None)
+    look: dict[str, Any] = {"cmap": "coolwarm", "vmin": 0, "vmax": 2}
+    panels.draw(first, places, arranged, np.sqrt(squares), f"RMS of {name}s", style, **look)
+    if second is not None:
+        means, look = arrangement.by_place(coords, standard)[1], look | {"vmin": -1, "vmax": 1}
+        unscaled = without_colour_scale(style)
+        panels.draw(second, places, arranged, means, "their mean", unscaled, **look)
+    return ax
+
+
 def residuals(
-    result: Checked, observed: ArrayLike | None = None, *, ax: Any = None, **style: Any
+    result: Checked,
+    observed: ArrayLike | None = None,
+    *,
+    time: Any = None,
+    ax: Any = None,
+    **style: Any,
 ) -> Any:
     """Map `(observed - mean) / sd`. Regions of large or small values suggest a varying SD.
 
     `result` is as for `calibration`. With a family, it maps the normal scores of the randomised
     PIT (Dunn and Smyth 1996), which are standard normal under the model even for a binary response.
+
+    `time` selects the rows at one time, or at each of a list. Without it, stations with more than
+    12 times get a pair of maps: the root mean square (RMS) of each one's residuals, which should be
+    near 1, and their mean, which should be near 0. A single `ax` gets the first.
     """
     coords, rows = _rows(result, observed, False)
     if "residual" in rows:
@@ -81,7 +105,10 @@ def residuals(
         name = "standardised residual"
         with np.errstate(all="ignore"):
             standard = np.asarray((rows["observed"] - rows["mean"]) / rows["sd"])
+    if arrangement.default_pattern(coords, time) in (Pattern.MANY, Pattern.UNSHARED):
+        return _of_stations(coords, standard, name, ax, style)
+    arranged = arrangement.of_rows(coords, time, ax)
     look: dict[str, Any] = {"cmap": "coolwarm", "vmin": -3, "vmax": 3}
-    if len((places := Places(coords, ax)).names) == 1:
+    if len((places := panels.places_for(coords, arranged, ax)).names) == 1:
         look = {"linestyle": "", "marker": "."}
-    return canvas.draw(ax, places, standard, name, style, **look)
+    return panels.draw(ax, places, arranged, standard, name, style, **look)

@@ -1,0 +1,134 @@
+"""Drawing an arrangement: one panel, or several with their scales in common."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nsgp.arguments import Array
+from nsgp.data.columns import align
+from nsgp.plot import canvas
+from nsgp.plot import style as styles
+from nsgp.plot.arrangement import Arrangement
+from nsgp.plot.places import Places
+
+_WIDTH = 3.2  # of a panel, in inches
+_DOT_AREA = 0.4  # in a panel, over that in a whole figure
+
+
+def places_for(coords: pd.DataFrame, arranged: Arrangement, ax: Any) -> Places:
+    """Of all the rows, so that every panel shows the same coordinates in the same way."""
+    first = np.ravel(ax)[0] if np.ndim(ax) and np.size(ax) else ax
+    return Places(coords[arranged.columns], first, arranged.scattered)
+
+
+def _new_panels(count: int, places: Places) -> Array:
+    shape = 0.75  # height over width
+    if len(places.names) == 2:
+        extent = np.ptp(places.points[np.isfinite(places.points).all(axis=1)], axis=0)
+        shape = float(np.clip(extent[1] / extent[0], 0.4, 1.3)) if extent.all() else shape
+    width, abreast = (1.5 * _WIDTH, 3) if shape < 0.6 else (_WIDTH, 4)
+    rows = math.ceil(count / max(abreast, math.sqrt(count)))
+    columns = math.ceil(count / rows)
+    size = (width * columns + 1.4, (width * shape + 0.35) * rows + 0.5)
+    axes = np.ravel(canvas.new_axes(None, rows, columns, size))
+    for spare in axes[count:]:
+        spare.remove()
+    for other in axes[1:count]:
+        other.sharex(axes[0])
+        other.sharey(axes[0])
+    return axes[:count]
+
+
+def axes_for(ax: Any, arranged: Arrangement, places: Places) -> Array:
+    """One Axes for each panel, in a flat array."""
+    count = len(arranged.rows)
+    if ax is None:
+        return _new_panels(count, places) if count > 1 else np.ravel(canvas.new_axes(None))
+    if np.size(ax) != count:
+        raise ValueError(
+            f"ax must hold {count} Axes, one for each panel, not {np.size(ax)}. "
+            "time= chooses the panels"
+        )
+    return np.ravel(ax)
+
+
+def finish(ax: Any, axes: Array, arranged: Arrangement, places: Places) -> Any:
+    """Title the panels and give them one frame. Return what the plot does."""
+    for panel, title in zip(axes, arranged.titles, strict=True):
+        if title:
+            canvas.label(panel, title=title)
+    if len(axes) > 1:
+        corners = np.concatenate([x.dataLim.get_points() for x in axes if x.has_data()])
+        for panel in axes:
+            panel.update_datalim(corners[np.isfinite(corners).all(axis=1)])
+            panel.autoscale_view()
+            if len(places.names) == 2:
+                canvas.frame_map(panel, places)
+    if ax is None and len(axes) > 1:
+        columns = axes[0].get_gridspec().ncols
+        for i, panel in enumerate(axes):
+            if i % columns:
+                panel.set_ylabel("")
+                panel.tick_params(labelleft=False)
+                panel.yaxis.offsetText.set_visible(False)
+            if i + columns < len(axes):
+                panel.set_xlabel("")
+                panel.tick_params(labelbottom=False)
+                panel.xaxis.offsetText.set_visible(False)
+    if np.ndim(ax):
+        return np.asarray(ax)
+    return axes if arranged.several else axes[0]
+
+
+def _one_scale(style: styles.Style, values: Array) -> styles.Style:
+    from matplotlib.cm import ScalarMappable
+
+    scale = ScalarMappable(style.get("norm"))
+    scale.set_clim(style.get("vmin"), style.get("vmax"))
+    scale.norm.autoscale_None(np.ma.masked_invalid(values))
+    rest = {key: item for key, item in style.items() if key not in ("vmin", "vmax")}
+    return rest | {"norm": scale.norm}
+
+
+def _of_rows(style: styles.Style, index: pd.Index, rows: Array) -> styles.Style:
+    """With the sizes and colours that were given site by site cut down to these rows."""
+    cut = dict(style)
+    for key, item in style.items():
+        if isinstance(item, list | np.ndarray | pd.Series) and len(item) == len(index) != len(rows):
+            whole = align(item, index, key)
+            listed = isinstance(whole, list)
+            cut[key] = [whole[i] for i in rows] if listed else np.asarray(whole)[rows]
+    return cut
+
+
+def draw(
+    ax: Any,
+    places: Places,
+    arranged: Arrangement,
+    values: Array,
+    name: str,
+    style: Any,
+    *,
+    sd: Array | None = None,
+    zone: Any = None,
+    **defaults: Any,
+) -> Any:
+    """As `canvas.draw`, on each panel."""
+    axes, style = axes_for(ax, arranged, places), styles.spelt_out(style, defaults)
+    shown, maps = np.concatenate(arranged.rows), len(axes) > 1 and len(places.names) == 2
+    if maps:
+        style = _one_scale(canvas.with_date_limits(style, zone), values[shown])
+    for panel, rows in zip(axes, arranged.rows, strict=True):
+        here, look = places.take(rows), _of_rows(style, places.index, rows)
+        if maps:
+            area = _DOT_AREA * len(rows) / max(map(len, arranged.rows))  # for dots of one size
+            artist = canvas.draw_map(panel, here, values[rows], look, area)
+        else:
+            spread = None if sd is None else sd[rows]
+            canvas.draw(panel, here, values[rows], name, look, sd=spread, zone=zone)
+    if maps and artist.get_array() is not None:
+        bar = axes[-1].figure.colorbar(artist, ax=list(axes), fraction=0.04, pad=0.02, aspect=30)
+        canvas.label_bar(bar, name, zone)
+    return finish(ax, axes, arranged, places.take(shown))

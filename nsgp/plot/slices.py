@@ -1,0 +1,173 @@
+"""Tables at which to evaluate a fit: the same places, at each of some times."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nsgp.arguments import Array
+from nsgp.data.clock import with_dates
+from nsgp.data.columns import as_frame, column_names, get_column, read_numbers
+from nsgp.data.dates import zone_of
+from nsgp.data.sites import Sites
+from nsgp.plot import arrangement, times
+from nsgp.plot.arrangement import Arrangement, Pattern, firsts, groups
+from nsgp.plot.times import Timeline
+from nsgp.posterior.draws import Draws
+from nsgp.posterior.problem import Problem
+from nsgp.posterior.tree import Evaluator
+
+Quantity = Callable[[Evaluator, Any], Array]  # of some sites and one draw
+_PROBED_ROWS, _PROBED_DRAWS = 500, 50
+_ROUNDING = 1e-10
+# In posterior SDs. Shrinkage leaves about 0.2 in a field that is in truth steady.
+_SLIGHT = 0.5
+_MOST_ALONG = 400  # times on an axis, when the table has none of its own
+
+
+def _columns(frame: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
+    return pd.DataFrame({name: get_column(frame, name).array for name in names})
+
+
+def _changing(frame: pd.DataFrame, coords: Iterable[Any], names: Iterable[Any]) -> set[Any]:
+    """Those columns that have more than one value at some place."""
+    places = len(firsts(groups(_columns(frame, coords))))
+    return {x for x in names if len(firsts(groups(_columns(frame, [*coords, x])))) > places}
+
+
+def _drift(draws: Draws, quantity: Quantity) -> float:
+    """How far its posterior mean moves when only the time does, in posterior SDs.
+
+    Only a trial can tell, since any process may read the time.
+    """
+    problem, rng = draws.problem, np.random.default_rng(0)
+    rows, others = rng.integers(len(problem.table), size=(2, _PROBED_ROWS))
+    moved = (table := problem.table.iloc[rows]).copy()
+    moved[problem.space.time] = problem.table[problem.space.time].array[others]
+    first, second = (Evaluator(problem.roots, Sites(x, problem.schema), 1) for x in (table, moved))
+    chosen = draws.choose(draws.count(None, _PROBED_DRAWS))
+    here, there = (np.array([quantity(x, draw) for draw in chosen]) for x in (first, second))
+    if np.allclose(here, there, rtol=_ROUNDING, atol=0):
+        return 0.0
+    # A matrix's entries have units of their own, so each is held against its own variance.
+    moves, variance = np.abs((here - there).mean(axis=0)) ** 2, here.var(axis=0).mean(axis=0)
+    with np.errstate(all="ignore"):
+        return float(np.sqrt(np.nanmax(moves.mean(axis=0) / variance)))
+
+
+class Source:
+    """A table, by default the training one, with the `needed` columns of a model with time.
+
+    Attributes:
+        frame: The table.
+        trained: The training times, by which those that are asked for are read.
+        timeline: The table's times, or else the training times.
+        dated: Whether the table has times.
+        changing: The needed columns that change over time, and so are known only at its rows.
+    """
+
+    def __init__(self, problem: Problem, table: Any, needed: set[Any]) -> None:
+        space, self._given = problem.space, table is not None
+        self.frame = as_frame(problem.table if table is None else table)
+        self.timeline = self.trained = Timeline(problem.table[space.time])
+        self.dated, self.changing = space.time in column_names(self.frame), set[Any]()
+        self.places = _columns(self.frame, space.columns).apply(read_numbers)
+        if not len(self.frame):
+            raise ValueError("the table has no rows")
+        self._kept = np.arange(len(self.frame))
+        if self.dated:
+            self.frame = with_dates(self.frame, space.time)
+            column = get_column(self.frame, space.time)
+            if zone_of(column.dtype) and self.trained.zone:  # titles are as `time=` is read
+                column = column.dt.tz_convert(self.trained.zone)
+            self.timeline = Timeline(column)
+            if not len(self.timeline.distinct):
+                raise ValueError(f"no row has a time in column {space.time!r}")
+            if self.timeline.kind != self.trained.kind:
+                raise ValueError(
+                    f"the time, column {space.time!r}, holds {times.KINDS[self.timeline.kind]} "
+                    f"here, but held {times.KINDS[self.trained.kind]} in the training data"
+                )
+            self._kept, names = firsts(groups(self.places)), needed - {*space.names}
+            for frame in (problem.table, self.frame)[: 1 + self._given]:
+                self.changing |= _changing(frame, space.columns, names)
+
+    def at(self, chosen: pd.Index) -> tuple[pd.DataFrame, list[Array]]:
+        """One table for all these times, and its rows for each."""
+        rows = [self._kept] * len(chosen)
+        if self.changing:
+            names = " and ".join(sorted(map(repr, self.changing)))
+            advice = f". Pass a table with {names} at that time, as values change over time there"
+            rows = self.timeline.rows(chosen, advice)
+        sizes, table = list(map(len, rows)), self.frame.iloc[np.concatenate(rows)].copy()
+        table[self.trained.name] = chosen.repeat(sizes).array
+        return table, np.split(np.arange(len(table)), np.cumsum(sizes)[:-1])
+
+    def joined(self, table: pd.DataFrame, chosen: pd.Index) -> pd.DataFrame:
+        """A table that was made from this one, followed by the rows at some more times."""
+        table, name = table.copy(), self.trained.name
+        table[name] = (column := get_column(table, name)).array
+        if chosen.dtype.kind == column.dtype.kind == "M":  # a column has one zone
+            chosen = pd.DatetimeIndex(pd.to_datetime(chosen, utc=True)).tz_convert(column.dt.tz)
+        return pd.concat([table, self.at(chosen)[0]])
+
+    def panels(self, chosen: pd.Index, several: bool) -> tuple[pd.DataFrame, Arrangement]:
+        table, rows = self.at(chosen)
+        titles = list(map(self.timeline.title, chosen))
+        return table, Arrangement(list(self.places), rows, titles, several or len(chosen) > 1)
+
+    def pattern(self, along: bool = True) -> Pattern:
+        if self.dated:
+            return arrangement.pattern_of(self.places, self.timeline, along)
+        line = along and len(arrangement.varying(self.places)) < 2
+        return Pattern.ALONG if line and len(self.timeline.distinct) > 2 else Pattern.MANY
+
+    def together(self, pattern: Pattern) -> tuple[pd.DataFrame, Arrangement]:
+        """All times on one panel."""
+        table, whole = self.frame, arrangement.together(self.places, self.timeline, pattern)
+        if not self.dated:
+            table = self.at(self._axis())[0]
+            whole.rows = [np.arange(len(table))]
+        return table, whole
+
+    def _axis(self) -> pd.Index:
+        """Equal steps over the training times, so that a regular table is drawn as cells."""
+        every = self.trained.distinct
+        first, span = every[0], every[-1] - every[0]
+        return pd.Index([first + span * x for x in np.linspace(0, 1, min(len(every), _MOST_ALONG))])
+
+    def drift(self, draws: Draws, quantity: Quantity) -> float:
+        return np.inf if self.changing else _drift(draws, quantity)
+
+    def arrange(
+        self, time: Any, ax: Any, drift: float, pooled: Iterable[Pattern]
+    ) -> tuple[pd.DataFrame, Arrangement]:
+        """The table to evaluate, and its panels. Rows in a `pooled` pattern keep their times."""
+        if time is not None:
+            return self.panels(self.trained.read(time), times.is_list(time))
+        if drift == 0:
+            table, whole = self.panels(self.timeline.distinct[:1], False)
+            if not (self._given and self.dated and len(self.timeline.distinct) == 1):
+                whole.titles = [""]
+            return table, whole
+        if (pattern := self.pattern(Pattern.ALONG in pooled)) in pooled:
+            return self.together(pattern)
+        if drift < _SLIGHT and len(self.timeline.distinct) > arrangement.MOST_PANELS:
+            return self.panels(times.evenly(self.timeline.distinct, 1), False)
+        return self.panels(arrangement.default_times(self.timeline, ax), False)
+
+
+def slices(
+    draws: Draws, table: Any, slot: str, quantity: Quantity, time: Any, ax: Any, along: bool = True
+) -> tuple[Any, Arrangement | None]:
+    """Where to evaluate a `quantity` of one field, and on which panels if the model has time."""
+    problem = draws.problem
+    if problem.space.time is None:
+        times.refuse(time)
+        return table, None
+    source = Source(problem, table, problem.covariates_of([slot]))
+    pooled = [Pattern.SCATTERED, *[Pattern.ALONG] * along]
+    return source.arrange(
+        time, ax, source.drift(draws, quantity) if time is None else np.inf, pooled
+    )

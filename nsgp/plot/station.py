@@ -1,0 +1,186 @@
+"""One place through time."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nsgp.arguments import Array, probability
+from nsgp.data.columns import as_frame, column_names, get_column, read_numbers
+from nsgp.data.sites import points_of
+from nsgp.families.binomial import Binomial
+from nsgp.families.counts import NegativeBinomial, Poisson
+from nsgp.fit import Fit
+from nsgp.plot import canvas, times
+from nsgp.plot.places import Places, as_numbers
+from nsgp.plot.site import read_site
+from nsgp.plot.slices import Source
+from nsgp.plot.style import for_line
+from nsgp.posterior.problem import Problem, problem_of
+from nsgp.results.forecaster import needs_nugget
+from nsgp.results.outcomes import through_family
+from nsgp.results.prediction import Prediction, quantity_of
+from nsgp.spatial.stations import Stations
+
+_MOST_TIMES = 2000  # of other places: drifting floats have as many times as rows
+_MARKERS = {0: ("o", "observed"), -1: ("v", "below this limit"), 1: ("^", "above this limit")}
+
+
+def _rows_at(problem: Problem, points: Array, point: Array) -> Array:
+    """Those of `points` at the nearest of their places, if that is `point` but for rounding."""
+    space = problem.space
+    offsets = space.scale(space.embed(points)) - problem.sites.locate(point[None])
+    distances = np.nan_to_num(np.linalg.norm(offsets, axis=1), nan=np.inf)
+    return np.flatnonzero(distances <= distances.min(initial=Stations(problem.sites.scaled).reach))
+
+
+def _size_column(problem: Problem) -> Any:
+    """The name of the trials or the exposure, without which "mean" is a probability or a rate."""
+    family = problem.observations and problem.observations.family
+    if isinstance(family, Binomial):
+        return family.columns().get("trials")
+    return family.exposure if isinstance(family, Poisson | NegativeBinomial) else None
+
+
+def _needed(problem: Problem, target: str) -> set[Any]:
+    slots = [x for x in problem.roots if x != "nugget" or needs_nugget(problem, target)]
+    needed, rows = problem.covariates_of(slots), problem.observations
+    if rows is not None and through_family(problem, target):
+        optional = {_size_column(problem)} if target == "mean" else set()
+        needed |= set(rows.family.columns().values()) - optional
+    return needed - {*problem.space.names}
+
+
+def _table_at(problem: Problem, point: Array, own: Array, table: Any, needed: set[Any]) -> Any:
+    """The rows that say what is known at the place."""
+    names = problem.space.columns
+    if table is None and len(own):
+        return problem.table.iloc[own][[*problem.space.names, *needed]]
+    frame = pd.DataFrame(index=[0]) if table is None else as_frame(table)
+    if absent := sorted(map(repr, needed - column_names(frame))):
+        whose = "the site is not a training station" if table is None else "the table lacks that"
+        raise ValueError(
+            f"the series needs {' and '.join(absent)}, but {whose}. Pass a table with the site's "
+            f"values: one row for all times, or a row for each {problem.space.time!r}"
+        )
+    if set(names) <= column_names(frame):
+        points = np.column_stack([read_numbers(get_column(frame, name)) for name in names])
+        if not len(rows := _rows_at(problem, points, point)):
+            raise ValueError(
+                f"the table has no row at the site. Leave {list(names)} out of it to use all its "
+                "rows there"
+            )
+        return frame.iloc[rows]
+    frame = frame.copy()
+    for name, value in zip(names, point, strict=True):
+        frame[name] = value
+    return frame
+
+
+def _rows(source: Source, time: Any, given: bool) -> pd.DataFrame:
+    """The table to predict: one row for each time."""
+    name = source.trained.name
+    if not source.dated and len(source.frame) > 1:
+        raise ValueError(f"the table has {len(source.frame):,} rows, so it needs a column {name!r}")
+    if time is not None:
+        table, rows = source.at(source.trained.read(time).unique())
+    elif source.changing or (given and source.dated):
+        table, rows = source.at(source.timeline.distinct)
+    else:
+        others = times.evenly(source.trained.distinct, _MOST_TIMES)
+        table, rows = source.at(others.union(source.timeline.distinct) if source.dated else others)
+    return table.iloc[[each[0] for each in rows]].reset_index(drop=True)
+
+
+def _observed(problem: Problem, prediction: Prediction, table: pd.DataFrame) -> Array | None:
+    """The training responses on the prediction's scale, if they can be put on it."""
+    rows, size = problem.observations, _size_column(problem)
+    if prediction.target == "process":
+        apart = problem.response.warp is not None or through_family(problem, "mean")
+        return None if apart else problem.y
+    if prediction.target == "response" or rows is None or size is None:
+        return problem.y
+    if size in table and not isinstance(rows.family, Binomial):
+        return problem.y
+    sizes = read_numbers(problem.table[size])
+    return problem.y / np.where(sizes > 0, sizes, np.nan)
+
+
+def _draw_observed(ax: Any, problem: Problem, y: Array, own: Array, x: Array) -> None:
+    when = as_numbers(problem.table[problem.space.time])[0]
+    # A forecast alone is seen against the whole record.
+    within = own[(when[own] >= x[0]) & (when[own] <= x[-1])]
+    own, family = within if len(within) else own, problem.observations
+    side = np.zeros(len(y)) if family is None or family.side is None else np.sign(family.side)
+    for sign, (marker, name) in _MARKERS.items():
+        if len(rows := own[side[own] == sign]):
+            look = {"color": "0.15", "markersize": 4 if sign else 2.5, "label": name}
+            ax.plot(when[rows], y[rows], marker, **look)
+
+
+def series(
+    fit: Fit,
+    site: Any,
+    table: Any = None,
+    *,
+    time: Any = None,
+    level: float = 0.95,
+    target: str = "response",
+    draws: int | None = None,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """Plot the predictive mean at one place through time, with a band between its quantiles.
+
+    A training station's observations are drawn too, unless the target is on another scale. A
+    dotted line marks the last training time, if the series passes it.
+
+    Args:
+        fit: A fit of a model with time.
+        site: Coordinates, in order or by name.
+        table: The covariates, trials or exposure at the site: one row for all times, or a row for
+            each time. If it has coordinates, its rows at the site are used. By default, the
+            station's training rows.
+        time: The times, which may lie beyond the data. By default the table's, or else the
+            training times.
+        level: The probability in the central band.
+        target: As for `Fit.predict`.
+        draws: As for `Fit.predict`.
+        ax: Axes.
+        **style: For the mean's line, whose colour the band takes.
+    """
+    problem, level = problem_of(fit), probability(level, "level")
+    if (name := problem.space.time) is None:
+        raise ValueError(
+            "a series needs a model with time, as in nsgp.Model(..., time='date'). With a date "
+            "among the coords, give nsgp.plot.mean a prediction at one place"
+        )
+    point, points = read_site(site, problem.table, problem)[0], points_of(problem.sites)
+    if len(own := _rows_at(problem, points, point)):
+        point = points[own[0]]
+    needed = _needed(problem, target)
+    frame = _table_at(problem, point, own, table, needed)
+    if target == "mean":
+        needed |= {_size_column(problem)} & column_names(frame)
+    rows = _rows(Source(problem, frame, needed), time, table is not None)
+    prediction = fit.predict(rows, target=target, draws=draws, seed=0)
+    places = Places(prediction.coords[[name]])
+    order = np.argsort(places.points[:, 0])
+    x, band, ax = (
+        places.points[order, 0],
+        prediction.interval(level),
+        canvas.new_axes(ax, size=(8, 4)),
+    )
+    look = for_line(style, color=canvas.COLORS[0], label="mean", marker="_" * (len(x) == 1))
+    colour = ax.plot(x, prediction.mean[order], **look)[0].get_color()
+    shade = {"color": colour, "alpha": 0.25, "label": f"{100 * level:g}% interval"}
+    ax.fill_between(x, *band[:, order], linewidth=6 * (len(x) == 1), **shade)
+    if (y := _observed(problem, prediction, rows)) is not None:
+        _draw_observed(ax, problem, y, own, x)
+    if x[-1] > (last := as_numbers(problem.table[name])[0].max()):
+        ax.axvline(last, color="0.5", linestyle=":", linewidth=1)
+    canvas.ticks(ax, places)
+    where = ", ".join(f"{c} = {v:.7g}" for c, v in zip(problem.space.columns, point, strict=True))
+    canvas.label(ax, xlabel=places.labels[0], ylabel=quantity_of(prediction), title=where)
+    ax.legend(fontsize="small")
+    return ax
