@@ -127,6 +127,15 @@ def test_a_kink_in_noise_free_data_is_no_outlier():
     assert spec(auto(simulated(400).assign(z=lambda t: np.abs(t.x - 0.5)))).outliers is None
 
 
+def test_repeats_that_differ_show_noise_that_the_pilots_missed():
+    x, y = np.random.default_rng(0).uniform(size=(2, 6000))
+    smooth = pd.DataFrame({"x": x, "y": y, "z": np.sin(3 * x) + y**2})
+    assert isinstance(spec(auto(smooth, transform=None)).nugget, nsgp.Fixed)
+    corner = pd.DataFrame({"x": 1.2, "y": 1.2, "z": [1.0, 1.02]})
+    table = pd.concat([smooth, corner], ignore_index=True)
+    assert isinstance(spec(auto(table, transform=None)).nugget, nsgp.Multiscale)
+
+
 def test_a_root_is_refused_where_it_would_blow_up_a_covariate():
     table = simulated().assign(flow=np.random.default_rng(1).lognormal(size=200))
     table["z"] = np.maximum(0, 5 * table.flow - 2 + table.z)

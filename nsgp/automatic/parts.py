@@ -8,7 +8,7 @@ import numpy as np
 
 from nsgp.arguments import Array, list_rows
 from nsgp.automatic.fields import varying_fields
-from nsgp.automatic.patterns import copied_rows, has_flat_patches
+from nsgp.automatic.patterns import copied_rows, has_flat_patches, largest_repeat_gap
 from nsgp.automatic.pilot import PILOT_ROWS, Findings, screen, with_fitted_time
 from nsgp.data.columns import as_frame, column_names
 from nsgp.data.formulas import sum_of
@@ -34,6 +34,7 @@ _EXACT_UP_TO = 200  # rows: beyond them it is slower than NNGP, and predicts no 
 # Smooth data with a nugget under the first share of their SD have no noise. A learnt one would
 # fall until the covariance was singular, so it is fixed at the second.
 _NOISELESS, _JITTER = 5e-4, 1e-4
+_NOISY_GAP = 10 * _JITTER  # between two rows at one site, which that nugget could not explain
 _FEWEST_VALUES = 10  # a response with fewer is a code or a count, with no shape to learn
 _EXTREME = 0.25  # of the other values' range: an outlier so far beyond it gets a warning
 _MANY_ZEROS = 0.05  # of the rows: such ties would draw a learnt transform to be steepest at them
@@ -137,7 +138,7 @@ def _fixed_nugget(problem: Problem, pilots: float) -> float | None:
     if has_flat_patches(problem):
         return float(np.clip(pilots, *_FLAT_NUGGET))
     if pilots < _NOISELESS:
-        return _JITTER
+        return _JITTER if largest_repeat_gap(problem) < _NOISY_GAP * problem.y.std() else None
     return pilots if pilots < math.inf and copied_rows(problem).mean() > _MANY_COPIES else None
 
 

@@ -38,6 +38,15 @@ def has_flat_patches(problem: Problem) -> bool:
     return bool(np.mean(np.ptp(nearby, axis=1) == 0) > _FLAT_SHARE)
 
 
+def largest_repeat_gap(problem: Problem) -> float:
+    """The largest difference between responses at one site: noise that a pilot may have missed."""
+    order, repeat = sort_sites(problem.points)
+    later, design = np.flatnonzero(repeat), mean_design(problem)
+    one, other = order[later], order[later - 1]
+    alike = (design[one] == design[other]).all(axis=1)
+    return float(np.abs(problem.y[one] - problem.y[other])[alike].max(initial=0))
+
+
 def copied_rows(problem: Problem) -> Array:
     """A mask of the repeats of a site, if every one is an exact copy, and otherwise of none.
 
