@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from nsgp.arguments import Array
+from nsgp.fields import TIME_RANGE
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.tree import some_rows
 from nsgp.spatial.matern import LARGEST_SMOOTHNESS, correlation
@@ -31,8 +32,12 @@ def _logs(posterior: Posterior, x: Array) -> Array:
 
 
 def constants(posterior: Posterior, candidates: Array, x: Array) -> dict[int, tuple[int, float]]:
-    """By trial at x: for each row of `_logs`, any entry that shifts it alone, and the slope."""
-    found = {}
+    """By trial at x: for each row of `_logs`, any entry that shifts it alone, and the slope.
+
+    The range in time shifts the last row too, and has the key after it.
+    """
+    found, root = {}, posterior.problem.roots.get(TIME_RANGE)
+    in_time = posterior.layout.indices(root.depends if root else ())
     with np.errstate(all="ignore"):
         here = _logs(posterior, x)
         for i in candidates:
@@ -40,7 +45,7 @@ def constants(posterior: Posterior, candidates: Array, x: Array) -> dict[int, tu
             change = np.nan_to_num(_logs(posterior, x + step * (np.arange(len(x)) == i)) - here)
             moved = np.flatnonzero(np.abs(change).max(axis=1) > _EVEN)
             if len(moved) == 1 and np.ptp(change[moved]) < _EVEN:
-                found[int(moved[0])] = int(i), float(change[moved].mean() / step)
+                found[int(moved[0]) + (i in in_time)] = int(i), float(change[moved].mean() / step)
     return found
 
 
@@ -52,7 +57,7 @@ class Ridge:
         found, slopes = constants(posterior, candidates, mode), np.zeros((3, len(mode)))
         self.direction = np.zeros(len(mode))
         for row, (i, slope) in found.items():
-            slopes[row, i], self.direction[i] = slope, (row < 2 and 0 in found) / slope
+            slopes[min(row, 2), i], self.direction[i] = slope, (row < 2 and 0 in found) / slope
         # Against a nugget that cannot follow the SD, their ratio is taken as fixed.
         self.slopes = np.array([(slopes[1] - slopes[0]) * (1 in found), slopes[2]])
         coords = posterior.problem.points
