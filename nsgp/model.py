@@ -15,12 +15,11 @@ from nsgp.data.training import notice_oddities
 from nsgp.errors import DataWarning, warn
 from nsgp.families.base import Family
 from nsgp.fit import Fit, deliver
-from nsgp.laplace.graph import in_fitted_metric
+from nsgp.laplace.graph import in_fitted_metric, is_provisional
 from nsgp.likelihoods.base import Likelihood
 from nsgp.mcmc.blocks import spatial_blocks
 from nsgp.mcmc.plan import Plan
 from nsgp.mcmc.planner import make_plan
-from nsgp.posterior import metric
 from nsgp.posterior.log_posterior import LogPosterior
 from nsgp.posterior.problem import HoldsProblem, Problem, Provenance, Specification, problem_of
 from nsgp.posterior.simulation import simulate
@@ -273,8 +272,7 @@ class Model(HoldsProblem):
         first chooses them by a rough fit.
         """
         problem = problem_of(self)
-        unfitted = problem.space.clock and metric.KEY not in problem.provenance.memory
-        return LogPosterior(in_fitted_metric(problem) if unfitted else problem)
+        return LogPosterior(in_fitted_metric(problem) if is_provisional(problem) else problem)
 
     def __repr__(self) -> str:
         return display.model_text(problem_of(self))

@@ -22,8 +22,19 @@ _ROUNDS = 5  # two or three are usual with time
 # that a direction which the data hardly show leaves the plain graph alone.
 _WITH_TIME, _IN_SPACE, _LEAST_GAIN = 1.3, 1.8, 2.0
 _TOLERANCE = 0.5  # in log density
+_FIRST_TOLERANCE = 0.002  # for each row, with neighbours that are sure to be replaced
 
 Climb = Callable[[Posterior, Array], Array]
+
+
+def is_provisional(problem: Problem) -> bool:
+    """Whether it has a time that no fit has yet scaled. Any fit then replaces its neighbours."""
+    return problem.space.clock is not None and KEY not in problem.provenance.memory
+
+
+def rough_tolerance(problem: Problem) -> float:
+    """The log density that a climb may leave to gain, if only its metric is wanted."""
+    return max(_TOLERANCE, is_provisional(problem) * _FIRST_TOLERANCE * len(problem.z))
 
 
 def rechosen(posterior: Posterior, x: Array) -> Posterior | None:
@@ -32,13 +43,14 @@ def rechosen(posterior: Posterior, x: Array) -> Posterior | None:
     if (stretch := problem.stretch_at(posterior.layout.constrain(x))) is None:
         return None
     timed = problem.space.clock is not None
-    # With time, a fit always records its metric, which tells its model from an unfitted one.
-    first = timed and KEY not in problem.provenance.memory
     least = _WITH_TIME if timed else _IN_SPACE
-    if not first and distortion(problem.metric.stretch, stretch) < least:
+    if not is_provisional(problem) and distortion(problem.metric.stretch, stretch) < least:
         return None
-    other = Posterior(problem.in_metric(stretch), posterior.integrated)
     floor = -np.inf if timed else _value(posterior, x) + _LEAST_GAIN
+    if timed:
+        problem.forget_graph()
+    other = Posterior(problem.in_metric(stretch), posterior.integrated)
+    other.evaluator = posterior.evaluator  # the fields are the same, and large
     return other if _value(other, x) > floor else None
 
 
@@ -58,7 +70,8 @@ def follow(posterior: Posterior, x: Array, climb: Climb) -> tuple[Posterior, Arr
 
 def rough_climb(posterior: Posterior, x: Array, tick: Callable[[], object] = lambda: None) -> Array:
     """With any hyperparameters held."""
-    return Objective(posterior, Hierarchy(posterior), tick).climb(x, None, _TOLERANCE).point
+    objective = Objective(posterior, Hierarchy(posterior), tick)
+    return objective.climb(x, None, rough_tolerance(posterior.problem)).point
 
 
 def in_fitted_metric(problem: Problem) -> Problem:

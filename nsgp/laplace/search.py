@@ -12,10 +12,10 @@ from tqdm.auto import tqdm
 from nsgp.arguments import Array
 from nsgp.laplace.approximation import Laplace
 from nsgp.laplace.curvature import positive_root
-from nsgp.laplace.graph import follow, rough_climb
+from nsgp.laplace.graph import follow, is_provisional, rough_climb
 from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.objective import Objective
-from nsgp.laplace.starts import first_climbs, log_share
+from nsgp.laplace.starts import feasible_start, first_climbs, log_share
 from nsgp.laplace.surrogate import Conditional, Surrogate
 from nsgp.posterior.density import Posterior
 from nsgp.threads import serial_blas
@@ -55,9 +55,11 @@ def find_laplace(
     """
     h = Hierarchy(posterior)
     objective, tolerance = Objective(posterior, h, tick), _ROUGH if len(h.hyper) else _PRECISE
-    climbs = first_climbs(objective, rng, tolerance)
-    posterior, x = follow(posterior, climbs[0].point, functools.partial(rough_climb, tick=tick))
-    if posterior is not objective.posterior:
+    climb = functools.partial(rough_climb, tick=tick)
+    climbs = [] if is_provisional(posterior.problem) else first_climbs(objective, rng, tolerance)
+    x = climbs[0].point if climbs else climb(posterior, feasible_start(objective))
+    posterior, x = follow(posterior, x, climb)
+    if not climbs or posterior is not objective.posterior:
         objective = Objective(posterior, h := Hierarchy(posterior), tick)
         climbs = first_climbs(objective, rng, tolerance, x)
     x = climbs[0].point

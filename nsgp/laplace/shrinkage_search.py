@@ -8,6 +8,7 @@ import numpy as np
 
 from nsgp.arguments import Array
 from nsgp.laplace.curvature import precision_factor
+from nsgp.laplace.graph import is_provisional, rough_tolerance
 from nsgp.laplace.lanczos import corrected
 from nsgp.laplace.quasi_newton import maximize
 from nsgp.laplace.shrinkage import Groups, Quadratic
@@ -28,6 +29,8 @@ _SETTLED, _SETTLED_SHARE = 1.0, 0.02
 # The log density that a climb may leave to gain, and its most steps. In a round, a long ridge of
 # SD and range would take many and change little.
 _STATIONARY_CLIMB, _ROUND_CLIMB, _LAST_CLIMB = (0.05, 60), (1.0, 10), (0.5, 25)
+# A search that ends further short is warned of, so it first tries so many more climbs.
+LARGEST_SHORTFALL, _RETRIES = 5.0, 3
 # Beyond so many sites, the posterior is nearly normal and each likelihood counts.
 _MANY_SITES = 1000
 _STALE = 0.2  # a move, in a parameter's scale, that doubles the information of a small nugget
@@ -137,6 +140,8 @@ class Search:
             return np.diag(1 / scales) if matrix is None else precision_factor(matrix)
 
         tolerance = _LAST_CLIMB[0] if self.many_sites else _STATIONARY_CLIMB[0]
+        if is_provisional(problem := self.posterior.problem):
+            tolerance = rough_tolerance(problem)
         return self._climb(
             start, np.zeros(len(groups.scales)), hessian, tolerance, _STATIONARY_CLIMB[1]
         )
@@ -152,7 +157,14 @@ class Search:
             ratios = here.quadratic.updated(ratios).clip(self.groups.ratios[:, 0], here.reach)
         return ratios
 
-    def _moved(self, here: Mode, ratios: Array, given: Conditional, renew: bool) -> Mode | None:
+    def _moved(
+        self,
+        here: Mode,
+        ratios: Array,
+        given: Conditional,
+        renew: bool,
+        limits: tuple[float, int] | None = None,
+    ) -> Mode | None:
         """The mode at other ratios. Unless told to `renew`, it may keep the curvature from here."""
         spreads = self.groups.spreads(ratios)
         shrunk = here.inner * np.minimum(spreads, self.groups.spreads(here.ratios))
@@ -161,7 +173,7 @@ class Search:
             (spreads * given.mean, shrunk),
             key=lambda c: self.value(c) - np.square(c / np.where(spreads, spreads, 1)).sum() / 2,
         )
-        limits = _ROUND_CLIMB if renew else _LAST_CLIMB
+        limits = limits or (_ROUND_CLIMB if renew else _LAST_CLIMB)
         upper = given.upper[np.ix_(spreads > 0, spreads > 0)]
         products = self._climb(start, ratios, lambda _: upper, *limits)
         change = ((products - here.products) / self.scales)[len(self.groups.weights) :]
@@ -200,6 +212,13 @@ class Search:
         if here.shortfall > _LAST_CLIMB[0]:
             there = self._moved(here, here.ratios, here.given, renew=False)
             here = there if is_safe(there) else here
+        for _ in range(_RETRIES):
+            if not here.shortfall > LARGEST_SHORTFALL:
+                break
+            there = self._moved(here, here.ratios, here.given, renew=True, limits=_LAST_CLIMB)
+            if not is_safe(there):
+                break
+            here = there
         if (held := self.posterior.propagation) is not None and held.pseudo is not here.pseudo:
             held.restore(here.pseudo)
         return self._corrected(here)

@@ -212,9 +212,13 @@ class Problem:
         other, memory = copy.copy(self), self.provenance.memory | {metric.KEY: stretch}
         other.provenance = replace(self.provenance, memory=memory)
         other.metric = metric.Metric(self.space, stretch)
-        for name in ("points", "bound"):
-            vars(other).pop(name, None)
+        other.forget_graph()
         return other
+
+    def forget_graph(self) -> None:
+        """Free its memory. It is made again, the same, if it is needed."""
+        for name in ("points", "bound"):
+            vars(self).pop(name, None)
 
     @functools.cached_property
     def bound(self) -> BoundLikelihood:

@@ -11,6 +11,7 @@ from nsgp.fields import Fields
 from nsgp.laplace.draws import tolerable_divergence
 from nsgp.laplace.engine import is_antithetic
 from nsgp.laplace.objective import MARGIN
+from nsgp.laplace.shrinkage_search import LARGEST_SHORTFALL
 from nsgp.mcmc import diagnostics
 from nsgp.mcmc.plan import Plan
 from nsgp.posterior.problem import Problem
@@ -19,7 +20,6 @@ from nsgp.processes.links import QUARTER_TURN
 from nsgp.samplers.nuts import NUTS
 from nsgp.transforms.choices import DEFAULT_POWER
 
-_LARGEST_SHORTFALL = 5.0
 # A chain that presses on where factorisations fail meets more; these are stray wild proposals.
 _FAILURES_PER_DRAW = 0.01
 _HIGHER_TARGETS = (0.95, 0.99)
@@ -93,7 +93,7 @@ def of_transitions(
 
 
 def of_laplace(stats: Mapping[str, Array], size: int) -> Iterator[str]:
-    if not (shortfall := np.max(stats.get("shortfall", 0.0))) <= _LARGEST_SHORTFALL:
+    if not (shortfall := np.max(stats.get("shortfall", 0.0))) <= LARGEST_SHORTFALL:
         gap = f"about {shortfall:.0f}" if np.isfinite(shortfall) else "an unknown amount"
         yield (
             f"The search for the mode stopped {gap} short in log density, so "
