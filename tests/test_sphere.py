@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tables
+from networks import fit_at
 from scipy import linalg
 
 import nsgp
@@ -25,13 +26,6 @@ def on_sphere(table, anisotropy=None, **options):
     return nsgp.Model(
         table, "z", ["lon", "lat"], geometry="sphere", anisotropy=anisotropy, **options
     )
-
-
-def fit_at(model, **values):
-    """One draw from the prior, but for some values."""
-    posterior = model.log_posterior()
-    draw = posterior.constrain(np.random.default_rng(1).normal(size=posterior.size)) | values
-    return nsgp.Fit(model, {name: np.asarray(x, float)[None, None] for name, x in draw.items()}, {})
 
 
 def unit(lon, lat):
