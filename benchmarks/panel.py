@@ -39,9 +39,8 @@ def scores(quantiles, truth):
 
 
 def by_nsgp(task, **keywords):
-    model = nsgp.Model.auto(
-        task.known, task.response, task.coords, task.covariates, geometry=task.geometry, **keywords
-    )
+    keywords |= {"geometry": task.geometry, "time": task.time}
+    model = nsgp.Model.auto(task.known, task.response, task.coords, task.covariates, **keywords)
     fit = model.approximate(seed=1, progress=False)
     return fit.predict(task.hidden, progress=False).quantile(QUANTILES)
 
@@ -54,13 +53,17 @@ def by_gpboost(task, smoothness):
         if task.geometry == "sphere":
             lon, lat = np.radians(coords.T)
             coords = np.column_stack([*np.cos(lat) * [np.cos(lon), np.sin(lon)], np.sin(lat)])
+        if task.time is not None:
+            days = table[task.time] - task.known[task.time].min()
+            days = days / pd.Timedelta(days=1) if days.dtype.kind == "m" else days
+            coords = np.column_stack([days, coords])
         return coords, np.column_stack([np.ones(len(table)), table[list(task.covariates)]])
 
     (coords, design), (new, new_design) = inputs(task.known), inputs(task.hidden)
     options = {"gp_approx": "vecchia", "num_neighbors": 20} if len(coords) > VECCHIA_FROM else {}
     model = gpboost.GPModel(
         gp_coords=coords,
-        cov_function="matern",
+        cov_function="matern" if task.time is None else "matern_space_time",
         cov_fct_shape=smoothness,
         num_parallel_threads=1,
         **options,

@@ -18,6 +18,7 @@ class Task(NamedTuple):
     coords: list[str]
     covariates: tuple[str, ...] = ()
     geometry: str = "euclidean"
+    time: str | None = None
 
 
 def split(table, hidden, *rest):
@@ -30,6 +31,13 @@ def split(table, hidden, *rest):
 
 def at_random(table, share, *rest):
     return split(table, np.random.default_rng(7).random(len(table)) < share, *rest)
+
+
+def by_station(task, fold, folds=5):
+    """A fold of the known stations is hidden."""
+    number = task.known.groupby(task.coords).ngroup()
+    hidden = np.random.default_rng(7).permutation(number.max() + 1)[number] % folds == fold
+    return split(task.known, hidden, *task[2:])
 
 
 def conus(folder):
@@ -45,6 +53,8 @@ def panel(folder):
         table = pd.read_csv(Path(folder, f"panel/{name}.csv.gz"))
         if name == "house":
             table["log_price"] = np.log(table.price)
+        if name == "pm10":
+            table["date"] = pd.to_datetime(table.date)
         return split(table, table.test, *rest)
 
     stations = conus(folder)
@@ -58,6 +68,8 @@ def panel(folder):
         "holes": published("holes", "z", XY),
         "house": published("house", "log_price", XY),
         "argo": published("argo", "temp100", ["lon", "lat"], (), "sphere"),
+        "argo_time": published("argo", "temp100", ["lon", "lat"], (), "sphere", "day"),
+        "pm10": published("pm10", "PM10", XY, (), "euclidean", "date"),
     }
 
 
@@ -68,7 +80,10 @@ def _cells(heights):
 
 def validation(folder):
     """Splits of the panel's training rows, and other data with gaps, tracks and zeros."""
-    tasks = {name: at_random(task.known, 0.25, *task[2:]) for name, task in panel(folder).items()}
+    published = panel(folder)
+    network = published.pop("pm10")
+    tasks = {name: at_random(task.known, 0.25, *task[2:]) for name, task in published.items()}
+    tasks |= {f"pm10_fold{fold}": by_station(network, fold) for fold in range(5)}
     with (
         get_sample_data("topobathy.npz") as coast,
         get_sample_data("jacksboro_fault_dem.npz") as hills,
