@@ -24,6 +24,7 @@ nav:
   - Choosing a model: models.md
   - Skewed data and outliers: transforms.md
   - Counts, proportions and limits: families.md
+  - Time and the sphere: time.md
   - The mathematics: mathematics.md
   - Samplers and warnings: sampling.md
   - The Laplace fit: laplace.md

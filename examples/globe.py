@@ -10,27 +10,27 @@ from report import arguments, save
 import nsgp
 
 cells = pd.read_csv(arguments(__doc__).parse_args().folder / "C20C_DJFtasRV20_trend.csv")
-coords, surface = ["longitude", "latitude"], nsgp.Linear("ind_land + bs(latitude, df=5)")
-model = nsgp.Model(
+coords = ["longitude", "latitude"]
+model = nsgp.Model.auto(
     cells,
-    response="rv20",
-    coords=coords,
+    "rv20",
+    coords,
+    covariates=["ind_land"],
     geometry="sphere",
-    mean=surface,
-    sd=surface,
-    nugget=nsgp.Linear("ind_land"),
-    # So smooth a field determines only the ratio of variance to range, so the range is fixed.
-    anisotropy=1500.0**2,
-    smoothness=1.5,
-    likelihood=nsgp.NNGP(),
+    transform=None,  # so that the fields are in kelvin
+    # Over the sea there is next to no noise, and a finer level would chase its logarithm for ever.
+    nugget=nsgp.Multiscale(["ind_land"], levels=3),
 )
 fit = model.approximate(100, seed=1)
-print(fit)
+print(fit.describe())
+pole = fit.fields(cells[cells.latitude == -90][:1])
+print(f"South pole: SD {pole.sd.mean():.2f} K, nugget {pole.nugget.mean():.2f} K")
 
 figure, axes = plt.subplots(2, 2, figsize=(13, 6.5), layout="constrained")
 nsgp.plot.values(cells[coords], cells.rv20, "rv20 (K)", ax=axes[0, 0])
-prediction = fit.predict(cells, target="process", draws=30)
-nsgp.plot.mean(prediction, ax=axes[0, 1])
+nsgp.plot.field(fit, "range", cells, draws=30, ax=axes[0, 1], norm="log")
+nsgp.plot.ellipses(fit, cells[cells.latitude.abs() < 70], count=90, ax=axes[0, 1], color="white")
+axes[0, 1].set_xlim(-180, 180)
 nsgp.plot.field(fit, "sd", cells, draws=30, ax=axes[1, 0], norm="log")
-nsgp.plot.sd(prediction, ax=axes[1, 1])
+nsgp.plot.sd(fit.predict(cells, target="process"), ax=axes[1, 1], norm="log")
 save(figure, "globe")

@@ -1,4 +1,4 @@
-"""A separate range along each coordinate, as for space and time."""
+"""A separate range along each coordinate, as for place and depth."""
 
 import math
 from collections.abc import Mapping
@@ -19,8 +19,8 @@ def axis_centers(context: Context) -> Array:
 class Axiswise(ParameterProcess):
     """`S(s) = diag(exp(field_1(s)), ..., exp(field_d(s)))`, in any dimension.
 
-    Each field is a log squared range in its own coordinate's unit. Neighbours and knots are
-    chosen with each axis divided by its extent, so no unit matters.
+    Each field is a log squared range in its own coordinate's unit. Knots are chosen with each axis
+    divided by its extent, and neighbours in the fitted ranges, so no unit matters.
 
     Args:
         *processes: One scalar process for all axes (each gets its own parameters), or one each.
