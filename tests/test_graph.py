@@ -81,6 +81,24 @@ def test_with_time_the_likelihood_comes_near_the_exact_one():
         assert exact - log_posterior(each, fit) < 0.4 * (exact - plain)
 
 
+def test_a_search_that_starts_on_a_share_of_the_rows_ends_at_the_same_fit(monkeypatch):
+    table = networks.readings(40, 40, offsets=0.5).assign(z=lambda t: np.exp(t.z / 2))
+    model = networks.auto(table, transform=nsgp.BoxCox(), outliers=table.index % 100 == 0)
+    expected, sizes = tables.laplace(model, 200), []
+    monkeypatch.setattr("nsgp.laplace.modes._THINNED_FROM", 1000)
+    bind = nsgp.NNGP.bind
+    monkeypatch.setattr(nsgp.NNGP, "bind", lambda *args: sizes.append(len(args[1])) or bind(*args))
+    found = tables.laplace(model, 200)
+    assert sizes.count(200) >= 2 and 1600 in sizes
+    for name in ("transform.power", "smoothness", "time_range.constant"):
+        assert (
+            abs(found.draws[name].mean() - expected.draws[name].mean()) < expected.draws[name].std()
+        )
+    new = table[::9].assign(x=lambda t: t.x + 0.01)
+    one, other = found.predict(new), expected.predict(new)
+    assert np.std((one.mean - other.mean) / other.sd) < 0.1
+
+
 class Scattered(nsgp.Likelihood):
     """A plugin that was written for the table's own coordinates."""
 

@@ -1,6 +1,6 @@
 """From a posterior to approximate draws: what `Model.approximate` runs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +9,10 @@ from scipy import special
 from nsgp.arguments import Array, seed_sequence
 from nsgp.laplace.approximation import Laplace
 from nsgp.laplace.draws import ApproximatePosterior
-from nsgp.laplace.graph import follow, rechosen
+from nsgp.laplace.modes import find_modes
 from nsgp.laplace.search import find_mode, searching
 from nsgp.laplace.shrinkage import Groups
 from nsgp.laplace.shrinkage_draws import ShrinkageDraws
-from nsgp.laplace.shrinkage_search import Mode, Search
 from nsgp.likelihoods.base import has_information
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.mean import integrated_mean
@@ -53,7 +52,7 @@ def _with_shrinkage(
         groups = Groups.find(problem, posterior.layout)
         if groups is None or problem.bounds or not has_information(problem.bound):
             return None
-        if (found := _modes(posterior, groups, tick)) is None:
+        if (found := find_modes(posterior, groups, tick)) is None:
             return None
         search, stationary, mode = found
         posterior = search.posterior
@@ -68,28 +67,6 @@ def _with_shrinkage(
     }
     arrays = {name: np.full((1, count), value) for name, value in stats.items()}
     return Approximation(posterior.problem, u[None], arrays)
-
-
-def _modes(
-    posterior: Posterior, groups: Groups, tick: Callable[[], object]
-) -> tuple[Search, Mode, Mode] | None:
-    """The search in the fitted metric, its stationary mode and its best one."""
-
-    def climb(posterior: Posterior, x: Array) -> Array:
-        search = Search(posterior, groups, tick)
-        return groups.at_reference(search.stationary_products(x[groups.inner]))
-
-    posterior, x = follow(posterior, climb(posterior, posterior.layout.initial()), climb)
-    search = Search(posterior, groups, tick)
-    if (stationary := search.stationary(x[groups.inner])) is None:
-        return None
-    mode = search.improved(stationary)
-    # The fields may have moved the metric, as stations' own effects shorten the range in time.
-    if (other := rechosen(posterior, groups.at_reference(mode.products))) is not None:
-        again = Search(other, groups, tick)
-        if (anew := again.stationary(climb(other, x)[groups.inner])) is not None:
-            return again, anew, again.improved(anew, mode)
-    return search, stationary, mode
 
 
 def is_antithetic(stats: Mapping[str, Array]) -> bool:

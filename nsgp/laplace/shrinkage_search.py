@@ -129,8 +129,8 @@ class Search:
         mode = Mode(ratios, products, quadratic, given, value + given.log_volume(), pseudo)
         return mode._replace(log_evidence=mode.log_evidence - mode.inner @ mode.inner / 2)
 
-    def stationary_products(self, start: Array | None = None) -> Array:
-        """The mode with every scale at zero."""
+    def stationary_products(self, start: Array | None = None, slack: float = 0.0) -> Array:
+        """The mode with every scale at zero, or a point within `slack` of it in log density."""
         groups = self.groups
         start = self.posterior.layout.initial()[groups.inner] if start is None else start
 
@@ -143,7 +143,11 @@ class Search:
         if is_provisional(problem := self.posterior.problem):
             tolerance = rough_tolerance(problem)
         return self._climb(
-            start, np.zeros(len(groups.scales)), hessian, tolerance, _STATIONARY_CLIMB[1]
+            start,
+            np.zeros(len(groups.scales)),
+            hessian,
+            max(tolerance, slack),
+            _STATIONARY_CLIMB[1],
         )
 
     def stationary(self, products: Array | None = None) -> Mode | None:
@@ -183,7 +187,7 @@ class Search:
     def improved(self, stationary: Mode, near: Mode | None = None) -> Mode:
         """The best mode found. Its evidence is no less than the stationary fit's.
 
-        `near` is one to go on from, of a posterior with other neighbours.
+        `near` is one to go on from, of a posterior with other neighbours or fewer rows.
         """
 
         def log_prior(ratios: Array) -> float:
@@ -192,7 +196,7 @@ class Search:
         def is_safe(mode: Mode | None) -> TypeGuard[Mode]:
             return mode is not None and mode.log_evidence >= stationary.log_evidence
 
-        there = near and self._moved(near, near.ratios, near.given, renew=True)
+        there = near and self._mode(near.products, near.ratios)
         here = there if is_safe(there) else stationary
         for _ in range(_ROUNDS):
             if (given := here.quadratic.conditional(ratios := self._proposed_ratios(here))) is None:

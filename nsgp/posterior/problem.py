@@ -24,9 +24,10 @@ from nsgp.likelihoods.sgv import SGV
 from nsgp.posterior import metric
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.reading import read_rows
+from nsgp.posterior.response import Response
 from nsgp.posterior.specification import Provenance as Provenance
 from nsgp.posterior.specification import Specification as Specification
-from nsgp.posterior.tree import Evaluator, Node
+from nsgp.posterior.tree import Evaluator, Node, some_rows
 from nsgp.priors import Prior, check_prior
 from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
 from nsgp.processes.constant import Fixed
@@ -212,6 +213,17 @@ class Problem:
         other, memory = copy.copy(self), self.provenance.memory | {metric.KEY: stretch}
         other.provenance = replace(self.provenance, memory=memory)
         other.metric = metric.Metric(self.space, stretch)
+        other.forget_graph()
+        return other
+
+    def thinned(self, count: int) -> "Problem":
+        """The same parameters and priors for scattered rows, as a search's start. No family."""
+        order, other = sort_sites(self.points)[0], copy.copy(self)
+        rows = order[some_rows(order, count)]
+        marked = None if self.response.outliers is None else self.response.outliers[rows]
+        other.response = Response(self.y[rows], self.spec.transform, marked, self.provenance.memory)
+        other.sites, other.table = take(self.sites, rows), self.table.iloc[rows]
+        other.y, other.z = other.response.y, other.response.start
         other.forget_graph()
         return other
 
