@@ -76,6 +76,12 @@ def test_the_gradient_agrees_with_differences(likelihood):
     assert posterior.value_and_grad(u)[1] @ step == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.filterwarnings("error")
+def test_knots_across_the_date_line_raise_no_alarm():
+    table = scattered(60, reach=0.2).assign(lon=lambda t: (t.lon / 18 + 360) % 360 - 180)
+    assert "8 knots" in repr(fit_at(on_sphere(table, VARYING)))
+
+
 def test_a_direction_is_recovered_and_described():
     truth = {"mean": 0, "sd": 1, "nugget": 0.1, "anisotropy.size": 1200.0**2}
     truth |= {"anisotropy.shape1": np.log(3), "anisotropy.shape2": 0}

@@ -113,7 +113,9 @@ class Sites:
             )
         scaled = space.scale(space.embed(array))
         if self._schema.survey is None:  # the model is being built
+            read = set(self._read)
             columns = {name: self.column(name) for name in space.columns}
+            self._read &= read  # this does not make them covariates
             survey = Survey(space, self.scaled, columns, self._schema.times)
             survey.check_locations(pd.DataFrame(array, columns=list(space.columns)), scaled)
         return scaled
