@@ -64,7 +64,7 @@ class Model(HoldsProblem):
         time: The name of a column of dates or numbers, which is not among `coords`. It is one more
             axis of the covariance, and `anisotropy` then describes space alone.
         time_range: The process of the range in time, through a log link: in days for dates, and
-            otherwise in the column's unit. By default it is constant.
+            otherwise in the column's unit. A number or a duration fixes it. By default, constant.
     """
 
     def __init__(

@@ -1,5 +1,6 @@
 """A model's time column: reading it, and counting it in a way that no unit or origin affects."""
 
+import datetime
 import itertools
 from dataclasses import dataclass
 from typing import Any, Self
@@ -58,6 +59,20 @@ def _parse(column: pd.Series, dated: Array) -> pd.Series:
             f"{first[i]:%d %B} or {last[i]:%d %B}. {advice}, such as '%d/%m/%Y'"
         )
     return pd.Series(first.array.take(codes, allow_fill=True), column.index)
+
+
+def in_days(value: Any, name: str, dated: bool) -> Any:
+    """A duration, or text such as "7D", as a number. Anything else is returned as it is."""
+    # Without a unit, pandas would read nanoseconds.
+    written = isinstance(value, str) and value[:1].isdigit() and any(map(str.isalpha, value))
+    if not written and not isinstance(value, datetime.timedelta | np.timedelta64):
+        return value
+    if not dated:
+        raise TypeError(f"the times are numbers, so {name} must be one too, not {value!r}")
+    try:
+        return pd.Timedelta(value) / pd.Timedelta(days=1)
+    except ValueError as error:
+        raise ValueError(f"{name}={value!r} is not a duration such as '7D': {error}") from None
 
 
 @dataclass(frozen=True)

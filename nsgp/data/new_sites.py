@@ -67,7 +67,7 @@ def _with_time(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     if (name := schema.space.time) not in column_names(frame):
         raise ValueError(
             f"the table has no column {name!r}, the model's time. Give every row one, as with "
-            f"table.assign(**{{{name!r}: ...}}), or table.merge(times, how='cross') for several"
+            f"table[{name!r}] = ..., or table.merge(times, how='cross') for several"
         )
     frame = with_dates(frame, name)
     here, there = _kinds(get_column(frame, name), schema.times.get(name))

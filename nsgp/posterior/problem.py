@@ -12,7 +12,7 @@ import numpy as np
 
 from nsgp.arguments import Array, float_array, require_memory, require_rows
 from nsgp.component import overrides
-from nsgp.data.clock import Clock, with_dates
+from nsgp.data.clock import Clock, in_days, with_dates
 from nsgp.data.sites import Schema, Sites, columns_read, take, tidy_table
 from nsgp.data.space import Space
 from nsgp.data.training import record_survey
@@ -63,10 +63,11 @@ class Problem:
         self.space = Space(columns, spec.geometry, time=_check_time(spec))
         self.schema = Schema(self.space, provenance.trust_formulas, "format1" in provenance.memory)
         self.processes = {slot: _slot_process(slot, getattr(spec, slot)) for slot in SLOTS}
+        sites = Sites(with_dates(frame, spec.time), self.schema)
         if spec.time is not None:
             given = "constant" if spec.time_range is None else spec.time_range
+            given = in_days(given, TIME_RANGE, spec.time in self.schema.times)
             self.processes[TIME_RANGE] = _slot_process(TIME_RANGE, given)
-        sites = Sites(with_dates(frame, spec.time), self.schema)
         self._set_axes(sites)
 
         declared: dict[str, Parameter] = {}

@@ -21,7 +21,7 @@ class Fixed(ParameterProcess):
     """
 
     def __init__(self, value: float | str) -> None:
-        if not isinstance(value, numbers.Real | str):
+        if not isinstance(value, numbers.Real | str) or isinstance(value, np.timedelta64):
             raise TypeError(f"Fixed takes a number or the name of a column, not {value!r}")
         self.value = value
 
