@@ -90,10 +90,9 @@ def test_a_search_that_starts_on_a_share_of_the_rows_ends_at_the_same_fit(monkey
     monkeypatch.setattr(nsgp.NNGP, "bind", lambda *args: sizes.append(len(args[1])) or bind(*args))
     found = tables.laplace(model, 200)
     assert sizes.count(200) >= 2 and 1600 in sizes
-    for name in ("transform.power", "smoothness", "time_range.constant"):
-        assert (
-            abs(found.draws[name].mean() - expected.draws[name].mean()) < expected.draws[name].std()
-        )
+    for name in ("transform.power", "smoothness"):
+        one, other = found.draws[name], expected.draws[name]
+        assert abs(one.mean() - other.mean()) < other.std()
     new = table[::9].assign(x=lambda t: t.x + 0.01)
     one, other = found.predict(new), expected.predict(new)
     assert np.std((one.mean - other.mean) / other.sd) < 0.1

@@ -8,6 +8,7 @@ import tables
 from networks import XY, readings
 
 import nsgp
+from nsgp.spatial.stations import stations_of
 
 pytestmark = pytest.mark.filterwarnings("error::nsgp.DataWarning")
 QUIET = {"sd": 1e-3, "nugget": 0.1, "anisotropy": 0.01, "time_range": 0.1}
@@ -59,6 +60,52 @@ def test_auto_recovers_the_stations_effects_and_is_honest_at_new_ones():
     # Thirty stations give an SD to 13%, once in fitting and once in scoring.
     assert np.sqrt(np.mean(((hidden.z - p.mean) / p.sd) ** 2)) == pytest.approx(1, abs=0.4)
     assert "Stations: Their lasting effects have an SD of" in fit.describe()
+
+
+def waves(stations, days, offsets, seed):
+    """With a nugget of 0.3."""
+    rng = np.random.default_rng(seed)
+    sites = pd.DataFrame(rng.uniform(size=(stations, 2)), columns=XY)
+    sites["offset"] = offsets * rng.normal(size=stations)
+    table = sites.merge(pd.DataFrame({"date": range(days)}), how="cross")
+    signal = table.offset + np.sin(3 * table.x + table.date / 2)
+    return table.assign(z=signal + 0.3 * rng.normal(size=len(table)))
+
+
+def held_out_error(table, change=lambda t: t, **options):
+    fit = tables.laplace(networks.auto(table[table.index % 7 > 0], **options), 40)
+    return np.sqrt(np.mean((fit.predict(change(table[::7])).mean - table.z[::7]) ** 2))
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_large_effects_do_not_pass_for_a_long_range_in_time(seed):
+    assert held_out_error(waves(25, 30, 3, seed)) < 0.36
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_one_high_station_is_neither_outliers_nor_a_reason_to_transform(seed):
+    table = waves(100, 10, 0.3, seed)
+    table.loc[:9, "z"] += 30
+    assert held_out_error(table) < 0.42
+
+
+def test_a_station_is_known_despite_rounding_and_a_near_miss_is_noticed():
+    city = waves(25, 16, 2, 0).assign(x=lambda t: 13.3 + 0.1 * t.x, y=lambda t: 52.4 + 0.1 * t.y)
+    city.loc[city.date > 7, XY] = city[XY].astype(np.float32).astype(float)
+    model = networks.auto(city, geometry="sphere")
+    fit = tables.laplace(model, 40)
+    assert sum("mean.weights[station" in name for name in fit.summary().index) == 25
+    expected = fit.predict(city).mean
+    np.testing.assert_allclose(fit.predict(city.round(5)).mean, expected, atol=0.1)
+    with pytest.warns(nsgp.DataWarning, match="very near a station"):
+        fit.predict(city.assign(x=city.x + 1e-4))
+    fold = validate(city, 3, hold_out="stations").pointwise.fold
+    assert (fold.groupby(city.offset).nunique() == 1).all()
+
+
+def test_a_slow_track_is_no_station():
+    steps = np.append(np.arange(50) * 1e-7, 1.0)
+    assert len(stations_of(np.column_stack([steps, steps]))[0]) == 51
 
 
 def test_auto_finds_an_sd_that_changes_over_time():

@@ -146,6 +146,24 @@ def test_no_result_depends_on_the_unit_or_origin_of_time(clock, by_days):
     np.testing.assert_allclose(predicted(CLOCKS[clock]), expected, atol=2e-4)
 
 
+@pytest.mark.parametrize(
+    "given", ["36h", pd.Timedelta("36h"), np.timedelta64(36 * 3600 * 10**9, "ns")]
+)
+def test_a_duration_fixes_the_range(given):
+    fit = tables.laplace(networks.model(SMALL, time_range=given), 1)
+    np.testing.assert_allclose(fit.fields().anisotropy[..., 2, 2], 1.5**2)
+    with pytest.raises(TypeError, match="times are numbers"):
+        networks.model(SMALL, time="day", time_range=given)
+
+
+def test_columns_may_be_numbered():
+    table = SMALL[["day", "x", "y", "z"]].set_axis(range(4), axis=1)
+    fit = tables.laplace(nsgp.Model.auto(table, 3, [1, 2], time=0))
+    np.testing.assert_allclose(
+        fit.predict().mean, tables.laplace(networks.auto(SMALL)).predict().mean, atol=1e-4
+    )
+
+
 def test_irregular_times_are_not_rounded():
     table = SMALL.assign(t=SMALL.day + np.random.default_rng(0).uniform(size=len(SMALL)))
     sites = problem_of(networks.model(table, time="t")).sites

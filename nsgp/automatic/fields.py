@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.automatic.patterns import along_tracks
+from nsgp.automatic.patterns import READINGS, along_tracks, readings_at
 from nsgp.fields import TIME_RANGE
 from nsgp.posterior.problem import Problem
 from nsgp.priors import Gamma
@@ -13,7 +13,6 @@ from nsgp.processes.base import ParameterProcess
 from nsgp.processes.isotropic import Isotropic
 from nsgp.processes.matrix_log import MatrixLog
 from nsgp.processes.multiscale import KNOTS, Multiscale, default_levels
-from nsgp.spatial.stations import places
 
 _SHAPE_SCALES = Gamma(1, 5)
 _SD_SCALES = Gamma(1, 5)  # the usual default, which weak rows' narrower prior on the SD would halve
@@ -21,10 +20,9 @@ _MOST_COARSE_LEVELS = 2  # of the range and the direction, which are the hardest
 # The rows from which the mean has levels, and from which it has as many as the SD. The denser the
 # data, the more the range follows their finest detail, and leaves the larger scales to the mean.
 _MEAN_BUMPS_FROM, _FINE_MEAN_FROM = 1000, 50_000
-_MOST_TIME_LEVELS, _TIMES_A_KNOT = 3, 3
-# Places are stations if most rows are at one that is read at so many times. A nugget of its own
-# needs more.
-_READINGS, _READINGS_FOR_NUGGET = 3, 20
+_LEVELS_BESIDE_STATIONS = 3  # of the mean: they carry what a station's effect says of nearby places
+_MOST_TIME_LEVELS, _MEAN_TIME_LEVELS, _TIMES_A_KNOT = 3, 2, 3
+_READINGS_FOR_NUGGET = 20  # of a typical station: fewer say little of its own noise
 # Each station adds a weight, and a fit's time grows as the cube of their number.
 _MOST_STATIONS, _MOST_FOR_NUGGET = 3000, 500
 
@@ -37,8 +35,9 @@ def varying_fields(problem: Problem, covariates: list[str], anisotropic: bool) -
     # What a row says of a variance goes as the square of what it says of z.
     weight = 1 if problem.observations is None else problem.observations.weight
     rows = math.ceil(len(problem.y) * weight**2)
-    stations, readings = _network(problem)
-    network = readings >= _READINGS
+    station, counts = readings_at(problem)
+    stations, readings = int(station.max()) + 1, float(np.median(counts))
+    network = readings >= READINGS
     # However often they are read, a few stations show little of what lies between them.
     fine = default_levels(extent := min(rows, stations) if network else rows)
     coarse = min(max(not network, fine - 1), _MOST_COARSE_LEVELS)
@@ -47,9 +46,10 @@ def varying_fields(problem: Problem, covariates: list[str], anisotropic: bool) -
     mean_levels = fine - (extent < _FINE_MEAN_FROM) if extent >= _MEAN_BUMPS_FROM else 0
     mean = problem.processes["mean"]
     if network and stations <= _MOST_STATIONS:
-        mean = multiscale(max(mean_levels, 1), min(in_time, 2), stations=True)
+        levels = max(mean_levels, min(default_levels(rows), _LEVELS_BESIDE_STATIONS))
+        mean = multiscale(levels, min(in_time, _MEAN_TIME_LEVELS), stations=True)
     elif mean_levels or in_time:
-        mean = multiscale(mean_levels, min(in_time, 2))
+        mean = multiscale(mean_levels, min(in_time, _MEAN_TIME_LEVELS))
 
     size = multiscale(int(coarse), min(in_time, 1))
     anisotropy: ParameterProcess = Isotropic(size)
@@ -68,15 +68,6 @@ def varying_fields(problem: Problem, covariates: list[str], anisotropic: bool) -
         sd = multiscale(fine, in_time, scales=_SD_SCALES)
     parts = {"mean": mean, "sd": sd, "nugget": nugget, "anisotropy": anisotropy}
     return parts | ({TIME_RANGE: size} if in_time else {})
-
-
-def _network(problem: Problem) -> tuple[int, float]:
-    """The number of places, and at how many times a typical row's is read; 1 without time."""
-    if problem.sites.time is None:
-        return len(problem.y), 1.0
-    distinct, place = places(problem.sites.scaled)
-    visits = places(np.column_stack([place, problem.sites.time]))[0]
-    return len(distinct), float(np.median(np.bincount(visits[:, 0].astype(int))[place]))
 
 
 def _time_levels(problem: Problem, rows: int) -> int:

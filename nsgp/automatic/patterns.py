@@ -1,12 +1,14 @@
 """Patterns in the sites and the raw response that would mislead a fit."""
 
 import numpy as np
+import pandas as pd
 
 from nsgp.arguments import Array
 from nsgp.automatic.spikes import mean_design
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import some_rows
 from nsgp.spatial.neighbors import nearest_neighbors, sort_sites
+from nsgp.spatial.stations import places, stations_of
 
 _SAMPLED_SITES = 1000  # at which to look
 # Sites lie along tracks if, at most of them, the nearest so many spread across a line by less than
@@ -14,6 +16,8 @@ _SAMPLED_SITES = 1000  # at which to look
 _TRACK_NEIGHBORS, _TRACK_WIDTH = 7, 0.2
 # The response has flat patches if, at this share of the sites, so many nearest rows are equal.
 _FLAT_SHARE, _FLAT_NEIGHBORS = 0.01, 8
+READINGS = 3  # times at which a place must be read to count as a station
+_ALOOF, _MOST_ALOOF = 3.0, 0.25  # in interquartile ranges, which is four SDs; and of the rows
 
 
 def along_tracks(problem: Problem) -> bool:
@@ -36,6 +40,26 @@ def has_flat_patches(problem: Problem) -> bool:
     points = coords[order[some_rows(order, _SAMPLED_SITES)]]
     nearby = problem.y[nearest_neighbors(coords, points, _FLAT_NEIGHBORS)]
     return bool(np.mean(np.ptp(nearby, axis=1) == 0) > _FLAT_SHARE)
+
+
+def readings_at(problem: Problem) -> tuple[Array, Array]:
+    """Each row's station, and at how many times that is read. Without time, each is its own."""
+    if problem.sites.time is None:
+        return np.arange(len(problem.y)), np.ones(len(problem.y), int)
+    station = stations_of(problem.sites.scaled)[1]
+    visits = places(np.column_stack([station, problem.sites.time]))[0]
+    return station, np.bincount(visits[:, 0].astype(int))[station]
+
+
+def at_aloof_stations(problem: Problem) -> Array:
+    """A mask of the rows of any few stations whose usual reading is far from all others'."""
+    (station, readings), y = readings_at(problem), problem.y
+    if not (mask := readings >= READINGS).any():
+        return mask
+    usual = pd.Series(y).groupby(station).transform("median").to_numpy()
+    low, middle, high = np.quantile(y, [0.25, 0.5, 0.75])
+    mask &= np.abs(usual - middle) > _ALOOF * (high - low)
+    return mask & (mask.mean() <= _MOST_ALOOF)
 
 
 def largest_repeat_gap(problem: Problem) -> float:

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from nsgp.arguments import Array
-from nsgp.automatic.patterns import copied_rows
+from nsgp.automatic.patterns import at_aloof_stations, copied_rows
 from nsgp.automatic.spikes import MOST_OUTLIERS, far_apart, find_spikes, leave_one_out, mean_design
 from nsgp.laplace.graph import in_fitted_metric
 from nsgp.laplace.hierarchy import Hierarchy
@@ -68,7 +68,8 @@ def with_fitted_time(problem: Problem) -> Problem:
     order = sort_sites(problem.points)[0]
     rows = np.union1d(order[some_rows(order, _METRIC_ROWS)], _spanning_rows(problem, order))
     spec = replace(problem.spec, smoothness=0.5, transform=None, outliers=None, family=None)
-    table = problem.table.iloc[rows].assign(**{spec.response: _normal_scores(problem.y[rows])})
+    table = problem.table.iloc[rows].copy()
+    table[spec.response] = _normal_scores(problem.y[rows])
     try:
         thinned = in_fitted_metric(Problem(table, spec, Provenance(same_table=True)))
     except ValueError:  # the table is sound, but these rows are all alike
@@ -103,12 +104,13 @@ def screen(problem: Problem, transforms: list[Any], outliers: bool) -> Findings:
 
 class _Pilots:
     def __init__(self, problem: Problem) -> None:
-        rows = _pilot_rows(problem)
-        self.problem, self.rows = problem, rows[~copied_rows(problem)[rows]]
+        # A station that stands apart has an effect of its own, and needs no transform or outliers.
+        rows, self.aloof = _pilot_rows(problem), at_aloof_stations(problem)
+        self.problem, self.rows = problem, rows[~(copied_rows(problem) | self.aloof)[rows]]
 
     def choose(self, transforms: list[Any], outliers: bool) -> Findings:
         problem = self.problem
-        mask = far_apart(problem) if outliers else problem.spec.outliers
+        mask = far_apart(problem, self.aloof) if outliers else problem.spec.outliers
         # Later fits keep this one's smoothness, which would cost more than all the rest.
         start = self._fit(transforms[0], mask, {}).values
         first, *others = (self._fit(each, mask, start) for each in transforms)
@@ -126,7 +128,7 @@ class _Pilots:
         for _ in range(_PASSES):
             transform, mask, *_ = pilot.findings
             response = Response(self.problem.y, transform, mask, dict(pilot.memory))
-            found = find_spikes(self.problem, response, pilot.values)
+            found = find_spikes(self.problem, response, pilot.values) & ~self.aloof
             mask = found if mask is None else found | mask
             if not found.any() or mask.mean() > MOST_OUTLIERS:
                 break

@@ -26,9 +26,9 @@ def mean_design(problem: Problem) -> Array:
     return design
 
 
-def far_apart(problem: Problem) -> Array | None:
+def far_apart(problem: Problem, exempt: Array) -> Array | None:
     """A mask of any few values so wild that a fit would bend to them, and then not show them."""
-    sizes = np.abs((y := problem.y) - np.median(y))
+    sizes = np.abs((y := problem.y) - np.median(y)) * ~exempt
     largest = np.sort(sizes)[-1 - int(MOST_OUTLIERS * len(y)) :]
     gaps = np.flatnonzero((largest[1:] > _APART * largest[:-1]) & (largest[:-1] > 0))
     if not len(gaps):

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from nsgp.arguments import Array
 from nsgp.laplace.graph import follow, is_provisional, rechosen
 from nsgp.laplace.shrinkage import Groups
@@ -13,12 +15,17 @@ from nsgp.posterior.density import Posterior
 # it is made on a share of them, and only finished on all.
 _THINNED_FROM, _THINNED_SHARE = 150_000, 1 / 8
 _GAIN_PRECISION = 0.02  # of the evidence over the stationary fit's
+_RAISED = 1e-6  # of a scale's start over its prior's median, in the prior's SDs: beyond rounding
 
 
 class Modes(NamedTuple):
     search: Search
     stationary: Mode
     best: Mode
+
+    def log_density(self) -> float:
+        """The scales' marginal posterior density at the best."""
+        return self.best.log_evidence + self.search.groups.log_prior(self.best.ratios)[0].sum()
 
 
 def find_modes(posterior: Posterior, groups: Groups, tick: Callable[[], object]) -> Modes | None:
@@ -38,24 +45,37 @@ def find_modes(posterior: Posterior, groups: Groups, tick: Callable[[], object])
 
 
 def _from_start(posterior: Posterior, groups: Groups, tick: Callable[[], object]) -> Modes | None:
-    def climb(posterior: Posterior, x: Array) -> Array:
-        search = Search(posterior, groups, tick)
-        return groups.at_reference(search.stationary_products(x[groups.inner]))
+    initial = posterior.layout.initial()
 
-    posterior, x = follow(posterior, climb(posterior, posterior.layout.initial()), climb)
-    search = Search(posterior, groups, tick)
-    if (stationary := search.stationary(x[groups.inner])) is None:
+    def start(ratios: Array) -> tuple[Posterior, Array]:
+        def climb(posterior: Posterior, x: Array) -> Array:
+            search = Search(posterior, groups, tick)
+            return groups.at_reference(search.first_products(x[groups.inner], ratios))
+
+        fitted, x = follow(posterior, climb(posterior, initial), climb)
+        return fitted, x[groups.inner]
+
+    fitted, products = start(np.zeros(len(groups.scales)))
+    search = Search(fitted, groups, tick)
+    if (stationary := search.stationary(products)) is None:
         return None
     found = Modes(search, stationary, search.improved(stationary))
+    if (raised := initial[groups.scales] > _RAISED).any():
+        fitted, products = start(ratios := raised * groups.ratios_at(initial[groups.scales]))
+        if second := _continued(found, fitted, (products, ratios)):
+            found = max(found, second, key=Modes.log_density)
     # The fields may have moved the metric, as stations' own effects shorten the range in time.
-    other = rechosen(posterior, groups.at_reference(found.best.products))
+    other = rechosen(found.search.posterior, groups.at_reference(found.best.products))
     return (other and _continued(found, other)) or found
 
 
-def _continued(found: Modes, posterior: Posterior) -> Modes | None:
-    """Those of a posterior with other neighbours, or more rows."""
+def _continued(
+    found: Modes, posterior: Posterior, near: tuple[Array, Array] | None = None
+) -> Modes | None:
+    """Those of a posterior with other neighbours or more rows, from the best or from `near`."""
     search = Search(posterior, found.search.groups, found.search.tick)
     # The stationary fit is now only a yardstick.
     slack = _GAIN_PRECISION * (found.best.log_evidence - found.stationary.log_evidence)
     stationary = search.stationary(search.stationary_products(found.stationary.products, slack))
-    return stationary and Modes(search, stationary, search.improved(stationary, found.best))
+    near = near or (found.best.products, found.best.ratios)
+    return stationary and Modes(search, stationary, search.improved(stationary, near))

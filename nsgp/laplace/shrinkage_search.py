@@ -131,24 +131,23 @@ class Search:
 
     def stationary_products(self, start: Array | None = None, slack: float = 0.0) -> Array:
         """The mode with every scale at zero, or a point within `slack` of it in log density."""
-        groups = self.groups
-        start = self.posterior.layout.initial()[groups.inner] if start is None else start
+        start = self.posterior.layout.initial()[self.groups.inner] if start is None else start
+        return self.first_products(start, np.zeros(len(self.groups.scales)), slack)
+
+    def first_products(self, start: Array, ratios: Array, slack: float = 0.0) -> Array:
+        """The mode at some ratios, of which most are zero, from a start that may be far off."""
+        spreads = self.groups.spreads(ratios)
+        entries, spreads = self.groups.inner[spreads > 0], spreads[spreads > 0]
 
         def hessian(products: Array) -> Array:
-            matrix = self._information(products, groups.rest)
-            scales = self.posterior.scales[groups.rest]
-            return np.diag(1 / scales) if matrix is None else precision_factor(matrix)
+            if (matrix := self._information(products, entries)) is None:
+                return np.diag(1 / self.posterior.scales[entries])
+            return precision_factor(matrix * np.outer(spreads, spreads))
 
         tolerance = _LAST_CLIMB[0] if self.many_sites else _STATIONARY_CLIMB[0]
         if is_provisional(problem := self.posterior.problem):
             tolerance = rough_tolerance(problem)
-        return self._climb(
-            start,
-            np.zeros(len(groups.scales)),
-            hessian,
-            max(tolerance, slack),
-            _STATIONARY_CLIMB[1],
-        )
+        return self._climb(start, ratios, hessian, max(tolerance, slack), _STATIONARY_CLIMB[1])
 
     def stationary(self, products: Array | None = None) -> Mode | None:
         """At the `stationary_products`. None if the likelihood or its information fails there."""
@@ -184,10 +183,10 @@ class Search:
         renew = renew or np.abs(change).max(initial=0) > _STALE
         return self._mode(products, ratios, None if renew else here.quadratic.curvature)
 
-    def improved(self, stationary: Mode, near: Mode | None = None) -> Mode:
+    def improved(self, stationary: Mode, near: tuple[Array, Array] | None = None) -> Mode:
         """The best mode found. Its evidence is no less than the stationary fit's.
 
-        `near` is one to go on from, of a posterior with other neighbours or fewer rows.
+        `near` holds products and ratios to go on from.
         """
 
         def log_prior(ratios: Array) -> float:
@@ -196,7 +195,7 @@ class Search:
         def is_safe(mode: Mode | None) -> TypeGuard[Mode]:
             return mode is not None and mode.log_evidence >= stationary.log_evidence
 
-        there = near and self._mode(near.products, near.ratios)
+        there = near and self._mode(*near)
         here = there if is_safe(there) else stationary
         for _ in range(_ROUNDS):
             if (given := here.quadratic.conditional(ratios := self._proposed_ratios(here))) is None:

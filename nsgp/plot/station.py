@@ -20,7 +20,7 @@ from nsgp.posterior.problem import Problem, problem_of
 from nsgp.results.forecaster import needs_nugget
 from nsgp.results.outcomes import through_family
 from nsgp.results.prediction import Prediction, quantity_of
-from nsgp.spatial.stations import Stations
+from nsgp.spatial.stations import rounding_of
 
 _MOST_TIMES = 2000  # of other places: drifting floats have as many times as rows
 _MARKERS = {0: ("o", "observed"), -1: ("v", "below this limit"), 1: ("^", "above this limit")}
@@ -31,7 +31,7 @@ def _rows_at(problem: Problem, points: Array, point: Array) -> Array:
     space = problem.space
     offsets = space.scale(space.embed(points)) - problem.sites.locate(point[None])
     distances = np.nan_to_num(np.linalg.norm(offsets, axis=1), nan=np.inf)
-    return np.flatnonzero(distances <= distances.min(initial=Stations(problem.sites.scaled).reach))
+    return np.flatnonzero(distances <= distances.min(initial=rounding_of(problem.sites.scaled)))
 
 
 def _size_column(problem: Problem) -> Any:

@@ -37,7 +37,8 @@ class Parameter:
             process's latent weights change sign with it.
         scaled_by: For latent weights: the name of a positive parameter, and one of its places for
             each weight. It claims that the two act only through their products. If all of a
-            model's weights do, `Model.approximate` takes a faster way.
+            model's weights do, `Model.approximate` takes a faster way. That starts with every
+            scale at zero, and again with any whose `initial` is above its prior's median.
     """
 
     prior: Prior

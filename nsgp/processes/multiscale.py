@@ -13,11 +13,11 @@ from nsgp.arguments import Array, require_memory, whole_number
 from nsgp.data.columns import column_names
 from nsgp.data.formulas import sum_of
 from nsgp.data.sites import Sites, design_of, frame_of, unlocate
-from nsgp.priors import Gamma, Normal, Prior, check_prior
+from nsgp.priors import Gamma, Normal, Prior, check_prior, constrain
 from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
 from nsgp.spatial.bumps import SparseBasis, bumps
 from nsgp.spatial.clusters import kmeans
-from nsgp.spatial.stations import Stations, places
+from nsgp.spatial.stations import Stations
 
 KNOTS = (8, 30, 100, 300, 1000, 3000)
 STATIONS = "stations"  # the label of their scale
@@ -26,6 +26,7 @@ _MATRICES = 8  # with a row and a column for each weight, that a fit holds at on
 _ROWS_FOR_LEVEL = (0, 240, 1000, 25_000)
 # A scale's prior mean, over its field's spread: 0.2 for a log SD.
 _SCALE_SHARE = 1 / 7.5
+_FIRST_STATION_SHARE = 1 / 3  # of the mean's spread, which is the response's SD
 _SITES_A_KNOT, _LEAST_SITES = 20, 3000  # a sample that places knots as well as all sites would
 
 
@@ -104,7 +105,12 @@ class Multiscale(ParameterProcess):
             typical = _SCALE_SHARE * context.spread
             prior = Gamma(1, 1 / typical) if self.scales is None else self.scales
             prior = check_prior(prior, f"{context.name}.scales", 0)
-            declared["scales"] = Parameter(prior, len(groups), labels=list(groups))
+            initial = None
+            if self.stations and context.name == "mean":
+                # Left out at first, their effects can pass for a very long range in time.
+                initial = np.array(constrain(prior, np.zeros(len(groups))))
+                initial[-1] = _FIRST_STATION_SHARE * context.spread
+            declared["scales"] = Parameter(prior, len(groups), initial=initial, labels=list(groups))
             declared["weights"] = Parameter(
                 Normal(0, 1),
                 len(self._group),
@@ -218,11 +224,11 @@ def _growing(levels: Iterable[Array]) -> Iterator[Array]:
 def _at_stations(context: Context) -> _Level:
     if context.name not in ("mean", "nugget"):
         raise ValueError(f"stations=True is for the mean or the nugget, not for {context.name}")
-    count = len(knots := places(context.sites.scaled)[0])
+    count = len((basis := Stations(context.sites.scaled)).knots)
     require_memory(
         _MATRICES * float(count) ** 2, f"An effect for each of {count:,} stations", "Leave it out."
     )
-    return _Level(STATIONS, [f"station {i}" for i in range(count)], Stations(knots))
+    return _Level(STATIONS, [f"station {i}" for i in range(count)], basis)
 
 
 def _time_knots(context: Context, count: int) -> Array:

@@ -1,7 +1,5 @@
 """Which fold each training row is in."""
 
-import contextlib
-import datetime
 import math
 import numbers
 from dataclasses import dataclass
@@ -11,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from nsgp.arguments import Array, require_rows, suggest, whole_number
+from nsgp.data.clock import in_days
 from nsgp.data.columns import align
 from nsgp.posterior.problem import Problem
 from nsgp.spatial.clusters import bisect
-from nsgp.spatial.stations import places
+from nsgp.spatial.stations import stations_of
 
 _KINDS = ("rows", "stations", "last")
 _LAST_SHARE = 0.2  # of the distinct times, unless a horizon is given
@@ -68,7 +67,7 @@ def _made(
     problem: Problem, count: int, blocked: bool, stations: bool, rng: np.random.Generator
 ) -> Array:
     points = problem.sites.scaled
-    points, unit = places(points) if stations else (points, np.arange(len(points)))
+    points, unit = stations_of(points) if stations else (points, np.arange(len(points)))
     if count > (n := len(points)):
         what = "stations" if stations else "rows"
         raise ValueError(f"{count} folds need as many {what}, but there are {n}")
@@ -99,13 +98,7 @@ def _windows(problem: Problem, count: int, horizon: Any) -> Array:
 
 def _length(problem: Problem, horizon: Any) -> float:
     """In the model's unit of time."""
-    length = horizon
-    if isinstance(horizon, str | datetime.timedelta | np.timedelta64):
-        if problem.space.time not in problem.schema.times:
-            raise TypeError(f"the times are numbers, so horizon must be one too, not {horizon!r}")
-        if not isinstance(horizon, str) or any(map(str.isalpha, horizon)):  # or it is nanoseconds
-            with contextlib.suppress(ValueError):
-                length = pd.Timedelta(horizon) / pd.Timedelta(days=1)
+    length = in_days(horizon, "horizon", problem.space.time in problem.schema.times)
     if not isinstance(length, numbers.Real) or not 0 < float(length) < math.inf:
         raise ValueError(
             f"horizon must be a positive number, or a duration such as '7D', not {horizon!r}"
