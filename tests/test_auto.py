@@ -131,8 +131,8 @@ def test_repeats_that_differ_show_noise_that_the_pilots_missed():
     x, y = np.random.default_rng(0).uniform(size=(2, 6000))
     smooth = pd.DataFrame({"x": x, "y": y, "z": np.sin(3 * x) + y**2})
     assert isinstance(spec(auto(smooth, transform=None)).nugget, nsgp.Fixed)
-    corner = pd.DataFrame({"x": 1.2, "y": 1.2, "z": [1.0, 1.02]})
-    table = pd.concat([smooth, corner], ignore_index=True)
+    repeat = smooth[:1].assign(z=lambda t: t.z + 0.002)
+    table = pd.concat([smooth, repeat], ignore_index=True)
     assert isinstance(spec(auto(table, transform=None)).nugget, nsgp.Multiscale)
 
 
