@@ -15,13 +15,15 @@ from nsgp.posterior.density import Posterior
 # it is made on a share of them, and only finished on all.
 _THINNED_FROM, _THINNED_SHARE = 150_000, 1 / 8
 _GAIN_PRECISION = 0.02  # of the evidence over the stationary fit's
-_RAISED = 1e-6  # of a scale's start over its prior's median, in the prior's SDs: beyond rounding
 
 
 class Modes(NamedTuple):
     search: Search
     stationary: Mode
     best: Mode
+
+    def gain(self) -> float:
+        return self.best.log_evidence - self.stationary.log_evidence
 
     def log_density(self) -> float:
         """The scales' marginal posterior density at the best."""
@@ -34,7 +36,7 @@ def find_modes(posterior: Posterior, groups: Groups, tick: Callable[[], object])
     many = len(problem.z) >= _THINNED_FROM and problem.observations is None
     if many and is_provisional(problem):
         thinned = problem.thinned(int(_THINNED_SHARE * len(problem.z)))
-        if rough := _from_start(Posterior(thinned, posterior.integrated), groups, tick):
+        if rough := _from_start(Posterior(thinned, posterior.integrated), groups, tick, False):
             stretch = rough.search.posterior.problem.metric.stretch
             assert stretch is not None
             problem.forget_graph()
@@ -44,13 +46,15 @@ def find_modes(posterior: Posterior, groups: Groups, tick: Callable[[], object])
     return _from_start(posterior, groups, tick)
 
 
-def _from_start(posterior: Posterior, groups: Groups, tick: Callable[[], object]) -> Modes | None:
+def _from_start(
+    posterior: Posterior, groups: Groups, tick: Callable[[], object], final: bool = True
+) -> Modes | None:
     initial = posterior.layout.initial()
 
-    def start(ratios: Array) -> tuple[Posterior, Array]:
+    def start(ratios: Array, slack: float = 0.0) -> tuple[Posterior, Array]:
         def climb(posterior: Posterior, x: Array) -> Array:
             search = Search(posterior, groups, tick)
-            return groups.at_reference(search.first_products(x[groups.inner], ratios))
+            return groups.at_reference(search.first_products(x[groups.inner], ratios, slack))
 
         fitted, x = follow(posterior, climb(posterior, initial), climb)
         return fitted, x[groups.inner]
@@ -59,23 +63,26 @@ def _from_start(posterior: Posterior, groups: Groups, tick: Callable[[], object]
     search = Search(fitted, groups, tick)
     if (stationary := search.stationary(products)) is None:
         return None
-    found = Modes(search, stationary, search.improved(stationary))
-    if (raised := initial[groups.scales] > _RAISED).any():
-        fitted, products = start(ratios := raised * groups.ratios_at(initial[groups.scales]))
-        if second := _continued(found, fitted, (products, ratios)):
+    found = Modes(search, stationary, search.improved(stationary, final=final))
+    if groups.raised.any():
+        ratios = groups.raised * groups.ratios_at(initial[groups.scales])
+        fitted, products = start(ratios, _GAIN_PRECISION * found.gain())
+        if second := _continued(found, fitted, (products, ratios), final):
             found = max(found, second, key=Modes.log_density)
     # The fields may have moved the metric, as stations' own effects shorten the range in time.
     other = rechosen(found.search.posterior, groups.at_reference(found.best.products))
+    if other and not final:
+        return found._replace(search=Search(other, groups, tick))
     return (other and _continued(found, other)) or found
 
 
 def _continued(
-    found: Modes, posterior: Posterior, near: tuple[Array, Array] | None = None
+    found: Modes, posterior: Posterior, near: tuple[Array, Array] | None = None, final: bool = True
 ) -> Modes | None:
     """Those of a posterior with other neighbours or more rows, from the best or from `near`."""
     search = Search(posterior, found.search.groups, found.search.tick)
     # The stationary fit is now only a yardstick.
-    slack = _GAIN_PRECISION * (found.best.log_evidence - found.stationary.log_evidence)
+    slack = _GAIN_PRECISION * found.gain()
     stationary = search.stationary(search.stationary_products(found.stationary.products, slack))
     near = near or (found.best.products, found.best.ratios)
-    return stationary and Modes(search, stationary, search.improved(stationary, near))
+    return stationary and Modes(search, stationary, search.improved(stationary, near, final))

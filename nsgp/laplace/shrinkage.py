@@ -32,6 +32,7 @@ class Groups:
     Attributes:
         group: For each weight, the place of its scale in `scales`.
         ratios: Each scale's ratio at each point of `GRID`, (scale, point).
+        raised: A mask of the scales that are declared to start above their reference.
     """
 
     def __init__(self, layout: Layout, scale_of: dict[int, int]) -> None:
@@ -42,6 +43,7 @@ class Groups:
         self._scale_names = self.names(self.scales)
         self._reference = self._natural(np.zeros(1))
         self.ratios = self.ratios_at(GRID[:, None]).T
+        self.raised = layout.initial()[self.scales] > _STEP
 
     @classmethod
     def find(cls, problem: Problem, layout: Layout) -> Self | None:

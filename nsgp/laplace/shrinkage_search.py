@@ -19,6 +19,7 @@ from nsgp.posterior.propagation import PseudoData
 
 # A sample of the likelihood's terms: so many, and so many more for each parameter.
 _TERMS, _TERMS_EACH = 1500, 3
+_TERMS_A_STATION = 20  # as few terms touch each, and one that none did would seem unknown
 _ROUNDS = 8  # three or four are usual
 _UPDATES = 5  # of the scales on one quadratic, which is too rough to repay more
 # In a round each ratio starts from no less than the first, since zero is a fixed point. It may
@@ -87,6 +88,8 @@ class Search:
 
     def _information(self, products: Array, entries: Array) -> Array | None:
         x, terms = self.groups.at_reference(products), _TERMS + _TERMS_EACH * len(entries)
+        raised = self.groups.weights[self.groups.raised[self.groups.group]]
+        terms += _TERMS_A_STATION * int(np.isin(raised, entries).sum())
         matrix = information(self.posterior, x, terms, self.groups.names(entries))
         return None if matrix is None else matrix[np.ix_(entries, entries)]
 
@@ -183,10 +186,12 @@ class Search:
         renew = renew or np.abs(change).max(initial=0) > _STALE
         return self._mode(products, ratios, None if renew else here.quadratic.curvature)
 
-    def improved(self, stationary: Mode, near: tuple[Array, Array] | None = None) -> Mode:
+    def improved(
+        self, stationary: Mode, near: tuple[Array, Array] | None = None, final: bool = True
+    ) -> Mode:
         """The best mode found. Its evidence is no less than the stationary fit's.
 
-        `near` holds products and ratios to go on from.
+        `near` holds products and ratios to go on from. A mode that is not `final` is left rough.
         """
 
         def log_prior(ratios: Array) -> float:
@@ -203,6 +208,8 @@ class Search:
             prior_gain = log_prior(ratios) - log_prior(here.ratios)
             slight = max(_SETTLED, _SETTLED_SHARE * (here.log_evidence - stationary.log_evidence))
             last = given.marginal - here.given.marginal + prior_gain + here.shortfall < slight
+            if last and not final:
+                break
             there = self._moved(here, ratios, given, renew=not last)
             if (
                 not is_safe(there)
@@ -212,6 +219,8 @@ class Search:
             here = there
             if last or gain + prior_gain < slight:
                 break
+        if not final:
+            return here
         if here.shortfall > _LAST_CLIMB[0]:
             there = self._moved(here, here.ratios, here.given, renew=False)
             here = there if is_safe(there) else here
