@@ -137,9 +137,13 @@ def sample(seeds="1"):
 
 
 def million(n=1_000_000):
-    table = simulate(int(n) + 8000, 0, size=0.01)
+    at_scale(simulate(int(n) + 8000, 0, size=0.01))
+
+
+def at_scale(table, **options):
+    """Fit all but the last 8,000 rows, and predict those."""
     known, hidden = table[:-8000], table[-8000:]
-    building, model = timed(lambda: nsgp.Model.auto(known, "z", XY))
+    building, model = timed(lambda: nsgp.Model.auto(known, "z", XY, **options))
     fitting, fit = timed(lambda: model.approximate(seed=1, progress=False))
     predicting, quantiles = timed(lambda: fit.predict(hidden, progress=False).quantile(QUANTILES))
     crps, coverage = scores(quantiles, hidden.z)

@@ -10,7 +10,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from common import peak_memory, timed
+from auto import at_scale
 from panel import QUANTILES, scores
 
 import nsgp
@@ -131,15 +131,7 @@ def million(layout="stations", n=1_000_000):
         table = readings(rng, n // 500 + 16, 500, (0.08, 0.08, 3.0), 15)
     else:
         table = scattered(rng, n + 8000, layout == "sphere")
-    known, hidden = table[:-8000], table[-8000:]
-    options = {"time": "date", "geometry": "sphere" if layout == "sphere" else "euclidean"}
-    building, model = timed(lambda: nsgp.Model.auto(known, "z", XY, **options))
-    fitting, fit = timed(lambda: model.approximate(seed=1, progress=False))
-    predicting, quantiles = timed(lambda: fit.predict(hidden, progress=False).quantile(QUANTILES))
-    crps, coverage = scores(quantiles, hidden.z)
-    print(f"Model {building:.0f} s, fit {fitting:.0f} s, 8,000 predictions {predicting:.0f} s")
-    print(f"CRPS {crps:.4f}, coverage {coverage:.3f}, {peak_memory()}", fit.diagnose())
-    print(fit.describe())
+    at_scale(table, time="date", geometry="sphere" if layout == "sphere" else "euclidean")
 
 
 if __name__ == "__main__":
