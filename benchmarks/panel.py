@@ -127,9 +127,11 @@ def main():
     for name in options.tasks or every:
         rows[name] = row = compare(every[name])
         print(f"{name}:", ", ".join(f"{key} {value:.5g}" for key, value in row.items()), flush=True)
-    ratios = [row["ratio"] for name, row in rows.items() if name != APART]
+    ratios = [row["ratio"] for name, row in rows.items() if name != APART and not every[name].time]
     if ratios:
-        print(f"Geometric mean ratio, without {APART}: {np.exp(np.mean(np.log(ratios))):.3f}")
+        print(
+            f"Geometric mean ratio in space, without {APART}: {np.exp(np.mean(np.log(ratios))):.3f}"
+        )
 
 
 if __name__ == "__main__":
