@@ -1,7 +1,6 @@
 """The exact Gaussian likelihood."""
 
 import functools
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -42,20 +41,14 @@ class _BoundExact(GaussianBound):
 
     def factorize(self, columns: Array, fields: Fields) -> Factor:
         def gradient(transform: Array) -> Fields:
-            with serial_blas:
-                solved = factor.solve(white @ transform, transposed=True)
-                weights = factor.outer_less_inverse(solved)
+            first, weights = white.outer_less_inverse(transform)
             _, *rest = core.covariance_adjoint(self._coords, fields, self.matern, weights)
-            return Fields(solved[:, 0], *rest)
+            return Fields(first[: len(columns)], *rest)
 
         if not np.isfinite(columns).all():
             raise core.InvalidFields
-        with serial_blas:
-            factor = dense.Cholesky(self._coords, fields, self.matern)
-            if not factor.exists:
-                return Factor(math.nan, np.zeros((columns.shape[1],) * 2), gradient)
-            white = factor.solve(columns)
-            return Factor(factor.log_det(), white.T @ white, gradient)
+        white = dense.Whitened(self._coords, fields, self.matern, columns)
+        return Factor(white.log_det, white.gram, gradient)
 
     @functools.cached_property
     def _order(self) -> Array:

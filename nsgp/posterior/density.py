@@ -1,5 +1,6 @@
 """The log posterior over a vector, and its gradient."""
 
+import functools
 import itertools
 import math
 from collections import OrderedDict
@@ -12,6 +13,8 @@ from nsgp._ext import core
 from nsgp.arguments import Array
 from nsgp.fields import TIME_RANGE, Fields, check_values, in_slot
 from nsgp.likelihoods.base import has_gradient
+from nsgp.posterior.chain_rule import TreeFields, difference
+from nsgp.posterior.compilation import CompiledFields, NotCompiled
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.mean import Gaussian, IntegratedMean, MeanGiven, RowDensity
 from nsgp.posterior.problem import Problem
@@ -21,7 +24,7 @@ from nsgp.processes.base import Values
 from nsgp.samplers.base import Relaxed
 from nsgp.spatial.matern import LARGEST_SMOOTHNESS
 
-_DIFFERENCE, _ONE_SIDED = 1e-4, 1e-5  # in a parameter's scale
+_ONE_SIDED = 1e-5  # in a parameter's scale
 _REMEMBERED = 128
 
 
@@ -67,6 +70,18 @@ class Posterior:
         self.numerical = (self.opaque | without_gradient(problem.roots)) & set(self.layout.slices)
         self._mean = None if integrated is None else IntegratedMean(problem, integrated)
 
+    @functools.cached_property
+    def _tree(self) -> TreeFields:
+        return TreeFields(self.evaluator, self.layout, self.scales, self.numerical)
+
+    @functools.cached_property
+    def _map(self) -> TreeFields | CompiledFields:
+        try:
+            with np.errstate(all="ignore"):
+                return CompiledFields(self.problem, self.layout, self.problem.sites)
+        except NotCompiled:
+            return self._tree
+
     def _remember(self, key: Any, compute: Callable[[], Any]) -> Any:
         key = key if self.rows is None else (key, self.rows.key)
         if key not in self._recent:
@@ -105,25 +120,21 @@ class Posterior:
         value = result.value + log_jacobian
         return result._replace(value=value) if math.isfinite(value) else _FAILED
 
-    def _excess(self, values: Values) -> float:
-        if not self.problem.bounds:
-            return -math.inf
-        field = self.evaluator.field(self.problem.roots["anisotropy"], values)
-        return self.problem.bounds.excess(field)
-
     def excess(self, x: Array) -> float:
         """The largest log ratio of the anisotropy to its bounds: negative within them."""
+        if not self.problem.bounds:
+            return -math.inf
         with np.errstate(all="ignore"):
-            return self._excess(self.layout.constrain(x))
+            return self.problem.bounds.excess(self._map.anisotropy(x, self._map.constrain(x)))
 
     def _evaluate(self, x: Array, bounded: bool = True) -> RowDensity:
         def compute() -> RowDensity:
-            values = self.layout.constrain(x)
-            if bounded and not self._excess(values) < 0:
-                return _OUTSIDE
-            return self._likelihood(values, self.fields(values), False)
+            values = self._map.constrain(x)
+            return self._likelihood(values, self._map.fields(x, values), False)
 
-        return self._remember((x.tobytes(), bounded), compute)
+        if bounded and not self.excess(x) < 0:
+            return _OUTSIDE
+        return self._remember(x.tobytes(), compute)
 
     def at(self, x: Array) -> tuple[Gaussian, Values, Fields]:
         """The likelihood, the natural values and the scaled fields, as `rows` takes them."""
@@ -146,8 +157,8 @@ class Posterior:
         """The log likelihood a small step from where it was last computed."""
         if self.rows is None:
             return self._evaluate(x, False).value
-        values = self.layout.constrain(x)
-        return self._likelihood(values, self.fields(values), False, hold=True).value
+        values = self._map.constrain(x)
+        return self._likelihood(values, self._map.fields(x, values), False, hold=True).value
 
     @property
     def propagation(self) -> Propagation | None:
@@ -183,31 +194,31 @@ class Posterior:
         return result
 
     def _relaxed(self, x: Array, wanted: frozenset[str], margin: float, at: Any) -> Relaxed:
-        values, failed = self.layout.constrain(x), Relaxed(-math.inf, np.zeros(self.size))
-        fields = self.fields(values)
+        through, response = self._map if at is None else self._tree, self.problem.response
+        values, failed = through.constrain(x), Relaxed(-math.inf, np.zeros(self.size))
+        fields = through.fields(x, values)
         result = self._likelihood(values, fields, bool(wanted - self.opaque))
         if result is _FAILED:
             return failed
-        if self.integrated is not None:  # the information needs the mean's conditional next
-            self._remember((x.tobytes(), False), lambda: result._replace(gradient=None))
-        origin = (x, values) if at is None else (at, self.layout.constrain(at))
         cotangents: Values = {}
         if result.gradient is not None:
-            slope = self.problem.response.without_outliers(fields.nugget)
-            cotangents = self._cotangents(result.gradient, values, slope)
-        gradient = self._pull_back(values, cotangents, wanted, *origin)
-        if cotangents and wanted & self.problem.response.parameters.keys():
+            cotangents = self._cotangents(result.gradient, response.without_outliers(fields.nugget))
+        gradient = through.pull_back(x, values, cotangents, wanted, at)
+        if cotangents and not wanted.isdisjoint(response.parameters):
             gradient += self._through_transform(x, values, cotangents["mean"], jacobian=True)
         if result.natural:
             gradient += self.layout.pull_back(x, values, result.natural)
-        for i in self.layout.indices(wanted & self.numerical & self.opaque):
-            gradient[i] = self._difference(x, i, self._nearby)
+        if opaque := wanted & self.numerical & self.opaque:
+            for i in self.layout.indices(opaque):
+                gradient[i] = difference(self._nearby, x, i, self.scales)
         if not np.isfinite(gradient).all():
             return failed
 
-        violation, normal = self._violation(values, wanted, margin, *origin)
+        violation, normal = self._violation(x, values, wanted, margin, at)
         if normal is not None and not np.isfinite(normal).all():
             return failed
+        if self.integrated is not None:  # a draw or the information needs its conditional next
+            self._remember(x.tobytes(), lambda: result._replace(gradient=None))
         return Relaxed(result.value - 0.5 * float(x @ x), gradient - x, violation, normal)
 
     def quick_gradient(self, x: Array, wanted: frozenset[str]) -> tuple[float, Array]:
@@ -225,13 +236,11 @@ class Posterior:
             gradient[i] = (value - self.log_density(y)) / step
         return (value, gradient) if np.isfinite(gradient).all() else (-math.inf, np.zeros(len(x)))
 
-    def _cotangents(self, gradient: Fields, values: Values, nugget_slope: Array) -> Values:
-        """A likelihood's gradient, in terms of the real fields that the processes yield."""
+    def _cotangents(self, gradient: Fields, nugget_slope: Array) -> Values:
+        """A likelihood's gradient, as `TreeFields.pull_back` takes it."""
         g, roots = self.problem.metric.pull_back(gradient), self.problem.roots
         parts = {slot: in_slot(g, slot, TIME_RANGE in roots) for slot in roots}
         parts["nugget"] = g.nugget * nugget_slope
-        for slot in roots.keys() & {"sd", TIME_RANGE}:
-            parts[slot] = parts[slot] * self.evaluator.slope(slot, values)
         return parts
 
     def _through_transform(self, x: Array, values: Values, mean: Array, jacobian: bool) -> Array:
@@ -247,42 +256,18 @@ class Posterior:
         if not self.problem.bounds:
             return None
         with np.errstate(all="ignore"):
-            values = self.layout.constrain(x)
-            return self._violation(values, wanted, 0.0, x, values)[1]
+            return self._violation(x, self._map.constrain(x), wanted, 0.0, None)[1]
 
     def _violation(
-        self, values: Values, wanted: frozenset[str], margin: float, x: Array, at: Values
+        self, x: Array, values: Values, wanted: frozenset[str], margin: float, at: Any
     ) -> tuple[float, Array | None]:
-        if not (bounds := self.problem.bounds) or self._excess(values) < -margin:
+        bounds, through = self.problem.bounds, self._map if at is None else self._tree
+        if not bounds or bounds.excess(field := through.anisotropy(x, values)) < -margin:
             return 0.0, None
-        field = self.evaluator.field(self.problem.roots["anisotropy"], values)
         if not np.isfinite(field).all():
             return math.inf, np.full(self.size, np.nan)
         violation, slope = bounds.violation(field, margin)
-        return violation, self._pull_back(values, {"anisotropy": slope}, wanted, x, at)
-
-    def _pull_back(
-        self, values: Values, cotangents: Values, wanted: frozenset[str], x: Array, at: Values
-    ) -> Array:
-        """Carry the slots' cotangents to x, by `vjp` or else by differencing the process."""
-        roots, evaluator = self.problem.roots, self.evaluator
-        natural: dict[str, Any] = {}
-        for slot, cotangent in cotangents.items():
-            evaluator.pull_back(roots[slot], values, cotangent, wanted, natural, at)
-        gradient = self.layout.pull_back(x, at, natural)
-        for slot, cotangent in cotangents.items() if wanted & self.numerical else ():
-
-            def field(y: Array, slot: str = slot) -> Array:
-                return evaluator.field(roots[slot], self.layout.constrain(y))
-
-            for i in self.layout.indices((wanted & self.numerical) & set(roots[slot].depends)):
-                gradient[i] = np.vdot(cotangent, self._difference(x, i, field))
-        return gradient
-
-    def _difference(self, x: Array, i: int, function: Callable[[Array], Any]) -> Any:
-        step = np.zeros(self.size)
-        step[i] = _DIFFERENCE * self.scales[i]
-        return (function(x + step) - function(x - step)) / (2 * step[i])
+        return violation, through.pull_back(x, values, {"anisotropy": slope}, wanted, at)
 
     def mean_given(self, x: Array, bounded: bool = True) -> MeanGiven | None:
         """The integrated mean's conditional, empty without one; None where x has no density."""
@@ -308,9 +293,9 @@ class Posterior:
         pairs = self._mean.gradient_pairs(self.problem.bound_at(values), z, fields, given)
         wanted = frozenset(self.layout.slices)
         for pair in itertools.islice(pairs, most):
-            one, other = (self._cotangents(gradient, values, slope) for gradient in pair)
+            one, other = (self._cotangents(gradient, slope) for gradient in pair)
             change = {slot: one[slot] - other[slot] for slot in one}
-            row = self._pull_back(values, change, wanted, x, values)
+            row = self._tree.pull_back(x, values, change, wanted)
             rows.append(row + self._through_transform(x, values, change["mean"], jacobian=False))
         return np.array(rows)
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from nsgp._ext import core
 from nsgp.arguments import Array
 from nsgp.component import defined_together
 from nsgp.fields import Fields
@@ -91,19 +92,12 @@ class IntegratedMean:
         """
         assert isinstance(bound, GaussianBound)
         factor = bound.factorize(self.columns(z), fields)
-        gram = factor.gram
-        upper, info = lapack.dpotrf(gram[1:, 1:] + np.eye(len(gram) - 1))
-        if info or not math.isfinite(factor.log_det):
+        if not math.isfinite(factor.log_det) or not (found := core.regress_gram(factor.gram)):
             return None
-        root = lapack.dtrtri(upper)[0]
-        white = gram[0, 1:] @ root
-        log_det = factor.log_det + 2 * np.log(upper.diagonal()).sum()
-        value, mean = bound.normal_density(log_det, gram[0, 0] - white @ white), root @ white
-        if not gradient or value == -math.inf:
-            return value, None, MeanGiven(mean, root)
-        transform = np.eye(len(gram))
-        transform[1:, 0], transform[1:, 1:] = -mean, root
-        return value, factor.gradient(transform), MeanGiven(mean, root)
+        log_det, quadratic, transform = found
+        value = bound.normal_density(factor.log_det + log_det, quadratic)
+        given = MeanGiven(-transform[1:, 0], transform[1:, 1:])
+        return value, factor.gradient(transform) if gradient and value > -math.inf else None, given
 
     def precision(self, bound: BoundLikelihood, z: Array, fields: Fields) -> tuple[Array, Array]:
         """As `BoundLikelihood.precision`, with b integrated out; NaN on failure."""

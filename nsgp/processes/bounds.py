@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nsgp._ext import core
 from nsgp.arguments import Array
 
 
@@ -34,11 +35,14 @@ class Bounds:
 
     def excess(self, matrices: Array) -> float:
         """Return the largest log ratio of matrices, (n, d, d), to a limit: negative within."""
-        ratio = 0.0
-        if self.max_diagonal is not None:
-            ratio = np.einsum("nii->ni", matrices).max() / self.max_diagonal
+        if matrices.shape[1] == 2:
+            largest, least = core.planar_extremes(np.ascontiguousarray(matrices, dtype=float))
+        else:
+            largest = np.einsum("nii->ni", matrices).max()
+            least = _determinants(matrices).min() if self.min_determinant else math.inf
+        ratio = largest / (self.max_diagonal or math.inf)
         if self.min_determinant is not None:
-            ratio = max(ratio, self.min_determinant / max(_determinants(matrices).min(), 1e-300))
+            ratio = max(ratio, self.min_determinant / max(least, 1e-300))
         return math.log(ratio) if ratio > 0 else math.inf
 
     def violation(self, matrices: Array, margin: float) -> tuple[float, Array]:

@@ -12,7 +12,7 @@ from nsgp.arguments import Array, require_memory
 from nsgp.data.sites import Sites
 from nsgp.priors import HalfNormal, LogNormal, Normal, Prior, check_prior
 from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
-from nsgp.spatial.knots import knot_basis
+from nsgp.spatial.knots import KnotBasis, knot_basis
 from nsgp.spatial.matern import check_smoothness
 
 
@@ -96,3 +96,8 @@ class KnotGP(ParameterProcess):
         if not self._basis.usable(v["range"]):
             return np.full((len(sites), len(v[name])), np.nan)
         return self._basis.matrix(sites.scaled, v["range"], v["sd"])
+
+
+def parts_of(process: KnotGP) -> tuple[KnotBasis, dict[str, float]]:
+    """The basis of a process in a model, and those of its mean, SD and range that are fixed."""
+    return process._basis, process._fixed

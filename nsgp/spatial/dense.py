@@ -1,5 +1,7 @@
 """Dense factors of covariance matrices."""
 
+import math
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
@@ -7,6 +9,7 @@ from nsgp._ext import core
 from nsgp.arguments import Array
 from nsgp.fields import Fields
 from nsgp.spatial.matern import Matern
+from nsgp.threads import serial_blas
 
 # Rounding can leave a singular matrix a tiny positive pivot.
 _SINGULAR = 1e-14
@@ -57,6 +60,32 @@ class Cholesky:
             inverse = lapack.dpotri(self.lower, lower=True, overwrite_c=True)[0]
             mirror(inverse.T)
         return blas.dsyrk(1.0, self._pad(columns), -1.0, inverse, overwrite_c=True).T
+
+
+class Whitened:
+    """Data columns Z under L L' = C + nugget^2: `log_det`, NaN without L, and Z' (L L')^-1 Z."""
+
+    def __init__(self, coords: Array, fields: Fields, matern: Matern, columns: Array) -> None:
+        self._factor = None
+        if len(coords) <= _LARGEST_IN_CACHE:
+            self._upper = core.covariance(coords, fields, coords, fields, matern, True)
+            found = core.whiten_in_cache(self._upper, fields, columns, _SINGULAR)
+            self.log_det, self.gram, self._white = found
+            return
+        self.log_det, self.gram = math.nan, np.zeros((columns.shape[1],) * 2)
+        with serial_blas:
+            self._factor = factor = Cholesky(coords, fields, matern)
+            if factor.exists:
+                self._white = white = factor.solve(columns)
+                self.log_det, self.gram = factor.log_det(), white.T @ white
+
+    def outer_less_inverse(self, transform: Array) -> tuple[Array, Array]:
+        """With S = (L L')^-1 Z T: its first column, padded, and `Cholesky.outer_less_inverse`."""
+        if self._factor is None:
+            return core.outer_less_inverse_in_cache(self._upper, self._white, transform)
+        with serial_blas:
+            solved = self._factor.solve(self._white @ transform, transposed=True)
+            return solved[:, 0], self._factor.outer_less_inverse(solved)
 
 
 def mirror(matrix: Array) -> None:

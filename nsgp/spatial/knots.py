@@ -73,12 +73,24 @@ class KnotBasis:
                 roots.append(vectors / np.sqrt(np.abs(values) + REGULARIZATION) @ vectors.T)
             return _TO_CHEBYSHEV @ np.reshape(roots, (len(roots), -1))
 
-    def _root_at(self, scale: float) -> Array:
-        """V^(-1/2) and its derivative in the log range, (2, K, K)."""
+    def _root_terms(self, scale: float) -> tuple[Array, Array]:
         piece, within = divmod(math.log(scale / self.unit) / _PIECE, 1)
         polynomials = np.cos(_ORDERS * math.acos(2 * within - 1))
-        both = _VALUE_AND_SLOPE @ polynomials
-        return (both @ self._piece(int(piece))).reshape(2, len(self.knots), -1)
+        return _VALUE_AND_SLOPE @ polynomials, self._piece(int(piece))
+
+    def _root_at(self, scale: float) -> Array:
+        """V^(-1/2) and its derivative in the log range, (2, K, K)."""
+        return np.matmul(*self._root_terms(scale)).reshape(2, len(self.knots), -1)
+
+    def compiled(self, coords: Array) -> "core.KnotMatrices | None":
+        """Its matrices at these sites, for one chain's use; None if they are too large to keep."""
+        if len(coords) * len(self.knots) > _LARGEST_KEPT:
+            return None
+
+        def terms(scale: float) -> tuple[Array, Array] | None:
+            return self._root_terms(scale) if self.usable(scale) else None
+
+        return core.KnotMatrices(coords, self.knots, matern(self.smoothness), terms)
 
     def _correlations(self, coords: Array, scale: float) -> Array | None:
         """P' and its derivative in the log range, (2, K, n), if they are small enough to keep."""
