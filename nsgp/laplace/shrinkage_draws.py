@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import integrate, linalg, special
+from scipy import linalg, special
 
 from nsgp.arguments import Array
 from nsgp.laplace.draws import estimate_divergence, rejection_ceiling
@@ -50,7 +50,9 @@ class ShrinkageDraws:
         self.many_sites = search.many_sites
         logs = np.array(list(mode.quadratic.marginals(mode.ratios)))
         logs[self.groups.ratios > mode.reach[:, None]] = -np.inf
-        cumulative = integrate.cumulative_trapezoid(special.softmax(logs, axis=1), initial=0)
+        heights = special.softmax(logs, axis=1)
+        trapezoids = (heights[:, 1:] + heights[:, :-1]) / 2
+        cumulative = np.pad(trapezoids.cumsum(axis=1), ((0, 0), (1, 0)))
         self.cumulative = cumulative / cumulative[:, -1:]
         self.skew = self._skew()
         self.slopes = np.zeros((1, len(mode.products)))
