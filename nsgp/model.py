@@ -9,7 +9,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nsgp.arguments import suggest, whole_number
-from nsgp.automatic.parts import choose
 from nsgp.data.columns import as_frame
 from nsgp.data.training import notice_oddities
 from nsgp.errors import DataWarning, warn
@@ -156,6 +155,8 @@ class Model(HoldsProblem):
                 A fixed mean, SD or nugget is in the response's units, so it rules out a transform
                 that you did not ask for. With a fixed nugget, no outliers are looked for.
         """
+        from nsgp.automatic.parts import choose
+
         options = list(inspect.signature(Model).parameters)[3:]
         for name in (name for name in keywords if name not in options):
             advice = suggest(name, [*options, "covariates"])

@@ -17,7 +17,6 @@ from concurrent.futures import BrokenExecutor, Future
 from typing import Any, NamedTuple, Self
 
 import cloudpickle
-from tqdm import tqdm
 
 from nsgp import affinity, registry, threads
 from nsgp.arguments import whole_number
@@ -50,6 +49,7 @@ def _run(token: str, context: bytes | None, call: bytes, thread_count: int, nonc
 
 def _start_worker(parent: int) -> None:
     """Leave Ctrl-C to the parent, and never outlive it."""
+    from tqdm import tqdm
 
     def watch() -> None:
         while os.getppid() == parent:

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import linalg
-from scipy.spatial.distance import cdist
 
 from nsgp.arguments import Array
 from nsgp.posterior.mean import MeanGiven
@@ -36,6 +35,8 @@ class Emulator:
         self.error = _divergence(changes - errors, changes)
 
     def _kernel(self, features: Array, width: float) -> Array:
+        from scipy.spatial.distance import cdist
+
         squares = cdist(features / self.spreads, self.features / self.spreads, "sqeuclidean")
         return np.exp(-0.5 * squares / (width**2 * len(self.spreads)))
 

@@ -6,8 +6,6 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import optimize
-from tqdm.auto import tqdm
 
 from nsgp.arguments import Array
 from nsgp.laplace.approximation import Laplace
@@ -34,6 +32,8 @@ _DIFFERENCE = 0.03  # in a hyperparameter's scale
 @contextlib.contextmanager
 def searching(progress: bool) -> Iterator[Callable[[], object]]:
     """A context for a search, which calls the function that it is given for each gradient."""
+    from tqdm.auto import tqdm
+
     bar = tqdm(
         desc="Finding the mode", unit=" gradients", disable=not progress, leave=False, delay=1
     )
@@ -132,6 +132,8 @@ def _carried(
 
 def _marginal_mode(surrogate: Surrogate, x: Array, here: float, widths: Array) -> Array | None:
     """x with better hyperparameters, no further off than `widths`; None if there is no gain."""
+    from scipy import optimize
+
     hyper = surrogate.hierarchy.hyper
 
     def moved(step: Array) -> Array:

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from nsgp.arguments import Array
 from nsgp.results.mixture import Components
@@ -36,6 +35,8 @@ def summarize(
     summary: Summary, blocks: Iterable[Array], sites: int, *arrays: Array, progress: bool = False
 ) -> Array:
     """Apply `summary` to consecutive blocks (draw, part, site), which hold `sites` in all."""
+    from tqdm.auto import tqdm
+
     found, start = [], 0
     with tqdm(desc="Summarizing", total=sites, disable=not progress, delay=2, leave=False) as bar:
         for block in blocks:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from nsgp.arguments import probability, seed_sequence
 from nsgp.errors import ConvergenceWarning, warn
@@ -109,6 +108,8 @@ def score_folds(
     executor: Any,
     workers: int | None,
 ) -> Validation:
+    from tqdm.auto import tqdm
+
     if (target_accept := scheme.sampling.target_accept) is not None:
         make_plan(problem, scheme.sampling.samplers, target_accept)  # refuses it before any fold
     rng = np.random.default_rng(seed_sequence(seed))

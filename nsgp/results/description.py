@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
 
 from nsgp.arguments import Array, list_rows
 from nsgp.families.binomial import Binomial
@@ -121,6 +120,8 @@ def _nu(draws: Draws) -> Array:
 
 
 def _smoothness(draws: Draws) -> str:
+    from scipy import optimize
+
     nu = _nu(draws)
     middle = float(np.median(nu))
     word = "rough" if middle < _ROUGH else "fairly smooth" if middle < _SMOOTH else "smooth"

@@ -6,7 +6,6 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from nsgp._ext import core
 from nsgp.arguments import Array
@@ -216,6 +215,8 @@ class Forecaster:
         executor: Any = None,
     ) -> Iterator[tuple[Array, Array]]:
         """One pass of the predictor: each tile's rows, and what their reducer returned."""
+        from tqdm.auto import tqdm
+
         tiles, frame = self.tiles(sites, capacity), frame_of(sites)
         steps = len(tiles) * len(self.values)
         with (

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial.distance import cdist
 
 from nsgp.arguments import Array
 
@@ -50,6 +49,8 @@ class Bumps(SparseBasis):
     """
 
     def __init__(self, knots: Array) -> None:
+        from scipy.spatial.distance import cdist
+
         super().__init__(knots)
         gaps = np.sort(cdist(knots, knots), axis=1)[:, 1 : 1 + _NEARBY_KNOTS]
         spacing = gaps.mean(axis=1) if gaps.size else np.zeros(1)
@@ -60,6 +61,8 @@ class Bumps(SparseBasis):
         return bumps, (self.knots,)
 
     def _shapes(self, coords: Array) -> Any:
+        from scipy.spatial.distance import cdist
+
         squares = cdist(coords, self.knots, "sqeuclidean")
         rows, columns = np.nonzero(squares < self.radii**2)
         depth = 1 - squares[rows, columns] / self.radii[columns] ** 2

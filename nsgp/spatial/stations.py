@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from nsgp.arguments import Array
 from nsgp.errors import DataWarning, warn
@@ -35,6 +34,8 @@ def rounding_of(points: Array) -> float:
 
 def stations_of(coords: Array) -> tuple[Array, Array]:
     """As `places`, where those that differ by rounding count as the first of them."""
+    from scipy.sparse import csgraph
+
     points, which = places(coords)
     n, reach = len(points), rounding_of(points)
     nearby = nearest_neighbors(points, points, min(_SPELLINGS, n))
