@@ -8,55 +8,61 @@ from typing import TYPE_CHECKING, Any
 
 # `_ext` and `threads` load the OpenMP runtimes, and must do so before anything else can.
 from nsgp import _ext, moved, threads  # noqa: F401
-from nsgp.data.sites import Sites
-from nsgp.errors import ConvergenceWarning, DataWarning, FileFormatError, PluginError, TooLargeError
-from nsgp.families.base import Family
-from nsgp.families.binomial import Binomial
-from nsgp.families.censored import Censored
-from nsgp.families.counts import NegativeBinomial, Poisson
-from nsgp.families.student import StudentT
-from nsgp.fields import Fields
-from nsgp.fit import Fit
-from nsgp.likelihoods.base import BoundLikelihood, InformationRoot, Likelihood
-from nsgp.likelihoods.exact import Exact
-from nsgp.likelihoods.nngp import NNGP
-from nsgp.likelihoods.sgv import SGV
-from nsgp.loading import load, resume
-from nsgp.mcmc.plan import Plan, Update
-from nsgp.model import Model
-from nsgp.posterior.log_posterior import LogPosterior
-from nsgp.predictors.adaptive import AdaptiveKriging
-from nsgp.predictors.base import KrigingProblem, Predictor
-from nsgp.predictors.exact import ExactKriging
-from nsgp.predictors.joint import JointVecchia
-from nsgp.predictors.local import LocalKriging
-from nsgp.priors import Gamma, HalfNormal, InverseGamma, LogNormal, Normal, Prior, Uniform
-from nsgp.processes.axiswise import Axiswise
-from nsgp.processes.base import Child, Context, Parameter, ParameterProcess
-from nsgp.processes.bounds import Bounds
-from nsgp.processes.componentwise import Componentwise
-from nsgp.processes.constant import Constant, Fixed
-from nsgp.processes.covariance_regression import CovarianceRegression
-from nsgp.processes.isotropic import Isotropic
-from nsgp.processes.knot_gp import KnotGP
-from nsgp.processes.linear import Linear
-from nsgp.processes.matrix_log import MatrixLog
-from nsgp.processes.multiscale import Multiscale
-from nsgp.registry import available, create, register
-from nsgp.results.prediction import Prediction
-from nsgp.results.validation import Validation
-from nsgp.samplers.base import Sampler, Target
-from nsgp.samplers.ensemble import Ensemble
-from nsgp.samplers.mode_jump import ModeJump
-from nsgp.samplers.nuts import NUTS
-from nsgp.samplers.random_walk import BlockRandomWalk, RandomWalk
-from nsgp.samplers.slice import FactorSlice, Slice
-from nsgp.selection import compare, cross_validate
-from nsgp.spatial.kernel import covariance
-from nsgp.transforms.choices import BoxCox, SinhArcsinh
 
 if TYPE_CHECKING:
-    from nsgp import plot, testing
+    from nsgp import plot, priors, testing  # noqa: F401
+    from nsgp.data.sites import Sites
+    from nsgp.errors import (
+        ConvergenceWarning,
+        DataWarning,
+        FileFormatError,
+        PluginError,
+        TooLargeError,
+    )
+    from nsgp.families.base import Family
+    from nsgp.families.binomial import Binomial
+    from nsgp.families.censored import Censored
+    from nsgp.families.counts import NegativeBinomial, Poisson
+    from nsgp.families.student import StudentT
+    from nsgp.fields import Fields
+    from nsgp.fit import Fit
+    from nsgp.likelihoods.base import BoundLikelihood, InformationRoot, Likelihood
+    from nsgp.likelihoods.exact import Exact
+    from nsgp.likelihoods.nngp import NNGP
+    from nsgp.likelihoods.sgv import SGV
+    from nsgp.loading import load, resume
+    from nsgp.mcmc.plan import Plan, Update
+    from nsgp.model import Model
+    from nsgp.posterior.log_posterior import LogPosterior
+    from nsgp.predictors.adaptive import AdaptiveKriging
+    from nsgp.predictors.base import KrigingProblem, Predictor
+    from nsgp.predictors.exact import ExactKriging
+    from nsgp.predictors.joint import JointVecchia
+    from nsgp.predictors.local import LocalKriging
+    from nsgp.priors import Gamma, HalfNormal, InverseGamma, LogNormal, Normal, Prior, Uniform
+    from nsgp.processes.axiswise import Axiswise
+    from nsgp.processes.base import Child, Context, Parameter, ParameterProcess
+    from nsgp.processes.bounds import Bounds
+    from nsgp.processes.componentwise import Componentwise
+    from nsgp.processes.constant import Constant, Fixed
+    from nsgp.processes.covariance_regression import CovarianceRegression
+    from nsgp.processes.isotropic import Isotropic
+    from nsgp.processes.knot_gp import KnotGP
+    from nsgp.processes.linear import Linear
+    from nsgp.processes.matrix_log import MatrixLog
+    from nsgp.processes.multiscale import Multiscale
+    from nsgp.registry import available, create, register
+    from nsgp.results.prediction import Prediction
+    from nsgp.results.validation import Validation
+    from nsgp.samplers.base import Sampler, Target
+    from nsgp.samplers.ensemble import Ensemble
+    from nsgp.samplers.mode_jump import ModeJump
+    from nsgp.samplers.nuts import NUTS
+    from nsgp.samplers.random_walk import BlockRandomWalk, RandomWalk
+    from nsgp.samplers.slice import FactorSlice, Slice
+    from nsgp.selection import compare, cross_validate
+    from nsgp.spatial.kernel import covariance
+    from nsgp.transforms.choices import BoxCox, SinhArcsinh
 
 __version__ = "0.1.0"
 
@@ -139,6 +145,57 @@ __all__ = [
     "testing",
 ]
 
+# The module that gives each name, which is imported when the name is first used.
+_EXPORTS = {
+    "data.sites": "Sites",
+    "errors": "ConvergenceWarning DataWarning FileFormatError PluginError TooLargeError",
+    "families.base": "Family",
+    "families.binomial": "Binomial",
+    "families.censored": "Censored",
+    "families.counts": "NegativeBinomial Poisson",
+    "families.student": "StudentT",
+    "fields": "Fields",
+    "fit": "Fit",
+    "likelihoods.base": "BoundLikelihood InformationRoot Likelihood",
+    "likelihoods.exact": "Exact",
+    "likelihoods.nngp": "NNGP",
+    "likelihoods.sgv": "SGV",
+    "loading": "load resume",
+    "mcmc.plan": "Plan Update",
+    "model": "Model",
+    "posterior.log_posterior": "LogPosterior",
+    "predictors.adaptive": "AdaptiveKriging",
+    "predictors.base": "KrigingProblem Predictor",
+    "predictors.exact": "ExactKriging",
+    "predictors.joint": "JointVecchia",
+    "predictors.local": "LocalKriging",
+    "priors": "Gamma HalfNormal InverseGamma LogNormal Normal Prior Uniform",
+    "processes.axiswise": "Axiswise",
+    "processes.base": "Child Context Parameter ParameterProcess",
+    "processes.bounds": "Bounds",
+    "processes.componentwise": "Componentwise",
+    "processes.constant": "Constant Fixed",
+    "processes.covariance_regression": "CovarianceRegression",
+    "processes.isotropic": "Isotropic",
+    "processes.knot_gp": "KnotGP",
+    "processes.linear": "Linear",
+    "processes.matrix_log": "MatrixLog",
+    "processes.multiscale": "Multiscale",
+    "registry": "available create register",
+    "results.prediction": "Prediction",
+    "results.validation": "Validation",
+    "samplers.base": "Sampler Target",
+    "samplers.ensemble": "Ensemble",
+    "samplers.mode_jump": "ModeJump",
+    "samplers.nuts": "NUTS",
+    "samplers.random_walk": "BlockRandomWalk RandomWalk",
+    "samplers.slice": "FactorSlice Slice",
+    "selection": "compare cross_validate",
+    "spatial.kernel": "covariance",
+    "transforms.choices": "BoxCox SinhArcsinh",
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
+
 
 def build_info() -> dict[str, Any]:
     """Return the instruction set in use (`simd`), the `available` ones, `openmp` and `threads`."""
@@ -151,9 +208,16 @@ def build_info() -> dict[str, Any]:
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("plot", "testing"):
-        return importlib.import_module(f"{__name__}.{name}")
-    return moved.former_attribute(__name__, name)
+    if name not in _HOMES:
+        return moved.missing_attribute(__name__, name)
+    value = globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    import pkgutil
+
+    return sorted({*globals(), *__all__, *(found.name for found in pkgutil.iter_modules(__path__))})
 
 
 moved.install()

@@ -1,7 +1,11 @@
-"""Import paths of release 0.1.0 whose contents have moved. Programs and pickles still use them."""
+"""Import paths of release 0.1.0 whose contents have moved. Programs and pickles still use them.
+
+They also reach submodules as attributes, with no import of their own, so those load on first use.
+"""
 
 import functools
 import importlib
+import importlib.util
 import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
@@ -48,6 +52,16 @@ NAMES = {
     "storage.layout.table_from_plain": "storage.tables.table_from_plain",
     "storage.writer.check_storable": "results.files.check_storable",
 }
+_LEFT = {f"nsgp.{path.rpartition('.')[0]}" for path in NAMES}
+
+
+def missing_attribute(module: str, name: str) -> Any:
+    """A module's `__getattr__`: a submodule that is yet to be imported, or a former attribute."""
+    possible = name.isidentifier() and not name.startswith("__")
+    is_package = "__path__" in vars(sys.modules[module])
+    if possible and is_package and importlib.util.find_spec(f"{module}.{name}"):
+        return importlib.import_module(f"{module}.{name}")
+    return former_attribute(module, name)
 
 
 def former_attribute(module: str, name: str) -> Any:
@@ -62,26 +76,48 @@ def former_attribute(module: str, name: str) -> Any:
 
 
 def install() -> None:
-    """Serve the old paths. `nsgp` and `nsgp.plot` call `former_attribute` themselves."""
+    """Serve the old paths. `nsgp` and `nsgp.plot` have a `__getattr__` of their own."""
     # First, or a folder that an upgrade left with only its __pycache__ would pass for the package.
     sys.meta_path.insert(0, _Importer())
-    for path in (*HOMES, *NAMES):
-        if module := sys.modules.get(f"nsgp.{path.rpartition('.')[0]}"):
-            _forward(module)
+    _forward(sys.modules["nsgp._ext"])  # the one package that is imported before this call
 
 
 def _forward(module: ModuleType) -> None:
-    vars(module)["__getattr__"] = functools.partial(former_attribute, module.__name__)
+    vars(module)["__getattr__"] = functools.partial(missing_attribute, module.__name__)
+
+
+class _Forwarding:
+    """Stands in for a module's loader until it has given the module a `__getattr__`."""
+
+    def __init__(self, spec: ModuleSpec) -> None:
+        self.spec = spec
+        self.loader: Any = spec.loader
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("loader"), name)
+
+    def exec_module(self, module: ModuleType) -> None:
+        module.__loader__ = self.spec.loader = self.loader
+        _forward(module)
+        self.loader.exec_module(module)
 
 
 class _Importer:
-    """Makes a module that is gone when it is first imported."""
+    """Makes a module that is gone, and forwards from packages and modules that names have left."""
 
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
         package, _, old = name.partition(".")
-        if package != "nsgp" or old not in HOMES:
+        if package != "nsgp" or not old:
             return None
-        return ModuleSpec(name, self, is_package=not HOMES[old])  # type: ignore[arg-type]
+        if old in HOMES:
+            return ModuleSpec(name, self, is_package=not HOMES[old])  # type: ignore[arg-type]
+        # Only later finders, since an earlier one may be asking this one in the same way.
+        for finder in sys.meta_path[sys.meta_path.index(self) + 1 :]:
+            if hasattr(finder, "find_spec") and (spec := finder.find_spec(name, path, target)):
+                if spec.loader and (spec.submodule_search_locations or name in _LEFT):
+                    spec.loader = _Forwarding(spec)  # type: ignore[assignment]
+                return spec
+        return None
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None

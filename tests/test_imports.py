@@ -1,0 +1,115 @@
+"""What each first step imports, and that loading on first use hides nothing."""
+
+import ast
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.interpolate import PchipInterpolator
+
+import nsgp
+from nsgp import moved
+from nsgp.laplace.pchip import pchip
+
+HEAVY = """scipy.stats scipy.optimize scipy.interpolate scipy.integrate scipy.spatial scipy.fft
+formulaic h5py arviz arviz_stats emcee matplotlib xarray distributed"""
+MODEL = """
+import numpy as np
+x, y, noise = np.random.default_rng(0).uniform(size=(3, 40))
+model = nsgp.Model({"x": x, "y": y, "z": np.sin(4 * x) + noise}, "z", ["x", "y"])
+"""
+# The chains' own tasks, and then a question, go to the same fresh worker.
+WORKER = """
+from loky import ProcessPoolExecutor
+with ProcessPoolExecutor(1) as executor:
+    model.sample(5, warmup=5, seed=1, progress=False, executor=executor)
+    modules = executor.submit(eval, "list(__import__('sys').modules)").result()
+assert "nsgp.mcmc.chain" in modules
+"""
+
+
+def fresh(code):
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+@pytest.mark.parametrize(
+    ("steps", "absent"),
+    [
+        pytest.param("", f"{HEAVY} scipy pandas tqdm cloudpickle", id="import"),
+        pytest.param(MODEL, HEAVY, id="model"),
+        pytest.param(MODEL + "model.approximate(50, seed=1)", HEAVY, id="approximate"),
+        pytest.param(MODEL + WORKER, f"{HEAVY} nsgp.fit nsgp.storage", id="worker"),
+    ],
+)
+def test_a_first_step_loads_no_library_that_it_does_not_need(steps, absent):
+    loaded = fresh(f"import sys, nsgp\nmodules = sys.modules\n{steps}\nprint(*modules)")
+    assert set(loaded) & set(absent.split()) == set()
+
+
+def test_type_checkers_see_the_names_that_programs_get():
+    tree = ast.parse(Path(nsgp.__file__).read_text())
+    (guard,) = (node for node in tree.body if isinstance(node, ast.If))
+    homes = {alias.name: node.module for node in guard.body for alias in node.names}
+    assert {*homes, "build_info"} == {*nsgp.__all__, "priors"}
+    for name, module in homes.items():
+        assert getattr(nsgp, name) is getattr(sys.modules[module], name)
+
+
+def test_every_name_is_listed_before_it_is_loaded():
+    listed = fresh("import sys, nsgp; print(*dir(nsgp)); assert 'pandas' not in sys.modules")
+    assert {*nsgp.__all__, "priors", "mcmc", "__version__"} <= set(listed)
+    assert set(nsgp.__all__) <= set(fresh("from nsgp import *; print(*globals())"))
+
+
+def test_every_module_can_come_first_and_as_an_attribute(tmp_path):
+    root = Path(nsgp.__file__).parent
+    files = (path.relative_to(root.parent).with_suffix("") for path in root.rglob("*.py"))
+    names = sorted(".".join(file.parts).removesuffix(".__init__") for file in files)
+    # Forgetting the package's modules each time is far quicker than a process for each.
+    fresh(f"""
+import operator, sys, nsgp
+nsgp._ext.graph
+kept = set(sys.modules)
+import pandas, scipy.linalg, scipy.sparse, scipy.special  # while their bytecode can be found
+sys.dont_write_bytecode, sys.pycache_prefix = False, {str(tmp_path)!r}
+for name in {[name for name in names if name != "nsgp"]}:
+    assert operator.attrgetter(name[5:])(nsgp) is sys.modules[name]
+    for loaded in [m for m in sys.modules if m.startswith("nsgp.") and m not in kept]:
+        if not loaded.startswith("nsgp._ext"):
+            del sys.modules[loaded]
+            vars(nsgp).pop(loaded[5:], None)
+""")
+
+
+def test_names_that_moved_are_found_after_a_bare_import():
+    fresh("\n".join(["import nsgp", *(f"nsgp.{path}" for path in moved.NAMES)]))
+
+
+def test_a_package_keeps_its_own_loader():
+    assert type(nsgp.mcmc.__loader__) is type(nsgp.mcmc.__spec__.loader) is type(nsgp.__loader__)
+    for name in ("absent", "__pycache__", "a.b", ""):
+        assert not hasattr(nsgp, name) and not hasattr(nsgp.mcmc, name)
+
+
+def test_a_fresh_process_opens_a_pickle_and_a_saved_fit(tmp_path):
+    exec(MODEL, made := {"nsgp": nsgp})
+    (pickled := tmp_path / "model.pickle").write_bytes(pickle.dumps(made["model"]))
+    made["model"].approximate(20, seed=1).save(saved := tmp_path / "fit.h5")
+    expected = repr(made["model"]).split()
+    assert fresh(f"import pickle; print(pickle.load(open({str(pickled)!r}, 'rb')))") == expected
+    expected = repr(nsgp.load(saved).model).split()
+    assert fresh(f"import nsgp; print(nsgp.load({str(saved)!r}).model)") == expected
+
+
+@pytest.mark.parametrize("size", [3, 4, 12])
+def test_the_interpolation_that_spares_an_import_is_scipys(size):
+    rng = np.random.default_rng(size)
+    for _ in range(200):
+        x, y = rng.exponential(size=size).cumsum(), rng.normal(size=size).round(1)
+        at = np.r_[x, rng.uniform(x[0], x[-1], 20)]
+        np.testing.assert_allclose(pchip(x, y, at), PchipInterpolator(x, y)(at), atol=1e-12)
