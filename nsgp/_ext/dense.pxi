@@ -13,20 +13,28 @@ cdef enum:
     ROW_GROUPS = 8
 
 
-cdef double[:, ::1] pack_lanes(const FieldArrays* f, const double[:, ::1] coords):
-    """Records of all sites, transposed so that each vector spans LANES sites."""
+cdef bint fill_lanes(const FieldArrays* f, const double[:, ::1] coords, double* out,
+                     double* record) noexcept nogil:
+    """Records of all sites, transposed so that each vector spans LANES sites, if all are valid."""
     cdef int j, width = f.layout.width
-    cdef Py_ssize_t i, padded = (f.n + LANES - 1) // LANES * LANES
-    cdef double[:, ::1] out = aligned_rows(1, padded * width)
-    cdef double[::1] record = np.zeros(width + f.layout.d * f.layout.d)
-    require(coords.shape[0] == f.n)
-    for i in range(padded):
+    cdef Py_ssize_t i
+    memset(record, 0, width * sizeof(double))
+    for i in range((f.n + LANES - 1) // LANES * LANES):
         if i >= f.n:
-            pack_blank(f.layout, &record[0])
-        elif not pack(f, i, &coords[i, 0], &record[0], &record[width]):
-            raise InvalidFields
+            pack_blank(f.layout, record)
+        elif not pack(f, i, &coords[i, 0], record, record + width):
+            return False
         for j in range(width):
-            out[0, (i // LANES * width + j) * LANES + i % LANES] = record[j]
+            out[(i // LANES * width + j) * LANES + i % LANES] = record[j]
+    return True
+
+
+cdef double[:, ::1] pack_lanes(const FieldArrays* f, const double[:, ::1] coords):
+    cdef double[:, ::1] out = aligned_rows(1, (f.n + LANES - 1) // LANES * LANES * f.layout.width)
+    cdef double[::1] record = np.zeros(f.layout.width + f.layout.d * f.layout.d)
+    require(coords.shape[0] == f.n)
+    if not fill_lanes(f, coords, &out[0, 0], &record[0]):
+        raise InvalidFields
     return out
 
 

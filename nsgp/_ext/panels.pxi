@@ -6,6 +6,7 @@
 import numpy as np
 
 from libc.math cimport sqrt
+from libc.string cimport memset
 
 from nsgp._ext.simd cimport LANES, PANEL, flush_subnormals, restore_subnormals, vec, vset
 
@@ -61,59 +62,76 @@ cdef inline void finish_row(const double* upper, double* panel, Py_ssize_t size,
         first += LANES
 
 
-def cholesky_in_cache(double[:, ::1] matrix):
-    """Overwrite an upper triangle with U, where U'U is the matrix. Returns whether it exists."""
-    cdef Py_ssize_t i, size = matrix.shape[0]
-    require(size > 0 and size % 8 == 0 and matrix.shape[1] == size)
-    cdef double* u = &matrix[0, 0]
+cdef bint factor_panels(double* u, Py_ssize_t size) noexcept nogil:
+    cdef Py_ssize_t i = 0
     cdef double pivot
     cdef int a, b
     cdef unsigned mode = flush_subnormals()
-    for i in range(0, size, PANEL):
+    while i < size:
         panel_product(u + i, u, size, 0, i, i, size, u + i * size, True, False)
         for a in range(PANEL):
-            pivot = matrix[i + a, i + a]
+            pivot = u[(i + a) * (size + 1)]
             for b in range(a):
-                pivot -= matrix[i + b, i + a] * matrix[i + b, i + a]
+                pivot -= u[(i + b) * size + i + a] * u[(i + b) * size + i + a]
             if not pivot > 0:
                 restore_subnormals(mode)
                 return False
             finish_row(u, u + i * size, size, i, a, i, size, 1 / sqrt(pivot))
             for b in range(a):
-                matrix[i + a, i + b] = 0
+                u[(i + a) * size + i + b] = 0
+        i += PANEL
     restore_subnormals(mode)
     return True
 
 
-def inverse_factor_in_cache(const double[:, ::1] upper):
-    """Return U'^-1, which is lower triangular."""
-    cdef Py_ssize_t i, size = upper.shape[0]
-    require(size > 0 and size % 8 == 0 and upper.shape[1] == size)
-    cdef double[:, ::1] out = aligned_rows(1, size * size)
-    cdef const double* u = &upper[0, 0]
-    cdef double* x = &out[0, 0]
+cdef void invert_factor(const double* u, Py_ssize_t size, double* x) noexcept nogil:
+    """X = U'^-1. Above the diagonal only the zeros that the products read are written."""
+    cdef Py_ssize_t i = 0
     cdef int a
     cdef unsigned mode = flush_subnormals()
-    for i in range(0, size, PANEL):
+    while i < size:
+        for a in range(PANEL):
+            memset(x + (i + a) * size, 0, min(size, i + PANEL + 3 * LANES) * sizeof(double))
         panel_product(u + i, x, size, 0, i, 0, i, x + i * size, True, True)
         for a in range(PANEL):
             x[(i + a) * (size + 1)] = 1
-            finish_row(u, x + i * size, size, i, a, 0, i + PANEL, 1 / upper[i + a, i + a])
+            finish_row(u, x + i * size, size, i, a, 0, i + PANEL, 1 / u[(i + a) * (size + 1)])
+        i += PANEL
     restore_subnormals(mode)
-    return np.asarray(out)[0, :size * size].reshape(size, size)
 
 
-def inverse_in_cache(const double[:, ::1] upper):
-    """Return the lower triangle of (U'U)^-1, as X'X with X = U'^-1."""
-    inverse = inverse_factor_in_cache(upper)
-    cdef double[:, ::1] out = inverse
-    cdef Py_ssize_t i, size = out.shape[0]
-    cdef double* x = &out[0, 0]
+cdef void square_inverse(double* x, Py_ssize_t size) noexcept nogil:
+    """Overwrite X = U'^-1 with the lower triangle of X'X = (U'U)^-1."""
+    cdef Py_ssize_t i = 0
     cdef unsigned mode = flush_subnormals()
-    for i in range(0, size, PANEL):
+    while i < size:
         panel_product(x + i, x, size, i, size, 0, i, x + i * size, False, False)
         # The panel's own square is read throughout, so it is overwritten last and at once.
         panel_tile(x + i * (size + 1), x + i * (size + 1), size, size - i, x + i * (size + 1),
                    PANEL // LANES, False)
+        i += PANEL
     restore_subnormals(mode)
+
+
+def cholesky_in_cache(double[:, ::1] matrix):
+    """Overwrite an upper triangle with U, where U'U is the matrix. Returns whether it exists."""
+    cdef Py_ssize_t size = matrix.shape[0]
+    require(size > 0 and size % 8 == 0 and matrix.shape[1] == size)
+    return factor_panels(&matrix[0, 0], size)
+
+
+def inverse_factor_in_cache(const double[:, ::1] upper):
+    """Return U'^-1, which is lower triangular."""
+    cdef Py_ssize_t size = upper.shape[0]
+    require(size > 0 and size % 8 == 0 and upper.shape[1] == size)
+    cdef double[:, ::1] out = aligned_rows(1, size * size)
+    invert_factor(&upper[0, 0], size, &out[0, 0])
+    return np.asarray(out)[0, :size * size].reshape(size, size)
+
+
+def inverse_in_cache(const double[:, ::1] upper):
+    """Return the lower triangle of (U'U)^-1."""
+    inverse = inverse_factor_in_cache(upper)
+    cdef double[:, ::1] out = inverse
+    square_inverse(&out[0, 0], out.shape[0])
     return inverse

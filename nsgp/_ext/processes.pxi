@@ -10,10 +10,6 @@ from libc.string cimport memcmp, memcpy
 from nsgp._ext.simd cimport LANES, vec
 
 
-cdef inline Py_ssize_t in_eights(Py_ssize_t count) noexcept nogil:
-    return (count + 7) // 8 * 8
-
-
 cdef class Process:
     """A known field; the base of the others, which depend on the values at `entries`."""
 

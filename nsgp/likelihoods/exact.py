@@ -1,6 +1,7 @@
 """The exact Gaussian likelihood."""
 
 import functools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -39,16 +40,28 @@ class _BoundExact(GaussianBound):
         super().__init__(coords, smoothness)
         self._coords = coords.copy()
 
+    def small_factor(self, isotropic: bool, columns: int) -> "core.ExactFactor | None":
+        return dense.small_factor(self._coords, isotropic, self.matern, columns)
+
     def factorize(self, columns: Array, fields: Fields) -> Factor:
         def gradient(transform: Array) -> Fields:
-            first, weights = white.outer_less_inverse(transform)
+            with serial_blas:
+                solved = factor.solve(white @ transform, transposed=True)
+                weights = factor.outer_less_inverse(solved)
             _, *rest = core.covariance_adjoint(self._coords, fields, self.matern, weights)
-            return Fields(first[: len(columns)], *rest)
+            return Fields(solved[:, 0], *rest)
 
         if not np.isfinite(columns).all():
             raise core.InvalidFields
-        white = dense.Whitened(self._coords, fields, self.matern, columns)
-        return Factor(white.log_det, white.gram, gradient)
+        if small := self.small_factor(fields.isotropic, columns.shape[1]):
+            log_det, gram = small.whiten(fields, columns)
+            return Factor(log_det, gram, lambda t: Fields(*small.gradient(fields, t)))
+        with serial_blas:
+            factor = dense.Cholesky(self._coords, fields, self.matern)
+            if not factor.exists:
+                return Factor(math.nan, np.zeros((columns.shape[1],) * 2), gradient)
+            white = factor.solve(columns)
+            return Factor(factor.log_det(), white.T @ white, gradient)
 
     @functools.cached_property
     def _order(self) -> Array:

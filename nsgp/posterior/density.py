@@ -1,5 +1,6 @@
 """The log posterior over a vector, and its gradient."""
 
+import contextlib
 import functools
 import itertools
 import math
@@ -14,7 +15,7 @@ from nsgp.arguments import Array
 from nsgp.fields import TIME_RANGE, Fields, check_values, in_slot
 from nsgp.likelihoods.base import has_gradient
 from nsgp.posterior.chain_rule import TreeFields, difference
-from nsgp.posterior.compilation import CompiledFields, NotCompiled
+from nsgp.posterior.compilation import CompiledFields, CompiledLikelihood, NotCompiled
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.mean import Gaussian, IntegratedMean, MeanGiven, RowDensity
 from nsgp.posterior.problem import Problem
@@ -82,15 +83,27 @@ class Posterior:
         except NotCompiled:
             return self._tree
 
+    @functools.cached_property
+    def _compiled(self) -> CompiledLikelihood | None:
+        with contextlib.suppress(NotCompiled):
+            if isinstance(self._map, CompiledFields):
+                return CompiledLikelihood(self.problem, self._map, self._mean)
+        return None
+
+    def _keep(self, key: Any, result: Any) -> None:
+        self._recent[key if self.rows is None else (key, self.rows.key)] = result
+        if len(self._recent) > _REMEMBERED:
+            self._recent.popitem(last=False)
+
     def _remember(self, key: Any, compute: Callable[[], Any]) -> Any:
-        key = key if self.rows is None else (key, self.rows.key)
-        if key not in self._recent:
-            if len(self._recent) >= _REMEMBERED:
-                self._recent.popitem(last=False)
+        full = key if self.rows is None else (key, self.rows.key)
+        if (result := self._recent.get(full)) is None:
             with np.errstate(all="ignore"):
-                self._recent[key] = compute()
-        self._recent.move_to_end(key)
-        return self._recent[key]
+                result = self._recent[full] = compute()
+            if len(self._recent) > _REMEMBERED:
+                self._recent.popitem(last=False)
+        self._recent.move_to_end(full)
+        return result
 
     def fields(self, values: Values) -> Fields:
         """The fields at the training sites, with an integrated mean left at zero."""
@@ -129,6 +142,8 @@ class Posterior:
 
     def _evaluate(self, x: Array, bounded: bool = True) -> RowDensity:
         def compute() -> RowDensity:
+            if self._compiled is not None:
+                return (self._compiled(x) or [_FAILED])[0]
             values = self._map.constrain(x)
             return self._likelihood(values, self._map.fields(x, values), False)
 
@@ -194,12 +209,26 @@ class Posterior:
         return result
 
     def _relaxed(self, x: Array, wanted: frozenset[str], margin: float, at: Any) -> Relaxed:
-        through, response = self._map if at is None else self._tree, self.problem.response
-        values, failed = through.constrain(x), Relaxed(-math.inf, np.zeros(self.size))
-        fields = through.fields(x, values)
+        through = self._map if at is None else self._tree
+        values, compiled = through.constrain(x), self._compiled if at is None else None
+        found = compiled(x, wanted) if compiled else self._gradient(through, x, values, wanted, at)
+        if found is None or not np.isfinite(found[1]).all():
+            return Relaxed(-math.inf, np.zeros(self.size))
+        result, gradient = found
+        violation, normal = self._violation(x, values, wanted, margin, at)
+        if normal is not None and not np.isfinite(normal).all():
+            return Relaxed(-math.inf, np.zeros(self.size))
+        if self.integrated is not None:  # a draw or the information needs its conditional next
+            self._keep(x.tobytes(), result)
+        return Relaxed(result.value - 0.5 * float(x @ x), gradient - x, violation, normal)
+
+    def _gradient(
+        self, through: Any, x: Array, values: Values, wanted: frozenset[str], at: Any
+    ) -> tuple[RowDensity, Array] | None:
+        response, fields = self.problem.response, through.fields(x, values)
         result = self._likelihood(values, fields, bool(wanted - self.opaque))
         if result is _FAILED:
-            return failed
+            return None
         cotangents: Values = {}
         if result.gradient is not None:
             cotangents = self._cotangents(result.gradient, response.without_outliers(fields.nugget))
@@ -208,18 +237,9 @@ class Posterior:
             gradient += self._through_transform(x, values, cotangents["mean"], jacobian=True)
         if result.natural:
             gradient += self.layout.pull_back(x, values, result.natural)
-        if opaque := wanted & self.numerical & self.opaque:
-            for i in self.layout.indices(opaque):
-                gradient[i] = difference(self._nearby, x, i, self.scales)
-        if not np.isfinite(gradient).all():
-            return failed
-
-        violation, normal = self._violation(x, values, wanted, margin, at)
-        if normal is not None and not np.isfinite(normal).all():
-            return failed
-        if self.integrated is not None:  # a draw or the information needs its conditional next
-            self._remember(x.tobytes(), lambda: result._replace(gradient=None))
-        return Relaxed(result.value - 0.5 * float(x @ x), gradient - x, violation, normal)
+        for i in self.layout.indices(wanted & self.numerical & self.opaque):
+            gradient[i] = difference(self._nearby, x, i, self.scales)
+        return result._replace(gradient=None), gradient
 
     def quick_gradient(self, x: Array, wanted: frozenset[str]) -> tuple[float, Array]:
         """As `relaxed`, for a model without bounds, but with one-sided differences of likelihoods.

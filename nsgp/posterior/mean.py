@@ -92,9 +92,9 @@ class IntegratedMean:
         """
         assert isinstance(bound, GaussianBound)
         factor = bound.factorize(self.columns(z), fields)
-        if not math.isfinite(factor.log_det) or not (found := core.regress_gram(factor.gram)):
+        log_det, quadratic, transform = core.regress_gram(factor.gram)
+        if not math.isfinite(factor.log_det + log_det):
             return None
-        log_det, quadratic, transform = found
         value = bound.normal_density(factor.log_det + log_det, quadratic)
         given = MeanGiven(-transform[1:, 0], transform[1:, 1:])
         return value, factor.gradient(transform) if gradient and value > -math.inf else None, given

@@ -1,7 +1,5 @@
 """Dense factors of covariance matrices."""
 
-import math
-
 import numpy as np
 from scipy.linalg import blas, lapack
 
@@ -9,7 +7,6 @@ from nsgp._ext import core
 from nsgp.arguments import Array
 from nsgp.fields import Fields
 from nsgp.spatial.matern import Matern
-from nsgp.threads import serial_blas
 
 # Rounding can leave a singular matrix a tiny positive pivot.
 _SINGULAR = 1e-14
@@ -62,30 +59,12 @@ class Cholesky:
         return blas.dsyrk(1.0, self._pad(columns), -1.0, inverse, overwrite_c=True).T
 
 
-class Whitened:
-    """Data columns Z under L L' = C + nugget^2: `log_det`, NaN without L, and Z' (L L')^-1 Z."""
-
-    def __init__(self, coords: Array, fields: Fields, matern: Matern, columns: Array) -> None:
-        self._factor = None
-        if len(coords) <= _LARGEST_IN_CACHE:
-            self._upper = core.covariance(coords, fields, coords, fields, matern, True)
-            found = core.whiten_in_cache(self._upper, fields, columns, _SINGULAR)
-            self.log_det, self.gram, self._white = found
-            return
-        self.log_det, self.gram = math.nan, np.zeros((columns.shape[1],) * 2)
-        with serial_blas:
-            self._factor = factor = Cholesky(coords, fields, matern)
-            if factor.exists:
-                self._white = white = factor.solve(columns)
-                self.log_det, self.gram = factor.log_det(), white.T @ white
-
-    def outer_less_inverse(self, transform: Array) -> tuple[Array, Array]:
-        """With S = (L L')^-1 Z T: its first column, padded, and `Cholesky.outer_less_inverse`."""
-        if self._factor is None:
-            return core.outer_less_inverse_in_cache(self._upper, self._white, transform)
-        with serial_blas:
-            solved = self._factor.solve(self._white @ transform, transposed=True)
-            return solved[:, 0], self._factor.outer_less_inverse(solved)
+def small_factor(
+    coords: Array, isotropic: bool, matern: Matern, columns: int
+) -> "core.ExactFactor | None":
+    """Work space for a factor and its gradient, if the matrix fits in cache."""
+    small = len(coords) <= _LARGEST_IN_CACHE
+    return core.ExactFactor(coords, isotropic, matern, columns, _SINGULAR) if small else None
 
 
 def mirror(matrix: Array) -> None:
