@@ -113,9 +113,7 @@ cdef void regress(Batch* b) noexcept nogil:
 
     # A repeated site has variance zero, which rounding can make negative. NaN passes through.
     b.variance = vselect(vset(0.0), b.diagonal[k], vset(0.0), b.diagonal[k])
-    for i in range(k):
-        weights[i] = row_of(b.lower, k)[i]
-    solve_upper(k, b.lower, b.inverse, weights)
+    solve_upper(k, b.lower, b.inverse, row_of(b.lower, k), weights)
     for j in range(columns):
         total = vset(0.0)
         for i in range(k):
@@ -151,7 +149,7 @@ cdef void member_adjoints(Batch* b, vec variance_bar, vec noise_bar,
         for i in range(k):
             p[i] = p[i] + b.score[j] * b.data[j * size + i]
     solve_lower(k, b.lower, b.inverse, p)
-    solve_upper(k, b.lower, b.inverse, p)
+    solve_upper(k, b.lower, b.inverse, p, p)
     memset(bar, 0, size * width * sizeof(vec))
     for i in range(k):
         bar[i * width + RESIDUAL] = if_observed(b, i, b.score[0] * a[i])

@@ -70,6 +70,12 @@ static inline vec vrsqrt(vec x) {
 }
 static inline vec vsqrt(vec x) { return x * vrsqrt(x); } /* x > 0 */
 
+static inline vec inverse_root(vec x, vec *reciprocal) {
+    vec root = vrsqrt(x);
+    *reciprocal = root * root;
+    return root;
+}
+
 /* exp(x) for |x| < 708, as 2^(j/16) times a short series. */
 static inline vec vexp(vec x) {
     const vec low = {1.0, 1.0442737824274138, 1.0905077326652577, 1.1387886347566916,
@@ -130,6 +136,12 @@ static inline void transpose(const vec *in, vec *out) { *out = *in; }
 #endif
 #endif
 static inline vec vrsqrt(vec x) { return 1.0 / vsqrt(x); }
+
+/* x^(-1/2), and 1 / x. The division does not wait for the square root. */
+static inline vec inverse_root(vec x, vec *reciprocal) {
+    *reciprocal = 1.0 / x;
+    return vsqrt(x) * *reciprocal;
+}
 
 /* exp(x) for |x| < 708, as 2^n times a series. */
 static inline vec vexp(vec x) {

@@ -14,6 +14,7 @@ cdef extern from "simd.h" nogil:
     vec vmin(vec a, vec b)
     vec vsqrt(vec x)
     vec vrsqrt(vec x)
+    vec inverse_root(vec x, vec* reciprocal)
     vec vexp(vec x)
     void load_records(const double* base, const int* index, Py_ssize_t step, Py_ssize_t width,
                       vec* out)
