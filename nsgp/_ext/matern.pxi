@@ -2,9 +2,7 @@
 
 from libc.math cimport INFINITY, ldexp
 
-from nsgp._ext.simd cimport (
-    LANES, load_records, locate, vec, vexp, vmax, vmin, vrsqrt, vset, vsqrt,
-)
+from nsgp._ext.simd cimport LANES, load_records, locate, vec, vexp, vmax, vmin, vset, vsqrt
 
 
 cdef struct Matern:
@@ -86,36 +84,44 @@ cdef void scale_by_matern(const Matern* source, Py_ssize_t count, const vec* q,
             half_integer(&m, 1, q + p, c + p, m.smoothness == 0.5)
 
 
+cdef inline void half_integer_slopes(const Matern* m, Py_ssize_t count, vec* q, vec* c,
+                                     bint exponential) noexcept nogil:
+    """Distances are taken two steps early, so that no exponential waits for a square root."""
+    cdef vec low = vset(m.low), high = vset(m.high)
+    cdef vec r, e, second = low, first = low
+    cdef Py_ssize_t p
+    for p in range(-2, count):
+        r, first = first, second
+        if p + 2 < count:
+            second = vsqrt(vmin(vmax(q[p + 2], low), high))
+        if p < 0:
+            continue
+        e = c[p] * vexp(-r)
+        if exponential:
+            c[p], q[p] = e, vset(-0.5) / r * e
+        elif m.smoothness == 1.5:
+            c[p], q[p] = e * (1.0 + r), -0.5 * e
+        else:
+            c[p], q[p] = e * (1.0 + r * (1.0 + r * (1.0 / 3.0))), e * (1.0 + r) * (-1.0 / 6.0)
+
+
 cdef void scale_by_matern_and_slope(const Matern* source, Py_ssize_t count, vec* q,
                                     vec* c) noexcept nogil:
     """(c, q) = (c M(q), c dM/dq)."""
     cdef Matern m = source[0]
     cdef vec low = vset(m.low), high = vset(m.high)
-    cdef vec r, x, e, slope
+    cdef vec e, slope
     cdef Py_ssize_t p
     if m.table != NULL:
         for p in range(count):
             e = tabulated(&m, vmin(vmax(q[p], low), high), &slope)
             q[p] = c[p] * slope
             c[p] = c[p] * e
-    elif m.smoothness == 0.5:
-        for p in range(count):
-            x = vmin(vmax(q[p], low), high)
-            r = vrsqrt(x)
-            e = c[p] * vexp(-x * r)
-            c[p] = e
-            q[p] = -0.5 * r * e
     elif m.smoothness == INFINITY:
         for p in range(count):
             c[p] = c[p] * vexp(-vmin(q[p], high))
             q[p] = -c[p]
+    elif m.smoothness == 0.5:
+        half_integer_slopes(&m, count, q, c, True)
     else:
-        for p in range(count):
-            r = vsqrt(vmin(vmax(q[p], low), high))
-            e = c[p] * vexp(-r)
-            if m.smoothness == 1.5:
-                c[p] = e * (1.0 + r)
-                q[p] = -0.5 * e
-            else:
-                c[p] = e * (1.0 + r * (1.0 + r * (1.0 / 3.0)))
-                q[p] = e * (1.0 + r) * (-1.0 / 6.0)
+        half_integer_slopes(&m, count, q, c, False)
