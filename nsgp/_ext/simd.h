@@ -59,6 +59,12 @@ static inline vec vselect(vec a, vec b, vec yes, vec no) {
     return from_bits((mask & to_bits(yes)) | (~mask & to_bits(no)));
 }
 
+static const double SIXTEENTHS[16] = { /* 2^(j/16) */
+    1.0, 1.0442737824274138, 1.0905077326652577, 1.1387886347566916,
+    1.189207115002721, 1.241857812073484, 1.2968395546510096, 1.3542555469368927,
+    1.4142135623730951, 1.4768261459394993, 1.5422108254079407, 1.6104903319492543,
+    1.681792830507429, 1.7562521603732995, 1.8340080864093424, 1.9152065613971474};
+
 /* vmax and vmin return their second argument when the first is NaN. */
 #if LANES == 8
 #define vmax _mm512_max_pd
@@ -78,11 +84,7 @@ static inline vec inverse_root(vec x, vec *reciprocal) {
 
 /* exp(x) for |x| < 708, as 2^(j/16) times a short series. */
 static inline vec vexp(vec x) {
-    const vec low = {1.0, 1.0442737824274138, 1.0905077326652577, 1.1387886347566916,
-                     1.189207115002721, 1.241857812073484, 1.2968395546510096, 1.3542555469368927};
-    const vec high = {1.4142135623730951, 1.4768261459394993, 1.5422108254079407,
-                      1.6104903319492543, 1.681792830507429, 1.7562521603732995,
-                      1.8340080864093424, 1.9152065613971474};
+    const vec low = *(const vec *)SIXTEENTHS, high = *(const vec *)(SIXTEENTHS + 8);
     vec shifted = x * 1.4426950408889634 + 0x1.8p48, n = shifted - 0x1.8p48;
     vec r = x - n * 0.6931471805599453 - n * 2.3190468138462996e-17;
     vec p = r * (1.0 + r * (1.0 / 2 + r * (1.0 / 6 + r * (1.0 / 24 + r * (1.0 / 120
@@ -122,8 +124,13 @@ static inline void transpose(const vec *in, vec *out) {
     out[3] = _mm256_permute2f128_pd(b, d, 0x31);
 }
 #else
+#if LANES == 2 && defined(__x86_64__)
+#define vmax _mm_max_pd
+#define vmin _mm_min_pd
+#else
 static inline vec vmax(vec a, vec b) { return vselect(a, b, a, b); }
 static inline vec vmin(vec a, vec b) { return vselect(b, a, a, b); }
+#endif
 #if LANES == 2
 static inline vec vsqrt(vec x) { return (vec){sqrt(x[0]), sqrt(x[1])}; }
 static inline void transpose(const vec *in, vec *out) {
@@ -143,6 +150,18 @@ static inline vec inverse_root(vec x, vec *reciprocal) {
     return vsqrt(x) * *reciprocal;
 }
 
+#if LANES == 2
+/* exp(x) for |x| < 708, as 2^(j/16) times a short series. Two lanes are quickly looked up. */
+static inline vec vexp(vec x) {
+    vec shifted = x * 1.4426950408889634 + 0x1.8p48, n = shifted - 0x1.8p48;
+    vec r = x - n * 0.6931471803691238 - n * 1.9082149292705877e-10, s = r * r;
+    vec p = r + s * ((1.0 / 2 + r * (1.0 / 6)) + s * ((1.0 / 24 + r * (1.0 / 120))
+            + s * (1.0 / 720 + r * (1.0 / 5040))));
+    bits j = to_bits(shifted);
+    vec t = {SIXTEENTHS[j[0] & 15], SIXTEENTHS[j[1] & 15]};
+    return from_bits(to_bits(t + t * p) + (j >> 4 << 52));
+}
+#else
 /* exp(x) for |x| < 708, as 2^n times a series. */
 static inline vec vexp(vec x) {
     vec shifted = x * 1.4426950408889634 + 0x1.8p52, n = shifted - 0x1.8p52;
@@ -154,6 +173,7 @@ static inline vec vexp(vec x) {
     vec p = 1.0 + (r + s * (even + r * odd));
     return from_bits(to_bits(p) + (to_bits(shifted) << 52));
 }
+#endif
 #endif
 
 /* out[j], lane l = base[index[l * step] * width + j], for j < 8. */
