@@ -66,7 +66,7 @@ extensions = [
         f"nsgp._ext.{path.stem}",
         [path.as_posix()],
         include_dirs=[str(SOURCE)],
-        depends=[(SOURCE / "simd.h").as_posix()],
+        depends=[header.as_posix() for header in sorted(SOURCE.glob("*.h"))],
         extra_compile_args=list(INSTRUCTION_SETS.get(path.stem, [])),
     )
     for path in sorted(SOURCE.glob("*.pyx"))

@@ -26,10 +26,8 @@ def python(*arguments, **environment):
 def test_other_instruction_sets(name):
     shown = python("-c", "import nsgp; print(nsgp.build_info()['simd'])", NSGP_SIMD=name)
     assert shown.stdout.strip() == name
-    files = [
-        str(HERE / f"test_{part}.py")
-        for part in ("kernel", "likelihoods", "information", "predictors", "adaptive_kriging")
-    ]
+    parts = ("kernel", "likelihoods", "tiles", "information", "predictors", "adaptive_kriging")
+    files = [str(HERE / f"test_{part}.py") for part in parts]
     result = python("-m", "pytest", "-q", "-p", "no:cacheprovider", *files, NSGP_SIMD=name)
     assert result.returncode == 0, result.stdout[-3000:]
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import oracles
 import pytest
+from gradients import assert_gradient
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -68,26 +69,6 @@ def test_row_order_and_translation_do_not_matter(likelihood, n, seed, grid):
     other, other_gradient = moved.value_and_grad(z[order], fields.take(order))
     assert other == pytest.approx(value, rel=1e-10)
     np.testing.assert_allclose(other_gradient.sd, gradient.sd[order], atol=1e-8)
-
-
-def assert_gradient(bound, z, fields):
-    value, gradient = bound.value_and_grad(z, fields)
-    assert value == pytest.approx(bound.log_density(z, fields), rel=1e-12)
-    np.testing.assert_array_equal(gradient.anisotropy, gradient.anisotropy.swapaxes(1, 2))
-    rng = np.random.default_rng(1)
-    for name in ("mean", "sd", "nugget", "anisotropy"):
-        base = getattr(fields, name)
-        step = 1e-6 * rng.normal(size=base.shape)
-        if name == "anisotropy":
-            isotropic = step[:, :1, :1] * np.eye(base.shape[1])
-            step = 0.02 * (isotropic if fields.isotropic else step + step.swapaxes(1, 2))
-        elif name == "nugget":
-            step *= base > 0
-        up, down = (
-            bound.log_density(z, replace(fields, **{name: base + s})) for s in (step, -step)
-        )
-        slope = (getattr(gradient, name) * step).sum()
-        assert slope == pytest.approx((up - down) / 2, rel=2e-5, abs=1e-11), name
 
 
 @pytest.mark.parametrize("likelihood", ALL, ids=repr)

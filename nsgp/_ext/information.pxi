@@ -171,10 +171,6 @@ def vecchia_roots(plan, fields, matern, other_matern, residual, const int64_t[::
     return np.asarray(rows), roots, None if other_matern is None else np.asarray(changes)
 
 
-cdef inline int shape_entries(Layout layout) noexcept nogil:
-    return 1 if layout.isotropic else triangle(layout.d)
-
-
 def covariance_slopes(const double[:, ::1] coords, fields, matern):
     """Return D, where D[j, t, s] is the derivative of C[t, s] in entry j of site s's S / 2.
 

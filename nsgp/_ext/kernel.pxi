@@ -1,15 +1,15 @@
 # The geometric part of the Paciorek-Schervish kernel and its adjoint, one pair per lane.
 #
 # With A = (S_a + S_b) / 2 and h = s_a - s_b, C = amp_a amp_b |A|^(-1/2) M(h' A^-1 h).
-# A site's record is [amp, sd^2, nugget^2, coordinates, lower triangle of S / 2], where
-# amp = sd |S|^(1/4). Its adjoint has log(amp) first and the residual in place of coordinates.
+# A site's record is [sd^2, nugget^2, amp, coordinates, lower triangle of S / 2], where
+# amp = sd |S|^(1/4). Its adjoint has log(amp) in place of amp, and the residual of coordinates.
 
-from nsgp._ext.simd cimport vec, vrsqrt, vset
+from nsgp._ext.simd cimport inverse_root, vec, vrsqrt, vset
 
 cdef enum:
-    AMPLITUDE = 0
-    VARIANCE = 1
-    NOISE = 2
+    VARIANCE = 0
+    NOISE = 1
+    AMPLITUDE = 2
     COORDS = 3
     RESIDUAL = 3
 
@@ -22,6 +22,14 @@ cdef struct Layout:
 
 cdef inline Py_ssize_t triangle(Py_ssize_t n) noexcept nogil:
     return n * (n + 1) // 2
+
+
+cdef inline int shape_entries(Layout layout) noexcept nogil:
+    return 1 if layout.isotropic else triangle(layout.d)
+
+
+cdef inline bint is_planar(Layout layout) noexcept nogil:
+    return layout.d == 2 and not layout.isotropic
 
 
 cdef inline Py_ssize_t pair_work(Layout layout) noexcept nogil:
@@ -128,6 +136,22 @@ cdef inline vec squared_distance(int d, const vec* a, const vec* b) noexcept nog
     return total
 
 
+cdef inline void planar_pairs(const vec* a, const vec* b, Py_ssize_t count, vec* q, vec* c,
+                              vec* inverse) noexcept nogil:
+    cdef vec amplitude = a[AMPLITUDE], x = a[3], y = a[4], xx = a[5], xy = a[6], yy = a[7]
+    cdef vec dx, dy, a11, a12, a22, root, reciprocal
+    cdef Py_ssize_t p
+    for p in range(count):
+        dx, dy = x - b[3], y - b[4]
+        a11, a12, a22 = xx + b[5], xy + b[6], yy + b[7]
+        root = inverse_root(a11 * a22 - a12 * a12, &reciprocal)
+        q[p] = (dx * (a22 * dx - a12 * dy) + dy * (a11 * dy - a12 * dx)) * reciprocal
+        c[p] = amplitude * b[AMPLITUDE] * root
+        if inverse != NULL:
+            inverse[p] = reciprocal
+        b += 8
+
+
 cdef inline void pairs(Layout layout, const vec* a, const vec* b, Py_ssize_t count, vec* q,
                        vec* c, vec* inverse, vec* work) noexcept nogil:
     """Pair record `a` with `count` records from `b`: q = h' A^-1 h and c = C / M(q).
@@ -137,7 +161,7 @@ cdef inline void pairs(Layout layout, const vec* a, const vec* b, Py_ssize_t cou
     cdef int i, d = layout.d
     cdef Py_ssize_t p
     cdef vec amplitude = a[AMPLITUDE]
-    cdef vec x, y, xx, xy, yy, dx, dy, a11, a12, a22, root, reciprocal
+    cdef vec x, root, reciprocal
     cdef Solved s
     if layout.isotropic:
         for p in range(count):
@@ -152,17 +176,7 @@ cdef inline void pairs(Layout layout, const vec* a, const vec* b, Py_ssize_t cou
                 inverse[p] = reciprocal
             b += layout.width
     elif d == 2:
-        x, y, xx, xy, yy = a[3], a[4], a[5], a[6], a[7]
-        for p in range(count):
-            dx, dy = x - b[3], y - b[4]
-            a11, a12, a22 = xx + b[5], xy + b[6], yy + b[7]
-            root = vrsqrt(a11 * a22 - a12 * a12)
-            reciprocal = root * root
-            q[p] = (dx * (a22 * dx - a12 * dy) + dy * (a11 * dy - a12 * dx)) * reciprocal
-            c[p] = amplitude * b[AMPLITUDE] * root
-            if inverse != NULL:
-                inverse[p] = reciprocal
-            b += 8
+        planar_pairs(a, b, count, q, c, inverse)
     elif d == 3:
         for p in range(count):
             s = pair_of_three(a, b)
@@ -212,6 +226,34 @@ cdef inline void general_adjoint(int d, const vec* a, const vec* b, vec value, v
             at += 1
 
 
+cdef inline void planar_adjoint(const vec* a, const vec* b, Py_ssize_t count, const vec* weight,
+                                const vec* c, const vec* slope, const vec* inverse, vec* a_bar,
+                                vec* b_bar) noexcept nogil:
+    cdef vec total = a_bar[AMPLITUDE], t11 = a_bar[5], t12 = a_bar[6], t22 = a_bar[7]
+    cdef vec x = a[3], y = a[4], xx = a[5], xy = a[6], yy = a[7]
+    cdef vec dx, dy, a11, a12, a22, u, v, value, first, second, g11, g12, g22
+    cdef Py_ssize_t p
+    for p in range(count):
+        dx, dy = x - b[3], y - b[4]
+        a11, a12, a22 = xx + b[5], xy + b[6], yy + b[7]
+        u = (a22 * dx - a12 * dy) * inverse[p]
+        v = (a11 * dy - a12 * dx) * inverse[p]
+        value = weight[p] * c[p]
+        first = -0.5 * value * inverse[p]
+        second = weight[p] * slope[p]
+        g11 = first * a22 - second * u * u
+        g12 = -first * a12 - second * u * v
+        g22 = first * a11 - second * v * v
+        total, t11, t12, t22 = total + value, t11 + g11, t12 + g12, t22 + g22
+        b_bar[AMPLITUDE] = b_bar[AMPLITUDE] + value
+        b_bar[5] = b_bar[5] + g11
+        b_bar[6] = b_bar[6] + g12
+        b_bar[7] = b_bar[7] + g22
+        b += 8
+        b_bar += 8
+    a_bar[AMPLITUDE], a_bar[5], a_bar[6], a_bar[7] = total, t11, t12, t22
+
+
 cdef inline void pairs_adjoint(Layout layout, const vec* a, const vec* b, Py_ssize_t count,
                                const vec* weight, const vec* c, const vec* slope,
                                const vec* inverse, vec* a_bar, vec* b_bar,
@@ -219,51 +261,29 @@ cdef inline void pairs_adjoint(Layout layout, const vec* a, const vec* b, Py_ssi
     """Add the derivatives of sum(weight C), from dC/dA = -C A^-1 / 2 - (dC/dq) u u', A u = h."""
     cdef int d = layout.d
     cdef Py_ssize_t p
-    cdef vec total = vset(0.0), t11 = vset(0.0), t12 = vset(0.0), t22 = vset(0.0)
-    cdef vec x, y, xx, xy, yy, dx, dy, a11, a12, a22, u, v, value, first, second, g11, g12, g22
+    cdef vec x, value, second, total = vset(0.0)
     cdef Solved s
-    if layout.isotropic or d != 2:
-        for p in range(count):
-            value = weight[p] * c[p]
-            second = weight[p] * slope[p]
-            total = total + value
-            b_bar[AMPLITUDE] = b_bar[AMPLITUDE] + value
-            if layout.isotropic:
-                x = (-0.5 * d * value - second * squared_distance(d, a, b) * inverse[p])
-                x = x * inverse[p]
-                a_bar[COORDS + d] = a_bar[COORDS + d] + x
-                b_bar[COORDS + d] = b_bar[COORDS + d] + x
-            elif d == 3:
-                s = pair_of_three(a, b)
-                add_solved(3, &s, value, second, a_bar, b_bar)
-            elif d == 4:
-                s = pair_of_four(a, b)
-                add_solved(4, &s, value, second, a_bar, b_bar)
-            else:
-                general_adjoint(d, a, b, value, second, a_bar, b_bar, work)
-            b += layout.width
-            b_bar += layout.width
-    else:
-        x, y, xx, xy, yy = a[3], a[4], a[5], a[6], a[7]
-        for p in range(count):
-            dx, dy = x - b[3], y - b[4]
-            a11, a12, a22 = xx + b[5], xy + b[6], yy + b[7]
-            u = (a22 * dx - a12 * dy) * inverse[p]
-            v = (a11 * dy - a12 * dx) * inverse[p]
-            value = weight[p] * c[p]
-            first = -0.5 * value * inverse[p]
-            second = weight[p] * slope[p]
-            g11 = first * a22 - second * u * u
-            g12 = -first * a12 - second * u * v
-            g22 = first * a11 - second * v * v
-            total, t11, t12, t22 = total + value, t11 + g11, t12 + g12, t22 + g22
-            b_bar[AMPLITUDE] = b_bar[AMPLITUDE] + value
-            b_bar[5] = b_bar[5] + g11
-            b_bar[6] = b_bar[6] + g12
-            b_bar[7] = b_bar[7] + g22
-            b += 8
-            b_bar += 8
-        a_bar[5] = a_bar[5] + t11
-        a_bar[6] = a_bar[6] + t12
-        a_bar[7] = a_bar[7] + t22
+    if is_planar(layout):
+        planar_adjoint(a, b, count, weight, c, slope, inverse, a_bar, b_bar)
+        return
+    for p in range(count):
+        value = weight[p] * c[p]
+        second = weight[p] * slope[p]
+        total = total + value
+        b_bar[AMPLITUDE] = b_bar[AMPLITUDE] + value
+        if layout.isotropic:
+            x = (-0.5 * d * value - second * squared_distance(d, a, b) * inverse[p])
+            x = x * inverse[p]
+            a_bar[COORDS + d] = a_bar[COORDS + d] + x
+            b_bar[COORDS + d] = b_bar[COORDS + d] + x
+        elif d == 3:
+            s = pair_of_three(a, b)
+            add_solved(3, &s, value, second, a_bar, b_bar)
+        elif d == 4:
+            s = pair_of_four(a, b)
+            add_solved(4, &s, value, second, a_bar, b_bar)
+        else:
+            general_adjoint(d, a, b, value, second, a_bar, b_bar, work)
+        b += layout.width
+        b_bar += layout.width
     a_bar[AMPLITUDE] = a_bar[AMPLITUDE] + total

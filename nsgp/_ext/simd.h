@@ -176,27 +176,6 @@ static inline vec vexp(vec x) {
 #endif
 #endif
 
-/* out[j], lane l = base[index[l * step] * width + j], for j < 8. */
-static inline void load_records(const double *base, const int *index, ptrdiff_t step,
-                                ptrdiff_t width, vec *out) {
-    for (int j = 0; j < 8; j += LANES) {
-        vec rows[LANES];
-        for (int l = 0; l < LANES; l++)
-            rows[l] = *(const vec *)(base + index[l * step] * width + j);
-        transpose(rows, out + j);
-    }
-}
-
-/* The adjoint of load_records. Lanes may name the same record. */
-static inline void add_records(double *base, const int *index, ptrdiff_t step,
-                               ptrdiff_t width, const vec *in) {
-    for (int j = 0; j < 8; j += LANES) {
-        vec rows[LANES];
-        transpose(in + j, rows);
-        for (int l = 0; l < LANES; l++) *(vec *)(base + index[l * step] * width + j) += rows[l];
-    }
-}
-
 /* PANEL rows of a forward substitution with U', on `width` <= 8 vectors held in registers.
    Row a is source[v * stride + a], less u[8 p + a] x[p] for p < depth, and goes to x[row + a].
    Given the `inverse` pivots, the panel's own triangle is solved too. */

@@ -1,3 +1,6 @@
+from libc.stdint cimport uint16_t
+
+
 cdef extern from "simd.h" nogil:
     # Cython sees a double; the C compiler sees LANES of them.
     ctypedef double vec
@@ -16,13 +19,23 @@ cdef extern from "simd.h" nogil:
     vec vrsqrt(vec x)
     vec inverse_root(vec x, vec* reciprocal)
     vec vexp(vec x)
+    void substitute(const double* u, const double* inverse, int depth, int row, const vec* source,
+                    Py_ssize_t stride, vec* x, int width)
+    void locate(vec q, int exponent, int* segment, vec* place, vec* slope)
+
+
+cdef extern from "lanes.h" nogil:
     void load_records(const double* base, const int* index, Py_ssize_t step, Py_ssize_t width,
                       vec* out)
     void add_records(double* base, const int* index, Py_ssize_t step, Py_ssize_t width,
                      const vec* values)
-    void substitute(const double* u, const double* inverse, int depth, int row, const vec* source,
-                    Py_ssize_t stride, vec* x, int width)
-    void locate(vec q, int exponent, int* segment, vec* place, vec* slope)
+    vec load_singles(const double* base, const int* index, Py_ssize_t step, Py_ssize_t width)
+    void load_couples(const double* base, const int* index, Py_ssize_t step, Py_ssize_t width,
+                      vec* out)
+    void add_fours(double* base, const int* index, Py_ssize_t step, Py_ssize_t width,
+                   const vec* values)
+    vec gather(const double* table, const uint16_t* slot)
+    void scatter_add(double* table, const uint16_t* slot, vec x)
 
 
 cdef inline double lane_sum(vec x) noexcept nogil:

@@ -1,127 +1,17 @@
 # Sweeps over all neighbourhoods: the Vecchia U factor, the NNGP density, kriging, gradients.
-#
-# Neighbourhoods come in chunks of nearby targets. A chunk lists its targets and then copies
-# ("ghosts") of the other sites that it reads, so threads never write to the same place and
-# every sum has a fixed order.
 
 import numpy as np
 
 from cython.parallel cimport prange
-from libc.math cimport INFINITY, fabs, log
-from libc.stdint cimport int64_t
+from libc.math cimport log
+from libc.stdint cimport int64_t, uint16_t
 from libc.string cimport memset
 
-from nsgp._ext.simd cimport (
-    LANES, flush_subnormals, lane_sum, prefetch, restore_subnormals, vec, vset,
-)
+from nsgp._ext.simd cimport LANES, flush_subnormals, lane_sum, restore_subnormals, vec, vset
 from nsgp._ext.threads cimport omp_get_thread_num, team_size
 
-cdef enum Task:
-    DENSITY
-    CONDITION
-    PULL_BACK
 
-
-cdef struct Sweep:
-    Task task
-    Batch batch
-    FieldArrays fields
-    Py_ssize_t count, chunk, chunks, most_sites
-    const int* members
-    const int* latent
-    const int* sites
-    const int64_t* first_site
-    const double* coords
-    const double* columns
-    const int64_t* first_weight
-    double* weights         # written by CONDITION; their adjoint is read by PULL_BACK
-    double* scalars         # (count, 3)
-    double* vectors         # (count, 3, columns)
-    double* sums            # (chunks, 1 + columns^2)
-    GradientArrays own, ghost
-
-
-cdef Sweep read_sweep(Task task, plan, fields, matern, const double[:, ::1] columns,
-                      bint gradient) except *:
-    cdef const int[:, ::1] members = plan.members
-    cdef const int[::1] latent = plan.latent, sites = plan.sites
-    cdef const int64_t[::1] first_site = plan.first_site
-    cdef const double[:, ::1] coords = plan.coords
-    cdef Sweep s
-    memset(&s, 0, sizeof(Sweep))
-    s.task = task
-    s.fields = read_fields(fields, coords.shape[1])
-    require(s.fields.n == plan.rows and columns.shape[0] == plan.rows and columns.shape[1] > 0
-            and (plan.count == plan.rows or not gradient))
-    s.count, s.chunk, s.most_sites = plan.count, plan.chunk, plan.most_sites
-    s.chunks = first_site.shape[0] - 1
-    s.members, s.latent, s.sites = &members[0, 0], &latent[0], &sites[0]
-    s.first_site, s.coords, s.columns = &first_site[0], &coords[0, 0], &columns[0, 0]
-    s.batch.layout = s.fields.layout
-    s.batch.matern = read_matern(matern)
-    s.batch.k, s.batch.columns, s.batch.gradient = members.shape[1] - 1, columns.shape[1], gradient
-    return s
-
-
-cdef bint pack_chunk(const Sweep* s, Batch* b, Py_ssize_t chunk) noexcept nogil:
-    cdef Py_ssize_t i, row, first = s.first_site[chunk], size = s.first_site[chunk + 1] - first
-    cdef int j, d = b.layout.d, width = b.layout.width, columns = b.columns
-    cdef bint valid = True
-    pack_blank(b.layout, b.records)
-    for i in range(size):
-        if i + 16 < size:
-            row = s.sites[first + i + 16]
-            prefetch(s.fields.sd + row)
-            prefetch(s.fields.nugget + row)
-            prefetch(s.fields.anisotropy + row * d * d)
-            prefetch(s.columns + row * columns)
-        row = s.sites[first + i]
-        valid &= pack(&s.fields, row, s.coords + (first + i) * d, b.records + (i + 1) * width,
-                      <double*>b.work)
-        for j in range(columns):
-            b.values[(i + 1) * columns + j] = s.columns[row * columns + j]
-            valid &= fabs(s.columns[row * columns + j]) < INFINITY
-    if b.gradient:
-        memset(b.adjoints, 0, (size + 1) * width * sizeof(double))
-    return valid
-
-
-cdef void unpack_chunk(const Sweep* s, Batch* b, Py_ssize_t chunk) noexcept nogil:
-    cdef Py_ssize_t i, row, first = s.first_site[chunk], size = s.first_site[chunk + 1] - first
-    cdef Py_ssize_t own = min(s.chunk, s.count - chunk * s.chunk)
-    cdef double* bar
-    for i in range(size):
-        if i + 16 < own:
-            row = s.sites[first + i + 16]
-            prefetch(s.own.mean + row)
-            prefetch(s.own.sd + row)
-            prefetch(s.own.nugget + row)
-            prefetch(s.own.anisotropy + row * b.layout.d * b.layout.d)
-        row = s.sites[first + i]
-        bar = b.adjoints + (i + 1) * b.layout.width
-        if i < own:
-            unpack(&s.fields, row, bar, &s.own, row, <double*>b.work)
-        else:
-            unpack(&s.fields, row, bar, &s.ghost, first + i - chunk * s.chunk - own,
-                   <double*>b.work)
-
-
-cdef void add_ghosts(const Sweep* s) noexcept nogil:
-    cdef Py_ssize_t chunk, i, row, ghost = 0
-    cdef int j, size = s.fields.layout.d * s.fields.layout.d
-    for chunk in range(s.chunks):
-        for i in range(s.first_site[chunk] + min(s.chunk, s.count - chunk * s.chunk),
-                       s.first_site[chunk + 1]):
-            row = s.sites[i]
-            s.own.mean[row] += s.ghost.mean[ghost]
-            s.own.sd[row] += s.ghost.sd[ghost]
-            s.own.nugget[row] += s.ghost.nugget[ghost]
-            for j in range(size):
-                s.own.anisotropy[row * size + j] += s.ghost.anisotropy[ghost * size + j]
-            ghost += 1
-
-
-cdef inline void add_density(Batch* b, double* sums) noexcept nogil:
+cdef inline void add_density(Batch* b, double* sums, vec* bars) noexcept nogil:
     """Each observed target given observed neighbours: the NNGP terms."""
     cdef int i, j, k = b.k, columns = b.columns
     cdef vec variance = response_variance(b)
@@ -139,7 +29,7 @@ cdef inline void add_density(Batch* b, double* sums) noexcept nogil:
             sums[1 + i * columns + j] += lane_sum(b.score[i] * b.offset[j])
     if b.gradient:
         memset(b.weights_bar, 0, k * sizeof(vec))
-        regress_adjoint(b, variance_bar, variance_bar, -b.score[0])
+        bars[0], bars[1], bars[2] = variance_bar, variance_bar, -b.score[0]
 
 
 cdef inline void store_terms(const Sweep* s, Batch* b, Py_ssize_t first) noexcept nogil:
@@ -149,7 +39,7 @@ cdef inline void store_terms(const Sweep* s, Batch* b, Py_ssize_t first) noexcep
     for lane in range(min(LANES, s.count - first)):
         i = first + lane
         s.scalars[3 * i] = (<double*>&b.variance)[lane]
-        s.scalars[3 * i + 1] = (<double*>(b.site + k * b.layout.width + NOISE))[lane]
+        s.scalars[3 * i + 1] = (<double*>&b.own_noise)[lane]
         vectors = s.vectors + 3 * i * columns
         for j in range(columns):
             vectors[j] = (<double*>(b.offset + j))[lane]
@@ -159,45 +49,74 @@ cdef inline void store_terms(const Sweep* s, Batch* b, Py_ssize_t first) noexcep
             s.weights[at + j] = (<double*>(b.weights + j))[lane]
 
 
-cdef inline void pull_back_terms(const Sweep* s, Batch* b, Py_ssize_t first) noexcept nogil:
-    cdef vec scalars[3]
+cdef inline void load_adjoints(const Sweep* s, Batch* b, Py_ssize_t first,
+                               vec* bars) noexcept nogil:
     cdef int j, lane, columns = b.columns
     cdef Py_ssize_t i
-    memset(scalars, 0, sizeof(scalars))
+    memset(bars, 0, 3 * sizeof(vec))
     memset(b.weights_bar, 0, b.k * sizeof(vec))
     memset(b.score, 0, columns * sizeof(vec))
     for lane in range(min(LANES, s.count - first)):
         i = first + lane
         for j in range(3):
-            (<double*>(scalars + j))[lane] = s.scalars[3 * i + j]
+            (<double*>(bars + j))[lane] = s.scalars[3 * i + j]
         for j in range(columns):
             (<double*>(b.score + j))[lane] = s.vectors[i * columns + j]
         for j in range(s.first_weight[i + 1] - s.first_weight[i]):
             (<double*>(b.weights_bar + j))[lane] = s.weights[s.first_weight[i] + j]
-    regress_adjoint(b, scalars[0], scalars[1], scalars[2])
+
+
+cdef void sweep_batches(const Sweep* s, Batch* b, const Tile* tile, Py_ssize_t first,
+                        Py_ssize_t stop) noexcept nogil:
+    """Do the task for targets first:stop, which are those of `tile` unless that is NULL."""
+    cdef double* sums = s.sums + first // s.chunk * sums_size(b.columns) if s.sums else NULL
+    cdef const uint16_t* slots = NULL
+    cdef vec bars[3]        # of the variance, the target's noise and its residual
+    cdef int lane
+    while first < stop:
+        b.members = s.members + first * (b.k + 1)
+        for lane in range(LANES):
+            (<double*>&b.latent)[lane] = s.latent[first + lane]
+        if tile:
+            slots = s.slots + first * triangle(b.k)
+            regress_in_tile(b, tile, slots)
+        else:
+            regress(b)
+        if s.task == DENSITY:
+            add_density(b, sums, bars)
+        elif s.task == CONDITION:
+            store_terms(s, b, first)
+        else:
+            load_adjoints(s, b, first, bars)
+        if b.gradient and tile:
+            adjoint_in_tile(b, tile, slots, bars[0], bars[1], bars[2])
+        elif b.gradient:
+            regress_adjoint(b, bars[0], bars[1], bars[2])
+        first += LANES
 
 
 cdef bint sweep_chunk(const Sweep* s, Py_ssize_t chunk, double* memory) noexcept nogil:
     cdef Batch b = s.batch
-    cdef Py_ssize_t first = chunk * s.chunk, stop = min(first + s.chunk, s.count)
-    cdef int lane, size = b.k + 1
+    cdef Tile tile
+    cdef const int64_t* bounds
+    cdef Py_ssize_t i
     cdef unsigned mode
-    lay_out(&b, memory, s.most_sites + 1)
+    lay_out_tile(&tile, &b, memory + lay_out(&b, memory, s.most_sites + 1), s.most_groups)
     if not pack_chunk(s, &b, chunk):
         return False
     mode = flush_subnormals()
-    while first < stop:
-        b.members = s.members + first * size
-        for lane in range(LANES):
-            (<double*>&b.latent)[lane] = s.latent[first + lane]
-        regress(&b)
-        if s.task == DENSITY:
-            add_density(&b, s.sums + chunk * sums_size(b.columns))
-        elif s.task == CONDITION:
-            store_terms(s, &b, first)
-        else:
-            pull_back_terms(s, &b, first)
-        first += LANES
+    if chunk >= s.tiled:
+        sweep_batches(s, &b, NULL, chunk * s.chunk, min((chunk + 1) * s.chunk, s.count))
+    else:
+        for i in range(s.first_tile[chunk], s.first_tile[chunk + 1]):
+            bounds = s.tiles + 2 * i
+            tile.groups, tile.count = s.groups + bounds[1] * GROUP_SITES, bounds[3] - bounds[1]
+            tile_covariances(&tile, &b)
+            sweep_batches(s, &b, &tile, bounds[0], bounds[2])
+            if b.gradient:
+                tile_adjoints(&tile, &b)
+        if b.gradient:
+            settle_adjoints(&b, s.first_site[chunk + 1] - s.first_site[chunk] + 1)
     restore_subnormals(mode)
     if b.gradient:
         unpack_chunk(s, &b, chunk)
@@ -209,10 +128,15 @@ cdef inline Py_ssize_t sums_size(Py_ssize_t columns) noexcept nogil:
     return 9 + columns * columns
 
 
-cdef object run(Sweep* s):
+cdef object run(Sweep* s, pairs):
     """Sweep every chunk, and return the gradient if one was asked for."""
     cdef int d = s.fields.layout.d, threads = team_size(s.chunks)
-    cdef double[:, ::1] memory = aligned_rows(threads, lay_out(&s.batch, NULL, s.most_sites + 1))
+    cdef Tile tile
+    if pairs is not None:
+        read_pairs(s, pairs)
+    cdef double[:, ::1] memory = aligned_rows(
+        threads, lay_out(&s.batch, NULL, s.most_sites + 1)
+        + lay_out_tile(&tile, &s.batch, NULL, s.most_groups))
     cdef Py_ssize_t chunk, invalid = 0
     arrays = [None]
     if s.batch.gradient:
@@ -236,7 +160,7 @@ def nngp(plan, fields, matern, columns, bint gradient):
     cdef int c = s.batch.columns
     cdef double[:, ::1] sums = np.zeros((s.chunks, sums_size(c)))
     s.sums = &sums[0, 0]
-    derivatives = run(&s)
+    derivatives = run(&s, plan.pairs)
     total = np.asarray(sums).sum(axis=0)
     gram = total[1:1 + c * c].reshape(c, c)
     return total[0], gram + gram.T - np.diag(gram.diagonal()), derivatives
@@ -257,7 +181,7 @@ def condition(plan, fields, matern, columns, const int64_t[::1] first_weight, bi
     s.batch.semidefinite = semidefinite
     s.first_weight, s.weights = &first_weight[0], &weights[0]
     s.scalars, s.vectors = &scalars[0, 0], &vectors[0, 0, 0]
-    run(&s)
+    run(&s, plan.pairs)
     return np.asarray(scalars), np.asarray(vectors), np.asarray(weights)
 
 
@@ -274,4 +198,4 @@ def condition_adjoint(plan, fields, matern, columns, const int64_t[::1] first_we
             and offset_bar.shape[0] == s.count and offset_bar.shape[1] == s.batch.columns)
     s.first_weight, s.weights = &first_weight[0], &weights_bar[0]
     s.scalars, s.vectors = &scalars_bar[0, 0], &offset_bar[0, 0]
-    return run(&s)
+    return run(&s, plan.pairs)

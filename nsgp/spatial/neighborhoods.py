@@ -1,6 +1,7 @@
 """Conditioning sets laid out for the core, and SGV's elimination tree."""
 
 import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csc_array
@@ -14,6 +15,10 @@ from nsgp.spatial.terms import by_octave
 
 # Closer than this share of the domain, two latent values are too alike to condition on both.
 _REPEAT_DISTANCE = 1e-6
+# Tiles keep three bytes for each pair of each neighbourhood, so later chunks go without them.
+_MOST_TILED_PAIRS = 75_000_000
+# If more than this share of the pairs are distinct, looking them up costs what sharing saves.
+_MOST_DISTINCT = 0.44
 
 
 def check_size(count: int, k: int) -> None:
@@ -32,6 +37,15 @@ def chunk_size(count: int) -> int:
     return int(np.clip(count // 128 * 8, 256, 2048))
 
 
+class Pairs(NamedTuple):
+    """The distinct pairs of sites in each tile of neighbourhoods; see `_ext/pairing.pxi`."""
+
+    slots: Array
+    groups: Array
+    tiles: Array
+    first_tile: Array
+
+
 class Neighborhoods:
     """Each target's neighbours, in chunks of nearby targets; see `_ext/vecchia.pxi`.
 
@@ -41,11 +55,20 @@ class Neighborhoods:
         neighbors: (count, k) site numbers or -1. The targets are the last `count` sites.
         latent: How many of each target's leading neighbours are latent.
         order: The order in which to visit the targets.
+        shared: Whether to find the distinct `pairs`, which costs as much as two or three sweeps.
     """
 
     def __init__(
-        self, coords: Array, rows: Array, neighbors: Array, latent: Array, order: Array
+        self,
+        coords: Array,
+        rows: Array,
+        neighbors: Array,
+        latent: Array,
+        order: Array,
+        *,
+        shared: bool = False,
     ) -> None:
+        self.shared = shared
         self.rows = len(coords)
         self.count, self.k = neighbors.shape
         self.chunk = chunk_size(self.count)
@@ -58,6 +81,18 @@ class Neighborhoods:
         self.most_sites = int(np.diff(self.first_site).max())
         self.latent = np.zeros(len(self.members), dtype=np.intc)
         self.latent[: self.count] = latent[order]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The pairs are laid out for this processor, and a worker may have another.
+        return {name: value for name, value in vars(self).items() if name != "pairs"}
+
+    @functools.cached_property
+    def pairs(self) -> Pairs | None:
+        """What lets neighbourhoods share their covariances, or None if each evaluates its own."""
+        if not self.shared:
+            return None
+        found = core.distinct_pairs(self, _MOST_TILED_PAIRS, _MOST_DISTINCT)
+        return None if found is None else Pairs(*found)
 
     @functools.cached_property
     def octaves(self) -> list[Array]:
@@ -160,7 +195,7 @@ def _ordered_neighbors(coords: Array, k: int, method: str) -> tuple[Array, Array
 def response_neighborhoods(coords: Array, k: int, method: str) -> Neighborhoods:
     """NNGP: every neighbour is observed."""
     rows, neighbors, spatial = _ordered_neighbors(coords, k, method)
-    return Neighborhoods(coords, rows, neighbors, np.zeros_like(rows), spatial)
+    return Neighborhoods(coords, rows, neighbors, np.zeros_like(rows), spatial, shared=True)
 
 
 def sparse_general_neighborhoods(
@@ -173,4 +208,4 @@ def sparse_general_neighborhoods(
     repeated = (neighbors[:, 0] >= 0) & (gap <= _REPEAT_DISTANCE * extent)
     latent = graph.split_neighbors(neighbors, repeated.view(np.uint8))
     tree = EliminationTree(neighbors, latent, spatial)
-    return Neighborhoods(coords, rows, neighbors, latent, tree.order), tree
+    return Neighborhoods(coords, rows, neighbors, latent, tree.order, shared=True), tree
