@@ -7,7 +7,7 @@ PLUGINS := $(wildcard plugins/nsgp-*)
 # Each test process gets one thread; tests of threading ask for more themselves.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(abspath $(BIN))/python -m pytest -n auto --maxprocesses 4
 
-.PHONY: demo test lint docs test-sanitized test-oldest test-install
+.PHONY: demo test lint docs test-sanitized test-clang test-oldest test-install
 
 demo: $(VENV)/.nsgp
 	$(BIN)/python examples/demo.py
@@ -24,16 +24,27 @@ lint: $(VENV)/.lint
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
-# A copy of the tree, so that the checked build does not replace the fast one. Needs gcc.
+# Build a copy of the tree in folder $(1) with settings $(2), so that the usual build stays.
+define build_copy
+rm -rf $(1) && mkdir -p $(1)
+tar c --exclude='*.so' nsgp tests plugins examples benchmarks docs setup.py pyproject.toml \
+    README.md LICENSE | tar x -C $(1)
+$(PIP) "setuptools>=77" "cython>=3.1"
+cd $(1) && $(2) $(abspath $(BIN))/python setup.py --quiet build_ext --inplace
+endef
+
+# Needs gcc.
 test-sanitized: $(VENV)/.test $(VENV)/.plugins
-	rm -rf build/sanitized && mkdir -p build/sanitized
-	tar c --exclude='*.so' nsgp tests plugins examples benchmarks docs setup.py pyproject.toml \
-	    README.md LICENSE | tar x -C build/sanitized
-	$(PIP) "setuptools>=77" "cython>=3.1"
-	cd build/sanitized && NSGP_SANITIZE=1 $(abspath $(BIN))/python setup.py --quiet build_ext --inplace
+	$(call build_copy,build/sanitized,NSGP_SANITIZE=1)
 	cd build/sanitized && PYTHONPATH=$$PWD NSGP_SHARED=$${NSGP_SHARED:-$(abspath ../shared)} \
 	    LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 	    ASAN_OPTIONS=detect_leaks=0:quarantine_size_mb=16 $(PYTEST)
+
+# As on macOS: clang, and no OpenMP. With OPENMP=1, the build uses it if it finds it.
+OPENMP ?= 0
+test-clang: $(VENV)/.test $(VENV)/.plugins
+	$(call build_copy,build/clang,CC=clang NSGP_OPENMP=$(OPENMP))
+	cd build/clang && PYTHONPATH=$$PWD NSGP_SHARED=$${NSGP_SHARED:-$(abspath ../shared)} $(PYTEST)
 
 # The suite with every dependency at its lower bound. SUITE=test-sanitized does both at once.
 SUITE ?= test
