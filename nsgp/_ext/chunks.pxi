@@ -90,6 +90,11 @@ cdef inline void prefetch_row(const double* sd, const double* nugget, const doub
     prefetch(anisotropy + (row + 1) * d * d - 1)  # a matrix often spans two cache lines
 
 
+cdef inline void prefetch_gradient(const Sweep* s, Py_ssize_t row) noexcept nogil:
+    prefetch(s.own.mean + row)
+    prefetch_row(s.own.sd, s.own.nugget, s.own.anisotropy, s.fields.layout.d, row)
+
+
 cdef bint pack_chunk(const Sweep* s, Batch* b, Py_ssize_t chunk) noexcept nogil:
     cdef Py_ssize_t i, row, first = s.first_site[chunk], size = s.first_site[chunk + 1] - first
     cdef int j, d = b.layout.d, width = b.layout.width, columns = b.columns
@@ -120,8 +125,7 @@ cdef void unpack_chunk(const Sweep* s, Batch* b, Py_ssize_t chunk) noexcept nogi
             row = s.sites[first + i + ROWS_AHEAD]
             prefetch_row(s.fields.sd, s.fields.nugget, s.fields.anisotropy, b.layout.d, row)
             if i + ROWS_AHEAD < own:
-                prefetch_row(s.own.sd, s.own.nugget, s.own.anisotropy, b.layout.d, row)
-                prefetch(s.own.mean + row)
+                prefetch_gradient(s, row)
         row = s.sites[first + i]
         bar = b.adjoints + (i + 1) * b.layout.width
         if i < own:
@@ -137,6 +141,7 @@ cdef void add_ghosts(const Sweep* s) noexcept nogil:
     for chunk in range(s.chunks):
         for i in range(s.first_site[chunk] + min(s.chunk, s.count - chunk * s.chunk),
                        s.first_site[chunk + 1]):
+            prefetch_gradient(s, s.sites[min(i + ROWS_AHEAD, s.first_site[chunk + 1] - 1)])
             row = s.sites[i]
             s.own.mean[row] += s.ghost.mean[ghost]
             s.own.sd[row] += s.ghost.sd[ghost]
