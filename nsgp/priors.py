@@ -124,7 +124,9 @@ class HalfNormal(Prior):
         self.sd = _argument(sd, "sd", True)
 
     def _constrain(self, u: Array) -> Array:
-        tail = special.ndtr(-np.abs(u))
+        tail = special.ndtr(-abs(u))
+        if isinstance(u, float):  # a sampler's usual case, in which one branch will do
+            return self.sd * math.sqrt(2) * (special.erfinv if u < 0 else special.erfcinv)(tail)
         return self.sd * math.sqrt(2) * np.where(u < 0, special.erfinv(tail), special.erfcinv(tail))
 
     def _unconstrain(self, x: Array) -> Array:

@@ -15,8 +15,9 @@ cdef enum:
 cdef class FieldMap:
     """The `roots` are the processes of the mean, the SD, the nugget and the anisotropy.
 
-    `maps` has a row of kinds, one of a and one of b. Each of the `others` is a slice of entries,
-    the function that gives their values, and its adjoint. The `fixed` values follow the entries'.
+    `maps` has a row of kinds, one of a and one of b. Each of the `others` has the first and the
+    stop of some entries, an index to them, the function that gives their values, and its adjoint.
+    The `fixed` values follow the entries'.
     """
 
     cdef tuple roots, others
@@ -32,18 +33,22 @@ cdef class FieldMap:
         self.values = self.values_array = np.append(self.vector_array, fixed)
         self.slopes, self.bar = np.zeros(self.size), np.zeros(len(self.values))
         self.bar_array = np.asarray(self.bar)[:self.size]
+        require(all([0 <= other[0] < other[1] <= self.size for other in self.others]))
         require(maps.shape[0] == 3 and self.size > 0 and len(self.roots) == 4
                 and all((<Process?>root).last < len(self.values) for root in self.roots))
 
     cdef int constrain(self, const double[::1] u) except -1:
-        cdef Py_ssize_t i, first
+        cdef Py_ssize_t i, first, stop
         cdef double a, b
         require(u.shape[0] == self.size)
-        for where, function, _ in self.others:
-            first, i = where.start, where.stop
-            if memcmp(&u[first], &self.vector[first], (i - first) * sizeof(double)):
-                self.values_array[where] = function(np.asarray(u[first:i]))
-                memcpy(&self.vector[first], &u[first], (i - first) * sizeof(double))
+        for first, stop, where, function, _ in self.others:
+            if memcmp(&u[first], &self.vector[first], (stop - first) * sizeof(double)):
+                memcpy(&self.vector[first], &u[first], (stop - first) * sizeof(double))
+                try:
+                    self.values_array[where] = function(self.vector_array[where])
+                except BaseException:
+                    self.vector[first] = NAN
+                    raise
         for i in range(self.size):
             a, b, self.vector[i] = self.maps[1, i], self.maps[2, i], u[i]
             if self.maps[0, i] == AFFINE:
@@ -81,8 +86,8 @@ cdef class FieldMap:
         for i in range(self.size):
             bar[i] *= self.slopes[i]
         gradient = self.bar_array.copy()
-        for where, _, adjoint in self.others:
-            if wanted[where.start]:
+        for i, _, where, _, adjoint in self.others:
+            if wanted[i]:
                 gradient[where] = adjoint(self.vector_array[where], self.values_array[where],
                                           gradient[where])
         return gradient

@@ -10,8 +10,8 @@ from nsgp._ext.simd cimport LANES, flush_subnormals, restore_subnormals, vec, vs
 cdef class KnotMatrices:
     """P' and V^(-1/2), and their slopes in the log range. Processes with one range share them.
 
-    `root_terms(range)` gives None if it is absurd, and otherwise two factors: the last two
-    matrices are their product, flattened.
+    `root_terms(range)` gives None if it is absurd, and otherwise V^(-1/2) as a Chebyshev series:
+    its flattened terms, its variable, and that variable's slope in the log range.
     """
 
     cdef Matern matern
@@ -35,27 +35,30 @@ cdef class KnotMatrices:
         self.scale, self.usable = NAN, False
         terms = self.root_terms(scale)
         if terms is not None:
-            self.combine(terms[0], terms[1])
+            self.combine(terms[0], terms[1], terms[2])
             self.correlate(1 / (scale * scale))
         self.scale, self.usable = scale, terms is not None
         return 0
 
-    cdef int combine(self, const double[:, ::1] weights, const double[:, ::1] terms) except -1:
+    cdef int combine(self, const double[:, ::1] terms, double t, double stretch) except -1:
         cdef Py_ssize_t i, j, p, count = self.count
-        require(weights.shape[0] == 2 and weights.shape[1] == terms.shape[0]
-                and terms.shape[1] == count * count)
+        require(terms.shape[1] == count * count)
         cdef const double* term
         cdef double* value
         cdef double* slope
-        cdef double a, b
+        cdef double a, b, a_before, b_before
         self.roots[:, :, :] = 0
         for i in range(count):
             value, slope = &self.roots[0, i, 0], &self.roots[1, i, 0]
+            # T_p and its slope, by the recurrence, which holds from p = 0 with T_-1 = T_1.
+            a, b, a_before, b_before = 1, 0, t, stretch
             for p in range(terms.shape[0]):
-                term, a, b = &terms[p, i * count], weights[0, p], weights[1, p]
+                term = &terms[p, i * count]
                 for j in range(count):
                     value[j] += a * term[j]
                     slope[j] += b * term[j]
+                b, b_before = 2 * (t * b + stretch * a) - b_before, b
+                a, a_before = 2 * t * a - a_before, a
         return 0
 
     cdef void correlate(self, double precision) noexcept nogil:

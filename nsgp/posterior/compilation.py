@@ -137,7 +137,9 @@ class CompiledLikelihood:
     Raises `NotCompiled` unless it is exact and small, and the fields are all that it depends on.
     """
 
-    def __init__(self, problem: Problem, fields: CompiledFields, mean: IntegratedMean | None) -> None:
+    def __init__(
+        self, problem: Problem, fields: CompiledFields, mean: IntegratedMean | None
+    ) -> None:
         response, bound = problem.response, problem.bound
         plain = problem.observations is None and response.outliers is None and not fields.direct
         if not plain or not problem.metric.is_identity or not isinstance(bound, GaussianBound):
@@ -174,9 +176,9 @@ def _prior_maps(layout: Layout) -> tuple[Array, list[Any]]:
         if type(prior) in _MAPS:
             for row, part in zip(maps, _MAPS[type(prior)](prior), strict=True):
                 row[where] = np.broadcast_to(part, shape).ravel()
-        elif len(shape) > 1:
+        elif len(shape) > 1 or where.start == where.stop:
             raise NotCompiled
         else:
             functions = (functools.partial(f, prior) for f in (priors.constrain, priors.pull_back))
-            others.append((where, *functions))
+            others.append((where.start, where.stop, where if shape else where.start, *functions))
     return maps, others

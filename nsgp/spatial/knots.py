@@ -73,22 +73,24 @@ class KnotBasis:
                 roots.append(vectors / np.sqrt(np.abs(values) + REGULARIZATION) @ vectors.T)
             return _TO_CHEBYSHEV @ np.reshape(roots, (len(roots), -1))
 
-    def _root_terms(self, scale: float) -> tuple[Array, Array]:
+    def _series(self, scale: float) -> tuple[Array, float]:
+        """V^(-1/2) as a Chebyshev series: its flattened terms, and its variable."""
         piece, within = divmod(math.log(scale / self.unit) / _PIECE, 1)
-        polynomials = np.cos(_ORDERS * math.acos(2 * within - 1))
-        return _VALUE_AND_SLOPE @ polynomials, self._piece(int(piece))
+        return self._piece(int(piece)), 2 * within - 1
 
     def _root_at(self, scale: float) -> Array:
         """V^(-1/2) and its derivative in the log range, (2, K, K)."""
-        return np.matmul(*self._root_terms(scale)).reshape(2, len(self.knots), -1)
+        terms, variable = self._series(scale)
+        both = _VALUE_AND_SLOPE @ np.cos(_ORDERS * math.acos(variable))
+        return (both @ terms).reshape(2, len(self.knots), -1)
 
     def compiled(self, coords: Array) -> "core.KnotMatrices | None":
         """Its matrices at these sites, for one chain's use; None if they are too large to keep."""
         if len(coords) * len(self.knots) > _LARGEST_KEPT:
             return None
 
-        def terms(scale: float) -> tuple[Array, Array] | None:
-            return self._root_terms(scale) if self.usable(scale) else None
+        def terms(scale: float) -> tuple[Array, float, float] | None:
+            return (*self._series(scale), 2 / _PIECE) if self.usable(scale) else None
 
         return core.KnotMatrices(coords, self.knots, matern(self.smoothness), terms)
 
