@@ -56,9 +56,11 @@ if TYPE_CHECKING:
     from nsgp.results.validation import Validation
     from nsgp.samplers.base import Sampler, Target
     from nsgp.samplers.ensemble import Ensemble
+    from nsgp.samplers.mixture_nuts import MixtureNUTS
     from nsgp.samplers.mode_jump import ModeJump
     from nsgp.samplers.nuts import NUTS
     from nsgp.samplers.random_walk import BlockRandomWalk, RandomWalk
+    from nsgp.samplers.scale_move import ScaleMove
     from nsgp.samplers.slice import FactorSlice, Slice
     from nsgp.selection import compare, cross_validate
     from nsgp.spatial.kernel import covariance
@@ -108,6 +110,7 @@ __all__ = [
     "LogNormal",
     "LogPosterior",
     "MatrixLog",
+    "MixtureNUTS",
     "ModeJump",
     "Model",
     "Multiscale",
@@ -123,6 +126,7 @@ __all__ = [
     "Prior",
     "RandomWalk",
     "Sampler",
+    "ScaleMove",
     "SinhArcsinh",
     "Sites",
     "Slice",
@@ -186,9 +190,11 @@ _EXPORTS = {
     "results.validation": "Validation",
     "samplers.base": "Sampler Target",
     "samplers.ensemble": "Ensemble",
+    "samplers.mixture_nuts": "MixtureNUTS",
     "samplers.mode_jump": "ModeJump",
     "samplers.nuts": "NUTS",
     "samplers.random_walk": "BlockRandomWalk RandomWalk",
+    "samplers.scale_move": "ScaleMove",
     "samplers.slice": "FactorSlice Slice",
     "selection": "compare cross_validate",
     "spatial.kernel": "covariance",

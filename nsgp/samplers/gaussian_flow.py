@@ -26,10 +26,10 @@ def start_flow(x: Array, root: Array) -> State:
     """State for `GaussianFlow`, whose normal is N(centre, root @ root.T)."""
     pressure = np.zeros_like(root)
     state = {"centre": x.copy(), "pressure": pressure, "bounces": 0.1, "substeps": 1}
-    return state | _normal_modes(root, pressure)
+    return state | normal_modes(root, pressure)
 
 
-def _normal_modes(root: Array, pressure: Array) -> State:
+def normal_modes(root: Array, pressure: Array) -> State:
     """The axes along which the flow oscillates, and its angular frequency, mass^-1/2, on each.
 
     A wall that pushes back with a mean force f leaves a layer 1 / f thick, or thicker if it is
@@ -59,7 +59,7 @@ def adapt_flow(x: Array, gradient: Array, state: State, iteration: int, new_metr
     substeps = min(_MOST_SUBSTEPS, math.ceil(_SUBSTEPS_PER_BOUNCE * bounces))
     state["substeps"] = substeps * (bounces > _RARE_BOUNCES)
     if new_metric or iteration == _FIRST_FREQUENCIES:
-        state.update(_normal_modes(root, state["pressure"]))
+        state.update(normal_modes(root, state["pressure"]))
 
 
 class GaussianFlow:

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import logsumexp
 
 from nsgp.arguments import Array, whole_number
+from nsgp.samplers import mixture as mixtures
 from nsgp.samplers.base import Sampler, State, Target, accept, check_entries
 
 # Shares of the warm-up at which to fit: each mixture finds modes for the next to learn from.
 _REFITS = (0.2, 0.3, 0.4, 0.55, 0.7, 0.85, 1.0)
-_DEGREES = 12.0  # of freedom: tails heavier than the target's keep the chain from sticking
 _SLOW = 0.65  # the lag-one autocorrelation below which the other sampler needs no help
 _LEAST_ACCEPTANCE = 0.003  # below which the jumps are not worth their likelihoods
 # The weight and the width of a defensive component, which covers tails that the warm-up missed.
@@ -65,8 +64,8 @@ class ModeJump(Sampler):
         visited, accepted, mixture = [x], 0, state["mixture"]
         if mixture is not None:
             signs = self._signs(len(here := x[self._jumping]))
-            points = np.vstack([here, _draw(mixture, signs, self.steps, rng)])
-            proposal = logsumexp(_log_densities(mixture, signs, points), axis=(0, 1))
+            points = np.vstack([here, mixtures.draw(mixture, signs, self.steps, rng)])
+            proposal = mixtures.log_density(mixture, signs, points)
             if self.leading:
                 points = x + (points - here) @ state["regression"]
             current = target.log_density(x) - proposal[0]
@@ -105,59 +104,16 @@ class ModeJump(Sampler):
             state["points"] = state["moves"] = np.empty((0, len(x)))
 
 
-def _log_densities(mixture: State, signs: Array, points: Array) -> Array:
-    """Weighted log densities up to a constant, (sign, component, point)."""
-    centred = (points * signs[:, None])[:, None] - mixture["means"][:, None]
-    distance = ((centred @ mixture["whiteners"]) ** 2).sum(axis=-1)
-    power = (_DEGREES + points.shape[1]) / 2
-    return mixture["heights"][:, None] - power * np.log1p(distance / _DEGREES)
-
-
-def _draw(mixture: State, signs: Array, count: int, rng: np.random.Generator) -> Array:
-    chosen = rng.choice(len(mixture["weights"]), count, p=mixture["weights"])
-    noise = rng.standard_normal((count, signs.shape[1]))
-    noise /= np.sqrt(rng.chisquare(_DEGREES, (count, 1)) / _DEGREES)
-    points = mixture["means"][chosen] + np.einsum("cij,cj->ci", mixture["roots"][chosen], noise)
-    return points * signs[rng.integers(len(signs), size=count)]
-
-
-def _mixture(weights: Array, means: Array, covariances: Array) -> State:
-    roots = np.linalg.cholesky(covariances)
-    heights = np.log(weights) - np.log(np.einsum("kii->ki", roots)).sum(axis=1)
-    whiteners = np.linalg.inv(roots).swapaxes(1, 2)
-    return {
-        "weights": weights,
-        "means": means,
-        "roots": roots,
-        "whiteners": whiteners,
-        "heights": heights,
-    }
-
-
 def _fit(points: Array, signs: Array) -> State:
     """The average of several EM fits, coarse and fine, which overfits less than any one."""
     size, rng = points.shape[1], np.random.default_rng(len(points))
     distinct = len(np.unique(points, axis=0))
-    images = (points * signs[:, None]).reshape(-1, size)
-    floor, prior = 0.003 * np.diag(points.var(axis=0)), 1.5 * size * len(points) / distinct
-    fits = []
+    prior, fits = 1.5 * size * len(points) / distinct, []
     for count in np.minimum([2, 3, 4, 6], max(1, distinct // (5 * size))):
-        weights, means = np.full(count, 1 / count), points[rng.choice(len(points), count, False)]
-        covariances = np.tile(np.atleast_2d(np.cov(points.T)) + floor, (count, 1, 1))
-        for _ in range(25):
-            logs = _log_densities(_mixture(weights, means, covariances), signs, points)
-            shares = np.exp(logs - logs.max(axis=(0, 1)))
-            shares = np.hstack(shares / shares.sum(axis=(0, 1))) + 1e-12
-            totals = shares.sum(axis=1)
-            weights, means = totals / totals.sum(), shares @ images / totals[:, None]
-            centred = images - means[:, None]
-            scatter = (centred * shares[..., None]).swapaxes(1, 2) @ centred
-            pooled = scatter.sum(axis=0) / totals.sum()
-            covariances = (scatter + prior * pooled) / (totals + prior)[:, None, None] + floor
-        # The warm-up's shares of the modes are noisy, so they are evened out.
-        fits.append((weights**0.5 / (weights**0.5).sum() / 4, means, 0.9 * covariances))
+        weights, means, covariances = mixtures.fit(points, signs, count, prior, rng)
+        fits.append((mixtures.evened(weights) / 4, means, 0.9 * covariances))
     # A chain leaves a tail that the warm-up missed only as often as the mixture proposes it.
     weights, means, covariances = fits[0]
     fits.append((_WIDE_SHARE * 4 * weights, means, _WIDE_SCALE**2 * covariances))
     weights, means, covariances = map(np.concatenate, zip(*fits, strict=True))
-    return _mixture(weights / weights.sum(), means, covariances)
+    return mixtures.make(weights / weights.sum(), means, covariances)

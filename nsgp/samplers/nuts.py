@@ -16,7 +16,7 @@ _DIVERGENCE = 1000.0  # an energy error that no stable trajectory has; Stan uses
 _LOCAL_ERROR = 1.5
 _REFINEMENTS = 3
 # A normal target would allow any step, but a trajectory needs a few to see its U-turn.
-_LONGEST_STEP = 0.95
+LONGEST_STEP = 0.95
 # A transition with short steps takes no more of them than this time holds usual ones.
 _SHORT_BUDGET = 8.0
 
@@ -162,43 +162,49 @@ class NUTS(Sampler):
         return state | start_flow(x, state["root"])
 
     def step(self, target: Target, x: Array, state: State, rng: np.random.Generator) -> Array:
-        step, max_depth = min(state["step"], _LONGEST_STEP), self.max_depth
-        state["shortened"] = bool(rng.random() < self.short_steps)
-        flow = GaussianFlow(target, state)
-        if state["shortened"]:
-            max_depth = min(max_depth, math.ceil(math.log2(_SHORT_BUDGET / step)))
-            step /= (shortening := 2 * 5 ** rng.random())
-            flow.frequencies[self.stiff] /= shortening
-        trajectory = _Trajectory(target, flow, rng)
-        with np.errstate(over="ignore", invalid="ignore"):
-            tree = trajectory.begin(x)
-            for depth in range(max_depth):
-                if rng.random() < 0.5:
-                    tree, step = tree._replace(near=tree.far, far=tree.near), -step
-                extension = trajectory.build(tree.far, step, depth)
-                if extension is None:
-                    break
-                tree, turned = trajectory.join(tree, extension, True)
-                if turned:
-                    break
-        state["gradient"] = tree.chosen.gradient
-        state["contact"] = flow.contact(trajectory.steps_outside)
-        state["stats"] = {
-            "acceptance": trajectory.acceptance / max(trajectory.proposals, 1),
-            "diverging": float(trajectory.diverged),
-            "steps": float(trajectory.steps),
-            "step_size": abs(step),
-            "energy": trajectory.energy,
-        }
-        return tree.chosen.x
+        return transition(self, target, x, state, rng, self.max_depth)
 
     def adapt(self, x: Array, state: State, iteration: int, warmup: int) -> None:
         if self.step_size is not None:
             return
         shortfall = self.target_accept - state["stats"]["acceptance"]
-        if not state["shortened"] and (shortfall > 0 or state["step"] < _LONGEST_STEP):
+        if not state["shortened"] and (shortfall > 0 or state["step"] < LONGEST_STEP):
             adapt_step(state, shortfall)
         new_metric = adapt_shape(x, state, iteration, warmup, state["gradient"])
         adapt_flow(x, state["gradient"], state, iteration, new_metric)
         if new_metric or iteration + 1 == warmup:
             state.update(start_step(math.exp(state["mean"])))
+
+
+def transition(
+    nuts: NUTS, target: Target, x: Array, state: State, rng: np.random.Generator, max_depth: int
+) -> Array:
+    step = min(state["step"], LONGEST_STEP)
+    state["shortened"] = bool(rng.random() < nuts.short_steps)
+    flow = GaussianFlow(target, state)
+    if state["shortened"]:
+        max_depth = min(max_depth, math.ceil(math.log2(_SHORT_BUDGET / step)))
+        step /= (shortening := 2 * 5 ** rng.random())
+        flow.frequencies[nuts.stiff] /= shortening
+    trajectory = _Trajectory(target, flow, rng)
+    with np.errstate(over="ignore", invalid="ignore"):
+        tree = trajectory.begin(x)
+        for depth in range(max_depth):
+            if rng.random() < 0.5:
+                tree, step = tree._replace(near=tree.far, far=tree.near), -step
+            extension = trajectory.build(tree.far, step, depth)
+            if extension is None:
+                break
+            tree, turned = trajectory.join(tree, extension, True)
+            if turned:
+                break
+    state["gradient"] = tree.chosen.gradient
+    state["contact"] = flow.contact(trajectory.steps_outside)
+    state["stats"] = {
+        "acceptance": trajectory.acceptance / max(trajectory.proposals, 1),
+        "diverging": float(trajectory.diverged),
+        "steps": float(trajectory.steps),
+        "step_size": abs(step),
+        "energy": trajectory.energy,
+    }
+    return tree.chosen.x
