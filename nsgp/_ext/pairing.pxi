@@ -15,7 +15,7 @@ cdef enum:
     RUN = 4                 # longer runs read their heads less often, and hold more padding
     GROUP_SITES = (RUN + 1) * LANES
     GROUP_PAIRS = RUN * LANES
-    TILE_PAIRS = 10000      # a gradient keeps four doubles for each, in a 512 kB cache
+    TILE_PAIRS = 10000      # a gradient keeps five doubles for each, in a 512 kB cache
     TILE_SITES = 1024       # bounds the table in which pairs are looked up
     MOST_NUMBERS = 65536    # of slots, and of a chunk's records, in 16 bits
 

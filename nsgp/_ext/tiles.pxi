@@ -6,14 +6,10 @@
 from libc.stdint cimport uint16_t
 from libc.string cimport memset
 
-from nsgp._ext.simd cimport (
-    LANES, add_fours, gather, load_couples, prefetch, scatter_add, vec, vset,
-)
+from nsgp._ext.simd cimport LANES, add_fours, gather, load_couples, prefetch, scatter_add, vec, vset
 
 cdef enum:
     GROUPS_AT_ONCE = 32     # so that the Matern finds their distances in the first cache
-    # A planar adjoint has nothing here. Next to the shape's, the amplitude's needs no own store.
-    PLANAR_AMPLITUDE = 4
 
 
 cdef struct Tile:
@@ -22,6 +18,8 @@ cdef struct Tile:
     vec* c
     vec* q                  # for a gradient, dC/dq
     vec* reciprocal
+    vec* slopes             # in the plane dC/dA is kept, and not those two
+    Planar* solved
     vec* weight             # the adjoint of c
     vec* site               # one group's records
     vec* site_bar
@@ -32,29 +30,16 @@ cdef Py_ssize_t lay_out_tile(Tile* t, const Batch* b, double* memory,
     """Point the tile into zeroed `memory` (or NULL), and return the doubles that it uses."""
     cdef vec* base = <vec*>memory
     cdef Py_ssize_t used = 0
+    cdef bint planar = b.gradient and is_planar(b.layout), general = b.gradient and not planar
     t.site = take(base, &used, (RUN + 1) * b.layout.width)
     t.site_bar = take(base, &used, (RUN + 1) * b.layout.width)
     t.c = take(base, &used, RUN * groups)
-    t.q = take(base, &used, RUN * (groups if b.gradient else GROUPS_AT_ONCE))
-    t.reciprocal = take(base, &used, RUN * groups * b.gradient)
+    t.q = take(base, &used, RUN * (groups if general else GROUPS_AT_ONCE))
+    t.reciprocal = take(base, &used, RUN * groups * general)
+    t.slopes = take(base, &used, 3 * RUN * groups * planar)
+    t.solved = <Planar*>take(base, &used, sizeof(Planar) // sizeof(vec) * RUN * GROUPS_AT_ONCE)
     t.weight = take(base, &used, RUN * groups * b.gradient)
     return used * LANES
-
-
-cdef inline void widen(const uint16_t* narrow, int* index) noexcept nogil:
-    cdef int lane
-    for lane in range(LANES):
-        index[lane] = narrow[lane]
-
-
-cdef inline void load_sites(const double* records, const uint16_t* sites, int width, int entries,
-                            vec* site) noexcept nogil:
-    """Load the part of each lane's record that the kernel reads."""
-    cdef int index[LANES]
-    cdef int j
-    widen(sites, index)
-    for j in range(AMPLITUDE // 2, (entries + 1) >> 1):
-        load_couples(records + 2 * j, index, 1, width, site + 2 * j)
 
 
 cdef inline void load_group(const Tile* t, const Batch* b, const uint16_t* sites) noexcept nogil:
@@ -63,40 +48,31 @@ cdef inline void load_group(const Tile* t, const Batch* b, const uint16_t* sites
         load_sites(b.records, sites + i * LANES, width, entries, t.site + i * width)
 
 
-cdef inline void planar_group(const double* records, const uint16_t* sites, vec* q, vec* c,
-                              vec* reciprocal) noexcept nogil:
-    """The commonest layout goes straight from the records to registers."""
-    cdef vec head[8]
-    cdef vec partner[8]
-    cdef int i
-    load_sites(records, sites, 8, 8, head)
-    for i in range(RUN):
-        load_sites(records, sites + (i + 1) * LANES, 8, 8, partner)
-        planar_pairs(head, partner, 1, q + i, c + i, reciprocal + i if reciprocal else NULL)
-
-
 cdef void tile_covariances(const Tile* t, const Batch* b) noexcept nogil:
     cdef Py_ssize_t group, stop, at, first = 0
+    cdef bint planar = is_planar(b.layout)
     cdef const uint16_t* sites
-    cdef vec* reciprocal
     cdef vec* q
+    cdef vec* c
     while first < t.count:
         stop = min(first + GROUPS_AT_ONCE, t.count)
-        q = t.q + first * RUN * b.gradient
+        c, q = t.c + first * RUN, t.q + first * RUN * (b.gradient and not planar)
         for group in range(first, stop):
-            at, sites = group * RUN, t.groups + group * GROUP_SITES
-            reciprocal = t.reciprocal + at if b.gradient else NULL
+            at, sites = (group - first) * RUN, t.groups + group * GROUP_SITES
             prefetch(sites + GROUPS_AT_ONCE * GROUP_SITES)
-            if is_planar(b.layout):
-                planar_group(b.records, sites, q + at - first * RUN, t.c + at, reciprocal)
+            if planar:
+                planar_group(b.records, sites, q + at, c + at,
+                             t.solved + at if b.gradient else NULL)
             else:
                 load_group(t, b, sites)
-                pairs(b.layout, t.site, t.site + b.layout.width, RUN, q + at - first * RUN,
-                      t.c + at, reciprocal, b.work)
+                pairs(b.layout, t.site, t.site + b.layout.width, RUN, q + at, c + at,
+                      t.reciprocal + group * RUN if b.gradient else NULL, b.work)
         if b.gradient:
-            scale_by_matern_and_slope(&b.matern, (stop - first) * RUN, q, t.c + first * RUN)
+            scale_by_matern_and_slope(&b.matern, (stop - first) * RUN, q, c)
+            if planar:
+                planar_slopes((stop - first) * RUN, t.solved, c, q, t.slopes + 3 * first * RUN)
         else:
-            scale_by_matern(&b.matern, (stop - first) * RUN, q, t.c + first * RUN)
+            scale_by_matern(&b.matern, (stop - first) * RUN, q, c)
         first = stop
     if b.gradient:
         memset(t.weight, 0, t.count * RUN * sizeof(vec))
@@ -148,37 +124,6 @@ cdef void adjoint_in_tile(Batch* b, const Tile* t, const uint16_t* slots, vec va
             slots += LANES
 
 
-cdef inline void add_planar(double* adjoints, const uint16_t* sites, vec* bar) noexcept nogil:
-    cdef int index[LANES]
-    widen(sites, index)
-    bar[PLANAR_AMPLITUDE] = bar[AMPLITUDE]
-    add_fours(adjoints + PLANAR_AMPLITUDE, index, 1, 8, bar + PLANAR_AMPLITUDE)
-
-
-cdef void planar_adjoints(Tile t, const double* records, double* adjoints) noexcept nogil:
-    cdef vec head[8]
-    cdef vec partner[8]
-    cdef vec head_bar[8]
-    cdef vec partner_bar[8]
-    cdef const uint16_t* sites
-    cdef Py_ssize_t group, at
-    cdef int i, j
-    for group in range(t.count):
-        sites = t.groups + group * GROUP_SITES
-        load_sites(records, sites, 8, 8, head)
-        for j in range(8):
-            head_bar[j] = vset(0.0)
-        for i in range(RUN):
-            at = group * RUN + i
-            load_sites(records, sites + (i + 1) * LANES, 8, 8, partner)
-            for j in range(8):
-                partner_bar[j] = vset(-0.0)  # a compiler may drop the addition of this zero
-            planar_adjoint(head, partner, 1, t.weight + at, t.c + at, t.q + at, t.reciprocal + at,
-                           head_bar, partner_bar)
-            add_planar(adjoints, sites + (i + 1) * LANES, partner_bar)
-        add_planar(adjoints, sites, head_bar)
-
-
 cdef void tile_adjoints(const Tile* t, const Batch* b) noexcept nogil:
     """Carry the pairs' weights to the chunk's adjoints, which then need `settle_adjoints`."""
     cdef int index[LANES]
@@ -187,11 +132,11 @@ cdef void tile_adjoints(const Tile* t, const Batch* b) noexcept nogil:
     cdef Py_ssize_t group, at
     cdef const uint16_t* sites
     cdef vec* bar
-    if is_planar(b.layout):
-        planar_adjoints(t[0], b.records, b.adjoints)
-        return
     for group in range(t.count):
         at, sites = group * RUN, t.groups + group * GROUP_SITES
+        if is_planar(b.layout):
+            planar_group_adjoint(b.adjoints, sites, t.weight + at, t.c + at, t.slopes + 3 * at)
+            continue
         load_group(t, b, sites)
         pairs_adjoint(b.layout, t.site, t.site + width, RUN, t.weight + at, t.c + at, t.q + at,
                       t.reciprocal + at, t.site_bar, t.site_bar + width, b.work)
