@@ -11,7 +11,7 @@ from scipy import special, stats
 from scripted import Script, jacobian, record_ratios
 
 import nsgp
-from nsgp.samplers import mode_jump, nuts
+from nsgp.samplers import mixture, nuts
 from nsgp.samplers.base import accept
 
 
@@ -70,10 +70,10 @@ def tuned_jump(sampler, points):
     return state
 
 
-def components(mixture, signs):
-    for sign, k in itertools.product(signs, range(len(mixture["weights"]))):
-        root = sign[:, None] * mixture["roots"][k]
-        yield mixture["weights"][k] / len(signs), sign * mixture["means"][k], root @ root.T
+def components(fitted, signs):
+    for sign, k in itertools.product(signs, range(len(fitted["weights"]))):
+        root = sign[:, None] * fitted["roots"][k]
+        yield fitted["weights"][k] / len(signs), sign * fitted["means"][k], root @ root.T
 
 
 WANDER = 0.3 * np.random.default_rng(0).normal(size=(60, 3)).cumsum(axis=0) + 1
@@ -104,7 +104,7 @@ def test_mode_jump_divides_by_the_density_that_it_draws_from(options, signs, poi
     if "leading" in options:
         offsets = np.array(seen) - np.array(seen)[:, :size] @ state["regression"]
         np.testing.assert_allclose(offsets - offsets[0], 0, atol=1e-12)
-    draws = mode_jump._draw(state["mixture"], signs, 200_000, rng)
+    draws = mixture.draw(state["mixture"], signs, 200_000, rng)
     for axis in rng.normal(size=(2, size)):
         cuts = np.quantile(draws @ axis, levels := np.array([0.002, 0.1, 0.5, 0.9, 0.998]))
         found = sum(

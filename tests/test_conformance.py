@@ -37,6 +37,8 @@ SAMPLERS = [
     nsgp.FactorSlice(),
     nsgp.NUTS(),
     nsgp.NUTS(step_size=0.5, short_steps=0.3, stiff=[1]),
+    nsgp.MixtureNUTS(),
+    nsgp.MixtureNUTS(leading=[0]),
     nsgp.ModeJump(6),
     nsgp.ModeJump(6, leading=[0]),
     nsgp.Ensemble(),

@@ -15,7 +15,8 @@ _ROUNDS = 25  # of EM
 def make(weights: Array, means: Array, covariances: Array) -> State:
     roots = np.linalg.cholesky(covariances)
     heights = np.log(weights) - np.log(np.einsum("kii->ki", roots)).sum(axis=1)
-    whiteners = np.linalg.inv(roots).swapaxes(1, 2)
+    # In a file's layout, so that a resumed chain rounds alike.
+    whiteners = np.ascontiguousarray(np.linalg.inv(roots).swapaxes(1, 2))
     return {
         "weights": weights,
         "means": means,

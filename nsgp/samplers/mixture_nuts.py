@@ -23,7 +23,7 @@ _SETTLED, _REFITS = 0.05, (0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
 _WANTED_JUMPS, _FEWEST_JUMPS, _MOST_JUMPS = 2.5, 4, 24
 # Below the first rate of acceptance they do not repay their likelihoods. Above the second they
 # hardly need NUTS, which then makes only this share of the sweeps.
-_LEAST_RATE, _AMPLE_RATE, _LEAST_SHARE = 0.03, 0.35, 0.2
+_LEAST_RATE, _AMPLE_RATE, _LEAST_SHARE = 0.045, 0.35, 0.2
 _FIRST_RATE, _FORGETTING = 0.2, 0.02
 _DEPTH, _STEPS_TO_CROSS = 4, 4.0  # a trajectory may be 2^depth steps, or last so long if longer
 
@@ -107,10 +107,10 @@ class MixtureNUTS(NUTS):
             local[key][np.ix_(*[places] * (own.ndim - 1))] = own[share.component]
 
         def relaxed(y: Array) -> Relaxed:
-            value, gradient, *bounds = target.relaxed(y)
+            value, gradient, violation, normal = target.relaxed(y)
             (log_share, slope), gradient = share(y[places]), gradient.copy()
             gradient[places] += slope
-            return Relaxed(value + log_share, gradient, *bounds)
+            return Relaxed(value + log_share, gradient, violation, normal)
 
         def log_density(y: Array) -> float:
             return target.log_density(y) + share(y[places])[0]

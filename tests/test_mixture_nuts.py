@@ -1,0 +1,110 @@
+"""The samplers that follow a mixture or a ray, on targets that can be drawn from exactly."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import nsgp
+from nsgp.samplers import mixture_metric
+
+CENTRES, SPREADS = np.array([[-1.0, 0.5], [1.5, 0]]), np.array([[0.4, 1.0], [0.9, 0.3]])
+WEIGHTS = np.array([0.3, 0.7])
+
+
+def two_modes(x):
+    """A normal mixture in the first two entries, and a standard normal in any others."""
+    white = (x[:2] - CENTRES) / SPREADS
+    logs = np.log(WEIGHTS / SPREADS.prod(axis=1)) - 0.5 * (white**2).sum(axis=1)
+    total = np.logaddexp(*logs)
+    slope = -np.exp(logs - total) @ (white / SPREADS)
+    return total - 0.5 * x[2:] @ x[2:], np.append(slope, -x[2:])
+
+
+TARGET = nsgp.Target(lambda x: two_modes(x)[0], two_modes)
+
+
+def exact(count, size, rng):
+    x, modes = rng.normal(size=(count, size)), rng.choice(2, count, p=WEIGHTS)
+    x[:, :2] = CENTRES[modes] + SPREADS[modes] * x[:, :2]
+    return x
+
+
+def warmed(sampler, size, rng, warmup=150):
+    x = np.zeros(size)
+    state = sampler.start(x, np.eye(size), warmup)
+    for iteration in range(warmup):
+        x = sampler.step(TARGET, x, state, rng)
+        sampler.adapt(x, state, iteration, warmup)
+    return state
+
+
+def assert_exact(x):
+    for axis in (0, 1):
+        parts = stats.norm(CENTRES[:, axis], SPREADS[:, axis])
+        assert stats.kstest(parts.cdf(x[:, axis, None]) @ WEIGHTS, "uniform").pvalue > 1e-3
+    assert x.shape[1] == 2 or stats.kstest(x[:, 2], "norm").pvalue > 1e-3
+
+
+@pytest.mark.parametrize("move", ["_jump", "_within_component"])
+@pytest.mark.parametrize(
+    ("options", "size"), [({}, 2), ({"leading": [1, 0]}, 3), ({"mirrored": [0]}, 2)], ids=repr
+)
+def test_each_move_keeps_the_target_even_with_a_wrong_mixture(options, size, move):
+    sampler, rng = nsgp.MixtureNUTS(**options), np.random.default_rng(0)
+    state = warmed(sampler, size, rng)
+    state["mixture"]["means"] = state["mixture"]["means"] + 0.4
+    starts = exact(1500, size, rng)
+    ends = [getattr(sampler, move)(TARGET, x, state, rng) for x in starts]
+    ends = np.array([end[0] for end in ends] if move == "_jump" else ends)
+    assert np.mean(ends[:, 0] != starts[:, 0]) > 0.4
+    assert_exact(ends)
+
+
+def test_a_share_is_drawn_by_its_size_and_has_its_gradient():
+    rng, x = np.random.default_rng(0), np.array([0.1, 0.3])
+    mixture = warmed(nsgp.MixtureNUTS(), 2, rng)["mixture"]
+    parts = zip(mixture["weights"][:4], mixture["means"], mixture["roots"], strict=False)
+    expected = np.array([w * stats.multivariate_t(m, r @ r.T, 12).pdf(x) for w, m, r in parts])
+    expected /= expected.sum()
+    shares = [mixture_metric.Share(mixture, 4, x, rng) for _ in range(3000)]
+    found = np.bincount([share.component for share in shares], minlength=4) / 3000
+    assert np.abs(found - expected).max() < 4 * (0.25 / 3000) ** 0.5
+    share = shares[0]
+    assert np.exp(share(x)[0]) == pytest.approx(expected[share.component])
+    slopes = [(share(x + step)[0] - share(x - step)[0]) / 2e-6 for step in 1e-6 * np.eye(2)]
+    np.testing.assert_allclose(share(x)[1], slopes, atol=1e-6)
+
+
+def test_nuts_rests_where_most_jumps_are_accepted():
+    sampler, rng = nsgp.MixtureNUTS(), np.random.default_rng(1)
+    state, x, found = warmed(sampler, 2, rng), np.zeros(2), []
+    for _ in range(400):
+        x = sampler.step(TARGET, x, state, rng)
+        found.append([state["stats"]["steps"] > 0, state["stats"]["jumps"], x[0]])
+    stepped, jumps, first = np.transpose(found)
+    assert 0.1 < stepped.mean() < 0.3
+    assert jumps.mean() > 1.5
+    assert abs(np.corrcoef(first[1:], first[:-1])[0, 1]) < 0.3
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"leading": [1, -2]}, "each entry once"),
+        ({"leading": [3]}, "places in a block"),
+        ({"leading": [0], "mirrored": [1]}, "among the leading"),
+    ],
+)
+def test_bad_places_are_refused(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        nsgp.MixtureNUTS(**options).start(np.zeros(3), np.eye(3), 10)
+
+
+def test_a_scale_move_keeps_the_target_and_the_direction():
+    rng = np.random.default_rng(0)
+    starts = exact(1500, 3, rng)
+    ends = np.array([nsgp.ScaleMove(8).step(TARGET, x, {}, rng) for x in starts])
+    factors = ends / starts
+    np.testing.assert_allclose(factors, factors[:, :1] * np.ones(3))
+    assert np.log(factors).std() > 0.25
+    assert_exact(ends)
