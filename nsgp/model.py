@@ -178,9 +178,15 @@ class Model(HoldsProblem):
         """The likelihood in force."""
         return problem_of(self).likelihood
 
-    def plan(self, samplers: Any = None, *, target_accept: float | None = None) -> Plan:
+    def plan(
+        self,
+        samplers: Any = None,
+        *,
+        target_accept: float | None = None,
+        tempering: int | None = None,
+    ) -> Plan:
         """Return the updates that `sample` would make with these arguments; it is printable."""
-        return make_plan(problem_of(self), samplers, target_accept)
+        return make_plan(problem_of(self), samplers, target_accept, tempering)
 
     def spatial_blocks(
         self, parameters: str | Sequence[str], size: int, *, joint: bool = False
@@ -210,14 +216,17 @@ class Model(HoldsProblem):
         overwrite: bool = False,
         workers: int | None = None,
         executor: Any = None,
+        tempering: int | None = None,
+        initial: Mapping[str, ArrayLike] | Sequence[Mapping[str, ArrayLike]] | None = None,
     ) -> Fit:
         """Draw from the posterior by MCMC. Ctrl-C returns the draws so far.
 
         Args:
             draws: Draws to keep in each chain. By default 500, and then more, up to 5,000,
                 until the fields have converged.
-            warmup: Sweeps that tune the samplers and are then discarded. By default 400, or 120
-                if NUTS alone updates up to 8 parameters; 200 if so few go with a family.
+            warmup: Sweeps that tune the samplers and are then discarded. By default 400, or 300
+                with `MixtureNUTS`; 120 if one NUTS updates up to 8 parameters, and 200 if so few
+                go with a family.
             chains: Independent chains, which start dispersed around the mode.
             thin: Sweeps for each draw kept.
             seed: An integer. It fixes the draws, whatever the threads, workers or executor.
@@ -234,8 +243,14 @@ class Model(HoldsProblem):
             workers: Local processes for the chains. By default up to one for each thread, if
                 the run is long enough to gain from them.
             executor: A `concurrent.futures` executor or a Dask client to use instead.
+            tempering: Replicas in each chain, for parallel tempering: 3 or 4 help it to cross
+                between modes, and cost as many times more. 1 is none. By default, the plan's.
+            initial: Natural values by name at which the chains start, or a list with those of
+                each chain. Other parameters start as usual.
         """
-        sampling = fitting.Sampling(draws, warmup, chains, thin, samplers, target_accept)
+        sampling = fitting.Sampling(
+            draws, warmup, chains, thin, samplers, target_accept, tempering, initial
+        )
         result = fitting.sample(
             problem_of(self), sampling, seed, progress, path, overwrite, executor, workers
         )

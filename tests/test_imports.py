@@ -41,7 +41,7 @@ def fresh(code):
     ("steps", "absent"),
     [
         pytest.param("", f"{HEAVY} scipy pandas tqdm cloudpickle", id="import"),
-        pytest.param(MODEL, HEAVY, id="model"),
+        pytest.param(MODEL, f"{HEAVY} tqdm.auto", id="model"),
         pytest.param(MODEL + "model.approximate(50, seed=1)", HEAVY, id="approximate"),
         pytest.param(MODEL + WORKER, f"{HEAVY} nsgp.fit nsgp.storage", id="worker"),
     ],

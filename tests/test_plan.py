@@ -21,15 +21,22 @@ def nuts_of(plan):
 
 def test_target_accept_changes_nuts_and_nothing_else(problem):
     usual, careful = make_plan(problem, None), make_plan(problem, None, 0.95)
-    assert [(n.target_accept, n.step_size) for n in nuts_of(usual)[::2]] == [(0.8, None)] * 2
-    assert [(n.target_accept, n.step_size) for n in nuts_of(careful)[::2]] == [(0.95, None)] * 2
+    assert [(n.target_accept, n.step_size) for n in nuts_of(usual)[:1]] == [(0.8, None)]
+    assert [(n.target_accept, n.step_size) for n in nuts_of(careful)[:1]] == [(0.95, None)]
     before, after = nuts_of(usual)[1], nuts_of(careful)[1]
     assert after.step_size == pytest.approx(before.step_size / 2)
     assert (after.stiff, after.short_steps) == (before.stiff, before.short_steps)
-    assert (careful.reflect, careful.integrated) == (True, "mean")
+    assert (careful.reflect, careful.integrated, careful.tempering) == (True, "mean", 3)
     for old, new in zip(usual.updates, careful.updates, strict=True):
         assert (old.entries, old.path) == (new.entries, new.path)
         assert isinstance(old.sampler, nsgp.NUTS) or repr(old.sampler) == repr(new.sampler)
+
+
+def test_target_accept_keeps_a_mixtures_places():
+    model = tables.model(anisotropy=nsgp.CovarianceRegression("x"))
+    (usual,), (careful,) = nuts_of(model.plan()), nuts_of(model.plan(target_accept=0.95))
+    assert (type(careful), careful.target_accept) == (nsgp.MixtureNUTS, 0.95)
+    assert careful.mirrored == usual.mirrored != []
 
 
 def test_target_accept_spares_only_a_sampler_that_was_constructed(problem):

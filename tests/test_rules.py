@@ -70,7 +70,7 @@ def test_1_a_linear_normal_mean_is_integrated_out():
     assert plan(mean=nsgp.Constant(nsgp.Uniform(0, 5))).integrated is None
     assert plan(samplers={"mean": "slice"}).integrated is None
     alone = plan(sd=1, nugget=0.3, anisotropy=RANGE)
-    assert (alone.integrated, outline(alone)) == (None, [(nsgp.NUTS, "plain", {"mean"})])
+    assert (alone.integrated, outline(alone)) == (None, [(nsgp.MixtureNUTS, "plain", {"mean"})])
 
 
 @pytest.mark.parametrize(("size", "sampler"), [(12, nsgp.FactorSlice), (13, nsgp.BlockRandomWalk)])
@@ -95,14 +95,32 @@ def test_3_everything_moves_together_unless_the_data_are_strong():
     ]
 
 
+def test_3_a_mixture_follows_a_few_entries_that_all_have_gradients():
+    def main(sites, **options):
+        return outline(plan(sites, anisotropy=RANGE, **options))[0]
+
+    inner = {"sd.weights", "nugget"}
+    assert main(71, sd=KNOTS) == (nsgp.MixtureNUTS, "plain", inner | hyper("sd"))
+    assert main(72, sd=KNOTS) == (nsgp.NUTS, "whitened", inner)
+    assert main(40, sd=nsgp.KnotGP(26))[0] is nsgp.MixtureNUTS
+    assert main(40, sd=nsgp.KnotGP(27))[0] is nsgp.NUTS
+
+
+def test_3_with_strong_data_a_mixture_leads_by_the_rest_if_a_link_saturates():
+    first = plan(72, sd=KNOTS, anisotropy=nsgp.Componentwise(angle=nsgp.Linear("x"))).updates[0]
+    assert (type(first.sampler), first.path) == (nsgp.MixtureNUTS, "whitened")
+    leading = {first.entries[i] for i in first.sampler.leading}
+    assert leading == {entry for entry in first.entries if not entry.startswith("sd.weights")}
+
+
 def test_4_weights_behind_a_saturating_link_get_a_fixed_step():
     found = plan(WEAK, anisotropy=nsgp.Componentwise(angle=KNOTS))
     others = {"sd", "nugget", "anisotropy.eigenvalue1", "anisotropy.eigenvalue2"}
     assert outline(found, nsgp.NUTS) == [
         (nsgp.NUTS, "plain", others),
         (nsgp.NUTS, "plain", hyper("anisotropy.angle") | {"anisotropy.angle.weights"}),
-        (nsgp.NUTS, "whitened", others),
     ]
+    assert (found.tempering, plan().tempering) == (3, 1)
     fixed = found.updates[1]
     assert fixed.sampler.step_size == 0.2
     assert {fixed.entries[i] for i in fixed.sampler.stiff} == hyper("anisotropy.angle")
@@ -119,16 +137,22 @@ def test_4_holds_for_any_link_with_two_bounds_in_any_field(links, link, sites, f
 
 @pytest.mark.parametrize(("sd", "path"), [(nsgp.Linear("x"), "plain"), (KNOTS, "followed")])
 def test_5_a_free_sign_makes_the_rest_jump_together(sd, path):
-    found = plan(sd=sd, anisotropy=nsgp.CovarianceRegression("x"))
+    found = plan(sd=sd, anisotropy=nsgp.CovarianceRegression("x"), smoothness=FREE)
     (jump,) = [u for u in jumps(found) if u.path != "transported"]
     assert jump.path == path
-    assert {e for e in jump.entries if not e.startswith("anisotropy")} == (
+    assert {e for e in jump.entries if not e.startswith(("anisotropy", "smoothness"))} == (
         {"nugget"}
         if sd is KNOTS
         else {"nugget", "sd.coefficients[Intercept]", "sd.coefficients[x]"}
     )
     gamma = [entry for entry in jump.entries if entry.startswith("anisotropy.gamma")]
     assert [jump.entries[i] for i in jump.sampler.mirrored] == gamma != []
+
+
+def test_5_gives_way_to_a_mixture_with_mirror_images():
+    (update,) = plan(anisotropy=nsgp.CovarianceRegression("x")).updates
+    gamma = [entry for entry in update.entries if entry.startswith("anisotropy.gamma")]
+    assert [update.entries[i] for i in update.sampler.mirrored] == gamma != []
 
 
 def test_5_gives_way_to_6_in_a_large_model():
@@ -138,7 +162,14 @@ def test_5_gives_way_to_6_in_a_large_model():
 
 
 def test_6_each_vector_leads_the_others_of_its_field():
-    found = jumps(plan(sd=nsgp.Linear("x + y"), anisotropy=nsgp.Componentwise(nsgp.Linear("x"))))
+    options = {"sd": nsgp.Linear("x + y"), "anisotropy": nsgp.Componentwise(nsgp.Linear("x"))}
+    assert outline(plan(**options))[2] == (
+        nsgp.ScaleMove,
+        "plain",
+        {"anisotropy.angle.coefficients"},
+    )
+    assert [u.sampler.leading for u in jumps(plan(**options))] == [[4, 5]]
+    found = jumps(plan(**options, smoothness=FREE))
     assert [(len(u.entries), u.sampler.leading, u.sampler.steps) for u in found] == [
         (3, [], 8),
         (6, [0, 1], 6),
@@ -154,7 +185,8 @@ def test_6_holds_for_2_to_30_entries(size, count):
 
 @pytest.mark.parametrize(("link", "steps"), [("bounded", 16), ("capped", 6)])
 def test_6_proposes_more_behind_any_saturating_link(links, link, steps):
-    assert [u.sampler.steps for u in jumps(plan(sd=Linked(nsgp.Linear("x"), link)))] == [steps]
+    found = plan(sd=Linked(nsgp.Linear("x"), link), smoothness=FREE)
+    assert [u.sampler.steps for u in jumps(found)] == [steps]
 
 
 def test_7_hyperparameters_move_in_groups_with_their_weights():

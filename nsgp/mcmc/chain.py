@@ -10,16 +10,17 @@ import numpy as np
 
 from nsgp.arguments import Array
 from nsgp.laplace.approximation import Laplace
-from nsgp.mcmc import latent
+from nsgp.mcmc import latent, tempering, tour
+from nsgp.mcmc.initial import start_at
 from nsgp.mcmc.plan import Plan
-from nsgp.mcmc.reflection import ReflectedPosterior
-from nsgp.mcmc.reparameterizations import BY_PATH
+from nsgp.mcmc.replica import POSITION, Replica
+from nsgp.mcmc.replica import ChainState as ChainState
 from nsgp.posterior.augmentation import augmentation
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.observations import LATENT
 from nsgp.posterior.problem import Problem
+from nsgp.processes.base import Values
 
-ChainState = dict[str, Any]
 _DISPERSION = 1.3
 
 
@@ -49,35 +50,33 @@ class Sweeper:
             self.rows = augmentation(recipe.problem, recipe.laplace)
         self.posterior = Posterior(recipe.problem, self.plan.integrated, self.rows)
         self.laplace = Laplace(self.posterior, recipe.laplace)
-        self.density = ReflectedPosterior(self.posterior, self.plan.reflect)
-        index = {entry: i for i, entry in enumerate(self.posterior.layout.entry_names())}
-        self.reparameterizations = [
-            BY_PATH[update.path](
-                self.density, self.laplace, np.array([index[entry] for entry in update.entries])
-            )
-            for update in self.plan.updates
-        ]
+        self.replicas = [Replica(self.plan, self.laplace, recipe.warmup)]
+        self.density = self.replicas[0].density
+        self.reparameterizations = self.replicas[0].reparameterizations
+        self.gaps = np.empty(0)
+        if self.plan.tempering > 1:
+            # The warm-up moves the powers, but these first ones do to shape the coordinates.
+            self.gaps = tempering.first_gaps(self.laplace.precision, self.plan.tempering)
+            for power in tempering.powers(self.gaps)[1:]:
+                laplace = Laplace(self.posterior, tempering.tempered(recipe.laplace, power))
+                self.replicas.append(Replica(self.plan, laplace, recipe.warmup))
 
-    def start(self, seed: np.random.SeedSequence) -> ChainState:
-        rng, warmup = np.random.default_rng(seed), self.recipe.warmup
-        points = [self.laplace.draw(rng, _DISPERSION, check=True) for _ in range(self.plan.walkers)]
-        samplers = [
-            [
-                update.sampler.start(coordinates.at(x, rng).point, coordinates.covariance(), warmup)
-                for x in points
-            ]
-            for update, coordinates in zip(self.plan.updates, self.reparameterizations, strict=True)
-        ]
-        state = {
-            "sweeps": 0,
-            "flipped": False,
-            "x": np.array(points),
-            "samplers": samplers,
-            "rng": rng.bit_generator.state,
-        }
+    def start(self, seed: np.random.SeedSequence, initial: Values | None = None) -> ChainState:
+        """Dispersed around the mode, but for any `initial` values."""
+        rng, walkers = np.random.default_rng(seed), range(self.plan.walkers)
+        draw = functools.partial(self.laplace.draw, rng, _DISPERSION, check=True)
+
+        def point() -> Array:
+            return start_at(self.posterior, initial or {}, draw)
+
+        state, *hot = [each.start([point() for _ in walkers], rng) for each in self.replicas]
+        if len(modes := self.recipe.laplace.get(tour.KEY, ())) > 1 and not initial:
+            state["tour"] = int(rng.integers(len(modes)))
+        if hot:
+            state |= {"replicas": hot, "gaps": self.gaps}
         if self.rows is not None:
-            state[LATENT] = latent.start(len(points), len(self.rows.white))
-        return state
+            state[LATENT] = latent.start(len(walkers), len(self.rows.white))
+        return state | {"sweeps": 0, "rng": rng.bit_generator.state}
 
     def _use(self, state: ChainState, walker: int) -> None:
         """Make the posterior that of one walker, given its latent values."""
@@ -96,29 +95,36 @@ class Sweeper:
         if state["sweeps"] < self.recipe.warmup:
             latent.adapt(own, own["acceptance"], state["sweeps"])
 
-    def _sweep(self, state: ChainState, rng: np.random.Generator) -> None:
-        warmup, x = self.recipe.warmup, state["x"]
-        uses = [functools.partial(self._use, state, walker) for walker in range(len(x))]
+    def _sweep(self, state: ChainState, rng: np.random.Generator) -> dict[str, float]:
+        """Return the statistics of the chain as a whole."""
+        use, iteration = None, state["sweeps"]
+        if "tour" in state and iteration < self.recipe.warmup:
+            tour.visit(state, self.recipe.laplace[tour.KEY], self.recipe.warmup)
+        self.replicas[0].orient(state)
         if self.rows is not None:
             self._move_latent(state, rng)
-        updates = zip(self.plan.updates, self.reparameterizations, state["samplers"], strict=True)
-        for update, coordinates, own in updates:
-            conditionals = [coordinates.at(row.copy(), rng) for row in x]
-            targets = [each.target for each in conditionals]
-            if self.rows is not None:
-                targets = list(map(latent.preceded, targets, uses))
-            points = np.array([each.point for each in conditionals])
-            moved = np.asarray(update.sampler.step_walkers(targets, points, own, rng), dtype=float)
-            if moved.shape != points.shape or not np.isfinite(moved).all():
-                raise ValueError(f"{update.sampler!r} must return a finite point of the same shape")
-            for walker, y in enumerate(moved):
-                x[walker] = conditionals[walker].to_state(y)
-                if state["sweeps"] < warmup:
-                    update.sampler.adapt(y, own[walker], state["sweeps"], warmup)
-        self.density.flip(x, rng, functools.partial(self._use, state))
-        state["more_flips"], first = divmod(self.density.flipped, 2)
-        state["flipped"] = bool(first)
+            use = functools.partial(self._use, state)
+        self.replicas[0].sweep(state, iteration, rng, use)
+        stats = self._temper(state, rng) if len(self.replicas) > 1 else {}
         state["sweeps"] += 1
+        return stats
+
+    def _temper(self, state: ChainState, rng: np.random.Generator) -> dict[str, float]:
+        states, powers = [state, *state["replicas"]], tempering.powers(state["gaps"])
+        failures = self.posterior.failures  # the hot replicas' say nothing of the posterior
+        for replica, own, power in list(zip(self.replicas, states, powers, strict=True))[1:]:
+            replica.density.power = power
+            replica.sweep(own, state["sweeps"], rng)
+        logs = list(map(Replica.log_likelihood, self.replicas, states))
+        order, chances = tempering.swap(logs, state["gaps"], rng)
+        positions = [{key: own[key] for key in POSITION} for own in states]
+        for own, source in zip(states, order, strict=True):
+            own.update(positions[source])
+        if state["sweeps"] < self.recipe.warmup:
+            state["gaps"] = tempering.adapted(state["gaps"], chances, state["sweeps"])
+        self.replicas[0].orient(state)
+        self.posterior.failures = failures
+        return {"least_power": powers[-1], "swap_rate": chances.mean()}
 
     def _record(self, state: ChainState, rng: np.random.Generator) -> dict[str, Any]:
         posterior, x = self.posterior, [self.density.parameters(row) for row in state["x"]]
@@ -142,17 +148,15 @@ class Sweeper:
         """Sweep until there are `draws` in all or time is up. Where it stops changes no draw."""
         recipe, state = self.recipe, copy.deepcopy(state)
         rng, deadline, records = np.random.default_rng(0), time.monotonic() + seconds, []
-        # Early files have one flag.
-        self.density.flipped = state["flipped"] + 2 * state.get("more_flips", 0)
         rng.bit_generator.state = state["rng"]
         while state["sweeps"] < recipe.warmup + draws * recipe.thin:
             self.posterior.failures = 0
-            self._sweep(state, rng)
+            stats = self._sweep(state, rng)
             after_warmup = state["sweeps"] - recipe.warmup
             if after_warmup > 0:
                 state["failures"] = state.get("failures", 0) + self.posterior.failures
                 if after_warmup % recipe.thin == 0:
-                    records.append(self._record(state, rng))
+                    records.append(self._record(state, rng) | {k: [v] for k, v in stats.items()})
             if time.monotonic() > deadline:
                 break
         state["rng"] = rng.bit_generator.state

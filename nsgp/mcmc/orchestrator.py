@@ -1,22 +1,25 @@
 """Running chains: in short segments, so that progress, checkpoints and Ctrl-C are simple."""
 
+import queue
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from nsgp._ext import cpu
 from nsgp.arguments import Array, seed_sequence, whole_number
-from nsgp.laplace.search import find_mode
+from nsgp.laplace.search import find_laplace, searching
+from nsgp.mcmc import rules, tour
 from nsgp.mcmc.chain import ChainState, Recipe, Segment, Sweeper
+from nsgp.mcmc.initial import check_initial
 from nsgp.mcmc.plan import Plan
 from nsgp.parallel import Pool
 from nsgp.posterior.augmentation import reference_at
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.problem import Problem, check_draws
+from nsgp.samplers.mixture_nuts import MixtureNUTS
 from nsgp.samplers.nuts import NUTS
 from nsgp.threads import serial_blas
 
@@ -27,6 +30,7 @@ _THREADED_SITES = 20_000
 FIRST_DRAWS, MOST_DRAWS = 500, 5000
 _GROWTH = 1.25
 _SHORT_WARMUP, _LONG_WARMUP, _FEW_ENTRIES = 120, 400, 8
+_MIXTURE_WARMUP = 300  # gradients teach a mixture sooner than draws alone
 _JUMP_WARMUP = 200  # enough for a mixture in so few entries
 
 
@@ -98,29 +102,53 @@ def start_run(
     chains: int,
     seed: Any,
     progress: bool,
+    initial: Any = None,
 ) -> Run:
+    starts = check_initial(problem.layout, initial, chains)
     check_draws(problem, chains * (draws or MOST_DRAWS) * plan.walkers, mcmc=True)
     if warmup is None:
         # The Laplace covariance leaves NUTS little to learn about a few parameters.
         update, *others = plan.updates
         few = isinstance(update.sampler, NUTS) and len(update.entries) <= _FEW_ENTRIES
         warmup = _SHORT_WARMUP if few and not others else _LONG_WARMUP
+        if isinstance(update.sampler, MixtureNUTS):
+            warmup = min(warmup, _MIXTURE_WARMUP)
         if few and problem.observations is not None and len(others) == 1:
             warmup = _JUMP_WARMUP
     first, *seeds = seed_sequence(seed).spawn(chains + 1)
-    laplace = find_mode(Posterior(problem, plan.integrated), np.random.default_rng(first), progress)
+    rng = np.random.default_rng(first)
+    with searching(progress) as tick:
+        laplace = find_laplace(Posterior(problem, plan.integrated), rng, tick)
+        if len(block := rules.toured(laplace.posterior, plan)):
+            laplace.arrays[tour.KEY] = tour.find_modes(laplace, block, rng, tick)
     problem = laplace.posterior.problem  # with the neighbours that every draw will have
     recipe = Recipe(problem, plan, laplace.arrays, warmup, thin)
     with serial_blas:
         if problem.observations is not None:
             recipe.laplace |= reference_at(problem, *laplace.posterior.at(laplace.mode))
         sweeper = Sweeper(recipe)
-        segments = [[Segment(sweeper.start(each), {})] for each in seeds]
+        segments = [[Segment(sweeper.start(*each), {})] for each in zip(seeds, starts, strict=True)]
     return Run(recipe, draws or FIRST_DRAWS, segments, 0 if draws else MOST_DRAWS)
 
 
-def _advance(recipe: Recipe, state: ChainState, draws: int, seconds: float) -> Segment:
-    return Sweeper(recipe).advance(state, draws, seconds)
+class _Sweepers:
+    """A worker keeps those that it has set up, and lends each to one task at a time."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe, self.idle = recipe, queue.SimpleQueue[Sweeper]()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Sweepers, (self.recipe,)
+
+
+def _advance(sweepers: _Sweepers, state: ChainState, draws: int, seconds: float) -> Segment:
+    try:
+        sweeper = sweepers.idle.get_nowait()
+    except queue.Empty:
+        sweeper = Sweeper(sweepers.recipe)
+    segment = sweeper.advance(state, draws, seconds)
+    sweepers.idle.put(sweeper)
+    return segment
 
 
 def continue_run(
@@ -132,11 +160,13 @@ def continue_run(
     checkpoint: Callable[[], object] = lambda: None,
 ) -> None:
     """Advance `run` in place until it is finished. It stays whole if this raises."""
+    from tqdm.auto import tqdm
+
     chains, before, began = len(run.segments), sum(run.progress()), time.monotonic()
     threaded = cpu.has_openmp() and len(run.recipe.problem.z) >= _THREADED_SITES
     total = chains * run.sweeps
     bar = tqdm(desc="Sampling", total=total, initial=before, unit=" sweeps", disable=not progress)
-    with bar, Pool(run.recipe, executor, workers) as pool:
+    with bar, Pool(_Sweepers(run.recipe), executor, workers) as pool:
 
         def submit(chain: int, seconds: float) -> None:
             if run.state(chain)["sweeps"] < run.sweeps:

@@ -35,12 +35,15 @@ class Plan:
         walkers: Copies of the state in each chain; more than 1 with `Ensemble`.
         reflect: Whether each sweep proposes the anisotropy's `reflection`, and the other sign of
             a `mirrored` parameter whose normal prior is not centred on zero.
+        tempering: Replicas in each chain. Beyond the first they sample lower powers of the
+            likelihood, and neighbours swap states after each sweep.
     """
 
     updates: tuple[Update, ...]
     integrated: str | None
     walkers: int
     reflect: bool = False
+    tempering: int = 1
 
     def __repr__(self) -> str:
         lines = [f"Each sweep{f', for {self.walkers} walkers' * (self.walkers > 1)}:"]
@@ -55,6 +58,8 @@ class Plan:
             lines.append(
                 "  A proposal to relabel the anisotropy's components, or to reverse a sign"
             )
+        if self.tempering > 1:
+            lines.append(f"  All that in each of {self.tempering} tempered replicas, then swaps")
         if self.integrated:
             lines.append(f"  Integrated out, then drawn exactly: {self.integrated}")
         return "\n".join(lines)

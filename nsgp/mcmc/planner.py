@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import probability
+from nsgp.arguments import probability, whole_number
 from nsgp.mcmc.blocks import select
 from nsgp.mcmc.plan import Plan, Update
 from nsgp.mcmc.rules import by_gradient, default_plan
@@ -18,7 +18,10 @@ from nsgp.posterior.mean import integrable_mean, integrated_mean
 from nsgp.posterior.problem import Problem
 from nsgp.registry import resolve
 from nsgp.samplers.base import Sampler
+from nsgp.samplers.mixture_nuts import MixtureNUTS
 from nsgp.samplers.nuts import NUTS
+
+_MOST_REPLICAS = 64  # the powers then reach the prior, for any model that MCMC can run
 
 
 def _assignments(samplers: Any) -> Iterator[tuple[Any, Any]]:
@@ -31,7 +34,12 @@ def _assignments(samplers: Any) -> Iterator[tuple[Any, Any]]:
             yield pair[0], pair[1]
 
 
-def make_plan(problem: Problem, samplers: Any, target_accept: float | None = None) -> Plan:
+def make_plan(
+    problem: Problem,
+    samplers: Any,
+    target_accept: float | None = None,
+    tempering: int | None = None,
+) -> Plan:
     """`target_accept` tunes each NUTS that the caller did not construct."""
     if isinstance(samplers, Plan):
         _check_ready(problem, samplers)
@@ -39,7 +47,22 @@ def make_plan(problem: Problem, samplers: Any, target_accept: float | None = Non
     else:
         pairs = list(_assignments(samplers))
         plan, given = _complete(problem, pairs), [sampler for _, sampler in pairs]
+    if tempering is not None:
+        plan = replace(plan, tempering=tempering)
+    check_tempering(problem, plan)
     return plan if target_accept is None else _retune(plan, given, target_accept)
+
+
+def check_tempering(problem: Problem, plan: Plan) -> None:
+    if isinstance(plan.tempering, bool):
+        raise TypeError("tempering is a number of replicas, such as 3, or 1 for none")
+    replicas = whole_number(plan.tempering, "tempering, the number of replicas,")
+    if replicas > _MOST_REPLICAS:
+        raise ValueError(f"tempering takes at most {_MOST_REPLICAS} replicas, not {replicas}")
+    if replicas > 1 and problem.observations is not None:
+        raise ValueError("tempering needs a Gaussian response, but this model has a family")
+    if replicas > 1 and plan.walkers > 1:
+        raise ValueError("tempering cannot be combined with an ensemble's walkers; drop one")
 
 
 def _check_ready(problem: Problem, plan: Plan) -> None:
@@ -61,8 +84,11 @@ def _retune(plan: Plan, given: Sequence[Any], target_accept: float) -> Plan:
     target_accept, updates = probability(target_accept, "target_accept"), []
     for update in plan.updates:
         nuts = update.sampler
-        if type(nuts) is not NUTS or any(nuts is sampler for sampler in given):
+        if type(nuts) not in (NUTS, MixtureNUTS) or any(nuts is sampler for sampler in given):
             updates.append(update)
+        elif isinstance(nuts, MixtureNUTS):
+            retuned = MixtureNUTS(target_accept, nuts.leading, nuts.mirrored)
+            updates.append(replace(update, sampler=retuned))
         elif nuts.step_size is None:
             updates.append(replace(update, sampler=NUTS(target_accept=target_accept)))
         else:

@@ -30,6 +30,7 @@ def run_to_plain(run: Run) -> dict[str, Any]:
         "updates": updates_to_plain(recipe.plan),
         "integrated": recipe.plan.integrated,
         "reflect": recipe.plan.reflect,
+        "tempering": recipe.plan.tempering,
         "laplace": recipe.laplace,
         "chains": [{"state": run.state(i), "draws": run.chain_draws(i)} for i in chains],
     }
@@ -37,7 +38,7 @@ def run_to_plain(run: Run) -> dict[str, Any]:
 
 def run_from_plain(stored: Any, problem: Problem, walkers: int) -> Run:
     updates = tuple(Update(**each) for each in stored["updates"])
-    plan = Plan(updates, stored["integrated"], walkers, stored["reflect"])
+    plan = Plan(updates, stored["integrated"], walkers, stored["reflect"], stored["tempering"])
     recipe = Recipe(problem, plan, stored["laplace"], stored["warmup"], stored["thin"])
     _warn_of_early_bias(recipe)
     segments = [[Segment(**chain)] for chain in stored["chains"]]

@@ -81,11 +81,15 @@ def _mirrors(posterior: Posterior) -> Iterator[Reflection]:
 
 
 class ReflectedPosterior:
-    """The posterior as a function of x, for the current flags: the bits of `flipped`."""
+    """The posterior as a function of x, for the current flags: the bits of `flipped`.
+
+    Its likelihood is raised to the `power`.
+    """
 
     def __init__(self, posterior: Posterior, reflect: bool) -> None:
-        self.posterior, self.flipped = posterior, 0
+        self.posterior, self.flipped, self.power = posterior, 0, 1.0
         self.reflections = find_reflections(posterior) if reflect else []
+        self._sources: dict[tuple[int, frozenset[str]], frozenset[str]] = {}
         self._names = np.empty(posterior.size, dtype=object)
         for name, where in posterior.layout.slices.items():
             self._names[where] = name
@@ -105,19 +109,31 @@ class ReflectedPosterior:
 
     def _wanted(self, wanted: frozenset[str]) -> frozenset[str]:
         """The parameters whose values come from the `wanted` parts of x."""
+        key = self.flipped, wanted
+        if key in self._sources:
+            return self._sources[key]
         for reflection in self._flagged():
             wanted = frozenset(
                 name
                 for name, where in self.posterior.layout.slices.items()
                 if not wanted.isdisjoint(self._names[reflection.order[where]])
             )
-        return wanted
+        return self._sources.setdefault(key, wanted)
 
     def log_density(self, x: Array) -> float:
-        return self.posterior.log_density(self.parameters(x))
+        value = self.posterior.log_density(u := self.parameters(x))
+        return value if self.power == 1 else self._tempered(value, u)
+
+    def _tempered(self, value: float, u: Array) -> float:
+        return self.power * value - (1 - self.power) * 0.5 * float(u @ u)
 
     def relaxed(self, x: Array, wanted: frozenset[str]) -> Relaxed:
-        result = self.posterior.relaxed(self.parameters(x), self._wanted(wanted))
+        result = self.posterior.relaxed(u := self.parameters(x), self._wanted(wanted))
+        if self.power != 1:
+            gradient = self.power * result.gradient - (1 - self.power) * u
+            result = result._replace(value=self._tempered(result.value, u), gradient=gradient)
+        if not self.flipped:
+            return result
         normal = None if result.normal is None else self._pull_back(result.normal)
         return Relaxed(result.value, self._pull_back(result.gradient), result.violation, normal)
 

@@ -15,7 +15,7 @@ from nsgp.arguments import Array
 from nsgp.laplace.approximation import Laplace
 from nsgp.mcmc.reflection import ReflectedPosterior
 from nsgp.mcmc.standardization import Standardization, expansion
-from nsgp.mcmc.transport import Transport
+from nsgp.mcmc.transport import transport_of
 from nsgp.samplers.base import Relaxed, Target
 
 
@@ -100,7 +100,7 @@ class PartiallyNoncentred(Reparameterization):
 
     def __init__(self, density: ReflectedPosterior, laplace: Laplace, block: Array) -> None:
         super().__init__(density, laplace, block)
-        self.transport = Transport(laplace.surrogate, block)
+        self.transport = transport_of(laplace.surrogate, block)
 
     def covariance(self) -> Array:
         rows = [list(self.laplace.hierarchy.hyper).index(i) for i in self.block]
@@ -152,7 +152,7 @@ class Standardized(_Expanded):
         return np.diag(variances[self.block])
 
     def at(self, x: Array, rng: np.random.Generator) -> FullConditional:
-        standard = Standardization(self.expansion, self.block, x)
+        standard = Standardization(self.expansion, self.density, self.block, x)
         whole = functools.partial(self._replace, start := standard.from_state(x))
 
         def relaxed(y: Array) -> Relaxed:

@@ -25,13 +25,16 @@ from nsgp.posterior.mean import integrated_mean
 from nsgp.posterior.problem import Problem
 from nsgp.processes.links import LINKS
 from nsgp.samplers.base import Sampler
+from nsgp.samplers.mixture_nuts import MixtureNUTS
 from nsgp.samplers.mode_jump import ModeJump
 from nsgp.samplers.nuts import NUTS
 from nsgp.samplers.random_walk import BlockRandomWalk
+from nsgp.samplers.scale_move import ScaleMove
 from nsgp.samplers.slice import FactorSlice
 
 # With this many sites a weight, the data pin the weights, and they and their scale form a funnel.
-_SITES_PER_WEIGHT = 4
+# A mixture of all entries can follow a wider one.
+_SITES_PER_WEIGHT, _SITES_PER_WEIGHT_FOR_MIXTURE = 4, 12
 # Slices cost several likelihoods an entry, and need axes that a warm-up learns only for a few.
 _LARGEST_SLICE_BLOCK = 12
 # A random walk needs about 3 d proposals for one independent draw of d entries.
@@ -44,6 +47,8 @@ _LARGEST_JUMP_BLOCK = 30
 # Acceptance falls with the entries that jump, so each adds proposals. A saturating link gives
 # several modes, which need more; a vector of coefficients gets a few besides, as it may be short.
 _JUMPS_PER_ENTRY, _SATURATING_JUMPS_PER_ENTRY, _EXTRA_JUMPS = 2, 7, 2
+_REPLICAS = 3  # they reach a power of about 0.6, where the modes of such weights merge
+_TOURED_SITES = 20_000  # with more, the climbs would take minutes
 _RIDGE_JUMPS_PER_ENTRY = 3  # nothing else moves the smoothness far
 _LARGEST_RIDGE_BLOCK = 8  # a stationary model, even with a direction and a family's parameter
 # More sites narrow the ridge, so that jumps miss it and walks must do more.
@@ -62,9 +67,22 @@ class _Structure:
         self.saturating = layout.indices(
             name for node in nodes if _saturates(node.link) for name in node.depends
         )
-        enough = len(posterior.problem.z) >= _SITES_PER_WEIGHT * len(h.latent)
+        self.coefficients = np.intersect1d(self.saturating, h.rest)  # behind such a link
+        # The density of a block that another sampler interrupts is not the one that was learnt.
+        self.may_mix = not len(self.no_gradient) and posterior.problem.observations is None
+        small = self.may_mix and layout.size <= _LARGEST_JUMP_BLOCK
+        small = small and not np.isin(self.saturating, h.own).any()
+        least = _SITES_PER_WEIGHT_FOR_MIXTURE if small else _SITES_PER_WEIGHT
+        enough = len(posterior.problem.z) >= least * len(h.latent)
         self.strong_data = len(h.hyper) > 0 and enough
         self.weak_data = len(h.hyper) > 0 and not enough
+        self.mixes_all = small and not self.strong_data
+
+    def mixes_rest(self) -> bool:
+        """Whether a mixture covers the entries that are neither weights nor hyperparameters."""
+        several = self.may_mix and self.strong_data and len(self.coefficients) > 1
+        several = several and len(self.hierarchy.rest) <= _LARGEST_JUMP_BLOCK
+        return self.mixes_all or (several and not self.jumps_together())
 
     def untunable(self) -> Array:
         """The block of rule 4, which rule 3 leaves out."""
@@ -114,10 +132,20 @@ def by_gradient(
 
 def _main_block(s: _Structure) -> Iterator[Update]:
     """Rule 3: everything moves together, non-centred, unless strong data make that a funnel."""
-    if s.strong_data:
-        return by_gradient(s.posterior, s.hierarchy.inner, Whitened, Whitened)
-    block = np.setdiff1d(np.arange(s.layout.size), s.untunable())
-    return by_gradient(s.posterior, block, without=Decorrelated)
+    h, every = s.hierarchy, np.arange(s.layout.size)
+    if s.mixes_all:
+        mirrored = np.intersect1d(s.mirrored, h.rest).tolist()
+        yield _update(
+            s.posterior, MixtureNUTS(mirrored=mirrored) if mirrored else MixtureNUTS(), every
+        )
+    elif s.mixes_rest():
+        yield _update(s.posterior, MixtureNUTS(leading=_places(h.rest, h.inner)), h.inner, Whitened)
+    elif s.strong_data:
+        yield from by_gradient(s.posterior, h.inner, Whitened, Whitened)
+    else:
+        yield from by_gradient(
+            s.posterior, np.setdiff1d(every, s.untunable()), without=Decorrelated
+        )
 
 
 def _saturating_weights(s: _Structure) -> Iterator[Update]:
@@ -126,13 +154,11 @@ def _saturating_weights(s: _Structure) -> Iterator[Update]:
         stiff = _places(s.hierarchy.hyper, block)
         nuts = NUTS(step_size=_SATURATING_STEP, short_steps=_SATURATING_SHORT_STEPS, stiff=stiff)
         yield _update(s.posterior, nuts, block)
-        if len(others := np.setdiff1d(s.hierarchy.inner, np.union1d(block, s.no_gradient))):
-            yield _update(s.posterior, NUTS(), others, Whitened)
 
 
 def _free_signs(s: _Structure) -> Iterator[Update]:
     """Rule 5: a sign that the data cannot see gives modes that differ in every parameter."""
-    if s.jumps_together():
+    if s.jumps_together() and not s.mixes_all:
         h = s.hierarchy
         coordinates = DecorrelatedFromWeights if h.leaves else Reparameterization
         yield _update(
@@ -142,7 +168,7 @@ def _free_signs(s: _Structure) -> Iterator[Update]:
 
 def _coefficients(s: _Structure) -> Iterator[Update]:
     """Rule 6: each vector of coefficients jumps, and its field's others trade off against it."""
-    if s.jumps_together():
+    if s.jumps_together() and not s.mixes_all:
         return
     blocks = {name: s.layout.indices([name]) for name in s.layout.slices}
     vectors = {
@@ -151,19 +177,30 @@ def _coefficients(s: _Structure) -> Iterator[Update]:
         if 1 < len(block) <= _LARGEST_JUMP_BLOCK and np.isin(block, s.hierarchy.rest).all()
     }
     for name, vector in vectors.items():
-        rate = _SATURATING_JUMPS_PER_ENTRY if _places(s.saturating, vector) else _JUMPS_PER_ENTRY
+        if not (saturates := bool(_places(s.saturating, vector))) and s.mixes_rest():
+            continue
+        rate = _SATURATING_JUMPS_PER_ENTRY if saturates else _JUMPS_PER_ENTRY
         steps, prefix = rate * len(vector) + _EXTRA_JUMPS, name.partition(".")[0] + "."
         field = s.layout.indices(other for other in vectors if other.startswith(prefix))
         if len(vector) < len(field) <= _LARGEST_JUMP_BLOCK:
-            yield _update(s.posterior, ModeJump(steps, leading=_places(vector, field)), field)
+            jump = ModeJump(steps, leading=_places(vector, field), always=saturates)
+            yield _update(s.posterior, jump, field)
         else:
-            yield _update(s.posterior, ModeJump(steps), vector)
+            yield _update(s.posterior, ModeJump(steps, always=saturates), vector)
+        if saturates:
+            yield _update(s.posterior, ScaleMove(), vector)
 
 
 def _hyperparameters(s: _Structure) -> Iterator[Update]:
     """Rule 7: each process's hyperparameters walk and jump, and take their weights with them."""
     for group in s.hierarchy.groups():
-        for sampler in (BlockRandomWalk(len(group) + 1), ModeJump(_JUMPS_PER_ENTRY * len(group))):
+        size = len(group)
+        samplers: list[Sampler] = [BlockRandomWalk(size + 1), ModeJump(_JUMPS_PER_ENTRY * size)]
+        if s.mixes_rest():  # the other updates are then so cheap that these would dominate
+            samplers = [BlockRandomWalk(max(size - 1, 1)), ModeJump(size + 1, always=True)]
+        elif len(s.untunable()):  # their modes are the weights', which no jump of theirs crosses
+            samplers.pop()
+        for sampler in samplers:
             yield _update(s.posterior, sampler, group, PartiallyNoncentred)
 
 
@@ -211,4 +248,17 @@ def default_plan(problem: Problem) -> Plan:
         return Plan(tuple(_with_scales(s, groups)), s.posterior.integrated, 1)
     rules = (_main_block, _saturating_weights, _free_signs, _coefficients, _hyperparameters)
     updates = tuple(update for rule in (*rules, _weak_rows) for update in rule(s))
-    return Plan(updates, s.posterior.integrated, 1, _label_switching(s))
+    tempered = len(s.untunable()) and problem.observations is None
+    return Plan(
+        updates, s.posterior.integrated, 1, _label_switching(s), _REPLICAS if tempered else 1
+    )
+
+
+def toured(posterior: Posterior, plan: Plan) -> Array:
+    """The entries whose modes are searched for: coefficients behind a link that saturates."""
+    problem, jumping = posterior.problem, (ModeJump, MixtureNUTS)
+    learns = any(isinstance(update.sampler, jumping) for update in plan.updates)
+    if not learns or plan.walkers > 1 or problem.observations or len(problem.z) > _TOURED_SITES:
+        return np.arange(0)
+    block = _Structure(posterior).coefficients
+    return block if 1 < len(block) <= _LARGEST_JUMP_BLOCK else block[:0]

@@ -9,14 +9,19 @@ import numpy as np
 
 from nsgp.arguments import Array, whole_number
 from nsgp.errors import FileFormatError, TooLargeError
+from nsgp.mcmc import tour
 from nsgp.mcmc.chain import ChainState, Recipe, Sweeper
 from nsgp.mcmc.orchestrator import Run
 from nsgp.mcmc.plan import Update
+from nsgp.mcmc.planner import check_tempering
 from nsgp.mcmc.reparameterizations import BY_PATH
+from nsgp.mcmc.tempering import WIDEST_GAP
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.observations import LATENT, Observations
 from nsgp.samplers.base import Sampler, State
 from nsgp.samplers.ensemble import Ensemble
+from nsgp.samplers.mixture_metric import FLOW
+from nsgp.samplers.mixture_nuts import MixtureNUTS
 from nsgp.storage.consistency import ABSURD, check_latent, require
 from nsgp.threads import serial_blas
 
@@ -25,8 +30,8 @@ _LEAST_GROWING = 30
 # Up to this many sites, finding neighbours is quick enough to try the plan at every load.
 _QUICK_SITES = 20_000
 _MOST_SUBSTEPS = 100  # in one step of NUTS; tuning chooses up to 8
-_POSITIVE = ("step", "scale", "frequencies")
-_FROM_GRADIENTS = ("centre", "scores")  # which a faulty plugin can make NaN in a sound file
+_POSITIVE = ("step", "scale", "frequencies", "share")
+_FROM_GRADIENTS = ("centre", "scores", "visited")  # a faulty plugin can make them NaN
 
 
 def _require_array(
@@ -61,8 +66,16 @@ def _check_mixture(state: State, size: int, jumping: int) -> None:
         _require_array(mixture[key], (count, *[jumping] * axes), f"a mixture's {key}")
     shares = np.all(mixture["weights"] >= 0) and math.isclose(mixture["weights"].sum(), 1)
     require(shares, "a mixture's weights do not add up to 1")
-    if jumping < size:
+    if jumping < size and "flows" not in state:
         _require_array(state["regression"], (jumping, size), "a mixture's regression")
+
+
+def _check_flows(state: State, size: int) -> None:
+    count, leading = state["mixture"]["means"].shape
+    require(0 < (flows := len(state["flows"]["centre"])) <= count, "a mixture lacks its flows")
+    for key, axes in zip(FLOW, (1, 2, 2, 1), strict=True):
+        _require_array(state["flows"][key], (flows, *[leading] * axes), f"a component's {key}")
+        _require_array(state["others"][key], (size,) * axes, f"the other entries' {key}")
 
 
 def _check_state(sampler: Sampler, state: Any, size: int, warmup: int) -> None:
@@ -86,6 +99,8 @@ def _check_state(sampler: Sampler, state: Any, size: int, warmup: int) -> None:
         require(key != "substeps" or value <= _MOST_SUBSTEPS, f"{name} is absurdly large")
     if "mixture" in new and state["mixture"] is not None:
         _check_mixture(state, size, len(getattr(sampler, "leading", ())) or size)
+        if isinstance(sampler, MixtureNUTS):
+            _check_flows(state, size)
     stats = state.get("stats", {})
     require(
         isinstance(stats, dict) and all(isinstance(x, int | float) for x in stats.values()),
@@ -129,18 +144,12 @@ def _check_rows(
         check_latent(rows, draws[LATENT])
 
 
-def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: int) -> None:
-    recipe, plan = run.recipe, run.recipe.plan
-    sweeps = whole_number(state["sweeps"], "a chain's count of sweeps", 0)
-    require(sweeps <= run.sweeps, f"a chain has made {sweeps} of only {run.sweeps} sweeps")
+def _check_replica(recipe: Recipe, state: ChainState, size: int) -> None:
+    plan = recipe.plan
     require(isinstance(state["flipped"], bool), "a chain's 'flipped' is neither true nor false")
     whole_number(state.get("more_flips", 0), "a chain's more_flips", 0)
-    whole_number(state.get("failures", 0), "a chain's count of failures", 0)
     _require_array(state["x"], (plan.walkers, size), "a chain's position")
     require(np.all(np.abs(state["x"]) < ABSURD), "a chain's position is absurdly large")
-    _check_generator(state["rng"])
-    if recipe.problem.observations is not None:
-        _check_rows(recipe, recipe.problem.observations, state[LATENT], draws)
     require(
         [len(own) for own in state["samplers"]] == [plan.walkers] * len(plan.updates),
         "a chain lacks a state for each sampler and walker",
@@ -148,6 +157,24 @@ def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: 
     for update, own in zip(plan.updates, state["samplers"], strict=True):
         for each in own:
             _check_state(update.sampler, each, len(update.entries), recipe.warmup)
+
+
+def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: int) -> None:
+    recipe, plan = run.recipe, run.recipe.plan
+    sweeps = whole_number(state["sweeps"], "a chain's count of sweeps", 0)
+    require(sweeps <= run.sweeps, f"a chain has made {sweeps} of only {run.sweeps} sweeps")
+    whole_number(state.get("failures", 0), "a chain's count of failures", 0)
+    whole_number(state.get("tour", 0), "a chain's first mode", 0)
+    _check_generator(state["rng"])
+    if recipe.problem.observations is not None:
+        _check_rows(recipe, recipe.problem.observations, state[LATENT], draws)
+    replicas = [state, *state.get("replicas", ())]
+    require(len(replicas) == plan.tempering, f"a chain lacks some of {plan.tempering} replicas")
+    for replica in replicas:
+        _check_replica(recipe, replica, size)
+    if plan.tempering > 1:
+        _require_array(gaps := state["gaps"], (plan.tempering - 1,), "a chain's gaps")
+        require(np.all((gaps > 0) & (gaps <= WIDEST_GAP)), "a chain's powers do not fall in turn")
     shape = (max(0, sweeps - recipe.warmup) // recipe.thin, plan.walkers)
     require(isinstance(draws, dict), "a chain's draws are not named")
     if draws or shape[0]:
@@ -191,6 +218,7 @@ def check_run(run: Run, chains: int, stats: Mapping[str, Array], resuming: bool)
     )
     free = Layout({k: p for k, p in problem.layout.parameters.items() if k != plan.integrated})
     require(plan.updates, "the plan has no updates")
+    check_tempering(problem, plan)
     entries = set(free.entry_names())
     for update in plan.updates:
         _check_update(update, entries, plan.walkers)
@@ -202,6 +230,9 @@ def check_run(run: Run, chains: int, stats: Mapping[str, Array], resuming: bool)
     shapes |= {"hyper_root": (None, None), "slope": (width,), "root": (None, width)}
     for key, shape in shapes.items():
         _require_array(laplace[key], shape, f"the Laplace approximation's {key}")
+    if any("tour" in state for ((state, _),) in run.segments):
+        _require_array(modes := laplace[tour.KEY], (None, size), "the modes")
+        require(len(modes) and plan.walkers == 1 and np.all(np.abs(modes) < ABSURD), "a bad tour")
     if problem.observations is not None:
         _check_reference(laplace, len(problem.y))
 

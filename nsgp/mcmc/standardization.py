@@ -17,6 +17,7 @@ from nsgp.arguments import Array
 from nsgp.laplace.approximation import Laplace
 from nsgp.laplace.shrinkage import Groups, Quadratic
 from nsgp.laplace.surrogate import Conditional
+from nsgp.mcmc.reflection import ReflectedPosterior
 from nsgp.mcmc.ridge import Ridge
 
 
@@ -51,9 +52,11 @@ class Standardization:
     Those keep their values in x, and the others are standardised given them too.
     """
 
-    def __init__(self, expansion: Expansion, block: Array, x: Array) -> None:
+    def __init__(
+        self, expansion: Expansion, density: ReflectedPosterior, block: Array, x: Array
+    ) -> None:
         whole, self.ridge = expansion
-        self.groups, self.posterior = whole.groups, self.ridge.posterior
+        self.groups, self.posterior = whole.groups, density
         inner, self.wanted = self.groups.inner, self.groups.names(block)
         free = np.isin(inner, block)
         slope = (whole.slope - whole.curvature @ (x[inner] * ~free)) * free

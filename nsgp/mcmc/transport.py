@@ -9,8 +9,8 @@ and A to be the same functions from every point of the curve: nothing that moves
 except as their argument.
 """
 
-import functools
 import math
+import weakref
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,9 +19,12 @@ from scipy import linalg
 
 from nsgp.arguments import Array
 from nsgp.laplace.surrogate import Surrogate
+from nsgp.processes.base import Values
 
 # Directions with less than this share of the greatest information are dropped, for speed.
 _WEAKEST = 1e-6
+_KEPT = 6  # conditionals: the next update starts where one of the last few proposals ended
+_MADE: "weakref.WeakValueDictionary[tuple[int, bytes], Transport]" = weakref.WeakValueDictionary()
 
 
 class _Weights(NamedTuple):
@@ -51,11 +54,22 @@ class Transport:
         root = surrogate.arrays["root"][:, self.rows]
         values, vectors = np.linalg.eigh(root @ root.T)
         self.root = vectors[:, values > _WEAKEST * values.max(initial=0)].T @ root
+        self.names = list(dict.fromkeys(name for leaf in self.leaves for name in leaf.names))
+        self.entries, self.identity = layout.indices(self.names), np.eye(len(self.weights))
+        self.recent: dict[bytes, _Weights | None] = {}
 
     def _weights(self, x: Array) -> _Weights | None:
         unweighted = x.copy()
         unweighted[self.weights] = 0
-        values = self.layout.constrain(unweighted)
+        if (key := unweighted[self.entries].tobytes()) not in self.recent:
+            if len(self.recent) >= _KEPT:
+                del self.recent[next(iter(self.recent))]
+            self.recent[key] = self._compute(
+                {n: self.layout.value(unweighted, n) for n in self.names}
+            )
+        return self.recent[key]
+
+    def _compute(self, values: Values) -> _Weights | None:
         basis = np.zeros((len(self.rows), len(self.weights)))
         design, end = np.zeros((len(self.root), len(self.weights))), 0
         for leaf in self.leaves:
@@ -63,7 +77,7 @@ class Transport:
             for name in self.columns.keys() & leaf.latent:
                 part = basis[rows, self.columns[name]] = leaf.basis(values, name)
                 design[:, self.columns[name]] += self.root[:, rows] @ part
-        upper, info = linalg.lapack.dpotrf(design.T @ design + np.eye(len(self.weights)))
+        upper, info = linalg.lapack.dpotrf(design.T @ design + self.identity)
         if info or not np.isfinite(upper.diagonal()).all():
             return None
         offset = np.concatenate([leaf.field(values) for leaf in self.leaves])
@@ -90,7 +104,6 @@ class Transport:
         shift = w - here.solve(natural_mean(here) + a + b @ here.design)
         a, b = a + shift, b + here.design @ shift
 
-        @functools.lru_cache(maxsize=4)
         def transport(key: bytes) -> tuple[Array | None, float]:
             moved = x.copy()
             moved[self.hyper] = np.frombuffer(key)
@@ -105,4 +118,17 @@ class Transport:
             log_det = np.log(there.upper.diagonal()).sum()
             return moved, 0.5 * noise @ there.solve(noise) - log_det
 
-        return lambda hyper: transport(hyper.tobytes())
+        known: dict[bytes, tuple[Array | None, float]] = {}
+
+        def remembered(hyper: Array) -> tuple[Array | None, float]:
+            if (key := hyper.tobytes()) not in known:
+                known[key] = transport(key)
+            return known[key]
+
+        return remembered
+
+
+def transport_of(surrogate: Surrogate, hyper: Array) -> Transport:
+    """One for all the updates of these hyperparameters, which then share its conditionals."""
+    key = id(surrogate), hyper.tobytes()  # it holds its surrogate, whose id is thus not reused
+    return _MADE.get(key) or _MADE.setdefault(key, Transport(surrogate, hyper))

@@ -38,7 +38,7 @@ def _worst(values: pd.Series, digits: int) -> str:
     return _first([f"{name} ({value:.{digits}f})" for name, value in values.items()])
 
 
-def of_mixing(summary: pd.DataFrame, chains: int) -> Iterator[str]:
+def of_mixing(summary: pd.DataFrame, chains: int, may_temper: bool = False) -> Iterator[str]:
     r_hat, ess = summary["r_hat"], summary[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
     if len(unknown := summary.index[r_hat.isna() | ess.isna()]):
         yield (
@@ -48,11 +48,12 @@ def of_mixing(summary: pd.DataFrame, chains: int) -> Iterator[str]:
             "stuck, a longer warmup or another sampler."
         )
     if len(high := r_hat[r_hat > diagnostics.LARGEST_R_HAT].sort_values(ascending=False)):
+        cross = "cross between them with sample(tempering=3), or " * may_temper
         yield (
             f"R-hat is above {diagnostics.LARGEST_R_HAT} for {_worst(high, 3)}: the chains "
             "disagree. Try more draws (fit = fit.extend(1000)) or a longer warmup. If it persists, "
-            "look for several modes with nsgp.plot.trace, and tighten the priors or simplify that "
-            "field."
+            f"look for several modes with nsgp.plot.trace, and {cross}tighten the priors or "
+            "simplify that field."
         )
     if len(low := ess[ess < diagnostics.LEAST_ESS_PER_CHAIN * chains].sort_values()):
         yield (

@@ -14,7 +14,7 @@ from nsgp.posterior.problem import Problem, Provenance, Specification
 from nsgp.registry import UnknownName
 from nsgp.results.result import Result
 from nsgp.storage import codec, consistency, tables
-from nsgp.storage.migrations import migrate
+from nsgp.storage.migrations import migrate, migrate_run
 from nsgp.storage.reader import damage_reported, opened
 from nsgp.storage.writer import Contents, Writer
 from nsgp.transforms.choices import explicit
@@ -75,7 +75,7 @@ def read(path: str | os.PathLike[str], trust_formulas: bool, need_run: bool) -> 
         draws, stats = file.arrays("draws"), file.arrays("stats")
         approximate, complete = (file.attribute(name, "b") for name in ("approximate", "complete"))
         walkers, has_run = file.attribute("walkers", "iu"), file.has("run")
-        stored = file.value("run") if has_run else None
+        stored = migrate_run(file.format, file.value("run")) if has_run else None
     with damage_reported(path, (UnsafeFormula,)):
         problem = _problem(data, model, trust_formulas)
         consistency.check_draws(problem, draws, stats, walkers)

@@ -26,6 +26,8 @@ class Sampling:
     thin: int
     samplers: Any
     target_accept: float | None
+    tempering: int | None = None
+    initial: Any = None
 
     def __post_init__(self) -> None:
         self.draws = None if self.draws is None else whole_number(self.draws, "draws")
@@ -51,12 +53,12 @@ def sample(
     workers: int | None = 1,
 ) -> Result:
     """Start chains and `finish` them."""
-    plan = make_plan(problem, sampling.samplers, sampling.target_accept)
+    plan = make_plan(problem, sampling.samplers, sampling.target_accept, sampling.tempering)
     if path is not None:
         files.check_storable(problem, plan)
     with contextlib.nullcontext() if path is None else Writer(path, overwrite) as writer:
         counts = sampling.draws, sampling.warmup, sampling.thin, sampling.chains
-        run = start_run(problem, plan, *counts, seed, progress)
+        run = start_run(problem, plan, *counts, seed, progress, sampling.initial)
         return finish(run, writer, progress, executor, workers)
 
 

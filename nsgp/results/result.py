@@ -76,7 +76,9 @@ class Result:
             if self.approximate:
                 found += advice.of_laplace(stats, len(names))
             else:
-                found += advice.of_mixing(self.summary(), len(entries))
+                plain = self.walkers == 1 and draws.problem.observations is None
+                may_temper = plain and "least_power" not in stats
+                found += advice.of_mixing(self.summary(), len(entries), may_temper)
             plan = None if self.run is None else self.run.recipe.plan
             found += advice.of_transitions(names, entries, stats, plan)
             found += advice.of_bounds(draws.problem, draws.values, stats, self.approximate)

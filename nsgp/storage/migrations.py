@@ -138,6 +138,11 @@ def migrate(number: int, data: Plain, model: Plain) -> tuple[Plain, Plain]:
     return data, model
 
 
+def migrate_run(number: int, run: Plain) -> Plain:
+    """`/run` in the present format. Before format 6, no chain was tempered."""
+    return run if number >= 6 else run | {"tempering": 1}
+
+
 def translate_keys(mapping: Mapping[Any, Any]) -> dict[Any, Any]:
     """A dict with its keys as files spell them, or back again: this is its own inverse."""
     keys = _EXCHANGED_KEYS if mapping.keys() >= _NUTS_KEYS else {}

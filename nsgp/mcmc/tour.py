@@ -1,0 +1,60 @@
+"""Other modes, found by climbing, through which each chain is taken early in its warm-up.
+
+A mixture that is learnt in warm-up then covers them all, however rarely a chain would cross.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nsgp.arguments import Array
+from nsgp.laplace.approximation import Laplace
+from nsgp.laplace.objective import Objective
+from nsgp.mcmc.reflection import find_reflections
+from nsgp.mcmc.replica import ChainState
+
+KEY = "modes"  # among a Laplace approximation's arrays
+_STARTS, _SCATTER = 16, 0.3  # the scatter is in the prior's SDs: further out, a link is flat
+_ROUGH = 0.3  # the log density that a climb may leave to gain
+_MOST_MODES, _DEEPEST = 4, 10.0  # so far below the best, even a wide mode has little weight
+_SAME = 3.0  # modes are one if they are within so many SDs, under the curvature at either
+_TOUR = (0.05, 0.45)  # shares of the warm-up
+
+
+def find_modes(
+    laplace: Laplace, block: Array, rng: np.random.Generator, tick: Callable[[], object]
+) -> Array:
+    """The best distinct modes, (mode, size), from starts that scatter the entries in `block`."""
+    objective = Objective(laplace.posterior, laplace.hierarchy, tick)
+    reflections = find_reflections(laplace.posterior)
+    others = np.setdiff1d(np.arange(len(laplace.mode)), block)
+    climbs = [(objective(laplace.mode)[0], laplace.mode)]
+    for _ in range(_STARTS):
+        x = laplace.mode.copy()
+        x[block] = _SCATTER * rng.standard_normal(len(block))
+        if objective(x)[0] == -np.inf:
+            continue
+        x, value, _ = objective.climb(x, None, _ROUGH)
+        # A chain's flags see to the labelling, so all modes take that of the first.
+        images = [x, *(each.linear_part(x) + each.shift for each in reflections)]
+        x = min(images, key=lambda y: np.abs(y - laplace.mode)[others].sum())
+        if laplace.posterior.excess(x) < 0:
+            climbs.append((value, x))
+    climbs.sort(key=lambda climb: -climb[0])
+    kept: list[tuple[Array, Array]] = []
+    for value, x in climbs:
+        if len(kept) == _MOST_MODES or not value > climbs[0][0] - _DEEPEST:
+            break
+        if all(
+            (step := (x - mode)[block]) @ curvature @ step > _SAME**2 for mode, curvature in kept
+        ):
+            curvature = objective.curvature(x, sampled=True)[np.ix_(block, block)]
+            kept.append((x, curvature + np.eye(len(block))))
+    return np.array([mode for mode, _ in kept])
+
+
+def visit(state: ChainState, modes: Array, warmup: int) -> None:
+    """Move a chain to its next mode if that is due. Its `tour` is the first."""
+    stops = (np.linspace(*_TOUR, len(modes), endpoint=False) * warmup).astype(int)
+    for stop in np.flatnonzero(stops == state["sweeps"]):
+        state.update(x=modes[[(state["tour"] + stop) % len(modes)]], flipped=False, more_flips=0)

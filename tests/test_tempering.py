@@ -1,0 +1,159 @@
+"""Crossing between modes: tempering, starts that are given, and the tour in warm-up."""
+
+import itertools
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import tables
+from arviz_stats.base import array_stats
+from scipy import stats
+
+import nsgp
+from nsgp.mcmc import tempering
+from nsgp.mcmc.reflection import ReflectedPosterior
+from nsgp.posterior.density import Posterior
+
+pytestmark = pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")
+DATA = Path(__file__).parent / "data"
+PRIOR = stats.norm(0.3, 1)
+
+
+class Square(nsgp.ParameterProcess):
+    def parameters(self, context):
+        return {"root": nsgp.Parameter(nsgp.Normal(PRIOR.mean(), PRIOR.std()))}
+
+    def evaluate(self, values, sites):
+        return np.full(len(sites), values["root"] ** 2)
+
+    def vjp(self, values, sites, cotangent):
+        return {"root": 2 * values["root"] * cotangent.sum()}
+
+
+@pytest.fixture(scope="module")
+def two_roots():
+    """The data fix the square, and only the prior weighs its two roots."""
+    table = tables.stations(20).assign(z=2 + np.sin(np.arange(20.0)))
+    return tables.model(table, mean=Square(), sd=1e-6, nugget=1, anisotropy=1)
+
+
+def test_chains_that_start_in_both_modes_weigh_them_only_with_tempering(two_roots):
+    grid = np.linspace(-4, 4, 2001)
+    mass = PRIOR.pdf(grid) * stats.norm(grid[:, None] ** 2).pdf(two_roots.data.z).prod(axis=1)
+    expected = mass[grid > 0].sum() / mass.sum()
+    options = {"samplers": "random_walk", "initial": [{"mean.root": -1.4}, {"mean.root": 1.4}]}
+    stuck = tables.sample(two_roots, 40, warmup=5, **options)
+    assert list((stuck.draws["mean.root"] > 0).mean(axis=1)) == [0, 1]
+    assert "tempering=3" in stuck.diagnose()[0]
+
+    fit = tables.sample(two_roots, 2000, warmup=100, tempering=5, **options)
+    roots = fit.draws["mean.root"]
+    ess = array_stats.ess((roots > 0) * 1.0, method="mean")
+    assert ess > 100
+    assert abs(np.mean(roots > 0) - expected) < 4 * (expected * (1 - expected) / ess) ** 0.5
+    spread = np.cov(grid**2, aweights=mass, ddof=0) ** 0.5
+    assert np.std(roots**2) == pytest.approx(spread, rel=4 / (2 * ess) ** 0.5)
+    assert 0.2 < fit.stats["swap_rate"].mean() < 0.8
+
+
+def test_swaps_keep_the_product_of_the_tempered_densities():
+    logs, gaps, rng = np.array([-1.0, -4.0, 2.0]), np.array([0.5, 0.9]), np.random.default_rng(0)
+    states = list(itertools.permutations(range(3)))
+    mass = np.exp([logs[list(state)] @ np.exp([0, -0.5, -1.4]) for state in states])
+    mass, found = mass / mass.sum(), np.zeros(6)
+    for start in rng.choice(6, 20_000, p=mass):
+        state = np.array(states[start])
+        found[states.index(tuple(state[tempering.swap(logs[state], gaps, rng)[0]]))] += 1
+    assert stats.chisquare(found, 20_000 * mass).pvalue > 1e-3
+
+
+def test_a_power_acts_on_the_likelihood_alone():
+    anisotropy = nsgp.CovarianceRegression("x", gamma=nsgp.Normal(0.1, 0.2))
+    posterior = Posterior(tables.model(tables.stations(20), anisotropy=anisotropy)._problem, "mean")
+    density, x = ReflectedPosterior(posterior, True), np.linspace(-0.5, 0.5, posterior.size)
+    density.flipped, density.power = 1, 0.3
+    u, f = density.parameters(x), density.log_density
+    assert not np.allclose(u @ u, x @ x)
+    assert f(x) == pytest.approx(0.3 * (posterior.log_density(u) + u @ u / 2) - u @ u / 2)
+    value, gradient, *_ = density.relaxed(x, frozenset(posterior.layout.slices))
+    slopes = [(f(x + step) - f(x - step)) / 2e-6 for step in 1e-6 * np.eye(len(x))]
+    np.testing.assert_allclose([value, *gradient], [f(x), *slopes], atol=1e-5)
+
+
+def test_standardised_updates_see_the_power():
+    model = tables.model(tables.stations(30), sd=nsgp.Multiscale(levels=[3]), nugget=0.3)
+    assert model.plan().updates[0].path == "standardized"
+    rate = tables.sample(model, 80, warmup=40, chains=1, tempering=2).stats["swap_rate"].mean()
+    # Replicas that both sampled the posterior would swap more often, however wide their gap.
+    assert 0.2 < rate < 0.62
+
+
+def oriented(sites=30):
+    angle = nsgp.Linear("x + y", nsgp.Normal(0, 5))
+    anisotropy = nsgp.Componentwise(nsgp.Fixed(1.0), nsgp.Fixed(0.01), angle)
+    return tables.model(tables.stations(sites), sd=1, nugget=0.1, anisotropy=anisotropy)
+
+
+@pytest.mark.parametrize("warmup", [6, 60])
+def test_a_tempered_run_resumes_exactly(tmp_path, warmup):
+    model = tables.model(tables.stations(20), anisotropy=nsgp.Componentwise(nsgp.Linear("x")))
+    options = {"warmup": warmup, "tempering": 2, "chains": 1}
+    tables.sample(model, 3, path=tmp_path / "a", **options)
+    resumed = nsgp.resume(tmp_path / "a", 6, progress=False, workers=1)
+    tables.assert_same_draws(resumed, tables.sample(model, 6, **options))
+    assert resumed.stats["least_power"].max() < 1
+
+
+def test_the_warm_up_visits_each_mode_that_the_climbs_find():
+    seen = []
+
+    class Watching(nsgp.ModeJump):
+        def adapt(self, x, state, iteration, warmup):
+            seen.append(x.copy())
+
+    model = oriented()
+    run = tables.sample(model, 1, warmup=40, chains=1, samplers={"anisotropy": Watching()})._run
+    modes, posterior = run.recipe.laplace["modes"], Posterior(run.recipe.problem, "mean")
+    assert len(modes) > 1
+    for mode in modes:
+        assert any(np.array_equal(mode, x) for x in seen)
+        nearby = mode + 0.1 * np.random.default_rng(0).normal(size=(20, 3))
+        assert max(map(posterior.log_density, nearby)) < posterior.log_density(mode) + 1
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "cause"),
+    [
+        ({"tempering": 0}, ValueError, "tempering, the number of replicas"),
+        ({"tempering": True}, TypeError, "such as 3"),
+        ({"tempering": 10**6}, ValueError, "at most 64"),
+        ({"tempering": 2, "samplers": nsgp.Ensemble()}, ValueError, "ensemble"),
+        ({"initial": [{}]}, ValueError, "1 starts for 2 chains"),
+        ({"initial": np.zeros(3)}, TypeError, "must map"),
+        ({"initial": {"nuget": 1}}, ValueError, "Did you mean 'nugget'"),
+        ({"initial": {"nugget": -1}}, ValueError, "initial nugget is not inside its prior"),
+        ({"initial": {"anisotropy.squared_range": 2}}, ValueError, "break the anisotropy's bounds"),
+    ],
+)
+def test_bad_arguments_are_named(options, error, cause):
+    with pytest.raises(error, match=cause):
+        tables.sample(tables.model(anisotropy=nsgp.Isotropic(max_diagonal=1)), **options)
+
+
+def test_a_family_is_not_tempered():
+    table = tables.stations(20).assign(z=np.arange(20) % 4)
+    anisotropy = nsgp.Componentwise(angle=nsgp.KnotGP(8))
+    model = tables.model(table, family=nsgp.Poisson(), anisotropy=anisotropy)
+    assert model.plan().tempering == 1
+    with pytest.raises(ValueError, match="needs a Gaussian response"):
+        model.plan(tempering=3)
+
+
+def test_a_released_tempered_run_goes_on_as_it_did():
+    """The expected values were written with the file. Never regenerate either."""
+    fit, expected = nsgp.load(DATA / "format6.h5"), pd.read_csv(DATA / "format6.csv")
+    p = fit.predict(expected)
+    np.testing.assert_allclose([p.mean, p.sd], expected[["mean", "sd"]].T, rtol=1e-6)
+    longer = fit.extend(len(expected), progress=False, workers=1)
+    np.testing.assert_allclose(longer.stats["lp"][0, -len(expected) :], expected.lp, atol=1e-4)
