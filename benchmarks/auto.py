@@ -3,6 +3,7 @@
 python benchmarks/auto.py safety          its CRPS over the stationary model's, on stationary data
 python benchmarks/auto.py fields [PNG]    how often the fields' intervals cover the truth
 python benchmarks/auto.py sample          `sample()` at 500 sites, and `approximate()` against it
+python benchmarks/auto.py ess N DRAWS WARMUP  the ESS of a run of fixed length at N sites
 python benchmarks/auto.py real DATA_DIR   `sample()` on up to 500 training rows of public data
 python benchmarks/auto.py million         time and memory at a million sites
 """
@@ -136,6 +137,18 @@ def sample(seeds="1"):
         print(f"  Divergence {quick.stats['divergence'].max():.1f}", flush=True)
 
 
+def ess(n, draws, warmup):
+    model = nsgp.Model.auto(simulate(int(n), 1), "z", XY)
+    options = {"warmup": int(warmup), "seed": 1, "progress": False}
+    seconds, fit = timed(lambda: model.sample(int(draws), **options))
+    summary = fit.summary()
+    bulk = summary.ess_bulk
+    print(
+        f"{n} sites, {len(bulk)} parameters, {seconds:.0f} s: least ESS {bulk.min():.0f} "
+        f"({bulk.idxmin()}), median {bulk.median():.0f}, R-hat {summary.r_hat.max():.2f}"
+    )
+
+
 def million(n=1_000_000):
     at_scale(simulate(int(n) + 8000, 0, size=0.01))
 
@@ -154,7 +167,7 @@ def at_scale(table, **options):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", nsgp.ConvergenceWarning)
-    studies = {study.__name__: study for study in (safety, fields, sample, real, million)}
+    studies = {study.__name__: study for study in (safety, fields, sample, ess, real, million)}
     if len(sys.argv) < 2 or sys.argv[1] not in studies:
         sys.exit(__doc__)
     studies[sys.argv[1]](*sys.argv[2:])

@@ -4,6 +4,7 @@ python benchmarks/convergence.py DATA_DIR [MODEL ...] [--seeds 1 2 3] [--minutes
 
 A run that has not stopped by itself in time is interrupted, and judged on its draws so far. The
 time is one minute, or ten for the two models with knots.
+`colorado_knots` starts one chain in each kind of mode, and gives each chain's share of the second.
 Each model's first fit is kept in output/, where the examples find it.
 """
 
@@ -23,6 +24,9 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 import paper_models
 
 MINUTES = {"colorado_knots": 10, "conus_nonstationary": 10}
+# In the first kind the angle saturates its link. In the second it turns patch by patch.
+ANGLES = [{"mean": 10, "sd": 1, "range": 3}, {"mean": 0, "sd": 15, "range": 0.2}]
+STARTS = {"colorado_knots": [{f"anisotropy.angle.{k}": v for k, v in a.items()} for a in ANGLES]}
 
 
 def field_diagnostics(fit):
@@ -35,7 +39,12 @@ def field_diagnostics(fit):
 
 def report(name, seed, seconds, fit):
     r_hat, ess = field_diagnostics(fit)
-    least = fit.summary().ess_bulk
+    summary = fit.summary()
+    least, modes = summary.ess_bulk, ""
+    if name in STARTS:
+        modes = (
+            f"; angle's range below 1: {(fit.draws['anisotropy.angle.range'] < 1).mean(1).round(2)}"
+        )
 
     def total(name):
         return sum(x for key, x in fit.stats.items() if key.startswith(name))
@@ -44,9 +53,10 @@ def report(name, seed, seconds, fit):
         f"{name}, seed {seed}: {seconds:.0f} s, {fit.stats['lp'].shape[1]} draws"
         f"{', interrupted' * (not fit.complete)}; "
         f"fields R-hat {r_hat:.4f}, ESS {ess:.0f}; "
+        f"parameters' R-hat {summary.r_hat.max():.3f}, "
         f"least ESS {least.min():.0f} ({least.idxmin()}), {3600 * least.min() / seconds:.0f} an "
         f"hour; {total('steps').mean():.0f} steps a draw, "
-        f"{total('diverging').sum():.0f} divergent",
+        f"{total('diverging').sum():.0f} divergent{modes}",
         flush=True,
     )
 
@@ -65,7 +75,8 @@ def main():
         for seed in options.seeds:
 
             def run(name=name, seed=seed):
-                return getattr(paper_models, name)(options.folder).sample(seed=seed, progress=False)
+                model = getattr(paper_models, name)(options.folder)
+                return model.sample(seed=seed, progress=False, initial=STARTS.get(name))
 
             signal.alarm(int(60 * (options.minutes or MINUTES.get(name, 1))) - 1)
             seconds, fit = timed(run)
