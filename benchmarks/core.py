@@ -50,11 +50,15 @@ def serve(sites, axes):
     def bound(name, smoothness):
         return getattr(nsgp, name)().bind(coords, float(smoothness))
 
+    def first_value(name, smoothness):
+        # Part of the set-up waits for the first evaluation.
+        getattr(nsgp, name)().bind(coords, float(smoothness)).log_density(z, fields)
+
     print(Path(nsgp.__file__).resolve().parents[1], flush=True)
     for line in sys.stdin:
         name, smoothness, method = line.split()
         if method == "bind":
-            call = partial(getattr(nsgp, name)().bind, coords, float(smoothness))
+            call = partial(first_value, name, smoothness)
         else:
             call = partial(getattr(bound(name, smoothness), method), z, fields)
         times = [cpu_seconds(call)]
@@ -107,7 +111,7 @@ def main():
         ):
             race = partial(compare, (release, current))
             for name in ("NNGP", "SGV"):
-                print(f"{build}, {name}: bind {race(f'{name} 0.5 bind', 2)}")
+                print(f"{build}, {name}: bind and first value {race(f'{name} 0.5 bind', 3)}")
                 for nu in options.smoothness:
                     parts = [
                         f"{label} {race(f'{name} {nu} {method}', options.rounds)}"
