@@ -128,7 +128,7 @@ builtins.open = limited
 if os.environ.get("STARTED"):  # as when another library shares nsgp's OpenMP runtime
     folder = pathlib.Path(importlib.util.find_spec("nsgp").origin).parent
     ctypes.CDLL(str(next(folder.glob("_ext/cpu.*.so")))).omp_get_max_threads()
-import nsgp, oracles
+import nsgp, oracles, scipy.linalg  # whose BLAS starts threads of its own as it loads
 
 def count():
     return nsgp.build_info()["threads"]

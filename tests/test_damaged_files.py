@@ -206,7 +206,7 @@ def move(**settings):
         ("run", (*STATE, "rng", "state", "inc"), 0, "random number generator"),
         ("run", (*STATE, "rng", "bit_generator"), "MT19937", "random number generator"),
         ("run", (*STATE, "samplers", 0), [], "lacks a state"),
-        ("run", (*NUTS, "axes"), lambda x: x[:1], "'axes' in the state of NUTS"),
+        ("run", (*NUTS, "axes"), lambda x: x[:1], "'axes' in the state of MixtureNUTS"),
         ("run", (*NUTS, "step"), 0.0, "is not positive"),
         ("run", (*NUTS, "looks"), 10**9, "absurdly large"),
         ("run", ("chains", 0, "draws", "u"), with_first(np.nan), "draws is not finite"),

@@ -59,7 +59,9 @@ class GaussianBound(BoundLikelihood):
     @abstractmethod
     def draw_residual(self, fields: Fields, rng: np.random.Generator) -> Array: ...
 
-    def small_factor(self, isotropic: bool, columns: int) -> "core.ExactFactor | None":
+    def small_factor(
+        self, isotropic: bool, columns: int, singular: float
+    ) -> "core.ExactFactor | None":
         """A compiled object that does all that `factorize` does, if there is one."""
         return None
 

@@ -31,11 +31,20 @@ _MAPS: dict[type, Callable[[Any], tuple[int, Any, Any]]] = {
     priors.Uniform: lambda prior: (2, prior.lower, prior.upper - prior.lower),
 }
 _OTHER_MAP, _LAST = -1, SLOTS.index("anisotropy")
+_LEAST_PIVOT = 1e-10  # squared, over its variance: rounding leaves a larger one well above zero
 _MOST_SITES = 20_000  # beyond them Python's share is nil, and the buffers would cost memory
 
 
 class NotCompiled(Exception):
     """Some part has only its Python form."""
+
+
+def rounding_matters(fields: Fields) -> bool:
+    """Whether the last digit of the fields may decide if the covariance has a factor.
+
+    Predictions use the Python methods' fields, so the posterior must then use those too.
+    """
+    return bool((fields.nugget < 2 * _LEAST_PIVOT**0.5 * fields.sd).any())
 
 
 class CompiledFields:
@@ -146,7 +155,7 @@ class CompiledLikelihood:
             raise NotCompiled
         columns = problem.z[:, None] if mean is None else mean.columns(problem.z)
         isotropic = problem.roots["anisotropy"].process.isotropic
-        if (factor := bound.small_factor(isotropic, columns.shape[1])) is None:
+        if (factor := bound.small_factor(isotropic, columns.shape[1], _LEAST_PIVOT)) is None:
             raise NotCompiled
         self._density, self._flags = core.ExactDensity(fields.map, factor, columns), fields.flags
         self._log_jacobian = response.log_jacobian({})
@@ -154,7 +163,7 @@ class CompiledLikelihood:
     def __call__(
         self, x: Array, wanted: frozenset[str] | None = None
     ) -> tuple[RowDensity, Array] | None:
-        """It, and its gradient if any is `wanted`; None on failure."""
+        """It, and its gradient if any is `wanted`; None on failure, or if `rounding_matters`."""
         flags = None if wanted is None else self._flags(wanted)
         if (found := self._density.evaluate(np.ascontiguousarray(x, dtype=float), flags)) is None:
             return None

@@ -15,7 +15,12 @@ from nsgp.arguments import Array
 from nsgp.fields import TIME_RANGE, Fields, check_values, in_slot
 from nsgp.likelihoods.base import has_gradient
 from nsgp.posterior.chain_rule import TreeFields, difference
-from nsgp.posterior.compilation import CompiledFields, CompiledLikelihood, NotCompiled
+from nsgp.posterior.compilation import (
+    CompiledFields,
+    CompiledLikelihood,
+    NotCompiled,
+    rounding_matters,
+)
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.mean import Gaussian, IntegratedMean, MeanGiven, RowDensity
 from nsgp.posterior.problem import Problem
@@ -109,6 +114,15 @@ class Posterior:
         """The fields at the training sites, with an integrated mean left at zero."""
         return self.evaluator.fields(values, "mean" if self.integrated else None)
 
+    def _fields_at(
+        self, x: Array, compiled: bool = True
+    ) -> tuple[TreeFields | CompiledFields, Values, Fields]:
+        through = self._map if compiled else self._tree
+        fields = through.fields(x, values := through.constrain(x))
+        if through is not self._tree and self.rows is None and rounding_matters(fields):
+            return self._fields_at(x, False)
+        return through, values, fields
+
     def _likelihood(
         self, values: Values, fields: Fields, gradient: bool, hold: bool = False
     ) -> RowDensity:
@@ -142,10 +156,9 @@ class Posterior:
 
     def _evaluate(self, x: Array, bounded: bool = True) -> RowDensity:
         def compute() -> RowDensity:
-            if self._compiled is not None:
-                return (self._compiled(x) or [_FAILED])[0]
-            values = self._map.constrain(x)
-            return self._likelihood(values, self._map.fields(x, values), False)
+            if self._compiled is not None and (found := self._compiled(x)):
+                return found[0]
+            return self._likelihood(*self._fields_at(x)[1:], False)
 
         if bounded and not self.excess(x) < 0:
             return _OUTSIDE
@@ -172,8 +185,7 @@ class Posterior:
         """The log likelihood a small step from where it was last computed."""
         if self.rows is None:
             return self._evaluate(x, False).value
-        values = self._map.constrain(x)
-        return self._likelihood(values, self._map.fields(x, values), False, hold=True).value
+        return self._likelihood(*self._fields_at(x)[1:], False, hold=True).value
 
     @property
     def propagation(self) -> Propagation | None:
@@ -209,13 +221,12 @@ class Posterior:
         return result
 
     def _relaxed(self, x: Array, wanted: frozenset[str], margin: float, at: Any) -> Relaxed:
-        through = self._map if at is None else self._tree
-        values, compiled = through.constrain(x), self._compiled if at is None else None
-        found = compiled(x, wanted) if compiled else self._gradient(through, x, values, wanted, at)
+        found = self._compiled(x, wanted) if self._compiled and at is None else None
+        found = found or self._gradient(x, wanted, at)
         if found is None or not np.isfinite(found[1]).all():
             return Relaxed(-math.inf, np.zeros(self.size))
         result, gradient = found
-        violation, normal = self._violation(x, values, wanted, margin, at)
+        violation, normal = self._violation(x, wanted, margin, at)
         if normal is not None and not np.isfinite(normal).all():
             return Relaxed(-math.inf, np.zeros(self.size))
         if self.integrated is not None:  # a draw or the information needs its conditional next
@@ -223,9 +234,9 @@ class Posterior:
         return Relaxed(result.value - 0.5 * float(x @ x), gradient - x, violation, normal)
 
     def _gradient(
-        self, through: Any, x: Array, values: Values, wanted: frozenset[str], at: Any
+        self, x: Array, wanted: frozenset[str], at: Any
     ) -> tuple[RowDensity, Array] | None:
-        response, fields = self.problem.response, through.fields(x, values)
+        response, (through, values, fields) = self.problem.response, self._fields_at(x, at is None)
         result = self._likelihood(values, fields, bool(wanted - self.opaque))
         if result is _FAILED:
             return None
@@ -276,13 +287,15 @@ class Posterior:
         if not self.problem.bounds:
             return None
         with np.errstate(all="ignore"):
-            return self._violation(x, self._map.constrain(x), wanted, 0.0, None)[1]
+            return self._violation(x, wanted, 0.0, None)[1]
 
     def _violation(
-        self, x: Array, values: Values, wanted: frozenset[str], margin: float, at: Any
+        self, x: Array, wanted: frozenset[str], margin: float, at: Any
     ) -> tuple[float, Array | None]:
         bounds, through = self.problem.bounds, self._map if at is None else self._tree
-        if not bounds or bounds.excess(field := through.anisotropy(x, values)) < -margin:
+        if not bounds:
+            return 0.0, None
+        if bounds.excess(field := through.anisotropy(x, values := through.constrain(x))) < -margin:
             return 0.0, None
         if not np.isfinite(field).all():
             return math.inf, np.full(self.size, np.nan)

@@ -9,7 +9,7 @@ from nsgp.fields import Fields
 from nsgp.spatial.matern import Matern
 
 # Rounding can leave a singular matrix a tiny positive pivot.
-_SINGULAR = 1e-14
+SINGULAR = 1e-14
 _LARGEST_IN_CACHE = 512
 
 
@@ -27,7 +27,7 @@ class Cholesky:
         else:
             self.lower, info = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
             factored = info == 0
-        self.exists = factored and bool((self.lower.diagonal() ** 2 > _SINGULAR * variance).all())
+        self.exists = factored and bool((self.lower.diagonal() ** 2 > SINGULAR * variance).all())
 
     def log_det(self) -> float:
         return 2 * float(np.log(self.lower.diagonal()).sum())
@@ -60,11 +60,11 @@ class Cholesky:
 
 
 def small_factor(
-    coords: Array, isotropic: bool, matern: Matern, columns: int
+    coords: Array, isotropic: bool, matern: Matern, columns: int, singular: float
 ) -> "core.ExactFactor | None":
     """Work space for a factor and its gradient, if the matrix fits in cache."""
     small = len(coords) <= _LARGEST_IN_CACHE
-    return core.ExactFactor(coords, isotropic, matern, columns, _SINGULAR) if small else None
+    return core.ExactFactor(coords, isotropic, matern, columns, singular) if small else None
 
 
 def mirror(matrix: Array) -> None:
