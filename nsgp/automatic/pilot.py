@@ -128,7 +128,10 @@ class _Pilots:
         for _ in range(_PASSES):
             transform, mask, *_ = pilot.findings
             response = Response(self.problem.y, transform, mask, dict(pilot.memory))
-            found = find_spikes(self.problem, response, pilot.values) & ~self.aloof
+            try:
+                found = find_spikes(self.problem, response, pilot.values) & ~self.aloof
+            except ValueError:  # a fit with no noise can be singular on all rows, yet stands
+                break
             mask = found if mask is None else found | mask
             if not found.any() or mask.mean() > MOST_OUTLIERS:
                 break
