@@ -82,7 +82,7 @@ def test_nuts_rests_where_most_jumps_are_accepted():
         x = sampler.step(TARGET, x, state, rng)
         found.append([state["stats"]["steps"] > 0, state["stats"]["jumps"], x[0]])
     stepped, jumps, first = np.transpose(found)
-    assert 0.1 < stepped.mean() < 0.3
+    assert 0.25 < stepped.mean() < 0.42
     assert jumps.mean() > 1.5
     assert abs(np.corrcoef(first[1:], first[:-1])[0, 1]) < 0.3
 

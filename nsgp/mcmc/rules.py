@@ -255,10 +255,11 @@ def default_plan(problem: Problem) -> Plan:
 
 
 def toured(posterior: Posterior, plan: Plan) -> Array:
-    """The entries whose modes are searched for: coefficients behind a link that saturates."""
+    """The entries whose modes are searched for: those with a free sign, or a saturating link."""
     problem, jumping = posterior.problem, (ModeJump, MixtureNUTS)
     learns = any(isinstance(update.sampler, jumping) for update in plan.updates)
     if not learns or plan.walkers > 1 or problem.observations or len(problem.z) > _TOURED_SITES:
         return np.arange(0)
-    block = _Structure(posterior).coefficients
+    s = _Structure(posterior)
+    block = np.union1d(s.coefficients, np.intersect1d(s.mirrored, s.hierarchy.rest))
     return block if 1 < len(block) <= _LARGEST_JUMP_BLOCK else block[:0]

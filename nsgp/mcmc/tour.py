@@ -3,21 +3,24 @@
 A mixture that is learnt in warm-up then covers them all, however rarely a chain would cross.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from nsgp.arguments import Array
 from nsgp.laplace.approximation import Laplace
+from nsgp.laplace.curvature import precision_factor
 from nsgp.laplace.objective import Objective
 from nsgp.mcmc.reflection import find_reflections
 from nsgp.mcmc.replica import ChainState
 
 KEY = "modes"  # among a Laplace approximation's arrays
-_STARTS, _SCATTER = 16, 0.3  # the scatter is in the prior's SDs: further out, a link is flat
+_STARTS = 16
+# Of the starts, in each entry's scale and at most in its prior's SD: further out, a link is flat.
+_SCATTER, _WIDEST = 1.5, 0.5
 _ROUGH = 0.3  # the log density that a climb may leave to gain
 _MOST_MODES, _DEEPEST = 4, 10.0  # so far below the best, even a wide mode has little weight
-_SAME = 3.0  # modes are one if they are within so many SDs, under the curvature at either
+_SAME = 3.0  # modes are one if they are within so many SDs, under the curvature at the higher
 _TOUR = (0.05, 0.45)  # shares of the warm-up
 
 
@@ -25,32 +28,44 @@ def find_modes(
     laplace: Laplace, block: Array, rng: np.random.Generator, tick: Callable[[], object]
 ) -> Array:
     """The best distinct modes, (mode, size), from starts that scatter the entries in `block`."""
-    objective = Objective(laplace.posterior, laplace.hierarchy, tick)
-    reflections = find_reflections(laplace.posterior)
-    others = np.setdiff1d(np.arange(len(laplace.mode)), block)
-    climbs = [(objective(laplace.mode)[0], laplace.mode)]
+    objective, layout = (
+        Objective(laplace.posterior, laplace.hierarchy, tick),
+        laplace.posterior.layout,
+    )
+    climbs = sorted(_climbs(laplace, objective, block, rng), key=lambda climb: -climb[0])
+    signs = np.ones((2, layout.size))
+    signs[1, layout.indices(name for name, p in layout.parameters.items() if p.mirrored)] = -1
+    kept: list[tuple[Array, Array]] = []
+    for value, x in climbs:
+        if len(kept) == _MOST_MODES or not value > climbs[0][0] - _DEEPEST:
+            break
+        distances = (
+            np.square((signs * x - mode)[:, block] @ root).sum(axis=1) for mode, root in kept
+        )
+        if all(distance.min() > _SAME**2 for distance in distances):
+            curvature = objective.curvature(x, sampled=True)[np.ix_(block, block)]
+            kept.append((x, precision_factor(curvature).T))
+    return np.array([mode for mode, _ in kept])
+
+
+def _climbs(
+    laplace: Laplace, objective: Objective, block: Array, rng: np.random.Generator
+) -> Iterator[tuple[float, Array]]:
+    posterior, others = laplace.posterior, np.setdiff1d(np.arange(len(laplace.mode)), block)
+    reflections = find_reflections(posterior)
+    scatter = np.minimum(_SCATTER * posterior.scales[block], _WIDEST)
+    yield objective(laplace.mode)[0], laplace.mode
     for _ in range(_STARTS):
         x = laplace.mode.copy()
-        x[block] = _SCATTER * rng.standard_normal(len(block))
+        x[block] = scatter * rng.standard_normal(len(block))
         if objective(x)[0] == -np.inf:
             continue
         x, value, _ = objective.climb(x, None, _ROUGH)
         # A chain's flags see to the labelling, so all modes take that of the first.
         images = [x, *(each.linear_part(x) + each.shift for each in reflections)]
         x = min(images, key=lambda y: np.abs(y - laplace.mode)[others].sum())
-        if laplace.posterior.excess(x) < 0:
-            climbs.append((value, x))
-    climbs.sort(key=lambda climb: -climb[0])
-    kept: list[tuple[Array, Array]] = []
-    for value, x in climbs:
-        if len(kept) == _MOST_MODES or not value > climbs[0][0] - _DEEPEST:
-            break
-        if all(
-            (step := (x - mode)[block]) @ curvature @ step > _SAME**2 for mode, curvature in kept
-        ):
-            curvature = objective.curvature(x, sampled=True)[np.ix_(block, block)]
-            kept.append((x, curvature + np.eye(len(block))))
-    return np.array([mode for mode, _ in kept])
+        if posterior.excess(x) < 0:
+            yield value, x
 
 
 def visit(state: ChainState, modes: Array, warmup: int) -> None:

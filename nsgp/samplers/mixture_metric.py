@@ -16,7 +16,8 @@ _COMPONENTS = (2, 4)  # a coarse fit and a fine one, whose average overfits less
 # How many draws' worth, for each entry, pull a component to the pooled draws and gradients.
 _POOLED_DRAWS, _POOLED_GRADIENTS = 1.5, 0.5
 # The weight and the width of a defensive copy of the coarse fit, for tails that the warm-up missed.
-_WIDE_SHARE, _WIDE_SCALE = 0.1, 2.0
+# Few entries can afford more of both, which are these plus those over the number of entries.
+_WIDE, _WIDER = np.array([0.08, 1.8]), np.array([0.5, 3.5])
 # Gradients do not see a hard bound. A flow should pass through it, and may be far wider than the
 # draws' covariance, but a proposal should not.
 _FLOW_WIDENING, _PROPOSAL_WIDENING = 30.0, 2.0
@@ -48,7 +49,8 @@ def fit(points: Array, scores: Array, signs: Array, pressure: Array) -> tuple[St
         scales = _NARROWING * _geometric_means(covariances, precisions, _PROPOSAL_WIDENING)
         fits.append((mixtures.evened(weights), means, scales))
     weights, means, scales = fits[0]
-    fits.append((_WIDE_SHARE * len(fits) * weights, means, _WIDE_SCALE**2 * scales))
+    share, width = _WIDE + _WIDER / max(size, 3)
+    fits.append((share * len(fits) * weights, means, width**2 * scales))
     weights, means, scales = map(np.concatenate, zip(*fits, strict=True))
     mixture = mixtures.make(
         np.repeat(weights / weights.sum() / len(signs), len(signs)),

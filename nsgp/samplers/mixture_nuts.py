@@ -21,9 +21,10 @@ from nsgp.samplers.nuts import LONGEST_STEP, NUTS, transition
 _SETTLED, _REFITS = 0.05, (0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
 # Jumps are proposed until about so many are accepted in a sweep, within these limits.
 _WANTED_JUMPS, _FEWEST_JUMPS, _MOST_JUMPS = 2.5, 4, 24
-# Below the first rate of acceptance they do not repay their likelihoods. Above the second they
-# hardly need NUTS, which then makes only this share of the sweeps.
-_LEAST_RATE, _AMPLE_RATE, _LEAST_SHARE = 0.045, 0.35, 0.2
+# Below these rates of acceptance, jumps of all entries and of some do not repay their likelihoods.
+_LEAST_RATES = (0.005, 0.045)
+# Above this rate they hardly need NUTS, which then makes only this share of the sweeps.
+_AMPLE_RATE, _LEAST_SHARE = 0.35, 1 / 3
 _FIRST_RATE, _FORGETTING = 0.2, 0.02
 _DEPTH, _STEPS_TO_CROSS = 4, 4.0  # a trajectory may be 2^depth steps, or last so long if longer
 
@@ -163,6 +164,7 @@ class MixtureNUTS(NUTS):
 
 
 def _proposals(state: State) -> int:
-    if state["jump_rate"] < _LEAST_RATE:
+    some = state["visited"].shape[2] < len(state["centre"])
+    if state["jump_rate"] < _LEAST_RATES[some]:
         return _FEWEST_JUMPS
     return int(min(max(_WANTED_JUMPS / state["jump_rate"], _FEWEST_JUMPS), _MOST_JUMPS))
