@@ -128,7 +128,9 @@ builtins.open = limited
 if os.environ.get("STARTED"):  # as when another library shares nsgp's OpenMP runtime
     folder = pathlib.Path(importlib.util.find_spec("nsgp").origin).parent
     ctypes.CDLL(str(next(folder.glob("_ext/cpu.*.so")))).omp_get_max_threads()
-import nsgp, oracles, scipy.linalg  # whose BLAS starts threads of its own as it loads
+import nsgp, oracles, scipy.linalg
+
+SGV = nsgp.SGV  # other libraries start threads of their own as they load
 
 def count():
     return nsgp.build_info()["threads"]
@@ -136,7 +138,7 @@ def count():
 def threads_started():
     coords, z, fields = oracles.random_problem(9001)
     before = set(os.listdir("/proc/self/task"))
-    nsgp.SGV().bind(coords).value_and_grad(z, fields)
+    SGV().bind(coords).value_and_grad(z, fields)
     return len(set(os.listdir("/proc/self/task")) - before)
 
 with ThreadPoolExecutor(1) as thread:
