@@ -58,6 +58,8 @@ class Neighborhoods:
         shared: Whether to find the distinct `pairs`, which costs as much as two or three sweeps.
     """
 
+    shared = False  # for instances that were pickled without it
+
     def __init__(
         self,
         coords: Array,
