@@ -1,6 +1,7 @@
 """The log posterior as a plain function, for outside samplers and optimisers."""
 
 import math
+import threading
 from typing import Any
 
 import cloudpickle
@@ -31,6 +32,7 @@ class LogPosterior:
         observations = problem.observations
         rows = None if observations is None else Propagation(observations, precise=True)
         self._posterior = Posterior(problem, None, rows)
+        self._lock = threading.Lock()  # the posterior's work space serves one call at a time
         self.size: int = problem.layout.size
         self.names: list[str] = problem.layout.entry_names()
         self.initial: Array = problem.layout.initial()
@@ -40,12 +42,14 @@ class LogPosterior:
         return _restore, (cloudpickle.dumps(self._posterior.problem),)
 
     def __call__(self, u: ArrayLike) -> float:
-        return self._posterior.log_density(float_array(u, "u", (self.size,)).copy())
+        with self._lock:
+            return self._posterior.log_density(float_array(u, "u", (self.size,)).copy())
 
     def value_and_grad(self, u: ArrayLike) -> tuple[float, Array]:
         """Return the value and its gradient. Parts with no derivative are differenced."""
         wanted = frozenset(self._posterior.layout.slices)
-        result = self._posterior.relaxed(float_array(u, "u", (self.size,)).copy(), wanted)
+        with self._lock:
+            result = self._posterior.relaxed(float_array(u, "u", (self.size,)).copy(), wanted)
         return -math.inf if result.violation > 0 else result.value, result.gradient.copy()
 
     def constrain(self, u: ArrayLike) -> dict[str, Array]:
