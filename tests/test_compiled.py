@@ -1,5 +1,9 @@
 """The compiled path from a vector to a gradient, against the processes' own Python methods."""
 
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
 import numpy as np
 import oracles
 import pytest
@@ -127,3 +131,36 @@ def test_a_subclass_is_never_taken_for_its_base():
     assert value(nsgp.Linear("x", Shifted())) == pytest.approx(
         value(nsgp.Linear("x", nsgp.Normal(0.5, 1)))
     )
+
+
+class Noisier(nsgp.Exact):
+    def bind(self, coords, smoothness=0.5):
+        class Bound(type(super().bind(coords, smoothness))):
+            def factorize(self, columns, fields):
+                return super().factorize(columns, replace(fields, nugget=2 * fields.nugget))
+
+        return Bound(coords, smoothness)
+
+
+def test_a_subclass_of_the_exact_likelihood_is_called():
+    ours, plain = (
+        tables.model(nugget=nugget, likelihood=likelihood).log_posterior()(np.zeros(3))
+        for nugget, likelihood in ((0.2, Noisier()), (0.4, nsgp.Exact()))
+    )
+    assert ours == pytest.approx(plain)
+
+
+def test_threads_may_share_a_log_posterior():
+    model = tables.model(tables.stations(20), sd=nsgp.KnotGP(6))
+    density = model.log_posterior()
+    points, interval = (
+        np.random.default_rng(0).normal(size=(1000, density.size)),
+        sys.getswitchinterval(),
+    )
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(4) as threads:
+            found = list(threads.map(density, points))
+    finally:
+        sys.setswitchinterval(interval)
+    np.testing.assert_array_equal(found, list(map(model.log_posterior(), points)))

@@ -129,6 +129,7 @@ def test_the_warm_up_visits_each_mode_that_the_climbs_find():
         ({"tempering": True}, TypeError, "such as 3"),
         ({"tempering": 10**6}, ValueError, "at most 64"),
         ({"tempering": 2, "samplers": nsgp.Ensemble()}, ValueError, "ensemble"),
+        ({"initial": {"sd": 1}, "samplers": nsgp.Ensemble()}, ValueError, "must start apart"),
         ({"initial": [{}]}, ValueError, "1 starts for 2 chains"),
         ({"initial": np.zeros(3)}, TypeError, "must map"),
         ({"initial": {"nuget": 1}}, ValueError, "Did you mean 'nugget'"),
@@ -157,3 +158,24 @@ def test_a_released_tempered_run_goes_on_as_it_did():
     np.testing.assert_allclose([p.mean, p.sd], expected[["mean", "sd"]].T, rtol=1e-6)
     longer = fit.extend(len(expected), progress=False, workers=1)
     np.testing.assert_allclose(longer.stats["lp"][0, -len(expected) :], expected.lp, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda s: s["replicas"].pop(), "lacks some of 2 replicas"),
+        (lambda s: s.update(gaps=-s["gaps"]), "powers do not fall"),
+        (lambda s: s["replicas"][0].update(x=np.zeros((1, 9))), "a chain's position"),
+        (lambda s: s.update(tour=-1), "first mode"),
+        (lambda s: s["samplers"][0][0].pop("stats"), "lacks its statistics"),
+        (lambda s: s["samplers"][0][0].update(step=1e-320), "too small"),
+        (lambda s: s["samplers"][0][0].update(remaining=3), "count of warm-up"),
+        (lambda s: s["samplers"][0][0]["flows"].update(axes=np.eye(4)), "a component's axes"),
+    ],
+)
+def test_a_damaged_state_is_refused(damage, cause, tmp_path):
+    fit = nsgp.load(DATA / "format6.h5")
+    damage(fit._run.state(0))
+    fit.save(tmp_path / "a")
+    with pytest.raises(nsgp.FileFormatError, match=cause):
+        nsgp.load(tmp_path / "a")

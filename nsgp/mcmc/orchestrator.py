@@ -105,6 +105,8 @@ def start_run(
     initial: Any = None,
 ) -> Run:
     starts = check_initial(problem.layout, initial, chains)
+    if plan.walkers > 1 and any(starts):
+        raise ValueError("initial cannot be given to an ensemble, whose walkers must start apart")
     check_draws(problem, chains * (draws or MOST_DRAWS) * plan.walkers, mcmc=True)
     if warmup is None:
         # The Laplace covariance leaves NUTS little to learn about a few parameters.

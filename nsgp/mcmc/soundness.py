@@ -76,6 +76,9 @@ def _check_flows(state: State, size: int) -> None:
     for key, axes in zip(FLOW, (1, 2, 2, 1), strict=True):
         _require_array(state["flows"][key], (flows, *[leading] * axes), f"a component's {key}")
         _require_array(state["others"][key], (size,) * axes, f"the other entries' {key}")
+    positive = all(np.all(state[key]["frequencies"] > 0) for key in ("flows", "others"))
+    require(positive and state["step"] > 1 / ABSURD, "a mixture's step or frequency is too small")
+    require("stats" in state, "a mixture's sampler lacks its statistics")
 
 
 def _check_state(sampler: Sampler, state: Any, size: int, warmup: int) -> None:
@@ -144,7 +147,7 @@ def _check_rows(
         check_latent(rows, draws[LATENT])
 
 
-def _check_replica(recipe: Recipe, state: ChainState, size: int) -> None:
+def _check_replica(recipe: Recipe, state: ChainState, size: int, sweeps: int) -> None:
     plan = recipe.plan
     require(isinstance(state["flipped"], bool), "a chain's 'flipped' is neither true nor false")
     whole_number(state.get("more_flips", 0), "a chain's more_flips", 0)
@@ -157,6 +160,9 @@ def _check_replica(recipe: Recipe, state: ChainState, size: int) -> None:
     for update, own in zip(plan.updates, state["samplers"], strict=True):
         for each in own:
             _check_state(update.sampler, each, len(update.entries), recipe.warmup)
+            if type(update.sampler) is MixtureNUTS:
+                in_step = each["remaining"] == max(0, recipe.warmup - sweeps)
+                require(in_step, "a sampler's count of warm-up sweeps is not its chain's")
 
 
 def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: int) -> None:
@@ -171,7 +177,7 @@ def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: 
     replicas = [state, *state.get("replicas", ())]
     require(len(replicas) == plan.tempering, f"a chain lacks some of {plan.tempering} replicas")
     for replica in replicas:
-        _check_replica(recipe, replica, size)
+        _check_replica(recipe, replica, size, sweeps)
     if plan.tempering > 1:
         _require_array(gaps := state["gaps"], (plan.tempering - 1,), "a chain's gaps")
         require(np.all((gaps > 0) & (gaps <= WIDEST_GAP)), "a chain's powers do not fall in turn")

@@ -153,6 +153,8 @@ class CompiledLikelihood:
         plain = problem.observations is None and response.outliers is None and not fields.direct
         if not plain or not problem.metric.is_identity or not isinstance(bound, GaussianBound):
             raise NotCompiled
+        if "small_factor" not in vars(type(bound)):  # a subclass may change anything
+            raise NotCompiled
         columns = problem.z[:, None] if mean is None else mean.columns(problem.z)
         isotropic = problem.roots["anisotropy"].process.isotropic
         if (factor := bound.small_factor(isotropic, columns.shape[1], _LEAST_PIVOT)) is None:

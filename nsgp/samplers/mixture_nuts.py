@@ -103,8 +103,8 @@ class MixtureNUTS(NUTS):
         places, flows = self._places(len(x)), state["flows"]
         share = mixture_metric.Share(state["mixture"], len(flows["centre"]), x[places], rng)
         local = dict(state)
-        for key, own in flows.items():
-            local[key] = state["others"][key].copy()
+        for key in mixture_metric.FLOW:
+            own, local[key] = flows[key], state["others"][key].copy()
             local[key][np.ix_(*[places] * (own.ndim - 1))] = own[share.component]
 
         def relaxed(y: Array) -> Relaxed:
