@@ -225,8 +225,8 @@ class Model(HoldsProblem):
             draws: Draws to keep in each chain. By default 500, and then more, up to 5,000,
                 until the fields have converged.
             warmup: Sweeps that tune the samplers and are then discarded. By default 400, or 300
-                with `MixtureNUTS`; 120 if one NUTS updates up to 8 parameters, and 200 if so few
-                go with a family.
+                with `MixtureNUTS`; 120 if one NUTS updates up to 8 parameters; 200 if so few go
+                with a family, or with tempering.
             chains: Independent chains, which start dispersed around the mode.
             thin: Sweeps for each draw kept.
             seed: An integer. It fixes the draws, whatever the threads, workers or executor.

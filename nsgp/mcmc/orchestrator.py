@@ -31,6 +31,7 @@ FIRST_DRAWS, MOST_DRAWS = 500, 5000
 _GROWTH = 1.25
 _SHORT_WARMUP, _LONG_WARMUP, _FEW_ENTRIES = 120, 400, 8
 _MIXTURE_WARMUP = 300  # gradients teach a mixture sooner than draws alone
+_TEMPERED_WARMUP = 200  # swaps bring each replica to its posterior sooner
 _JUMP_WARMUP = 200  # enough for a mixture in so few entries
 
 
@@ -115,6 +116,8 @@ def start_run(
         warmup = _SHORT_WARMUP if few and not others else _LONG_WARMUP
         if isinstance(update.sampler, MixtureNUTS):
             warmup = min(warmup, _MIXTURE_WARMUP)
+        if plan.tempering > 1:
+            warmup = min(warmup, _TEMPERED_WARMUP)
         if few and problem.observations is not None and len(others) == 1:
             warmup = _JUMP_WARMUP
     first, *seeds = seed_sequence(seed).spawn(chains + 1)
