@@ -163,13 +163,11 @@ def test_5_gives_way_to_6_in_a_large_model():
 
 def test_6_each_vector_leads_the_others_of_its_field():
     options = {"sd": nsgp.Linear("x + y"), "anisotropy": nsgp.Componentwise(nsgp.Linear("x"))}
-    assert outline(plan(**options))[2] == (
-        nsgp.ScaleMove,
-        "plain",
-        {"anisotropy.angle.coefficients"},
-    )
-    assert [u.sampler.leading for u in jumps(plan(**options))] == [[4, 5]]
-    found = jumps(plan(**options, smoothness=FREE))
+    assert outline(plan(**options))[0][0] is nsgp.NUTS  # no mixture, since its labels can switch
+    angle = {"anisotropy.angle.coefficients"}
+    assert outline(plan(**options))[-1] == (nsgp.ScaleMove, "plain", angle)
+    assert jumps(plan(sd=options["sd"])) == []
+    found = jumps(plan(**options))
     assert [(len(u.entries), u.sampler.leading, u.sampler.steps) for u in found] == [
         (3, [], 8),
         (6, [0, 1], 6),

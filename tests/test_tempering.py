@@ -97,7 +97,7 @@ def oriented(sites=30):
 
 @pytest.mark.parametrize("warmup", [6, 60])
 def test_a_tempered_run_resumes_exactly(tmp_path, warmup):
-    model = tables.model(tables.stations(20), anisotropy=nsgp.Componentwise(nsgp.Linear("x")))
+    model = tables.model(tables.stations(20), anisotropy=nsgp.CovarianceRegression("x"))
     options = {"warmup": warmup, "tempering": 2, "chains": 1}
     tables.sample(model, 3, path=tmp_path / "a", **options)
     resumed = nsgp.resume(tmp_path / "a", 6, progress=False, workers=1)

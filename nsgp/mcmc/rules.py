@@ -72,6 +72,8 @@ class _Structure:
         self.may_mix = not len(self.no_gradient) and posterior.problem.observations is None
         small = self.may_mix and layout.size <= _LARGEST_JUMP_BLOCK
         small = small and not np.isin(self.saturating, h.own).any()
+        self.reflects = bool(find_reflections(posterior))
+        small = small and not self.reflects  # a chain can drift to labels that no mixture has seen
         least = _SITES_PER_WEIGHT_FOR_MIXTURE if small else _SITES_PER_WEIGHT
         enough = len(posterior.problem.z) >= least * len(h.latent)
         self.strong_data = len(h.hyper) > 0 and enough
@@ -206,7 +208,7 @@ def _hyperparameters(s: _Structure) -> Iterator[Update]:
 
 def _label_switching(s: _Structure) -> bool:
     """Rule 8: a relabelling or a change of sign that nearly keeps the fields is proposed."""
-    return bool(find_reflections(s.posterior))
+    return s.reflects
 
 
 def _scaled_groups(s: _Structure) -> Groups | None:
