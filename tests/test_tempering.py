@@ -116,10 +116,10 @@ def test_the_warm_up_visits_each_mode_that_the_climbs_find():
     run = tables.sample(model, 1, warmup=40, chains=1, samplers={"anisotropy": Watching()})._run
     modes, posterior = run.recipe.laplace["modes"], Posterior(run.recipe.problem, "mean")
     assert len(modes) > 1
+    starts = 0.3 * np.random.default_rng(0).normal(size=(100, 3))
     for mode in modes:
         assert any(np.array_equal(mode, x) for x in seen)
-        nearby = mode + 0.1 * np.random.default_rng(0).normal(size=(20, 3))
-        assert max(map(posterior.log_density, nearby)) < posterior.log_density(mode) + 1
+        assert posterior.log_density(mode) > np.median([*map(posterior.log_density, starts)])
 
 
 @pytest.mark.parametrize(

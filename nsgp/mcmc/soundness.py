@@ -176,8 +176,6 @@ def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: 
         _check_rows(recipe, recipe.problem.observations, state[LATENT], draws)
     replicas = [state, *state.get("replicas", ())]
     require(len(replicas) == plan.tempering, f"a chain lacks some of {plan.tempering} replicas")
-    for replica in replicas:
-        _check_replica(recipe, replica, size, sweeps)
     if plan.tempering > 1:
         _require_array(gaps := state["gaps"], (plan.tempering - 1,), "a chain's gaps")
         require(np.all((gaps > 0) & (gaps <= WIDEST_GAP)), "a chain's powers do not fall in turn")
@@ -191,6 +189,8 @@ def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: 
     for name, array in draws.items():
         numbers = isinstance(name, str) and array.dtype.kind in "biuf"
         require(numbers and array.shape[:2] == shape, f"a chain's {name!r} does not fit its draws")
+    for replica in replicas:
+        _check_replica(recipe, replica, size, sweeps)
 
 
 def _try_plan(recipe: Recipe) -> None:
