@@ -75,6 +75,19 @@ def test_a_share_is_drawn_by_its_size_and_has_its_gradient():
     np.testing.assert_allclose(share(x)[1], slopes, atol=1e-6)
 
 
+def test_nuts_is_given_the_target_times_the_share(monkeypatch):
+    sampler, rng, x, given = nsgp.MixtureNUTS(), np.random.default_rng(0), np.array([0.1, 0.3]), []
+    state = warmed(sampler, 2, rng)
+    monkeypatch.setattr("nsgp.samplers.mixture_nuts.transition", lambda *a: given.append(a[1]))
+    sampler._within_component(TARGET, x, state, rng)
+    value, gradient = given[0].value_and_grad(x)
+    f = given[0].log_density
+    assert value == pytest.approx(f(x))
+    assert value < TARGET.log_density(x)
+    slopes = [(f(x + step) - f(x - step)) / 2e-6 for step in 1e-6 * np.eye(2)]
+    np.testing.assert_allclose(gradient, slopes, atol=1e-6)
+
+
 def test_nuts_rests_where_most_jumps_are_accepted():
     sampler, rng = nsgp.MixtureNUTS(), np.random.default_rng(1)
     state, x, found = warmed(sampler, 2, rng), np.zeros(2), []

@@ -108,9 +108,10 @@ def test_a_tempered_run_resumes_exactly(tmp_path, warmup):
 def test_the_warm_up_visits_each_mode_that_the_climbs_find():
     seen = []
 
-    class Watching(nsgp.ModeJump):
-        def adapt(self, x, state, iteration, warmup):
+    class Watching(nsgp.ScaleMove):
+        def step(self, target, x, state, rng):
             seen.append(x.copy())
+            return x
 
     model = oriented()
     run = tables.sample(model, 1, warmup=40, chains=1, samplers={"anisotropy": Watching()})._run

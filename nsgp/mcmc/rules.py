@@ -258,7 +258,7 @@ def default_plan(problem: Problem) -> Plan:
 
 def toured(posterior: Posterior, plan: Plan) -> Array:
     """The entries whose modes are searched for: those with a free sign, or a saturating link."""
-    problem, jumping = posterior.problem, (ModeJump, MixtureNUTS)
+    problem, jumping = posterior.problem, (ScaleMove, MixtureNUTS)
     learns = any(isinstance(update.sampler, jumping) for update in plan.updates)
     if not learns or plan.walkers > 1 or problem.observations or len(problem.z) > _TOURED_SITES:
         return np.arange(0)
