@@ -147,12 +147,15 @@ def _check_rows(
         check_latent(rows, draws[LATENT])
 
 
-def _check_replica(recipe: Recipe, state: ChainState, size: int, sweeps: int) -> None:
-    plan = recipe.plan
+def _check_position(state: ChainState, walkers: int, size: int) -> None:
     require(isinstance(state["flipped"], bool), "a chain's 'flipped' is neither true nor false")
     whole_number(state.get("more_flips", 0), "a chain's more_flips", 0)
-    _require_array(state["x"], (plan.walkers, size), "a chain's position")
+    _require_array(state["x"], (walkers, size), "a chain's position")
     require(np.all(np.abs(state["x"]) < ABSURD), "a chain's position is absurdly large")
+
+
+def _check_samplers(recipe: Recipe, state: ChainState, sweeps: int) -> None:
+    plan = recipe.plan
     require(
         [len(own) for own in state["samplers"]] == [plan.walkers] * len(plan.updates),
         "a chain lacks a state for each sampler and walker",
@@ -176,6 +179,8 @@ def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: 
         _check_rows(recipe, recipe.problem.observations, state[LATENT], draws)
     replicas = [state, *state.get("replicas", ())]
     require(len(replicas) == plan.tempering, f"a chain lacks some of {plan.tempering} replicas")
+    for replica in replicas:
+        _check_position(replica, plan.walkers, size)
     if plan.tempering > 1:
         _require_array(gaps := state["gaps"], (plan.tempering - 1,), "a chain's gaps")
         require(np.all((gaps > 0) & (gaps <= WIDEST_GAP)), "a chain's powers do not fall in turn")
@@ -190,7 +195,7 @@ def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: 
         numbers = isinstance(name, str) and array.dtype.kind in "biuf"
         require(numbers and array.shape[:2] == shape, f"a chain's {name!r} does not fit its draws")
     for replica in replicas:
-        _check_replica(recipe, replica, size, sweeps)
+        _check_samplers(recipe, replica, sweeps)
 
 
 def _try_plan(recipe: Recipe) -> None:
