@@ -95,19 +95,19 @@ class Posterior:
                 return CompiledLikelihood(self.problem, self._map, self._mean)
         return None
 
+    def _key(self, key: Any) -> Any:
+        return key if self.rows is None else (key, self.rows.key)
+
     def _keep(self, key: Any, result: Any) -> None:
-        self._recent[key if self.rows is None else (key, self.rows.key)] = result
+        self._recent[key] = result
         if len(self._recent) > _REMEMBERED:
             self._recent.popitem(last=False)
 
     def _remember(self, key: Any, compute: Callable[[], Any]) -> Any:
-        full = key if self.rows is None else (key, self.rows.key)
-        if (result := self._recent.get(full)) is None:
+        if (result := self._recent.get(key := self._key(key))) is None:
             with np.errstate(all="ignore"):
-                result = self._recent[full] = compute()
-            if len(self._recent) > _REMEMBERED:
-                self._recent.popitem(last=False)
-        self._recent.move_to_end(full)
+                self._keep(key, result := compute())
+        self._recent.move_to_end(key)
         return result
 
     def fields(self, values: Values) -> Fields:
@@ -230,7 +230,7 @@ class Posterior:
         if normal is not None and not np.isfinite(normal).all():
             return Relaxed(-math.inf, np.zeros(self.size))
         if self.integrated is not None:  # a draw or the information needs its conditional next
-            self._keep(x.tobytes(), result)
+            self._keep(self._key(x.tobytes()), result)
         return Relaxed(result.value - 0.5 * float(x @ x), gradient - x, violation, normal)
 
     def _gradient(
