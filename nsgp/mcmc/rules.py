@@ -72,6 +72,7 @@ class _Structure:
         self.may_mix = not len(self.no_gradient) and posterior.problem.observations is None
         small = self.may_mix and layout.size <= _LARGEST_JUMP_BLOCK
         small = small and not np.isin(self.saturating, h.own).any()
+        # Rule 8: a relabelling or a change of sign that nearly keeps the fields is proposed.
         self.reflects = bool(find_reflections(posterior))
         small = small and not self.reflects  # a chain can drift to labels that no mixture has seen
         least = _SITES_PER_WEIGHT_FOR_MIXTURE if small else _SITES_PER_WEIGHT
@@ -94,7 +95,8 @@ class _Structure:
     def jumps_together(self) -> bool:
         """Whether rule 5 holds, in place of rule 6."""
         rest = self.hierarchy.rest
-        return bool(_places(self.mirrored, rest)) and len(rest) <= _LARGEST_JUMP_BLOCK
+        few = len(rest) <= _LARGEST_JUMP_BLOCK
+        return bool(_places(self.mirrored, rest)) and few and not self.mixes_all
 
 
 def _saturates(link: str) -> bool:
@@ -160,7 +162,7 @@ def _saturating_weights(s: _Structure) -> Iterator[Update]:
 
 def _free_signs(s: _Structure) -> Iterator[Update]:
     """Rule 5: a sign that the data cannot see gives modes that differ in every parameter."""
-    if s.jumps_together() and not s.mixes_all:
+    if s.jumps_together():
         h = s.hierarchy
         coordinates = DecorrelatedFromWeights if h.leaves else Reparameterization
         yield _update(
@@ -170,7 +172,7 @@ def _free_signs(s: _Structure) -> Iterator[Update]:
 
 def _coefficients(s: _Structure) -> Iterator[Update]:
     """Rule 6: each vector of coefficients jumps, and its field's others trade off against it."""
-    if s.jumps_together() and not s.mixes_all:
+    if s.jumps_together():
         return
     blocks = {name: s.layout.indices([name]) for name in s.layout.slices}
     vectors = {
@@ -206,16 +208,11 @@ def _hyperparameters(s: _Structure) -> Iterator[Update]:
             yield _update(s.posterior, sampler, group, PartiallyNoncentred)
 
 
-def _label_switching(s: _Structure) -> bool:
-    """Rule 8: a relabelling or a change of sign that nearly keeps the fields is proposed."""
-    return s.reflects
-
-
 def _scaled_groups(s: _Structure) -> Groups | None:
     """None unless rule 9 holds, in place of 2 to 8."""
     problem, plain = s.posterior.problem, s.posterior.numerical <= {"smoothness"}
     plain = plain and not (problem.bounds or len(s.mirrored) or len(s.saturating))
-    return Groups.find(problem, s.layout) if plain and not _label_switching(s) else None
+    return Groups.find(problem, s.layout) if plain and not s.reflects else None
 
 
 def _with_scales(s: _Structure, groups: Groups) -> Iterator[Update]:
@@ -251,9 +248,7 @@ def default_plan(problem: Problem) -> Plan:
     rules = (_main_block, _saturating_weights, _free_signs, _coefficients, _hyperparameters)
     updates = tuple(update for rule in (*rules, _weak_rows) for update in rule(s))
     tempered = len(s.untunable()) and problem.observations is None
-    return Plan(
-        updates, s.posterior.integrated, 1, _label_switching(s), _REPLICAS if tempered else 1
-    )
+    return Plan(updates, s.posterior.integrated, 1, s.reflects, _REPLICAS if tempered else 1)
 
 
 def toured(posterior: Posterior, plan: Plan) -> Array:
