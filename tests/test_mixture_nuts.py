@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 import nsgp
-from nsgp.samplers import mixture_metric
+from nsgp.samplers import mixture as mixtures
+from nsgp.samplers import mixture_metric, mode_jump
 
 CENTRES, SPREADS = np.array([[-1.0, 0.5], [1.5, 0]]), np.array([[0.4, 1.0], [0.9, 0.3]])
 WEIGHTS = np.array([0.3, 0.7])
@@ -121,3 +122,41 @@ def test_a_scale_move_keeps_the_target_and_the_direction():
     np.testing.assert_allclose(factors, factors[:, :1] * np.ones(3))
     assert np.log(factors).std() > 0.25
     assert_exact(ends)
+
+
+def test_the_compiled_density_is_that_of_the_t_distributions():
+    rng, signs = np.random.default_rng(0), np.array([[1.0, 1, 1], [1, -1, -1]])
+    means, roots, points = rng.normal(size=(2, 3)), rng.normal(size=(2, 3, 3)), exact(9, 3, rng)
+    parts = WEIGHTS, means, roots @ roots.swapaxes(1, 2)
+    densities = [
+        w * stats.multivariate_t(m, c, 12).pdf(points * s)
+        for s in signs
+        for w, m, c in zip(*parts, strict=True)
+    ]
+    for count in (1, 2):
+        found = mixtures.log_density(mixtures.make(*parts), signs[:count], points)
+        assert np.ptp(found - np.log(sum(densities[: 2 * count]))) < 1e-10
+    with pytest.raises(ValueError, match="3 entries, not 2"):
+        mixtures.log_density(mixtures.make(*parts), signs[:1], points[:, :2])
+
+
+@pytest.mark.parametrize("gradients", [False, True])
+def test_a_mixture_reaches_along_a_tail_of_which_the_warm_up_saw_the_start(gradients, monkeypatch):
+    """A twelfth of the draws have a wide first entry, but none came beyond -1."""
+    rng, signs = np.random.default_rng(0), np.ones((1, 3))
+    points = 0.1 * rng.normal(size=(300, 3))
+    scores = -100 * points
+    points[::12, 0] = -rng.uniform(size=25)
+    scores[::12, 0] = -points[::12, 0]
+
+    def far_draws():
+        if gradients:
+            mixture = mixture_metric.fit(points, scores, signs, np.zeros((3, 3)))[0]
+        else:
+            mixture = mode_jump._fit(points, signs)
+        draws = mixtures.draw(mixture, signs, 200_000, rng)
+        return np.sum((draws[:, 0] < -1.7) & (np.abs(draws[:, 1:]).max(axis=1) < 0.2))
+
+    found = far_draws()
+    monkeypatch.setattr(mixtures, "_TAIL_WEIGHT", 1e-9)
+    assert found > 2 * far_draws()

@@ -5,11 +5,17 @@
 
 import numpy as np
 
+from nsgp._ext.t_mixture import Components
 from nsgp.arguments import Array
 from nsgp.samplers.base import State
 
+Moments = tuple[Array, Array, Array]  # the weights, means and covariances of components
+
 DEGREES = 12.0  # of freedom: tails heavier than the target's keep a chain from sticking
 _ROUNDS = 25  # of EM
+# So many tails get a component, of this weight. A tail ends at the mean of this share of the draws.
+_TAILS, _TAIL_WEIGHT, _EXTREME = 3, 0.03, 0.02
+_TAIL_SHIFT, _TAIL_SD = 0.3, 0.5**0.5  # from its end and along it, in its lengths
 
 
 def make(weights: Array, means: Array, covariances: Array) -> State:
@@ -34,11 +40,18 @@ def log_densities(mixture: State, signs: Array, points: Array) -> Array:
     return mixture["heights"][:, None] - power * np.log1p(distance / DEGREES)
 
 
-def log_density(mixture: State, signs: Array, points: Array) -> Array:
-    """Up to the same constant, (point,)."""
-    logs = log_densities(mixture, signs, points).reshape(-1, len(points))
-    top = logs.max(axis=0)
-    return top + np.log(np.exp(logs - top).sum(axis=0))
+def compiled(mixture: State, count: int | None = None) -> Components:
+    """Its first `count` components, or all."""
+    heights, means, whiteners = (mixture[key][:count] for key in ("heights", "means", "whiteners"))
+    return Components(heights, means, whiteners, DEGREES)
+
+
+def log_density(mixture: State, signs: Array, points: Array) -> list[float]:
+    """Of the whole mixture at a few points, up to the same constant."""
+    if len(signs) == 1:
+        return compiled(mixture).log_density(points)
+    logs = np.reshape(compiled(mixture).log_density(images(points, signs)), (len(signs), -1))
+    return np.logaddexp.reduce(logs).tolist()
 
 
 def shares(mixture: State, signs: Array, points: Array) -> Array:
@@ -54,7 +67,7 @@ def draw(mixture: State, signs: Array, count: int, rng: np.random.Generator) -> 
     noise = rng.standard_normal((count, signs.shape[1]))
     noise /= np.sqrt(rng.chisquare(DEGREES, (count, 1)) / DEGREES)
     points = mixture["means"][chosen] + np.einsum("cij,cj->ci", mixture["roots"][chosen], noise)
-    return points * signs[rng.integers(len(signs), size=count)]
+    return points * signs[rng.integers(len(signs), size=count)] if len(signs) > 1 else points
 
 
 def evened(weights: Array) -> Array:
@@ -64,6 +77,26 @@ def evened(weights: Array) -> Array:
 
 def images(points: Array, signs: Array) -> Array:
     return (points * signs[:, None]).reshape(-1, points.shape[1])
+
+
+def tails(points: Array, signs: Array, fitted: Moments) -> Moments:
+    """Components that prolong the longest tails of the points to which a mixture was `fitted`.
+
+    Where a likelihood flattens, as for a vanishing nugget, one entry has its prior's tail while the
+    others stay narrow. A warm-up sees only the start of that, and a wide component misses it.
+    """
+    rows = images(points, signs)
+    lower, centre, upper = np.quantile(rows, [0.25, 0.5, 0.75], axis=0)
+    order, count = np.argsort(rows, axis=0), max(2, int(_EXTREME * len(rows)))
+    spans = np.array([rows[ends].mean(axis=0) - centre for ends in (order[:count], order[-count:])])
+    with np.errstate(all="ignore"):
+        lengths = np.abs(spans.diagonal(axis1=1, axis2=2)) / (upper - lower)
+    spans = spans.reshape(-1, len(centre))[np.argsort(-lengths.ravel())[:_TAILS]]
+    logs = log_densities(make(*fitted), signs, centre + spans)
+    image, nearest = np.divmod(logs.reshape(-1, len(spans)).argmax(axis=0), logs.shape[1])
+    spans = spans * signs[image]
+    covariances = fitted[2][nearest] + _TAIL_SD**2 * spans[:, :, None] * spans[:, None]
+    return np.full(len(spans), _TAIL_WEIGHT), centre + (1 + _TAIL_SHIFT) * spans, covariances
 
 
 def moments(rows: Array, portions: Array, prior: float) -> tuple[Array, Array]:
@@ -76,10 +109,8 @@ def moments(rows: Array, portions: Array, prior: float) -> tuple[Array, Array]:
     return means, (scatter + prior * pooled) / (totals + prior)[:, None, None]
 
 
-def fit(
-    points: Array, signs: Array, count: int, prior: float, rng: np.random.Generator
-) -> tuple[Array, Array, Array]:
-    """The weights, means and covariances of `count` components, by EM from random points."""
+def fit(points: Array, signs: Array, count: int, prior: float, rng: np.random.Generator) -> Moments:
+    """`count` components, by EM from random points."""
     rows, floor = images(points, signs), 0.003 * np.diag(points.var(axis=0))
     weights, means = np.full(count, 1 / count), points[rng.choice(len(points), count, False)]
     covariances = np.tile(np.atleast_2d(np.cov(points.T)) + floor, (count, 1, 1))

@@ -34,23 +34,27 @@ def fit(points: Array, scores: Array, signs: Array, pressure: Array) -> tuple[St
         return None
     rng, worth = np.random.default_rng(len(points)), size * len(points) / distinct
     most = max(1, distinct // (_DRAWS_PER_ENTRY * size))
-    fits, flows = [], []
+    fits, normals = [], list[tuple[Array, Array]]()
     for count in sorted({min(count, most) for count in _COMPONENTS}):
         weights, means, covariances = mixtures.fit(points, signs, count, _POOLED_DRAWS * worth, rng)
         shares = mixtures.shares(mixtures.make(weights, means, covariances), signs, points)
         rows = mixtures.images(scores, signs)
         pulls, precisions = mixtures.moments(rows, shares, _POOLED_GRADIENTS * worth)
         metrics = _geometric_means(covariances, precisions, _FLOW_WIDENING)
-        for mean, metric, pull in zip(means, metrics, pulls, strict=True):
-            root, centre = np.linalg.cholesky(metric), mean + metric @ pull
-            flows += [
-                normal_modes(s[:, None] * root, pressure) | {"centre": s * centre} for s in signs
-            ]
+        normals += zip(means + np.einsum("kij,kj->ki", metrics, pulls), metrics, strict=True)
         scales = _NARROWING * _geometric_means(covariances, precisions, _PROPOSAL_WIDENING)
         fits.append((mixtures.evened(weights), means, scales))
-    weights, means, scales = fits[0]
+    weights, means, scales = mixtures.tails(points, signs, fits[-1])
+    normals += zip(means, scales, strict=True)
+    fits.append((len(fits) * weights, means, scales))
+    flows = [
+        normal_modes(s[:, None] * np.linalg.cholesky(metric), pressure) | {"centre": s * centre}
+        for centre, metric in normals
+        for s in signs
+    ]
+    (weights, means, scales), total = fits[0], sum(each[0].sum() for each in fits)
     share, width = _WIDE + _WIDER / max(size, 3)
-    fits.append((share * len(fits) * weights, means, width**2 * scales))
+    fits.append((share * total * weights, means, width**2 * scales))
     weights, means, scales = map(np.concatenate, zip(*fits, strict=True))
     mixture = mixtures.make(
         np.repeat(weights / weights.sum() / len(signs), len(signs)),
@@ -73,22 +77,9 @@ class Share:
 
     def __init__(self, mixture: State, count: int, point: Array, rng: np.random.Generator) -> None:
         """Only the first `count` components take part."""
-        whiteners, self.heights = mixture["whiteners"][:count], mixture["heights"][:count]
-        self.matrix = whiteners.swapaxes(1, 2).reshape(-1, len(point))
-        self.offsets = (mixture["means"][:count, None] @ whiteners)[:, 0]
-        self.power = (mixtures.DEGREES + len(point)) / 2
-        self.component = int(np.argmax(self._at(point)[2] + rng.gumbel(size=count)))
-
-    def _at(self, point: Array) -> tuple[Array, Array, Array]:
-        white = (self.matrix @ point).reshape(self.offsets.shape) - self.offsets
-        spreads = mixtures.DEGREES + (white * white).sum(axis=1)
-        return white, spreads, self.heights - self.power * np.log(spreads)
+        self.components = mixtures.compiled(mixture, count)
+        self.component = int((self.components.log_shares(point) + rng.gumbel(size=count)).argmax())
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         """It and its gradient."""
-        white, spreads, logs = self._at(point)
-        logs -= np.logaddexp.reduce(logs)
-        pulls = np.exp(logs)
-        pulls[self.component] -= 1
-        white *= (2 * self.power * pulls / spreads)[:, None]
-        return logs[self.component], white.ravel() @ self.matrix
+        return self.components.log_share(point, self.component)

@@ -12,9 +12,9 @@ import numpy as np
 
 from nsgp.arguments import Array
 from nsgp.samplers import mixture as mixtures
-from nsgp.samplers import mixture_metric
+from nsgp.samplers import mixture_metric, mode_jump
 from nsgp.samplers.adaptation import gain, start_step
-from nsgp.samplers.base import Relaxed, State, Target, accept, check_entries
+from nsgp.samplers.base import Relaxed, State, Target, check_entries
 from nsgp.samplers.nuts import LONGEST_STEP, NUTS, transition
 
 # Shares of the warm-up: at which to start keeping draws, and at which to fit.
@@ -87,15 +87,12 @@ class MixtureNUTS(NUTS):
     def _jump(
         self, target: Target, x: Array, state: State, rng: np.random.Generator
     ) -> tuple[Array, int]:
-        places, count, accepted = self._places(len(x)), _proposals(state), 0
-        points, signs = np.tile(x, (count + 1, 1)), np.ones((1, len(places)))
+        places, count = self._places(len(x)), _proposals(state)
+        points, signs = x[None].repeat(count + 1, axis=0), np.ones((1, len(places)))
         points[1:, places] = mixtures.draw(state["mixture"], signs, count, rng)
         proposal = mixtures.log_density(state["mixture"], signs, points[:, places])
-        current = target.log_density(x) - proposal[0]
-        for point, density in zip(points[1:], proposal[1:], strict=True):
-            if accept((weight := target.log_density(point) - density) - current, rng):
-                x, current, accepted = point, weight, accepted + 1
-        return x, accepted
+        path = mode_jump.jumps(target, points, proposal, rng)
+        return points[path[-1]], len(set(path)) - 1
 
     def _within_component(
         self, target: Target, x: Array, state: State, rng: np.random.Generator
@@ -104,8 +101,8 @@ class MixtureNUTS(NUTS):
         share = mixture_metric.Share(state["mixture"], len(flows["centre"]), x[places], rng)
         local = dict(state)
         for key in mixture_metric.FLOW:
-            own, local[key] = flows[key], state["others"][key].copy()
-            local[key][np.ix_(*[places] * (own.ndim - 1))] = own[share.component]
+            own, local[key] = flows[key][share.component], state["others"][key].copy()
+            local[key][places if own.ndim == 1 else (places[:, None], places)] = own
 
         def relaxed(y: Array) -> Relaxed:
             value, gradient, violation, normal = target.relaxed(y)

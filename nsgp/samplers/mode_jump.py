@@ -61,22 +61,17 @@ class ModeJump(Sampler):
         return {"mixture": None, "points": empty, "moves": empty, "last": x, "acceptance": 1.0}
 
     def step(self, target: Target, x: Array, state: State, rng: np.random.Generator) -> Array:
-        visited, accepted, mixture = [x], 0, state["mixture"]
-        if mixture is not None:
+        points, path = x[None], [0]
+        if (mixture := state["mixture"]) is not None:
             signs = self._signs(len(here := x[self._jumping]))
             points = np.vstack([here, mixtures.draw(mixture, signs, self.steps, rng)])
             proposal = mixtures.log_density(mixture, signs, points)
             if self.leading:
                 points = x + (points - here) @ state["regression"]
-            current = target.log_density(x) - proposal[0]
-            for i in range(1, len(points)):
-                weight = target.log_density(points[i]) - proposal[i]
-                if accept(weight - current, rng):
-                    x, current, accepted = points[i], weight, accepted + 1
-                if (self.steps - i) % max(1, self.steps // 3) == 0:
-                    visited.append(x)
-        state["visited"], state["stats"] = np.array(visited), {"jumps": float(accepted)}
-        return x
+            path = jumps(target, points, proposal, rng)
+        kept = path[: 0 : -max(1, self.steps // 3)][::-1]  # about three, with the last
+        state["visited"], state["stats"] = points[[0, *kept]], {"jumps": len(set(path)) - 1.0}
+        return points[path[-1]]
 
     def adapt(self, x: Array, state: State, iteration: int, warmup: int) -> None:
         if iteration >= 0.05 * warmup:
@@ -88,7 +83,8 @@ class ModeJump(Sampler):
                 state["stats"]["jumps"] / self.steps - state["acceptance"]
             )
         if iteration + 1 in [int(share * warmup) for share in _REFITS]:
-            points, moves = (state[key][:, self._jumping] for key in ("points", "moves"))
+            every = state["points"]
+            points, moves = every[:, self._jumping], state["moves"][:, self._jumping]
             size = points.shape[1]
             useful = len(moves) > 20 + size and state["acceptance"] > _LEAST_ACCEPTANCE
             useful = useful and bool(np.all(points.var(axis=0) > 0))
@@ -96,12 +92,28 @@ class ModeJump(Sampler):
                 useful = np.max(1 - 0.5 * np.mean(moves**2, axis=0) / points.var(axis=0)) > _SLOW
             state["mixture"] = _fit(points, self._signs(size)) if useful else None
             if useful and self.leading:
-                centred = state["points"] - state["points"].mean(axis=0)
+                centred = every - every.mean(axis=0)
                 state["regression"] = np.linalg.lstsq(centred[:, self.leading], centred)[0]
                 # The proposal's density needs this exactly, which a fit of low rank would not give.
                 state["regression"][:, self.leading] = np.eye(size)
         if iteration + 1 == warmup:
             state["points"] = state["moves"] = np.empty((0, len(x)))
+
+
+def jumps(
+    target: Target, points: Array, proposal: Sequence[float], rng: np.random.Generator
+) -> list[int]:
+    """Independence Metropolis from the first point, with the others proposed in turn.
+
+    `proposal` has their log densities. Return which point the chain is at, first and after each.
+    """
+    path, current = [0], target.log_density(points[0]) - proposal[0]
+    for i in range(1, len(points)):
+        weight = target.log_density(points[i]) - proposal[i]
+        if accepted := accept(weight - current, rng):
+            current = weight
+        path.append(i if accepted else path[-1])
+    return path
 
 
 def _fit(points: Array, signs: Array) -> State:
@@ -114,6 +126,7 @@ def _fit(points: Array, signs: Array) -> State:
         fits.append((mixtures.evened(weights) / 4, means, 0.9 * covariances))
     # A chain leaves a tail that the warm-up missed only as often as the mixture proposes it.
     weights, means, covariances = fits[0]
+    fits.append(mixtures.tails(points, signs, fits[-1]))
     fits.append((_WIDE_SHARE * 4 * weights, means, _WIDE_SCALE**2 * covariances))
     weights, means, covariances = map(np.concatenate, zip(*fits, strict=True))
     return mixtures.make(weights / weights.sum(), means, covariances)
