@@ -224,10 +224,10 @@ class Model(HoldsProblem):
         Args:
             draws: Draws to keep in each chain. By default 500, and then more, up to 5,000,
                 until the fields have converged.
-            warmup: Sweeps that tune the samplers and are then discarded. By default 400, or 300
-                with `MixtureNUTS`; 120 if one NUTS updates up to 8 parameters; 200 if so few go
-                with a family, or with tempering.
-            chains: Independent chains, which start dispersed around the mode.
+            warmup: Sweeps that tune the samplers and are then discarded. By default 400; 120 if one
+                NUTS updates up to 8 parameters; otherwise 200 with `MixtureNUTS` or tempering, or
+                if so few go with a family.
+            chains: They start dispersed around the mode, and are independent after the warm-up.
             thin: Sweeps for each draw kept.
             seed: An integer. It fixes the draws, whatever the threads, workers or executor.
             samplers: A mapping (or a list of pairs) from blocks to samplers, or one sampler for

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tables
+import two_roots
 from arviz_stats.base import array_stats
 from scipy import stats
 
@@ -17,42 +18,21 @@ from nsgp.posterior.density import Posterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")
 DATA = Path(__file__).parent / "data"
-PRIOR = stats.norm(0.3, 1)
 
 
-class Square(nsgp.ParameterProcess):
-    def parameters(self, context):
-        return {"root": nsgp.Parameter(nsgp.Normal(PRIOR.mean(), PRIOR.std()))}
-
-    def evaluate(self, values, sites):
-        return np.full(len(sites), values["root"] ** 2)
-
-    def vjp(self, values, sites, cotangent):
-        return {"root": 2 * values["root"] * cotangent.sum()}
-
-
-@pytest.fixture(scope="module")
-def two_roots():
-    """The data fix the square, and only the prior weighs its two roots."""
-    table = tables.stations(20).assign(z=2 + np.sin(np.arange(20.0)))
-    return tables.model(table, mean=Square(), sd=1e-6, nugget=1, anisotropy=1)
-
-
-def test_chains_that_start_in_both_modes_weigh_them_only_with_tempering(two_roots):
-    grid = np.linspace(-4, 4, 2001)
-    mass = PRIOR.pdf(grid) * stats.norm(grid[:, None] ** 2).pdf(two_roots.data.z).prod(axis=1)
-    expected = mass[grid > 0].sum() / mass.sum()
-    options = {"samplers": "random_walk", "initial": [{"mean.root": -1.4}, {"mean.root": 1.4}]}
-    stuck = tables.sample(two_roots, 40, warmup=5, **options)
+def test_chains_that_start_in_both_modes_weigh_them_only_with_tempering():
+    model, expected = two_roots.model(), two_roots.POSITIVE
+    options = {"samplers": "random_walk", "initial": two_roots.STARTS}
+    stuck = tables.sample(model, 40, warmup=5, **options)
     assert list((stuck.draws["mean.root"] > 0).mean(axis=1)) == [0, 1]
     assert "tempering=3" in stuck.diagnose()[0]
 
-    fit = tables.sample(two_roots, 2000, warmup=100, tempering=5, **options)
+    fit = tables.sample(model, 2000, warmup=100, tempering=5, **options)
     roots = fit.draws["mean.root"]
     ess = array_stats.ess((roots > 0) * 1.0, method="mean")
     assert ess > 100
     assert abs(np.mean(roots > 0) - expected) < 4 * (expected * (1 - expected) / ess) ** 0.5
-    spread = np.cov(grid**2, aweights=mass, ddof=0) ** 0.5
+    spread = np.cov(two_roots.GRID**2, aweights=two_roots.MASS, ddof=0) ** 0.5
     assert np.std(roots**2) == pytest.approx(spread, rel=4 / (2 * ess) ** 0.5)
     assert 0.2 < fit.stats["swap_rate"].mean() < 0.8
 

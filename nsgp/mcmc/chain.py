@@ -100,8 +100,8 @@ class Sweeper:
         use, iteration = None, state["sweeps"]
         if "tour" in state and iteration < self.recipe.warmup:
             tour.visit(state, self.recipe.laplace[tour.KEY], self.recipe.warmup)
-        self.replicas[0].orient(state)
         if self.rows is not None:
+            self.replicas[0].orient(state)
             self._move_latent(state, rng)
             use = functools.partial(self._use, state)
         self.replicas[0].sweep(state, iteration, rng, use)
@@ -144,12 +144,12 @@ class Sweeper:
                 record[key] = [walker["stats"][name] for walker in own]
         return record
 
-    def advance(self, state: ChainState, draws: int, seconds: float) -> Segment:
-        """Sweep until there are `draws` in all or time is up. Where it stops changes no draw."""
+    def advance(self, state: ChainState, sweeps: int, seconds: float) -> Segment:
+        """Sweep until there are `sweeps` in all or time is up. Where it stops changes no draw."""
         recipe, state = self.recipe, copy.deepcopy(state)
         rng, deadline, records = np.random.default_rng(0), time.monotonic() + seconds, []
         rng.bit_generator.state = state["rng"]
-        while state["sweeps"] < recipe.warmup + draws * recipe.thin:
+        while state["sweeps"] < sweeps:
             self.posterior.failures = 0
             stats = self._sweep(state, rng)
             after_warmup = state["sweeps"] - recipe.warmup

@@ -11,16 +11,15 @@ import numpy as np
 from nsgp._ext import cpu
 from nsgp.arguments import Array, seed_sequence, whole_number
 from nsgp.laplace.search import find_laplace, searching
-from nsgp.mcmc import rules, tour
+from nsgp.mcmc import pooling, rules, tour
 from nsgp.mcmc.chain import ChainState, Recipe, Segment, Sweeper
 from nsgp.mcmc.initial import check_initial
 from nsgp.mcmc.plan import Plan
+from nsgp.mcmc.planner import default_warmup
 from nsgp.parallel import Pool
 from nsgp.posterior.augmentation import reference_at
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.problem import Problem, check_draws
-from nsgp.samplers.mixture_nuts import MixtureNUTS
-from nsgp.samplers.nuts import NUTS
 from nsgp.threads import serial_blas
 
 _SEGMENT_SECONDS = 0.5
@@ -29,10 +28,6 @@ _WORTH_SPREADING_SECONDS = 4.0
 _THREADED_SITES = 20_000
 FIRST_DRAWS, MOST_DRAWS = 500, 5000
 _GROWTH = 1.25
-_SHORT_WARMUP, _LONG_WARMUP, _FEW_ENTRIES = 120, 400, 8
-_MIXTURE_WARMUP = 300  # gradients teach a mixture sooner than draws alone
-_TEMPERED_WARMUP = 200  # swaps bring each replica to its posterior sooner
-_JUMP_WARMUP = 200  # enough for a mixture in so few entries
 
 
 @dataclass(eq=False)
@@ -77,6 +72,17 @@ class Run:
         *earlier, last = self.segments[chain]
         self.segments[chain] = [*earlier, *[Segment({}, last.draws)] * bool(last.draws), segment]
 
+    def next_stop(self) -> int:
+        """Pool the chains' warm-ups if that is due. Return the sweeps after which they wait."""
+        states = [each[-1].state for each in self.segments]
+        if (stop := pooling.next_stop(states, self.recipe.warmup)) is None:
+            return self.sweeps
+        if min(self.progress()) < stop:
+            return stop
+        pairs = zip(self.segments, pooling.pooled(self.recipe, states, stop), strict=True)
+        self.segments = [[*each[:-1], each[-1]._replace(state=state)] for each, state in pairs]
+        return self.next_stop()
+
     def chain_draws(self, chain: int) -> dict[str, Array]:
         parts = [segment.draws for segment in self.segments[chain] if segment.draws]
         names = parts[0] if parts else ()
@@ -109,17 +115,7 @@ def start_run(
     if plan.walkers > 1 and any(starts):
         raise ValueError("initial cannot be given to an ensemble, whose walkers must start apart")
     check_draws(problem, chains * (draws or MOST_DRAWS) * plan.walkers, mcmc=True)
-    if warmup is None:
-        # The Laplace covariance leaves NUTS little to learn about a few parameters.
-        update, *others = plan.updates
-        few = isinstance(update.sampler, NUTS) and len(update.entries) <= _FEW_ENTRIES
-        warmup = _SHORT_WARMUP if few and not others else _LONG_WARMUP
-        if isinstance(update.sampler, MixtureNUTS):
-            warmup = min(warmup, _MIXTURE_WARMUP)
-        if plan.tempering > 1:
-            warmup = min(warmup, _TEMPERED_WARMUP)
-        if few and problem.observations is not None and len(others) == 1:
-            warmup = _JUMP_WARMUP
+    warmup = default_warmup(problem, plan) if warmup is None else warmup
     first, *seeds = seed_sequence(seed).spawn(chains + 1)
     rng = np.random.default_rng(first)
     with searching(progress) as tick:
@@ -132,7 +128,9 @@ def start_run(
         if problem.observations is not None:
             recipe.laplace |= reference_at(problem, *laplace.posterior.at(laplace.mode))
         sweeper = Sweeper(recipe)
-        segments = [[Segment(sweeper.start(*each), {})] for each in zip(seeds, starts, strict=True)]
+        states = list(map(sweeper.start, seeds, starts))
+    pools = {pooling.KEY: 0} if pooling.is_wanted(recipe, chains) else {}
+    segments = [[Segment(state | pools, {})] for state in states]
     return Run(recipe, draws or FIRST_DRAWS, segments, 0 if draws else MOST_DRAWS)
 
 
@@ -146,12 +144,12 @@ class _Sweepers:
         return _Sweepers, (self.recipe,)
 
 
-def _advance(sweepers: _Sweepers, state: ChainState, draws: int, seconds: float) -> Segment:
+def _advance(sweepers: _Sweepers, state: ChainState, sweeps: int, seconds: float) -> Segment:
     try:
         sweeper = sweepers.idle.get_nowait()
     except queue.Empty:
         sweeper = Sweeper(sweepers.recipe)
-    segment = sweeper.advance(state, draws, seconds)
+    segment = sweeper.advance(state, sweeps, seconds)
     sweepers.idle.put(sweeper)
     return segment
 
@@ -173,23 +171,25 @@ def continue_run(
     bar = tqdm(desc="Sampling", total=total, initial=before, unit=" sweeps", disable=not progress)
     with bar, Pool(_Sweepers(run.recipe), executor, workers) as pool:
 
-        def submit(chain: int, seconds: float) -> None:
-            if run.state(chain)["sweeps"] < run.sweeps:
-                pool.submit(chain, _advance, run.state(chain), run.draws, seconds)
+        def submit(chain: int, stop: int, seconds: float) -> None:
+            if run.state(chain)["sweeps"] < stop:
+                pool.submit(chain, _advance, run.state(chain), stop, seconds)
 
         pool.spread(chains, worthwhile=False)
         while not run.finished:
-            bar.total = chains * run.sweeps
+            bar.total, stop = chains * run.sweeps, run.next_stop()
             for chain in range(chains):
-                submit(chain, _SEGMENT_SECONDS / 5)
+                submit(chain, stop, _SEGMENT_SECONDS / 5)
             for chain, segment in pool.results():
                 run.add(chain, segment)
                 done = sum(run.progress())
                 remaining = (time.monotonic() - began) * (bar.total - done) / (done - before)
                 pool.spread(chains, remaining > _WORTH_SPREADING_SECONDS and not threaded)
-                submit(chain, _SEGMENT_SECONDS)
+                submit(chain, stop, _SEGMENT_SECONDS)
                 bar.update(done - bar.n)
                 checkpoint()
+            if stop < run.sweeps:
+                continue
             if run.limit > run.draws and not converged():
                 run.draws = min(run.limit, int(round(_GROWTH * run.draws, -1)))
             else:

@@ -22,6 +22,7 @@ from nsgp.samplers.mixture_nuts import MixtureNUTS
 from nsgp.samplers.nuts import NUTS
 
 _MOST_REPLICAS = 64  # the powers then reach the prior, for any model that MCMC can run
+_SHORT_WARMUP, _MEDIUM_WARMUP, _LONG_WARMUP, _FEW_ENTRIES = 120, 200, 400, 8
 
 
 def _assignments(samplers: Any) -> Iterator[tuple[Any, Any]]:
@@ -124,3 +125,14 @@ def _complete(problem: Problem, pairs: Sequence[tuple[Any, Any]]) -> Plan:
     updates += by_gradient(posterior, free)
     counts = [update.sampler.walker_count(len(update.entries)) for update in updates]
     return Plan(tuple(updates), integrated, max(counts))
+
+
+def default_warmup(problem: Problem, plan: Plan) -> int:
+    update, *others = plan.updates
+    few = isinstance(update.sampler, NUTS) and len(update.entries) <= _FEW_ENTRIES
+    if few and not others:  # the Laplace covariance leaves NUTS little to learn
+        return _SHORT_WARMUP
+    # A mixture learns sooner from gradients or in few entries, and a replica from its swaps.
+    quick = isinstance(update.sampler, MixtureNUTS) or plan.tempering > 1
+    quick = quick or (few and problem.observations is not None and len(others) == 1)
+    return _MEDIUM_WARMUP if quick else _LONG_WARMUP

@@ -9,7 +9,7 @@ import numpy as np
 
 from nsgp.arguments import Array, whole_number
 from nsgp.errors import FileFormatError, TooLargeError
-from nsgp.mcmc import tour
+from nsgp.mcmc import pooling, tour
 from nsgp.mcmc.chain import ChainState, Recipe, Sweeper
 from nsgp.mcmc.orchestrator import Run
 from nsgp.mcmc.plan import Update
@@ -100,6 +100,10 @@ def _check_state(sampler: Sampler, state: Any, size: int, warmup: int) -> None:
             )
         require(key not in _POSITIVE or np.all(value > 0), f"{name} is not positive")
         require(key != "substeps" or value <= _MOST_SUBSTEPS, f"{name} is absurdly large")
+    if "borrowed" in state:
+        own = "visited" if isinstance(sampler, MixtureNUTS) else "points"
+        shape, finite = (None, *state[own].shape[1:]), own not in _FROM_GRADIENTS
+        _require_array(state["borrowed"], shape, "a sampler's borrowed", finite)
     if "mixture" in new and state["mixture"] is not None:
         _check_mixture(state, size, len(getattr(sampler, "leading", ())) or size)
         if isinstance(sampler, MixtureNUTS):
@@ -174,6 +178,7 @@ def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: 
     require(sweeps <= run.sweeps, f"a chain has made {sweeps} of only {run.sweeps} sweeps")
     whole_number(state.get("failures", 0), "a chain's count of failures", 0)
     whole_number(state.get("tour", 0), "a chain's first mode", 0)
+    whole_number(state.get(pooling.KEY, 0), "a chain's last pooled sweep", 0)
     _check_generator(state["rng"])
     if recipe.problem.observations is not None:
         _check_rows(recipe, recipe.problem.observations, state[LATENT], draws)

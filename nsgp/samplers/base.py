@@ -101,6 +101,14 @@ class Sampler(Component, ABC):
         """Tune `state` after step `iteration` (from 0) of the `warmup`. Optional."""
         return None
 
+    def adapt_across_chains(self, state: State, others: Sequence[State]) -> None:
+        """Tune `state` from the `others`, this sampler's in the other chains. Optional.
+
+        It is called up to six times in the warm-up, the last before its final sweep, and must leave
+        the `others` unchanged.
+        """
+        return None
+
     def walker_count(self, size: int) -> int:
         """Return how many copies of the whole chain a block of `size` entries needs."""
         return 1

@@ -3,6 +3,8 @@
 `signs`, (images, size), stands for a symmetry: each component has an image for each row.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from nsgp._ext.t_mixture import Components
@@ -16,6 +18,7 @@ _ROUNDS = 25  # of EM
 # So many tails get a component, of this weight. A tail ends at the mean of this share of the draws.
 _TAILS, _TAIL_WEIGHT, _EXTREME = 3, 0.03, 0.02
 _TAIL_SHIFT, _TAIL_SD = 0.3, 0.5**0.5  # from its end and along it, in its lengths
+_MOST_CHAINS = 3  # besides its own, whose draws' worth a fit takes
 
 
 def make(weights: Array, means: Array, covariances: Array) -> State:
@@ -97,6 +100,16 @@ def tails(points: Array, signs: Array, fitted: Moments) -> Moments:
     spans = spans * signs[image]
     covariances = fitted[2][nearest] + _TAIL_SD**2 * spans[:, :, None] * spans[:, None]
     return np.full(len(spans), _TAIL_WEIGHT), centre + (1 + _TAIL_SHIFT) * spans, covariances
+
+
+def borrowed(others: Sequence[Array]) -> Array:
+    """Other chains' draws, thinned so that many chains do not make a fit slow."""
+    rows = np.concatenate(others)
+    return rows[:: -(-len(others) // _MOST_CHAINS)].copy()
+
+
+def with_borrowed(state: State, key: str) -> Array:
+    return np.concatenate([state[key], state["borrowed"]]) if "borrowed" in state else state[key]
 
 
 def moments(rows: Array, portions: Array, prior: float) -> tuple[Array, Array]:

@@ -136,6 +136,10 @@ class MixtureNUTS(NUTS):
                 if state["jump_rate"] > _AMPLE_RATE and len(places) == len(x):
                     state["share"] = _LEAST_SHARE
             state["visited"], state["log_steps"] = state["visited"][:0], log_steps[:0]
+            state.pop("borrowed", None)
+
+    def adapt_across_chains(self, state: State, others: Sequence[State]) -> None:
+        state["borrowed"] = mixtures.borrowed([other["visited"] for other in others])
 
     def _tune(self, state: State, step: float, iteration: int) -> None:
         rate = state["stats"]["jumps"] / _proposals(state)
@@ -149,7 +153,7 @@ class MixtureNUTS(NUTS):
         size = len(state["centre"])
         signs = np.ones((1 + bool(self.mirrored), size))
         signs[1:, self.mirrored] = -1
-        points, scores = state["visited"].swapaxes(0, 1)
+        points, scores = mixtures.with_borrowed(state, "visited").swapaxes(0, 1)
         pressure = state["pressure"][np.ix_(places, places)]
         if (found := mixture_metric.fit(points, scores, signs[:, places], pressure)) is None:
             return

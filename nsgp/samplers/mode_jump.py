@@ -83,7 +83,7 @@ class ModeJump(Sampler):
                 state["stats"]["jumps"] / self.steps - state["acceptance"]
             )
         if iteration + 1 in [int(share * warmup) for share in _REFITS]:
-            every = state["points"]
+            every = mixtures.with_borrowed(state, "points")
             points, moves = every[:, self._jumping], state["moves"][:, self._jumping]
             size = points.shape[1]
             useful = len(moves) > 20 + size and state["acceptance"] > _LEAST_ACCEPTANCE
@@ -98,6 +98,11 @@ class ModeJump(Sampler):
                 state["regression"][:, self.leading] = np.eye(size)
         if iteration + 1 == warmup:
             state["points"] = state["moves"] = np.empty((0, len(x)))
+            state.pop("borrowed", None)
+
+    def adapt_across_chains(self, state: State, others: Sequence[State]) -> None:
+        if "points" in state:  # a subclass may keep its state in another way
+            state["borrowed"] = mixtures.borrowed([other["points"] for other in others])
 
 
 def jumps(

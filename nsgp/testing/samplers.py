@@ -115,6 +115,8 @@ def _tune(
         x = moved
         for point, state in zip(x, states, strict=True):
             sampler.adapt(point, state, iteration, _WARMUP)
+            if iteration == _WARMUP // 2:
+                sampler.adapt_across_chains(state, [copy.deepcopy(state)])
     return states
 
 
