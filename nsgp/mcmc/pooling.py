@@ -31,10 +31,10 @@ def next_stop(states: Sequence[ChainState], warmup: int) -> int | None:
 def pooled(recipe: Recipe, states: Sequence[ChainState], stop: int) -> list[ChainState]:
     """New states, in which each sampler has seen its counterparts in the other chains."""
     theirs, new = [list(_samplers(recipe, state)) for state in states], copy.deepcopy(states)
-    for chain, state in enumerate(new):
-        others = theirs[:chain] + theirs[chain + 1 :]
-        for place, (sampler, own) in enumerate(_samplers(recipe, state)):
-            with serial_blas:
+    with serial_blas:
+        for chain, state in enumerate(new):
+            others = theirs[:chain] + theirs[chain + 1 :]
+            for place, (sampler, own) in enumerate(_samplers(recipe, state)):
                 sampler.adapt_across_chains(own, [other[place][1] for other in others])
     return [state | {KEY: stop} for state in new]
 
