@@ -13,6 +13,7 @@ from nsgp.laplace.curvature import precision_factor
 from nsgp.laplace.objective import Objective
 from nsgp.mcmc.reflection import find_reflections
 from nsgp.mcmc.replica import ChainState
+from nsgp.samplers.mixture import mirror_signs
 
 KEY = "modes"  # among a Laplace approximation's arrays
 _STARTS = 16
@@ -28,13 +29,11 @@ def find_modes(
     laplace: Laplace, block: Array, rng: np.random.Generator, tick: Callable[[], object]
 ) -> Array:
     """The best distinct modes, (mode, size), from starts that scatter the entries in `block`."""
-    objective, layout = (
-        Objective(laplace.posterior, laplace.hierarchy, tick),
-        laplace.posterior.layout,
-    )
+    objective = Objective(laplace.posterior, laplace.hierarchy, tick)
+    layout = laplace.posterior.layout
     climbs = sorted(_climbs(laplace, objective, block, rng), key=lambda climb: -climb[0])
-    signs = np.ones((2, layout.size))
-    signs[1, layout.indices(name for name, p in layout.parameters.items() if p.mirrored)] = -1
+    mirrored = layout.indices(name for name, p in layout.parameters.items() if p.mirrored)
+    signs = mirror_signs(layout.size, mirrored.tolist())
     kept: list[tuple[Array, Array]] = []
     for value, x in climbs:
         if len(kept) == _MOST_MODES or not value > climbs[0][0] - _DEEPEST:

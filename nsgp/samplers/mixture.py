@@ -78,6 +78,13 @@ def evened(weights: Array) -> Array:
     return weights**0.5 / (weights**0.5).sum()
 
 
+def mirror_signs(size: int, mirrored: Sequence[int]) -> Array:
+    """The `signs` of the identity and, if any entries are `mirrored`, of reversing them all."""
+    signs = np.ones((1 + bool(mirrored), size))
+    signs[1:, mirrored] = -1
+    return signs
+
+
 def images(points: Array, signs: Array) -> Array:
     return (points * signs[:, None]).reshape(-1, points.shape[1])
 

@@ -151,8 +151,7 @@ class MixtureNUTS(NUTS):
 
     def _refit(self, state: State, places: Array) -> None:
         size = len(state["centre"])
-        signs = np.ones((1 + bool(self.mirrored), size))
-        signs[1:, self.mirrored] = -1
+        signs = mixtures.mirror_signs(size, self.mirrored)
         points, scores = mixtures.with_borrowed(state, "visited").swapaxes(0, 1)
         pressure = state["pressure"][np.ix_(places, places)]
         if (found := mixture_metric.fit(points, scores, signs[:, places], pressure)) is None:

@@ -48,9 +48,7 @@ class ModeJump(Sampler):
         return self.leading or slice(None)
 
     def _signs(self, size: int) -> Array:
-        signs = np.ones((1 + bool(self.mirrored), size))
-        signs[1:, self.mirrored] = -1
-        return signs
+        return mixtures.mirror_signs(size, self.mirrored)
 
     def start(self, x: Array, covariance: Array, warmup: int) -> State:
         check_entries(self.mirrored, len(x), "mirrored")
