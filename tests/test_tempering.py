@@ -101,6 +101,9 @@ def test_the_warm_up_visits_each_mode_that_the_climbs_find():
     for mode in modes:
         assert any(np.array_equal(mode, x) for x in seen)
         assert posterior.log_density(mode) > np.median([*map(posterior.log_density, starts)])
+    for mode in modes[:3]:  # the fourth climb stops a little over 1 short of its summit
+        nearby = mode + 0.1 * np.random.default_rng(0).normal(size=(20, 3))
+        assert max(map(posterior.log_density, nearby)) < posterior.log_density(mode) + 1
 
 
 @pytest.mark.parametrize(
