@@ -55,7 +55,7 @@ _LARGEST_RIDGE_BLOCK = 8  # a stationary model, even with a direction and a fami
 _SITES_PER_RIDGE_WALK, _MOST_RIDGE_WALKS = 15, 32
 
 
-class _Structure:
+class _Traits:
     """All that the rules know of a model. Blocks are places in the posterior's vector."""
 
     def __init__(self, posterior: Posterior) -> None:
@@ -134,7 +134,7 @@ def by_gradient(
         yield _update(posterior, sampler, block[lacking], without)
 
 
-def _main_block(s: _Structure) -> Iterator[Update]:
+def _main_block(s: _Traits) -> Iterator[Update]:
     """Rule 3: everything moves together, non-centred, unless strong data make that a funnel."""
     h, every = s.hierarchy, np.arange(s.layout.size)
     if s.mixes_all:
@@ -152,7 +152,7 @@ def _main_block(s: _Structure) -> Iterator[Update]:
         )
 
 
-def _saturating_weights(s: _Structure) -> Iterator[Update]:
+def _saturating_weights(s: _Traits) -> Iterator[Update]:
     """Rule 4: with weak data, no one metric suits the weights behind a link that saturates."""
     if len(block := s.untunable()):
         stiff = _places(s.hierarchy.hyper, block)
@@ -160,7 +160,7 @@ def _saturating_weights(s: _Structure) -> Iterator[Update]:
         yield _update(s.posterior, nuts, block)
 
 
-def _free_signs(s: _Structure) -> Iterator[Update]:
+def _free_signs(s: _Traits) -> Iterator[Update]:
     """Rule 5: a sign that the data cannot see gives modes that differ in every parameter."""
     if s.jumps_together():
         h = s.hierarchy
@@ -170,7 +170,7 @@ def _free_signs(s: _Structure) -> Iterator[Update]:
         )
 
 
-def _coefficients(s: _Structure) -> Iterator[Update]:
+def _coefficients(s: _Traits) -> Iterator[Update]:
     """Rule 6: each vector of coefficients jumps, and its field's others trade off against it."""
     if s.jumps_together():
         return
@@ -195,7 +195,7 @@ def _coefficients(s: _Structure) -> Iterator[Update]:
             yield _update(s.posterior, ScaleMove(), vector)
 
 
-def _hyperparameters(s: _Structure) -> Iterator[Update]:
+def _hyperparameters(s: _Traits) -> Iterator[Update]:
     """Rule 7: each process's hyperparameters walk and jump, and take their weights with them."""
     for group in s.hierarchy.groups():
         size = len(group)
@@ -208,14 +208,14 @@ def _hyperparameters(s: _Structure) -> Iterator[Update]:
             yield _update(s.posterior, sampler, group, PartiallyNoncentred)
 
 
-def _scaled_groups(s: _Structure) -> Groups | None:
+def _scaled_groups(s: _Traits) -> Groups | None:
     """None unless rule 9 holds, in place of 2 to 8."""
     problem, plain = s.posterior.problem, s.posterior.numerical <= {"smoothness"}
     plain = plain and not (problem.bounds or len(s.mirrored) or len(s.saturating))
     return Groups.find(problem, s.layout) if plain and not s.reflects else None
 
 
-def _with_scales(s: _Structure, groups: Groups) -> Iterator[Update]:
+def _with_scales(s: _Traits, groups: Groups) -> Iterator[Update]:
     """Rule 9: weights move with their scales, and the smoothness along its ridge."""
     block = np.setdiff1d(np.arange(s.layout.size), s.no_gradient)
     yield _update(s.posterior, NUTS(), block, Standardized)
@@ -233,7 +233,7 @@ def _with_scales(s: _Structure, groups: Groups) -> Iterator[Update]:
             yield _update(s.posterior, sampler, ridge, Straightened)
 
 
-def _weak_rows(s: _Structure) -> Iterator[Update]:
+def _weak_rows(s: _Traits) -> Iterator[Update]:
     """Rule 10: a family's rows say less, which leaves a long, bent ridge where NUTS crawls."""
     rest, family = s.hierarchy.rest, s.posterior.problem.observations is not None
     if family and len(rest) == s.layout.size <= _LARGEST_RIDGE_BLOCK and not s.jumps_together():
@@ -242,7 +242,7 @@ def _weak_rows(s: _Structure) -> Iterator[Update]:
 
 
 def default_plan(problem: Problem) -> Plan:
-    s = _Structure(Posterior(problem, integrated_mean(problem)))
+    s = _Traits(Posterior(problem, integrated_mean(problem)))
     if (groups := _scaled_groups(s)) is not None:
         return Plan(tuple(_with_scales(s, groups)), s.posterior.integrated, 1)
     rules = (_main_block, _saturating_weights, _free_signs, _coefficients, _hyperparameters)
@@ -257,6 +257,6 @@ def toured(posterior: Posterior, plan: Plan) -> Array:
     learns = any(isinstance(update.sampler, jumping) for update in plan.updates)
     if not learns or plan.walkers > 1 or problem.observations or len(problem.z) > _TOURED_SITES:
         return np.arange(0)
-    s = _Structure(posterior)
+    s = _Traits(posterior)
     block = np.union1d(s.coefficients, np.intersect1d(s.mirrored, s.hierarchy.rest))
     return block if 1 < len(block) <= _LARGEST_JUMP_BLOCK else block[:0]
