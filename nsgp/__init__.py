@@ -11,6 +11,7 @@ from nsgp import _ext, moved, threads  # noqa: F401
 
 if TYPE_CHECKING:
     from nsgp import plot, priors, testing  # noqa: F401
+    from nsgp.arguments import require_memory
     from nsgp.data.sites import Sites
     from nsgp.errors import (
         ConvergenceWarning,
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from nsgp.likelihoods.base import BoundLikelihood, InformationRoot, Likelihood
     from nsgp.likelihoods.exact import Exact
     from nsgp.likelihoods.nngp import NNGP
+    from nsgp.likelihoods.parametric import ParametricLikelihood
     from nsgp.likelihoods.sgv import SGV
     from nsgp.loading import load, resume
     from nsgp.mcmc.plan import Plan, Update
@@ -51,6 +53,7 @@ if TYPE_CHECKING:
     from nsgp.processes.linear import Linear
     from nsgp.processes.matrix_log import MatrixLog
     from nsgp.processes.multiscale import Multiscale
+    from nsgp.processes.structure import Structure, StructureTarget
     from nsgp.registry import available, create, register
     from nsgp.results.prediction import Prediction
     from nsgp.results.validation import Validation
@@ -118,6 +121,7 @@ __all__ = [
     "Normal",
     "Parameter",
     "ParameterProcess",
+    "ParametricLikelihood",
     "Plan",
     "PluginError",
     "Poisson",
@@ -130,6 +134,8 @@ __all__ = [
     "SinhArcsinh",
     "Sites",
     "Slice",
+    "Structure",
+    "StructureTarget",
     "StudentT",
     "Target",
     "TooLargeError",
@@ -145,12 +151,14 @@ __all__ = [
     "load",
     "plot",
     "register",
+    "require_memory",
     "resume",
     "testing",
 ]
 
 # The module that gives each name, which is imported when the name is first used.
 _EXPORTS = {
+    "arguments": "require_memory",
     "data.sites": "Sites",
     "errors": "ConvergenceWarning DataWarning FileFormatError PluginError TooLargeError",
     "families.base": "Family",
@@ -163,6 +171,7 @@ _EXPORTS = {
     "likelihoods.base": "BoundLikelihood InformationRoot Likelihood",
     "likelihoods.exact": "Exact",
     "likelihoods.nngp": "NNGP",
+    "likelihoods.parametric": "ParametricLikelihood",
     "likelihoods.sgv": "SGV",
     "loading": "load resume",
     "mcmc.plan": "Plan Update",
@@ -185,6 +194,7 @@ _EXPORTS = {
     "processes.linear": "Linear",
     "processes.matrix_log": "MatrixLog",
     "processes.multiscale": "Multiscale",
+    "processes.structure": "Structure StructureTarget",
     "registry": "available create register",
     "results.prediction": "Prediction",
     "results.validation": "Validation",

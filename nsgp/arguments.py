@@ -82,7 +82,15 @@ def memory_limit() -> int:
 
 
 def require_memory(doubles: float, what: str, alternative: str) -> None:
-    """Refuse a request for more than 70% of the memory that this process may use."""
+    """Raise `TooLargeError` for a request above 70% of the memory that this process may use.
+
+    That is the machine's, or a container's or a batch job's limit. Up to 100 MB is always allowed.
+
+    Args:
+        doubles: The size of the request, in numbers of 8 bytes.
+        what: The message's subject, such as "A dense factor of 90,000 sites".
+        alternative: A sentence that says what to do instead.
+    """
     size = 8.0 * doubles
     if size > 1e8 and size > 0.7 * (limit := memory_limit()):
         raise TooLargeError(

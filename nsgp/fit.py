@@ -35,14 +35,14 @@ class Fit(HoldsProblem):
         draws: Each parameter's draws on its natural scale, shape (chain, draw, ...). With
             `Ensemble`, a chain lists all draws of its first walker, then those of the next. MCMC
             with a family adds "latent", (chain, draw, row): each row's z, or for `StudentT` its
-            error's SD in nuggets.
+            error's SD in nuggets. A `Structure` is (chain, draw, row, column), padded with NaN.
         stats: What the samplers report, each (chain, draw): `lp`, `failures` (proposals rejected
             because a factorisation failed), and such as `acceptance` and `diverging`. An
             approximate fit has `failures`, `shortfall` (the log density that its search left to
             gain), `divergence` (an estimate of its Kullback-Leibler divergence from the posterior)
             and `depth` (the normal's probability nearer to the mode than the draw). With
             `Multiscale` fields, `evidence_gain` (the log evidence over the stationary fit's)
-            takes the place of `depth`.
+            takes the place of `depth`. `lp` leaves out a structure's prior.
         approximate: Whether the draws come from a Laplace approximation rather than MCMC.
         complete: False if sampling was interrupted.
         walkers: Walkers in each chain; 1 without `Ensemble`.
@@ -62,7 +62,7 @@ class Fit(HoldsProblem):
         self._run: Run | None = None
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Return a row for each entry of each parameter.
+        """Return a row for each entry of each parameter, and for each summary of a `Structure`.
 
         The columns are `mean`, `sd`, `lower` and `upper` (the central interval at `level`),
         `ess_bulk`, `ess_tail` and `r_hat`. The last three are NaN for an approximate fit, and
@@ -180,7 +180,8 @@ class Fit(HoldsProblem):
 
         ArviZ knows nothing of walkers, so an ensemble is represented by its first. In names, "/"
         becomes "_", and one that is taken, such as "draw", gains a "_". The "latent" draws of MCMC
-        with a family have a group of that name, apart from the posterior's parameters.
+        with a family have a group of that name, apart from the posterior's parameters. So do a
+        structure's tables, whose summaries are in the posterior.
 
         Args:
             draws: Keep that many evenly spaced draws of each chain.

@@ -47,7 +47,7 @@ class Model(HoldsProblem):
         anisotropy: A matrix process for S(s). A scalar one is taken as `Isotropic(process)`.
         smoothness: The Matern's nu, or a prior to estimate it.
         likelihood: By default `Exact` up to 400 sites, then `SGV`; or `NNGP` if the smoothness
-            is above 1.5 or unknown.
+            is above 1.5 or unknown. A `ParametricLikelihood` may give some of the fields itself.
         geometry: "euclidean", or "sphere" for [longitude, latitude] in degrees, with chordal
             distances in km.
         axis_scale: Lengths (d,) that count as equally far when choosing neighbours and knots.

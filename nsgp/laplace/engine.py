@@ -13,10 +13,9 @@ from nsgp.laplace.modes import find_modes
 from nsgp.laplace.search import find_mode, searching
 from nsgp.laplace.shrinkage import Groups
 from nsgp.laplace.shrinkage_draws import ShrinkageDraws
-from nsgp.likelihoods.base import has_information
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.mean import integrated_mean
-from nsgp.posterior.problem import Problem, check_draws
+from nsgp.posterior.problem import Problem, check_draws, refuse_structures
 from nsgp.threads import serial_blas
 
 
@@ -29,6 +28,8 @@ class Approximation(NamedTuple):
 
 
 def approximate(problem: Problem, count: int, seed: Any, progress: bool) -> Approximation:
+    advice = "Use model.sample(), or method='mcmc' in cross_validate"
+    refuse_structures(problem, "a Laplace approximation", advice)
     check_draws(problem, count)
     posterior = Posterior(problem, integrated_mean(problem))
     rng = np.random.default_rng(seed_sequence(seed))
@@ -50,7 +51,7 @@ def _with_shrinkage(
     problem = posterior.problem
     with searching(progress) as tick:
         groups = Groups.find(problem, posterior.layout)
-        if groups is None or problem.bounds or not has_information(problem.bound):
+        if groups is None or problem.bounds or not problem.has_information:
             return None
         if (found := find_modes(posterior, groups, tick)) is None:
             return None

@@ -10,7 +10,6 @@ from nsgp.laplace.curvature import precision_factor
 from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.lanczos import corrected
 from nsgp.laplace.quasi_newton import Ascent, maximize
-from nsgp.likelihoods.base import has_information
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.information import information
 from nsgp.samplers.base import Relaxed
@@ -97,7 +96,7 @@ class Objective:
         """Maximise over the inner parameters. `upper` stands for the first `preconditioner`."""
         inner = self.hierarchy.inner
         # By differences, a curvature costs as much as a whole climb, so it is not renewed.
-        start, renew = x[inner], renew and has_information(self.posterior.problem.bound)
+        start, renew = x[inner], renew and self.posterior.problem.has_information
 
         def whole(part: Array) -> Array:
             y = x.copy()

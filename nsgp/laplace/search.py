@@ -54,6 +54,10 @@ def find_laplace(
     The result's posterior has its neighbours in the fitted metric, so it may be a new one.
     """
     h = Hierarchy(posterior)
+    if not posterior.size:  # only structures are unknown
+        empty = dict.fromkeys(["mode", "origin", "slope"], np.empty(0))
+        empty |= dict.fromkeys(["precision", "hyper_root", "root"], np.empty((0, 0)))
+        return Laplace(posterior, empty | h.arrays)
     objective, tolerance = Objective(posterior, h, tick), _ROUGH if len(h.hyper) else _PRECISE
     climb = functools.partial(rough_climb, tick=tick)
     climbs = [] if is_provisional(posterior.problem) else first_climbs(objective, rng, tolerance)

@@ -1,8 +1,8 @@
 """The base classes of a likelihood."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -85,6 +85,10 @@ class BoundLikelihood(ABC):
 
     def with_smoothness(self, smoothness: float) -> "BoundLikelihood | None":
         """Return a copy with another smoothness and the same geometry, or None to be rebound."""
+        return None
+
+    def with_values(self, values: Mapping[str, Any]) -> "BoundLikelihood | None":
+        """Likewise, for other values of a `ParametricLikelihood`'s unknowns."""
         return None
 
 

@@ -24,6 +24,8 @@ def select(layout: Layout, block: Any) -> list[str]:
         for entry in entries[where]
         if block == entry or name.startswith(f"{block}.") or fnmatch.fnmatchcase(name, block)
     ]
+    if not found and (own := [name for name in layout.structures if name.startswith(block)]):
+        raise ValueError(f"{own[0]} has a sampler of its own, and cannot be in a block")
     if not found:
         raise ValueError(f"no parameter matches {block!r}. {suggest(block, layout.slices)}")
     return found

@@ -3,6 +3,7 @@
 import copy
 import functools
 import time
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from nsgp.arguments import Array
 from nsgp.laplace.approximation import Laplace
-from nsgp.mcmc import latent, tempering, tour
+from nsgp.mcmc import latent, structures, tempering, tour
 from nsgp.mcmc.initial import start_at
 from nsgp.mcmc.plan import Plan
 from nsgp.mcmc.replica import POSITION, Replica
@@ -19,6 +20,7 @@ from nsgp.posterior.augmentation import augmentation
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.observations import LATENT
 from nsgp.posterior.problem import Problem
+from nsgp.posterior.structures import aligned
 from nsgp.processes.base import Values
 
 _DISPERSION = 1.3
@@ -65,6 +67,8 @@ class Sweeper:
         """Dispersed around the mode, but for any `initial` values."""
         rng, walkers = np.random.default_rng(seed), range(self.plan.walkers)
         draw = functools.partial(self.laplace.draw, rng, _DISPERSION, check=True)
+        own = structures.start(self.recipe.problem.layout, initial or {})
+        self.posterior.hold(structures.values_of(own))
 
         def point() -> Array:
             return start_at(self.posterior, initial or {}, draw)
@@ -74,6 +78,8 @@ class Sweeper:
             state["tour"] = int(rng.integers(len(modes)))
         if hot:
             state |= {"replicas": hot, "gaps": self.gaps}
+        if own:
+            state[structures.KEY] = own
         if self.rows is not None:
             state[LATENT] = latent.start(len(walkers), len(self.rows.white))
         return state | {"sweeps": 0, "rng": rng.bit_generator.state}
@@ -104,6 +110,10 @@ class Sweeper:
             self.replicas[0].orient(state)
             self._move_latent(state, rng)
             use = functools.partial(self._use, state)
+        if own := state.get(structures.KEY):
+            self.replicas[0].orient(state)
+            x = self.density.parameters(state["x"][0])
+            structures.sweep(self.posterior, x, own, iteration, self.recipe.warmup, rng)
         self.replicas[0].sweep(state, iteration, rng, use)
         stats = self._temper(state, rng) if len(self.replicas) > 1 else {}
         state["sweeps"] += 1
@@ -129,9 +139,10 @@ class Sweeper:
     def _record(self, state: ChainState, rng: np.random.Generator) -> dict[str, Any]:
         posterior, x = self.posterior, [self.density.parameters(row) for row in state["x"]]
         record: dict[str, Any] = {"failures": np.full(len(x), state.pop("failures", 0) / len(x))}
+        known = structures.reported_density(posterior.problem, state.get(structures.KEY, {}))
         for walker, row in enumerate(x):
             self._use(state, walker)
-            record.setdefault("lp", []).append(posterior.log_density(row))
+            record.setdefault("lp", []).append(known or posterior.log_density(row))
             if self.rows is not None:
                 record.setdefault(LATENT, []).append(self.rows.latent(*posterior.at(row)[1:]))
                 record["latent_acceptance"] = np.full(len(x), state[LATENT]["acceptance"])
@@ -142,7 +153,7 @@ class Sweeper:
             for name in own[0].get("stats", ()):
                 key = f"{name}_{number}" if name in record else name
                 record[key] = [walker["stats"][name] for walker in own]
-        return record
+        return record | structures.record(state.get(structures.KEY, {}))
 
     def advance(self, state: ChainState, sweeps: int, seconds: float) -> Segment:
         """Sweep until there are `sweeps` in all or time is up. Where it stops changes no draw."""
@@ -160,5 +171,14 @@ class Sweeper:
             if time.monotonic() > deadline:
                 break
         state["rng"] = rng.bit_generator.state
-        names = records[0] if records else ()
-        return Segment(state, {name: np.array([row[name] for row in records]) for name in names})
+        return Segment(state, joined(recipe.problem, records, np.array))
+
+
+def joined(
+    problem: Problem, parts: Sequence[Mapping[str, Any]], join: Callable[[list[Any]], Array]
+) -> dict[str, Array]:
+    """Each name's entries in all the `parts`, with those of a structure padded alike."""
+    found = {name: [part[name] for part in parts] for name in (parts[0] if parts else ())}
+    for name in found.keys() & problem.layout.structures.keys():
+        found[name] = aligned(list(map(np.asarray, found[name])))
+    return {name: join(entries) for name, entries in found.items()}

@@ -41,7 +41,7 @@ def start_at(posterior: Posterior, initial: Values, draw: Callable[[], Array]) -
     for _ in range(_ATTEMPTS):
         x = draw()
         x[places] = layout.unconstrain(given)[places]
-        if not given or posterior.log_density(x) > -math.inf:
+        if not (given or layout.held) or posterior.log_density(x) > -math.inf:
             return x
     if not posterior.excess(x) < 0:
         bounds = posterior.problem.bounds

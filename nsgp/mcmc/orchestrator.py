@@ -12,7 +12,7 @@ from nsgp._ext import cpu
 from nsgp.arguments import Array, seed_sequence, whole_number
 from nsgp.laplace.search import find_laplace, searching
 from nsgp.mcmc import pooling, rules, tour
-from nsgp.mcmc.chain import ChainState, Recipe, Segment, Sweeper
+from nsgp.mcmc.chain import ChainState, Recipe, Segment, Sweeper, joined
 from nsgp.mcmc.initial import check_initial
 from nsgp.mcmc.plan import Plan
 from nsgp.mcmc.planner import default_warmup
@@ -85,8 +85,7 @@ class Run:
 
     def chain_draws(self, chain: int) -> dict[str, Array]:
         parts = [segment.draws for segment in self.segments[chain] if segment.draws]
-        names = parts[0] if parts else ()
-        return {name: np.concatenate([part[name] for part in parts]) for name in names}
+        return joined(self.recipe.problem, parts, np.concatenate)
 
     def common_draws(self) -> dict[str, Array]:
         """(chain, draw, ...) arrays, as far as all chains have come, walker after walker."""
@@ -94,10 +93,11 @@ class Run:
         if not all(chains):
             return {}
         count = min(len(chain["u"]) for chain in chains)
-        return {
-            name: np.array([np.concatenate(chain[name][:count].swapaxes(0, 1)) for chain in chains])
-            for name in chains[0]
-        }
+        parts = [
+            {name: np.concatenate(x[:count].swapaxes(0, 1)) for name, x in chain.items()}
+            for chain in chains
+        ]
+        return joined(self.recipe.problem, parts, np.array)
 
 
 def start_run(

@@ -37,6 +37,7 @@ class Plan:
             a `mirrored` parameter whose normal prior is not centred on zero.
         tempering: Replicas in each chain. Beyond the first they sample lower powers of the
             likelihood, and neighbours swap states after each sweep.
+        structures: The names of the model's structures, which their own samplers update.
     """
 
     updates: tuple[Update, ...]
@@ -44,9 +45,11 @@ class Plan:
     walkers: int
     reflect: bool = False
     tempering: int = 1
+    structures: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         lines = [f"Each sweep{f', for {self.walkers} walkers' * (self.walkers > 1)}:"]
+        lines += [f"  Its own sampler: {name}" for name in self.structures]
         for update in self.updates:
             names = [entry.partition("[")[0] for entry in update.entries]
             parts = [

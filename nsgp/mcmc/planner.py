@@ -15,7 +15,7 @@ from nsgp.mcmc.rules import by_gradient, default_plan
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.mean import integrable_mean, integrated_mean
-from nsgp.posterior.problem import Problem
+from nsgp.posterior.problem import Problem, refuse_structures
 from nsgp.registry import resolve
 from nsgp.samplers.base import Sampler
 from nsgp.samplers.mixture_nuts import MixtureNUTS
@@ -48,6 +48,8 @@ def make_plan(
     else:
         pairs = list(_assignments(samplers))
         plan, given = _complete(problem, pairs), [sampler for _, sampler in pairs]
+    if plan.structures != (structures := tuple(problem.layout.structures)):
+        plan = replace(plan, structures=structures)
     if tempering is not None:
         plan = replace(plan, tempering=tempering)
     check_tempering(problem, plan)
@@ -62,6 +64,8 @@ def check_tempering(problem: Problem, plan: Plan) -> None:
         raise ValueError(f"tempering takes at most {_MOST_REPLICAS} replicas, not {replicas}")
     if replicas > 1 and problem.observations is not None:
         raise ValueError("tempering needs a Gaussian response, but this model has a family")
+    if replicas > 1 or plan.walkers > 1:
+        refuse_structures(problem, "tempering and ensembles", "Run more chains instead")
     if replicas > 1 and plan.walkers > 1:
         raise ValueError("tempering cannot be combined with an ensemble's walkers; drop one")
 
@@ -108,9 +112,12 @@ def _retune(plan: Plan, given: Sequence[Any], target_accept: float) -> Plan:
 
 def _complete(problem: Problem, pairs: Sequence[tuple[Any, Any]]) -> Plan:
     """The given (block, sampler) pairs, then updates of whatever they leave."""
-    if not pairs:
-        return default_plan(problem)
     layout = problem.layout
+    # The rules learn from the mode, which says little once a structure has moved.
+    if not pairs and not layout.structures:
+        return default_plan(problem)
+    if pairs and not layout.size:
+        refuse_structures(problem, "other samplers", "Nothing else is unknown: leave out samplers=")
     updates = [
         Update(resolve(Sampler, sampler, f"the sampler of {block!r}"), tuple(select(layout, block)))
         for block, sampler in pairs
@@ -124,10 +131,12 @@ def _complete(problem: Problem, pairs: Sequence[tuple[Any, Any]]) -> Plan:
     free = np.flatnonzero([entry not in assigned for entry in entries])
     updates += by_gradient(posterior, free)
     counts = [update.sampler.walker_count(len(update.entries)) for update in updates]
-    return Plan(tuple(updates), integrated, max(counts))
+    return Plan(tuple(updates), integrated, max(counts, default=1))
 
 
 def default_warmup(problem: Problem, plan: Plan) -> int:
+    if plan.structures:
+        return _LONG_WARMUP
     update, *others = plan.updates
     few = isinstance(update.sampler, NUTS) and len(update.entries) <= _FEW_ENTRIES
     if few and not others:  # the Laplace covariance leaves NUTS little to learn

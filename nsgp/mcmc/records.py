@@ -1,6 +1,7 @@
 """A run as the plain values that a file holds, and back, even from an earlier release."""
 
 import contextlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,7 @@ def run_to_plain(run: Run) -> dict[str, Any]:
 def run_from_plain(stored: Any, problem: Problem, walkers: int) -> Run:
     updates = tuple(Update(**each) for each in stored["updates"])
     plan = Plan(updates, stored["integrated"], walkers, stored["reflect"], stored["tempering"])
+    plan = replace(plan, structures=tuple(problem.layout.structures))
     recipe = Recipe(problem, plan, stored["laplace"], stored["warmup"], stored["thin"])
     _warn_of_early_bias(recipe)
     segments = [[Segment(**chain)] for chain in stored["chains"]]

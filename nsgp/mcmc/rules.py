@@ -255,6 +255,8 @@ def toured(posterior: Posterior, plan: Plan) -> Array:
     """The entries whose modes are searched for: those with a free sign, or a saturating link."""
     problem, jumping = posterior.problem, (ScaleMove, MixtureNUTS)
     learns = any(isinstance(update.sampler, jumping) for update in plan.updates)
+    if plan.structures:
+        return np.arange(0)
     if not learns or plan.walkers > 1 or problem.observations or len(problem.z) > _TOURED_SITES:
         return np.arange(0)
     s = _Traits(posterior)

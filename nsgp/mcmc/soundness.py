@@ -9,7 +9,7 @@ import numpy as np
 
 from nsgp.arguments import Array, whole_number
 from nsgp.errors import FileFormatError, TooLargeError
-from nsgp.mcmc import pooling, tour
+from nsgp.mcmc import pooling, structures, tour
 from nsgp.mcmc.chain import ChainState, Recipe, Sweeper
 from nsgp.mcmc.orchestrator import Run
 from nsgp.mcmc.plan import Update
@@ -18,11 +18,12 @@ from nsgp.mcmc.reparameterizations import BY_PATH
 from nsgp.mcmc.tempering import WIDEST_GAP
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.observations import LATENT, Observations
+from nsgp.posterior.structures import checked_table
 from nsgp.samplers.base import Sampler, State
 from nsgp.samplers.ensemble import Ensemble
 from nsgp.samplers.mixture_metric import FLOW
 from nsgp.samplers.mixture_nuts import MixtureNUTS
-from nsgp.storage.consistency import ABSURD, check_latent, require
+from nsgp.storage.consistency import ABSURD, check_latent, check_structure_draws, require
 from nsgp.threads import serial_blas
 
 # A run of open length grows by a quarter, rounded to tens, and so would never grow from fewer.
@@ -108,11 +109,27 @@ def _check_state(sampler: Sampler, state: Any, size: int, warmup: int) -> None:
         _check_mixture(state, size, len(getattr(sampler, "leading", ())) or size)
         if isinstance(sampler, MixtureNUTS):
             _check_flows(state, size)
+    _check_stats(state, repr(sampler))
+
+
+def _check_stats(state: State, owner: str) -> None:
     stats = state.get("stats", {})
     require(
         isinstance(stats, dict) and all(isinstance(x, int | float) for x in stats.values()),
-        f"the statistics in the state of {sampler!r} are not numbers",
+        f"the statistics in the state of {owner} are not numbers",
     )
+
+
+def _check_structures(layout: Layout, state: ChainState, draws: Mapping[str, Array]) -> None:
+    states = state.get(structures.KEY, {})
+    require(list(states) == list(layout.structures), "a chain's structures are not its model's")
+    for name, structure in layout.structures.items():
+        _require_array(states[name]["value"], (None, len(structure.columns)), f"a chain's {name}")
+        checked_table(structure, states[name]["value"], f"a chain's {name}")
+        require(isinstance(states[name]["state"], dict), f"the state of {name} is not a dict")
+        _check_stats(states[name]["state"], name)
+        if draws:
+            check_structure_draws(structure, name, draws[name])
 
 
 def _check_generator(state: Any) -> None:
@@ -199,6 +216,7 @@ def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: 
     for name, array in draws.items():
         numbers = isinstance(name, str) and array.dtype.kind in "biuf"
         require(numbers and array.shape[:2] == shape, f"a chain's {name!r} does not fit its draws")
+    _check_structures(recipe.problem.layout, state, draws)
     for replica in replicas:
         _check_samplers(recipe, replica, sweeps)
 
@@ -233,7 +251,7 @@ def check_run(run: Run, chains: int, stats: Mapping[str, Array], resuming: bool)
         f"the plan integrates out {plan.integrated!r}, which is not the mean's parameter",
     )
     free = Layout({k: p for k, p in problem.layout.parameters.items() if k != plan.integrated})
-    require(plan.updates, "the plan has no updates")
+    require(plan.updates or (plan.structures and not free.size), "the plan has no updates")
     check_tempering(problem, plan)
     entries = set(free.entry_names())
     for update in plan.updates:
@@ -257,7 +275,7 @@ def check_run(run: Run, chains: int, stats: Mapping[str, Array], resuming: bool)
     names = {frozenset(draws) for ((_, draws),) in run.segments if draws}
     require(len(names) < 2, "the chains record different statistics")
     if all(draws for ((_, draws),) in run.segments):
-        lost = sorted(names.pop() - {"u", LATENT, *stats})
+        lost = sorted(names.pop() - {"u", LATENT, *plan.structures, *stats})
         require(not lost, f"it lacks the statistics {lost}")
     if resuming or len(problem.z) <= _QUICK_SITES:
         _try_plan(recipe)

@@ -207,7 +207,7 @@ def correlation(
     parts = [_among(complete, rows) for rows in arranged.rows]
     points = sites.coords if sites.time is None else np.column_stack([sites.coords, sites.time])
     evaluator, chosen = Evaluator(problem.roots, sites, 1), held.choose(held.count(draws, draws))
-    total, ones = np.zeros(len(sites)), np.ones(len(sites))
+    total, ones, metric = np.zeros(len(sites)), np.ones(len(sites)), problem.metric.points(sites)
     for draw in chosen:
         fields, nu = Fields(ones, ones, ones, evaluator.anisotropy(draw)), problem.smoothness(draw)
         for row, part in zip(nearest, parts, strict=True):
@@ -215,7 +215,8 @@ def correlation(
                 "other_coords": points[part],
                 "other_fields": fields.take(part),
             }
-            total[part] += covariance(points[row], fields.take(row), nu, **there)[0]
+            found = covariance(points[row], fields.take(row), nu, **there)[0]
+            total[part] += found * problem.own.taper(draw, metric[row], metric[part])[0]
     out = np.full(len(complete), np.nan)
     out[complete] = total / len(chosen)
     places = panels.places_for(coords, arranged, ax)

@@ -15,7 +15,7 @@ _MOST_TRACES = 24
 
 
 def _chosen(fit: Fit, parameters: Any) -> tuple[list[str], Array]:
-    draws, layout = draws_of(fit), problem_of(fit).layout
+    draws, layout = draws_of(fit), problem_of(fit).layout.reported()
     default = [name for name, p in layout.parameters.items() if not p.latent] or "*"
     names, every = (
         select(layout, default if parameters is None else parameters),

@@ -57,6 +57,8 @@ class CompiledFields:
     def __init__(self, problem: Problem, layout: Layout, sites: Sites) -> None:
         if TIME_RANGE in problem.roots or not layout.size or len(sites) > _MOST_SITES:
             raise NotCompiled
+        if problem.layout.structures:
+            raise NotCompiled
         self._layout, self._sites, self._fixed = layout, sites, list[float]()
         self._knots: dict[tuple[Any, int], core.KnotMatrices] = {}
         roots = [self._slot(slot, problem.roots[slot]) for slot in SLOTS]

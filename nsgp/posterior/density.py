@@ -72,7 +72,8 @@ class Posterior:
         self.failures = 0
         self._recent: OrderedDict[Any, Any] = OrderedDict()
 
-        self.opaque = {"smoothness"} if has_gradient(problem.bound) else set(every)
+        own = {"smoothness", *problem.own.parameters}
+        self.opaque = own if has_gradient(problem.bound) else set(every)
         self.numerical = (self.opaque | without_gradient(problem.roots)) & set(self.layout.slices)
         self._mean = None if integrated is None else IntegratedMean(problem, integrated)
 
@@ -95,7 +96,13 @@ class Posterior:
                 return CompiledLikelihood(self.problem, self._map, self._mean)
         return None
 
+    def hold(self, structures: Values) -> None:
+        """Make this the posterior given these values of the structures, not their first ones."""
+        self.layout.held = dict(structures)
+
     def _key(self, key: Any) -> Any:
+        if self.layout.held:
+            return key, *((name, value.tobytes()) for name, value in self.layout.held.items())
         return key if self.rows is None else (key, self.rows.key)
 
     def _keep(self, key: Any, result: Any) -> None:

@@ -1,5 +1,6 @@
 """Draws of a model's parameters, from whichever engine, and the fields that they give."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,17 +11,19 @@ from nsgp.fields import SLOTS, Fields
 from nsgp.posterior.identify import identified
 from nsgp.posterior.observations import LATENT
 from nsgp.posterior.problem import Problem
+from nsgp.posterior.structures import summaries
 from nsgp.posterior.tree import Evaluator
 from nsgp.processes.base import Values
 from nsgp.threads import serial_blas
 
 WATCHED_SITES = 40  # few enough to be checked again and again during a run
 _RANKED_DRAWS = 100  # enough to find one near the middle
+_TIE_BREAK = 1e-12  # of a summary's size
 
 
-def natural_draws(problem: Problem, u: Array) -> dict[str, Array]:
+def natural_draws(problem: Problem, u: Array, **structures: Array) -> dict[str, Array]:
     """From (chain, draw, u) to natural scales, with ambiguous signs settled."""
-    return identified(problem, problem.layout.constrain(u))
+    return identified(problem, problem.layout.constrain(u) | structures)
 
 
 def evenly_spaced(length: int, draws: int | None) -> Array:
@@ -33,7 +36,7 @@ def evenly_spaced(length: int, draws: int | None) -> Array:
 class Draws:
     """`values` holds each parameter on its natural scale, (chain, draw, ...).
 
-    MCMC with a family adds `LATENT`, (chain, draw, row).
+    MCMC with a family adds `LATENT`, (chain, draw, row). A structure's values are padded.
 
     If `antithetic`, each even draw and the next lie on opposite sides of the mode.
     """
@@ -47,10 +50,32 @@ class Draws:
         chains, length = next(iter(self.values.values())).shape[:2]
         return chains, length
 
-    def entries(self) -> Array:
-        """Shape (chain, draw, entry), in the order of `Layout.entry_names`."""
-        parts = (x for name, x in self.values.items() if name != LATENT)
-        return np.concatenate([x.reshape(*self.shape, -1) for x in parts], axis=2)
+    def __post_init__(self) -> None:
+        for name in self.problem.layout.structures.keys() - self.values.keys():
+            raise ValueError(f"the draws lack {name}")
+
+    @functools.cached_property
+    def summaries(self) -> dict[str, Array]:
+        """The numbers that stand for the structures, each (chain, draw)."""
+        layout, found = self.problem.layout, dict[str, Array]()
+        for name, structure in layout.structures.items():
+            numbers = summaries(structure, self.values[name], keys := layout.summary_keys(name))
+            found |= {f"{name}.{key}": numbers[..., i] for i, key in enumerate(keys)}
+        return found
+
+    def entries(self, untied: bool = False) -> Array:
+        """Shape (chain, draw, entry), in the order of `Layout.reported`.
+
+        If `untied`, noise breaks the ties in a structure's summaries, as diagnostics by ranks need:
+        that a count never changes may well be right.
+        """
+        apart, rng = {LATENT, *self.problem.layout.structures}, np.random.default_rng(0)
+        parts = [x for name, x in self.values.items() if name not in apart]
+        for x in self.summaries.values():
+            width = _TIE_BREAK * (np.abs(x).max() or 1.0)
+            parts.append(x + untied * width * rng.standard_normal(x.shape))
+        flat = [x.reshape(*self.shape, -1) for x in parts]
+        return np.concatenate([np.empty((*self.shape, 0)), *flat], axis=2)
 
     def count(self, asked: int | None, default: int) -> int:
         """How many to use: those that the user asked for, if there are so many."""

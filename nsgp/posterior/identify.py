@@ -35,5 +35,6 @@ def _harmless(problem: Problem, root: Node, old: dict[str, Array], new: dict[str
         differs = old[name] != new[name]
         changed = np.argwhere(differs.reshape(*differs.shape[:2], -1).any(axis=2))
         places.update(map(tuple, changed[:: 1 + len(changed) // _CHECKED_DRAWS]))
-    pairs = [[{name: x[name][at] for name in root.depends} for x in (old, new)] for at in places]
+    names = root.depends + root.reads
+    pairs = [[{name: x[name][at] for name in names} for x in (old, new)] for at in places]
     return not pairs or same_field(root, problem.sites, pairs)

@@ -11,7 +11,7 @@ from nsgp._ext.sparse import add_product
 from nsgp.arguments import Array
 from nsgp.data.sites import take
 from nsgp.fields import TIME_RANGE, in_slot
-from nsgp.likelihoods.base import InformationRoot, has_information
+from nsgp.likelihoods.base import InformationRoot
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.jacobian import Derivative, Jacobian, has_sparse_basis
 from nsgp.posterior.layout import Layout
@@ -37,7 +37,7 @@ def information(
     no information, or none that is finite here.
     """
     problem, layout = posterior.problem, posterior.layout
-    if not has_information(problem.bound):
+    if not problem.has_information:
         return None
     with np.errstate(all="ignore"):
         values, total = layout.constrain(x), np.zeros((layout.size, layout.size))

@@ -8,17 +8,24 @@ import numpy as np
 from scipy import sparse
 
 from nsgp.arguments import Array, float_array, suggest
-from nsgp.priors import check_prior, constrain, pull_back, unconstrain
+from nsgp.posterior.structures import checked_table, first_value, unpadded
+from nsgp.priors import Normal, check_prior, constrain, pull_back, unconstrain
 from nsgp.processes.base import Parameter, Values
+from nsgp.processes.structure import Structure
 
 
 class Layout:
-    def __init__(self, parameters: Mapping[str, Parameter]) -> None:
-        self.parameters = dict(parameters)
+    """Structures have no place in u. Those in `held` go with every vector's values."""
+
+    def __init__(self, unknowns: Mapping[str, Parameter | Structure]) -> None:
+        self.parameters = {name: x for name, x in unknowns.items() if not isinstance(x, Structure)}
+        self.structures = {name: x for name, x in unknowns.items() if isinstance(x, Structure)}
+        self.first_structures = {name: first_value(x, name) for name, x in self.structures.items()}
+        self.held: dict[str, Array] = {}
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.slices: dict[str, slice] = {}
         self.size = 0
-        for name, parameter in parameters.items():
+        for name, parameter in self.parameters.items():
             shape = self.shapes[name] = np.zeros(parameter.shape).shape
             self.slices[name] = slice(self.size, self.size + math.prod(shape))
             self.size += math.prod(shape)
@@ -43,6 +50,15 @@ class Layout:
             names += [f"{name}[{label}]" if shape else name for label in labels]
         return names
 
+    def summary_keys(self, name: str) -> list[str]:
+        return list(self.structures[name].summary(unpadded(self.first_structures[name])))
+
+    def reported(self) -> "Layout":
+        """The entries of a fit's summary: each structure is then the numbers that stand for it."""
+        names = [f"{name}.{key}" for name in self.structures for key in self.summary_keys(name)]
+        extra = dict.fromkeys(names, Parameter(Normal()))
+        return Layout(self.parameters | extra) if extra else self
+
     def _part(self, u: Array, name: str) -> Array:
         if u.ndim == 1 and len(self.shapes[name]) < 2:
             return u[self.slices[name] if self.shapes[name] else self.slices[name].start]
@@ -53,7 +69,7 @@ class Layout:
         return constrain(self.parameters[name].prior, self._part(u, name))
 
     def constrain(self, u: Array) -> dict[str, Any]:
-        return {name: self.value(u, name) for name in self.parameters}
+        return {name: self.value(u, name) for name in self.parameters} | self.held
 
     def pull_back(self, u: Array, values: Values, cotangents: Values) -> Array:
         gradient = np.zeros(self.size)
@@ -77,8 +93,12 @@ class Layout:
         """Return some parameters' natural values as arrays of the right shapes."""
         checked = {}
         for name, value in values.items():
+            if name in self.structures:
+                checked[name] = checked_table(self.structures[name], value, name)
+                continue
             if name not in self.shapes:
-                raise ValueError(f"there is no parameter {name!r}. {suggest(name, self.shapes)}")
+                advice = suggest(name, [*self.shapes, *self.structures])
+                raise ValueError(f"there is no parameter {name!r}. {advice}")
             shape = self.shapes[name]
             given = np.broadcast_to(value, shape) if np.ndim(value) == 0 else value
             checked[name] = float_array(given, name, shape)[()]
@@ -87,8 +107,9 @@ class Layout:
     def unconstrain(self, values: Values) -> Array:
         """The inverse of `constrain`: not finite outside a prior's support, 0 where not given."""
         u = np.zeros(self.size)
+        given = {name: value for name, value in values.items() if name not in self.structures}
         with np.errstate(all="ignore"):
-            for name, value in self.check_values(values).items():
+            for name, value in self.check_values(given).items():
                 u[self.slices[name]] = np.ravel(unconstrain(self.parameters[name].prior, value))
         return u
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from nsgp.arguments import Array, float_array
 from nsgp.posterior.density import Posterior
-from nsgp.posterior.problem import Problem
+from nsgp.posterior.problem import Problem, refuse_structures
 from nsgp.posterior.propagation import Propagation
 from nsgp.processes.base import Values
 
@@ -29,6 +29,7 @@ class LogPosterior:
     """
 
     def __init__(self, problem: Problem) -> None:
+        refuse_structures(problem, "a density over one vector", "Use model.sample()")
         observations = problem.observations
         rows = None if observations is None else Propagation(observations, precise=True)
         self._posterior = Posterior(problem, None, rows)

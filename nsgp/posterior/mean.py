@@ -48,6 +48,8 @@ def integrable_mean(problem: Problem) -> str | None:
     root = problem.roots["mean"]
     if len(root.depends) != 1 or root.children or not isinstance(problem.bound, GaussianBound):
         return None
+    if problem.layout.structures:  # their updates are given the mean's field
+        return None
     name, process, layout = root.depends[0], root.process, problem.layout
     linear = defined_together(process, "evaluate", "linear")
     if not linear or not isinstance(layout.parameters[name].prior, Normal):

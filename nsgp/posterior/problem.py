@@ -17,12 +17,14 @@ from nsgp.data.sites import Schema, Sites, columns_read, take, tidy_table
 from nsgp.data.space import Space
 from nsgp.data.training import record_survey
 from nsgp.fields import SLOTS, TIME_RANGE
-from nsgp.likelihoods.base import BoundLikelihood, Likelihood, has_gradient
+from nsgp.likelihoods.base import BoundLikelihood, Likelihood, has_gradient, has_information
 from nsgp.likelihoods.exact import Exact
 from nsgp.likelihoods.nngp import NNGP
+from nsgp.likelihoods.parametric import ParametricLikelihood
 from nsgp.likelihoods.sgv import SGV
 from nsgp.posterior import metric
 from nsgp.posterior.layout import Layout
+from nsgp.posterior.own_unknowns import PREFIX, OwnUnknowns
 from nsgp.posterior.reading import read_rows
 from nsgp.posterior.response import Response
 from nsgp.posterior.specification import Provenance as Provenance
@@ -32,6 +34,7 @@ from nsgp.priors import Prior, check_prior
 from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
 from nsgp.processes.constant import Fixed
 from nsgp.processes.isotropic import Isotropic
+from nsgp.processes.structure import Structure
 from nsgp.registry import resolve
 from nsgp.spatial.matern import check_smoothness
 from nsgp.spatial.neighbors import sort_sites
@@ -69,14 +72,20 @@ class Problem:
             given = in_days(given, TIME_RANGE, spec.time in self.schema.times)
             self.processes[TIME_RANGE] = _slot_process(TIME_RANGE, given)
         self._set_axes(sites)
+        self.likelihood, source = self._choose_likelihood(), self.observations or self.response
+        context = Context(
+            PREFIX, sites, source.centre, source.spread, "identity", provenance.memory
+        )
+        self.own = OwnUnknowns(self.likelihood, context)
 
-        declared: dict[str, Parameter] = {}
+        declared: dict[str, Parameter | Structure] = {}
         self.roots: dict[str, Node] = {}
         self.covariates: dict[str, set[Any]] = {}
         for slot, (center, spread, link) in self._scales(sites).items():
             context = Context(slot, sites, center, spread, link, provenance.memory)
             with columns_read(sites) as self.covariates[slot]:
-                root = self.roots[slot] = Node(self.processes[slot], context, declared)
+                process = self.own.process(slot, self.processes[slot])
+                root = self.roots[slot] = Node(process, context, declared)
                 # One evaluation shows which columns the slot reads, and any mistake in a plugin.
                 layout = Layout(declared)
                 with np.errstate(all="ignore"):
@@ -88,7 +97,9 @@ class Problem:
             declared["smoothness"] = Parameter(prior, initial=1.0, scale=0.5)
         else:
             check_smoothness(spec.smoothness)
-        self.layout = Layout(declared | self.response_parameters)
+        self.layout = Layout(declared | self.own.declared | self.response_parameters)
+        if self.observations is not None:
+            refuse_structures(self, "a family", "Model a transform of the response instead")
         self.bounds = self.roots["anisotropy"].process.bounds
 
         self.table = tidy_table(sites)
@@ -99,7 +110,6 @@ class Problem:
             for key, name in observations.family.columns().items():
                 self.table[name] = self.table.get(name, observations.columns[key])
         self.sites = Sites(self.table, self.schema)
-        self.likelihood = self._choose_likelihood()
         self.metric = metric.Metric(self.space, metric.first_stretch(self.sites, provenance.memory))
         self._check_nugget()
 
@@ -158,7 +168,8 @@ class Problem:
 
     def _choose_likelihood(self) -> Likelihood:
         if self.spec.likelihood is not None:
-            return resolve(Likelihood, self.spec.likelihood, "likelihood")
+            given = resolve(Likelihood, self.spec.likelihood, "likelihood")
+            return copy.deepcopy(given) if isinstance(given, ParametricLikelihood) else given
         if len(self.z) <= EXACT_UP_TO:
             return Exact()
         # SGV conditions on noise-free values, which smooth kernels make nearly singular.
@@ -172,7 +183,8 @@ class Problem:
 
     def _check_nugget(self) -> None:
         root, rows = self.roots["nugget"], self.observations
-        if root.depends or (rows is not None and rows.side is None and not rows.heavy_tailed):
+        unknown = root.depends or root.reads
+        if unknown or (rows is not None and rows.side is None and not rows.heavy_tailed):
             return
         log_nugget = Evaluator(self.roots, self.sites).field(root, {})
         if rows is not None and rows.heavy_tailed:
@@ -235,8 +247,7 @@ class Problem:
 
     @functools.cached_property
     def bound(self) -> BoundLikelihood:
-        start = self.layout.constrain(self.layout.initial())
-        bound = self.likelihood.bind(self.points, self.smoothness(start))
+        bound = self._bind(self.layout.constrain(self.layout.initial()))
         capable = has_gradient(bound) and overrides(bound, BoundLikelihood, "precision")
         if self.observations is not None and not capable:
             raise ValueError(
@@ -245,11 +256,23 @@ class Problem:
             )
         return bound
 
+    def _bind(self, values: Values) -> BoundLikelihood:
+        if isinstance(likelihood := self.likelihood, ParametricLikelihood):
+            return likelihood.bind(self.points, self.smoothness(values), self.own.values(values))
+        return likelihood.bind(self.points, self.smoothness(values))
+
     def bound_at(self, values: Values) -> BoundLikelihood:
-        if "smoothness" not in values:
-            return self.bound
-        nu = self.smoothness(values)
-        return self.bound.with_smoothness(nu) or self.likelihood.bind(self.points, nu)
+        bound: BoundLikelihood | None = self.bound
+        if own := self.own.values(values):
+            bound = self.bound.with_values(own)
+        if bound is not None and "smoothness" in values:
+            bound = bound.with_smoothness(self.smoothness(values))
+        return self._bind(values) if bound is None else bound
+
+    @property
+    def has_information(self) -> bool:
+        """A likelihood's information says nothing of its own parameters."""
+        return has_information(self.bound) and not self.own.parameters
 
 
 class HoldsProblem:
@@ -295,9 +318,14 @@ def _slot_process(slot: str, given: Any) -> ParameterProcess:
     return process
 
 
+def refuse_structures(problem: Problem, what: str, advice: str) -> None:
+    for name in problem.layout.structures:
+        raise ValueError(f"{name} is discrete or of varying size, which rules out {what}. {advice}")
+
+
 def check_draws(problem: Problem, count: int, mcmc: bool = False) -> None:
     size = problem.layout.size
-    if not size:
+    if not size and not problem.layout.structures:
         raise ValueError("every field is fixed, so there is nothing to estimate")
     if mcmc and problem.observations is not None:
         size += len(problem.y)  # each row's latent value is kept too

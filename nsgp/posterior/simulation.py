@@ -8,6 +8,7 @@ import pandas as pd
 from nsgp.arguments import seed_sequence
 from nsgp.families.base import sample
 from nsgp.posterior.problem import Problem
+from nsgp.posterior.structures import as_table
 from nsgp.posterior.tree import Evaluator
 from nsgp.processes.base import Values
 from nsgp.threads import serial_blas
@@ -23,6 +24,9 @@ def simulate(problem: Problem, parameters: Values, seed: Any) -> pd.DataFrame:
     with serial_blas, np.errstate(all="ignore"):
         for _ in range(_MOST_TRIES):
             values = layout.constrain(rng.standard_normal(layout.size)) | given
+            for name, structure in layout.structures.items():
+                if name not in given:
+                    values[name] = as_table(structure, structure.draw(rng), f"a draw of {name}")
             fields = evaluator.fields(values)
             spatial = evaluator.field(problem.roots["anisotropy"], values)
             if not problem.bounds or problem.bounds.excess(spatial) < 0:

@@ -12,44 +12,60 @@ from nsgp.arguments import Array, suggest
 from nsgp.component import defined_together, overrides
 from nsgp.data.sites import Sites, take
 from nsgp.fields import TIME_RANGE, Fields
+from nsgp.posterior.own_unknowns import borrowed_names
+from nsgp.posterior.structures import first_value, unpadded
 from nsgp.processes.base import Child, Context, Parameter, ParameterProcess, Values
 from nsgp.processes.links import LINKS
+from nsgp.processes.structure import Structure
 from nsgp.registry import resolve
 
 # Two fields are the same if they agree this closely, relative to their size, at this many sites.
 _SAME, _COMPARED_SITES = 1e-9, 1000
 
 
+def _declare(declared: dict[str, Any], name: str, item: Parameter | Structure) -> str:
+    def described(x: Any) -> Any:
+        return (repr(x.prior), x.shape) if isinstance(x, Parameter) else (type(x), repr(x))
+
+    if described(declared.setdefault(name, item)) != described(item):
+        raise ValueError(f"{name} is shared, but its priors or shapes differ")
+    return name
+
+
 class Node:
-    """One use of a process. Its parameters are added to `declared` under their full names."""
+    """One use of a process. Its unknowns are added to `declared` under their full names.
+
+    `depends` names the parameters in and beneath it, and `reads` the structures.
+    """
 
     def __init__(
         self,
         process: ParameterProcess,
         context: Context,
-        declared: dict[str, Parameter],
+        declared: dict[str, Parameter | Structure],
         shared: Mapping[str, str] | None = None,
     ) -> None:
         self.name, self.link, self.process = context.name, context.link, copy.deepcopy(process)
         self.names: dict[str, str] = {}
         self.latent: list[str] = []
         self.children: dict[str, Node] = {}
-        shared = shared or {}
+        self.structures: dict[str, tuple[str, Array]] = {}  # each one's name and first value
+        shared = shared or borrowed_names(process)
         for key, item in self.process.parameters(context).items():
+            name = shared.get(key, f"{self.name}.{key}").removesuffix(".value")
             if isinstance(item, Child):
                 self.children[key] = self._child(key, item, context, declared)
             elif isinstance(item, Parameter):
-                name = shared.get(key, f"{self.name}.{key}").removesuffix(".value")
-                first = declared.setdefault(name, item)
-                if (repr(first.prior), first.shape) != (repr(item.prior), item.shape):
-                    raise ValueError(f"{name} is shared, but its priors or shapes differ")
-                self.names[key] = name
+                self.names[key] = _declare(declared, name, item)
                 self.latent += [name] * bool(item.latent)
+            elif isinstance(item, Structure):
+                self.structures[key] = _declare(declared, name, item), first_value(item, name)
             else:
                 raise TypeError(f"{process!r} declares {key!r} as {item!r}, not an nsgp.Parameter")
-        for key in set(shared) - set(self.names):
+        for key in set(shared) - set(self.names) - set(self.structures):
             raise ValueError(f"{self.name} has no {key!r} to share. {suggest(key, self.names)}")
         self.depends = [name for node in self.walk() for name in node.names.values()]
+        self.reads = [name for node in self.walk() for name, _ in node.structures.values()]
         self.analytic = overrides(process, ParameterProcess, "vjp") and defined_together(
             process, "evaluate", "vjp"
         )
@@ -80,11 +96,17 @@ class Evaluator:
     def __init__(self, roots: Mapping[str, Node], sites: Sites, keep: int = 2) -> None:
         # Two results for each process: the chain's current one, and a rejected proposal's.
         self.roots, self.sites, self.keep = roots, sites, keep
-        self.cache: dict[str, OrderedDict[bytes, Array]] = {}
+        self.cache: dict[str, OrderedDict[Any, Array]] = {}
 
     def inputs(self, node: Node, own: Values, values: Values) -> dict[str, Any]:
-        """What a process is given: its parameters from `own`, its children's fields at `values`."""
-        return node.own(own) | {key: self.field(c, values) for key, c in node.children.items()}
+        """What a process is given: its parameters from `own`, and all else at `values`.
+
+        A structure that is not among those has its first value, as while a model is set up.
+        """
+        found = node.own(own) | {key: self.field(c, values) for key, c in node.children.items()}
+        for key, (name, first) in node.structures.items():
+            found[key] = unpadded(values.get(name, first))
+        return found
 
     def _run(self, node: Node, values: Values) -> Array:
         n, d = self.sites.coords.shape
@@ -95,7 +117,9 @@ class Evaluator:
         return np.ascontiguousarray(out, dtype=float)
 
     def field(self, node: Node, values: Values) -> Array:
-        key = b"".join([values[name].tobytes() for name in node.depends])
+        key: Any = b"".join([values[name].tobytes() for name in node.depends])
+        if node.reads:
+            key = key, *(name in values and values[name].tobytes() for name in node.reads)
         cache = self.cache.setdefault(node.name, OrderedDict())
         if key not in cache:
             if len(cache) >= self.keep:

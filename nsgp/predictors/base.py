@@ -1,7 +1,7 @@
 """The base class of a predictor."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +27,7 @@ class KrigingProblem:
         new_fields: The draw's fields there.
         smoothness: The draw's Matern smoothness.
         geometry: Whatever `Predictor.prepare` returned for these sites.
+        values: The draw's values of a `ParametricLikelihood`'s unknowns, by their keys.
     """
 
     coords: Array
@@ -36,6 +37,7 @@ class KrigingProblem:
     new_fields: Fields
     smoothness: float
     geometry: Any = None
+    values: Mapping[str, Any] | None = None
 
 
 class Predictor(Component, ABC):

@@ -14,6 +14,7 @@ from nsgp.component import Component
 from nsgp.data.sites import Sites, unlocate
 from nsgp.priors import Prior
 from nsgp.processes.bounds import Bounds
+from nsgp.processes.structure import Structure
 from nsgp.spatial.clusters import kmeans
 
 Values = Mapping[str, Any]
@@ -142,7 +143,7 @@ class ParameterProcess(Component, ABC):
     bounds: Bounds | None = None
 
     @abstractmethod
-    def parameters(self, context: Context) -> Mapping[str, Parameter | Child]:
+    def parameters(self, context: Context) -> Mapping[str, Parameter | Child | Structure]:
         """Declare the unknowns. One called "value" is reported under the field's own name.
 
         It is called once for each use of the process, on a private copy, which may keep what it
@@ -154,7 +155,10 @@ class ParameterProcess(Component, ABC):
         """Return the field at `sites`, given each parameter's value and each child's field."""
 
     def vjp(self, values: Values, sites: Sites, cotangent: Array) -> Values:
-        """Return the derivative of `sum(cotangent * field)` in each of `values`. Optional."""
+        """Return the derivative of `sum(cotangent * field)` in each of `values`. Optional.
+
+        A `Structure` needs none.
+        """
         raise NotImplementedError
 
     def basis(self, values: Values, sites: Sites, name: str) -> Array:

@@ -12,6 +12,7 @@ from nsgp.arguments import Array, list_rows
 from nsgp.families.binomial import Binomial
 from nsgp.families.counts import NegativeBinomial, Poisson
 from nsgp.fields import TIME_RANGE
+from nsgp.likelihoods.parametric import has_taper
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.observations import PREFIX, Observations
 from nsgp.processes.multiscale import STATIONS
@@ -60,6 +61,7 @@ def describe(draws: Draws) -> Description:
     problem = draws.problem
     with np.errstate(invalid="ignore"):
         lines = [*_response(draws), *_Fields(draws).lines(), *_stations(draws), _smoothness(draws)]
+        lines += _others(draws)
     heading = f"{problem.spec.response!r} in {len(problem.y):,} rows. Brackets hold 95% intervals."
     wrapped = (textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in [heading, *lines])
     return Description("\n".join(wrapped))
@@ -115,6 +117,14 @@ def _stations(draws: Draws) -> Iterator[str]:
         yield " ".join(["Stations:", *parts])
 
 
+def _others(draws: Draws) -> Iterator[str]:
+    """What no field shows: a likelihood's own numbers, and the structures."""
+    own = draws.problem.own.parameters
+    numbers = {name: x for name, x in draws.values.items() if name in own and x.ndim == 2}
+    if parts := [f"{name} {_estimate(x)}" for name, x in (numbers | draws.summaries).items()]:
+        yield f"Also: {'; '.join(parts)}."
+
+
 def _nu(draws: Draws) -> Array:
     return draws.values.get("smoothness", np.array(draws.problem.spec.smoothness))
 
@@ -127,9 +137,10 @@ def _smoothness(draws: Draws) -> str:
     word = "rough" if middle < _ROUGH else "fairly smooth" if middle < _SMOOTH else "smooth"
     value = _estimate(nu) if nu.ndim else f"fixed at {middle:g}"
     reach = optimize.brentq(lambda r: correlation(middle, r) - _UNCORRELATED, _NEAREST, _FURTHEST)
+    sooner = ", or sooner where the likelihood tapers it" * has_taper(draws.problem.likelihood)
     return (
         f"Smoothness: {value}, which is {word}. "
-        f"Correlation falls to {_UNCORRELATED} at {_number(reach, 2)} times the range."
+        f"Correlation falls to {_UNCORRELATED} at {_number(reach, 2)} times the range{sooner}."
     )
 
 
@@ -155,7 +166,7 @@ class _Fields:
 
     def _unvarying(self, name: str) -> str:
         roots = self.problem.roots
-        if not roots.get(name, roots["anisotropy"]).depends:
+        if not (root := roots.get(name, roots["anisotropy"])).depends + root.reads:
             return "Fixed by the model, not estimated."
         return (
             "No clear variation." if np.ptp(self.variation.observed[name], 1).any() else "Constant."

@@ -30,6 +30,7 @@ def model_text(problem: Problem) -> str:
     where += f", over {space.time}" * (space.time is not None)
     smoothness = "estimated" if "smoothness" in layout.shapes else brief(problem.spec.smoothness)
     parts = {**problem.processes, "smoothness": smoothness, "likelihood": problem.likelihood}
+    parts |= dict.fromkeys(problem.own.slots, "from the likelihood")
     if (rows := problem.observations) is not None:
         parts = {"family": family_text(rows), **parts}
     if space.axis_scale is not None:
@@ -40,11 +41,14 @@ def model_text(problem: Problem) -> str:
         parts["outliers"] = f"{outliers.sum():,} ({list_rows(outliers, problem.table.index)})"
     lines = [f"Model of {problem.spec.response!r} at {len(problem.z):,} sites ({where})"]
     lines += [f"  {name:<11} {part}" for name, part in parts.items()]
-    lines.append(f"Priors ({layout.size} parameters)")
-    names = [name + str(list(shape)) * bool(shape) for name, shape in layout.shapes.items()]
-    width = max(map(len, names), default=0)
-    parameters = zip(names, layout.parameters.values(), strict=True)
-    lines += [f"  {name:<{width}} ~ {parameter.prior!r}" for name, parameter in parameters]
+    more = f", and {len(layout.structures)} of varying size" * bool(layout.structures)
+    lines.append(f"Priors ({layout.size} parameters{more})")
+    priors = {
+        name + str(list(shape)) * bool(shape): repr(layout.parameters[name].prior)
+        for name, shape in layout.shapes.items()
+    } | {name: repr(structure) for name, structure in layout.structures.items()}
+    width = max(map(len, priors), default=0)
+    lines += [f"  {name:<{width}} ~ {prior}" for name, prior in priors.items()]
     if problem.bounds:
         lines += ["Bounds", f"  anisotropy at every training site: {problem.bounds}"]
     return "\n".join(lines)

@@ -77,11 +77,15 @@ def to_arviz(result: Result, asked: int | None, log_likelihood: bool | None) -> 
         raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
 
     taken = {"chain", "draw"}
-    names = {name: _claim(name, taken) for name in draws if name != LATENT}
-    groups: dict[str, Any] = {"posterior": {new: draws[name] for name, new in names.items()}}
+    # Apart from the parameters, or every summary and plot would have a panel for each row.
+    apart = [name for name in draws if name == LATENT or name in problem.layout.structures]
+    shown = {name: x for name, x in draws.items() if name not in apart}
+    shown |= {name: x[:, kept] for name, x in result.draws.summaries.items()}
+    names, layout = {name: _claim(name, taken) for name in shown}, problem.layout.reported()
+    groups: dict[str, Any] = {"posterior": {new: shown[name] for name, new in names.items()}}
     coords, dims = {}, {}
     for name, new in names.items():
-        labels, axes = problem.layout.parameters[name].labels, draws[name].ndim - 2
+        labels, axes = layout.parameters[name].labels, shown[name].ndim - 2
         if labels is not None and axes == 1:
             dims[new] = [_claim(f"{new}_term", taken)]
             numeric = all(isinstance(label, numbers.Real) for label in labels)
@@ -97,9 +101,8 @@ def to_arviz(result: Result, asked: int | None, log_likelihood: bool | None) -> 
         }
     response = _claim(problem.spec.response, taken)
     groups["observed_data"] = {response: problem.y.copy()}
-    if LATENT in draws:
-        # Apart from the parameters, or every summary and plot would have a panel for each row.
-        groups["latent"] = {_claim(LATENT, taken): draws[LATENT]}
+    if apart:
+        groups["latent"] = {_claim(name, taken): draws[name] for name in apart}
     if log_likelihood is None or log_likelihood:
         pointwise = _log_likelihood(problem, draws, bool(log_likelihood))
         groups |= {} if pointwise is None else {"log_likelihood": {response: pointwise}}

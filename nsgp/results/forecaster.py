@@ -10,6 +10,7 @@ import numpy as np
 from nsgp._ext import core
 from nsgp.arguments import Array
 from nsgp.data.sites import Sites, frame_of, take
+from nsgp.likelihoods.parametric import has_taper
 from nsgp.parallel import Pool
 from nsgp.posterior.draws import typical
 from nsgp.posterior.gaussian_data import GaussianData
@@ -45,6 +46,14 @@ class Forecaster:
     joint: bool
     seed: list[int]
     columns: dict[str, Array] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        likelihood, module = self.problem.likelihood, type(self.predictor).__module__
+        if has_taper(likelihood) and module.startswith("nsgp."):
+            raise ValueError(
+                f"{self.predictor!r} would ignore the taper of {likelihood!r}, and so predict from "
+                "another model. Leave out predictor= for the likelihood's own, which it must have"
+            )
 
     @property
     def warp(self) -> Warp | None:
@@ -125,7 +134,8 @@ class Forecaster:
                 new.nugget = new.nugget * np.exp(spread**2)  # a lognormal's root mean square
             z, fields = self._data.at(values, fields, rows)
             fields, smoothness = metric.fields(fields), problem.smoothness(values)
-            kriging = KrigingProblem(points, z, fields, new_points, new, smoothness, geometry)
+            own = problem.own.values(values)
+            kriging = KrigingProblem(points, z, fields, new_points, new, smoothness, geometry, own)
             unseen = at_new.unseen("mean", values)
             if self.joint:
                 draw = predictor.sample(kriging, rng)

@@ -71,7 +71,8 @@ def _effective_draws(weights: Array, values: list[Values]) -> tuple[Array, float
     """How many distinct draws each site's weights are worth, and how many equal weights are."""
     # Latent values move whenever anything does, so one of them will tell draws apart.
     kept = ([x[:1] if name == LATENT else x for name, x in draw.items()] for draw in values)
-    flat = [np.concatenate([np.ravel(x) for x in draw]) for draw in kept]
+    # A structure's padding would be unequal to itself.
+    flat = np.nan_to_num([np.concatenate([np.ravel(x) for x in draw]) for draw in kept])
     _, which, counts = np.unique(flat, axis=0, return_inverse=True, return_counts=True)
     repeats = counts[which.ravel()]
     return 1 / (weights**2 @ repeats), len(values) / repeats.mean()

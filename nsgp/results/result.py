@@ -36,7 +36,11 @@ class Result:
     def of_run(cls, run: Run, stopped_by: KeyboardInterrupt | OSError | None = None) -> "Result":
         problem, stats = run.recipe.problem, run.common_draws()
         u = stats.pop("u", np.empty((len(run.segments), 0, problem.layout.size)))
-        draws = Draws(problem, natural_draws(problem, u))
+        tables = {
+            name: stats.pop(name, np.empty((len(u), 0, 0, len(structure.columns))))
+            for name, structure in problem.layout.structures.items()
+        }
+        draws = Draws(problem, natural_draws(problem, u, **tables))
         if problem.observations is not None:
             draws.values[LATENT] = stats.pop(LATENT, np.empty((len(u), 0, len(problem.y))))
         return cls(draws, stats, False, run.recipe.plan.walkers, run.finished, run, stopped_by)
@@ -54,30 +58,30 @@ class Result:
         return self.draws
 
     def converged(self) -> bool:
-        draws = self.draws
-        return diagnostics.converged(draws.watched_fields(), draws.entries(), self.walkers)
+        fields, entries = self.draws.watched_fields(), self.draws.entries(untied=True)
+        return diagnostics.converged(fields, entries, self.walkers)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         entries, tail = self.require_draws().entries(), (1 - probability(level, "level")) / 2
         lower, upper = np.quantile(entries, [tail, 1 - tail], axis=(0, 1))
         columns = {"mean": entries.mean(axis=(0, 1)), "sd": entries.std(axis=(0, 1))}
         columns |= {"lower": lower, "upper": upper}
-        chains = entries[:, :0] if self.approximate else entries
+        chains = entries[:, :0] if self.approximate else self.draws.entries(untied=True)
         columns |= diagnostics.convergence(chains, self.walkers)
         title = "Laplace approximation" if self.approximate else None
-        index = pd.Index(self.draws.problem.layout.entry_names(), name=title)
+        index = pd.Index(self.draws.problem.layout.reported().entry_names(), name=title)
         return pd.DataFrame(columns, index=index)
 
     def diagnose(self) -> list[str]:
         draws, stats = self.require_draws(), self.stats
-        names, entries = draws.problem.layout.entry_names(), draws.entries()
+        names, entries = draws.problem.layout.reported().entry_names(), draws.entries()
         with np.errstate(all="ignore"):
             found = [*advice.of_values(names, entries, draws.watched_fields(_SCREENED_DRAWS))]
             if self.approximate:
                 found += advice.of_laplace(stats, len(names))
             else:
                 plain = self.walkers == 1 and draws.problem.observations is None
-                may_temper = plain and "least_power" not in stats
+                may_temper = plain and "least_power" not in stats and not draws.summaries
                 found += advice.of_mixing(self.summary(), len(entries), may_temper)
             plan = None if self.run is None else self.run.recipe.plan
             found += advice.of_transitions(names, entries, stats, plan)

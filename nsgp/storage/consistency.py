@@ -12,6 +12,8 @@ from nsgp.families.base import RESPONSE
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.observations import CATEGORIES, LATENT, Observations
 from nsgp.posterior.problem import Problem
+from nsgp.posterior.structures import checked_table
+from nsgp.processes.structure import Structure
 from nsgp.transforms.warp import PREFIX
 
 # No draw lies further out than this many of its prior's standard deviations by chance.
@@ -72,6 +74,12 @@ def check_latent(rows: Observations, latent: Array) -> None:
         require(agree, "its latent values contradict the response or its limits")
 
 
+def check_structure_draws(structure: Structure, name: str, draws: Array) -> None:
+    require(draws.ndim == 4 and draws.dtype.kind == "f", f"the draws of {name} are not tables")
+    for place in np.ndindex(draws.shape[:2]):
+        checked_table(structure, draws[place], f"a draw of {name}")
+
+
 def _check_support(layout: Layout, name: str, draws: Array) -> None:
     with np.errstate(all="ignore"):
         for end, sign in ((draws.min(axis=(0, 1)), -1), (draws.max(axis=(0, 1)), 1)):
@@ -90,8 +98,10 @@ def check_draws(
     expected = dict(layout.shapes)
     if problem.observations is not None and LATENT in draws:
         expected[LATENT] = problem.y.shape
+    for name, structure in layout.structures.items():
+        expected[name] = (*shapes.get(name, ())[:1], len(structure.columns))
     require(
-        shapes == expected and layout.shapes,
+        shapes == expected and (layout.shapes or layout.structures),
         f"it holds draws of {shapes}, but its model has the parameters {expected}. "
         "Has a plugin changed?",
     )
@@ -110,6 +120,8 @@ def check_draws(
         require(array.dtype.kind == "f", f"the draws of {name} are {array.dtype}, not real numbers")
         if name == LATENT and problem.observations is not None:
             check_latent(problem.observations, array)
+        elif name in layout.structures:
+            check_structure_draws(layout.structures[name], name, array)
         elif array.size:
             _check_support(layout, name, array.astype(float, copy=False))
     for name, array in stats.items():

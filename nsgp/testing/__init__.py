@@ -9,5 +9,13 @@ from nsgp.testing.likelihoods import check_likelihood
 from nsgp.testing.predictors import check_predictor
 from nsgp.testing.processes import check_process
 from nsgp.testing.samplers import check_sampler
+from nsgp.testing.structures import check_structure
 
-__all__ = ["check_family", "check_likelihood", "check_predictor", "check_process", "check_sampler"]
+__all__ = [
+    "check_family",
+    "check_likelihood",
+    "check_predictor",
+    "check_process",
+    "check_sampler",
+    "check_structure",
+]

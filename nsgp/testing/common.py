@@ -11,6 +11,8 @@ from nsgp.arguments import Array
 from nsgp.component import call_arguments
 from nsgp.errors import PluginError
 from nsgp.fields import Fields
+from nsgp.posterior.layout import Layout
+from nsgp.posterior.structures import checked_table
 from nsgp.storage import codec
 
 # Standard errors. A correct class fails one comparison in about a million.
@@ -66,6 +68,19 @@ def copies(component: Any) -> list[Any]:
         args, kwargs = stored(call_arguments(component), f"the arguments of {component!r}")
         return [sent, type(component)(*args, **kwargs)]
     return [sent, stored(component, repr(component))]
+
+
+def drawn(layout: Layout, rng: np.random.Generator) -> dict[str, Array]:
+    """Each structure's longest value among a few from its prior, which tries the most code."""
+    try:
+        return {
+            name: max(
+                (checked_table(x, x.draw(rng), f"a draw of {name}") for _ in range(10)), key=len
+            )
+            for name, x in layout.structures.items()
+        }
+    except ValueError as error:
+        raise AssertionError(str(error)) from error
 
 
 def random_sites(n: int, d: int, rng: np.random.Generator) -> tuple[Array, Fields]:

@@ -9,10 +9,12 @@ from nsgp.arguments import Array
 from nsgp.component import overrides
 from nsgp.fields import SLOTS, Fields
 from nsgp.likelihoods.base import BoundLikelihood, Likelihood, has_gradient, has_information
+from nsgp.likelihoods.parametric import ParametricLikelihood
 from nsgp.predictors.base import Predictor
 from nsgp.registry import resolve
 from nsgp.testing.common import copies, random_sites, require, require_close, require_mean, slope
 from nsgp.testing.information import check_information
+from nsgp.testing.parametric import check_unknowns
 
 
 def check_likelihood(
@@ -21,11 +23,15 @@ def check_likelihood(
     """Check that it is a density in the caller's row order, and that its optional methods agree.
 
     Those are `value_and_grad`, `information`, `precision`, `simulate` and `with_smoothness`. It
-    also checks serialisation.
+    also checks serialisation. A `ParametricLikelihood` is tried at random values of its unknowns,
+    with its `with_values`, `field` and `taper`, and any `Structure` gets `check_structure`.
     """
     likelihood, rng = resolve(Likelihood, likelihood, "likelihood"), np.random.default_rng(0)
     coords, fields = random_sites(37, dimensions, rng)
-    bound, z = likelihood.bind(coords, smoothness), fields.mean + rng.standard_normal(37)
+    z, others = fields.mean + rng.standard_normal(37), copies(likelihood)
+    if isinstance(likelihood, ParametricLikelihood):
+        likelihood, *others = check_unknowns([likelihood, *others], coords, z, fields, smoothness)
+    bound = likelihood.bind(coords, smoothness)
     require(isinstance(bound, BoundLikelihood), "bind must return a BoundLikelihood")
     require(isinstance(likelihood.predictor(37, False), Predictor), "predictor must return one")
     before, original = copy.deepcopy(fields), z.copy()
@@ -35,7 +41,7 @@ def check_likelihood(
     for slot in SLOTS:
         require_close(getattr(fields, slot), getattr(before, slot), f"it changes the {slot}", 0)
     require_close(bound.log_density(z, fields), value, "log_density is not repeatable", 0)
-    for other in copies(likelihood):
+    for other in others:
         found = other.bind(coords, smoothness).log_density(z, fields)
         require_close(found, value, "the likelihood changes when rebuilt from its arguments")
     if (other := bound.with_smoothness(0.5)) is not None:

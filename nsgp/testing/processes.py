@@ -16,7 +16,8 @@ from nsgp.posterior.problem import Problem, Provenance, Specification
 from nsgp.posterior.tree import Evaluator, Node
 from nsgp.processes.base import ParameterProcess, Values
 from nsgp.registry import resolve
-from nsgp.testing.common import copies, require, require_close, slope
+from nsgp.testing.common import copies, drawn, require, require_close, slope
+from nsgp.testing.structures import check_structures
 
 
 def check_process(
@@ -28,6 +29,8 @@ def check_process(
     slots: Sequence[str] | None = None,
 ) -> None:
     """Check shapes, agreement between training and new sites, derivatives and serialisation.
+
+    Any `Structure` gets `check_structure`, in the first slot.
 
     Args:
         process: The process.
@@ -51,11 +54,14 @@ def check_process(
         except (ValueError, TypeError, KeyError) as error:
             raise AssertionError(f"{process!r} fails as the {slot}: {error}") from error
 
-    for slot in slots or (["anisotropy"] if process.matrix else SLOTS):
+    for slot in (slots := slots or (["anisotropy"] if process.matrix else SLOTS)):
         problem = build(process, slot)
         layout, sites, root = problem.layout, problem.sites, problem.roots[slot]
         u = layout.initial() + 0.5 * layout.scales() * rng.standard_normal(layout.size)
-        values, evaluator = layout.constrain(u), Evaluator(problem.roots, sites)
+        values, evaluator = (
+            layout.constrain(u) | drawn(layout, rng),
+            Evaluator(problem.roots, sites),
+        )
         for node in root.walk():
             _check_node(node, evaluator.inputs(node, values, values), sites, rng)
             _check_claims(node, problem, evaluator.inputs(node, values, values), rng)
@@ -67,6 +73,8 @@ def check_process(
         for other in (build(each, slot) for each in copies(process)):
             found = Evaluator(other.roots, other.sites).field(other.roots[slot], values)
             require_close(found, field, f"{process!r} changes when rebuilt from its arguments")
+        if slot == slots[0]:
+            check_structures(problem)
 
 
 def _check_node(node: Node, inputs: Values, sites: Sites, rng: np.random.Generator) -> None:
@@ -82,7 +90,8 @@ def _check_node(node: Node, inputs: Values, sites: Sites, rng: np.random.Generat
         require(np.linalg.eigvalsh(field).min() > 0, f"{process!r} is not positive definite")
         cotangent += cotangent.swapaxes(1, 2)
     derivatives = process.vjp(inputs, sites, cotangent) if node.analytic else {}
-    for key, value in inputs.items() if node.analytic else ():
+    continuous = {key: value for key, value in inputs.items() if key not in node.structures}
+    for key, value in continuous.items() if node.analytic else ():
         require(key in derivatives, f"the vjp of {process!r} leaves out {key!r}")
         require(
             np.shape(derivatives[key]) == np.shape(value), f"the vjp of {key!r} has the wrong shape"

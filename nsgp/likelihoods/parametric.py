@@ -1,0 +1,61 @@
+"""The base class of a likelihood with unknowns of its own."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+
+from numpy.typing import ArrayLike
+
+from nsgp.arguments import Array
+from nsgp.component import overrides
+from nsgp.data.sites import Sites
+from nsgp.likelihoods.base import BoundLikelihood, Likelihood
+from nsgp.processes.base import Context, Parameter, Values
+from nsgp.processes.structure import Structure
+
+
+class ParametricLikelihood(Likelihood):
+    """A likelihood with unknowns of its own, which are fitted with those of the fields.
+
+    A subclass writes `parameters` and `bind`. Its predictor finds the same `values` in
+    `KrigingProblem.values`.
+
+    Attributes:
+        slots: The fields that it gives itself, through `field`: any of "mean", "sd", "nugget" and
+            "anisotropy". A model must leave those at their defaults.
+    """
+
+    slots: Sequence[str] = ()
+
+    @abstractmethod
+    def parameters(self, context: Context) -> Mapping[str, Parameter | Structure]:
+        """Declare the unknowns, which are reported as "likelihood.KEY".
+
+        It is called for each model, on a private copy, which may keep what it learns from the
+        training sites in attributes. `context.center` and `spread` are the mean and the SD of z.
+        """
+
+    @abstractmethod
+    def bind(
+        self, coords: ArrayLike, smoothness: float = 0.5, values: Values | None = None
+    ) -> BoundLikelihood:
+        """Return the likelihood at sites `coords`, (n, d), given each unknown's value by its key.
+
+        It is called whenever one changes, unless the result has `with_values`.
+        """
+
+    def field(self, slot: str, values: Values, sites: Sites) -> Array:
+        """Return one of the `slots`, (n,): a mean, a log SD or nugget, or a log squared range."""
+        raise NotImplementedError(f"{type(self).__name__} lists the {slot} but has no field method")
+
+    def taper(self, values: Values, coords: Array, other_coords: Array) -> Array:
+        """Return the factor, (n, m), by which it multiplies `nsgp.covariance`. Optional.
+
+        The coordinates are like those of `bind`. Maps of correlation include this factor, and the
+        built-in predictors, which would ignore it, are refused.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no taper")
+
+
+def has_taper(likelihood: Likelihood) -> bool:
+    base = ParametricLikelihood
+    return isinstance(likelihood, base) and overrides(likelihood, base, "taper")
