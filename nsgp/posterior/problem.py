@@ -2,8 +2,6 @@
 
 import copy
 import functools
-import math
-import numbers
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -27,13 +25,13 @@ from nsgp.posterior.layout import Layout
 from nsgp.posterior.own_unknowns import PREFIX, OwnUnknowns
 from nsgp.posterior.reading import read_rows
 from nsgp.posterior.response import Response
+from nsgp.posterior.slots import default_scales, slot_process
 from nsgp.posterior.specification import Provenance as Provenance
 from nsgp.posterior.specification import Specification as Specification
 from nsgp.posterior.tree import Evaluator, Node, some_rows
 from nsgp.priors import Prior, check_prior
-from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
+from nsgp.processes.base import Context, Parameter, Values
 from nsgp.processes.constant import Fixed
-from nsgp.processes.isotropic import Isotropic
 from nsgp.processes.structure import Structure
 from nsgp.registry import resolve
 from nsgp.spatial.matern import check_smoothness
@@ -41,10 +39,6 @@ from nsgp.spatial.neighbors import sort_sites
 
 EXACT_UP_TO = 400
 _NEIGHBORS_OF_WEAK_ROWS = 31  # with 15, binary data give too short a range; the core works in fours
-# Of the priors on the log SD and nugget. Binary data and sparse counts hardly rule out a vast SD
-# with a short range, so the prior must.
-_WIDTH_OF_WEAK_ROWS = 0.75
-_TIME_SPREAD = 2.0  # of the log range's prior: records span anything from one range to thousands
 _METRIC_SITES = 1000  # whose anisotropies stand for all
 
 
@@ -65,12 +59,12 @@ class Problem:
         columns = (spec.coords,) if isinstance(spec.coords, str) else tuple(spec.coords)
         self.space = Space(columns, spec.geometry, time=_check_time(spec))
         self.schema = Schema(self.space, provenance.trust_formulas, "format1" in provenance.memory)
-        self.processes = {slot: _slot_process(slot, getattr(spec, slot)) for slot in SLOTS}
+        self.processes = {slot: slot_process(slot, getattr(spec, slot)) for slot in SLOTS}
         sites = Sites(with_dates(frame, spec.time), self.schema)
         if spec.time is not None:
             given = "constant" if spec.time_range is None else spec.time_range
             given = in_days(given, TIME_RANGE, spec.time in self.schema.times)
-            self.processes[TIME_RANGE] = _slot_process(TIME_RANGE, given)
+            self.processes[TIME_RANGE] = slot_process(TIME_RANGE, given)
         self._set_axes(sites)
         self.likelihood, source = self._choose_likelihood(), self.observations or self.response
         context = Context(
@@ -81,7 +75,8 @@ class Problem:
         declared: dict[str, Parameter | Structure] = {}
         self.roots: dict[str, Node] = {}
         self.covariates: dict[str, set[Any]] = {}
-        for slot, (center, spread, link) in self._scales(sites).items():
+        scales = default_scales(sites, self.space, source.centre, source.spread, self.weak_rows)
+        for slot, (center, spread, link) in scales.items():
             context = Context(slot, sites, center, spread, link, provenance.memory)
             with columns_read(sites) as self.covariates[slot]:
                 process = self.own.process(slot, self.processes[slot])
@@ -118,6 +113,10 @@ class Problem:
         """Those of the transform or of the family, which come last."""
         return (self.observations or self.response).parameters
 
+    @property
+    def weak_rows(self) -> bool:
+        return self.observations is not None and self.observations.weak
+
     def nodes(self) -> list[Node]:
         """Every use of a process, parents first. Saved runs refer to them by their places here."""
         return [node for root in self.roots.values() for node in root.walk()]
@@ -150,22 +149,6 @@ class Problem:
         elif anisotropy.separate_axes:
             self.space.axis_scale = np.where(extents > 0, extents, 1.0)
 
-    def _scales(self, sites: Sites) -> dict[str, tuple[float, float, str]]:
-        """For each slot, the centre and spread of its default priors, and its link."""
-        source = self.observations or self.response
-        sd = source.spread
-        width = _WIDTH_OF_WEAK_ROWS if self.observations and self.observations.weak else 1.5
-        extent = math.hypot(*np.ptp(sites.coords, axis=0)) or 1.0
-        scales = {
-            "mean": (source.centre, 3 * sd, "identity"),
-            "sd": (math.log(sd), width, "log"),
-            "nugget": (math.log(0.2 * sd), width, "log"),
-            "anisotropy": (2 * math.log(0.1 * extent), 3.0, "log"),
-        }
-        if (clock := self.space.clock) is not None:
-            scales[TIME_RANGE] = (math.log(0.1 * clock.span), _TIME_SPREAD, "log")
-        return scales
-
     def _choose_likelihood(self) -> Likelihood:
         if self.spec.likelihood is not None:
             given = resolve(Likelihood, self.spec.likelihood, "likelihood")
@@ -178,8 +161,7 @@ class Problem:
 
     def nngp(self) -> NNGP:
         """With neighbours enough for this model's rows."""
-        weak = self.observations is not None and self.observations.weak
-        return NNGP(_NEIGHBORS_OF_WEAK_ROWS) if weak else NNGP()
+        return NNGP(_NEIGHBORS_OF_WEAK_ROWS) if self.weak_rows else NNGP()
 
     def _check_nugget(self) -> None:
         root, rows = self.roots["nugget"], self.observations
@@ -305,17 +287,6 @@ def _check_time(spec: Specification) -> Any:
     if spec.time is not None and spec.time == spec.response:
         raise ValueError(f"the response {spec.response!r} is also the time")
     return spec.time
-
-
-def _slot_process(slot: str, given: Any) -> ParameterProcess:
-    if isinstance(given, numbers.Real):
-        given = Fixed(float(given))
-    process = resolve(ParameterProcess, given, slot)
-    if slot == "anisotropy":
-        return process if process.matrix else Isotropic(process)
-    if process.matrix:
-        raise ValueError(f"{slot} needs a scalar process, but {process!r} yields matrices")
-    return process
 
 
 def refuse_structures(problem: Problem, what: str, advice: str) -> None:
