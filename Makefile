@@ -4,6 +4,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check install --quiet
 CORE := setup.py pyproject.toml $(wildcard nsgp/_ext/*.pyx nsgp/_ext/*.px[di] nsgp/_ext/*.h)
 PLUGINS := $(wildcard plugins/nsgp-*)
+PLUGIN_CODE := $(wildcard plugins/*/*.py plugins/*/nsgp_*/*.py)
 # Each test process gets one thread; tests of threading ask for more themselves.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(abspath $(BIN))/python -m pytest -n auto --maxprocesses 4
 
@@ -19,7 +20,7 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	PATH=$(abspath $(BIN)):$$PATH cython-lint nsgp/_ext/*.pyx nsgp/_ext/*.pxd nsgp/_ext/*.pxi
-	$(BIN)/mypy nsgp $(wildcard plugins/*/*.py)
+	$(BIN)/mypy nsgp $(PLUGIN_CODE)
 
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
@@ -73,6 +74,6 @@ $(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: $(VENV)/.nsgp
 	$(PIP) -r $@.txt
 	touch $@
 
-$(VENV)/.plugins: $(VENV)/.nsgp $(wildcard plugins/*/*.py plugins/*/pyproject.toml)
+$(VENV)/.plugins: $(VENV)/.nsgp $(PLUGIN_CODE) $(wildcard plugins/*/pyproject.toml)
 	$(PIP) --no-deps --force-reinstall $(PLUGINS:%=./%)
 	touch $@
