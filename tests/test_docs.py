@@ -11,6 +11,7 @@ import pytest
 DOCS = Path(__file__).parents[1] / "docs"
 BLOCK = re.compile(r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 PAGES = [path for path in sorted(DOCS.glob("*.md")) if "```python" in path.read_text()]
+PAGES += [DOCS.parent / f"plugins/nsgp-{name}/README.md" for name in ("compact", "treed")]
 
 
 def install(package, target):
@@ -18,8 +19,13 @@ def install(package, target):
     subprocess.run([sys.executable, "-m", "pip", "install", *options, package], check=True)
 
 
+def test_the_first_plugin_is_short():
+    _, _, code = BLOCK.findall((DOCS / "plugins.md").read_text())[0]
+    assert "ParameterProcess" in code and len(code.splitlines()) <= 15
+
+
 @pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
