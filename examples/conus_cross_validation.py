@@ -1,4 +1,4 @@
-"""Ten-fold cross-validation of the CONUS models. It needs the two plugins that it names."""
+"""Ten-fold cross-validation of the CONUS models. It needs the three plugins that it names."""
 
 import time
 
@@ -19,6 +19,10 @@ def mixture(folder):
     blend = nsgp.create("mixture", 9)
     anisotropy = nsgp.create("mixture_anisotropy", 9)
     return conus_model(folder, sd=blend, nugget=blend, anisotropy=anisotropy)
+
+
+def treed(folder):
+    return conus_model(folder, nsgp.create("treed_gp"))
 
 
 def splines(folder):
@@ -45,9 +49,12 @@ MODELS = {
     "nonstationary": paper_models.conus_nonstationary,
     "predictive_process": predictive_process,
     "mixture": mixture,
+    "treed": treed,
     "splines": splines,
     "varying_nugget": varying_nugget,
 }
+# A tree has no Laplace fit. Each chain stays with one family of trees, so several short ones serve.
+SAMPLED = {"treed": {"method": "mcmc", "chains": 4, "warmup": 400, "draws": 100}}
 
 
 def main():
@@ -59,7 +66,8 @@ def main():
     for name in options.models:
         model, began = MODELS[name](options.folder), time.perf_counter()
         folds = np.random.default_rng(2018).permutation(len(model.data)) % 10
-        results[name] = nsgp.cross_validate(model, folds, method=options.method, seed=1)
+        settings = SAMPLED.get(name, {"method": options.method})
+        results[name] = nsgp.cross_validate(model, folds, seed=1, **settings)
         scores = results[name].scores.round(4).to_dict()
         print(f"{name}, {time.perf_counter() - began:.0f} s: {scores}", flush=True)
     print(nsgp.compare(results, "crps").round(4).to_string())
