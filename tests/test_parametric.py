@@ -10,6 +10,9 @@ from scipy import stats
 from unknowns import BoundDense, Damped, Noisier
 
 import nsgp
+from nsgp.posterior.density import Posterior
+from nsgp.posterior.information import information
+from nsgp.posterior.problem import problem_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")
 DATA = tables.stations(30)
@@ -118,6 +121,7 @@ def test_a_parameter_in_the_likelihood_is_fitted_as_it_would_be_in_a_field(engin
 
 def test_its_information_is_not_taken_for_that_of_its_parameters():
     model = tables.model(tables.stations(150), likelihood=Rescaled(), **KNOWN | {"nugget": 0.1})
+    assert information(Posterior(problem_of(model), None), np.zeros(1)) is None
     density = model.log_posterior()
     u = np.linspace(-5, 5, 1001)
     weights = np.exp((logs := np.array([density([x]) for x in u])) - logs.max())
