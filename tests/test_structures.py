@@ -117,6 +117,25 @@ def test_two_structures_and_one_that_children_share():
     assert {"mean.jumps.count", "anisotropy.eigenvalues.jumps.total"} < set(fit.summary().index)
 
 
+def test_a_structure_reaches_the_basis_of_latent_weights():
+    class Sloping(Stairs):
+        def parameters(self, context):
+            weights = nsgp.Parameter(nsgp.Normal(), 2, latent=True)
+            return {
+                "jumps": Jumps(),
+                "weights": weights,
+                "scale": nsgp.Parameter(nsgp.HalfNormal()),
+            }
+
+        def basis(self, values, sites, name):
+            return values["scale"] * sites.coords * (1 + len(values["jumps"]))
+
+        def evaluate(self, values, sites):
+            return self.basis(values, sites, "weights") @ values["weights"]
+
+    assert np.isfinite(tables.sample(model(mean=Sloping(), **KNOWN), 3, warmup=3).stats["lp"]).all()
+
+
 def test_results_show_the_summaries():
     fit = tables.sample(model(), 40)
     assert "mean.jumps ~ Jumps" in " ".join(repr(fit.model).split())

@@ -43,7 +43,7 @@ class Leaf:
         node = self.node
         if self._has_basis:
             keys = [key for key, full in node.names.items() if full == name]
-            own, sites = node.own(values), self.evaluator.sites
+            own, sites = self.evaluator.inputs(node, values, values), self.evaluator.sites
             parts = [node.process.basis(own, sites, key) for key in keys]
             return self.layout.standardize(name, sum(parts[1:], parts[0]))
         return self.layout.standardize(name, affine_basis(self.field, values, name))

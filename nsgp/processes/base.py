@@ -196,6 +196,6 @@ class ParameterProcess(Component, ABC):
     def identify(self, draws: Mapping[str, Array]) -> Mapping[str, Array]:
         """Return the draws, each (chain, draw, ...), with any sign or label ambiguity settled.
 
-        It must leave the field of each draw unchanged.
+        It is given no `Structure`, and must leave the field of each draw unchanged.
         """
         return draws
