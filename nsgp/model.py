@@ -170,7 +170,7 @@ class Model(HoldsProblem):
 
     @property
     def priors(self) -> dict[str, Prior]:
-        """Each parameter's name and prior."""
+        """Each parameter's name and prior. A `Structure` is its own prior: see `print(model)`."""
         return {name: p.prior for name, p in problem_of(self).layout.parameters.items()}
 
     @property

@@ -174,9 +174,29 @@ def test_given_values_start_a_chain_and_shape_a_simulation():
     assert abs(np.mean(counts) - unknowns.RATE) < 0.4
 
 
+class Clashing(Stairs):
+    def parameters(self, context):
+        return {"value": Jumps(), "count": nsgp.Parameter(nsgp.Normal())}
+
+    def evaluate(self, values, sites):
+        return np.zeros(len(sites))
+
+
+class Fickle(Jumps):
+    def step(self, target, value, state, rng):
+        state["stats"] = {"ab"[target.iteration % 2]: 1.0}
+        return value
+
+
+def holding(structure):
+    return type("Faulty", (Stairs,), {"structure": structure})()
+
+
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
+        (lambda: model(mean=Clashing()), "mean.count names both an unknown and a structure's"),
+        (lambda: tables.sample(model(mean=holding(Fickle))), "must report 'a' every time"),
         (lambda: model().approximate(), "rules out a Laplace approximation. Use model.sample"),
         (lambda: model().log_posterior(), "rules out a density over one vector"),
         (lambda: model().plan(tempering=2), "rules out tempering"),
@@ -308,6 +328,5 @@ class Misreporting(Jumps):
     ],
 )
 def test_a_planted_fault_is_found(structure, cause):
-    process = type("Faulty", (Stairs,), {"structure": structure})
     with pytest.raises(AssertionError, match=cause):
-        nsgp.testing.check_process(process(), slots=["mean"])
+        nsgp.testing.check_process(holding(structure), slots=["mean"])

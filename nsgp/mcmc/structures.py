@@ -58,9 +58,12 @@ def sweep(
     """The posterior is left holding the new values."""
     for name, structure in posterior.problem.layout.structures.items():
         own = states[name]
+        keys = set(own["state"].get("stats", ()))
         with np.errstate(all="ignore"):
             target = target_for(posterior, x, values_of(states), name, iteration, warmup)
             moved = structure.step(target, unpadded(own["value"]), own["state"], rng)
+        if iteration and (odd := keys.symmetric_difference(own["state"].get("stats", ()))):
+            raise ValueError(f"the step of {name} must report {min(odd)!r} every time, or never")
         own["value"] = as_table(structure, moved, f"the next value of {name}")
     posterior.hold(values_of(states))
 

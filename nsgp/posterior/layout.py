@@ -56,6 +56,8 @@ class Layout:
     def reported(self) -> "Layout":
         """The entries of a fit's summary: each structure is then the numbers that stand for it."""
         names = [f"{name}.{key}" for name in self.structures for key in self.summary_keys(name)]
+        for name in set(names) & {*self.parameters, *self.structures}:
+            raise ValueError(f"{name} names both an unknown and a structure's summary; rename one")
         extra = dict.fromkeys(names, Parameter(Normal()))
         return Layout(self.parameters | extra) if extra else self
 

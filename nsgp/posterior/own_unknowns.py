@@ -68,7 +68,8 @@ class OwnUnknowns:
         if not _is_default(given):
             raise ValueError(
                 f"{self.likelihood!r} gives the {slot} itself, so it cannot be {given!r} too. "
-                f"Leave out {slot}=, and see that likelihood's arguments"
+                f"Use nsgp.Model, not Model.auto, and leave out {slot}=; see that likelihood's "
+                "own arguments"
             )
         process = _OwnField(self, slot)
         return Isotropic(process) if slot == "anisotropy" else process

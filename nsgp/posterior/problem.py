@@ -93,6 +93,7 @@ class Problem:
         else:
             check_smoothness(spec.smoothness)
         self.layout = Layout(declared | self.own.declared | self.response_parameters)
+        self.layout.reported()  # a faulty summary must not wait until the draws are made
         if self.observations is not None:
             refuse_structures(self, "a family", "Model a transform of the response instead")
         self.bounds = self.roots["anisotropy"].process.bounds

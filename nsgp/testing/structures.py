@@ -151,7 +151,8 @@ def _check_invariance(case: _Case, points: int, data: bool, rng: np.random.Gener
             require(list(summary) == keys, f"the summary of {case.name} changes its keys")
             found.append([*summary.values(), len(value), case.log_likelihood(z, value)])
     how = "given data" if data else "with the likelihood off"
-    require(moved > points / 20, f"{case.name} hardly moves {how}")
+    advice = "; if they are too sharp for its proposals, try fewer sites or more noise" * data
+    require(moved > points / 20, f"{case.name} hardly moves {how}{advice}")
     require(np.isfinite(found).all(), f"a summary of {case.name}, or its likelihood, is not finite")
     table = np.reshape(found, (points, 2, -1))
     scores = special.ndtri((stats.rankdata(found, axis=0) - 0.5) / len(found)).reshape(table.shape)
