@@ -64,8 +64,8 @@ def test_predictions_scores_and_maps_use_each_draw_and_survive_a_file(tmp_path):
     plt.close("all")
     np.testing.assert_allclose(shown, np.sort(matrices[:, 0, :30].mean(axis=0)) / 1.69)
     assert "likelihood.length" in fit.describe() and np.isfinite(fit.loo().scores).all()
-    with pytest.raises(ValueError, match=r"ExactKriging\(\) would ignore the taper of Damped"):
-        fit.predict(predictor="exact_kriging")
+    with pytest.raises(ValueError, match=r"Outside\(\) would ignore the taper of Damped"):
+        fit.predict(predictor=type("Outside", (nsgp.ExactKriging,), {"__module__": "plugin"})())
 
 
 def test_each_model_learns_its_own_priors_and_leaves_the_callers_object_alone():
@@ -162,6 +162,11 @@ class WrongPredictor(Damped):
         return nsgp.ExactKriging()
 
 
+class FalseClaim(Damped):
+    def predictor(self, sites, joint):
+        return type("Claiming", (nsgp.ExactKriging,), {"tapered": True})()
+
+
 class Indefinite(Damped):
     def taper(self, values, coords, other_coords):
         return 1.0 * (super().taper(values, coords, other_coords) > 0.5)
@@ -192,7 +197,8 @@ class Misspelt(Noisier):
     ("likelihood", "cause"),
     [
         (Untapered, "log_density and taper disagree"),
-        (WrongPredictor, "its predictor ignores the taper"),
+        (WrongPredictor, "set tapered = True"),
+        (FalseClaim, "its predictor ignores the taper"),
         (Indefinite, "not positive semidefinite"),
         (Stale, "with_values differs from bind"),
         (Centred, "a site's nugget depends on the other sites"),

@@ -111,6 +111,8 @@ class BoundDense(nsgp.BoundLikelihood):
 
 
 class DampedKriging(nsgp.Predictor):
+    tapered = True
+
     def moments(self, k, rng):
         others = {"other_coords": k.new_coords, "other_fields": k.new_fields}
         cross = nsgp.covariance(k.coords, k.fields, k.smoothness, **others)

@@ -50,8 +50,8 @@ class ParametricLikelihood(Likelihood):
     def taper(self, values: Values, coords: Array, other_coords: Array) -> Array:
         """Return the factor, (n, m), by which it multiplies `nsgp.covariance`. Optional.
 
-        The coordinates are like those of `bind`. Maps of correlation include this factor, and the
-        built-in predictors, which would ignore it, are refused.
+        The coordinates are like those of `bind`. Maps of correlation include this factor, and only
+        a `Predictor` that is `tapered` may be used.
         """
         raise NotImplementedError(f"{type(self).__name__} has no taper")
 

@@ -51,10 +51,12 @@ class Predictor(Component, ABC):
             large grid may be cut into tiles.
         fitted_metric: Whether it is to have the coordinates in which the likelihood chose its
             neighbours; see `Likelihood`. Otherwise those of space are `Sites.scaled`.
+        tapered: Whether it applies a `ParametricLikelihood`'s `taper`. Such a fit takes no other.
     """
 
     sitewise: bool = True
     fitted_metric: bool = False
+    tapered: bool = False
 
     def prepare(self, coords: Array, new_coords: Array, joint: bool) -> Any:
         """Return geometry that every draw shares. `joint` says if `sample` will be called."""

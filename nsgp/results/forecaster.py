@@ -48,11 +48,11 @@ class Forecaster:
     columns: dict[str, Array] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        likelihood, module = self.problem.likelihood, type(self.predictor).__module__
-        if has_taper(likelihood) and module.startswith("nsgp."):
+        if has_taper(likelihood := self.problem.likelihood) and not self.predictor.tapered:
             raise ValueError(
                 f"{self.predictor!r} would ignore the taper of {likelihood!r}, and so predict from "
-                "another model. Leave out predictor= for the likelihood's own, which it must have"
+                "another model. Leave out predictor= for the likelihood's own, which must have "
+                "tapered = True"
             )
 
     @property

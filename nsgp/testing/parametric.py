@@ -86,6 +86,7 @@ def _check_taper(held: _AtValues, coords: Array, z: Array, fields: Fields, nu: f
     require_close(part, taper[:3, 2:], "a pair's taper depends on the other sites")
     matrix = covariance(coords, fields, nu) * taper + np.diag(fields.nugget**2)
     pairs, predictor = np.transpose(np.triu_indices(n, 1)), held.predictor(n, False)
+    require(predictor.tapered, "its predictor must apply the taper, and set tapered = True")
     order = np.unique(taper[tuple(pairs.T)], return_index=True)[1]
     for pair in pairs[order[np.unique(np.linspace(0, len(order) - 1, _PAIRS).astype(int))]]:
         block, (i, j), old, new = matrix[np.ix_(pair, pair)], pair, pair[:1], pair[1:]

@@ -60,6 +60,8 @@ class BoundCompact(nsgp.BoundLikelihood):
 class SparseKriging(nsgp.Predictor):
     """Mean `m* + c' K^-1 (z - m)` and variance `sd*^2 - c' K^-1 c`, with c and K tapered."""
 
+    tapered = True
+
     def __init__(self, taper: Callable[[Mapping[str, Any] | None, Array], Taper]) -> None:
         self.taper = taper
 

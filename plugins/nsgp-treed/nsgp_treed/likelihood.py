@@ -163,6 +163,8 @@ class _Bound(nsgp.BoundLikelihood):
 class TreedKriging(nsgp.Predictor):
     """Each new site is kriged from the rows in its leaf, which differ from draw to draw."""
 
+    tapered = True
+
     def _parts(self, k: nsgp.KrigingProblem) -> Iterator[tuple[Array, nsgp.KrigingProblem]]:
         old, new = _leaves(k.values, k.coords), _leaves(k.values, k.new_coords)
         for leaf in np.unique(new):
