@@ -152,6 +152,14 @@ def test_sound_ones_conform(likelihood):
     nsgp.testing.check_likelihood(likelihood)
 
 
+def test_one_that_reads_covariates_is_checked_with_them():
+    class BySoil(Noisier):
+        def field(self, slot, values, sites):
+            return sites.design("soil")[:, 1] * values["noise"]
+
+    nsgp.testing.check_likelihood(BySoil(), columns={"soil": ["clay", "sand"]})
+
+
 class Untapered(Damped):
     def bind(self, coords, smoothness=0.5, values=None):
         return BoundDense(coords, smoothness, 1.0)

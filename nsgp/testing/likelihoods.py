@@ -1,9 +1,11 @@
 """Conformance of a `Likelihood`."""
 
 import copy
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nsgp.arguments import Array
 from nsgp.component import overrides
@@ -18,19 +20,27 @@ from nsgp.testing.parametric import check_unknowns
 
 
 def check_likelihood(
-    likelihood: Likelihood | str, *, dimensions: int = 2, smoothness: float = 1.5
+    likelihood: Likelihood | str,
+    *,
+    dimensions: int = 2,
+    smoothness: float = 1.5,
+    columns: Mapping[str, ArrayLike] | None = None,
 ) -> None:
     """Check that it is a density in the caller's row order, and that its optional methods agree.
 
     Those are `value_and_grad`, `information`, `precision`, `simulate` and `with_smoothness`. It
     also checks serialisation. A `ParametricLikelihood` is tried at random values of its unknowns,
     with its `with_values`, `field` and `taper`, and any `Structure` gets `check_structure`.
+    Its table has the coordinates `x0`, `x1` and so on, and any `columns`, whose values are repeated
+    to fill its 37 rows.
     """
     likelihood, rng = resolve(Likelihood, likelihood, "likelihood"), np.random.default_rng(0)
     coords, fields = random_sites(37, dimensions, rng)
     z, others = fields.mean + rng.standard_normal(37), copies(likelihood)
     if isinstance(likelihood, ParametricLikelihood):
-        likelihood, *others = check_unknowns([likelihood, *others], coords, z, fields, smoothness)
+        extra = {name: np.resize(values, len(z)) for name, values in (columns or {}).items()}
+        each = [likelihood, *others]
+        likelihood, *others = check_unknowns(each, coords, z, fields, smoothness, extra)
     bound = likelihood.bind(coords, smoothness)
     require(isinstance(bound, BoundLikelihood), "bind must return a BoundLikelihood")
     require(isinstance(likelihood.predictor(37, False), Predictor), "predictor must return one")

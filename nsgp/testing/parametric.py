@@ -39,10 +39,13 @@ class _AtValues(Likelihood):
 
 
 def check_unknowns(
-    likelihoods: Sequence[Any], coords: Array, z: Array, fields: Fields, nu: float
+    likelihoods: Sequence[Any], coords: Array, z: Array, fields: Fields, nu: float, columns: Values
 ) -> list[Likelihood]:
     """Check the first of some copies, and return them all at the same random values."""
-    rng, problems = np.random.default_rng(0), [_problem(x, coords, z, nu) for x in likelihoods]
+    rng, problems = (
+        np.random.default_rng(0),
+        [_problem(x, coords, {**columns, "z": z}, nu) for x in likelihoods],
+    )
     problem, layout = problems[0], problems[0].layout
     u = layout.initial() + 0.5 * layout.scales() * rng.standard_normal(layout.size)
     values = layout.constrain(u) | drawn(layout, rng)
@@ -62,9 +65,9 @@ def check_unknowns(
     return [_AtValues(each, values) for each in problems]
 
 
-def _problem(likelihood: Likelihood, coords: Array, z: Array, nu: float) -> Problem:
+def _problem(likelihood: Likelihood, coords: Array, columns: Values, nu: float) -> Problem:
     names = [f"x{axis}" for axis in range(coords.shape[1])]
-    table, slots = pd.DataFrame(coords, columns=names).assign(z=z), ["constant"] * 4
+    table, slots = pd.DataFrame(coords, columns=names).assign(**columns), ["constant"] * 4
     mean, sd, nugget, anisotropy = slots
     spec = Specification(
         "z", names, mean, sd, nugget, anisotropy, nu, likelihood, "euclidean", None
