@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import nsgp
-from nsgp_treed.leaves import LeafPrior, Normal
+from nsgp_treed.leaves import FURTHEST, LeafPrior, Normal
 from nsgp_treed.structure import Tree
 from nsgp_treed.tables import MEAN, NUGGET, RANGE, SD, Array, leaf_of
 from nsgp_treed.trees import TreePrior
@@ -17,6 +17,7 @@ from nsgp_treed.trees import TreePrior
 Values = Mapping[str, Any]
 
 _LOG_WIDTH = 1.5  # of the default priors, which are those of nsgp's stationary model
+_LARGEST_LOG = 110.0  # of a scale, so that the sixth power of a range is a double
 _MATRICES = 3  # held at once for the largest leaf
 
 
@@ -32,6 +33,8 @@ def _prior(given: Any, kind: Any, name: str) -> Normal | None:
     parts = (given.mean, given.sd) if kind is nsgp.Normal else (given.log_mean, given.log_sd)
     if any(map(np.ndim, parts)):
         raise ValueError(f"TreedGP's {name} takes one prior for all leaves, not {given!r}")
+    if kind is nsgp.LogNormal and abs(parts[0]) + FURTHEST * parts[1] > _LARGEST_LOG:
+        raise ValueError(f"TreedGP's {name} would overflow under {given!r}; use a narrower prior")
     return Normal(*parts)
 
 

@@ -148,6 +148,7 @@ def test_an_impossible_tree_is_refused(tree, cause):
         (lambda: TreedGP(b=-1), "at least 0"),
         (lambda: TreedGP(min_rows=2.5), "min_rows must be a whole number"),
         (lambda: TreedGP(sd=nsgp.Gamma(1, 1)), "takes an nsgp.LogNormal prior"),
+        (lambda: TreedGP(range=nsgp.LogNormal(0, 100)), "would overflow"),
         (lambda: TreedGP(mean=nsgp.Normal([0, 1], 1)), "one prior for all leaves"),
         (lambda: model(mean=nsgp.Linear("x")), "gives the mean itself"),
         (lambda: model(two_regimes().assign(t=np.arange(120)), time="t"), "takes no time="),
