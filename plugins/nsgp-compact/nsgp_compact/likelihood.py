@@ -1,6 +1,7 @@
 """The likelihood's arguments, and which of them are unknown."""
 
 import numbers
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -35,6 +36,8 @@ def _setting(given: Any, name: str, shape: tuple[int, ...]) -> Any:
         negative = isinstance(given, nsgp.Uniform) and np.any(given.lower < 0)
         if name not in _SIGNED and (negative or isinstance(given, nsgp.Normal)):
             raise ValueError(f"{name} is positive, but {given!r} is not; use Uniform(0, ...)")
+        if name not in _SIGNED and isinstance(given, nsgp.Uniform):
+            _setting(given.upper, f"the upper end of {name}", shape)
         return given
     try:
         array = np.array(given, dtype=float)
@@ -155,8 +158,25 @@ class CompactSupport(nsgp.ParametricLikelihood):
             for name, prior in settings.items()
             if isinstance(prior, nsgp.Prior)
         }
+        self._notice_units(context)
         self._try_widest(unknowns, points)
         return unknowns
+
+    def _notice_units(self, context: nsgp.Context) -> None:
+        """`Axiswise` rescales the axes unasked, and a length in the table's unit is then vast."""
+        if np.array_equal(context.sites.scaled, context.sites.coords):
+            return
+        for name in ("radius", "bump_radii"):
+            given = self._given.get(name)
+            length = given.upper if isinstance(given, nsgp.Uniform) else given
+            if isinstance(length, float | np.ndarray) and np.max(length) > context.extent:
+                warnings.warn(
+                    f"CompactSupport's {name} reaches {np.max(length):g}, but this model scales "
+                    f"its axes so that all sites are within {context.extent:.3g}. Give lengths as "
+                    "multiples of axis_scale, which Axiswise sets to each axis's extent.",
+                    nsgp.DataWarning,
+                    stacklevel=2,
+                )
 
     def _try_widest(self, unknowns: Mapping[str, nsgp.Parameter], points: Array) -> None:
         """A chain may go to the end of a prior, and should not learn there that it cannot fit."""

@@ -1,6 +1,7 @@
 """The sparse likelihood and its kriging, against dense formulas that are written out here."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -170,6 +171,15 @@ def test_the_default_radius_holds_so_many_neighbours_and_time_is_not_tapered():
     assert np.all(taper.diagonal() == 1) and 19 <= np.median((taper > 0).sum(axis=1)) <= 22
 
 
+def test_a_radius_in_the_tables_unit_is_noticed_where_the_axes_are_scaled():
+    metres = table().assign(x=lambda t: 1000 * t.x, y=lambda t: 1000 * t.y)
+    with pytest.warns(nsgp.DataWarning, match="radius reaches 100, but this model scales its axes"):
+        model(CompactSupport(100), metres, anisotropy=nsgp.Axiswise())
+    with warnings.catch_warnings(action="error"):
+        model(CompactSupport(0.1), metres, anisotropy=nsgp.Axiswise())
+        model(CompactSupport(1e4), metres)
+
+
 def test_centres_on_the_sphere_are_in_degrees():
     data = table().assign(x=lambda t: 360 * t.x - 180, y=lambda t: 160 * t.y - 80)
     bumps = CompactSupport(100, bumps=2, centres=[[0, 0], [180, 0]], amplitudes=1, bump_radii=4000)
@@ -233,6 +243,7 @@ def test_so_is_a_sparse_matrix_whose_factor_would_fill_in(monkeypatch):
         (lambda: CompactSupport(0), "radius must be finite and positive"),
         (lambda: CompactSupport("wide"), "takes numbers or an nsgp prior"),
         (lambda: CompactSupport(nsgp.Normal(1, 1)), "radius is positive"),
+        (lambda: CompactSupport(nsgp.Uniform(0, [1, 2])), "end of radius must be a number"),
         (lambda: CompactSupport(order=4), "0, 1, 2 or 3"),
         (lambda: CompactSupport(amplitudes=1), "no effect without bumps"),
         (lambda: CompactSupport(bumps=2, amplitudes=[1, 2, 3]), r"shape \(1, 2\)"),
