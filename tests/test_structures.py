@@ -154,6 +154,15 @@ def test_results_show_the_summaries():
     assert np.isfinite(folds.scores).all()
 
 
+def test_a_certain_jump_of_unsure_height_is_not_described_as_no_variation():
+    m = tables.model(table(), **KNOWN | {"mean": 0, "sd": Stairs(False)})
+    jumps = np.random.default_rng(0).normal(0.5, [0, 1], (1, 40, 1, 2))
+    jumps[0, :10] = np.nan
+    assert (
+        "differs between places in 75% of draws" in nsgp.Fit(m, {"sd.jumps": jumps}, {}).describe()
+    )
+
+
 def test_a_count_that_is_certain_raises_no_alarm_but_chains_that_differ_do():
     fit = tables.sample(model(False, **KNOWN), 2)
     jumps = np.full((2, 400, 2, 2), np.nan)

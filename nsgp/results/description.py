@@ -168,9 +168,10 @@ class _Fields:
         roots = self.problem.roots
         if not (root := roots.get(name, roots["anisotropy"])).depends + root.reads:
             return "Fixed by the model, not estimated."
-        return (
-            "No clear variation." if np.ptp(self.variation.observed[name], 1).any() else "Constant."
-        )
+        varies = np.ptp(self.variation.observed[name], 1).any(axis=1)
+        if root.reads and varies.any():  # a split may be certain, though its two sides are not
+            return f"It differs between places in {varies.mean():.0%} of draws, by unsure amounts."
+        return "No clear variation." if varies.any() else "Constant."
 
     def _unit(self, name: str) -> str:
         if name == TIME_RANGE:
