@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from nsgp_treed.leaves import Leaf, LeafModel, Normal, Shape
-from nsgp_treed.screening import screen
+from nsgp_treed.screening import log_evidence, screen
 from nsgp_treed.trees import Node, Path, Rule, TreePrior
 
 T = TypeVar("T")
@@ -19,6 +19,7 @@ _SIBLING_SD, _SIBLING_SHARE = 0.5, 0.75
 # pin down need short ones. A threshold's are shares of its interval.
 _RANGE_STEPS, _RATIO_STEPS, _THRESHOLD_STEPS = (0.5, 2.0), (0.03, 1.5), (0.002, 0.5)
 _SLACK = 1.0  # about the error in the screen's log ratio, when rows change leaves
+_TRIES = 16  # so that one of them usually falls near a boundary
 _NEW_RULE_SHARE = 0.25  # of the changes
 _STEEPEST_RIDGE = 2.0  # the smoothness, beyond which the SD no longer follows the range
 
@@ -91,6 +92,18 @@ class Moves:
         new = Node(old.cell, old.cell.draw_rule(self.rng), (sibling, sibling)).with_child(kept, old)
         prunable = len(_prunable(tree.with_branch(path, new)))
         return Proposal(path, old, new, -self._log_growth(new, kept, len(leaves), prunable))
+
+    def best_growth(self, tree: Node) -> Proposal | None:
+        """The most promising of many. It is not reversible, and so is for the warm-up alone."""
+
+        def gain(proposal: Proposal) -> float:
+            halves = self.prior.halves(proposal.old.cell, proposal.new.rule)
+            rows, shape = [x.rows for x in (*halves, proposal.old.cell)], proposal.old.leaf.shape
+            left, right, whole = (log_evidence(self.model, x, shape) for x in rows)
+            return np.nan_to_num(left + right - whole, nan=-math.inf)
+
+        tried = (self.grow(tree) for _ in range(_TRIES))
+        return max((x for x in tried if x is not None), key=gain, default=None)
 
     def prune(self, tree: Node) -> Proposal | None:
         """Join two leaves, with the shape of one."""

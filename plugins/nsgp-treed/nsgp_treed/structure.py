@@ -16,6 +16,8 @@ from nsgp_treed.trees import Node, Rule, TreePrior
 
 MOVES = ("grow", "prune", "change", "swap")
 _CHANCES = (0.25, 0.25, 0.35, 0.15)  # the first two must be equal, as each undoes the other
+# The first splits are chosen well: once others lie beneath them, they are hard to undo.
+_GREEDY_SWEEPS = 25
 _SUMMARY_SITES = 200
 _ROUNDING = 1e-6  # in prior SDs
 
@@ -103,8 +105,10 @@ class Tree(nsgp.Structure):
         model = LeafModel(self.leaves, self.coords, z, ~target.outliers, target.smoothness)
         moves, tree = Moves(self.splits, model, rng), self._fitted(value, model, state)
         accepted = dict.fromkeys(MOVES, 0)
+        greedy = target.iteration < min(_GREEDY_SWEEPS, target.warmup // 2)
         for name in (MOVES[i] for i in rng.choice(len(MOVES), self.moves, p=_CHANCES)):
-            last, tree = tree, moves.decide(tree, getattr(moves, name)(tree))
+            propose = moves.best_growth if greedy and name == "grow" else getattr(moves, name)
+            last, tree = tree, moves.decide(tree, propose(tree))
             accepted[name] += tree is not last
         tree = tree.with_leaves(moves.update_leaf)
         value = self._table(tree, lambda leaf: model.draw_mean(leaf, rng))

@@ -45,6 +45,11 @@ def test_finds_a_known_boundary():
         assert 0.88 < np.mean(np.abs(new.z - p.mean)[side] < 1.96 * p.sd[side]) < 0.995
 
 
+def test_the_first_split_is_already_near_the_boundary():
+    roots = sample(model(), 1, warmup=8, chains=20).draws[TREE][:, 0, 0]
+    assert np.sum((roots[:, 0] == 0) & (np.abs(roots[:, 1] - 0.6) < 0.12)) >= 14
+
+
 def test_one_leaf_is_the_stationary_model():
     table = two_regimes(40).assign(z=lambda t: np.sin(5 * t.x) + 0.3 * t.z)
     treed = sample(model(table, TreedGP(a=0, moves=1)), 1500).draws[TREE][:, :, 0]
