@@ -97,7 +97,7 @@ def test_the_posterior_of_a_tiny_case_is_the_sum_over_all_trees():
     model = nsgp.Model(
         table_of(points, z), "z", ["x", "y"], likelihood=TreedGP(0.8, 0.5, 2, moves=5, **PRIORS)
     )
-    fit = model.sample(2500, warmup=20, chains=1, seed=1, progress=False)
+    fit = model.sample(4000, warmup=20, chains=1, seed=1, progress=False)
     labels = (leaf_of(tree, points) for tree in fit.draws["likelihood.tree"][0])
     found = [features([np.flatnonzero(x == k).tolist() for k in set(x)]) for x in labels]
     assert_means(found, posterior @ [*map(features, prior)], 0.04)
