@@ -20,8 +20,7 @@ States = dict[str, dict[str, Any]]
 
 
 def start(layout: Layout, initial: Values) -> States:
-    first = layout.first_structures
-    return {name: {"value": initial.get(name, first[name]), "state": {}} for name in first}
+    return {name: {"value": initial.get(name, x), "state": {}} for name, x in layout.held.items()}
 
 
 def values_of(states: States) -> dict[str, Array]:

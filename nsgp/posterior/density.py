@@ -66,7 +66,8 @@ class Posterior:
         if rows is None and problem.observations is not None:
             self.rows = Propagation(problem.observations)
         every = problem.layout.parameters
-        self.layout = Layout({name: p for name, p in every.items() if name != integrated})
+        free = {name: p for name, p in every.items() if name != integrated}
+        self.layout = Layout(free | problem.layout.structures)
         self.size, self.scales = self.layout.size, self.layout.scales()
         self.evaluator = Evaluator(problem.roots, problem.sites, 2 if len(problem.z) < 2e5 else 1)
         self.failures = 0
@@ -97,7 +98,7 @@ class Posterior:
         return None
 
     def hold(self, structures: Values) -> None:
-        """Make this the posterior given these values of the structures, not their first ones."""
+        """Make this the posterior given these values of the structures."""
         self.layout.held = dict(structures)
 
     def _key(self, key: Any) -> Any:

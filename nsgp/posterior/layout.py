@@ -15,13 +15,12 @@ from nsgp.processes.structure import Structure
 
 
 class Layout:
-    """Structures have no place in u. Those in `held` go with every vector's values."""
+    """Structures have no place in u. The values `held`, at first their initial ones, go with it."""
 
     def __init__(self, unknowns: Mapping[str, Parameter | Structure]) -> None:
         self.parameters = {name: x for name, x in unknowns.items() if not isinstance(x, Structure)}
         self.structures = {name: x for name, x in unknowns.items() if isinstance(x, Structure)}
-        self.first_structures = {name: first_value(x, name) for name, x in self.structures.items()}
-        self.held: dict[str, Array] = {}
+        self.held = {name: first_value(x, name) for name, x in self.structures.items()}
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.slices: dict[str, slice] = {}
         self.size = 0
@@ -51,7 +50,7 @@ class Layout:
         return names
 
     def summary_keys(self, name: str) -> list[str]:
-        return list(self.structures[name].summary(unpadded(self.first_structures[name])))
+        return list(self.structures[name].summary(unpadded(self.held[name])))
 
     def reported(self) -> "Layout":
         """The entries of a fit's summary: each structure is then the numbers that stand for it."""

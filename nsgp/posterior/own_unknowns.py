@@ -11,7 +11,7 @@ from nsgp.component import call_arguments
 from nsgp.data.sites import Sites
 from nsgp.fields import SLOTS
 from nsgp.likelihoods.parametric import ParametricLikelihood, has_taper
-from nsgp.posterior.structures import first_value, unpadded
+from nsgp.posterior.structures import unpadded
 from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
 from nsgp.processes.constant import Constant
 from nsgp.processes.isotropic import Isotropic
@@ -25,8 +25,8 @@ class OwnUnknowns:
 
     def __init__(self, likelihood: Any, context: Context) -> None:
         self.likelihood, self.items = likelihood, dict[str, Parameter | Structure]()
-        self.parametric = isinstance(likelihood, ParametricLikelihood)
-        for key, item in likelihood.parameters(context).items() if self.parametric else ():
+        parametric = isinstance(likelihood, ParametricLikelihood)
+        for key, item in likelihood.parameters(context).items() if parametric else ():
             if isinstance(item, Parameter):  # the hints speak of fields
                 item = replace(item, latent=False, mirrored=False, scaled_by=None)
             elif not isinstance(item, Structure):
@@ -38,20 +38,14 @@ class OwnUnknowns:
         self.names = {key: f"{PREFIX}.{key}".removesuffix(".value") for key in self.items}
         self.declared = {self.names[key]: item for key, item in self.items.items()}
         self.parameters = {name for name, x in self.declared.items() if isinstance(x, Parameter)}
-        self._first = {
-            name: first_value(item, name)
-            for name, item in self.declared.items()
-            if isinstance(item, Structure)
-        }
-        self.slots = tuple(likelihood.slots) if self.parametric else ()
+        self.slots = tuple(likelihood.slots) if parametric else ()
         for slot in set(self.slots) - set(SLOTS):
             raise ValueError(f"{likelihood!r} lists the slot {slot!r}. {suggest(slot, SLOTS)}")
 
     def values(self, values: Values) -> dict[str, Any]:
-        """As the likelihood takes them. A structure that is not given has its first value."""
-        first = self._first
+        """As the likelihood takes them."""
         return {
-            key: unpadded(values.get(name, first[name])) if name in first else values[name]
+            key: values[name] if name in self.parameters else unpadded(values[name])
             for key, name in self.names.items()
         }
 

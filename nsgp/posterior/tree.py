@@ -13,7 +13,7 @@ from nsgp.component import defined_together, overrides
 from nsgp.data.sites import Sites, take
 from nsgp.fields import TIME_RANGE, Fields
 from nsgp.posterior.own_unknowns import borrowed_names
-from nsgp.posterior.structures import first_value, unpadded
+from nsgp.posterior.structures import unpadded
 from nsgp.processes.base import Child, Context, Parameter, ParameterProcess, Values
 from nsgp.processes.links import LINKS
 from nsgp.processes.structure import Structure
@@ -49,7 +49,7 @@ class Node:
         self.names: dict[str, str] = {}
         self.latent: list[str] = []
         self.children: dict[str, Node] = {}
-        self.structures: dict[str, tuple[str, Array]] = {}  # each one's name and first value
+        self.structures: dict[str, str] = {}
         shared = shared or borrowed_names(process)
         for key, item in self.process.parameters(context).items():
             name = shared.get(key, f"{self.name}.{key}").removesuffix(".value")
@@ -59,13 +59,13 @@ class Node:
                 self.names[key] = _declare(declared, name, item)
                 self.latent += [name] * bool(item.latent)
             elif isinstance(item, Structure):
-                self.structures[key] = _declare(declared, name, item), first_value(item, name)
+                self.structures[key] = _declare(declared, name, item)
             else:
                 raise TypeError(f"{process!r} declares {key!r} as {item!r}, not an nsgp.Parameter")
         for key in set(shared) - set(self.names) - set(self.structures):
             raise ValueError(f"{self.name} has no {key!r} to share. {suggest(key, self.names)}")
         self.depends = [name for node in self.walk() for name in node.names.values()]
-        self.reads = [name for node in self.walk() for name, _ in node.structures.values()]
+        self.reads = [name for node in self.walk() for name in node.structures.values()]
         self.analytic = overrides(process, ParameterProcess, "vjp") and defined_together(
             process, "evaluate", "vjp"
         )
@@ -99,13 +99,10 @@ class Evaluator:
         self.cache: dict[str, OrderedDict[Any, Array]] = {}
 
     def inputs(self, node: Node, own: Values, values: Values) -> dict[str, Any]:
-        """What a process is given: its parameters from `own`, and all else at `values`.
-
-        A structure that is not among those has its first value, as while a model is set up.
-        """
+        """What a process is given: its parameters from `own`, and all else at `values`."""
         found = node.own(own) | {key: self.field(c, values) for key, c in node.children.items()}
-        for key, (name, first) in node.structures.items():
-            found[key] = unpadded(values.get(name, first))
+        for key, name in node.structures.items():
+            found[key] = unpadded(values[name])
         return found
 
     def _run(self, node: Node, values: Values) -> Array:
@@ -119,7 +116,7 @@ class Evaluator:
     def field(self, node: Node, values: Values) -> Array:
         key: Any = b"".join([values[name].tobytes() for name in node.depends])
         if node.reads:
-            key = key, *(name in values and values[name].tobytes() for name in node.reads)
+            key = key, *(values[name].tobytes() for name in node.reads)
         cache = self.cache.setdefault(node.name, OrderedDict())
         if key not in cache:
             if len(cache) >= self.keep:

@@ -114,7 +114,7 @@ class _Case:
 def _check_resuming(case: _Case, rng: np.random.Generator) -> None:
     structure, z = case.structure, case.problem.z
     value, state = case.checked(structure.initial(), "the initial value"), dict[str, Any]()
-    first = case.problem.layout.first_structures[case.name]
+    first = case.problem.layout.held[case.name]
     require_close(value, first, f"the initial value of {case.name} changes", 0)
     twin = copy.copy(case)
     twin.structure = copy.deepcopy(structure)
