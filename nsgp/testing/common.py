@@ -70,10 +70,11 @@ def copies(component: Any) -> list[Any]:
     return [sent, stored(component, repr(component))]
 
 
-def drawn(layout: Layout, rng: np.random.Generator) -> dict[str, Array]:
-    """Each structure's longest value among a few from its prior, which tries the most code."""
+def random_values(layout: Layout, rng: np.random.Generator) -> dict[str, Array]:
+    """Near the start. A structure's is the longest of a few draws, which tries the most code."""
+    u = layout.initial() + 0.5 * layout.scales() * rng.standard_normal(layout.size)
     try:
-        return {
+        return layout.constrain(u) | {
             name: max(
                 (checked_table(x, x.draw(rng), f"a draw of {name}") for _ in range(10)), key=len
             )

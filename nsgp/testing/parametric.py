@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from nsgp.arguments import Array
 from nsgp.data.sites import take
@@ -18,7 +17,7 @@ from nsgp.posterior.tree import Evaluator
 from nsgp.predictors.base import KrigingProblem, Predictor
 from nsgp.processes.base import Values
 from nsgp.spatial.kernel import covariance
-from nsgp.testing.common import drawn, require, require_close
+from nsgp.testing.common import random_values, require, require_close
 from nsgp.testing.structures import check_structures
 
 _PAIRS = 12  # of sites, from the most tapered to the least
@@ -42,13 +41,9 @@ def check_unknowns(
     likelihoods: Sequence[Any], coords: Array, z: Array, fields: Fields, nu: float, columns: Values
 ) -> list[Likelihood]:
     """Check the first of some copies, and return them all at the same random values."""
-    rng, problems = (
-        np.random.default_rng(0),
-        [_problem(x, coords, {**columns, "z": z}, nu) for x in likelihoods],
-    )
-    problem, layout = problems[0], problems[0].layout
-    u = layout.initial() + 0.5 * layout.scales() * rng.standard_normal(layout.size)
-    values = layout.constrain(u) | drawn(layout, rng)
+    problems = [_problem(x, coords, {**columns, "z": z}, nu) for x in likelihoods]
+    problem, rng = problems[0], np.random.default_rng(0)
+    values = random_values(problem.layout, rng)
     held = _AtValues(problem, values)
     require(isinstance(problem.bound, BoundLikelihood), "bind must return a BoundLikelihood")
     if (other := problem.bound.with_values(held.values)) is not None:
@@ -67,8 +62,8 @@ def check_unknowns(
 
 def _problem(likelihood: Likelihood, coords: Array, columns: Values, nu: float) -> Problem:
     names = [f"x{axis}" for axis in range(coords.shape[1])]
-    table, slots = pd.DataFrame(coords, columns=names).assign(**columns), ["constant"] * 4
-    mean, sd, nugget, anisotropy = slots
+    table = pd.DataFrame(coords, columns=names).assign(**columns)
+    mean = sd = nugget = anisotropy = "constant"
     spec = Specification(
         "z", names, mean, sd, nugget, anisotropy, nu, likelihood, "euclidean", None
     )
@@ -80,6 +75,8 @@ def _problem(likelihood: Likelihood, coords: Array, columns: Values, nu: float) 
 
 def _check_taper(held: _AtValues, coords: Array, z: Array, fields: Fields, nu: float) -> None:
     """At two sites, where even an approximation is exact."""
+    from scipy import stats
+
     taper, n = held.likelihood.taper(held.values, coords, coords), len(z)
     require(np.shape(taper) == (n, n), f"taper must have shape (n, m), not {np.shape(taper)}")
     require_close(taper, taper.T, "the taper is not symmetric")

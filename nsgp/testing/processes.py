@@ -16,7 +16,7 @@ from nsgp.posterior.problem import Problem, Provenance, Specification
 from nsgp.posterior.tree import Evaluator, Node
 from nsgp.processes.base import ParameterProcess, Values
 from nsgp.registry import resolve
-from nsgp.testing.common import copies, drawn, require, require_close, slope
+from nsgp.testing.common import copies, random_values, require, require_close, slope
 from nsgp.testing.structures import check_structures
 
 
@@ -57,11 +57,7 @@ def check_process(
     for slot in (slots := slots or (["anisotropy"] if process.matrix else SLOTS)):
         problem = build(process, slot)
         layout, sites, root = problem.layout, problem.sites, problem.roots[slot]
-        u = layout.initial() + 0.5 * layout.scales() * rng.standard_normal(layout.size)
-        values, evaluator = (
-            layout.constrain(u) | drawn(layout, rng),
-            Evaluator(problem.roots, sites),
-        )
+        values, evaluator = random_values(layout, rng), Evaluator(problem.roots, sites)
         for node in root.walk():
             _check_node(node, evaluator.inputs(node, values, values), sites, rng)
             _check_claims(node, problem, evaluator.inputs(node, values, values), rng)

@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from nsgp.arguments import Array, whole_number
 from nsgp.component import overrides
@@ -139,6 +139,8 @@ def _check_resuming(case: _Case, rng: np.random.Generator) -> None:
 
 
 def _check_invariance(case: _Case, points: int, data: bool, rng: np.random.Generator) -> None:
+    from scipy import stats
+
     keys, found, moved = case.problem.layout.summary_keys(case.name), [], 0
     for _ in range(points):
         start = end = case.draw(rng)
