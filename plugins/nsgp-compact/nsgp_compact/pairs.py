@@ -55,7 +55,8 @@ class Pairs:
         self.symmetric, self.coords = others is None, coords
         self.others = coords if others is None else others
         self.shape = len(self.others), len(coords)
-        own, theirs = taper.locate(coords), taper.locate(self.others)
+        own = taper.locate(coords)
+        theirs = own if others is None else taper.locate(others)
         tree = KDTree(theirs.points)
         self._require_room(taper, own, theirs, tree)
         self.blocks = list(self._blocks(taper, own, theirs, tree))
@@ -69,7 +70,8 @@ class Pairs:
     def _require_room(self, taper: Taper, own: Located, theirs: Located, tree: KDTree) -> None:
         each, (m, n) = _DOUBLES_A_PAIR / (1 + self.symmetric), self.shape
         if not fits(each * n * m):
-            count = KDTree(own.points).count_neighbors(tree, taper.radius)
+            own_tree = tree if self.symmetric else KDTree(own.points)
+            count = own_tree.count_neighbors(tree, taper.radius)
             count += np.count_nonzero(own.bumps, axis=0) @ np.count_nonzero(theirs.bumps, axis=0)
             what = f"A support with about {min(count / n, m):,.0f} nonzeros for each of {n:,} sites"
             nsgp.require_memory(each * min(count, n * m), what, ADVICE)
@@ -87,7 +89,6 @@ class Pairs:
             near = np.array(tree.query_ball_point((low + high) / 2, reach), int)
             linked = (supports[j] for j in np.flatnonzero(here.bumps.any(axis=0)))
             partners = np.unique(np.concatenate([near, *linked]))
-            partners = partners[~done[partners]]
             if self.symmetric:
                 done[sites] = True
                 partners = np.append(sites, partners[~done[partners]])

@@ -1,5 +1,6 @@
 """Reversible-jump moves on a tree, and Metropolis updates of its leaves."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -96,11 +97,15 @@ class Moves:
     def best_growth(self, tree: Node) -> Proposal | None:
         """The most promising of many. It is not reversible, and so is for the warm-up alone."""
 
+        @functools.cache
+        def whole(node: Node) -> float:
+            return log_evidence(self.model, node.cell.rows, node.leaf.shape)
+
         def gain(proposal: Proposal) -> float:
-            halves = self.prior.halves(proposal.old.cell, proposal.new.rule)
-            rows, shape = [x.rows for x in (*halves, proposal.old.cell)], proposal.old.leaf.shape
-            left, right, whole = (log_evidence(self.model, x, shape) for x in rows)
-            return np.nan_to_num(left + right - whole, nan=-math.inf)
+            old = proposal.old
+            halves = self.prior.halves(old.cell, proposal.new.rule)
+            left, right = (log_evidence(self.model, x.rows, old.leaf.shape) for x in halves)
+            return np.nan_to_num(left + right - whole(old), nan=-math.inf)
 
         tried = (self.grow(tree) for _ in range(_TRIES))
         return max((x for x in tried if x is not None), key=gain, default=None)
