@@ -47,6 +47,15 @@ def assert_same_draws(first, second):
         np.testing.assert_array_equal(values, second.draws[name])
 
 
+def assert_goes_on_as_released(path):
+    """The expected values beside the file were written with it. Never regenerate either."""
+    fit, expected = nsgp.load(path), pd.read_csv(path.with_suffix(".csv"))
+    p = fit.predict(expected)
+    np.testing.assert_allclose([p.mean, p.sd], expected[["mean", "sd"]].T, rtol=1e-6)
+    longer = fit.extend(len(expected), progress=False, workers=1)
+    np.testing.assert_allclose(longer.stats["lp"][0, -len(expected) :], expected.lp, atol=1e-4)
+
+
 def assert_same_posterior(first, second, limit=4):
     """Pooled deciles and medians cut both samples alike, within Monte Carlo error."""
     a, b = (draws_of(fit).entries().reshape(-1, len(fit.summary())) for fit in (first, second))

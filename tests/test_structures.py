@@ -225,12 +225,7 @@ def test_what_cannot_be_done_is_refused(call, cause):
 
 
 def test_a_released_file_opens_and_goes_on():
-    """The expected values were written with the file. Never regenerate either."""
-    fit, expected = nsgp.load(DATA / "format7.h5"), pd.read_csv(DATA / "format7.csv")
-    p = fit.predict(expected)
-    np.testing.assert_allclose([p.mean, p.sd], expected[["mean", "sd"]].T, rtol=1e-6)
-    longer = fit.extend(len(expected), progress=False, workers=1)
-    np.testing.assert_allclose(longer.stats["lp"][0, -len(expected) :], expected.lp, atol=1e-4)
+    tables.assert_goes_on_as_released(DATA / "format7.h5")
 
 
 def gap(draws):

@@ -4,7 +4,6 @@ import itertools
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 import tables
 import two_roots
@@ -136,12 +135,7 @@ def test_a_family_is_not_tempered():
 
 
 def test_a_released_tempered_run_goes_on_as_it_did():
-    """The expected values were written with the file. Never regenerate either."""
-    fit, expected = nsgp.load(DATA / "format6.h5"), pd.read_csv(DATA / "format6.csv")
-    p = fit.predict(expected)
-    np.testing.assert_allclose([p.mean, p.sd], expected[["mean", "sd"]].T, rtol=1e-6)
-    longer = fit.extend(len(expected), progress=False, workers=1)
-    np.testing.assert_allclose(longer.stats["lp"][0, -len(expected) :], expected.lp, atol=1e-4)
+    tables.assert_goes_on_as_released(DATA / "format6.h5")
 
 
 @pytest.mark.parametrize(
