@@ -16,6 +16,7 @@ from nsgp.laplace.objective import Objective
 from nsgp.laplace.starts import feasible_start, first_climbs, log_share
 from nsgp.laplace.surrogate import Conditional, Surrogate
 from nsgp.posterior.density import Posterior
+from nsgp.progress import progress_bar
 from nsgp.threads import serial_blas
 
 _ROUNDS = 15  # about five are usual
@@ -32,11 +33,7 @@ _DIFFERENCE = 0.03  # in a hyperparameter's scale
 @contextlib.contextmanager
 def searching(progress: bool) -> Iterator[Callable[[], object]]:
     """A context for a search, which calls the function that it is given for each gradient."""
-    from tqdm.auto import tqdm
-
-    bar = tqdm(
-        desc="Finding the mode", unit=" gradients", disable=not progress, leave=False, delay=1
-    )
+    bar = progress_bar("Finding the mode", progress, unit="gradients", delay=1, leave=False)
     with bar, serial_blas, np.errstate(all="ignore"):
         yield bar.update
 

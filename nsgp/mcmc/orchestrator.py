@@ -20,6 +20,7 @@ from nsgp.parallel import Pool
 from nsgp.posterior.augmentation import reference_at
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.problem import Problem, check_draws
+from nsgp.progress import progress_bar
 from nsgp.threads import serial_blas
 
 _SEGMENT_SECONDS = 0.5
@@ -163,12 +164,9 @@ def continue_run(
     checkpoint: Callable[[], object] = lambda: None,
 ) -> None:
     """Advance `run` in place until it is finished. It stays whole if this raises."""
-    from tqdm.auto import tqdm
-
     chains, before, began = len(run.segments), sum(run.progress()), time.monotonic()
     threaded = cpu.has_openmp() and len(run.recipe.problem.z) >= _THREADED_SITES
-    total = chains * run.sweeps
-    bar = tqdm(desc="Sampling", total=total, initial=before, unit=" sweeps", disable=not progress)
+    bar = progress_bar("Sampling", progress, chains * run.sweeps, initial=before, unit="sweeps")
     with bar, Pool(_Sweepers(run.recipe), executor, workers) as pool:
 
         def submit(chain: int, stop: int, seconds: float) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from nsgp.arguments import Array
+from nsgp.progress import progress_bar
 from nsgp.results.mixture import Components
 
 Summary = Callable[..., Array]
@@ -35,10 +36,8 @@ def summarize(
     summary: Summary, blocks: Iterable[Array], sites: int, *arrays: Array, progress: bool = False
 ) -> Array:
     """Apply `summary` to consecutive blocks (draw, part, site), which hold `sites` in all."""
-    from tqdm.auto import tqdm
-
     found, start = [], 0
-    with tqdm(desc="Summarizing", total=sites, disable=not progress, delay=2, leave=False) as bar:
+    with progress_bar("Summarizing", progress, sites, unit="sites", delay=2, leave=False) as bar:
         for block in blocks:
             width = max(1, _PIECE // len(block))
             for first in range(0, max(block.shape[2], 1), width):

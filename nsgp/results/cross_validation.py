@@ -13,6 +13,7 @@ from nsgp.mcmc.planner import make_plan
 from nsgp.parallel import Pool
 from nsgp.posterior.problem import Problem, Provenance
 from nsgp.predictors.base import Predictor
+from nsgp.progress import progress_bar
 from nsgp.results import fitting, notices, pit
 from nsgp.results.folds import Folding, Split
 from nsgp.results.predict import predict
@@ -108,17 +109,20 @@ def score_folds(
     executor: Any,
     workers: int | None,
 ) -> Validation:
-    from tqdm.auto import tqdm
-
     if (target_accept := scheme.sampling.target_accept) is not None:
         make_plan(problem, scheme.sampling.samplers, target_accept)  # refuses it before any fold
     rng = np.random.default_rng(seed_sequence(seed))
     labels, splits = folding.splits(problem, rng)
     tasks = [(split, int(rng.integers(2**62))) for split in splits]
-    with Pool((problem, scheme), executor, workers) as pool:
+    results = {}
+    with (
+        Pool((problem, scheme), executor, workers) as pool,
+        progress_bar("Cross-validating", progress, len(tasks), unit="folds") as bar,
+    ):
         pool.spread(len(tasks))
-        finished = pool.map(_fold, tasks)
-        results = dict(tqdm(finished, "Cross-validating", len(tasks), disable=not progress))
+        for i, fold in pool.map(_fold, tasks):
+            results[i] = fold
+            bar.update()
     done = {split.label: results[i] for i, split in enumerate(splits)}
     _warn_of_folds(done, scheme.method)
     rows = pd.concat([fold.rows for fold in done.values()]).sort_index()

@@ -19,6 +19,7 @@ from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
 from nsgp.predictors.base import KrigingProblem, Predictor, TilePreparer, prepares_tiles
 from nsgp.processes.base import Values
+from nsgp.progress import is_live, progress_bar
 from nsgp.results import blocks
 from nsgp.results.mixture import Components
 from nsgp.results.outcomes import Outcomes, through_family
@@ -205,10 +206,11 @@ class Forecaster:
         self, sites: Sites, summary: blocks.Summary, *arrays: Array, capacity: int, progress: bool
     ) -> Array:
         """Apply `summary` in one pass, holding at most `capacity` draws x sites at a time."""
+        each_tile = progress and is_live()  # a log would get lines for every tile
 
         def reducer(size: int, components: Components, *arrays: Array) -> Array:
             held = blocks.gather(components, len(self.values), self.parts, size, capacity)
-            return blocks.summarize(summary, held, size, *arrays, progress=progress)
+            return blocks.summarize(summary, held, size, *arrays, progress=each_tile)
 
         tiles = self._run(
             sites, lambda rows: partial(reducer, len(rows)), arrays, capacity, progress
@@ -225,12 +227,10 @@ class Forecaster:
         executor: Any = None,
     ) -> Iterator[tuple[Array, Array]]:
         """One pass of the predictor: each tile's rows, and what their reducer returned."""
-        from tqdm.auto import tqdm
-
         tiles, frame = self.tiles(sites, capacity), frame_of(sites)
         steps = len(tiles) * len(self.values)
         with (
-            tqdm(desc="Predicting", total=steps, disable=not progress, delay=2) as bar,
+            progress_bar("Predicting", progress, steps, delay=2) as bar,
             # A copy, so that what its tiles share is neither sent to workers nor kept afterwards.
             Pool(replace(self), executor) as pool,
         ):
