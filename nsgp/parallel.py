@@ -76,7 +76,10 @@ class Pool:
         if hasattr(executor, "get_executor"):
             executor = executor.get_executor()
         if executor is not None and not hasattr(executor, "submit"):
-            raise TypeError(f"executor must be a concurrent.futures executor, not {executor!r}")
+            raise TypeError(
+                "executor must be a concurrent.futures executor or a Dask client, not "
+                f"{executor!r}. Leave it out to run on this machine"
+            )
         self.context, self.executor = context, executor
         self.requested = None if workers is None else whole_number(workers, "workers")
         self.workers, self.threads, self.token = 0, 1, uuid.uuid4().hex
@@ -146,7 +149,13 @@ class Pool:
                     result = future.result()
                 except Exception as error:
                     lost = isinstance(error, BrokenExecutor) or "Killed" in type(error).__name__
-                    if not lost or task.attempt + 1 >= _ATTEMPTS:
+                    if not lost:
+                        raise
+                    if task.attempt + 1 >= _ATTEMPTS:
+                        error.add_note(
+                            f"A task's worker was lost {_ATTEMPTS} times, as when memory runs out. "
+                            "Use fewer workers, or give each more memory."
+                        )
                         raise
                     self.waiting.append(task._replace(attempt=task.attempt + 1))
                     continue

@@ -114,7 +114,10 @@ def start_run(
 ) -> Run:
     starts = check_initial(problem.layout, initial, chains)
     if plan.walkers > 1 and any(starts):
-        raise ValueError("initial cannot be given to an ensemble, whose walkers must start apart")
+        raise ValueError(
+            "initial cannot be given to an ensemble, whose walkers must start apart. Leave it "
+            "out, or choose another sampler"
+        )
     check_draws(problem, chains * (draws or MOST_DRAWS) * plan.walkers, mcmc=True)
     warmup = default_warmup(problem, plan) if warmup is None else warmup
     first, *seeds = seed_sequence(seed).spawn(chains + 1)

@@ -72,7 +72,10 @@ def _refit(
         result = scheme.fit(Problem(whole.table[known], spec, provenance), seed)
         p = predict(result.draws, test, predictor=scheme.predictor, seed=seed)
     except ValueError as error:
-        error.add_note(f"This happened with fold {label} held out.")
+        error.add_note(
+            f"This happened with fold {label} held out. If the whole table can be fitted, the "
+            "other rows lack what this fold has: use more folds, or merge rare categories."
+        )
         raise
     transformed = pit_of(p, y, pit.uniforms(len(held_out))[held_out])
     columns = pd.DataFrame({"observed": y, "mean": p.mean, "sd": p.sd, "pit": transformed})
