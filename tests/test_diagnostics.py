@@ -124,7 +124,7 @@ def test_the_advice_on_divergences_can_be_followed(tmp_path):
         ({"sd": nsgp.Constant(nsgp.Uniform(0, 0.2)), "nugget": 0.1}, "sd is pressed.*LogNormal"),
         (
             {"mean": nsgp.Constant(nsgp.Uniform(-9, 0)), "sd": 1, "anisotropy": 0.01},
-            "mean is pressed.* Normal",
+            r"mean is pressed.* nsgp\.Normal",
         ),
         (
             {"sd": 30, "nugget": 0.1, "anisotropy": nsgp.Isotropic(max_diagonal=0.05)},

@@ -23,6 +23,7 @@ from nsgp.transforms.choices import DEFAULT_POWER
 # A chain that presses on where factorisations fail meets more; these are stray wild proposals.
 _FAILURES_PER_DRAW = 0.01
 _HIGHER_TARGETS = (0.95, 0.99)
+_LONG_WARMUP = 1000  # over twice the longest default
 _OWN_RANGES = {"angle": (0.0, QUARTER_TURN), "correlation": (-1.0, 1.0)}
 _DEFAULT_LIMITS = {"transform.power": DEFAULT_POWER, "family.df": DEFAULT_DF}
 # How near a hard bound, in logs, what share of draws may come. The search for the mode is held
@@ -38,22 +39,25 @@ def _worst(values: pd.Series, digits: int) -> str:
     return _first([f"{name} ({value:.{digits}f})" for name, value in values.items()])
 
 
-def of_mixing(summary: pd.DataFrame, chains: int, may_temper: bool = False) -> Iterator[str]:
+def of_mixing(
+    summary: pd.DataFrame, chains: int, may_temper: bool = False, warmup: int = 0
+) -> Iterator[str]:
+    longer = f"a longer warmup (model.sample(warmup={max(_LONG_WARMUP, 2 * warmup)}))"
     r_hat, ess = summary["r_hat"], summary[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
     if len(unknown := summary.index[r_hat.isna() | ess.isna()]):
         yield (
             "R-hat and the effective sample size (ESS) cannot be computed for "
             f"{_first(list(unknown))}: the draws are too few, never move or are not finite, so "
             "they have not converged. Try more draws (fit = fit.extend(1000)); if a chain is "
-            "stuck, a longer warmup or another sampler."
+            f"stuck, {longer} or another sampler (model.sample(samplers='slice'))."
         )
     if len(high := r_hat[r_hat > diagnostics.LARGEST_R_HAT].sort_values(ascending=False)):
-        cross = "cross between them with sample(tempering=3), or " * may_temper
+        cross = "cross between them with model.sample(tempering=3), or " * may_temper
         yield (
             f"R-hat is above {diagnostics.LARGEST_R_HAT} for {_worst(high, 3)}: the chains "
-            "disagree. Try more draws (fit = fit.extend(1000)) or a longer warmup. If it persists, "
-            f"look for several modes with nsgp.plot.trace, and {cross}tighten the priors or "
-            "simplify that field."
+            f"disagree. Try more draws (fit = fit.extend(1000)) or {longer}. If it persists, look "
+            f"for several modes with nsgp.plot.trace(fit, {high.index[0]!r}), and {cross}tighten "
+            "the priors or simplify that field."
         )
     if len(low := ess[ess < diagnostics.LEAST_ESS_PER_CHAIN * chains].sort_values()):
         yield (
@@ -68,7 +72,10 @@ def _against_divergences(plan: Plan | None) -> str:
     targets = [s.target_accept for s in samplers if isinstance(s, NUTS) and s.step_size is None]
     for target in _HIGHER_TARGETS:
         if targets and target > min(targets):
-            return f"target_accept={target} in sample (or in a NUTS that you constructed), or "
+            return (
+                f"model.sample(target_accept={target}) (or that in a NUTS that you constructed), "
+                "or "
+            )
     return ""
 
 
@@ -88,8 +95,9 @@ def of_transitions(
         failures = round(np.sum(stats["failures"]))
         yield (
             f"{failures} proposals were rejected because the covariance could not be factorised. "
-            "If the smoothness is high and the nugget near zero, try a lower smoothness, a "
-            "nugget, or NNGP rather than SGV."
+            "If the smoothness is high and the nugget near zero, give nsgp.Model a lower "
+            "smoothness (smoothness=1.5, or 0.5), a nugget (nugget='constant'), or "
+            "likelihood=nsgp.NNGP() rather than SGV."
         )
 
 
@@ -97,9 +105,10 @@ def of_laplace(stats: Mapping[str, Array], size: int) -> Iterator[str]:
     if not (shortfall := np.max(stats.get("shortfall", 0.0))) <= LARGEST_SHORTFALL:
         gap = f"about {shortfall:.0f}" if np.isfinite(shortfall) else "an unknown amount"
         yield (
-            f"The search for the mode stopped {gap} short in log density, so "
-            "this approximation is unreliable. The data may determine only a ratio of variance "
-            "to range: let just one of them vary, or tighten the range's prior."
+            f"The search for the mode stopped {gap} short in log density, so this approximation "
+            "is unreliable. Use model.sample(). The data may determine only a ratio of variance "
+            "to range: let just one of them vary (sd='constant' or anisotropy='isotropic' in "
+            "nsgp.Model), or tighten the range's prior."
         )
     # One draw in a hundred belongs in the innermost 1%.
     inner = np.asarray(stats.get("depth", 1.0)) < 0.01
@@ -107,7 +116,7 @@ def of_laplace(stats: Mapping[str, Array], size: int) -> Iterator[str]:
         yield (
             f"{inner.mean():.0%} of the draws fell back towards the mode, because wider ones broke "
             "a bound or could not be factorised. This approximation understates the uncertainty: "
-            "use sample(), or loosen the bounds."
+            "use model.sample(), or loosen the bounds."
         )
     divergence = np.max(stats.get("divergence", 0.0))
     if not divergence <= tolerable_divergence(size, is_antithetic(stats)):
@@ -116,7 +125,7 @@ def of_laplace(stats: Mapping[str, Array], size: int) -> Iterator[str]:
             "The Laplace approximation is poor for this model: its Kullback-Leibler divergence "
             f"from the posterior is {figure}. The posterior may have several modes, or be cut by "
             "a bound, and the limits of parameters and fields may be off by an SD or more. "
-            "Use sample() for results that you will report."
+            "Use model.sample() for results that you will report."
         )
 
 
@@ -125,8 +134,8 @@ def of_values(names: list[str], entries: Array, fields: Fields) -> Iterator[str]
     if broken := broken or [f"the {slot} field" for slot in diagnostics.not_finite(fields)]:
         yield (
             f"Some draws of {_first(broken)} are not finite, so nothing computed from them can be "
-            "trusted. Check that the priors suit the data's units, and any process of your own "
-            "with nsgp.testing.check_process."
+            "trusted. Check that the priors (model.priors) suit the data's units, and any "
+            "process of your own with nsgp.testing.check_process(process)."
         )
 
 
@@ -136,8 +145,9 @@ def of_bounds(
     near, most = _LAPLACE_WALL if approximate else _WALL
     if "bound_excess" in stats and (share := np.mean(stats["bound_excess"] > -near)) > most:
         yield (
-            f"The anisotropy is pressed against its bound ({problem.bounds}): {share:.0%} of draws "
-            f"come within {near:.0%} of it. The bound shapes the result; try a looser one, or none."
+            f"The anisotropy is pressed against its bound ({problem.bounds}): {share:.0%} of "
+            f"draws come within {near:.0%} of it. The bound shapes the result; give its process a "
+            "larger max_diagonal= or a smaller min_determinant=, or leave them out."
         )
     for name, parameter in problem.layout.parameters.items():
         if not isinstance(prior := parameter.prior, Uniform):
@@ -148,7 +158,8 @@ def of_bounds(
         if default := _DEFAULT_LIMITS.get(name):
             own = (default.lower, default.upper)
         if _pressed(draws[name], prior, own):
-            free = f", or one without limits such as {'Normal' if signed else 'LogNormal'}"
+            example = "Normal(mean, sd)" if signed else "LogNormal(log_mean, log_sd)"
+            free = f", or one without limits such as nsgp.{example}"
             yield (
                 f"{name} is pressed against a bound of its prior, {prior!r}. "
                 f"Try a wider prior{free * (len(own) < 2)}."

@@ -82,7 +82,8 @@ class Result:
             else:
                 plain = self.walkers == 1 and draws.problem.observations is None
                 may_temper = plain and "least_power" not in stats and not draws.summaries
-                found += advice.of_mixing(self.summary(), len(entries), may_temper)
+                warmup = 0 if self.run is None else self.run.recipe.warmup
+                found += advice.of_mixing(self.summary(), len(entries), may_temper, warmup)
             plan = None if self.run is None else self.run.recipe.plan
             found += advice.of_transitions(names, entries, stats, plan)
             found += advice.of_bounds(draws.problem, draws.values, stats, self.approximate)
