@@ -58,9 +58,9 @@ def list_rows(bad: Array, labels: Any = None) -> str:
     return f"row{'s' * (len(rows) > 1)} {shown}{more}"
 
 
-def require_rows(good: Any, message: str, labels: Any = None) -> None:
+def require_rows(good: Any, message: str, labels: Any = None, advice: str = "") -> None:
     if not good.all():
-        raise ValueError(f"{message}; see {list_rows(~good, labels)}")
+        raise ValueError(f"{message}; see {list_rows(~good, labels)}{advice and '. '}{advice}")
 
 
 def suggest(name: Any, known: Iterable[Any]) -> str:

@@ -38,7 +38,8 @@ def resume(
     with Writer(path, overwrite=True) as writer:
         if (run := files.read(path, trust_formulas, need_run=True).run) is None:
             raise ValueError(
-                f"{path} has no chains to resume: it is approximate, or lacks its samplers"
+                f"{path} has no chains to resume: it is approximate, or lacks its samplers. Open "
+                "it with nsgp.load; fit.model.sample() then starts new chains"
             )
         run = run if draws is None else run.ending_at(draws)
         result = fitting.finish(run, writer, progress, executor, workers)

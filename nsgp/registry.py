@@ -55,7 +55,10 @@ class _Lent(Entry):
     @functools.cached_property
     def _class(self) -> type:
         if self.pickled is None:
-            raise TypeError(f"it cannot be sent to a worker: {self.failure}")
+            raise TypeError(
+                f"it cannot be sent to a worker: {self.failure}. Define it in a module that the "
+                "workers can import, or pass workers=1"
+            )
         return cloudpickle.loads(self.pickled)
 
     def load(self) -> type:
@@ -116,9 +119,15 @@ def _load(base: type, entry: Entry) -> type:
     try:
         cls = entry.load()
     except (Exception, SystemExit) as error:
-        raise PluginError(f"{entry.name!r}, from {source}, failed to load: {error!r}") from error
+        raise PluginError(
+            f"{entry.name!r}, from {source}, failed to load: {error!r}. Repair or reinstall it, "
+            "or choose another from nsgp.available()"
+        ) from error
     if not (isinstance(cls, type) and issubclass(cls, base)):
-        raise PluginError(f"{entry.name!r}, from {source}, is not a subclass of {base.__name__}")
+        raise PluginError(
+            f"{entry.name!r}, from {source}, is not a subclass of {base.__name__}; derive it from "
+            f"nsgp.{base.__name__}, or mend its entry point"
+        )
     return cls
 
 
@@ -206,7 +215,10 @@ def base_of(cls: type) -> type:
     for base in KINDS:
         if isinstance(cls, type) and issubclass(cls, base):
             return base
-    raise TypeError(f"{cls!r} is not a subclass of {', '.join(base.__name__ for base in KINDS)}")
+    raise TypeError(
+        f"{cls!r} is not a subclass of {', '.join(base.__name__ for base in KINDS)}; derive it "
+        "from one of those"
+    )
 
 
 def _target(cls: type) -> str:
@@ -251,7 +263,10 @@ def register(name: Any) -> Any:
                 holder = entry.class_name
             elif same_name and entry.package == cls.__module__.partition(".")[0]:
                 return cls  # a plugin that has both the decorator and the entry point
-            raise PluginError(f"the name {name!r} is already taken, by {holder}")
+            raise PluginError(
+                f"the name {name!r} is already taken, by {holder}; choose another, which "
+                "nsgp.available() does not list"
+            )
         _registered[kind, _key(name)] = _Registered(kind, name, SESSION, "", _target(cls), cls)
         return cls
 

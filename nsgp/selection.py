@@ -68,7 +68,9 @@ def cross_validate(
             a duration such as "7D". By default they share the last fifth of the distinct times.
     """
     if not isinstance(model, Model):
-        raise TypeError(f"cross_validate needs a Model, not {type(model).__name__}; see Fit.model")
+        raise TypeError(
+            f"cross_validate needs a Model, not {type(model).__name__}; for a fit, pass fit.model"
+        )
     sampling = Sampling(draws, warmup, chains, 1, samplers, target_accept)
     scheme = Scheme(method, sampling, predictor, level)
     folding = Folding(folds, blocked, hold_out, horizon)

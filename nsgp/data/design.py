@@ -112,7 +112,7 @@ class Design:
             with np.errstate(all="ignore"):
                 result = self._spec.get_model_matrix(rows, **options)
                 if np.iscomplexobj(result):
-                    raise ValueError("it is complex")
+                    raise ValueError("it is complex; use its real part, or its absolute value")
                 matrix = np.array(result, dtype=float, order="F")
         except Exception as error:
             raise self._failure(str(error)) from error
@@ -125,7 +125,7 @@ class Design:
                 f"the term {self.formula.restore(name)!r} is not finite (is its column constant, "
                 "or out of its domain?)"
             )
-            require_rows(np.isfinite(column), message, labels)
+            require_rows(np.isfinite(column), message, labels, "Change it, or leave out those rows")
         matrix.flags.writeable = False
         return matrix, result.model_spec
 

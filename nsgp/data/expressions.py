@@ -210,11 +210,12 @@ class Expression:
     def _require_seen(self, key: ast.AST | None, values: Any) -> None:
         found = pd.Index(pd.unique(np.asarray(values)))
         if found.hasnans:
-            raise ValueError("a category is missing")
+            raise ValueError("a category is missing; fill it in, or leave out such rows")
         if (unseen := ~found.isin(self.seen.setdefault(key, found))).any():
             raise ValueError(
                 f"it has the category {found[unseen].tolist()[0]!r}, which the training data or "
-                f"its levels lack; they have {self.seen[key].tolist()}"
+                f"its levels lack; they have {self.seen[key].tolist()}. Recode it as one of "
+                "those, or leave out its rows"
             )
 
     def _comparable(self, left: Any, right: Any) -> tuple[Any, Any]:
@@ -228,10 +229,17 @@ class Expression:
                 return (one, other) if other is right else (other, one)
             if isinstance(other, str) and self.learning and not self.format1:
                 if _is_numeric(one):
-                    raise ValueError(f"it compares numbers, or dates in days, with {other!r}")
+                    raise ValueError(
+                        f"it compares numbers, or dates in days, with {other!r}. Write a number "
+                        "without quotes, or make the comparison a column of the table"
+                    )
                 if is_categorical(one) and other not in one.cat.categories:
                     levels = list(one.cat.categories)
-                    warn(f"In {self.label!r}, {other!r} is none of {levels}", DataWarning)
+                    warn(
+                        f"In {self.label!r}, {other!r} is none of {levels}, so no row equals it. "
+                        "Check its spelling",
+                        DataWarning,
+                    )
         return left, right
 
     def tell_of_format1(self, mistake: str) -> None:
@@ -285,7 +293,10 @@ def _category_numbers(values: pd.Series) -> pd.Series:
     labels = pd.Series(values.cat.categories).replace({"False": "0", "True": "1"})
     found = pd.to_numeric(labels, errors="coerce").to_numpy(dtype=float)
     if np.isnan(found).all():
-        raise ValueError(f"it compares the categories {list(values.cat.categories)} with a number")
+        raise ValueError(
+            f"it compares the categories {list(values.cat.categories)} with a number. Compare "
+            "them with one of those, in quotes"
+        )
     return pd.Series(found[values.cat.codes], values.index)
 
 
@@ -293,7 +304,12 @@ def _check_operands(operands: Any, text: bool = False) -> None:
     for operand in operands:
         textual = isinstance(operand, str) or getattr(operand, "dtype", None) is not None
         if not (_is_numeric(operand) or (text and textual)):
-            raise ValueError("it does arithmetic on categories, text or a spline")
+            raise ValueError(
+                "it does arithmetic on categories, text or a spline. For an interaction write "
+                "a:b; otherwise make it a column of the table"
+            )
     shapes = [np.shape(operand) for operand in operands]
     if math.prod(np.broadcast_shapes(*shapes)) > max(map(math.prod, shapes), default=1):
-        raise ValueError(f"it combines values of shapes {shapes}")
+        raise ValueError(
+            f"it combines values of shapes {shapes}. Make it a column of the table instead"
+        )

@@ -25,7 +25,8 @@ def read_outliers(given: Any, table: Any, observed: Array) -> Array | None:
     missing = np.asarray(pd.isna(np.asarray(values)))
     if np.ma.isMaskedArray(values):
         missing |= np.ma.getmaskarray(values)
-    require_rows(~(missing & observed), "outliers has missing values", frame.index)
+    advice = "Give True or False in each row, as with .fillna(False)"
+    require_rows(~(missing & observed), "outliers has missing values", frame.index, advice)
     marks = np.asarray(values)[observed]
     if (kind := pd.api.types.infer_dtype(marks)) != "boolean":
         raise ValueError(
@@ -42,4 +43,7 @@ def check_outliers(mask: Array, y: Array, whole: bool) -> None:
             "outliers. True marks a row to discount, not one to keep"
         )
     if not np.ptp(y[~mask]):
-        raise ValueError("the response is constant, apart from its outliers")
+        raise ValueError(
+            "the response is constant, apart from its outliers, so there is nothing to fit. Mark "
+            "fewer rows, or pass outliers=None"
+        )

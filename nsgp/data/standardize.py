@@ -119,7 +119,7 @@ def check_rank(
             involved &= _dependent(standard, _COLLINEAR).any()
     if involved.any():
         names = ", ".join(repr(terms[i]) for i in kept[involved])
-        hint = ""
+        hint = " Leave out one of them." if cause == "collinear" else " Leave them out."
         if re.search(r"\bc[crs]\(", names):
             hint = " A cr() or cc() spline needs constraints='center'."
         elif (

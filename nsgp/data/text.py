@@ -79,7 +79,10 @@ def parse_dates(column: pd.Series) -> pd.Series | None:
     try:
         stamps = np.array([pd.Timestamp(item.upper()) if item else None for item in text], object)
     except ValueError as error:
-        raise ValueError(f"column {column.name!r} has an impossible date: {error}") from None
+        raise ValueError(
+            f"column {column.name!r} has an impossible date: {error}. Correct it, or leave out "
+            "its row"
+        ) from None
     return pd.Series(stamps[codes], column.index, dtype=object, name=column.name)
 
 

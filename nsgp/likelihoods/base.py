@@ -51,7 +51,10 @@ class BoundLikelihood(ABC):
 
         The anisotropy's derivative G is symmetric, with `d log p = sum(G * dS)`.
         """
-        raise NotImplementedError(f"{type(self).__name__} has no gradient")
+        raise NotImplementedError(
+            f"{type(self).__name__} has no gradient: write value_and_grad, or call log_density "
+            "instead"
+        )
 
     def information(
         self, z: ArrayLike, fields: Fields, *, terms: int | None = None, smoothness: bool = False
@@ -70,7 +73,10 @@ class BoundLikelihood(ABC):
         Raises:
             ValueError: If a factorisation fails.
         """
-        raise NotImplementedError(f"{type(self).__name__} has no information method")
+        raise NotImplementedError(
+            f"{type(self).__name__} has no information method; write one, or use that of "
+            "nsgp.Exact()"
+        )
 
     def precision(self, z: ArrayLike, fields: Fields) -> tuple[Array, Array]:
         """Return `Q (z - mean)` and the diagonal of Q, each (n,); Q is the precision of z."""
@@ -81,7 +87,10 @@ class BoundLikelihood(ABC):
 
     def simulate(self, fields: Fields, rng: np.random.Generator) -> Array:
         """Return one draw of z, (n,), from the distribution that `log_density` describes."""
-        raise NotImplementedError(f"{type(self).__name__} has no simulate method")
+        raise NotImplementedError(
+            f"{type(self).__name__} has no simulate method: write one, or simulate from a model "
+            "with likelihood=nsgp.Exact()"
+        )
 
     def with_smoothness(self, smoothness: float) -> "BoundLikelihood | None":
         """Return a copy with another smoothness and the same geometry, or None to be rebound."""

@@ -84,7 +84,10 @@ class GaussianBound(BoundLikelihood):
         except core.InvalidFields:
             require_rows(np.isfinite(data), "z must be finite")
             check_values(fields)
-            raise ValueError("the fields are beyond the range of double precision") from None
+            raise ValueError(
+                "the fields are beyond the range of double precision; rescale the response or "
+                "the coordinates"
+            ) from None
 
     def log_density(self, z: ArrayLike, fields: Fields) -> float:
         with self._checked(z, fields) as (residual, fields):
@@ -106,7 +109,10 @@ class GaussianBound(BoundLikelihood):
             terms = whole_number(terms, "terms")
         nu = self._matern.smoothness
         if smoothness and nu == math.inf:
-            raise ValueError("an infinite smoothness has no derivative")
+            raise ValueError(
+                "an infinite smoothness has no derivative; pass smoothness=False, or bind with a "
+                "finite one"
+            )
         nearby = matern(nu * (1 - _SMOOTHNESS_STEP)) if smoothness else None
         with self._checked(z, fields) as (residual, fields):
             yield from self.information_roots(residual, fields, nearby, terms)
@@ -115,7 +121,10 @@ class GaussianBound(BoundLikelihood):
         with self._checked(z, fields) as (residual, fields), np.errstate(all="ignore"):
             products, diagonal = self.precision_products(residual, fields)
         if not np.isfinite(products).all() or not np.isfinite(diagonal).all():
-            raise ValueError("the covariance is numerically singular for these fields")
+            raise ValueError(
+                "the covariance is numerically singular for these fields; use a larger nugget or "
+                "a lower smoothness"
+            )
         return products[:, 0], diagonal
 
     def simulate(self, fields: Fields, rng: np.random.Generator) -> Array:

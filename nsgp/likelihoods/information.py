@@ -22,7 +22,10 @@ _SPARSE_ENTRIES = 32_768
 _DENSE_ENTRIES = 16_384
 # A block must repay its overhead, and stay spatially compact.
 _FEWEST_TERMS, _MOST_TERMS = 32, 4096
-_SINGULAR = "the covariance is numerically singular for these fields"
+_SINGULAR = (
+    "the covariance is numerically singular for these fields; use a larger nugget or a lower "
+    "smoothness"
+)
 
 
 def _blocks(count: int, size: int) -> Iterator[tuple[int, int]]:

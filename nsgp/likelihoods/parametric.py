@@ -45,7 +45,10 @@ class ParametricLikelihood(Likelihood):
 
     def field(self, slot: str, values: Values, sites: Sites) -> Array:
         """Return one of the `slots`, (n,): a mean, a log SD or nugget, or a log squared range."""
-        raise NotImplementedError(f"{type(self).__name__} lists the {slot} but has no field method")
+        raise NotImplementedError(
+            f"{type(self).__name__} lists the {slot} but has no field method; write field(slot, "
+            f"values, sites), or take {slot!r} out of its slots"
+        )
 
     def taper(self, values: Values, coords: Array, other_coords: Array) -> Array:
         """Return the factor, (n, m), by which it multiplies `nsgp.covariance`. Optional.

@@ -25,7 +25,10 @@ def select(layout: Layout, block: Any) -> list[str]:
         if block == entry or name.startswith(f"{block}.") or fnmatch.fnmatchcase(name, block)
     ]
     if not found and (own := [name for name in layout.structures if name.startswith(block)]):
-        raise ValueError(f"{own[0]} has a sampler of its own, and cannot be in a block")
+        raise ValueError(
+            f"{own[0]} has a sampler of its own, and cannot be in a block; leave it out of "
+            "samplers="
+        )
     if not found:
         raise ValueError(f"no parameter matches {block!r}. {suggest(block, layout.slices)}")
     return found
@@ -41,9 +44,15 @@ def spatial_blocks(
         if parameter.locations is not None and chosen & set(entries[layout.slices[name]])
     ]
     if not located:
-        raise ValueError(f"{parameters!r} names no knot weights, so it has no spatial blocks")
+        raise ValueError(
+            f"{parameters!r} names no knot weights, so it has no spatial blocks. Name those of a "
+            "KnotGP, such as 'sd.weights'"
+        )
     if joint and any(not np.array_equal(places, located[0][0]) for places, _ in located):
-        raise ValueError(f"joint blocks need the same knots for all of {parameters!r}")
+        raise ValueError(
+            f"joint blocks need the same knots for all of {parameters!r}; give them the same "
+            "knots=, or pass joint=False"
+        )
     blocks = [
         [tuple(names[i] for i in group) for group in bisect(places, -(-len(places) // size))]
         for places, names in located

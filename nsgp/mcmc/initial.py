@@ -24,12 +24,18 @@ def check_initial(layout: Layout, initial: Any, chains: int) -> list[Values]:
             f"for each chain, not {type(initial).__name__}"
         )
     if len(initial) != chains:
-        raise ValueError(f"initial lists {len(initial)} starts for {chains} chains")
+        raise ValueError(
+            f"initial lists {len(initial)} starts for {chains} chains; give one for each chain, "
+            "or one mapping for all"
+        )
     checked = [layout.check_values(values) for values in initial]
     for name, value in (item for values in checked for item in values.items()):
         if not np.isfinite(layout.unconstrain({name: value})).all():
             prior = layout.parameters[name].prior
-            raise ValueError(f"the initial {name} is not inside its prior, {prior!r}")
+            raise ValueError(
+                f"the initial {name} is not inside its prior, {prior!r}; choose a value strictly "
+                "within the prior's range"
+            )
     return list(checked)
 
 
@@ -45,5 +51,11 @@ def start_at(posterior: Posterior, initial: Values, draw: Callable[[], Array]) -
             return x
     if not posterior.excess(x) < 0:
         bounds = posterior.problem.bounds
-        raise ValueError(f"the initial values break the anisotropy's bounds: {bounds}")
-    raise ValueError("the covariance could not be factorised at the initial values")
+        raise ValueError(
+            f"the initial values break the anisotropy's bounds: {bounds}. Start within them, or "
+            "loosen them"
+        )
+    raise ValueError(
+        "the covariance could not be factorised at the initial values; start with a larger "
+        "nugget or a shorter range, or leave out initial="
+    )

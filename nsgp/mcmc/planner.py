@@ -63,7 +63,10 @@ def check_tempering(problem: Problem, plan: Plan) -> None:
     if replicas > _MOST_REPLICAS:
         raise ValueError(f"tempering takes at most {_MOST_REPLICAS} replicas, not {replicas}")
     if replicas > 1 and problem.observations is not None:
-        raise ValueError("tempering needs a Gaussian response, but this model has a family")
+        raise ValueError(
+            "tempering needs a Gaussian response, but this model has a family. Leave out "
+            "tempering=, and look for other modes with more chains= or with initial="
+        )
     if replicas > 1 or plan.walkers > 1:
         refuse_structures(problem, "tempering and ensembles", "Run more chains instead")
     if replicas > 1 and plan.walkers > 1:

@@ -128,12 +128,16 @@ class _Expanded(Reparameterization):
         self.expansion = expansion(laplace)
         self.groups, self.ridge = self.expansion.quadratic.groups, self.expansion.ridge
         if density.reflections or laplace.posterior.problem.bounds:
-            raise ValueError(f"a {self.path} update does not suit reflections or bounds")
+            raise ValueError(
+                f"a {self.path} update does not suit reflections or bounds; use path='plain'"
+            )
         self._require(np.flatnonzero(self.ridge.direction), "the SD's and the nugget's constants")
 
     def _require(self, entries: Array, what: str) -> None:
         if not np.isin(entries, self.block).all():
-            raise ValueError(f"a {self.path} update must include {what}")
+            raise ValueError(
+                f"a {self.path} update must include {what}; otherwise use path='plain'"
+            )
 
 
 class Standardized(_Expanded):
@@ -171,7 +175,9 @@ class Straightened(_Expanded):
     def __init__(self, density: ReflectedPosterior, laplace: Laplace, block: Array) -> None:
         super().__init__(density, laplace, block)
         if not np.isin(block, self.groups.rest).all():
-            raise ValueError("a straightened update cannot include a weight or a scale")
+            raise ValueError(
+                "a straightened update cannot include a weight or a scale; use path='plain'"
+            )
         places = [list(self.groups.inner).index(i) for i in block]
         rows = self.expansion.quadratic.curvature[places]
         self.conditional = _inverse(rows[:, places] + np.eye(len(block)))

@@ -66,7 +66,10 @@ class Replica:
             points = np.array([each.point for each in conditionals])
             moved = np.asarray(update.sampler.step_walkers(targets, points, own, rng), dtype=float)
             if moved.shape != points.shape or not np.isfinite(moved).all():
-                raise ValueError(f"{update.sampler!r} must return a finite point of the same shape")
+                raise ValueError(
+                    f"{update.sampler!r} must return a finite point of the same shape; "
+                    "nsgp.testing.check_sampler may show the fault"
+                )
             for walker, y in enumerate(moved):
                 x[walker] = conditionals[walker].to_state(y)
                 if iteration < self.warmup:

@@ -36,7 +36,10 @@ def expansion(laplace: Laplace) -> Expansion:
     if laplace not in _MADE:
         posterior, mode = laplace.posterior, laplace.mode
         if (groups := Groups.find(posterior.problem, posterior.layout)) is None:
-            raise ValueError("this update needs latent weights that all have a `scaled_by`")
+            raise ValueError(
+                "this update needs latent weights that all have a `scaled_by`; otherwise use "
+                "path='plain'"
+            )
         inner, spreads = groups.inner, groups.spreads(groups.ratios_at(mode[groups.scales]))
         information = laplace.precision[np.ix_(inner, inner)] - np.eye(len(inner))
         curvature = information / np.outer(spreads, spreads)

@@ -52,7 +52,9 @@ class Draws:
 
     def __post_init__(self) -> None:
         for name in self.problem.layout.structures.keys() - self.values.keys():
-            raise ValueError(f"the draws lack {name}")
+            raise ValueError(
+                f"the draws lack {name}; keep every key of fit.draws when you thin or replace them"
+            )
 
     @functools.cached_property
     def summaries(self) -> dict[str, Array]:

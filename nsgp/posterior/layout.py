@@ -34,7 +34,10 @@ class Layout:
             except ValueError:
                 fits = False
             if not fits:
-                raise ValueError(f"the prior {prior!r} does not fit {name}, of shape {shape}")
+                raise ValueError(
+                    f"the prior {prior!r} does not fit {name}, of shape {shape}; give the prior "
+                    "numbers, or arrays of that shape"
+                )
 
     def indices(self, names: Iterable[str]) -> Array:
         parts = [np.arange(self.slices[name].start, self.slices[name].stop) for name in names]

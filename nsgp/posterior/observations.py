@@ -102,14 +102,18 @@ class Observations:
         if shared := {RESPONSE, *family.parameters()} & {*family.columns()}:
             raise TypeError(f"{family!r} needs another key than {shared.pop()!r} for its column")
         if response in family.columns().values():
-            raise ValueError(f"{family!r} names the response, {response!r}, as another column")
+            raise ValueError(
+                f"{family!r} names the response, {response!r}, as another column; give the family "
+                "a column of its own"
+            )
         layout = Layout(self.parameters)
         self._start = layout.constrain(layout.initial())
         self.columns = {key: _read(family, key, frame) for key in family.columns()}
         for key, column in self.columns.items():
             message = f"column {family.columns()[key]!r} has missing or infinite values"
             message += ": it must be true or false in every row" * (key in family.flags)
-            require_rows(np.isfinite(column), message, frame.index)
+            advice = "Fill them in, or leave out those rows"
+            require_rows(np.isfinite(column), message, frame.index, advice)
         self.check(y, self.columns, frame.index)
         self.side = sides(self.columns) if isinstance(family, Censored) else None
         self._index = frame.index
@@ -132,9 +136,15 @@ class Observations:
             )
         if self.family.discrete and not y.any():
             what = "0" if self.categories is None else repr(self.categories[0])
-            raise ValueError(f"{name} is constant ({what} in every row): there is nothing to fit")
+            raise ValueError(
+                f"{name} is constant ({what} in every row): there is nothing to fit. Check the "
+                "column, and any filter on the rows"
+            )
         if isinstance(self.family, Binomial) and np.all(y == self.columns.get("trials", 1)):
-            raise ValueError(f"{name} has no failure in any row: there is nothing to fit")
+            raise ValueError(
+                f"{name} has no failure in any row: there is nothing to fit. Check the column, "
+                "and any trials="
+            )
 
     def allowances(self, y: Array) -> dict[Any, dict[str, Any]]:
         """By column, the options of `notice_codes` that spare ordinary data. `y` is as given."""
@@ -169,11 +179,15 @@ class Observations:
         with np.errstate(all="ignore"):
             self.centre, self.spread = map(float, self.family.scale(y, values))
             if not np.isfinite(self.centre) or not 0 < self.spread < np.inf:
-                raise ValueError(f"{self.family!r} gives no finite centre and positive spread")
+                raise ValueError(
+                    f"{self.family!r} gives no finite centre and positive spread. Check the "
+                    "response, or give the family a scale method that returns them"
+                )
             spreads = np.full(len(y), self.spread)
             found = self.tilted(np.full(len(y), self.centre), spreads**2, self._start, spreads)
         message = f"column {self.response!r} has a value that is impossible under {self.family!r}"
-        require_rows(np.isfinite(found).all(axis=0), message, self._index)
+        advice = "Correct it, or choose another family"
+        require_rows(np.isfinite(found).all(axis=0), message, self._index, advice)
         measured = self.heavy_tailed or self.side is not None
         self.weight = 1.0 if measured else max(1 - float(found[2].mean()) / self.spread**2, 0.0)
 

@@ -32,7 +32,10 @@ def simulate(problem: Problem, parameters: Values, seed: Any) -> pd.DataFrame:
             if not problem.bounds or problem.bounds.excess(spatial) < 0:
                 break
         else:
-            raise ValueError(f"no draw of the anisotropy has its {problem.bounds}")
+            raise ValueError(
+                f"no draw of the anisotropy has its {problem.bounds}; loosen the bounds, or give "
+                "parameters= that lie within them"
+            )
         if problem.space.clock and (stretch := problem.stretch_at(values)) is not None:
             problem = problem.in_metric(stretch)
         rows, nugget = problem.observations, fields.nugget

@@ -27,7 +27,10 @@ def slot_process(slot: str, given: Any) -> ParameterProcess:
     if slot == "anisotropy":
         return process if process.matrix else Isotropic(process)
     if process.matrix:
-        raise ValueError(f"{slot} needs a scalar process, but {process!r} yields matrices")
+        raise ValueError(
+            f"{slot} needs a scalar process, but {process!r} yields matrices. Pass it as "
+            "anisotropy=, and here one such as nsgp.Linear or nsgp.KnotGP"
+        )
     return process
 
 

@@ -28,7 +28,10 @@ def _declare(declared: dict[str, Any], name: str, item: Parameter | Structure) -
         return (repr(x.prior), x.shape) if isinstance(x, Parameter) else (type(x), repr(x))
 
     if described(declared.setdefault(name, item)) != described(item):
-        raise ValueError(f"{name} is shared, but its priors or shapes differ")
+        raise ValueError(
+            f"{name} is shared, but its priors or shapes differ; declare it alike in each "
+            "process, or take it out of shared="
+        )
     return name
 
 
@@ -110,7 +113,10 @@ class Evaluator:
         shape = (n, d, d) if node.process.matrix else (n,)
         out = np.asarray(node.process.evaluate(self.inputs(node, values, values), self.sites))
         if out.shape != shape:
-            raise ValueError(f"{node.process!r} returned shape {out.shape} rather than {shape}")
+            raise ValueError(
+                f"{node.process!r} returned shape {out.shape} rather than {shape}; its evaluate "
+                "must return (n,), or (n, d, d) with matrix = True"
+            )
         return np.ascontiguousarray(out, dtype=float)
 
     def field(self, node: Node, values: Values) -> Array:

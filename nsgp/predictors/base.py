@@ -73,7 +73,9 @@ class Predictor(Component, ABC):
         `Fit.predict` then calls the result, as `f(new_coords, joint)`, in place of `rows_used` and
         `prepare`. It must return the training rows that matter, and the geometry for those rows.
         """
-        raise NotImplementedError(f"{type(self).__name__} prepares each tile on its own")
+        raise NotImplementedError(
+            f"{type(self).__name__} prepares each tile on its own; call prepare instead"
+        )
 
     @abstractmethod
     def moments(self, problem: KrigingProblem, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -81,7 +83,10 @@ class Predictor(Component, ABC):
 
     def sample(self, problem: KrigingProblem, rng: np.random.Generator) -> Array:
         """Return one joint draw at the new sites, (m,)."""
-        raise NotImplementedError(f"{type(self).__name__} makes no joint draws")
+        raise NotImplementedError(
+            f"{type(self).__name__} makes no joint draws; use nsgp.AdaptiveKriging(), or write "
+            "its sample method"
+        )
 
 
 def prepares_tiles(predictor: Predictor) -> bool:

@@ -233,7 +233,10 @@ def _at_stations(context: Context) -> _Level:
 
 def _time_knots(context: Context, count: int) -> Array:
     if (times := context.sites.scaled_time) is None:
-        raise ValueError(f"{context.name} has time_levels, but the model has no time=")
+        raise ValueError(
+            f"{context.name} has time_levels, but the model has no time=. Give nsgp.Model that "
+            "column, or leave out time_levels"
+        )
     most = max(_LEAST_SITES, _SITES_A_KNOT * count)
     common = replace(context, name=f"multiscale{count}")
     return common.remember("time.knots", lambda: kmeans(times[:, None], count, most))

@@ -42,9 +42,15 @@ class Folding:
             advice = suggest(self.hold_out, _KINDS)
             raise ValueError(f"hold_out cannot be {self.hold_out!r}. {advice}")
         if self.horizon is not None and self.hold_out != "last":
-            raise ValueError("horizon is the length of each fold with hold_out='last'")
+            raise ValueError(
+                "horizon is the length of each fold with hold_out='last'; pass that too, or "
+                "leave out horizon"
+            )
         if self.blocked and self.hold_out == "last":
-            raise ValueError("hold_out='last' holds out all places, so it cannot be blocked")
+            raise ValueError(
+                "hold_out='last' holds out all places, so it cannot be blocked; leave out "
+                "blocked=True"
+            )
         if np.ndim(self.folds) and (self.blocked or self.hold_out != "rows"):
             option = "blocked=True" if self.blocked else f"hold_out={self.hold_out!r}"
             raise ValueError(f"{option} makes its own folds; give their number, not labels")
@@ -70,7 +76,9 @@ def _made(
     points, unit = stations_of(points) if stations else (points, np.arange(len(points)))
     if count > (n := len(points)):
         what = "stations" if stations else "rows"
-        raise ValueError(f"{count} folds need as many {what}, but there are {n}")
+        raise ValueError(
+            f"{count} folds need as many {what}, but there are {n}; ask for fewer folds"
+        )
     labels = rng.permutation(n) % count
     for label, rows in enumerate(bisect(points, count) if blocked else ()):
         labels[rows] = label
@@ -80,7 +88,9 @@ def _made(
 def _windows(problem: Problem, count: int, horizon: Any) -> Array:
     """The last `count` stretches of time, in order."""
     if (times := problem.sites.time) is None:
-        raise ValueError("hold_out='last' needs a model with time=")
+        raise ValueError(
+            "hold_out='last' needs a model with time=, as in nsgp.Model(..., time='date')"
+        )
     distinct, place = np.unique(times, return_inverse=True)
     if horizon is None:
         held = max(count, int(_LAST_SHARE * len(distinct)))
@@ -125,7 +135,9 @@ def _given(problem: Problem, folds: Any) -> Array:
         labels = labels[problem.observed]
     if labels.shape != (n,):
         raise ValueError(f"folds must have a label for each of {n} rows, not shape {labels.shape}")
-    require_rows(pd.notna(labels), "a fold label is missing", problem.table.index)
+    require_rows(
+        pd.notna(labels), "a fold label is missing", problem.table.index, "Give every row one"
+    )
     if len(pd.unique(labels)) < 2:
         raise ValueError("folds must have at least two distinct labels")
     return labels

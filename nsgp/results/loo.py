@@ -176,7 +176,10 @@ def leave_one_out(draws: Draws, asked: int | None, level: float, approximate: bo
     values = draws.choose(draws.count(asked, default))
     y, count, index = problem.y, len(values), problem.table.index
     if count < _LEAST_DRAWS:
-        raise ValueError(f"leave-one-out needs at least {_LEAST_DRAWS} draws, not {count}")
+        raise ValueError(
+            f"leave-one-out needs at least {_LEAST_DRAWS} draws, not {count}. Fit with more, as "
+            "with model.approximate(200) or fit.extend(200), and pass no smaller draws= here"
+        )
     what = f"Leave-one-out with {count:,} draws at {len(y):,} sites"
     rows = problem.observations
     parts, side = (2, None) if rows is None else (2 + rows.heavy_tailed, rows.side)
@@ -188,7 +191,7 @@ def leave_one_out(draws: Draws, asked: int | None, level: float, approximate: bo
             components[i], densities[i] = component, log_density(problem, values[i], *component)
     ratios = _log_ratios(problem, components, densities.T)
     message = "the likelihood's precision gives no finite leave-one-out density"
-    require_rows(np.isfinite(ratios).all(axis=1), message, index)
+    require_rows(np.isfinite(ratios).all(axis=1), message, index, "Use nsgp.cross_validate")
     weights, shapes = _weigh(ratios, values, index)
     pooled = logsumexp(densities.T, b=weights, axis=1)
     del ratios, densities

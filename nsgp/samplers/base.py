@@ -64,7 +64,10 @@ class Target:
         `violation` is 0 within the bounds and grows beyond them; `normal` is its gradient there.
         """
         if self._relaxed is None:
-            raise NotImplementedError("this target has no gradient")
+            raise NotImplementedError(
+                "this target has no gradient; build it with relaxed=, or use a sampler that "
+                "needs none, such as nsgp.Slice()"
+            )
         with np.errstate(all="ignore"):
             return Relaxed(*self._relaxed(x))
 

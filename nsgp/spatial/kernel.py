@@ -42,7 +42,10 @@ def covariance(
     columns = rows if other_coords is None else coordinate_array(other_coords, "other_coords")
     (n, d), m = rows.shape, len(columns)
     if columns.shape[1] != d:
-        raise ValueError(f"coords has {d} columns but other_coords has {columns.shape[1]}")
+        raise ValueError(
+            f"coords has {d} columns but other_coords has {columns.shape[1]}; give both the same "
+            "axes"
+        )
     require_memory(
         2 * n * m, f"A {n:,} x {m:,} covariance matrix", "Use NNGP or SGV, or fewer sites."
     )
@@ -54,7 +57,10 @@ def covariance(
     except core.InvalidFields:
         check_values(first)
         check_values(second)
-        raise ValueError("the fields are beyond the range of double precision") from None
+        raise ValueError(
+            "the fields are beyond the range of double precision; rescale the response or the "
+            "coordinates"
+        ) from None
     if other_fields is None:
         mirror(matrix)
     return np.ascontiguousarray(matrix[:n, :m])

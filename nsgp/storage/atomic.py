@@ -108,4 +108,8 @@ def _sync_folder(path: Path) -> None:
             os.close(descriptor)
     except OSError as error:
         if error.errno not in (errno.EACCES, errno.EPERM, errno.EBADF):
-            warn(f"{path} is written, but its folder could not be synced: {error}", UserWarning)
+            warn(
+                f"{path} is written, but its folder could not be synced: {error}. A power cut "
+                "could still lose it, so copy it to another disk if it matters",
+                UserWarning,
+            )

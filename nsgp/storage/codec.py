@@ -58,7 +58,11 @@ def _encode(value: Any, arrays: list[Array]) -> Any:
     if isinstance(value, np.generic) and type(value) not in scalars.TAGS:
         value = value.item()
     if isinstance(value, enum.Enum | defaultdict | Counter) or hasattr(value, "_asdict"):
-        warn(f"The file keeps the value of {value!r}, but not its class", UserWarning)
+        warn(
+            f"The file keeps the value of {value!r}, but not its class. If the class matters, "
+            "pass plain values and rebuild it in the constructor",
+            UserWarning,
+        )
     if isinstance(value, float) and not math.isfinite(value):
         return {"float": repr(float(value))}
     if value is None or isinstance(value, bool | int | float | str):

@@ -123,7 +123,10 @@ def damage_reported(path: Path, kept: tuple[type[Exception], ...] = ()) -> Itera
         raise
     except Exception as error:
         cause = f"it lacks {error}" if type(error) is KeyError else str(error) or repr(error)
-        raise FileFormatError(f"{path} is truncated or damaged: {cause}") from error
+        raise FileFormatError(
+            f"{path} is truncated or damaged: {cause}. Restore it from a copy, or fit the model "
+            "again"
+        ) from error
 
 
 @contextmanager
@@ -132,14 +135,20 @@ def opened(path: Path) -> Iterator[Reader]:
 
     with open(path, "rb") as raw:
         if raw.read(8) != b"\x89HDF\r\n\x1a\n":
-            raise FileFormatError(f"{path} is not an nsgp fit: it is empty or not an HDF5 file")
+            raise FileFormatError(
+                f"{path} is not an nsgp fit: it is empty or not an HDF5 file. Give a file from "
+                "Fit.save or Model.sample(path=...)"
+            )
         with damage_reported(path):
             file = h5py.File(raw, "r")
         with file:
             with damage_reported(path):
                 reader = Reader(file, os.fstat(raw.fileno()).st_size) if _is_fit(file) else None
             if reader is None or reader.format < 1:
-                raise FileFormatError(f"{path} is an HDF5 file, but not an nsgp fit")
+                raise FileFormatError(
+                    f"{path} is an HDF5 file, but not an nsgp fit. Give a file from Fit.save or "
+                    "Model.sample(path=...)"
+                )
             if reader.format > layout.FORMAT:
                 raise FileFormatError(
                     f"{path} has format {reader.format}, from a newer nsgp; this release reads up "

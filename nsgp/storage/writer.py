@@ -42,7 +42,9 @@ class Writer:
 
     def __enter__(self) -> Self:
         if not self.path.parent.is_dir():
-            raise FileNotFoundError(f"the folder {self.path.parent} does not exist")
+            raise FileNotFoundError(
+                f"the folder {self.path.parent} does not exist; create it, or choose another path"
+            )
         if self.path.is_dir():
             raise IsADirectoryError(f"{self.path} is a folder; give the name of a file")
         if self.path.exists() and not self.path.is_file():
@@ -111,5 +113,9 @@ def _image(contents: Contents) -> io.BytesIO:
             try:
                 layout.write_value(file, "run", contents.run)
             except (PluginError, TypeError) as error:
-                warn(f"The fit is saved, but cannot be resumed from the file: {error}", UserWarning)
+                warn(
+                    f"The fit is saved, but cannot be resumed from the file: {error}. If you need "
+                    "nsgp.resume, mend that and save again",
+                    UserWarning,
+                )
     return image

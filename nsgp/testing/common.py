@@ -61,7 +61,10 @@ def copies(component: Any) -> list[Any]:
     try:
         sent = cloudpickle.loads(cloudpickle.dumps(component))
     except Exception as error:
-        raise AssertionError(f"{component!r} cannot be sent to a worker: {error}") from error
+        raise AssertionError(
+            f"{component!r} cannot be sent to a worker: {error}. Keep open files, locks and the "
+            "like out of its attributes"
+        ) from error
     try:
         registry.name_of(type(component))
     except PluginError:

@@ -107,7 +107,9 @@ def _call(family: Family, method: str, *arguments: Any) -> Any:
         try:
             np.testing.assert_equal(after, before)
         except AssertionError:
-            raise AssertionError(f"{method} of {family!r} changes its inputs") from None
+            raise AssertionError(
+                f"{method} of {family!r} changes its inputs; work on copies"
+            ) from None
     return found
 
 

@@ -36,7 +36,10 @@ def check_structure(model: Model, *, points: int = POINTS) -> None:
     """
     if not isinstance(model, Model):
         raise TypeError(f"check_structure needs a Model that has one, not {type(model).__name__}")
-    require(problem_of(model).layout.structures, "this model has no nsgp.Structure")
+    require(
+        problem_of(model).layout.structures,
+        "this model has no nsgp.Structure; use check_process or check_likelihood for its parts",
+    )
     check_structures(problem_of(model), whole_number(points, "points", 10))
 
 
@@ -76,7 +79,9 @@ class _Case:
         for _ in range(_MOST_TRIES):
             if self._allowed(value := self.checked(self.structure.draw(rng), "a draw")):
                 return value
-        raise AssertionError(f"no draw of {self.name} is within the anisotropy's bounds")
+        raise AssertionError(
+            f"no draw of {self.name} is within the anisotropy's bounds; loosen them"
+        )
 
     def _likelihood(self, value: Array) -> tuple[BoundLikelihood, Any]:
         problem, values = self.problem, self._values(value)
