@@ -38,6 +38,10 @@ def scores(quantiles, truth):
     return crps, np.mean((quantiles[-2] <= truth) & (truth <= quantiles[-1]))
 
 
+def normal_quantiles(mean, sd):
+    return mean + special.ndtri(QUANTILES)[:, None] * sd
+
+
 def by_nsgp(task, **keywords):
     keywords |= {"geometry": task.geometry, "time": task.time}
     model = nsgp.Model.auto(task.known, task.response, task.coords, task.covariates, **keywords)
@@ -70,7 +74,7 @@ def by_gpboost(task, smoothness):
     )
     model.fit(y=task.known[task.response].to_numpy(float), X=design)
     found = model.predict(gp_coords_pred=new, X_pred=new_design, predict_var=True)
-    return found["mu"] + special.ndtri(QUANTILES)[:, None] * np.sqrt(found["var"])
+    return normal_quantiles(found["mu"], np.sqrt(found["var"]))
 
 
 def compare(task):
