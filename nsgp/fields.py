@@ -35,7 +35,7 @@ class Fields:
     isotropic: bool = field(default=False, kw_only=True)
 
     def take(self, rows: Any) -> "Fields":
-        """Return the fields at some of the sites, chosen by an index array, mask or slice."""
+        """Return the fields at some sites: `rows` is an index array, a mask, (n,), or a slice."""
         return Fields(
             self.mean[..., rows],
             self.sd[..., rows],

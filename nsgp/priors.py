@@ -29,7 +29,15 @@ def _argument(value: ArrayLike, name: str, positive: bool = False) -> Any:
 
 
 class Prior(Component, ABC):
-    """A prior. Arguments may be arrays, one entry for each entry of the parameter."""
+    """The base of the six priors below, for use in `isinstance` and in annotations.
+
+    A prior is stated on its parameter's natural scale. Each argument is a number, or an array that
+    broadcasts to the parameter's shape; the entries are independent. Samplers see a standard normal
+    u for each entry, whose value is `x = F^-1(Phi(u))` for the prior's distribution function F.
+
+    A prior that reaches outside its parameter's range, as `Normal` would for an SD, is a
+    ValueError.
+    """
 
     _support: tuple[Any, Any] = (0.0, math.inf)
 
@@ -45,7 +53,12 @@ class Prior(Component, ABC):
 
 
 class Normal(Prior):
-    """N(mean, sd), with its standard deviation."""
+    """`x ~ N(mean, sd^2)`, on the whole line.
+
+    Args:
+        mean: In the parameter's units.
+        sd: The standard deviation, not the variance; positive, in the same units.
+    """
 
     _support = (-math.inf, math.inf)
 
@@ -82,7 +95,13 @@ class CorrelatedNormal(Normal):
 
 
 class LogNormal(Prior):
-    """log x ~ N(log_mean, log_sd)."""
+    """`log x ~ N(log_mean, log_sd^2)`, for x > 0.
+
+    Args:
+        log_mean: The natural logarithm of the median, with x in the parameter's units.
+        log_sd: Positive, with no unit. 95% of the mass is within a factor of `exp(1.96 log_sd)` of
+            the median.
+    """
 
     def __init__(self, log_mean: ArrayLike = 0.0, log_sd: ArrayLike = 1.0) -> None:
         self.log_mean = _argument(log_mean, "log_mean")
@@ -99,7 +118,14 @@ class LogNormal(Prior):
 
 
 class Uniform(Prior):
-    """U(lower, upper)."""
+    """The density `1 / (upper - lower)` between two limits.
+
+    A fit warns if its draws press against one that is not the end of the parameter's own range.
+
+    Args:
+        lower: Finite, in the parameter's units.
+        upper: Likewise, and above `lower`.
+    """
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         self.lower, self.upper = _argument(lower, "lower"), _argument(upper, "upper")
@@ -118,7 +144,11 @@ class Uniform(Prior):
 
 
 class HalfNormal(Prior):
-    """The absolute value of N(0, sd)."""
+    """`x = |e|` for `e ~ N(0, sd^2)`. Its mean is `sd sqrt(2 / pi)`.
+
+    Args:
+        sd: That of the normal before it is folded; positive, in the parameter's units.
+    """
 
     def __init__(self, sd: ArrayLike = 1.0) -> None:
         self.sd = _argument(sd, "sd", True)
@@ -153,7 +183,14 @@ def _gamma_log_slope(shape: Any, u: Array, g: Array) -> Array:
 
 
 class Gamma(Prior):
-    """Density proportional to x^(shape - 1) exp(-rate x). Shape 1 is the exponential."""
+    """A density proportional to `x^(shape - 1) exp(-rate x)`, for x > 0.
+
+    Its mean is `shape / rate`, and its variance `shape / rate^2`.
+
+    Args:
+        shape: Positive, with no unit. 1 gives the exponential.
+        rate: Positive, in the reciprocal of the parameter's units. It is not a scale.
+    """
 
     def __init__(self, shape: ArrayLike, rate: ArrayLike) -> None:
         self.shape, self.rate = _argument(shape, "shape", True), _argument(rate, "rate", True)
@@ -169,7 +206,14 @@ class Gamma(Prior):
 
 
 class InverseGamma(Prior):
-    """Density proportional to x^(-shape - 1) exp(-scale / x)."""
+    """A density proportional to `x^(-shape - 1) exp(-scale / x)`, for x > 0.
+
+    So `1 / x` is `Gamma(shape, rate=scale)`. Above a shape of 1, the mean is `scale / (shape - 1)`.
+
+    Args:
+        shape: Positive, with no unit.
+        scale: Positive, in the parameter's units.
+    """
 
     def __init__(self, shape: ArrayLike, scale: ArrayLike) -> None:
         self.shape, self.scale = _argument(shape, "shape", True), _argument(scale, "scale", True)

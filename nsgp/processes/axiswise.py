@@ -20,10 +20,13 @@ class Axiswise(ParameterProcess):
     """`S(s) = diag(exp(field_1(s)), ..., exp(field_d(s)))`, in any dimension.
 
     Each field is a log squared range in its own coordinate's unit. Knots are chosen with each axis
-    divided by its extent, and neighbours in the fitted ranges, so no unit matters.
+    divided by its extent, and neighbours in the fitted ranges, so no unit matters. The parameters
+    are reported under "anisotropy.squared_range1" and so on. Their default priors have the centre
+    `2 log(0.15 sqrt(d) L)`, where L is that axis's extent, and the spread 3; see `Constant`.
 
     Args:
-        *processes: One scalar process for all axes (each gets its own parameters), or one each.
+        *processes: One scalar process for all axes (each gets its own parameters), or one each, in
+            the order of `coords`. By default "constant".
     """
 
     matrix = True

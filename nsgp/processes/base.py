@@ -22,24 +22,26 @@ Values = Mapping[str, Any]
 
 @dataclass(frozen=True, eq=False)
 class Parameter:
-    """An unknown of a process.
+    """An unknown of a process, of a `ParametricLikelihood` or of a family.
 
     Attributes:
         prior: Its prior, entry by entry.
-        shape: Its shape; () for a number.
-        initial: Where the search for the mode starts. By default, the prior's median.
-        scale: A change that would alter the field noticeably. By default, the prior's width.
-        labels: A name for each entry, for summaries.
-        locations: Where each entry acts, (size, d), for `Model.spatial_blocks`.
-        latent: Marks weights with a `Normal` prior, in which the field is linear once the
-            process's other parameters are given. They are integrated out in finding the mode.
-            Where a trial shows the field not to be linear, they count as ordinary parameters.
+        shape: Its shape; by default (), for a number.
+        initial: Where the search for the mode starts: a natural value, as a number or an array of
+            that shape. By default, the prior's median.
+        scale: A change that would alter the field noticeably, in the same form. By default, the
+            prior's width.
+        labels: A name for each entry, for summaries. By default, its place.
+        locations: Where each entry acts, (size, d) as `Sites.scaled`, for `Model.spatial_blocks`.
+        latent: Marks weights with a `Normal` prior, in which the field is linear once the process's
+            other parameters are given. They are integrated out in finding the mode. Where a trial
+            shows the field not to be linear, they count as ordinary parameters.
         mirrored: Marks a parameter whose sign makes no difference to the field, or none if the
             process's latent weights change sign with it.
         scaled_by: For latent weights: the name of a positive parameter, and one of its places for
-            each weight. It claims that the two act only through their products. If all of a
-            model's weights do, `Model.approximate` takes a faster way. That starts with every
-            scale at zero, and again with any whose `initial` is above its prior's median.
+            each weight. It claims that the two act only through their products. If all of a model's
+            weights do, `Model.approximate` takes a faster way. That starts with every scale at
+            zero, and again with any whose `initial` is above its prior's median.
     """
 
     prior: Prior
@@ -56,15 +58,17 @@ class Parameter:
 
 @dataclass(frozen=True, eq=False)
 class Child:
-    """A scalar process inside another, whose field arrives among the parent's `values`.
+    """A scalar process inside another, whose field, (n,), arrives among the parent's `values`.
 
     Attributes:
         process: The process, or its registered name.
-        center: A typical value of its field.
-        spread: How far from that its field may plausibly be.
-        link: "identity", "log" or "angle": the scale on which `Constant` and `Fixed` speak.
-            The parent still receives the real field and applies the link itself.
-        shared: Maps its parameters' names to names in the parent that siblings also use.
+        center: A typical value of its field, on the real scale; the child's `Context.center`.
+        spread: How far from that its field may plausibly be; the child's `Context.spread`.
+        link: The scale on which `Constant` and `Fixed` speak. For a real field f, "identity" is f,
+            "log" is `exp(f)` and "angle" is `(pi / 2) / (1 + exp(-f))`. The parent still receives
+            the real field and applies the link itself.
+        shared: Maps its parameters' names to names in the parent that siblings also use. By default
+            none is shared.
     """
 
     process: "ParameterProcess | str"
@@ -81,9 +85,10 @@ class Context:
     Attributes:
         name: The field's name, such as "sd" or "anisotropy.angle".
         sites: The training sites.
-        center: A typical value of the real field: a log SD, say, or a log squared range.
+        center: A typical value of the real field: a log SD, say, or a log squared range. `Constant`
+            lists each field's.
         spread: A wide prior standard deviation around `center`.
-        link: "identity", "log" or "angle".
+        link: "identity", "log" or "angle", as in `Child`.
     """
 
     name: str
@@ -99,14 +104,25 @@ class Context:
         return math.hypot(*np.ptp(self.sites.scaled, axis=0)) or 1.0
 
     def remember(self, key: str, compute: Callable[[], ArrayLike]) -> Array:
-        """Return `compute()`, saved with the fit so that a loaded fit never recomputes it."""
+        """Return `compute()`, saved with the fit so that a loaded fit never recomputes it.
+
+        Args:
+            key: A name for the result, unique within this use of the process.
+            compute: Takes no argument, and returns numbers of any shape. They become an array of
+                floats.
+        """
         key = f"{self.name}.{key}"
         if key not in self._memory:
             self._memory[key] = np.array(compute(), dtype=float)
         return self._memory[key]
 
     def knots(self, knots: int | ArrayLike) -> Array:
-        """Return knots, (K, d) as `Sites.scaled`: those given, or that many k-means centres."""
+        """Return knots, (K, d), in the units of `Sites.scaled`.
+
+        Args:
+            knots: A number of k-means centres of the training sites, which are saved with the fit;
+                or points, (K, columns), in the table's coordinates.
+        """
         if np.ndim(knots) > 0:
             return self.sites.locate(knots)
         count, sites = whole_number(knots, "the number of knots"), self.sites
@@ -125,15 +141,22 @@ def affine_basis(field: Callable[[Values], Array], values: Values, name: str) ->
 class ParameterProcess(Component, ABC):
     """A field over space, as a function of parameters.
 
-    A subclass writes `parameters` and `evaluate`, and may add `vjp`. A scalar process yields a
-    real field, and its slot applies the link, so it serves in every slot.
+    A subclass writes `parameters` and `evaluate`, and may add `vjp`. A scalar process yields a real
+    field, and its slot applies the link, so it serves in every slot: as the mean, the log SD, the
+    log nugget, a log squared range or the log range in time. A matrix process yields S itself, in
+    squared units of `Sites.coords`.
+
+    In the methods, `sites` is a `Sites` of n rows. `values` maps each key from `parameters` to a
+    parameter's natural value in its declared shape, a child's real field, (n,), or a structure's
+    table. `nsgp.testing.check_process` tests a subclass.
 
     Attributes:
-        matrix: Whether the field is an anisotropy, (n, d, d), rather than real, (n,).
+        matrix: Whether the field is an anisotropy, (n, d, d), rather than real, (n,). This and the
+            next three are False by default.
         isotropic: For a matrix process: every matrix is a multiple of the identity.
         separate_axes: For a matrix process: the axes have units of their own.
         spherical: For a matrix process: it has a meaning on the sphere, though not isotropic.
-        bounds: For a matrix process: hard limits at the training sites.
+        bounds: For a matrix process: hard limits at the training sites. By default None.
     """
 
     matrix: bool = False
@@ -144,20 +167,25 @@ class ParameterProcess(Component, ABC):
 
     @abstractmethod
     def parameters(self, context: Context) -> Mapping[str, Parameter | Child | Structure]:
-        """Declare the unknowns. One called "value" is reported under the field's own name.
+        """Declare the unknowns by key; `context` has the training sites and the field's scale.
 
-        It is called once for each use of the process, on a private copy, which may keep what it
-        learns from the training sites in attributes.
+        Each is reported as "FIELD.KEY", and one called "value" under the field's own name. It is
+        called once for each use of the process, on a private copy, which may keep what it learns
+        from the training sites in attributes.
         """
 
     @abstractmethod
     def evaluate(self, values: Values, sites: Sites) -> Array:
-        """Return the field at `sites`, given each parameter's value and each child's field."""
+        """Return the field at `sites`, given `values`: (n,), or (n, d, d) for a matrix process.
+
+        A site's value must not depend on which other sites are given.
+        """
 
     def vjp(self, values: Values, sites: Sites, cotangent: Array) -> Values:
         """Return the derivative of `sum(cotangent * field)` in each of `values`. Optional.
 
-        A `Structure` needs none.
+        `cotangent` has the field's shape, and each derivative the key and the shape of its value. A
+        `Structure` needs none.
         """
         raise NotImplementedError
 
@@ -170,11 +198,14 @@ class ParameterProcess(Component, ABC):
         return affine_basis(lambda values: self.evaluate(values, sites), values, name)
 
     def sparse_basis(self, values: Values, sites: Sites, name: str) -> Any:
-        """Return `basis` as a `scipy.sparse` array, if that is much faster. Optional."""
+        """Return `basis` for `name` as a `scipy.sparse` array, if much faster. Optional."""
         raise NotImplementedError
 
     def linear(self, sites: Sites) -> Array | None:
-        """Return X, (n, p), if the field is X @ the only parameter; a mean is then integrated."""
+        """Return X, (n, p), if the field is `X @ b` for its only parameter b; by default None.
+
+        A mean with a `Normal` prior is then integrated out.
+        """
         return None
 
     def unseen(self, values: Values, sites: Sites) -> Iterable[tuple[Array, Array]]:
@@ -189,13 +220,15 @@ class ParameterProcess(Component, ABC):
     def reflection(self) -> Mapping[str, tuple[str, int]]:
         """For a matrix process: a relabelling of its children that barely changes the field.
 
-        It maps a child to the one whose field it takes, and a sign. The default plan proposes it.
+        It maps a child's key to the key of the one whose field it takes, and a sign, 1 or -1. The
+        default plan proposes it. By default it is empty.
         """
         return {}
 
     def identify(self, draws: Mapping[str, Array]) -> Mapping[str, Array]:
-        """Return the draws, each (chain, draw, ...), with any sign or label ambiguity settled.
+        """Return `draws`, each (chain, draw, ...), with any sign or label ambiguity settled.
 
-        It is given no `Structure`, and must leave the field of each draw unchanged.
+        They are the process's own parameters, by key, without any `Structure`. It must leave the
+        field of each draw unchanged. By default they are returned as they are.
         """
         return draws

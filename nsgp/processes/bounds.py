@@ -11,11 +11,15 @@ from nsgp.arguments import Array
 
 @dataclass(frozen=True)
 class Bounds:
-    """Limits that hold at every training site; the prior is truncated to them.
+    """Limits on S that hold at every training site; the prior is truncated to them.
+
+    A matrix process sets one as its `bounds`. It is false if it has no limit.
 
     Attributes:
-        max_diagonal: Every diagonal entry is below this, in squared units of the coordinates.
-        min_determinant: The determinant is above this.
+        max_diagonal: Every diagonal entry is below this, in squared units of the coordinates. None
+            is no limit.
+        min_determinant: The determinant is above this, in those units to the power d. None is no
+            limit.
     """
 
     max_diagonal: float | None = None
@@ -34,7 +38,10 @@ class Bounds:
         return " and ".join(f"{text} {limit:g}" for text, limit in parts if limit is not None)
 
     def excess(self, matrices: Array) -> float:
-        """Return the largest log ratio of matrices, (n, d, d), to a limit: negative within."""
+        """Return the largest log ratio of `matrices`, (n, d, d), to a limit: negative within.
+
+        The ratios are `S_jj / max_diagonal` and `min_determinant / |S|`, at every site.
+        """
         if matrices.shape[1] == 2:
             largest, least = core.planar_extremes(np.ascontiguousarray(matrices, dtype=float))
         else:
@@ -46,9 +53,11 @@ class Bounds:
         return math.log(ratio) if ratio > 0 else math.inf
 
     def violation(self, matrices: Array, margin: float) -> tuple[float, Array]:
-        """Return the size of the log ratios above -margin, and its derivative, (n, d, d).
+        """Return how far `matrices`, (n, d, d), pass the limits, and its derivative, (n, d, d).
 
-        The 4-norm is smooth where two sites' limits meet, yet grows little with their number.
+        That is the 4-norm of `max(r + margin, 0)` over the log ratios r of `excess`, so a `margin`
+        above 0 tightens the limits by the factor `exp(margin)`. The 4-norm is smooth where two
+        sites' limits meet, yet grows little with their number.
         """
         total, slope = 0.0, np.zeros_like(matrices)
         if self.max_diagonal is not None:

@@ -17,17 +17,22 @@ class Componentwise(ParameterProcess):
     """`S = R(angle) diag(eigenvalue1, eigenvalue2) R(angle)'`, in two dimensions.
 
     The three real fields are the two log eigenvalues (log squared ranges) and
-    `logit(angle / (pi / 2))`. The angle turns anticlockwise from the first coordinate's axis.
+    `logit(angle / (pi / 2))`. R is a rotation: the angle turns the first eigenvalue's axis
+    anticlockwise from the first coordinate's. `Constant` and `Fixed` speak of the eigenvalues
+    themselves, in squared units of the coordinates, and of the angle in radians.
 
     Args:
-        eigenvalue1: A scalar process. Given alone it serves all three components, each with its
-            own parameters.
+        eigenvalue1: A scalar process, or its name. Given alone it serves all three components, each
+            with its own parameters.
         eigenvalue2: By default the same kind of process as `eigenvalue1`.
         angle: Likewise.
         shared: Names of parameters that the two eigenvalue processes have in common, such as
-            `("mean", "sd", "range")` for knot GPs.
-        max_diagonal: A hard upper limit on S's diagonal at the training sites.
-        min_determinant: A hard lower limit on its determinant there.
+            `("mean", "sd", "range")` for knot GPs. They are reported under
+            "anisotropy.eigenvalues".
+        max_diagonal: A hard upper limit on S's diagonal at the training sites, in squared units of
+            the coordinates. By default there is none.
+        min_determinant: A hard lower limit on its determinant there, in those units squared again.
+            By default there is none.
     """
 
     matrix = True

@@ -13,11 +13,16 @@ from nsgp.processes.links import LINKS
 
 
 class Fixed(ParameterProcess):
-    """A known field, on the natural scale: a mean, an SD, a squared range, an angle in radians.
+    """A known field, `field(s) = value`, on the natural scale. It has no parameter.
+
+    A number given to `Model` in place of a process means the same.
 
     Args:
-        value: A number, or the name of a column. `nugget=Fixed(0)` is noise-free data, and
-            `nugget=Fixed("error")` a known error SD for each row.
+        value: A number, or the name of a numeric column, which new sites then need too. A mean, an
+            SD or a nugget is in the units of z, which without a transform or a family is the
+            response. An anisotropy is a squared range, in squared units of the coordinates; a
+            `time_range` is not squared; an angle is in radians, from 0 to pi / 2. `nugget=Fixed(0)`
+            is noise-free data, and `nugget=Fixed("error")` a known error SD for each row.
     """
 
     def __init__(self, value: float | str) -> None:
@@ -47,12 +52,30 @@ class Fixed(ParameterProcess):
 
 
 class Constant(ParameterProcess):
-    """One unknown value everywhere, on the natural scale.
+    """One unknown number everywhere, on the natural scale, in the units that `Fixed` lists.
+
+    It is reported under the field's own name, such as "sd".
+
+    Every process's default priors follow the *centre* and the *spread* of its field on the real
+    scale. Here m and s are the mean and the SD of z, or a family's `scale`, and D is the diagonal
+    of the sites' bounding box. `Model.priors` shows the result.
+
+    | Real field | Centre | Spread |
+    |---|---|---|
+    | mean | m | 3 s |
+    | log SD | log s | 1.5, or 0.75 for binary data and sparse counts |
+    | log nugget | log(0.2 s) | As for the log SD |
+    | log squared range | 2 log(0.1 D) | 3 |
+    | log range in time | log(0.1 x the times' span) | 2 |
+    | logit(angle / (pi / 2)) | 0 | 1.8 |
+    | A shape of `MatrixLog` | 0 | 0.75 |
 
     Args:
-        prior: The prior of the mean, the SD, the squared range or the angle. The default
-            follows the data's scale.
-        variance: For `sd` or `nugget`: a prior on the square instead, which is then reported.
+        prior: The value's prior, on the natural scale. By default `Normal(centre, spread)` for a
+            mean or a shape, `Uniform(0, pi / 2)` for an angle, and otherwise
+            `LogNormal(centre, spread)`.
+        variance: For `sd` or `nugget`: a prior on the square instead, which is then reported, as
+            "sd.variance" say. It cannot be given with `prior`.
     """
 
     def __init__(self, prior: Prior | None = None, *, variance: Prior | None = None) -> None:

@@ -15,17 +15,21 @@ from nsgp.processes.bounds import Bounds
 class CovarianceRegression(ParameterProcess):
     """`S(s) = Psi + Gamma x(s) x(s)' Gamma'`, in any dimension d.
 
-    `gamma` holds Gamma (d, p) row by row. Gamma and -Gamma give the same field, so draws are
-    reported with one sign. Psi is given by its diagonal, `psi`, and `correlation`.
+    `gamma`, (d p,), holds Gamma (d, p) row by row. Gamma and -Gamma give the same field, so draws
+    are reported with one sign. Psi is given by its diagonal, `psi`, (d,), and `correlation`, (d (d
+    - 1) / 2,). Below, D is the diagonal of the sites' bounding box.
 
     Args:
-        formula: The covariates x(s), as for `Linear`.
-        gamma: The prior of each entry of Gamma, in the units of the coordinates.
-        psi: The prior of each diagonal entry of Psi, a squared range.
-        correlation: The prior of Psi's correlation; beyond two dimensions, of each of its
-            d (d - 1) / 2 canonical partial correlations. Uniform(-1, 1) by default.
-        max_diagonal: A hard upper limit on S's diagonal at the training sites.
-        min_determinant: A hard lower limit on its determinant there.
+        formula: The p covariates x(s), as for `Linear`. The default is an intercept alone.
+        gamma: The prior of each entry of Gamma, in the units of the coordinates for each unit of
+            its covariate. By default `Normal(0, 0.1 D)` on standardised covariates.
+        psi: The prior of each diagonal entry of Psi, a squared range. By default
+            `LogNormal(2 log(0.1 D), 3)`.
+        correlation: The prior of Psi's correlation; beyond two dimensions, of each of its canonical
+            partial correlations. By default `Uniform(-1, 1)`.
+        max_diagonal: A hard upper limit on S's diagonal at the training sites, in squared units of
+            the coordinates. By default there is none.
+        min_determinant: A hard lower limit on its determinant there. By default there is none.
     """
 
     matrix = True

@@ -13,9 +13,15 @@ from nsgp.processes.bounds import Bounds
 class Isotropic(ParameterProcess):
     """`S(s) = exp(field(s)) I`, in any dimension: the field is the log squared range.
 
+    With a constant S, sites a distance h apart correlate at `M(h / range)`, where
+    `range = sqrt(S_11)` and M is as in `nsgp.covariance`. At a smoothness of 0.5, that falls to
+    0.05 at three ranges. The parameters are reported under "anisotropy.squared_range".
+
     Args:
-        process: A scalar process.
-        max_diagonal: A hard upper limit on the squared range at the training sites.
+        process: A scalar process, or its name. `Constant` and `Fixed` speak of the squared range
+            itself, in squared units of the coordinates (km^2 on the sphere).
+        max_diagonal: A hard upper limit on the squared range at the training sites. By default
+            there is none.
     """
 
     matrix = True

@@ -19,17 +19,23 @@ from nsgp.spatial.matern import check_smoothness
 class KnotGP(ParameterProcess):
     """`field = mean + sd P V^(-1/2) weights`, with K weights that are independent N(0, 1).
 
-    P (n, K) and V (K, K) are the Matern correlations `M(distance / range)` of sites with knots
-    and among the knots. V has 1e-8 added to its diagonal, and its root is the symmetric one.
+    P (n, K) and V (K, K) are the Matern correlations `M(distance / range)` of sites with knots and
+    among the knots, with M as in `nsgp.covariance`. V has 1e-8 added to its diagonal, and its root
+    is the symmetric one. The parameters are `weights`, (K,), and those of `mean`, `sd` and `range`
+    that are not fixed. `Constant` lists each field's centre and spread.
 
     Args:
         knots: How many k-means centres of the training sites to use, or an array (K, columns) in
             the table's coordinates.
-        smoothness: Of M.
-        mean: A prior or a fixed number, on the real (link) scale.
-        sd: A prior or a fixed number, on the same scale.
-        range: A prior or a fixed number, in the units of the coordinates (km on the sphere).
-            The default lets neighbouring knots correlate at about 0.8.
+        smoothness: nu of M, in (0, 500] or `inf`.
+        mean: A prior or a fixed number, on the real (link) scale. By default
+            `Normal(centre, spread)`.
+        sd: A prior or a fixed number, on the same scale. By default `HalfNormal(spread / 2)`.
+        range: A prior or a fixed number, not squared, in the units of `Sites.scaled`: those of the
+            coordinates (km on the sphere), unless an `axis_scale` or `Axiswise` divides them. By
+            default `LogNormal(log r, 0.5)`, where r is in proportion to the median distance from a
+            knot to its nearest: 0.53 of it at a smoothness of 5, which lets neighbouring knots
+            correlate at 0.8.
     """
 
     def __init__(

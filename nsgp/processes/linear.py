@@ -14,11 +14,17 @@ from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
 class Linear(ParameterProcess):
     """`field(s) = x(s)' coefficients`; in the `sd` slot, say, that is the log SD.
 
+    The parameter `coefficients`, (p,), has an entry for each column of the formula's design, in
+    units of the real field for each unit of that column.
+
     Args:
-        formula: The right-hand side of a formula, such as `"scale(elevation) * region"`. It has
-            an intercept unless it says `0 +`. New sites reuse the training scaling and levels.
-        prior: The prior of every coefficient. The default is normal on standardised covariates,
-            so their origins and units do not matter.
+        formula: The right-hand side of a formula, such as `"scale(elevation) * region"`. It has an
+            intercept unless it says `0 +`. New sites reuse the training scaling and levels.
+        prior: The prior of every coefficient; its arguments may be arrays, (p,). The default does
+            not depend on the covariates' origins or units. With the centre and spread of
+            `Constant`'s table, the field at the covariates' mean is `Normal(centre, spread)`, and
+            the slope for one SD of a covariate (or the range of an indicator) is
+            `Normal(0, spread / 2)`, or `Normal(0, spread)` in a mean or a shape.
     """
 
     def __init__(self, formula: str, prior: Prior | None = None) -> None:

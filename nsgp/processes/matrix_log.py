@@ -36,8 +36,11 @@ class MatrixLog(ParameterProcess):
     S is 3 x 3, with `exp(size)` in the vertical, and is smooth everywhere.
 
     Args:
-        size: A scalar process. `Constant` and `Fixed` speak of the squared range itself.
-        shape: A scalar process, used for each shape field with parameters of its own.
+        size: A scalar process. `Constant` and `Fixed` speak of the squared range itself, in squared
+            units of the coordinates. It is reported under "anisotropy.size".
+        shape: A scalar process, used for each shape field with parameters of its own, under
+            "anisotropy.shape1" and so on. A shape has no unit, and a constant one is
+            `Normal(0, 0.75)` by default.
         shared: Names of parameters that the shape fields have in common. With `("scales",)` for
             `Multiscale`, the prior is the same however the axes are turned.
     """

@@ -55,16 +55,20 @@ class Multiscale(ParameterProcess):
     the constant and the covariates remain. A scale is about the SD of its level, or a slope for one
     SD of a covariate, on the real (link) scale. It falls towards zero unless the data ask for it.
 
+    The parameters are the number `constant`, `scales`, (groups,), and `weights`, with an entry for
+    each covariate term, knot and station. `Constant` lists each field's centre and spread.
+
     Args:
         covariates: Names of columns, numeric or categorical, or formula terms such as "log(depth)".
         levels: How many of the levels of 8, 30, 100, 300, 1,000 and 3,000 knots to use, or each
             level's number of knots. By default one, and one more from 240, 1,000 and 25,000 rows.
             Levels stop once every distinct site is a knot. A level of one knot is flat: a constant
             with a learnt scale.
-        constant: A prior or a fixed number, on the real scale. By default it follows the data.
-        scales: The prior of each scale. By default exponential, with a mean of 0.2 in a log SD.
-        time_levels: As `levels`, for bumps along a model's time that are the same at all places.
-            As they fade beyond the last time, predictions make up the mean's lost variance.
+        constant: A prior or a fixed number, on the real scale. By default `Normal(centre, spread)`.
+        scales: The prior of each scale. By default `Gamma(1, 7.5 / spread)`: exponential, with a
+            mean of 0.2 in a log SD and 0.4 in a log squared range.
+        time_levels: As `levels`, for bumps along a model's time that are the same at all places. As
+            they fade beyond the last time, predictions make up the mean's lost variance.
         stations: For the mean or the nugget: whether each distinct training place has a weight of
             its own, which lasts through time. At any other place that effect is unknown, and
             predictions have its variance.

@@ -42,11 +42,12 @@ class Structure(ABC):
     """An unknown with a prior and a sampler of its own, such as a tree or a set of change points.
 
     A process or a `ParametricLikelihood` declares one in `parameters`, and finds its value among
-    its `values`. A value is a table of finite numbers, (rows, columns), with any number of rows.
+    its `values`. A `value` is a table of finite numbers, (rows, columns), with any number of rows.
     In `Fit.draws` it is (chain, draw, row, column), and rows of NaN pad the shorter ones.
 
     Files hold the values alone, and `parameters` builds the object again. It never changes: a
     chain's memory goes in `state`. Only `Model.sample` can fit a model that has one.
+    `nsgp.testing.check_structure` tests a subclass.
 
     Attributes:
         columns: The names of a value's columns.
@@ -56,11 +57,11 @@ class Structure(ABC):
 
     @abstractmethod
     def initial(self) -> Array:
-        """Return the value at which chains start, always the same."""
+        """Return the value, (rows, columns), at which chains start, always the same."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> Array:
-        """Return a value from the prior, which may not depend on other unknowns."""
+        """Return a value from the prior, using `rng`. The prior may depend on no other unknown."""
 
     @abstractmethod
     def step(
@@ -68,19 +69,25 @@ class Structure(ABC):
     ) -> Array:
         """Return the next value, by an update that leaves prior times likelihood invariant.
 
-        It uses no randomness but `rng`, and leaves `value` unchanged. `state` is at first empty,
-        may hold numbers and arrays, and is saved with each checkpoint. Numbers put in a dict
-        `state["stats"]`, with the same keys at each step, appear in `Fit.stats`. One called
-        "log_likelihood" must be `log p(z | next value)`, less any outliers, and can save nsgp an
-        evaluation in each draw.
+        Args:
+            target: Gives the log likelihood of a proposal, and the rest of the chain's state.
+            value: The current table, (rows, columns), which must be left unchanged.
+            state: At first empty. It may hold numbers and arrays, and is saved with each
+                checkpoint. Numbers put in a dict `state["stats"]`, with the same keys at each step,
+                appear in `Fit.stats`. One called "log_likelihood" must be `log p(z | next value)`,
+                less any outliers, and can save nsgp an evaluation in each draw.
+            rng: The only source of randomness.
         """
 
     def summary(self, value: Array) -> Mapping[str, float]:
-        """Return a few numbers, which stand for a value in summaries, traces and R-hat."""
+        """Return a few named numbers, which stand for `value` in summaries, traces and R-hat.
+
+        The names must always be the same. By default there is one, its number of "rows".
+        """
         return {"rows": len(value)}
 
     def check(self, value: Array) -> None:
-        """Raise a ValueError if the prior rules out this table, from a user or a file. Optional."""
+        """Raise a ValueError if the prior rules out `value`, from a user or a file. Optional."""
         return None
 
     def __repr__(self) -> str:

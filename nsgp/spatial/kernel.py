@@ -20,20 +20,26 @@ def covariance(
 ) -> Array:
     """Return the process's covariance between sites, without the nugget.
 
-    With `A = (S_i + S_j) / 2` and `h = s_i - s_j`,
+    With S the anisotropy, `A = (S_i + S_j) / 2` and `h = s_i - s_j`,
 
         C_ij = sd_i sd_j |S_i|^(1/4) |S_j|^(1/4) |A|^(-1/2) M(sqrt(h' A^-1 h))
         M(r) = r^nu K_nu(r) / (2^(nu - 1) Gamma(nu))
 
+    where K_nu is the modified Bessel function of the second kind. The eigenvalues of S are squared
+    ranges, and M has no factor `sqrt(2 nu)`. So `S = range^2 I` gives `sd^2 exp(-|h| / range)` at
+    nu = 0.5, and scikit-learn's `length_scale` is `range * sqrt(2 nu)`.
+
     Args:
-        coords: Shape (n, d).
-        fields: The fields at those sites.
-        smoothness: nu; `inf` means `M(r) = exp(-r^2)`.
-        other_coords: A second set of sites, shape (m, d), for a cross-covariance.
-        other_fields: The fields at the second set.
+        coords: Shape (n, d), or (n,) on a line. Distance is Euclidean.
+        fields: The fields at those sites, with S in squared units of `coords`. Only the SD and the
+            anisotropy enter C.
+        smoothness: nu, in (0, 500]; `inf` means `M(r) = exp(-r^2)`.
+        other_coords: A second set of sites, shape (m, d), for a cross-covariance. By default, the
+            first set again.
+        other_fields: The fields at the second set, which must be given with it.
 
     Returns:
-        Shape (n, n), or (n, m), in squared units of the response.
+        Shape (n, n), or (n, m), in squared units of the SD.
     """
     if (other_coords is None) != (other_fields is None):
         raise ValueError("other_coords and other_fields must be given together")

@@ -22,7 +22,8 @@ class BoxCox(Component):
         power: A prior for `transform.power`, by default `Uniform(0, 2)`, or a number. At 0, g is
             the logarithm. It cannot be negative, as the response would then have no mean.
         shift: A number in the response's units, or a prior for `transform.shift`. By default 0 if
-            the response is positive, and otherwise chosen from the data.
+            the response is positive. Otherwise it takes the least value to `q1^2 / q3`, for the
+            quartiles of the other values' excess over it.
     """
 
     def __init__(self, power: Prior | float | None = None, shift: Prior | float | None = None):
