@@ -22,47 +22,58 @@ class Family(Component, ABC):
     """The distribution of each row's response y given its latent `z = mean + process + error`.
 
     The error has the nugget as its SD. A subclass writes `log_density` and `sample`; all else is
-    optional. Each method is given `values`, which holds its `parameters` and its `columns` by their
-    keys. Arrays broadcast against each other, so write elementwise NumPy and never index them.
+    optional. `nsgp.testing.check_family` tests it.
 
-    `Model.approximate` works best if the log density is concave in z. `Model.sample` does not
-    need that.
+    In the methods, `y` is in the response's units and `z` on the link's scale. `values` holds the
+    family's `parameters` and its `columns` by their keys. All are arrays that broadcast against
+    each other, with the rows on the last axis, and a result has their common shape. So write
+    elementwise NumPy and never index them.
+
+    `Model.approximate` works best if the log density is concave in z. `Model.sample` does not need
+    that.
 
     Attributes:
-        discrete: Whether the response takes only the values 0, 1, 2 and so on.
+        discrete: Whether the response takes only the values 0, 1, 2 and so on. By default False.
         flags: The keys of the columns that hold true or false, which arrive as 1 or 0. With
-            "response" among them, the response may also be two categories.
+            "response" among them, the response may also be two categories. By default there are
+            none.
     """
 
     discrete: bool = False
     flags: tuple[str, ...] = ()
 
     def columns(self) -> Mapping[str, Any]:
-        """Return the names of the table's columns that it reads, by their keys in `values`."""
+        """Return the names of the table's columns that it reads, by their keys in `values`.
+
+        By default there are none.
+        """
         return {}
 
     def parameters(self) -> Mapping[str, Parameter]:
-        """Declare the unknowns, each a number. `Fit.summary` shows them as "family.<key>"."""
+        """Declare the unknowns by key, each a number; by default none.
+
+        `Fit.summary` shows them as "family.KEY".
+        """
         return {}
 
     @abstractmethod
     def log_density(self, y: Array, z: Array, values: Values) -> Array:
-        """Return log p(y | z), with all its constants; if `discrete`, the log probability."""
+        """Return `log p(y | z)`, with all its constants; if `discrete`, the log probability."""
 
     @abstractmethod
     def sample(self, z: Array, values: Values, rng: np.random.Generator) -> Array:
-        """Return a draw of y for each z."""
+        """Return a draw of y for each `z`, using no randomness but `rng`."""
 
     def mean(self, z: Array, values: Values) -> Array:
-        """Return E(y | z). Optional: without it, predictions average draws from `sample`."""
+        """Return `E(y | z)`. Optional: without it, predictions average draws from `sample`."""
         raise NotImplementedError
 
     def variance(self, z: Array, values: Values) -> Array:
-        """Return Var(y | z). Optional, as `mean` is."""
+        """Return `Var(y | z)`. Optional, as `mean` is."""
         raise NotImplementedError
 
     def cdf(self, y: Array, z: Array, values: Values) -> Array:
-        """Return P(Y <= y | z), for any real y. Optional, as `mean` is."""
+        """Return `P(Y <= y | z)`, for any real y. Optional, as `mean` is."""
         raise NotImplementedError
 
     def faults(self, y: Array, values: Values) -> Iterable[Fault]:
@@ -76,9 +87,10 @@ class Family(Component, ABC):
             yield RESPONSE, y % 1 > 0, "has a count that is not a whole number"
 
     def scale(self, y: Array, values: Values) -> tuple[float, float]:
-        """Return a typical z and its SD between rows, which the default priors follow.
+        """Return a typical z and its SD between rows, given the training responses `y`, (n,).
 
-        By default they are the best single z and 1, which suits a log or a logit link.
+        They are the m and s of the default priors; see `Constant`. By default they are the best
+        single z and 1, which suits a log or a logit link.
         """
 
         def total(_: Array, z: Array, __: Values) -> Array:

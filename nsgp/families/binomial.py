@@ -16,12 +16,14 @@ class Binomial(Family):
     """`y ~ Binomial(trials, p)` with `p = 1 / (1 + exp(-z))`; the fields are in log odds.
 
     The prediction target "mean" is p, such as a prevalence, and "response" the number of successes.
+    The default priors are centred on the pooled log odds, with the SD of the rows' own log odds, or
+    1 if that is more, as their scale; see `Constant`.
 
     Args:
-        trials: The name of the column with each row's number of trials. Without it the response
-            is binary: booleans, 0 and 1, or two categories. Of those, the success is the one
-            whose name says so ("yes", "present", or "infected" beside "uninfected"), or else the
-            second, in a Categorical's order or in the alphabet.
+        trials: The name of the column with each row's number of trials. Without it the response is
+            binary: booleans, 0 and 1, or two categories. Of those, the success is the one whose
+            name says so ("yes", "present", or "infected" beside "uninfected"), or else the second,
+            in a Categorical's order or in the alphabet.
     """
 
     discrete = True

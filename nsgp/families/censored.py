@@ -17,11 +17,13 @@ _FAR = 100.0  # SDs past the limit, where a series replaces a difference that ha
 class Censored(Family):
     """A Gaussian response, of which some rows give only a limit: `z <= y`, or `z >= y`.
 
-    A censored row's response is its limit, so each row may have its own. Predictions are of the
-    true value, with no limit. A fixed `transform`, such as "log", applies to the limits too.
+    Every other row has `z = y`, so the fields are in the response's units. A censored row's
+    response is its limit, so each row may have its own. Predictions are of the true value, with no
+    limit. A fixed `transform`, such as "log", applies to the limits too.
 
     Args:
-        below: The name of a column that is true where the value is below the response.
+        below: The name of a column that is true where the value is below the response, as under a
+            detection limit. Give this, `above` or both.
         above: Likewise, where it is above.
     """
 
@@ -38,12 +40,12 @@ class Censored(Family):
         return {key: name for key, name in given.items() if name is not None}
 
     def log_density(self, y: Array, z: Array, values: Values) -> Array:
-        """Return 0 where z agrees with the row, and -inf elsewhere."""
+        """Return 0 where `z` agrees with the row's value or limit `y`, and -inf elsewhere."""
         side = sides(values)
         return np.where(np.where(side == 0, z == y, side * (z - y) >= 0), 0.0, -np.inf)
 
     def sample(self, z: Array, values: Values, rng: np.random.Generator) -> Array:
-        """Return z, the true value."""
+        """Return `z`, the true value."""
         return np.array(z, float)
 
     def faults(self, y: Array, values: Values) -> Iterable[Fault]:

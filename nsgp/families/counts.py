@@ -70,10 +70,12 @@ class Poisson(_Counts):
     """`y ~ Poisson(exposure * exp(z))`; the fields are those of the log rate.
 
     The nugget is a lognormal effect of each row's own, which takes up overdispersion. `nugget=0`
-    leaves it out.
+    leaves it out. The default priors follow the mean and the SD (at least 1) of the rows' log
+    rates, with up to half a count added to each; see `Constant`.
 
     Args:
-        exposure: The name of the column with each row's time, area or effort. By default 1.
+        exposure: The name of the column with each row's time, area or effort: positive, and not its
+            logarithm. The rate is for one unit of it. By default 1.
     """
 
     def log_density(self, y: Array, z: Array, values: Values) -> Array:
@@ -102,12 +104,16 @@ class Poisson(_Counts):
 class NegativeBinomial(_Counts):
     """Counts with mean `m = exposure * exp(z)` and variance `m + dispersion * m^2`.
 
+    That is `y ~ Poisson(m g)`, for a gamma variable g with mean 1 and variance `dispersion`. The
+    fields are those of the log rate, with the default priors of `Poisson`.
+
     The dispersion and the nugget both describe variation between rows at one site, so the data
     hardly tell them apart. Pass `nugget=0` to read the dispersion; `Model.auto` does much the same.
 
     Args:
-        exposure: The name of the column with each row's time, area or effort. By default 1.
-        dispersion: A positive number, or a prior for `family.dispersion`. By default
+        exposure: The name of the column with each row's time, area or effort: positive, and not its
+            logarithm. By default 1.
+        dispersion: A positive number, or a prior for `family.dispersion`, with no unit. By default
             `LogNormal(log(0.3), 1.25)`. Its reciprocal is often called the size, or theta.
     """
 

@@ -21,9 +21,10 @@ _TAIL = 0.1  # of the rows at each end, which the priors' scale ignores
 class StudentT(Family):
     """`y = mean + process + nugget * t`, where t has Student's distribution.
 
-    A gross error then has little influence, wherever it is. The nugget is the error's scale, and
-    its SD is `nugget * sqrt(df / (df - 2))`. This family's z has no error of its own, and its
-    methods find the nugget in `values`.
+    A gross error then has little influence, wherever it is. The fields are in the response's units.
+    The nugget is the error's scale, and its SD is `nugget * sqrt(df / (df - 2))`. This family's z
+    has no error of its own, and its methods find the nugget in `values`. The default priors follow
+    the response's median, and the SD of a normal with its 10% and 90% quantiles; see `Constant`.
 
     Args:
         df: The degrees of freedom, above 1: a number, or a prior for `family.df`. By default

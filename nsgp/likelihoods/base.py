@@ -35,21 +35,26 @@ class InformationRoot(NamedTuple):
 
 
 class BoundLikelihood(ABC):
-    """A likelihood at fixed sites. Arrays are always in the caller's row order.
+    """A likelihood at n fixed sites, from `Likelihood.bind`.
 
-    A subclass writes `log_density`. Optionally, `value_and_grad` serves NUTS, `information`
-    the Laplace fit, `precision` leave-one-out and `simulate` `Model.simulate`. No method may
-    change the object, which chains share.
+    A subclass writes `log_density`. Optionally, `value_and_grad` serves NUTS, `information` the
+    Laplace fit, `precision` leave-one-out and `simulate` `Model.simulate`. No method may change the
+    object, which chains share.
+
+    In the methods, `z` is the response after any transform, (n,), and `fields` a `Fields` at the
+    same sites, with S in squared units of the bound coordinates. Arrays are always in the caller's
+    row order.
     """
 
     @abstractmethod
     def log_density(self, z: ArrayLike, fields: Fields) -> float:
-        """Return log p(z | fields) for z of shape (n,); -inf if a factorisation fails."""
+        """Return `log p(z | fields)`, with all its constants; -inf if a factorisation fails."""
 
     def value_and_grad(self, z: ArrayLike, fields: Fields) -> tuple[float, Fields]:
-        """Return the log density and its derivative in every entry of the fields.
+        """Return the log density, and a `Fields` with its derivative in every entry of `fields`.
 
-        The anisotropy's derivative G is symmetric, with `d log p = sum(G * dS)`.
+        The derivatives are in the SD and the nugget themselves, not their logarithms. The
+        anisotropy's derivative G, (n, d, d), is symmetric, with `d log p = sum(G * dS)`.
         """
         raise NotImplementedError(
             f"{type(self).__name__} has no gradient: write value_and_grad, or call log_density "
@@ -86,38 +91,61 @@ class BoundLikelihood(ABC):
         )
 
     def simulate(self, fields: Fields, rng: np.random.Generator) -> Array:
-        """Return one draw of z, (n,), from the distribution that `log_density` describes."""
+        """Return one draw of z, (n,), from the density of `log_density`, using `rng`."""
         raise NotImplementedError(
             f"{type(self).__name__} has no simulate method: write one, or simulate from a model "
             "with likelihood=nsgp.Exact()"
         )
 
     def with_smoothness(self, smoothness: float) -> "BoundLikelihood | None":
-        """Return a copy with another smoothness and the same geometry, or None to be rebound."""
+        """Return a copy with another `smoothness` and the same geometry. Optional.
+
+        The default returns None, and `Likelihood.bind` is then called again.
+        """
         return None
 
     def with_values(self, values: Mapping[str, Any]) -> "BoundLikelihood | None":
-        """Likewise, for other values of a `ParametricLikelihood`'s unknowns."""
+        """Return a copy with other `values` of a `ParametricLikelihood`'s unknowns. Optional.
+
+        They come by their keys. The default returns None, and `bind` is then called again.
+        """
         return None
 
 
 class Likelihood(Component, ABC):
     """A rule for the density of the data given the fields.
 
+    A subclass writes `bind`, and `nsgp.testing.check_likelihood` tests it. It also works without a
+    model: `nsgp.SGV().bind(coords).log_density(z, fields)`.
+
     Attributes:
         fitted_metric: Whether it chooses neighbours by distance, and so is to be bound again to
             coordinates that are sheared until the fitted anisotropy is round on average. The fields
-            are changed to match. Time is scaled to the fitted ranges in any case.
+            are changed to match. Time is scaled to the fitted ranges in any case. By default False;
+            True for `NNGP` and `SGV`.
     """
 
     fitted_metric: bool = False
 
     @abstractmethod
     def bind(self, coords: ArrayLike, smoothness: float = 0.5) -> BoundLikelihood:
-        """Do all the geometry for sites `coords`, shape (n, d), once."""
+        """Return the likelihood at fixed sites, having done all their geometry once.
+
+        Args:
+            coords: The sites, (n, d), between which distance is Euclidean. A model's time is the
+                last axis.
+            smoothness: The Matern's nu, as in `nsgp.covariance`.
+        """
 
     def predictor(self, sites: int, joint: bool) -> Predictor:
-        """Return the predictor that suits this likelihood at `sites` training sites."""
+        """Return the predictor that `Fit.predict` uses unless it is given one.
+
+        By default that is `ExactKriging` up to 1,000 sites, and `AdaptiveKriging` beyond.
+
+        Args:
+            sites: The number of training rows.
+            joint: Whether joint draws are wanted.
+        """
         return ExactKriging() if sites <= _DENSE_SITES else AdaptiveKriging()
 
 

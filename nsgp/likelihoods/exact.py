@@ -23,7 +23,12 @@ from nsgp.threads import serial_blas
 
 
 class Exact(Likelihood):
-    """`z ~ N(mean, C + diag(nugget^2))`, in O(n^3) time and O(n^2) memory."""
+    """`z ~ N(mean, C + diag(nugget^2))`, where C, (n, n), is `nsgp.covariance`.
+
+    It takes O(n^3) time and O(n^2) memory for n rows, and is `Model`'s default up to 400. A size
+    that cannot fit in memory is a `TooLargeError`. Its predictor is `ExactKriging`. No jitter is
+    added: the density is -inf where the matrix cannot be factorised.
+    """
 
     def bind(self, coords: ArrayLike, smoothness: float = 0.5) -> BoundLikelihood:
         sites = coordinate_array(coords)

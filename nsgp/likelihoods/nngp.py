@@ -21,9 +21,14 @@ _SINGULAR = 1e-14
 class NNGP(VecchiaLikelihood):
     """`p(z) = prod_i p(z_i | z_q(i))`, where q(i) is the k nearest earlier sites; O(n k^3).
 
+    Each factor is the normal conditional of `Exact`, with the nugget. It is `Model`'s default
+    beyond 400 rows if the smoothness is above 1.5 or estimated; for binary data and sparse counts
+    it then has k = 31. Its predictor is `AdaptiveKriging`.
+
     Args:
         neighbors: k. From n - 1 on, the likelihood is exact.
-        ordering: "maxmin", or "given" for the order of the rows.
+        ordering: "maxmin", in which each site is the furthest from all those before it, or "given"
+            for the order of the rows.
     """
 
     def bind(self, coords: ArrayLike, smoothness: float = 0.5) -> BoundLikelihood:

@@ -16,12 +16,13 @@ from nsgp.processes.structure import Structure
 class ParametricLikelihood(Likelihood):
     """A likelihood with unknowns of its own, which are fitted with those of the fields.
 
-    A subclass writes `parameters` and `bind`. Its predictor finds the same `values` in
+    A subclass writes `parameters` and `bind`. In the methods, `values` maps each key from
+    `parameters` to its natural value, or a structure's table. Its predictor finds the same in
     `KrigingProblem.values`.
 
     Attributes:
         slots: The fields that it gives itself, through `field`: any of "mean", "sd", "nugget" and
-            "anisotropy". A model must leave those at their defaults.
+            "anisotropy", and by default none. A model must leave those at their defaults.
     """
 
     slots: Sequence[str] = ()
@@ -38,13 +39,16 @@ class ParametricLikelihood(Likelihood):
     def bind(
         self, coords: ArrayLike, smoothness: float = 0.5, values: Values | None = None
     ) -> BoundLikelihood:
-        """Return the likelihood at sites `coords`, (n, d), given each unknown's value by its key.
+        """Return the likelihood at `coords`, (n, d), given nu, `smoothness`, and `values`.
 
-        It is called whenever one changes, unless the result has `with_values`.
+        It is called whenever an unknown changes, unless the result has `with_values`.
         """
 
     def field(self, slot: str, values: Values, sites: Sites) -> Array:
-        """Return one of the `slots`, (n,): a mean, a log SD or nugget, or a log squared range."""
+        """Return the real field of `slot`, one of the `slots`, at `sites`, (n,).
+
+        That is a mean, a log SD, a log nugget or a log squared range.
+        """
         raise NotImplementedError(
             f"{type(self).__name__} lists the {slot} but has no field method; write field(slot, "
             f"values, sites), or take {slot!r} out of its slots"
@@ -53,8 +57,8 @@ class ParametricLikelihood(Likelihood):
     def taper(self, values: Values, coords: Array, other_coords: Array) -> Array:
         """Return the factor, (n, m), by which it multiplies `nsgp.covariance`. Optional.
 
-        The coordinates are like those of `bind`. Maps of correlation include this factor, and only
-        a `Predictor` that is `tapered` may be used.
+        `coords`, (n, d), and `other_coords`, (m, d), are like those of `bind`. Maps of correlation
+        include this factor, and only a `Predictor` that is `tapered` may be used.
         """
         raise NotImplementedError(f"{type(self).__name__} has no taper")
 

@@ -20,16 +20,18 @@ from nsgp.spatial.neighborhoods import sparse_general_neighborhoods
 class SGV(VecchiaLikelihood):
     """`p(y, z) = prod_i p(y_i | y_qy(i), z_qz(i)) p(z_i | y_i)` with the process y integrated out.
 
-    The k nearest earlier sites are split into latent ones, qy(i), and observed ones, qz(i), so
-    that the integral needs no fill. It gains on NNGP when k is small and the nugget large, and
-    equals NNGP when the nugget is zero. O(n k^3).
+    The k nearest earlier sites are split into latent ones, qy(i), and observed ones, qz(i), so that
+    the integral needs no fill. It gains on NNGP when k is small and the nugget large, and equals
+    NNGP when the nugget is zero. O(n k^3). It is `Model`'s default beyond 400 rows if the
+    smoothness is fixed at 1.5 or less. Its predictor is `AdaptiveKriging`.
 
     With y integrated out the density has no local terms, so its `information` is that of the
     responses on the same conditioning sets, with every neighbour observed.
 
     Args:
         neighbors: k. From n - 1 on, the likelihood is exact.
-        ordering: "maxmin", or "given" for the order of the rows.
+        ordering: "maxmin", in which each site is the furthest from all those before it, or "given"
+            for the order of the rows.
     """
 
     def bind(self, coords: ArrayLike, smoothness: float = 0.5) -> BoundLikelihood:

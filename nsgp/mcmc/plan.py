@@ -27,14 +27,17 @@ class Update:
 
 @dataclass(frozen=True, repr=False)
 class Plan:
-    """The updates of one sweep, in order. Print it to see them.
+    """The updates of one sweep, in order, from `Model.plan`. Print it to see them.
+
+    `Model.sample` takes one as its `samplers`.
 
     Attributes:
         updates: The steps.
-        integrated: The name of the mean's parameter, if it is integrated out and drawn exactly.
+        integrated: The name of the mean's parameter, if it is integrated out and drawn exactly;
+            otherwise None.
         walkers: Copies of the state in each chain; more than 1 with `Ensemble`.
-        reflect: Whether each sweep proposes the anisotropy's `reflection`, and the other sign of
-            a `mirrored` parameter whose normal prior is not centred on zero.
+        reflect: Whether each sweep proposes the anisotropy's `reflection`, and the other sign of a
+            `mirrored` parameter whose normal prior is not centred on zero.
         tempering: Replicas in each chain. Beyond the first they sample lower powers of the
             likelihood, and neighbours swap states after each sweep.
         structures: The names of the model's structures, which their own samplers update.

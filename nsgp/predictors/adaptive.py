@@ -21,7 +21,7 @@ _EXACT_ROWS = 128
 
 @dataclass(eq=False)
 class _Geometry:
-    """What the draws share. It stays empty until there are fields to choose by."""
+    """What the draws share. It stays empty until a first problem brings fields to choose by."""
 
     sets: ConditioningSets | None = None
     points: Array | None = None  # the rows that are used and the new sites, whitened
@@ -31,11 +31,12 @@ class _Geometry:
 class AdaptiveKriging(Predictor):
     """Nearly dense kriging at any size. The default for `NNGP` and `SGV`.
 
-    Space is cut into blocks with up to 32 distinct observations in and around each. The new sites
-    of a block have mean `m* + c' K^-1 (t - E t)` and variance `C* - c' K^-1 c`, where t holds
-    those observations and others at any distance, chosen one by one for the variance that they
-    remove. An entry of t is a row, or the precision-weighted mean of repeated or nearby noisy
-    rows. The choice is made once, with a typical draw's fields. Up to 128 rows, t is all of them.
+    Space is cut into blocks with up to 32 distinct observations in and around each. In the symbols
+    of `ExactKriging`, the new sites of a block have mean `m* + c' K^-1 (t - E t)` and variance
+    `C* - c' K^-1 c`, where t holds those observations and others at any distance, chosen one by one
+    for the variance that they remove. An entry of t is a row, or the precision-weighted mean of
+    repeated or nearby noisy rows. The choice is made once, with a typical draw's fields. Up to 128
+    rows, t is all of them.
 
     With k entries in t, from about 30 to 384, a draw costs O(k^3) a block and O(k^2) a site.
 
@@ -44,10 +45,10 @@ class AdaptiveKriging(Predictor):
 
     Args:
         tolerance: About the share of the variance that the observations left out could still
-            remove, at a smoothness of 0.5; smoother processes and gaps get a smaller one. Lower
-            is slower and more accurate, and 0 is dense kriging.
-        neighbors: Each value of y0 is conditioned on at least this many earlier ones, and on 15
-            to 31 as the smoothness requires.
+            remove, in [0, 1), at a smoothness of 0.5; smoother processes and gaps get a smaller
+            one. Lower is slower and more accurate, and 0 is dense kriging.
+        neighbors: Each value of y0 is conditioned on at least this many earlier ones, and on 15 to
+            31 as the smoothness requires.
     """
 
     def __init__(self, tolerance: float = 0.04, neighbors: int = 15) -> None:
@@ -58,7 +59,6 @@ class AdaptiveKriging(Predictor):
         self.neighbors = whole_number(neighbors, "neighbors")
 
     def prepare(self, coords: Array, new_coords: Array, joint: bool) -> _Geometry:
-        """Return empty geometry, which the first problem that it is used in fills."""
         return _Geometry()
 
     def prepare_tiles(self, coords: Array, fields: Fields, smoothness: float) -> TilePreparer:

@@ -20,9 +20,11 @@ class KrigingProblem:
     """One posterior draw, at n training sites and m new ones.
 
     Attributes:
-        coords: Training sites, (n, d).
-        z: Their responses, (n,).
-        fields: The draw's fields there.
+        coords: Training sites, (n, d); `Predictor.fitted_metric` says in which units. A model's
+            time is the last axis.
+        z: Their responses after any transform, (n,). With a family, Gaussian data that stand for
+            them.
+        fields: The draw's fields there, with S in squared units of `coords`.
         new_coords: The sites to predict, (m, d).
         new_fields: The draw's fields there.
         smoothness: The draw's Matern smoothness.
@@ -44,14 +46,19 @@ class Predictor(Component, ABC):
     """The distribution of the process at new sites, given the data and one posterior draw.
 
     The process includes the mean and excludes the nugget, which `Fit.predict` adds. A subclass
-    writes `moments`, and `sample` if it can draw jointly.
+    writes `moments`, and `sample` if it can draw jointly. `nsgp.testing.check_predictor` tests it.
+
+    In the methods, `coords`, (n, d), are the training sites and `new_coords`, (m, d), those to
+    predict. `problem` is a `KrigingProblem`, and `rng` the only source of randomness. Results are
+    on z's scale.
 
     Attributes:
-        sitewise: Whether a site's moments are unaffected by the other new sites, so that a
-            large grid may be cut into tiles.
+        sitewise: Whether a site's moments are unaffected by the other new sites, so that a large
+            grid may be cut into tiles. By default True.
         fitted_metric: Whether it is to have the coordinates in which the likelihood chose its
-            neighbours; see `Likelihood`. Otherwise those of space are `Sites.scaled`.
+            neighbours; see `Likelihood`. By default False, and those of space are `Sites.scaled`.
         tapered: Whether it applies a `ParametricLikelihood`'s `taper`. Such a fit takes no other.
+            By default False.
     """
 
     sitewise: bool = True
@@ -59,11 +66,17 @@ class Predictor(Component, ABC):
     tapered: bool = False
 
     def prepare(self, coords: Array, new_coords: Array, joint: bool) -> Any:
-        """Return geometry that every draw shares. `joint` says if `sample` will be called."""
+        """Return anything that every draw shares, for `KrigingProblem.geometry`; by default None.
+
+        `joint` says if `sample` will be called.
+        """
         return None
 
     def rows_used(self, coords: Array, new_coords: Array) -> Array | None:
-        """Return the only training rows that matter at `new_coords`, or None for all of them."""
+        """Return the indices of the only training rows that matter at `new_coords`. Optional.
+
+        The default, None, means all of them.
+        """
         return None
 
     def prepare_tiles(self, coords: Array, fields: Fields, smoothness: float) -> TilePreparer:

@@ -12,7 +12,16 @@ _BLOCK_ENTRIES = 1_000_000
 
 
 class ExactKriging(Predictor):
-    """Mean `m* + c' K^-1 (z - m)` and covariance `C* - c' K^-1 c`, with `K = C + nugget^2`."""
+    """Dense kriging: mean `m* + c' K^-1 (z - m)` and covariance `C* - c' K^-1 c`.
+
+    Here `K = C + diag(nugget^2)` is the covariance of the data, c that of the data with the new
+    sites, and `C*` that among the new sites; m and `m*` are the mean field at the two sets. It is
+    the default for `Exact`.
+
+    For n rows, a draw costs O(n^3), and O(n^2) for each new site. A joint draw also factorises
+    `C*`, at a cost cubic in the new sites. A size that cannot fit in memory is a `TooLargeError`:
+    use `AdaptiveKriging`.
+    """
 
     def prepare(self, coords: Array, new_coords: Array, joint: bool) -> None:
         n, m = len(coords), len(new_coords)

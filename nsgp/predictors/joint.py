@@ -76,7 +76,7 @@ class JointVecchia(Predictor):
     and within 1% beyond. Means are exact, and neither involves random numbers.
 
     Args:
-        neighbors: k.
+        neighbors: k, the number of values that each of the n training and m new sites is given.
         samples: Has no effect. It is accepted for the programs and files that give it.
     """
 

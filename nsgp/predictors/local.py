@@ -14,8 +14,11 @@ from nsgp.spatial.neighbors import nearest_neighbors
 class LocalKriging(Predictor):
     """Kriging of each new site from its k nearest observations; marginal only, O(m k^3).
 
+    The formulas are those of `ExactKriging` on those k rows, for each of the m new sites. Nearness
+    is in the fitted metric. A map may jump where the neighbours change.
+
     Args:
-        neighbors: k. From n on, this is exact kriging.
+        neighbors: k. From the number of training rows on, this is exact kriging.
     """
 
     fitted_metric = True

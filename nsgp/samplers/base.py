@@ -27,7 +27,7 @@ class Relaxed(NamedTuple):
 
 
 class Target:
-    """The log density of one block, a vector, given all other parameters.
+    """The log density of one block, a vector `x` of shape (size,), given all other parameters.
 
     In a model, the vector is on a scale where each entry's prior is N(0, 1). Recent results are
     remembered, so asking again for the current point costs little.
@@ -35,8 +35,9 @@ class Target:
     Args:
         log_density: Maps a vector to a float, -inf where the density is zero.
         relaxed: Maps a vector to `(value, gradient)`; with hard bounds, to the density continued
-            beyond them and `(value, gradient, violation, normal)`.
-        wall: Maps a vector to that `normal`, or to None within the bounds, if that is cheaper.
+            beyond them and `(value, gradient, violation, normal)`. Without it there is no gradient.
+        wall: Maps a vector to that `normal`, or to None within the bounds, if that is cheaper. By
+            default `relaxed` gives it.
     """
 
     def __init__(
@@ -48,20 +49,21 @@ class Target:
         self._log_density, self._relaxed, self._wall = log_density, relaxed, wall
 
     def log_density(self, x: Array) -> float:
-        """Return the log density up to a constant; never NaN."""
+        """Return the log density at `x` up to a constant: -inf where it is zero, and never NaN."""
         with np.errstate(all="ignore"):  # a wild proposal may overflow, and is then rejected
             value = float(self._log_density(x))
         return value if value < math.inf else -math.inf
 
     def value_and_grad(self, x: Array) -> tuple[float, Array]:
-        """Return the log density and its gradient."""
+        """Return the log density at `x`, -inf beyond a hard bound, and its gradient, (size,)."""
         result = self.relaxed(x)
         return -math.inf if result.violation > 0 else result.value, result.gradient
 
     def relaxed(self, x: Array) -> Relaxed:
-        """Return `(value, gradient, violation, normal)`, ignoring any hard bound.
+        """Return the named tuple `(value, gradient, violation, normal)`, ignoring any hard bound.
 
-        `violation` is 0 within the bounds and grows beyond them; `normal` is its gradient there.
+        `violation` is 0 if `x` is within the bounds, and grows beyond them; `normal`, (size,), is
+        its gradient there.
         """
         if self._relaxed is None:
             raise NotImplementedError(
@@ -72,7 +74,7 @@ class Target:
             return Relaxed(*self._relaxed(x))
 
     def wall(self, x: Array) -> Array | None:
-        """Return None within the hard bounds, and beyond them the gradient of the violation.
+        """Return None if `x` is within the hard bounds, and otherwise `normal`, (size,).
 
         In a model it evaluates the anisotropy alone, and no likelihood.
         """
@@ -85,19 +87,27 @@ class Target:
 class Sampler(Component, ABC):
     """A Markov update of one block that leaves its target invariant.
 
-    A subclass writes `step`. The object itself never changes: whatever a chain must remember
-    goes in its `state`, a dict of numbers and arrays that is saved with each checkpoint.
+    A subclass writes `step`, and `nsgp.testing.check_sampler` tests it. The object itself never
+    changes: whatever a chain must remember goes in its `state`, a dict of numbers and arrays that
+    is saved with each checkpoint.
+
+    In the methods, `x` is the block's current point, (size,), on the scale of `Target`, and
+    `warmup` the number of sweeps that tune the samplers.
     """
 
     def start(self, x: Array, covariance: Array, warmup: int) -> State:
-        """Return a chain's first state, given a guess at the block's covariance."""
+        """Return a chain's first state, by default empty.
+
+        `covariance`, (size, size), is a guess at that of the block.
+        """
         return {}
 
     @abstractmethod
     def step(self, target: Target, x: Array, state: State, rng: np.random.Generator) -> Array:
-        """Return the next point, using no randomness but `rng` and leaving `x` unchanged.
+        """Return the next point, (size,), using no randomness but `rng` and leaving `x` unchanged.
 
-        Numbers put in a dict `state["stats"]` appear in `Fit.stats`.
+        `target` is the block's density. Numbers put in a dict `state["stats"]` appear in
+        `Fit.stats`.
         """
 
     def adapt(self, x: Array, state: State, iteration: int, warmup: int) -> None:
@@ -113,7 +123,7 @@ class Sampler(Component, ABC):
         return None
 
     def walker_count(self, size: int) -> int:
-        """Return how many copies of the whole chain a block of `size` entries needs."""
+        """Return how many copies of the chain a block of `size` entries needs; by default 1."""
         return 1
 
     def step_walkers(
@@ -123,7 +133,14 @@ class Sampler(Component, ABC):
         states: Sequence[State],
         rng: np.random.Generator,
     ) -> Array:
-        """Update `points`, (walkers, size), each under its own target. By default, one by one."""
+        """Return the walkers' next points, (walkers, size). By default each takes one `step`.
+
+        Args:
+            targets: Each walker's own density of the block.
+            points: Their current points, (walkers, size).
+            states: Each walker's state.
+            rng: The only source of randomness.
+        """
         walkers = zip(targets, points, states, strict=True)
         return np.array([self.step(target, x, state, rng) for target, x, state in walkers])
 

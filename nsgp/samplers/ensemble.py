@@ -13,17 +13,21 @@ _NAMED_MOVES = {"stretch": "StretchMove", "de": "DEMove"}
 
 
 class Ensemble(Sampler):
-    """Proposals built from the positions of other walkers.
+    """Proposals built from the positions of other walkers, with emcee's moves.
 
-    Each chain becomes an ensemble whose walkers are whole copies of the model's state. A walker
-    is accepted under its own conditional density, and the sweep's other samplers update every
-    walker, so the joint posterior is invariant.
+    With w and v other walkers, "stretch" proposes `w + c (x - w)` for a random c from 1/2 to 2, and
+    "de" proposes `x + g (w - v)`, with g near `2.38 / sqrt(2 k)` for k entries.
+
+    Each chain becomes an ensemble whose walkers are whole copies of the model's state. A walker is
+    accepted under its own conditional density, and the sweep's other samplers update every walker,
+    so the joint posterior is invariant, and a sweep costs that many times more. It needs no
+    gradient, and reports `acceptance` in `Fit.stats`.
 
     Args:
         walkers: At least twice the block's size. By default two more than that, and at least 8.
             emcee's `KDEMove` needs those two, and `WalkMove(s)` needs 2 s.
-        moves: "stretch", "de" (differential evolution), one of emcee's red-blue moves, or a list
-            of any of those or of (move, weight) pairs.
+        moves: "stretch", "de" (differential evolution), one of emcee's red-blue moves, or a list of
+            any of those or of (move, weight) pairs, from which each sweep draws one.
     """
 
     def __init__(self, walkers: int | None = None, moves: Any = "stretch") -> None:

@@ -32,15 +32,20 @@ _DEPTH, _STEPS_TO_CROSS = 4, 4.0  # a trajectory may be 2^depth steps, or last s
 class MixtureNUTS(NUTS):
     """NUTS whose metric follows a mixture learnt in warm-up, with jumps drawn from that mixture.
 
+    A sweep makes 4 to 24 proposals as `ModeJump` does. It then draws a component k in proportion to
+    its share `r_k(x)` of the mixture, and runs NUTS on `p(x) r_k(x)` in that component's metric.
+
     It suits a posterior that is curved, skewed or has several modes, in up to about 30 entries.
-    `Fit.stats` has NUTS's statistics and the `jumps` accepted. Where most are, NUTS runs in only
-    some sweeps; the others have no `steps`, and repeat its last `acceptance` and `energy`.
+    `Fit.stats` has NUTS's statistics and the `jumps` accepted. Where over 35% are, NUTS may run in
+    only a third of the sweeps; the others have no `steps`, and repeat its last `acceptance` and
+    `energy`.
 
     Args:
         target_accept: As for `NUTS`.
-        leading: If given, the mixture is of these entries alone, and only they jump. The others
-            should be nearly independent of them.
-        mirrored: Leading entries whose signs can all be reversed without changing the density.
+        leading: Places in the block, from 0. If given, the mixture is of these entries alone, and
+            only they jump. The others should be nearly independent of them.
+        mirrored: The places of leading entries whose signs can all be reversed without changing the
+            density.
     """
 
     def __init__(

@@ -17,15 +17,19 @@ _WIDE_SHARE, _WIDE_SCALE = 0.15, 2.5
 
 
 class ModeJump(Sampler):
-    """Jumps to points drawn from a mixture of t distributions, crossing between modes.
+    """Jumps to points drawn from a mixture q of t distributions, crossing between modes.
 
-    It complements another sampler of the same block, of up to about 30 entries. It learns the
-    mixture from the warm-up, and stays idle if the other sampler mixes well by itself.
+    A proposal y is accepted with the probability `min(1, p(y) q(x) / (p(x) q(y)))`. It complements
+    another sampler of the same block, of up to about 30 entries. It learns the mixture from the
+    warm-up, and stays idle if the other sampler mixes well by itself: if no entry's lag-one
+    autocorrelation is above 0.65. It reports the `jumps` accepted in `Fit.stats`.
 
     Args:
-        steps: Proposals in each sweep.
-        mirrored: Entries whose signs can all be reversed without changing the density.
-        leading: If given, only these entries jump, and the others keep their regression residuals.
+        steps: Proposals in each sweep, which cost a density each.
+        mirrored: The places in the block, from 0, of entries whose signs can all be reversed
+            without changing the density.
+        leading: If given, only the entries at these places jump, and the others keep their
+            regression residuals. It cannot be given with `mirrored`.
         always: Whether to jump even if the other sampler mixed well in the warm-up.
     """
 

@@ -122,19 +122,24 @@ def _turned(momentum: Array, one: _Point, other: _Point) -> bool:
 
 
 class NUTS(Sampler):
-    """Hamiltonian updates with a dense metric and a step size that are learnt in warm-up.
+    """The no-U-turn sampler, with a dense metric and a step size that are learnt in warm-up.
 
-    It reports `acceptance`, `diverging`, `steps`, `step_size` and `energy` in `Fit.stats`.
+    It follows Hamilton's equations for the energy `-log p(x) + |momentum|^2 / 2`, doubles the
+    trajectory until it turns back, and draws one of its points by the weights `exp(-energy)`. It
+    uses the gradient, and reports `acceptance`, `diverging` (an energy error above 1,000), `steps`,
+    `step_size` and `energy` in `Fit.stats`.
 
     Args:
-        target_accept: The mean acceptance that the step size aims for. Raise it against
+        target_accept: The mean acceptance that the step size aims for, in (0, 1). Raise it against
             divergences.
-        max_depth: A transition takes fewer than 2^max_depth steps.
-        short_steps: The share of transitions whose steps are 2 to 10 times shorter. They get
-            through regions of high curvature that the warm-up may not have seen.
-        step_size: If given, nothing is tuned: the metric is the prior's, and this is the step in
-            its standard deviations. It suits a block whose geometry changes during a run.
-        stiff: With `step_size`: entries whose short steps are shortened twice over.
+        max_depth: A transition takes fewer than 2^max_depth steps, before any is refined.
+        short_steps: The share of transitions whose steps are 2 to 10 times shorter, in [0, 1). They
+            get through regions of high curvature that the warm-up may not have seen.
+        step_size: By default it is tuned. If it is given, in (0, 1), nothing is: the metric is the
+            prior's, and this is the step in its standard deviations. That suits a block whose
+            geometry changes during a run.
+        stiff: With `step_size`: the places in the block, from 0, of entries whose short steps are
+            shortened twice over.
     """
 
     def __init__(

@@ -14,7 +14,11 @@ def conditional_sd(covariance: Array) -> Array:
 
 
 class RandomWalk(Sampler):
-    """A normal proposal for each entry in turn, tuned to accept 44% of the time."""
+    """Metropolis for each entry in turn, with the proposal `x_i + scale_i N(0, 1)`.
+
+    Each scale starts at 2.4 conditional SDs, and is tuned in warm-up to accept 44% of the time. A
+    sweep costs a density for each entry, and no gradient. It reports `acceptance` in `Fit.stats`.
+    """
 
     def start(self, x: Array, covariance: Array, warmup: int) -> State:
         return {"scale": 2.4 * conditional_sd(covariance)}
@@ -35,10 +39,14 @@ class RandomWalk(Sampler):
 
 
 class BlockRandomWalk(Sampler):
-    """A normal proposal for the whole block, with its covariance and scale learnt in warm-up.
+    """Metropolis for the whole block, with the proposal `x + scale N(0, V)`.
+
+    The covariance V is learnt in warm-up. For k entries, the scale starts at `2.38 / sqrt(k)` and
+    is tuned to accept a share `0.234 + 0.206 / k`. It needs no gradient, and reports `acceptance`
+    in `Fit.stats`.
 
     Args:
-        steps: Proposals in each sweep.
+        steps: Proposals in each sweep, which cost a density each.
     """
 
     def __init__(self, steps: int = 1) -> None:

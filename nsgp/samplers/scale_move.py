@@ -11,13 +11,15 @@ _SPREAD = 0.35  # of the log factor: a few steps double or halve the block
 
 
 class ScaleMove(Sampler):
-    """Proposals that multiply the whole block by one factor, `exp(N(0, 0.35^2))`.
+    """Proposals that multiply the whole block by one factor, `c = exp(N(0, 0.35^2))`.
 
-    It complements another sampler of the block. Behind a link that saturates, larger coefficients
-    give nearly the same field, so their posterior has long tails along rays.
+    For k entries, one is accepted with the probability `min(1, c^k p(c x) / p(x))`. It cannot
+    change the block's direction, so it only complements another sampler of the block. Behind a link
+    that saturates, larger coefficients give nearly the same field, so their posterior has long
+    tails along rays.
 
     Args:
-        steps: Proposals in each sweep.
+        steps: Proposals in each sweep, which cost a density each.
     """
 
     def __init__(self, steps: int = 3) -> None:

@@ -34,7 +34,13 @@ def _slice(
 
 
 class Slice(Sampler):
-    """A slice update of each entry in turn; the widths are learnt in warm-up."""
+    """A slice update of each entry in turn, by stepping out and shrinking (Neal 2003).
+
+    It draws a level uniformly from 0 to `p(x)`, and then a point uniformly from where p is above
+    that level along the entry's axis. The widths start at 3 conditional SDs and are learnt in
+    warm-up; an interval grows to at most 20 of them. It costs several densities for each entry, and
+    no gradient.
+    """
 
     def start(self, x: Array, covariance: Array, warmup: int) -> State:
         return {"directions": np.diag(_WIDTH * conditional_sd(covariance))}
@@ -52,7 +58,11 @@ class Slice(Sampler):
 
 
 class FactorSlice(Slice):
-    """Slice updates along the principal axes of the block's covariance, learnt in warm-up."""
+    """`Slice` along the principal axes of the block's covariance (Tibbits et al. 2014).
+
+    The axes are learnt in warm-up, and the widths start at 3 SDs along each. It suits a small block
+    of correlated entries that have no gradient.
+    """
 
     def start(self, x: Array, covariance: Array, warmup: int) -> State:
         state = start_shape(covariance)
