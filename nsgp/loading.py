@@ -13,9 +13,18 @@ def load(path: str | os.PathLike[str], *, trust_formulas: bool = False) -> Fit:
     """Open a fit or a checkpoint. Unless it is trusted, no text from the file is run as Python.
 
     Args:
-        path: A file from `Fit.save` or `Model.sample(path=...)`.
+        path: A file from `Fit.save` or `Model.sample(path=...)`, of this release or an earlier one.
         trust_formulas: Evaluate formulas as Python, rather than with the closed set of arithmetic,
             elementary functions and transforms. They can then do anything, so only for your files.
+
+    Returns:
+        The fit, with its data and model. That of an unfinished run has the draws so far, and
+            `complete` is False.
+
+    Raises:
+        FileFormatError: If the file is not a fit, is damaged, or is in a newer format.
+        PluginError: If its model needs a class that is neither installed nor registered.
+        ValueError: If a formula is outside the closed set, and is not trusted.
     """
     result = files.read(path, trust_formulas, need_run=False)
     return fit_of(model_of(result.draws.problem), result)
@@ -32,8 +41,19 @@ def resume(
 ) -> Fit:
     """Finish or extend the run in a file, with the draws of an uninterrupted run on this machine.
 
-    `draws` is a new total for each chain, no less than it has made. The other arguments are as in
-    `Model.sample` and `load`.
+    The file is updated as the run goes on. Errors are those of `load`.
+
+    Args:
+        path: A file from `Model.sample(path=...)`, or from `Fit.save` after MCMC.
+        draws: A new total for each chain, no less than it has made. By default the run ends as it
+            would have.
+        progress: Whether to show a progress bar.
+        workers: Local processes for the chains, as in `Model.sample`.
+        executor: A `concurrent.futures` executor or a Dask client to use instead.
+        trust_formulas: As in `load`.
+
+    Returns:
+        The fit, with the earlier draws and the new ones.
     """
     with Writer(path, overwrite=True) as writer:
         if (run := files.read(path, trust_formulas, need_run=True).run) is None:

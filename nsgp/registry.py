@@ -199,7 +199,18 @@ def resolve(base: type[T], given: Any, role: str) -> T:
 
 
 def create(name: str, /, *args: Any, **kwargs: Any) -> Any:
-    """Build a registered class with arguments: `nsgp.create("sgv", neighbors=20)`."""
+    """Return an instance of a registered class: `nsgp.create("sgv", neighbors=20)`.
+
+    Args:
+        name: One that `available` lists, or "provider:name" where providers clash. Case, hyphens
+            and underscores are ignored.
+        *args: For the class's constructor.
+        **kwargs: Likewise.
+
+    Raises:
+        ValueError: If nothing has that name. The text offers near matches.
+        PluginError: If the name is ambiguous, or its class fails to load.
+    """
     if not any(_matching(kind, name) for kind in KINDS.values()):
         rescan()
     classes = [lookup(base, name) for base, kind in KINDS.items() if _matching(kind, name)]
@@ -244,7 +255,15 @@ def register(name: Class) -> Class: ...
 def register(name: Any) -> Any:
     """Register a class until Python exits: `@nsgp.register("name")`, or `@nsgp.register`.
 
-    Defining a class again replaces it. A name that something else holds is a `PluginError`.
+    The name then stands for the class in models and in saved fits. The class must derive from
+    `ParameterProcess`, `Likelihood`, `Sampler`, `Predictor` or `Family`, and is returned unchanged.
+    Defining a class again replaces it.
+
+    Args:
+        name: Text without a ":", or the class itself, which then goes by its own name.
+
+    Raises:
+        PluginError: If another class of that kind holds the name.
     """
     if not isinstance(name, str):
         return register(getattr(name, "__name__", ""))(name)
@@ -274,7 +293,13 @@ def register(name: Any) -> Any:
 
 
 def available() -> "pd.DataFrame":
-    """List every registered name with its kind and provider, and flag clashes. Loads nothing."""
+    """List every registered name, without importing any plugin.
+
+    Returns:
+        A row for each, with its `kind` ("processes", "likelihoods", "samplers", "predictors" or
+            "families"), `name`, `provider` (a distribution, or "register()"), that provider's
+            `version`, and `clash`: whether another class of its kind has the name too.
+    """
     import pandas as pd
 
     rescan()

@@ -45,19 +45,21 @@ def cross_validate(
 
     Args:
         model: The model, with all the data.
-        folds: How many random folds to make, or a label for each row. A Series is matched to
+        folds: How many random folds to make, or a label for each row, (n,). A Series is matched to
             the table by its index.
         blocked: Make each fold one compact region instead, which tests prediction across gaps.
             With time, a region is held out at all times.
         method: "mcmc", or "laplace" for `Model.approximate`, which is far quicker.
-        draws: As in `Model.sample`; 200 by default for "laplace".
-        warmup: As in `Model.sample`.
-        chains: Likewise.
-        samplers: Likewise.
-        target_accept: Likewise.
-        predictor: As in `Fit.predict`.
-        level: Of the intervals that are scored.
-        seed: An integer. It fixes the folds and every fit, wherever they run.
+        draws: Draws in each chain of each fit. By default as in `Model.sample`, which runs until
+            it converges; or 200 in all for "laplace".
+        warmup: Sweeps that tune each fit; by default as in `Model.sample`.
+        chains: Chains in each fit by MCMC.
+        samplers: As in `Model.sample`; by default each fit's own plan.
+        target_accept: The mean acceptance that NUTS aims for, 0.8 by default.
+        predictor: As in `Fit.predict`; by default the likelihood's own.
+        level: The probability of the central intervals that are scored.
+        seed: An integer. It fixes the folds and every fit, wherever they run. By default each call
+            differs, so give models that you will `compare` the same one.
         progress: Whether to show a progress bar.
         workers: Local processes for the folds; by default one for each thread.
         executor: A `concurrent.futures` executor or a Dask client to use instead.
@@ -66,6 +68,9 @@ def cross_validate(
             rows before it. Earlier rows are then not scored, and one fold is allowed.
         horizon: The length of each such stretch: a number in the model's unit of time, or for dates
             a duration such as "7D". By default they share the last fifth of the distinct times.
+
+    Returns:
+        Each held-out row's prediction and scores, in the response's own units.
     """
     if not isinstance(model, Model):
         raise TypeError(
@@ -87,13 +92,18 @@ def compare(
 
     Args:
         candidates: Fits, which are scored by `Fit.loo`, or results of it or of `cross_validate`.
-            A mapping names them.
+            A mapping names them; otherwise they are numbered from 0.
         score: "log_score", "crps", "mspe", "mae" or "interval_score". Lower is better.
 
     Returns:
-        The mean `score`, its `difference` from the best, and that difference's standard error
-        `difference_se`, `sd(d_i) / sqrt(n)` over the paired rows; then the other scores. The
-        error takes rows as independent, so it is too small for spatially blocked folds.
+        A row for each candidate: the mean `score`, its `difference` from the best, and that
+            difference's standard error `difference_se`, `sd(d_i) / sqrt(n)` over the paired rows;
+            then the other scores. The error takes rows as independent, so it is too small for
+            spatially blocked folds.
+
+    Raises:
+        ValueError: If the candidates differ in their rows, folds or censoring; or, for the log
+            score, if only some are discrete.
     """
     if score not in SCORES[:-1]:
         raise ValueError(f"{score!r} is not a score to rank by. {suggest(score, SCORES[:-1])}")

@@ -17,15 +17,15 @@ from nsgp.processes.base import Values
 class LogPosterior:
     """A picklable callable from a vector u, shape (size,), to `log p(y | u) - |u|^2 / 2`.
 
-    Each entry of u is unconstrained and has a standard normal prior. The value is -inf outside
-    a hard bound or where a factorisation fails. y is the response in its own units, without any
-    outliers, so a transform's Jacobian is included. With a family, `p(y | u)` is expectation
-    propagation's approximation.
+    `Model.log_posterior` returns it. Each entry of u is unconstrained and has a standard normal
+    prior. The value is -inf outside a hard bound or where a factorisation fails. y is the response
+    in its own units, without any outliers, so a transform's Jacobian is included. With a family,
+    `p(y | u)` is expectation propagation's approximation.
 
     Attributes:
         size: The length of u.
-        names: The name of each entry.
-        initial: A starting vector that follows the data's scale.
+        names: The name of each entry, as in `Fit.summary`.
+        initial: A starting vector, (size,), that follows the data's scale.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -47,21 +47,31 @@ class LogPosterior:
             return self._posterior.log_density(float_array(u, "u", (self.size,)).copy())
 
     def value_and_grad(self, u: ArrayLike) -> tuple[float, Array]:
-        """Return the value and its gradient. Parts with no derivative are differenced."""
+        """Return the value at `u`, (size,), and its gradient, (size,).
+
+        Parts with no derivative are differenced.
+        """
         wanted = frozenset(self._posterior.layout.slices)
         with self._lock:
             result = self._posterior.relaxed(float_array(u, "u", (self.size,)).copy(), wanted)
         return -math.inf if result.violation > 0 else result.value, result.gradient.copy()
 
     def constrain(self, u: ArrayLike) -> dict[str, Array]:
-        """Return each parameter on its natural scale. `u` may have leading axes."""
+        """Return each parameter by name on its natural scale, for `u` of shape (..., size).
+
+        Each has the leading axes of `u`, and then its own shape.
+        """
         array = float_array(u, "u")
         return self._posterior.layout.constrain(
             float_array(array, "u", (*array.shape[:-1], self.size))
         )
 
     def unconstrain(self, values: Values) -> Array:
-        """Return u for natural values; a parameter that is not given takes its prior median."""
+        """Return u, (size,), for natural `values` by name: the inverse of `constrain`.
+
+        A parameter that is not given takes its prior median, where u is 0. A value outside its
+        prior's range gives an entry that is not finite.
+        """
         return self._posterior.layout.unconstrain(values)
 
 

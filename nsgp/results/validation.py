@@ -17,12 +17,17 @@ SCORES = ["mspe", "mae", "crps", "log_score", "interval_score", "coverage"]
 class Validation:
     """The result of `nsgp.cross_validate` or `Fit.loo`. `Prediction.scores` defines the scores.
 
+    They are in the response's own units: `mae`, `crps` and `interval_score` as it is, and `mspe`
+    squared. `log_score` is in nats, and `coverage` is a share. `nsgp.compare` ranks several
+    results.
+
     Attributes:
         pointwise: A row for each observation, with the caller's index: `observed`, the predictive
             `mean` and `sd`, `pit` (the predictive distribution function at the observation), the
-            scores, and `fold` or, for leave-one-out, `pareto_k`. With a family, `pit` is randomised
-            for discrete and censored rows, and `residual` is its normal score.
-        coords: The rows' coordinates.
+            scores, and `fold` or, for leave-one-out, `pareto_k`, above 0.7 of which a row's scores
+            are unreliable. With a family, `pit` is randomised for discrete and censored rows, and
+            `residual` is its normal score.
+        coords: The same rows' coordinates, as the table gave them.
         response: The name of the response.
         method: How the predictions were made, in words.
         discrete: Whether the log scores are those of a discrete response's probabilities.
@@ -38,12 +43,15 @@ class Validation:
 
     @property
     def scores(self) -> pd.Series:
-        """The mean of each score over all rows."""
+        """The mean of each of the six scores over all rows, by its name."""
         return self.pointwise[SCORES].mean()
 
     @property
     def fold_scores(self) -> pd.DataFrame:
-        """The mean of each score in each fold, and its number of `rows`."""
+        """A row for each fold, with the mean of each score and its number of `rows`.
+
+        For leave-one-out it is an AttributeError: see `pointwise`.
+        """
         if "fold" not in self.pointwise:
             raise AttributeError("leave-one-out has a fold for each row; see pointwise")
         groups = self.pointwise.reset_index(drop=True).groupby("fold")

@@ -42,7 +42,7 @@ def check_family(
     normalised, and agree with `sample`, only where the family's flags are false.
 
     Args:
-        family: The family.
+        family: The family, or its registered name.
         columns: A few values for any of its columns, by their keys in `values`. By default a flag
             is true in one row, and any other column has whole numbers from 1 to 40.
         latent: A few values of z. These and the columns are repeated to the longest's length.

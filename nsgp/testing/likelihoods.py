@@ -31,8 +31,14 @@ def check_likelihood(
     Those are `value_and_grad`, `information`, `precision`, `simulate` and `with_smoothness`. It
     also checks serialisation. A `ParametricLikelihood` is tried at random values of its unknowns,
     with its `with_values`, `field` and `taper`, and any `Structure` gets `check_structure`.
-    Its table has the coordinates `x0`, `x1` and so on, and any `columns`, whose values are repeated
-    to fill its 37 rows.
+
+    Args:
+        likelihood: The likelihood, or its registered name.
+        dimensions: The number of coordinates of the 37 random sites, which lie in the unit cube.
+        smoothness: The Matern's nu.
+        columns: For a `ParametricLikelihood`: values by name, which are repeated to fill the 37
+            rows of its table. By default that has only the coordinates `x0`, `x1` and so on, and
+            `z`.
     """
     likelihood, rng = resolve(Likelihood, likelihood, "likelihood"), np.random.default_rng(0)
     coords, fields = random_sites(37, dimensions, rng)

@@ -19,7 +19,15 @@ _OLD, _NEW = 60, 25
 def check_predictor(
     predictor: Predictor | str, *, dimensions: int = 2, smoothness: float = 1.5
 ) -> None:
-    """Check shapes, the roles of the mean and nugget, tiling, joint draws and serialisation."""
+    """Check shapes, the roles of the mean and nugget, tiling, joint draws and serialisation.
+
+    It predicts 25 random sites in the unit cube from 60, under random nonstationary fields.
+
+    Args:
+        predictor: The predictor, or its registered name.
+        dimensions: The number of coordinates, d.
+        smoothness: The Matern's nu.
+    """
     predictor, rng = resolve(Predictor, predictor, "predictor"), np.random.default_rng(0)
     coords, fields = random_sites(_OLD + _NEW, dimensions, rng)
     z, new = Exact().bind(coords, smoothness).simulate(fields, rng), np.arange(_OLD, _OLD + _NEW)

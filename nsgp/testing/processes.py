@@ -33,7 +33,7 @@ def check_process(
     Any `Structure` gets `check_structure`, in the first slot.
 
     Args:
-        process: The process.
+        process: The process, or its registered name.
         table: Data with any covariates it needs. By default 40 rows of `x`, `y`, `t`,
             `elevation` and `z`, each between 0 and 1.
         response: The response's column.

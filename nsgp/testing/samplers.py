@@ -70,9 +70,13 @@ _CASES = (
 def check_sampler(sampler: Sampler | str, *, points: int = 1000) -> None:
     """Check that a tuned sampler moves, and leaves three known targets invariant.
 
-    They are correlated, skewed and bounded. `points` exact draws of each take a few steps; they
-    stay independent, so their moments have known errors. It also checks that a chain resumes
-    exactly from its saved state.
+    They are correlated, skewed and bounded, each with three entries. Exact draws of each take four
+    steps; they stay independent, so their first two moments must lie within five known standard
+    errors. It also checks that a chain resumes exactly from its saved state.
+
+    Args:
+        sampler: The sampler, or its registered name.
+        points: The number of exact draws of each target. More find a smaller bias.
     """
     sampler, rng = resolve(Sampler, sampler, "sampler"), np.random.default_rng(0)
     walkers = sampler.walker_count(3)

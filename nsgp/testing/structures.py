@@ -27,12 +27,16 @@ _MOST_TRIES = 1000  # at a draw within the anisotropy's bounds
 def check_structure(model: Model, *, points: int = POINTS) -> None:
     """Check that each `Structure` of a model has an exact sampler, which resumes from its state.
 
-    `points` values are drawn from the prior, and each takes a few steps: once with the likelihood
-    off, and once given data simulated from it (Geweke 2004). Either way they must keep the prior's
+    Values are drawn from the prior, and each takes ten steps: once with the likelihood off, and
+    once given data simulated from it (Geweke 2004). Either way they must keep the prior's
     distribution of `summary`, and of the log likelihood. Other parameters stay at their starts.
 
     `check_process` and `check_likelihood` do this on about 40 sites. Call it for other sites, or
-    with more `points` to find a smaller fault.
+    with more points to find a smaller fault.
+
+    Args:
+        model: A model with at least one structure.
+        points: The number of values to draw, at least 10.
     """
     if not isinstance(model, Model):
         raise TypeError(f"check_structure needs a Model that has one, not {type(model).__name__}")
