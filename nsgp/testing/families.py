@@ -45,7 +45,8 @@ def check_family(
         family: The family, or its registered name.
         columns: A few values for any of its columns, by their keys in `values`. By default a flag
             is true in one row, and any other column has whole numbers from 1 to 40.
-        latent: A few values of z. These and the columns are repeated to the longest's length.
+        latent: A few values of z; by default five, from -1.5 to 1.8. These and the columns are
+            repeated to the longest's length.
     """
     family, rng = resolve(Family, family, "family"), np.random.default_rng(0)
     z, table = _rows(family, columns or {}, latent)

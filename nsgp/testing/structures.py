@@ -36,7 +36,7 @@ def check_structure(model: Model, *, points: int = POINTS) -> None:
 
     Args:
         model: A model with at least one structure.
-        points: The number of values to draw, at least 10.
+        points: The number of values to draw, at least 10. By default 200.
     """
     if not isinstance(model, Model):
         raise TypeError(f"check_structure needs a Model that has one, not {type(model).__name__}")
