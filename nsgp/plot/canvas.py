@@ -15,6 +15,9 @@ from nsgp.plot.places import Places, as_numbers, in_zone
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
 _CELLS_PER_SITE = 4
+_LONG, _HUGE = 1e4, 1e9  # numbers between them get separators, and room
+_LEGEND_DOT = 14  # the least area of one, in square points
+_MAP_AREA, _MAP_MARGINS = 19.0, (2.1, 1.0)  # in inches: a map's own, and for its labels and bar
 
 
 def new_axes(ax: Any, rows: int = 1, columns: int = 1, size: Any = (6.4, 4.4)) -> Any:
@@ -29,6 +32,81 @@ def label(ax: Any, **texts: Any) -> None:
         getattr(ax, f"set_{name}")(str(text), parse_math=False, usetex=False)
 
 
+def literal(texts: Any) -> None:
+    for text in texts:
+        text.set(parse_math=False, usetex=False)
+
+
+def entitle(axes: Array, title: Any, default: str, own: bool, captioned: bool = False) -> None:
+    """Give a plot the caller's `title`, or else the `default`, which replaces none that is there.
+
+    If the panels are `captioned`, as with their times, it goes above a figure that is the plot's
+    `own`, and otherwise above each caption.
+    """
+    text = default if title is None else str(title)
+    if len(axes) == 1 and (title is not None or not captioned):
+        if title is not None or not axes[0].get_title():
+            label(axes[0], title=text)
+    elif text and own:
+        axes[0].figure.suptitle(text, parse_math=False, usetex=False)
+    elif text:
+        for panel in axes:
+            label(panel, title=f"{text}\n{panel.get_title()}".strip())
+
+
+def label_outer(axes: Array) -> None:
+    """Of panels that fill a grid row by row and share their scales, label only the outer ones."""
+    columns = axes[0].get_gridspec().ncols
+    for i, panel in enumerate(axes):
+        if i % columns:
+            panel.set_ylabel("")
+            panel.tick_params(labelleft=False)
+            panel.yaxis.offsetText.set_visible(False)
+        if i + columns < len(axes):
+            panel.set_xlabel("")
+            panel.tick_params(labelbottom=False)
+            panel.xaxis.offsetText.set_visible(False)
+
+
+def _corner(ax: Any) -> str:
+    """Where a legend hides least. matplotlib's own choice does not see the cells of a grid."""
+    for artist in ax.collections:
+        if hasattr(artist, "get_coordinates") and np.ma.is_masked(cells := artist.get_array()):
+            rows, columns = -(-len(cells) // 6), -(-2 * cells.shape[1] // 5)
+            heights = {"upper": cells[-rows:], "lower": cells[:rows]}
+            counts = {f"{x} left": band[:, :columns].count() for x, band in heights.items()}
+            counts |= {f"{x} right": band[:, -columns:].count() for x, band in heights.items()}
+            return min(counts, key=counts.__getitem__)
+    return "best"
+
+
+def legend(axes: Any, **options: Any) -> None:
+    """One legend, on the first of some panels, for the labelled marks of them all."""
+    axes, keys = np.ravel(axes), dict[str, Any]()
+    for panel in axes:
+        for handle, name in zip(*panel.get_legend_handles_labels(), strict=True):
+            keys.setdefault(name, handle)
+    if not keys:
+        return
+    look = {"loc": _corner(axes[0]), "fontsize": "small", "framealpha": 0.85, "handletextpad": 0.5}
+    box = axes[0].legend(keys.values(), keys, **look | options)
+    literal(box.get_texts())
+    for handle in box.legend_handles:
+        if hasattr(handle, "set_sizes"):  # dots may be tiny, and of any colour on a scale
+            handle.set_sizes(np.maximum(handle.get_sizes(), _LEGEND_DOT))
+            if handle.get_array() is not None:
+                handle.set(array=None, facecolor="white", edgecolor="black", linewidth=0.6)
+
+
+def number_ticks(axis: Any, largest: float, most: int) -> None:
+    """Thousands are written in full: an offset or a power in a corner is easily missed."""
+    from matplotlib import ticker
+
+    axis.set_major_locator(ticker.MaxNLocator(most, steps=[1, 2, 5, 10]))
+    if _LONG <= largest < _HUGE:
+        axis.set_major_formatter(ticker.StrMethodFormatter("{x:,.12g}"))
+
+
 def _date_ticks(axis: Any, zone: Any) -> None:
     from matplotlib import dates
 
@@ -37,8 +115,6 @@ def _date_ticks(axis: Any, zone: Any) -> None:
 
 
 def ticks(ax: Any, places: Places) -> None:
-    from matplotlib import ticker
-
     for axis, column, zone in zip(
         (ax.xaxis, ax.yaxis), places.points.T, places.zones, strict=False
     ):
@@ -49,19 +125,48 @@ def ticks(ax: Any, places: Places) -> None:
             ax.update_datalim(limits)
             _date_ticks(axis, zone)
         else:
-            long = (np.abs(column) >= 1e4).any()
-            axis.set_major_locator(ticker.MaxNLocator(3 if long else 6, steps=[1, 2, 5, 10]))
+            largest = np.abs(column[np.isfinite(column)]).max(initial=0)
+            number_ticks(axis, largest, 6 if largest < _LONG else 3 if axis is ax.xaxis else 5)
+
+
+def _aspect(places: Places) -> tuple[float | None, float]:
+    """That of a map's units, if they are comparable, and then its height over its width."""
+    frame = pd.DataFrame(places.points)
+    (width, height), latitude = frame.max() - frame.min(), (frame[1].max() + frame[1].min()) / 2
+    aspect = None
+    if places.degrees:
+        aspect = 1 / max(math.cos(math.radians(latitude)), 0.2)
+    elif width < 8 * height and height < 8 * width and not (any(places.zones) or places.timed):
+        aspect = 1.0
+    return aspect, aspect * height / width if aspect and width > 0 and height > 0 else 0.75
+
+
+def shape_of(places: Places) -> float:
+    """A plot's height over its width, within what a page can take."""
+    return float(np.clip(_aspect(places)[1], 0.3, 1.5)) if len(places.names) == 2 else 0.65
+
+
+def map_axes(ax: Any, places: Places, count: int = 1) -> Any:
+    """The given Axes, or else a figure that fits `count` of these maps, in a row unless wide."""
+    width = math.sqrt(_MAP_AREA / (shape := shape_of(places)) / math.sqrt(count))
+    rows, columns = (count, 1) if shape < 0.5 else (1, count)
+    long = (np.abs(places.points[:, -1]) >= _LONG).any()
+    size = np.add([width + 0.5 * long, width * shape], _MAP_MARGINS) * [columns, rows]
+    axes = new_axes(ax, rows, columns, size)
+    if ax is None and count > 1:  # or one map's colour bar touches the next one's label
+        axes[0].figure.get_layout_engine().set(wspace=0.06)
+    return axes
+
+
+def set_aspect(ax: Any, places: Places) -> None:
+    if aspect := _aspect(places)[0]:
+        ax.set_aspect(aspect)
 
 
 def frame_map(ax: Any, places: Places) -> None:
-    frame = pd.DataFrame(places.points)
-    (width, height), latitude = frame.max() - frame.min(), (frame[1].max() + frame[1].min()) / 2
     label(ax, xlabel=places.labels[0], ylabel=places.labels[1])
     ticks(ax, places)
-    if places.degrees:
-        ax.set_aspect(1 / max(math.cos(math.radians(latitude)), 0.2))
-    elif width < 8 * height and height < 8 * width and not (any(places.zones) or places.timed):
-        ax.set_aspect("equal")
+    set_aspect(ax, places)
 
 
 def _lattice(points: Array) -> list[tuple[Array, Array]] | None:
@@ -126,12 +231,14 @@ def _draw_curve(
 ) -> None:
     order = np.argsort(places.points[:, 0], kind="stable")
     x, y = places.points[order, 0], values[order]
-    colour = ax.plot(x, y, **styles.for_line(style, color=COLORS[0]))[0].get_color()
+    named = {} if sd is None else {"label": "mean"}
+    colour = ax.plot(x, y, **styles.for_line(style, color=COLORS[0], **named))[0].get_color()
     if sd is not None:
         band = (y - 2 * sd[order], y + 2 * sd[order])
-        ax.fill_between(x, *band, color=colour, alpha=0.25, linewidth=0, rasterized=True)
+        shade = {"color": colour, "alpha": 0.25, "linewidth": 0, "label": "± 2 SD"}
+        ax.fill_between(x, *band, rasterized=True, **shade)
     ticks(ax, places)
-    label(ax, xlabel=places.labels[0], ylabel=name + " ± 2 SD" * (sd is not None))
+    label(ax, xlabel=places.labels[0], ylabel=name)
 
 
 def draw(
@@ -146,7 +253,7 @@ def draw(
     **defaults: Any,
 ) -> Any:
     """A map, or a curve that shows `sd` as a band. With a `zone`, the values are dates."""
-    style, ax = styles.spelt_out(style, defaults), new_axes(ax)
+    style, ax = styles.spelt_out(style, defaults), map_axes(ax, places)
     if len(places.names) == 2:
         artist = draw_map(ax, places, values, with_date_limits(style, zone))
         if artist.get_array() is not None:

@@ -12,9 +12,10 @@ from nsgp.data.sites import Sites, take
 from nsgp.data.space import EARTH_RADIUS_KM
 from nsgp.fields import TIME_RANGE, Fields
 from nsgp.fit import Fit, draws_of
-from nsgp.plot import canvas, maps, panels, times
+from nsgp.plot import canvas, maps, observed, panels, times
 from nsgp.plot import style as styles
 from nsgp.plot.arrangement import Arrangement, Pattern
+from nsgp.plot.panels import Heading
 from nsgp.plot.places import Places, covered
 from nsgp.plot.site import read_site
 from nsgp.plot.slices import Source, slices
@@ -75,14 +76,14 @@ def _uncrowded(places: Places, shapes: list[tuple[Array, Array]]) -> float:
     return _round_down(0.6 / crowding) if crowding else 1.0
 
 
-def _outline(ax: Any, centres: Array, roots: Array, style: Any) -> None:
+def _outline(ax: Any, centres: Array, roots: Array, name: str, style: Any) -> None:
     from matplotlib.collections import LineCollection
 
     turn = np.linspace(0, 2 * math.pi, 61)
     outlines = centres[:, None] + (roots @ [np.cos(turn), np.sin(turn)]).swapaxes(1, 2)
     look = styles.spelt_out(style)
     dots = {key: look.pop(key) for key in list(look) if key.startswith("marker")}
-    look = styles.for_patch(look, color=canvas.COLORS[5], linewidth=1.1)
+    look = styles.for_patch(look, color=canvas.COLORS[5], linewidth=1.1, label=name)
     look["color"] = look.pop("edgecolor", look["color"])
     lines = LineCollection(list(outlines), **look)
     ax.add_collection(lines)
@@ -101,10 +102,15 @@ def ellipses(
     count: int = 50,
     scale: float | None = None,
     draws: int = 100,
+    observations: bool = False,
+    title: str | None = None,
     ax: Any = None,
     **style: Any,
 ) -> Any:
     """Draw `h' S^-1 h = scale^2` for the posterior mean of S. In one dimension, plot the range.
+
+    S is the anisotropy, so an ellipse's semi-axes are `scale` times the local ranges, in the map's
+    own units. The legend gives the scale.
 
     Args:
         fit: A fit.
@@ -113,29 +119,41 @@ def ellipses(
         count: How many of them to use, evenly spread.
         scale: Each semi-axis is this many ranges. By default, so that few ellipses overlap.
         draws: How many posterior draws to use.
+        observations: Whether to mark the training sites, at the map's time.
+        title: In place of the default, or of the title of a map beneath; "" for none.
         ax: Axes, which may hold a map already; or one for each time.
         **style: For the outlines, such as `color`.
     """
     held, problem = draws_of(fit), problem_of(fit)
+    as_curve = {
+        "time": time,
+        "draws": draws,
+        "observations": observations,
+        "title": title,
+        "ax": ax,
+    }
     if len(problem.space.columns) == 1:
-        return maps.field(fit, "range", table, time=time, draws=draws, ax=ax, **style)
+        return maps.field(fit, "range", table, **as_curve, **style)
     sliced, arranged = slices(held, table, "anisotropy", _spatial, time, ax, along=False)
     sites, complete, located = sites_for(problem, sliced, ("anisotropy",))
     arranged = arranged or Arrangement.whole(located, len(located))
     places = panels.places_for(located[complete], arranged, ax)
     if len(places.names) == 1:
-        return maps.field(fit, "range", table, time=time, draws=draws, ax=ax, **style)
+        return maps.field(fit, "range", table, **as_curve, **style)
     chosen = held.choose(held.count(draws, draws))
     parts = [_among(complete, rows) for rows in arranged.rows]
     shapes = [_shapes(problem, chosen, take(sites, x), places.take(x), count) for x in parts]
     scale = _uncrowded(places, shapes) if scale is None else scale
     axes = panels.axes_for(ax, arranged, places)
+    size = f"semi-axes of {scale:g} range{'s' * (scale != 1)}"
     for panel, (centres, roots) in zip(axes, shapes, strict=True):
-        _outline(panel, centres, scale * roots, style)
+        _outline(panel, centres, scale * roots, size, style)
         canvas.frame_map(panel, places)
-    size = f"{'Anisotropy: ' * (len(axes) == 1)}semi-axes of {scale:g} range{'s' * (scale != 1)}"
-    arranged.titles = [f"{title}\n{size}".lstrip() for title in arranged.titles]
-    return panels.finish(ax, axes, arranged, places)
+    ax = panels.finish(ax, axes, arranged, places, Heading(title, "Local ranges and directions"))
+    if observations:
+        observed.draw(ax, problem, located, panels.places_for(located, arranged, ax), arranged)
+    canvas.legend(axes)
+    return ax
 
 
 def _lag(source: Source, time: Any, origin: pd.Index) -> str:
@@ -175,10 +193,15 @@ def correlation(
     *,
     time: Any = None,
     draws: int = 50,
+    observations: bool = False,
+    title: str | None = None,
     ax: Any = None,
     **style: Any,
 ) -> Any:
     """Map the posterior mean correlation of the process with its value at one site.
+
+    That is `C(s, site) / (sd(s) sd(site))`, from 0 to 1, with C as in `nsgp.covariance`. The nugget
+    is left out, so observations are less correlated than this.
 
     Args:
         fit: A fit.
@@ -189,6 +212,8 @@ def correlation(
         time: When to evaluate it; by default the table's times, or else the site's. Several get a
             panel each, titled with its lag from the site's time.
         draws: How many posterior draws to use.
+        observations: Whether to mark the training sites, at the map's time.
+        title: In place of the default; "" for none.
         ax: Axes, or one for each time.
         **style: For matplotlib.
     """
@@ -220,7 +245,12 @@ def correlation(
     out = np.full(len(complete), np.nan)
     out[complete] = total / len(chosen)
     places = panels.places_for(coords, arranged, ax)
-    ax = panels.draw(ax, places, arranged, out, "correlation", style, vmin=0, vmax=1)
+    heading = Heading(title, "Correlation with one site")
+    ax = panels.draw(ax, places, arranged, out, "correlation", style, heading, vmin=0, vmax=1)
+    if observations:
+        observed.draw(ax, problem, coords, places, arranged)
+    look = {"color": canvas.COLORS[5], "markeredgecolor": "white", "markersize": 9, "zorder": 4}
     for panel, row in zip(np.ravel(ax), nearest, strict=True):
-        panel.plot(*[*places.points[complete][row[0]], 1.0][:2], "+", color=canvas.COLORS[5])
+        panel.plot(*[*places.points[complete][row[0]], 1.0][:2], "P", label="the site", **look)
+    canvas.legend(ax)
     return ax

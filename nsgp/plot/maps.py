@@ -12,8 +12,9 @@ from nsgp.data.columns import align, as_frame, read_times
 from nsgp.errors import DataWarning, warn
 from nsgp.fields import TIME_RANGE
 from nsgp.fit import Fit, draws_of
-from nsgp.plot import arrangement, canvas, panels
+from nsgp.plot import arrangement, labels, observed, panels
 from nsgp.plot.arrangement import Arrangement, Pattern
+from nsgp.plot.panels import Heading
 from nsgp.plot.places import as_numbers
 from nsgp.plot.slices import Quantity, slices
 from nsgp.posterior.draws import Draws
@@ -21,20 +22,34 @@ from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
 from nsgp.results import mixture
 from nsgp.results.coordinates import sites_for
-from nsgp.results.prediction import Prediction, quantity_of
+from nsgp.results.prediction import Prediction, problem_of_prediction, quantity_of
 
-_OF_ANISOTROPY = {
-    "range": "range",
-    "major_range": "longest range",
-    "minor_range": "shortest range",
-    "ratio": "longest / shortest range",
-    "angle": "direction of the longest range (degrees)",
+_OF_ANISOTROPY = {  # each one's name on a colour bar, and its title
+    "range": ("range", "Range of dependence"),
+    "major_range": ("longest range", "Longest range"),
+    "minor_range": ("shortest range", "Shortest range"),
+    "ratio": ("longest / shortest range", "Strength of anisotropy"),
+    "angle": ("angle", "Direction of the longest range"),
+}
+_OF_Z = {
+    "mean": ("mean", "Mean field"),
+    "sd": ("SD", "SD of the process"),
+    "nugget": ("nugget SD", "Nugget"),
 }
 
 
 def _of_rows(
-    coords: pd.DataFrame, values: Array, name: str, time: Any, ax: Any, style: Any, **options: Any
+    coords: pd.DataFrame,
+    values: Array,
+    name: str,
+    heading: Heading,
+    time: Any,
+    ax: Any,
+    style: Any,
+    shown: tuple[Problem, Array | None] | None = None,
+    **options: Any,
 ) -> Any:
+    """`shown` holds the observations to add, with their values if those are on the map's scale."""
     if arrangement.default_pattern(coords, time) is Pattern.UNSHARED:
         warn(
             f"The places share few times in {arrangement.time_of(coords)!r}, so this map shows the "
@@ -46,7 +61,10 @@ def _of_rows(
     else:
         arranged = arrangement.of_rows(coords, time, ax)
     places = panels.places_for(coords, arranged, ax)
-    return panels.draw(ax, places, arranged, values, name, style, **options)
+    ax = panels.draw(ax, places, arranged, values, name, style, heading, **options)
+    if shown is not None:
+        observed.draw(ax, shown[0], coords, places, arranged, shown[1], style)
+    return ax
 
 
 def values(
@@ -55,16 +73,26 @@ def values(
     label: str = "",
     *,
     time: Any = None,
+    units: str | None = None,
+    title: str | None = None,
     ax: Any = None,
     **style: Any,
 ) -> Any:
-    """Map any `values`, (site,), at a table of coordinates. A grid is drawn as cells.
+    """Map any numbers or dates. A grid is drawn as cells, and a missing value is left blank.
 
-    The values may be dates, and a Series is matched to the table by its index. `style`, here and
-    in the other plots, goes to matplotlib: `cmap`, `vmin`, `lw` and so on. `time` selects rows, if
-    `coords.attrs["time"]` names a column, as it does in a prediction's `coords`.
+    Args:
+        coords: A table of coordinates, (site, column). Its `attrs["unit"]` labels the axes.
+        values: Shape (site,). A Series is matched to the table by its index.
+        label: Their name, for the colour bar and the title. By default, a Series's name.
+        time: Selects rows, if `coords.attrs["time"]` names a column, as in a prediction's `coords`.
+        units: Those of the values, for the colour bar.
+        title: In place of the default; "" for none.
+        ax: Axes, or one for each time.
+        **style: For matplotlib: `cmap`, `vmin`, `lw` and so on.
     """
     frame, zone = as_frame(coords), None
+    if not label and isinstance(values, pd.Series) and values.name is not None:
+        label = str(values.name)
     if np.ma.is_masked(values):
         values = pd.Series(values, frame.index)
     if isinstance(values, pd.Series):
@@ -72,19 +100,61 @@ def values(
     elif np.ndim(values) == 1 and read_times(column := pd.Series(values)) is not None:
         values, zone = as_numbers(column)
     numbers = float_array(values, "values", (len(frame),))
-    return _of_rows(frame, numbers, label, time, ax, style, zone=zone)
+    name = labels.with_unit(label, labels.check_units(units))
+    return _of_rows(frame, numbers, name, Heading(title, str(label)), time, ax, style, zone=zone)
 
 
-def mean(prediction: Prediction, *, time: Any = None, ax: Any = None, **style: Any) -> Any:
-    """Map the predictive mean. `time` selects the rows at one time, or at each of a list."""
-    name = f"mean of {quantity_of(prediction)}"
-    return _of_rows(prediction.coords, prediction.mean, name, time, ax, style, sd=prediction.sd)
+def mean(
+    prediction: Prediction,
+    *,
+    time: Any = None,
+    observations: bool = False,
+    units: str | None = None,
+    title: str | None = None,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """Map the predictive mean. In one dimension it is a curve, in a band of two SDs each way.
+
+    Args:
+        prediction: From `Fit.predict`. Sites without a prediction are left blank.
+        time: Selects the rows at one time, or at each of a list.
+        observations: Whether to add the training rows within the map, at its time. They take its
+            colour scale if they are the same quantity, counts as rates or shares if need be, and
+            repeats at a site as their mean. It then widens to hold them. Otherwise they are plain
+            marks.
+        units: The response's, such as "mg/kg". They are left off a probability, a rate, and a
+            process on a transformed or link scale.
+        title: In place of the default; "" for none.
+        ax: Axes, or one for each time.
+        **style: For matplotlib: `cmap`, `vmin`, `norm="log"` and so on.
+    """
+    quantity, problem = quantity_of(prediction), problem_of_prediction(prediction)
+    name = labels.with_unit(f"mean of {quantity}", labels.unit_of(prediction, units))
+    shown = (problem, observed.on_scale(prediction)) if observations else None
+    given = name, Heading(title, f"Predicted {quantity}"), time, ax, style, shown
+    return _of_rows(prediction.coords, prediction.mean, *given, sd=prediction.sd)
 
 
-def sd(prediction: Prediction, *, time: Any = None, ax: Any = None, **style: Any) -> Any:
-    """Map the predictive standard deviation. `time` is as for `mean`."""
-    name = f"SD of {quantity_of(prediction)}"
-    return _of_rows(prediction.coords, prediction.sd, name, time, ax, style, cmap="cividis")
+def sd(
+    prediction: Prediction,
+    *,
+    time: Any = None,
+    observations: bool = False,
+    units: str | None = None,
+    title: str | None = None,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """Map the predictive standard deviation, which is in the units of the mean.
+
+    The arguments are those of `mean`, but `observations` are always plain marks.
+    """
+    quantity = quantity_of(prediction)
+    name = labels.with_unit(f"SD of {quantity}", labels.unit_of(prediction, units))
+    shown = (problem_of_prediction(prediction), None) if observations else None
+    given = name, Heading(title, f"Uncertainty of {quantity}"), time, ax, style, shown
+    return _of_rows(prediction.coords, prediction.sd, *given, cmap="cividis")
 
 
 def _describe(matrices: Array, name: str) -> Array:
@@ -121,11 +191,23 @@ def _find(problem: Problem, name: str) -> tuple[str, Quantity]:
     return slot, functools.partial(_evaluate, problem, name)
 
 
-def _title(problem: Problem, name: str) -> str:
-    if name != TIME_RANGE:
-        return _OF_ANISOTROPY.get(name, name)
-    time = problem.space.time
-    return f"range in time ({'days' if time in problem.schema.times else f'units of {time}'})"
+def _words(problem: Problem, name: str, units: str | None) -> tuple[str, str | None, str]:
+    """A field's name on a colour bar, its unit, and its title."""
+    length = labels.distance_unit(problem)
+    if name in _OF_ANISOTROPY:
+        zero = "east" if labels.in_degrees(problem) else problem.space.columns[0]
+        unit = {"ratio": None, "angle": f"degrees anticlockwise from {zero}"}.get(name, length)
+        return _OF_ANISOTROPY[name][0], unit, _OF_ANISOTROPY[name][1]
+    if name in _OF_Z:
+        unit = units if labels.z_is_response(problem) else None
+        return f"{_OF_Z[name][0]} of {labels.z_name(problem)}", unit, _OF_Z[name][1]
+    if name == TIME_RANGE:
+        return "range in time", labels.time_unit(problem), "Range in time"
+    node = next(node for node in problem.nodes() if node.name == name)
+    if labels.is_squared_range(node):
+        return "log squared range", length and f"{length}²", name
+    scale = {"log": "log of ", "angle": "logit of "}.get(node.link, "")
+    return scale + name.rpartition(".")[2], None, name
 
 
 def _summary(held: Draws, name: str, table: Any, draws: int) -> tuple[pd.DataFrame, Array, Array]:
@@ -153,6 +235,9 @@ def field(
     time: Any = None,
     statistic: str | None = None,
     draws: int = 100,
+    observations: bool = False,
+    units: str | None = None,
+    title: str | None = None,
     ax: Any = None,
     **style: Any,
 ) -> Any:
@@ -160,14 +245,18 @@ def field(
 
     Args:
         fit: A fit.
-        name: "mean", "sd", "nugget" or "time_range"; of the anisotropy in space, "range"
-            (`|S|^(1 / 2d)`), "major_range", "minor_range", "ratio" or "angle"; or a component such
-            as "anisotropy.eigenvalue1", on its link scale. On the sphere, ranges are in km and the
-            angle is anticlockwise from east.
+        name: "mean", "sd" or "nugget" (an SD too), on z's scale; "time_range"; or, of the
+            anisotropy S in space, "range" (`|S|^(1 / 2d)`), "major_range", "minor_range", "ratio"
+            or "angle". Ranges are not squared, and are in the coordinates' units: km on the sphere.
+            The angle is in degrees anticlockwise from east, or from the first axis. A component
+            such as "anisotropy.eigenvalue1" is on its link scale, there a log squared range.
         table: Where to evaluate it. By default, the training sites.
         time: When to evaluate it. Several times get a panel each, of one statistic.
         statistic: "mean" or "sd" for that map alone.
         draws: How many posterior draws to use.
+        observations: Whether to mark the training sites, at the map's time.
+        units: The response's, for the mean, the SD and the nugget if z is in them.
+        title: In place of the default, of the first map of a pair; "" for none.
         ax: One Axes for one map, a pair for both, or one for each time.
         **style: For matplotlib; of a pair, it styles the mean.
     """
@@ -176,19 +265,24 @@ def field(
     held, name = draws_of(fit), "range" if name == "anisotropy" else name
     table, arranged = slices(held, table, *_find(held.problem, name), time, ax)
     coords, centre, spread = _summary(held, name, table, draws)
-    arranged, title = arranged or Arrangement.whole(coords, len(coords)), _title(held.problem, name)
+    arranged = arranged or Arrangement.whole(coords, len(coords))
     places = panels.places_for(coords, arranged, ax)
-    if ax is None and statistic is None and len(places.names) == 2 and not arranged.several:
-        ax = canvas.new_axes(None, 1, 2, (12, 4.2))
-    first, second = ax if np.ndim(ax) and np.size(ax) == 2 and not arranged.several else (ax, None)
-    draw = functools.partial(panels.draw, places=places, arranged=arranged)
-    if statistic == "sd":
-        return draw(
-            first, values=spread, name=f"posterior SD of {title}", style=style, cmap="cividis"
-        )
-    look: dict[str, Any] = {"cmap": "twilight", "vmin": -90, "vmax": 90} if name == "angle" else {}
-    first = draw(first, values=centre, name=title, style=style, sd=spread, **look)
-    if second is None:
-        return first
-    draw(second, values=spread, name="its posterior SD", style={}, cmap="cividis")
-    return ax
+    what, unit, subject = _words(held.problem, name, labels.check_units(units))
+
+    def draw(axes: Any, second: bool, heading: Heading) -> Any:
+        if second or statistic == "sd":
+            shown, text = spread, "posterior SD" + f" of {what}" * (not second)
+            look: dict[str, Any] = {"cmap": "cividis"}
+        else:
+            shown, text, look = centre, what, {"sd": spread}
+            look |= {"cmap": "twilight", "vmin": -90, "vmax": 90} if name == "angle" else {}
+        text = labels.with_unit(text, "degrees" if name == "angle" and shown is spread else unit)
+        own = {} if second else style
+        axes = panels.draw(axes, places, arranged, shown, text, own, heading, **look)
+        if observations:
+            observed.draw(axes, held.problem, coords, places, arranged)
+        return axes
+
+    heading = Heading(title, subject + ": uncertainty" * (statistic == "sd"))
+    paired = statistic is None or (statistic == "mean" and ax is not None)
+    return panels.pair(ax, places, arranged, draw, heading, "Its uncertainty" if paired else None)

@@ -1,7 +1,8 @@
 """Drawing an arrangement: one panel, or several with their scales in common."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,13 @@ _WIDTH = 3.2  # of a panel, in inches
 _DOT_AREA = 0.4  # in a panel, over that in a whole figure
 
 
+class Heading(NamedTuple):
+    """A plot's title: the caller's, if any, and its own."""
+
+    given: str | None
+    default: str
+
+
 def places_for(coords: pd.DataFrame, arranged: Arrangement, ax: Any) -> Places:
     """Of all the rows, so that every panel shows the same coordinates in the same way."""
     first = np.ravel(ax)[0] if np.ndim(ax) and np.size(ax) else ax
@@ -24,14 +32,11 @@ def places_for(coords: pd.DataFrame, arranged: Arrangement, ax: Any) -> Places:
 
 
 def _new_panels(count: int, places: Places) -> Array:
-    shape = 0.75  # height over width
-    if len(places.names) == 2:
-        extent = np.ptp(places.points[np.isfinite(places.points).all(axis=1)], axis=0)
-        shape = float(np.clip(extent[1] / extent[0], 0.4, 1.3)) if extent.all() else shape
+    shape = float(np.clip(canvas.shape_of(places), 0.4, 1.3))
     width, abreast = (1.5 * _WIDTH, 3) if shape < 0.6 else (_WIDTH, 4)
     rows = math.ceil(count / max(abreast, math.sqrt(count)))
     columns = math.ceil(count / rows)
-    size = (width * columns + 1.4, (width * shape + 0.35) * rows + 0.5)
+    size = (width * columns + 1.4, (width * shape + 0.35) * rows + 0.9)
     axes = np.ravel(canvas.new_axes(None, rows, columns, size))
     for spare in axes[count:]:
         spare.remove()
@@ -45,7 +50,7 @@ def axes_for(ax: Any, arranged: Arrangement, places: Places) -> Array:
     """One Axes for each panel, in a flat array."""
     count = len(arranged.rows)
     if ax is None:
-        return _new_panels(count, places) if count > 1 else np.ravel(canvas.new_axes(None))
+        return _new_panels(count, places) if count > 1 else np.ravel(canvas.map_axes(None, places))
     if np.size(ax) != count:
         raise ValueError(
             f"ax must hold {count} Axes, one for each panel, not {np.size(ax)}. "
@@ -54,11 +59,12 @@ def axes_for(ax: Any, arranged: Arrangement, places: Places) -> Array:
     return np.ravel(ax)
 
 
-def finish(ax: Any, axes: Array, arranged: Arrangement, places: Places) -> Any:
+def finish(ax: Any, axes: Array, arranged: Arrangement, places: Places, heading: Heading) -> Any:
     """Title the panels and give them one frame. Return what the plot does."""
     for panel, title in zip(axes, arranged.titles, strict=True):
         if title:
             canvas.label(panel, title=title)
+    canvas.entitle(axes, *heading, ax is None, any(arranged.titles))
     if len(axes) > 1:
         corners = np.concatenate([x.dataLim.get_points() for x in axes if x.has_data()])
         for panel in axes:
@@ -67,19 +73,35 @@ def finish(ax: Any, axes: Array, arranged: Arrangement, places: Places) -> Any:
             if len(places.names) == 2:
                 canvas.frame_map(panel, places)
     if ax is None and len(axes) > 1:
-        columns = axes[0].get_gridspec().ncols
-        for i, panel in enumerate(axes):
-            if i % columns:
-                panel.set_ylabel("")
-                panel.tick_params(labelleft=False)
-                panel.yaxis.offsetText.set_visible(False)
-            if i + columns < len(axes):
-                panel.set_xlabel("")
-                panel.tick_params(labelbottom=False)
-                panel.xaxis.offsetText.set_visible(False)
+        canvas.label_outer(axes)
     if np.ndim(ax):
         return np.asarray(ax)
     return axes if arranged.several else axes[0]
+
+
+def pair(
+    ax: Any,
+    places: Places,
+    arranged: Arrangement,
+    draw: Callable[[Any, bool, Heading], Any],
+    heading: Heading,
+    beside: str | None,
+) -> Any:
+    """Call `draw(axes, second, heading)` for a map, and for one with the title `beside` if any."""
+    headings = [heading, Heading("" if heading.given == "" else None, beside or "")]
+    if ax is None and beside and not arranged.several and len(places.names) == 2:
+        ax = canvas.map_axes(None, places, 2)
+        if arranged.titles[0]:  # their time, which leaves the heading to the figure
+            canvas.entitle(ax, *heading, own=True, captioned=True)
+            headings = [Heading(None, "")] * 2
+    if not (np.ndim(ax) and np.size(ax) == 2) or arranged.several:
+        return draw(ax, False, heading)
+    first, second = np.ravel(ax)
+    draw(first, False, headings[0])
+    if beside is None:
+        return first
+    draw(second, True, headings[1])
+    return ax
 
 
 def _one_scale(style: styles.Style, values: Array) -> styles.Style:
@@ -110,6 +132,7 @@ def draw(
     values: Array,
     name: str,
     style: Any,
+    heading: Heading,
     *,
     sd: Array | None = None,
     zone: Any = None,
@@ -131,4 +154,6 @@ def draw(
     if maps and artist.get_array() is not None:
         bar = axes[-1].figure.colorbar(artist, ax=list(axes), fraction=0.04, pad=0.02, aspect=30)
         canvas.label_bar(bar, name, zone)
-    return finish(ax, axes, arranged, places.take(shown))
+    if sd is not None and len(places.names) == 1:
+        canvas.legend(axes)
+    return finish(ax, axes, arranged, places.take(shown), heading)

@@ -1,68 +1,144 @@
 """Intervals and traces of parameters."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nsgp.arguments import Array, probability
 from nsgp.fit import Fit, draws_of
 from nsgp.mcmc.blocks import select
-from nsgp.plot import canvas
+from nsgp.plot import canvas, labels
 from nsgp.plot.style import for_line
 from nsgp.posterior.problem import problem_of
+from nsgp.posterior.tree import Node
+from nsgp.processes.constant import Constant
+from nsgp.processes.covariance_regression import CovarianceRegression
+from nsgp.processes.knot_gp import KnotGP
+from nsgp.processes.linear import Linear
+from nsgp.processes.multiscale import Multiscale
 
 _MOST_TRACES = 24
+_DWARFED = 100  # intervals that differ by this factor get an axis that is logarithmic far from zero
+# The parameters that halve when the field does.
+_IN_FIELD_UNITS: dict[type, tuple[str, ...]] = {
+    Linear: ("coefficients",),
+    Multiscale: ("constant", "scales"),
+    KnotGP: ("mean", "sd"),
+}
 
 
-def _chosen(fit: Fit, parameters: Any) -> tuple[list[str], Array]:
-    draws, layout = draws_of(fit), problem_of(fit).layout.reported()
+class _Shown(NamedTuple):
+    """How an entry becomes one of a range, its name then, and what it is as it stands."""
+
+    convert: Callable[[Array], Array] | None
+    name: str
+    meaning: str
+
+
+def _as_range(node: Node, key: str, entry: str, unit: str | None) -> _Shown | None:
+    """How to show an entry of a process's parameter, if it speaks of a squared range."""
+    kind, squared = type(node.process), labels.is_squared_range(node)
+    if (kind is Constant and squared) or (kind is CovarianceRegression and key == "psi"):
+        part = entry.removeprefix("anisotropy.")
+        name = part.replace("squared_", "") if "squared_" in part else f"range, √{part}"
+        return _Shown(np.sqrt, labels.with_unit(name, unit), "a squared range")
+    if not squared:
+        return None
+    if key in _IN_FIELD_UNITS.get(kind, ()):
+        field, _, rest = entry.removeprefix("anisotropy.").partition(".")
+        which = field.replace("squared_", "") if "squared_" in field else f"range ({field})"
+        return _Shown(lambda x: x / 2, f"log {which}: {rest}", "of a log squared range")
+    return None if kind in _IN_FIELD_UNITS else _Shown(None, entry, "of a squared range's field")
+
+
+def _chosen(fit: Fit, parameters: Any, named: bool) -> tuple[list[str], Array]:
+    """Labels, and draws (chain, draw, entry). Entries that the caller `named` stay as they are."""
+    draws, problem = draws_of(fit), problem_of(fit)
+    layout, unit = problem.layout.reported(), labels.distance_unit(problem)
     default = [name for name, p in layout.parameters.items() if not p.latent] or "*"
-    names, every = (
-        select(layout, default if parameters is None else parameters),
-        layout.entry_names(),
-    )
-    return names, draws.entries()[..., [every.index(name) for name in names]]
+    names = select(layout, default if parameters is None else parameters)
+    place = {name: i for i, name in enumerate(layout.entry_names())}
+    values, texts = draws.entries()[..., [place[name] for name in names]], list(names)
+    owners = {name: (node, key) for node in problem.nodes() for key, name in node.names.items()}
+    for i, name in enumerate(names):
+        owner = owners.get(name.partition("[")[0])
+        if owner and (shown := _as_range(*owner, name, unit)):
+            if named or shown.convert is None:
+                texts[i] = f"{name} ({shown.meaning})"
+            else:
+                texts[i], values[..., i] = shown.name, shown.convert(values[..., i])
+    return texts, values
 
 
 def coefficients(
-    fit: Fit, parameters: Any = None, *, level: float = 0.95, ax: Any = None, **style: Any
+    fit: Fit,
+    parameters: Any = None,
+    *,
+    level: float = 0.95,
+    title: str | None = None,
+    ax: Any = None,
+    **style: Any,
 ) -> Any:
     """Draw posterior medians, with central intervals of 50% (thick) and `level` (thin).
 
-    `parameters` are names, prefixes or patterns. By default, the regression coefficients other
-    than intercepts, which would dwarf them; if there are none, all but the latent weights.
-    `style` is for the intervals and the medians' markers.
+    Args:
+        fit: A fit.
+        parameters: Names, prefixes or patterns, whose values are those of `fit.summary()`. By
+            default, the regression coefficients other than intercepts, which would dwarf them, and
+            the scales of `Multiscale`; if there are none, all but the latent weights. The default
+            shows ranges: a squared range's root, and half of a coefficient of its logarithm.
+        level: The probability in the thin interval.
+        title: In place of the default; "" for none.
+        ax: Axes.
+        **style: For the intervals and the medians' markers.
     """
-    if parameters is None:
+    if not (named := parameters is not None):
         layout = problem_of(fit).layout
-        labelled = layout.indices(name for name, p in layout.parameters.items() if p.labels)
-        entries = np.array(layout.entry_names())[labelled].tolist()
+        listed = (name for name, p in layout.parameters.items() if p.labels and not p.latent)
+        entries = np.array(layout.entry_names())[layout.indices(listed)].tolist()
         parameters = [name for name in entries if not name.endswith("Intercept]")] or None
-    (names, draws), tail = _chosen(fit, parameters), (1 - probability(level, "level")) / 2
+    (names, draws), tail = _chosen(fit, parameters, named), (1 - probability(level, "level")) / 2
     low, first, median, third, high = np.quantile(draws, [tail, 0.25, 0.5, 0.75, 1 - tail], (0, 1))
-    ax, rows = canvas.new_axes(ax, size=(8, 1.2 + 0.28 * len(names))), -np.arange(len(names))
+    ax, rows = canvas.new_axes(ax, size=(8, 1.7 + 0.28 * len(names))), -np.arange(len(names))
     ax.axvline(0, color="0.7", linewidth=0.8)
     look = for_line(
         style, color=canvas.COLORS[0], linewidth=1, linestyle="-", marker="o", markersize=4
     )
     bars = {key: look[key] for key in ("color", "linestyle", "alpha") if key in look}
-    ax.hlines(rows, low, high, linewidth=look["linewidth"], **bars)
-    ax.hlines(rows, first, third, linewidth=3 * look["linewidth"], **bars)
-    ax.plot(median, rows, **({"markerfacecolor": "white"} | look | {"linestyle": ""}))
+    ax.hlines(rows, low, high, linewidth=look["linewidth"], label=f"{100 * level:g}%", **bars)
+    ax.hlines(rows, first, third, linewidth=3 * look["linewidth"], label="50%", **bars)
+    dots = {"markerfacecolor": "white", "label": "median"} | look | {"linestyle": ""}
+    ax.plot(median, rows, **dots)
+    ax.set_ylim(-len(names) + 0.3, 1.7)  # the first row is the legend's
+    canvas.legend(ax, loc="upper right", ncols=3, borderaxespad=0.2)
+    sizes = np.maximum(np.abs(low), np.abs(high))
+    if sizes.max() > _DWARFED * (typical := np.quantile(sizes, 0.25)) > 0:
+        ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(typical)), linscale=2)
+        ax.xaxis.set_major_formatter("{x:,g}")
+        ax.xaxis.get_major_locator().set_params(numticks=9)
     ax.set_yticks(rows, names, parse_math=False, usetex=False)
     note = " (Laplace approximation)" * fit.approximate
-    canvas.label(ax, xlabel=f"median, 50% and {100 * level:g}% intervals{note}")
+    scale = ", on a log scale away from zero" * (ax.get_xscale() == "symlog")
+    canvas.label(ax, xlabel=f"value{scale}{note}")
+    canvas.entitle(np.ravel(ax), title, "Posterior medians and intervals", False)
     return ax
 
 
-def trace(fit: Fit, parameters: Any = None, *, ax: Any = None, **style: Any) -> Any:
+def trace(
+    fit: Fit, parameters: Any = None, *, title: str | None = None, ax: Any = None, **style: Any
+) -> Any:
     """Plot each chain's draws in order, one entry to an Axes; of an ensemble, its first walker.
 
-    `parameters` are names, prefixes or patterns. By default, up to 24 entries that are not
-    latent weights. `ax` is one Axes for each entry, or a single one for all.
-    `style` is for the lines.
+    Args:
+        fit: A fit.
+        parameters: Names, prefixes or patterns, whose values are those of `fit.draws`. By default,
+            up to 24 entries that are not latent weights, with ranges as in `coefficients`.
+        title: Above the entries' names; "" for none.
+        ax: One Axes for each entry, or a single one for all.
+        **style: For the lines.
     """
-    names, draws = _chosen(fit, parameters)
+    (names, draws), own = _chosen(fit, parameters, parameters is not None), ax is None
     names, draws = (
         names[: _MOST_TRACES if parameters is None else None],
         draws[:, : draws.shape[1] // fit.walkers],
@@ -71,7 +147,7 @@ def trace(fit: Fit, parameters: Any = None, *, ax: Any = None, **style: Any) -> 
         columns = min(3, -(-len(names) // 4))
         rows = -(-len(names) // columns)
         panels = np.ravel(
-            canvas.new_axes(None, rows, columns, (1.5 + 4.5 * columns, 0.6 + 1.5 * rows))
+            canvas.new_axes(None, rows, columns, (1.5 + 4.5 * columns, 1.1 + 1.5 * rows))
         )
         for spare in panels[len(names) :]:
             spare.remove()
@@ -83,10 +159,15 @@ def trace(fit: Fit, parameters: Any = None, *, ax: Any = None, **style: Any) -> 
         panel = np.ravel(ax)[0 if together else i]
         for chain, series in enumerate(draws[..., i]):
             colour = canvas.COLORS[(i if together else chain) % len(canvas.COLORS)]
-            look = for_line(style, color=colour, linewidth=0.5, alpha=0.8, label=name)
-            panel.plot(series, **(look | {"label": None} if chain else look))
-        canvas.label(panel, xlabel="draw" + " (Laplace approximation)" * fit.approximate)
-        panel.set_title("" if together else name, parse_math=False, usetex=False, fontsize="small")
-    for text in ax.legend(fontsize="small").get_texts() if together else ():
-        text.set(parse_math=False, usetex=False)
+            key = (None if chain else name) if together else f"chain {chain + 1}"
+            look = for_line(style, color=colour, linewidth=0.5, alpha=0.8, label=key)
+            panel.plot(series, **(look | {"label": None} if chain and together else look))
+        if not own or i + panel.get_gridspec().ncols >= len(names):
+            canvas.label(panel, xlabel="draw" + " (Laplace approximation)" * fit.approximate)
+        if not together:
+            panel.set_title(name, parse_math=False, usetex=False, fontsize="small")
+    axes = np.ravel(ax)[: len(names)]
+    canvas.entitle(axes, title, "Posterior draws" * (own or together), own, not together)
+    if together or len(draws) > 1:
+        canvas.legend(axes[:1], fontsize="x-small", ncols=1 if together else 4)
     return ax

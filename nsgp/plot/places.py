@@ -65,7 +65,7 @@ class Places:
 
     Attributes:
         names: The columns that are shown.
-        labels: Those of their axes.
+        labels: Those of their axes, with any unit that is known.
         timed: Whether one is a model's time.
         points: Their values, (site, name).
         index: The rows' labels.
@@ -83,12 +83,21 @@ class Places:
         self.index, self.zones = coords.index, [read[name][1] for name in self.names]
         time = coords.attrs.get("time")
         self.labels, self.timed = list(self.names), time is not None and time in self.names
-        if self.timed and coords[time].dtype.kind == "m":
-            self.labels[self.names.index(time)] = f"{time} (days)"
         self.degrees, self._tolerated = False, _MOST_COVERED * scattered
         self._told: list[str] = []  # shared with the parts that are taken
         if len(self.names) == 2 and not self.timed and np.isfinite(self.points[:, 0]).any():
             self._wrap(coords.attrs, ax)
+        self._add_units(coords)
+
+    def _add_units(self, coords: pd.DataFrame) -> None:
+        planar = [name for name in coords if name != coords.attrs.get("time")][:2]
+        for i, name in enumerate(self.names):
+            unit = coords.attrs.get("unit") if name in planar and not self.zones[i] else None
+            if self.degrees or coords.attrs.get("longitude") is not None:
+                unit = ("°E", "°N")[planar.index(name)] if name in planar else None
+            if coords[name].dtype.kind == "m":
+                unit = "days"
+            self.labels[i] = f"{name} ({unit})" if unit else name
 
     def take(self, rows: Array) -> "Places":
         """Some of the rows, placed as they are among all."""

@@ -8,10 +8,8 @@ import pandas as pd
 from nsgp.arguments import Array, probability
 from nsgp.data.columns import as_frame, column_names, get_column, read_numbers
 from nsgp.data.sites import points_of
-from nsgp.families.binomial import Binomial
-from nsgp.families.counts import NegativeBinomial, Poisson
 from nsgp.fit import Fit
-from nsgp.plot import canvas, times
+from nsgp.plot import canvas, labels, observed, times
 from nsgp.plot.places import Places, as_numbers
 from nsgp.plot.site import read_site
 from nsgp.plot.slices import Source
@@ -19,11 +17,10 @@ from nsgp.plot.style import for_line
 from nsgp.posterior.problem import Problem, problem_of
 from nsgp.results.forecaster import needs_nugget
 from nsgp.results.outcomes import through_family
-from nsgp.results.prediction import Prediction, quantity_of
+from nsgp.results.prediction import quantity_of
 from nsgp.spatial.stations import rounding_of
 
 _MOST_TIMES = 2000  # of other places: drifting floats have as many times as rows
-_MARKERS = {0: ("o", "observed"), -1: ("v", "below this limit"), 1: ("^", "above this limit")}
 
 
 def _rows_at(problem: Problem, points: Array, point: Array) -> Array:
@@ -34,19 +31,11 @@ def _rows_at(problem: Problem, points: Array, point: Array) -> Array:
     return np.flatnonzero(distances <= distances.min(initial=rounding_of(problem.sites.scaled)))
 
 
-def _size_column(problem: Problem) -> Any:
-    """The name of the trials or the exposure, without which "mean" is a probability or a rate."""
-    family = problem.observations and problem.observations.family
-    if isinstance(family, Binomial):
-        return family.columns().get("trials")
-    return family.exposure if isinstance(family, Poisson | NegativeBinomial) else None
-
-
 def _needed(problem: Problem, target: str) -> set[Any]:
     slots = [x for x in problem.roots if x != "nugget" or needs_nugget(problem, target)]
     needed, rows = problem.covariates_of(slots), problem.observations
     if rows is not None and through_family(problem, target):
-        optional = {_size_column(problem)} if target == "mean" else set()
+        optional = {labels.size_column(problem)} if target == "mean" else set()
         needed |= set(rows.family.columns().values()) - optional
     return needed - {*problem.space.names}
 
@@ -92,27 +81,12 @@ def _rows(source: Source, time: Any, given: bool) -> pd.DataFrame:
     return table.iloc[[each[0] for each in rows]].reset_index(drop=True)
 
 
-def _observed(problem: Problem, prediction: Prediction, table: pd.DataFrame) -> Array | None:
-    """The training responses on the prediction's scale, if they can be put on it."""
-    rows, size = problem.observations, _size_column(problem)
-    if prediction.target == "process":
-        apart = problem.response.warp is not None or through_family(problem, "mean")
-        return None if apart else problem.y
-    if prediction.target == "response" or rows is None or size is None:
-        return problem.y
-    if size in table and not isinstance(rows.family, Binomial):
-        return problem.y
-    sizes = read_numbers(problem.table[size])
-    return problem.y / np.where(sizes > 0, sizes, np.nan)
-
-
 def _draw_observed(ax: Any, problem: Problem, y: Array, own: Array, x: Array) -> None:
     when = as_numbers(problem.table[problem.space.time])[0]
     # A forecast alone is seen against the whole record.
     within = own[(when[own] >= x[0]) & (when[own] <= x[-1])]
-    own, family = within if len(within) else own, problem.observations
-    side = np.zeros(len(y)) if family is None or family.side is None else np.sign(family.side)
-    for sign, (marker, name) in _MARKERS.items():
+    own, side = within if len(within) else own, observed.sides_of(problem)
+    for sign, (marker, name) in observed.MARKERS.items():
         if len(rows := own[side[own] == sign]):
             look = {"color": "0.15", "markersize": 4 if sign else 2.5, "label": name}
             ax.plot(when[rows], y[rows], marker, **look)
@@ -127,6 +101,8 @@ def series(
     level: float = 0.95,
     target: str = "response",
     draws: int | None = None,
+    units: str | None = None,
+    title: str | None = None,
     ax: Any = None,
     **style: Any,
 ) -> Any:
@@ -146,6 +122,8 @@ def series(
         level: The probability in the central band.
         target: As for `Fit.predict`.
         draws: As for `Fit.predict`.
+        units: The response's, which are shown if the target is in them.
+        title: In place of the site's coordinates; "" for none.
         ax: Axes.
         **style: For the mean's line, whose colour the band takes.
     """
@@ -161,7 +139,7 @@ def series(
     needed = _needed(problem, target)
     frame = _table_at(problem, point, own, table, needed)
     if target == "mean":
-        needed |= {_size_column(problem)} & column_names(frame)
+        needed |= {labels.size_column(problem)} & column_names(frame)
     rows = _rows(Source(problem, frame, needed), time, table is not None)
     prediction = fit.predict(rows, target=target, draws=draws, seed=0)
     places = Places(prediction.coords[[name]])
@@ -175,12 +153,14 @@ def series(
     colour = ax.plot(x, prediction.mean[order], **look)[0].get_color()
     shade = {"color": colour, "alpha": 0.25, "label": f"{100 * level:g}% interval"}
     ax.fill_between(x, *band[:, order], linewidth=6 * (len(x) == 1), **shade)
-    if (y := _observed(problem, prediction, rows)) is not None:
+    if (y := observed.on_scale(prediction)) is not None:
         _draw_observed(ax, problem, y, own, x)
     if x[-1] > (last := as_numbers(problem.table[name])[0].max()):
-        ax.axvline(last, color="0.5", linestyle=":", linewidth=1)
+        ax.axvline(last, color="0.5", linestyle=":", linewidth=1, label="last training time")
     canvas.ticks(ax, places)
     where = ", ".join(f"{c} = {v:.7g}" for c, v in zip(problem.space.columns, point, strict=True))
-    canvas.label(ax, xlabel=places.labels[0], ylabel=quantity_of(prediction), title=where)
-    ax.legend(fontsize="small")
+    quantity = labels.with_unit(quantity_of(prediction), labels.unit_of(prediction, units))
+    canvas.label(ax, xlabel=places.labels[0], ylabel=quantity)
+    canvas.entitle(np.ravel(ax), title, f"At {where}", False)
+    canvas.legend(ax)
     return ax

@@ -10,7 +10,9 @@ from nsgp.arguments import Array, whole_number
 from nsgp.fit import Fit
 from nsgp.plot import arrangement, canvas, panels
 from nsgp.plot.arrangement import Pattern
+from nsgp.plot.panels import Heading
 from nsgp.plot.style import for_patch, without_colour_scale
+from nsgp.posterior.problem import problem_of
 from nsgp.results.pit import quantile_residuals
 from nsgp.results.prediction import Prediction, has_family, observed_values, pit_of
 from nsgp.results.validation import Validation
@@ -33,22 +35,35 @@ def _rows(result: Checked, observed: ArrayLike | None, pit: bool) -> tuple[pd.Da
     return validation.coords, validation.pointwise
 
 
+def _response(result: Checked) -> Any:
+    return problem_of(result).spec.response if isinstance(result, Fit) else result.response
+
+
 def calibration(
     result: Checked,
     observed: ArrayLike | None = None,
     *,
     bins: int = 10,
+    title: str | None = None,
     ax: Any = None,
     **style: Any,
 ) -> Any:
     """Draw the histogram of the probability integral transform (PIT), which should be flat.
 
-    A U means that intervals are too narrow, and a hump too wide. The band holds 95% of the bars
-    of a calibrated forecast with independent errors. `result` is a `Validation`, a `Fit` (for
-    its `loo`), or a `Prediction` with `observed`. `style` is for the bars.
+    The PIT of a row is the predictive `P(Y <= y)` at its observed y. A U means that intervals are
+    too narrow, and a hump too wide. The dashed lines hold 95% of the bars of a calibrated forecast with
+    independent errors.
 
     For a discrete response the PIT is drawn between P(Y < y) and P(Y <= y), and for a censored row
     over the side of its limit, with a fixed seed.
+
+    Args:
+        result: A `Validation`, a `Fit` (for its `loo`), or a `Prediction`.
+        observed: With a `Prediction`, the true values, (site,), in the response's units.
+        bins: How many bars.
+        title: In place of the default; "" for none.
+        ax: Axes.
+        **style: For the bars.
     """
     from scipy.stats import binom
 
@@ -56,29 +71,35 @@ def calibration(
     if not len(pit := pit[~np.isnan(pit)]):
         raise ValueError("no site has both a prediction and an observed value")
     edges, ax = np.linspace(0, 1, whole_number(bins, "bins") + 1), canvas.new_axes(ax)
-    look = for_patch(style, color=canvas.COLORS[0], edgecolor="white")
+    look = for_patch(style, color=canvas.COLORS[0], edgecolor="white", label="these predictions")
     ax.hist(np.clip(pit, 0, 1), edges, density=True, **look)
     low, high = np.array(binom.interval(0.95, len(pit), 1 / bins)) * bins / len(pit)
-    ax.axhspan(low, high, color=canvas.COLORS[1], alpha=0.3, linewidth=0)
-    ax.axhline(1, color="black", linewidth=0.8)
-    ax.set_xlim(0, 1)
+    ax.axhline(1, color="black", linewidth=0.8, label="perfect calibration")
+    band = {"color": canvas.COLORS[1], "linestyle": "--", "label": "95% of its bars"}
+    ax.hlines([low, high], 0, 1, **band)
+    ax.set(xlim=(0, 1), ylim=(0, 1.15 * ax.get_ylim()[1]))  # with room for the legend
+    canvas.legend(ax, loc="upper center", ncols=3, columnspacing=1)
+    canvas.entitle(np.ravel(ax), title, f"Calibration for {_response(result)}", False)
     canvas.label(ax, xlabel="probability integral transform", ylabel="density")
     return ax
 
 
-def _of_stations(coords: pd.DataFrame, standard: Array, name: str, ax: Any, style: Any) -> Any:
+def _of_stations(
+    coords: pd.DataFrame, standard: Array, name: str, heading: Heading, ax: Any, style: Any
+) -> Any:
     """One time's residuals are mostly noise, but a station's record shows its spread and bias."""
     stations, squares, arranged = arrangement.by_place(coords, standard**2)
     places = panels.places_for(stations, arranged, ax)
-    ax = canvas.new_axes(ax, 1, 2, (12, 4.2))
-    first, second = ax if np.ndim(ax) and np.size(ax) == 2 else (ax, None)
-    look: dict[str, Any] = {"cmap": "coolwarm", "vmin": 0, "vmax": 2}
-    panels.draw(first, places, arranged, np.sqrt(squares), f"RMS of {name}s", style, **look)
-    if second is not None:
-        means, look = arrangement.by_place(coords, standard)[1], look | {"vmin": -1, "vmax": 1}
-        unscaled = without_colour_scale(style)
-        panels.draw(second, places, arranged, means, "their mean", unscaled, **look)
-    return ax
+
+    def draw(axes: Any, second: bool, heading: Heading) -> Any:
+        shown, text, own = np.sqrt(squares), f"RMS of {name}s", style
+        if second:
+            shown, text = arrangement.by_place(coords, standard)[1], f"mean of {name}s"
+            own = without_colour_scale(style)
+        look: dict[str, Any] = {"cmap": "coolwarm", "vmin": 0 - second, "vmax": 2 - second}
+        return panels.draw(axes, places, arranged, shown, text, own, heading, **look)
+
+    return panels.pair(ax, places, arranged, draw, heading, "Each station's bias")
 
 
 def residuals(
@@ -86,17 +107,25 @@ def residuals(
     observed: ArrayLike | None = None,
     *,
     time: Any = None,
+    title: str | None = None,
     ax: Any = None,
     **style: Any,
 ) -> Any:
     """Map `(observed - mean) / sd`. Regions of large or small values suggest a varying SD.
 
-    `result` is as for `calibration`. With a family, it maps the normal scores of the randomised
-    PIT (Dunn and Smyth 1996), which are standard normal under the model even for a binary response.
+    They have no unit, and the colours run from -3 to 3. With a family, it maps the normal scores of
+    the randomised PIT (Dunn and Smyth 1996), which are standard normal under the model even for a
+    binary response.
 
-    `time` selects the rows at one time, or at each of a list. Without it, stations with more than
-    12 times get a pair of maps: the root mean square (RMS) of each one's residuals, which should be
-    near 1, and their mean, which should be near 0. A single `ax` gets the first.
+    Args:
+        result: A `Validation`, a `Fit` (for its `loo`), or a `Prediction`.
+        observed: With a `Prediction`, the true values, (site,), in the response's units.
+        time: Selects the rows at one time, or at each of a list. Without it, stations with more
+            than 12 times get a pair of maps: the root mean square (RMS) of each one's residuals,
+            which should be near 1, and their mean, which should be near 0.
+        title: In place of the default, of the first map of a pair; "" for none.
+        ax: Axes, one for each time, or a pair. A single one gets the first of a pair.
+        **style: For matplotlib.
     """
     coords, rows = _rows(result, observed, False)
     if "residual" in rows:
@@ -105,10 +134,11 @@ def residuals(
         name = "standardised residual"
         with np.errstate(all="ignore"):
             standard = np.asarray((rows["observed"] - rows["mean"]) / rows["sd"])
+    heading = Heading(title, f"Residuals of {_response(result)}")
     if arrangement.default_pattern(coords, time) in (Pattern.MANY, Pattern.UNSHARED):
-        return _of_stations(coords, standard, name, ax, style)
+        return _of_stations(coords, standard, name, heading, ax, style)
     arranged = arrangement.of_rows(coords, time, ax)
     look: dict[str, Any] = {"cmap": "coolwarm", "vmin": -3, "vmax": 3}
     if len((places := panels.places_for(coords, arranged, ax)).names) == 1:
         look = {"linestyle": "", "marker": "."}
-    return panels.draw(ax, places, arranged, standard, name, style, **look)
+    return panels.draw(ax, places, arranged, standard, name, style, heading, **look)

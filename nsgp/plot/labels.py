@@ -1,0 +1,99 @@
+"""What is drawn, in words and units."""
+
+from typing import Any
+
+import pandas as pd
+
+from nsgp.data.space import names_latitude, names_longitude
+from nsgp.families.binomial import Binomial
+from nsgp.families.counts import NegativeBinomial, Poisson
+from nsgp.posterior.problem import Problem
+from nsgp.posterior.tree import Node
+from nsgp.results.coordinates import length_unit
+from nsgp.results.outcomes import through_family
+from nsgp.results.prediction import Prediction, problem_of_prediction, quantity_of
+
+
+def with_unit(name: Any, unit: str | None) -> str:
+    return f"{name} ({unit})".lstrip() if unit else str(name)
+
+
+def sentence(text: str) -> str:
+    """With a capital, and the case of any column's name left alone."""
+    return text[:1].upper() + text[1:]
+
+
+def check_units(units: Any) -> str | None:
+    if not isinstance(units, str | None):
+        raise TypeError(f"units must be text, such as units='mg/kg', not {units!r}")
+    return units
+
+
+def in_degrees(problem: Problem) -> bool:
+    """Whether the coordinates are longitude and latitude, even in a model on the plane."""
+    names = problem.space.columns
+    named = len(names) == 2 and names_longitude(names[0]) and names_latitude(names[1])
+    bounded = named and bool((pd.Series(problem.sites.coords[:, 1]).abs() <= 90).all())
+    return problem.space.geometry == "sphere" or bounded
+
+
+def distance_unit(problem: Problem) -> str | None:
+    """That of ranges and lags, if all the coordinates are known to share one."""
+    names = problem.space.columns
+    if dated := [name for name in names if name in problem.schema.times]:
+        return "days" if len(dated) == len(names) else None
+    if len(names) > 2:  # a CRS says nothing of a third coordinate
+        return None
+    return length_unit(problem) or ("degrees" if in_degrees(problem) else None)
+
+
+def time_unit(problem: Problem) -> str:
+    return "days" if (time := problem.space.time) in problem.schema.times else f"units of {time}"
+
+
+def is_squared_range(node: Node) -> bool:
+    """Whether a process gives the logarithm of one."""
+    return node.name.count(".") == 1 and node.name.startswith("anisotropy.") and node.link == "log"
+
+
+def z_is_response(problem: Problem) -> bool:
+    """Whether the mean, the SD and the nugget are in the response's units."""
+    return problem.response.warp is None and not through_family(problem, "mean")
+
+
+def z_name(problem: Problem) -> str:
+    """What the Gaussian model describes."""
+    name, rows = problem.spec.response, problem.observations
+    if rows is None or not through_family(problem, "mean"):
+        warp = problem.response.warp
+        return str(name) if warp is None else f"transformed {name}"
+    if isinstance(rows.family, Binomial):
+        return f"log odds of {name}"
+    counts = isinstance(rows.family, Poisson | NegativeBinomial)
+    return f"log rate of {name}" if counts else f"latent {name}"
+
+
+def size_column(problem: Problem) -> Any:
+    """The name of the trials or the exposure, without which "mean" is a probability or a rate."""
+    family = problem.observations and problem.observations.family
+    if isinstance(family, Binomial):
+        return family.columns().get("trials")
+    return family.exposure if isinstance(family, Poisson | NegativeBinomial) else None
+
+
+def is_share(prediction: Prediction) -> bool:
+    """Whether it is of a probability, or of a count for each unit of exposure."""
+    problem = problem_of_prediction(prediction)
+    if prediction.target == "process" or problem.observations is None:
+        return False
+    size = size_column(problem)
+    if isinstance(problem.observations.family, Binomial):
+        return prediction.target == "mean" or size is None
+    return size is not None and quantity_of(prediction).endswith(f" per unit of {size}")
+
+
+def unit_of(prediction: Prediction, units: Any) -> str | None:
+    """The response's `units`, if the prediction is in them."""
+    units, problem = check_units(units), problem_of_prediction(prediction)
+    apart = not z_is_response(problem) if prediction.target == "process" else is_share(prediction)
+    return None if apart else units
