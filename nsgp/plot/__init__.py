@@ -1,5 +1,10 @@
 """Plots with matplotlib. Each takes `ax=` and returns the axes that it drew on.
 
+Each has a title, which `title=` replaces and `title=""` removes; a default never replaces one that
+the axes have already. Lengths are labelled with their unit if a CRS or the sphere gives one.
+`units=` names the response's, and is shown only on what is in them. `observations=True` adds the
+training rows to a map.
+
 In one dimension a map is a curve. Beyond two, coordinates that are constant in the table are
 dropped and the first two others are shown, so pass a slice such as one day: a `DataWarning` says
 when values would lie under others. Longitudes follow whatever the axes already show.
@@ -20,6 +25,7 @@ from nsgp.plot.maps import field, mean, sd, values
 from nsgp.plot.parameters import coefficients, trace
 from nsgp.plot.station import series
 from nsgp.plot.validation import calibration, residuals
+from nsgp.plot.variograms import variogram
 
 __all__ = [
     "calibration",
@@ -33,5 +39,6 @@ __all__ = [
     "series",
     "trace",
     "values",
+    "variogram",
 ]
 __getattr__ = functools.partial(moved.former_attribute, __name__)
