@@ -8,6 +8,7 @@ import numpy as np
 
 from nsgp.arguments import Array, require_memory
 from nsgp.errors import warn
+from nsgp.extras import require
 from nsgp.mcmc import diagnostics
 from nsgp.posterior.draws import evenly_spaced
 from nsgp.posterior.observations import LATENT
@@ -71,10 +72,7 @@ def to_arviz(result: Result, asked: int | None, log_likelihood: bool | None) -> 
     problem, kept = result.require_draws().problem, evenly_spaced(result.length, asked)
     draws = {name: x[:, kept] for name, x in result.draws.values.items()}
     stats = {name: x[:, kept] for name, x in result.stats.items()}
-    try:
-        import arviz
-    except ImportError as error:
-        raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
+    arviz = require("arviz", "to_arviz")
 
     taken = {"chain", "draw"}
     # Apart from the parameters, or every summary and plot would have a panel for each row.
