@@ -110,7 +110,9 @@ class Fit(HoldsProblem):
         """Return the posterior predictive distribution at each row of `table`.
 
         Args:
-            table: Coordinates and covariates. By default, the training sites.
+            table: Coordinates and covariates. By default, the training sites. The points of a
+                GeoDataFrame and the cells of an xarray grid, such as `nsgp.grid`'s, are reprojected
+                to the model's `crs`. A grid's cells get NaN if they are not `inside`, or lack data.
             target: "response" for a new observation; "mean" for its expectation given the process,
                 `E[g^-1(process + error)]`; or "process" for the latent field, without the nugget
                 and on z's scale. Without a transform g, the last two are the same.

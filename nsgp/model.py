@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from nsgp.arguments import suggest, whole_number
 from nsgp.data.columns import as_frame
+from nsgp.data.crs import crs_of_model
 from nsgp.data.training import notice_oddities
 from nsgp.errors import DataWarning, warn
 from nsgp.families.base import Family
@@ -22,6 +23,7 @@ from nsgp.mcmc.planner import make_plan
 from nsgp.posterior.log_posterior import LogPosterior
 from nsgp.posterior.problem import HoldsProblem, Problem, Provenance, Specification, problem_of
 from nsgp.posterior.simulation import simulate
+from nsgp.posterior.specification import BY_CRS
 from nsgp.priors import Prior
 from nsgp.processes.base import ParameterProcess
 from nsgp.results import display, fitting
@@ -38,9 +40,10 @@ class Model(HoldsProblem):
     The table is copied, never changed. Rows with no response are left out, with a notice.
 
     Args:
-        table: A DataFrame, or a mapping of columns.
+        table: A DataFrame or a mapping of columns, a GeoDataFrame, or an xarray grid.
         response: The name of the response's column.
-        coords: The names of the d coordinate columns. Dates count as days.
+        coords: The names of the d coordinate columns. Dates count as days. By default, a
+            GeoDataFrame's points or a grid's axes give two coordinates, and their `crs`.
         mean: The process of the mean.
         sd: That of sigma(s), the process's standard deviation, through a log link.
         nugget: That of tau(s), the error's standard deviation, through a log link.
@@ -49,7 +52,8 @@ class Model(HoldsProblem):
         likelihood: By default `Exact` up to 400 sites, then `SGV`; or `NNGP` if the smoothness
             is above 1.5 or unknown. A `ParametricLikelihood` may give some of the fields itself.
         geometry: "euclidean", or "sphere" for [longitude, latitude] in degrees, with chordal
-            distances in km.
+            distances in km. By default "euclidean", unless `coords` is left out and the table's
+            CRS is geographic.
         axis_scale: Lengths (d,) that count as equally far when choosing neighbours and knots.
             By default knots have all 1, or each axis's extent with `Axiswise`, and fitting chooses
             the neighbours in the fitted metric.
@@ -70,7 +74,7 @@ class Model(HoldsProblem):
         self,
         table: Any,
         response: str,
-        coords: Sequence[str] | str,
+        coords: Sequence[str] | str | None = None,
         *,
         mean: Process = "constant",
         sd: Process = "constant",
@@ -78,7 +82,7 @@ class Model(HoldsProblem):
         anisotropy: Process = "isotropic",
         smoothness: float | Prior = 0.5,
         likelihood: Likelihood | str | None = None,
-        geometry: str = "euclidean",
+        geometry: str = BY_CRS,
         axis_scale: ArrayLike | None = None,
         transform: Transform | None = None,
         outliers: ArrayLike | str | None = None,
@@ -132,7 +136,7 @@ class Model(HoldsProblem):
         cls,
         table: Any,
         response: str,
-        coords: Sequence[str] | str,
+        coords: Sequence[str] | str | None = None,
         covariates: Sequence[str] | str | None = (),
         **keywords: Any,
     ) -> Self:
@@ -147,9 +151,9 @@ class Model(HoldsProblem):
         read repeatedly have lasting effects of their own.
 
         Args:
-            table: A DataFrame, or a mapping of columns.
+            table: A DataFrame or a mapping of columns, a GeoDataFrame, or an xarray grid.
             response: The name of the response's column.
-            coords: The names of the d coordinate columns.
+            coords: The names of the d coordinate columns. By default, the table's own geometry.
             covariates: Numeric or categorical columns, which enter the mean and every field.
             **keywords: Any of `Model`'s. Each replaces that one choice, as `transform=None` does.
                 A fixed mean, SD or nugget is in the response's units, so it rules out a transform
@@ -167,6 +171,16 @@ class Model(HoldsProblem):
     def data(self) -> pd.DataFrame:
         """A copy of the rows and columns that the model uses, cleaned, with the caller's index."""
         return problem_of(self).table.copy()
+
+    @property
+    def crs(self) -> Any:
+        """The coordinates' `pyproj.CRS`, or None if it is unknown. It needs the extra `geo`.
+
+        It is the table's, if its geometry gave the coordinates or equals them; otherwise WGS 84 on
+        the sphere. Tables in another CRS are reprojected to it for prediction.
+        """
+        problem = problem_of(self)
+        return crs_of_model(problem.schema.reference, problem.space.geometry)
 
     @property
     def priors(self) -> dict[str, Prior]:

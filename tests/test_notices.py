@@ -237,8 +237,11 @@ def test_another_crs(tmp_path):
     # Reprojection leaves the columns as they were.
     np.testing.assert_array_equal(fit.predict(moved).mean, fit.predict(table).mean)
     fit.predict(training.to_crs("+proj=utm +zone=32 +datum=WGS84 +units=m"))
+    moved = moved.assign(x=moved.geometry.x, y=moved.geometry.y)
+    np.testing.assert_allclose(fit.predict(moved).mean, fit.predict(table).mean, rtol=1e-6)
+    # Columns that are not the geometry's own cannot be reprojected.
     with pytest.warns(nsgp.DataWarning, match="is EPSG:32633 here, but was EPSG:32632"):
-        fit.predict(moved.assign(x=moved.geometry.x, y=moved.geometry.y))
+        fit.predict(moved.assign(x=moved.x + 1))
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ from nsgp.likelihoods.exact import Exact
 from nsgp.likelihoods.nngp import NNGP
 from nsgp.posterior.problem import Problem, Provenance, Specification
 from nsgp.posterior.response import Response
+from nsgp.posterior.specification import BY_CRS
 from nsgp.priors import LogNormal
 from nsgp.processes.constant import Constant, Fixed
 from nsgp.processes.isotropic import Isotropic
@@ -116,8 +117,8 @@ def _stationary(
 ) -> Problem:
     """The model of the pilot fits. Building it also checks the table."""
     mean = Linear(sum_of(covariates, column_names(as_frame(table)))) if covariates else Constant()
-    geometry = given.get("geometry", "euclidean")
-    directions = isinstance(coords, list) and len(coords) in (2, 3)
+    geometry = given.get("geometry", BY_CRS)
+    directions = coords is None or (isinstance(coords, list) and len(coords) in (2, 3))
     fields = mean, Constant(), Constant(), MatrixLog() if directions else Isotropic()
     keys = "axis_scale", "transform", "outliers", "family", "time"
     kept = {key: given.get(key) for key in keys}

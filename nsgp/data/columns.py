@@ -9,17 +9,18 @@ import pandas as pd
 from pandas.api import types
 
 from nsgp.arguments import Array, suggest
-from nsgp.data import dates, text
+from nsgp.data import cells, dates, text, vectors
 from nsgp.errors import DataWarning, warn
 
 
 def as_frame(table: Any) -> pd.DataFrame:
-    """View a mapping of columns, a record array, an Arrow table or an xarray as a DataFrame."""
+    """A mapping, a record array, an Arrow table, an xarray or a GeoSeries as a DataFrame."""
     if isinstance(table, pd.DataFrame):
         return table
-    if hasattr(table, "dims") and hasattr(table, "to_dataframe"):
-        unnamed = getattr(table, "name", "") is None
-        return (table.rename("value") if unnamed else table).to_dataframe()
+    if cells.is_raster(table):
+        return cells.cells_of(table)
+    if vectors.geometry_of(table) is not None:
+        return table.to_frame("geometry")
     if hasattr(table, "to_pandas"):
         return as_frame(table.to_pandas())
     if getattr(getattr(table, "dtype", None), "names", None):
@@ -59,7 +60,7 @@ def is_labelled(table: Any) -> bool:
     """Whether a table's rows have labels of their own, rather than those that `as_frame` gives."""
     if isinstance(table, Mapping) and not hasattr(table, "dims"):
         return any(isinstance(values, pd.Series) for values in table.values())
-    return isinstance(table, pd.DataFrame) or hasattr(table, "dims")
+    return isinstance(table, pd.DataFrame | pd.Series) or hasattr(table, "dims")
 
 
 def _counts_rows(index: pd.Index) -> bool:

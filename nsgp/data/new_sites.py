@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nsgp.arguments import Array, list_rows
-from nsgp.data import dates
+from nsgp.data import cells, dates, vectors
 from nsgp.data.clock import with_dates
 from nsgp.data.columns import (
     as_frame,
@@ -17,6 +17,7 @@ from nsgp.data.columns import (
     read_numbers,
     read_times,
 )
+from nsgp.data.located import in_model_crs
 from nsgp.data.sites import Schema, Sites, points_of
 from nsgp.data.survey import Span, crs_of
 from nsgp.errors import DataWarning, warn
@@ -28,8 +29,15 @@ def new_sites(
     """Return the sites with all their covariates, which rows those are, and all coordinates."""
     frame, names, survey = as_frame(table), schema.space.names, schema.survey
     assert survey is not None
+    if raster := cells.is_raster(table):
+        wanted = cells.wanted_cells(frame.drop(columns=list(schema.levels), errors="ignore"))
+    else:
+        wanted = np.ones(len(frame), bool)
+    frame = in_model_crs(table, frame, schema.space, schema.reference, wanted)
     if schema.space.time is not None:
-        frame = _with_time(frame, schema)
+        frame = _with_time(frame, schema, raster)
+    _require_coordinates(table, frame, schema)
+    coords, frame = schema.located(frame), frame if wanted.all() else frame[wanted]
     places = Sites(frame, schema)
     clean = pd.DataFrame({name: places.column(name) for name in names}, index=frame.index)
     crs = crs_of(frame, points_of(places)) if schema.crs else None
@@ -40,7 +48,8 @@ def new_sites(
         clean[name] = read(get_column(frame, name))
     gaps = clean.isna()
     complete = ~gaps.any(axis=1).to_numpy()
-    if not complete.all():
+    # On a grid, cells without data are the usual way to mask it.
+    if not complete.all() and not (raster and complete.any()):
         columns = ", ".join(repr(name) for name in clean.columns[gaps.any().to_numpy()])
         warn(
             f"{(~complete).sum():,} of {len(frame):,} rows get NaN, because values are missing in "
@@ -60,14 +69,32 @@ def new_sites(
         )
     else:
         survey.check(clean, sites.scaled, functools.partial(_carried, schema))
-    return sites, complete, schema.located(frame)
+    wanted[wanted] = complete
+    return sites, wanted, coords
 
 
-def _with_time(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
-    if (name := schema.space.time) not in column_names(frame):
+def _require_coordinates(table: Any, frame: pd.DataFrame, schema: Schema) -> None:
+    """A table with geometry may lack the columns only if the model knows what they were."""
+    columns = list(schema.space.columns)
+    placed = cells.is_raster(table) or vectors.geometry_of(table) is not None
+    if placed and not set(columns) <= column_names(frame):
+        raise ValueError(
+            f"the table lacks the model's coordinates {columns}, and its geometry cannot be "
+            "matched to them. Add those columns, or make a grid with nsgp.grid(..., coords=). A "
+            "model that is fitted to a GeoDataFrame without coords= reads any geometry"
+        )
+
+
+def _with_time(frame: pd.DataFrame, schema: Schema, raster: bool) -> pd.DataFrame:
+    name = schema.space.time
+    if raster and name not in column_names(frame) and "time" in column_names(frame):
+        frame = frame.copy(deep=False)
+        frame[name] = get_column(frame, "time").array
+    if name not in column_names(frame):
+        how = f"table[{name!r}] = ..., or table.merge(times, how='cross') for several"
         raise ValueError(
             f"the table has no column {name!r}, the model's time. Give every row one, as with "
-            f"table[{name!r}] = ..., or table.merge(times, how='cross') for several"
+            + (f"nsgp.grid(..., time=times) or grid.expand_dims({name}=times)" if raster else how)
         )
     frame = with_dates(frame, name)
     here, there = _kinds(get_column(frame, name), schema.times.get(name))

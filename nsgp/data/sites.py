@@ -20,6 +20,7 @@ from nsgp.data.columns import (
     read_numbers,
     read_times,
 )
+from nsgp.data.crs import Georeference
 from nsgp.data.design import Design
 from nsgp.data.formulas import Formula
 from nsgp.data.space import Space
@@ -37,7 +38,8 @@ class Schema:
     designs: dict[str, Design] = field(default_factory=dict)
     times: dict[Any, Any] = field(default_factory=dict)  # the dtypes of dates and durations
     known: set[Any] = field(default_factory=set)  # the columns that are fields as they stand
-    crs: str | None = None
+    crs: str | None = None  # a name to compare, even where the columns only lie within the geometry
+    reference: Georeference | None = None
     survey: Survey | None = None
 
     def learn(self, column: pd.Series, name: Any, categorical: bool | None) -> None:

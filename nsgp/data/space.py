@@ -27,6 +27,16 @@ def names_latitude(name: Any) -> bool:
     return _has_word(name, "lat|latitude")
 
 
+def map_axes(columns: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The first two coordinates, with the one that runs east first if their names tell."""
+    if len(columns) < 2:
+        return columns
+    first, second = columns[:2]
+    lettered = (str(first).lower(), str(second).lower()) == ("y", "x")
+    swapped = lettered or (names_latitude(first) and names_longitude(second))
+    return (second, first) if swapped else (first, second)
+
+
 def east_north(coords: Array) -> Array:
     """Unit vectors to the east and the north, (n, 3, 2), at points on the sphere, (n, 3).
 

@@ -11,6 +11,7 @@ import numpy as np
 from nsgp.arguments import Array, float_array, require_memory, require_rows
 from nsgp.component import overrides
 from nsgp.data.clock import Clock, in_days, with_dates
+from nsgp.data.crs import Georeference
 from nsgp.data.sites import Schema, Sites, columns_read, take, tidy_table
 from nsgp.data.space import Space
 from nsgp.data.training import record_survey
@@ -23,7 +24,7 @@ from nsgp.likelihoods.sgv import SGV
 from nsgp.posterior import metric
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.own_unknowns import PREFIX, OwnUnknowns
-from nsgp.posterior.reading import read_rows
+from nsgp.posterior.reading import read_coordinates, read_rows
 from nsgp.posterior.response import Response
 from nsgp.posterior.slots import default_scales, slot_process
 from nsgp.posterior.specification import Provenance as Provenance
@@ -56,9 +57,10 @@ class Problem:
         self.provenance = provenance
         frame, self.observed, self.response, self.observations = read_rows(table, spec, provenance)
         self.y, self.z = self.response.y, self.response.start
-        columns = (spec.coords,) if isinstance(spec.coords, str) else tuple(spec.coords)
+        frame, columns = read_coordinates(table, frame, self.observed, spec, provenance.memory)
         self.space = Space(columns, spec.geometry, time=_check_time(spec))
         self.schema = Schema(self.space, provenance.trust_formulas, "format1" in provenance.memory)
+        self.schema.reference = Georeference.recalled(provenance.memory)
         self.processes = {slot: slot_process(slot, getattr(spec, slot)) for slot in SLOTS}
         sites = Sites(with_dates(frame, spec.time), self.schema)
         if spec.time is not None:

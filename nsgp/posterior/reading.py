@@ -1,4 +1,4 @@
-"""Reading a table's response, with the transform, the outliers or the family that go with it."""
+"""Reading a table's rows: their coordinates, and the response with all that goes with it."""
 
 from typing import Any
 
@@ -7,11 +7,13 @@ import pandas as pd
 
 from nsgp.arguments import Array, list_rows, require_rows
 from nsgp.data.columns import as_frame, get_column
+from nsgp.data.crs import Georeference
+from nsgp.data.located import from_geometry, reference_of_columns
 from nsgp.data.outliers import check_outliers, read_outliers
 from nsgp.errors import DataWarning, warn
 from nsgp.posterior.observations import Observations, check_family, read_response
 from nsgp.posterior.response import Response
-from nsgp.posterior.specification import Provenance, Specification
+from nsgp.posterior.specification import BY_CRS, Provenance, Specification
 from nsgp.priors import Prior
 from nsgp.transforms.choices import arguments_of, check_transform
 
@@ -38,6 +40,23 @@ def read_rows(
     _check_companions(spec, censored is not None)
     rows.settle((response := Response(y, spec.transform, None, memory, censored)).start)
     return frame, observed, response, rows
+
+
+def read_coordinates(
+    table: Any, frame: pd.DataFrame, observed: Array, spec: Specification, memory: dict[str, Any]
+) -> tuple[pd.DataFrame, tuple[Any, ...]]:
+    """The rows with their coordinates, and those columns' names. Any CRS goes into `memory`."""
+    reference: Georeference | None
+    geometry = None if spec.geometry is BY_CRS else spec.geometry
+    if spec.coords is None:
+        found = from_geometry(table, frame, observed, spec.response, geometry)
+        frame, spec.coords, spec.geometry, reference = found
+    else:
+        spec.geometry = "euclidean" if spec.geometry is BY_CRS else spec.geometry
+        spec.coords = (spec.coords,) if isinstance(spec.coords, str) else tuple(spec.coords)
+        reference = reference_of_columns(frame, spec.coords)
+    memory |= {} if reference is None else reference.to_memory()
+    return frame, spec.coords
 
 
 def _check_companions(spec: Specification, censored: bool) -> None:

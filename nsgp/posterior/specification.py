@@ -4,6 +4,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 
+class _Default(str):
+    """Text that can be told from the same text given by a caller."""
+
+
+# The default geometry: the plane, unless the coordinates come from a geographic CRS.
+BY_CRS = _Default("euclidean")
+
+
 @dataclass(eq=False)
 class Specification:
     """A model apart from its data, as `Model` was given it."""

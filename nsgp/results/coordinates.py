@@ -12,13 +12,22 @@ from nsgp.posterior.problem import Problem
 
 
 def with_geometry(problem: Problem, coords: pd.DataFrame | None = None) -> pd.DataFrame:
-    """`coords`, by default the training sites', whose `attrs` name the longitude and the time."""
+    """`coords`, by default the training sites', with longitude, time and unit in `attrs`."""
     space = problem.space
     coords = problem.schema.located(problem.table) if coords is None else coords
     coords.attrs["longitude"] = str(space.columns[0]) if space.geometry == "sphere" else None
     if space.time is not None:
         coords.attrs["time"] = space.time
+    if (reference := problem.schema.reference) is not None and reference.unit:
+        coords.attrs["unit"] = reference.unit
     return coords
+
+
+def length_unit(problem: Problem) -> str | None:
+    """The unit of ranges and distances, such as "m", if it is known."""
+    if problem.space.geometry == "sphere":
+        return "km"
+    return getattr(problem.schema.reference, "unit", None) or None
 
 
 def sites_for(

@@ -16,6 +16,7 @@ from nsgp.likelihoods.parametric import has_taper
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.observations import PREFIX, Observations
 from nsgp.processes.multiscale import STATIONS
+from nsgp.results.coordinates import length_unit
 from nsgp.results.display import family_text
 from nsgp.results.variation import TAIL, Contrast, Variation, log_unit
 from nsgp.spatial.matern import correlation
@@ -179,8 +180,8 @@ class _Fields:
             return " (days)" if dated else f" (in the units of {time})"
         if name != "range":
             return ""
-        if self.problem.space.geometry == "sphere":
-            return " (km)"
+        if unit := length_unit(self.problem):
+            return f" ({unit})"
         times = self.problem.schema.times
         names = ["days" if name in times else str(name) for name in self.problem.space.columns]
         return f" (in the units of {', '.join(names)})"

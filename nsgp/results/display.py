@@ -33,6 +33,8 @@ def model_text(problem: Problem) -> str:
     parts |= dict.fromkeys(problem.own.slots, "from the likelihood")
     if (rows := problem.observations) is not None:
         parts = {"family": family_text(rows), **parts}
+    if (reference := problem.schema.reference) is not None and reference.wkt:
+        parts["crs"] = reference.name
     if space.axis_scale is not None:
         parts["axis_scale"] = brief(space.axis_scale)
     if problem.response.warp is not None:

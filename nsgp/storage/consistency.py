@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nsgp.arguments import Array, require_memory
+from nsgp.data import crs
 from nsgp.errors import FileFormatError
 from nsgp.families.base import RESPONSE
 from nsgp.posterior.layout import Layout
@@ -42,6 +43,11 @@ def check_data(table: pd.DataFrame, coords: Any, memory: Any) -> None:
     for key, value in memory.items():
         doubles = isinstance(value, np.ndarray) and value.dtype == float
         require(doubles or isinstance(value, str), f"its {key!r} is neither doubles nor text")
+    if parts := {key: type(x) for key, x in memory.items() if key.startswith(crs.PREFIX)}:
+        whole = parts == dict.fromkeys(crs.Georeference(crs.GEOMETRY).to_memory(), str)
+        require(whole and len(coords) == 2, f"its CRS, with the parts {list(parts)}, is not whole")
+        source = memory[f"{crs.PREFIX}source"]
+        require(source in (crs.GEOMETRY, crs.COLUMNS), f"its CRS cannot come from {source!r}")
 
 
 def check_memory(stored: Collection[str], memory: Collection[str]) -> None:
