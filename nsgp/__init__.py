@@ -1,6 +1,7 @@
 """Bayesian inference for nonstationary Gaussian processes, after Risser and Turek (2020).
 
-The public interface is the names here, `nsgp.plot` and `nsgp.testing`. Other modules are internal.
+The public interface is the names here, `nsgp.plot`, `nsgp.sklearn` and `nsgp.testing`. Other
+modules are internal.
 """
 
 import importlib
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from nsgp.families.student import StudentT
     from nsgp.fields import Fields
     from nsgp.fit import Fit
+    from nsgp.grids import grid
     from nsgp.likelihoods.base import BoundLikelihood, InformationRoot, Likelihood
     from nsgp.likelihoods.exact import Exact
     from nsgp.likelihoods.nngp import NNGP
@@ -148,6 +150,7 @@ __all__ = [
     "covariance",
     "create",
     "cross_validate",
+    "grid",
     "load",
     "plot",
     "register",
@@ -168,6 +171,7 @@ _EXPORTS = {
     "families.student": "StudentT",
     "fields": "Fields",
     "fit": "Fit",
+    "grids": "grid",
     "likelihoods.base": "BoundLikelihood InformationRoot Likelihood",
     "likelihoods.exact": "Exact",
     "likelihoods.nngp": "NNGP",

@@ -14,9 +14,10 @@ import sources
 import nsgp
 
 PINNED = Path(__file__).parent / "data/interface.txt"
-LAYERS = """moved cgroups affinity _ext errors arguments component threads fields priors spatial
-data processes transforms families predictors likelihoods samplers entry_points registry parallel
-posterior storage laplace mcmc results automatic fit model loading selection plot testing"""
+LAYERS = """moved cgroups affinity _ext errors extras progress arguments component threads fields
+priors spatial data processes transforms families predictors likelihoods samplers entry_points
+registry parallel posterior storage laplace mcmc results automatic fit model loading
+selection grids plot sklearn testing"""
 # Users receive these, and never build them.
 RETURNED = {"Context", "Fit", "LogPosterior", "Plan", "Prediction", "Sites", "Update", "Validation"}
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from nsgp.arguments import Array, list_rows
+from nsgp.data.cells import is_raster
 from nsgp.data.columns import as_frame, column_names
 from nsgp.errors import DataWarning, warn
 from nsgp.families.binomial import Binomial
@@ -39,10 +40,13 @@ def notice_unflagged_limits(problem: Problem, columns: Any, y: Array, labels: An
             )
 
 
-def columns_for(problem: Problem, table: Any, target: str) -> tuple[dict[str, Array], Any]:
+def columns_for(
+    problem: Problem, table: Any, target: str, complete: Array
+) -> tuple[dict[str, Array], Any]:
     """Those that the target needs, checked, and which rows have them all.
 
     A censored response needs none, but any flags are kept for its scores. A missing one is false.
+    A grid's cells are read only where they are `complete`, and a gap in them is a mask.
     """
     rows = problem.observations
     if rows is None or not (names := dict(rows.family.columns())):
@@ -67,6 +71,8 @@ def columns_for(problem: Problem, table: Any, target: str) -> tuple[dict[str, Ar
     if absent and not censored:
         _notice_misspelt(names[absent[0]], column_names(frame), problem)
     unknown = np.full(len(frame), np.nan)
+    if raster := is_raster(table):
+        columns = {key: np.where(complete, column, np.nan) for key, column in columns.items()}
     for key, column in columns.items():
         if np.isinf(column).any():
             where = list_rows(np.isinf(column), frame.index)
@@ -78,6 +84,8 @@ def columns_for(problem: Problem, table: Any, target: str) -> tuple[dict[str, Ar
     if not gaps:
         return columns, True
     missing = np.any(list(gaps.values()), axis=0)
+    if raster and not missing.all():
+        return columns, ~missing
     warn(
         f"{missing.sum():,} of {len(frame):,} rows get NaN, because values are missing in "
         f"{', '.join(repr(names[key]) for key in gaps)} ({list_rows(missing, frame.index)})",

@@ -66,7 +66,7 @@ def predict(
         raise ValueError(f"{chosen!r} makes no joint draws; use nsgp.AdaptiveKriging()")
     slots = tuple(slot for slot in problem.roots if with_nugget or slot != "nugget")
     sites, complete, coords = sites_for(problem, table, slots)
-    columns, usable = columns_for(problem, table, target)
+    columns, usable = columns_for(problem, table, target, complete)
     if not np.all(usable):
         sites, complete = take(sites, np.flatnonzero(usable[complete])), complete & usable
     count = draws.count(asked, _DEFAULT_DRAWS if joint else _marginal_draws(draws))
@@ -81,4 +81,5 @@ def predict(
     at_sites = {key: column[complete] for key, column in columns.items() if joint}
     forecaster = Forecaster(problem, draws.choose(count), chosen, target, joint, state, at_sites)
     labelled = table is None or is_labelled(table)
-    return Prediction(forecaster, sites, complete, coords, progress, executor, labelled, columns)
+    rows = sites, complete, coords
+    return Prediction(forecaster, *rows, progress, executor, labelled, columns, table)

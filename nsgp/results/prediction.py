@@ -12,12 +12,15 @@ from nsgp.arguments import Array, float_array, memory_limit, probability, requir
 from nsgp.data.columns import align, read_numbers
 from nsgp.data.missing_codes import notice_codes
 from nsgp.data.sites import Sites
+from nsgp.data.vectors import is_shape
 from nsgp.families.base import RESPONSE
 from nsgp.families.binomial import Binomial
 from nsgp.families.censored import sides
 from nsgp.families.counts import NegativeBinomial, Poisson
-from nsgp.results import blocks, censoring, mixture, pit
+from nsgp.posterior.problem import Problem
+from nsgp.results import blocks, censoring, mixture, pit, zonal
 from nsgp.results.forecaster import Forecaster
+from nsgp.results.geography import Geography
 from nsgp.results.new_columns import notice_unflagged_limits
 from nsgp.results.outcomes import Outcomes, through_family
 from nsgp.results.warped import Warped
@@ -64,7 +67,9 @@ class Prediction:
         executor: Any,
         labelled: bool = True,
         columns: dict[str, Array] | None = None,
+        table: Any = None,
     ) -> None:
+        self._geography = Geography(table, coords, forecaster.problem.schema)
         self._forecaster, self._sites, self._complete = forecaster, sites, complete
         self._progress, self._labelled, self.coords = progress, labelled, coords
         self.target = forecaster.target
@@ -171,6 +176,8 @@ class Prediction:
 
     def _area(self, weights: ArrayLike | None) -> tuple[Array, Array]:
         """Which sites count, and their shares."""
+        if is_shape(weights):
+            weights = zonal.weights_within(weights, self._geography, self._complete)
         shares = per_site(self, 1.0 if weights is None else weights, "weights", 0) * self._complete
         if not (np.all(shares >= 0) and 0 < shares.sum() < np.inf):
             raise ValueError("weights must be finite and not negative, and cover a predicted site")
@@ -179,7 +186,9 @@ class Prediction:
     def area_average(self, weights: ArrayLike | None = None) -> Array:
         """Return joint draws of `sum(w Y) / sum(w)`, shape (draw,).
 
-        `weights`, (site,), are cell areas or a mask. Sites with no prediction are left out.
+        `weights`, (site,), are cell areas or a mask, and by default equal. They may also be
+        polygons, whose union is weighted as in `average_over`. Sites with no prediction are left
+        out.
         """
         counted, shares = self._area(weights)
         return self.draws[:, counted] @ shares
@@ -193,6 +202,32 @@ class Prediction:
         levels = per_site(self, threshold, "threshold")
         require_rows(~(np.isnan(levels) & counted), "the threshold is missing", self.coords.index)
         return (self.draws[:, counted] > levels[counted]) @ shares
+
+    def average_over(self, polygons: Any, quantiles: ArrayLike = (0.025, 0.975)) -> Any:
+        """Return the polygons as a GeoDataFrame, with each one's average and its uncertainty.
+
+        For each joint draw the average is `sum(w Y) / sum(w)`. If the sites are cells of a grid, w
+        is the area on the ground that a cell shares with the polygon; otherwise it is 1 for each
+        site within. It needs `joint=True`, and usually `target="mean"`, which leaves out the noise
+        of single observations.
+
+        Args:
+            polygons: A GeoDataFrame, a GeoSeries or Shapely polygons. They are reprojected, or
+                without a CRS taken to be in the predicted table's.
+            quantiles: Probabilities, each for a column such as `q0.025`.
+
+        Returns:
+            A row for each polygon, and for each time if there is one. `mean`, `sd` and the
+            quantiles are in the response's units. `sites` counts those that were averaged, and
+            `covered` is the share of the polygon that their cells cover, or NaN off a grid.
+        """
+        if self._draws is None:
+            raise ValueError(
+                "the uncertainty of an average depends on how the sites vary together: use "
+                "predict(..., joint=True)"
+            )
+        levels = _named(quantiles)
+        return zonal.averages(polygons, self._geography, self._complete, self.draws, levels)
 
     def scores(self, observed: ArrayLike, level: float = 0.95) -> pd.DataFrame:
         """Score each site against `observed`, (site,); `.mean()` gives the overall scores.
@@ -232,12 +267,44 @@ class Prediction:
         columns = mixture.score_columns(y, self.mean, found[0], found[1], found[2:], level, side)
         return pd.DataFrame(columns, index=self.coords.index)
 
+    def _summaries(self, quantiles: ArrayLike) -> dict[str, Array]:
+        columns = {"mean": self.mean.copy(), "sd": self.sd.copy()}
+        if levels := _named(quantiles):
+            columns |= zip(levels, self.quantile(list(levels.values())), strict=True)
+        return columns
+
     def to_frame(self, quantiles: ArrayLike = ()) -> pd.DataFrame:
-        """Return the coordinates, `mean`, `sd` and any `quantiles`, with the caller's index."""
-        columns = {"mean": self.mean, "sd": self.sd}
-        if len(levels := np.ravel(quantiles)):
-            columns |= zip((f"q{q:g}" for q in levels), self.quantile(levels), strict=True)
-        return self.coords.assign(**columns)
+        """Return the coordinates, `mean`, `sd` and any `quantiles`, with the caller's index.
+
+        Each of the `quantiles`, a probability, gives a column such as `q0.05`.
+        """
+        return self.coords.assign(**self._summaries(quantiles))
+
+    def to_xarray(self, quantiles: ArrayLike = ()) -> Any:
+        """Return `mean`, `sd` and any `quantiles`, such as `q0.05`, as an xarray Dataset.
+
+        For a grid they are (..., y, x), with its own coordinates and CRS, and NaN in masked cells.
+        So they are for a table whose rows are cells of some grid. Scattered rows give (site,).
+        `.rio.to_raster` and `.to_netcdf` write the result. It needs the extra `geo`.
+        """
+        return self._geography.to_xarray(self._summaries(quantiles))
+
+    def to_geopandas(self, quantiles: ArrayLike = ()) -> Any:
+        """Return `mean`, `sd`, any `quantiles`, such as `q0.05`, and any time as a GeoDataFrame.
+
+        A GeoDataFrame's rows keep their index, geometry and CRS. Other rows become points in the
+        model's CRS, and a grid's predicted cells in the grid's. It needs the extra `geo`.
+        """
+        return self._geography.to_geopandas(self._summaries(quantiles), self._complete)
+
+
+def _named(quantiles: ArrayLike) -> dict[str, float]:
+    return {f"q{q:g}": probability(q, "q") for q in np.ravel(quantiles)}
+
+
+def problem_of_prediction(prediction: Prediction) -> Problem:
+    """The model that it comes from."""
+    return prediction._forecaster.problem
 
 
 def quantity_of(prediction: Prediction) -> str:

@@ -1,0 +1,58 @@
+"""Grids of cells: laying one over a region, and finding one among a table's rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nsgp.arguments import Array
+
+_SAME = 1e-9  # of an axis's extent, or of a cell: what rounding may have moved a coordinate by
+_ON_STEP = 0.02  # of a step: coordinates that were written with few decimals are this far off
+_MOST_CELLS = 50  # for each place: sparser places are scattered, however they are rounded
+
+
+def centres(low: float, high: float, step: float) -> Array:
+    """Of the cells that cover an interval. Their edges are multiples of `step`, so grids nest."""
+    first = np.floor(low / step + _SAME)
+    return step * (np.arange(first, max(np.ceil(high / step - _SAME), first + 1)) + 0.5)
+
+
+class Axis(NamedTuple):
+    """The cells' ascending `centres`, each row's `cell`, and whether the steps are equal."""
+
+    centres: Array
+    cell: Array
+    regular: bool
+
+    @classmethod
+    def of(cls, values: Array) -> "Axis | None":
+        distinct, cell = np.unique(values, return_inverse=True)
+        if len(distinct) < 2 or not np.isfinite(distinct).all():
+            return None
+        new = np.r_[True, np.diff(distinct) > _SAME * np.ptp(distinct)]
+        distinct, cell = distinct[new], (np.cumsum(new) - 1)[cell]
+        gaps = np.diff(distinct)
+        steps = np.r_[0, np.cumsum(np.rint(gaps / gaps.min()))].astype(int)
+        step = np.ptp(distinct) / steps[-1]
+        on_step = np.abs(distinct - distinct[0] - step * steps).max() <= _ON_STEP * step
+        if not on_step or steps[-1] > _MOST_CELLS * len(values):
+            return cls(distinct, cell, False)
+        filled = np.linspace(distinct[0], distinct[-1], steps[-1] + 1)
+        filled[steps] = distinct  # so that a user's own coordinates still select their cells
+        return cls(filled, steps[cell], True)
+
+    def edges(self) -> Array:
+        middles = (self.centres[1:] + self.centres[:-1]) / 2
+        return np.r_[2 * self.centres[0] - middles[0], middles, 2 * self.centres[-1] - middles[-1]]
+
+
+def lattice_of(x: Array, y: Array) -> tuple[Axis, Axis] | None:
+    """The grid whose cells these points are the centres of. A regular one may have gaps."""
+    across, up = Axis.of(x), Axis.of(y)
+    if across is None or up is None:
+        return None
+    cells = len(across.centres) * len(up.centres)
+    places = len(np.unique(across.cell * len(up.centres) + up.cell))
+    shared = places >= 2 * max(len(np.unique(axis.cell)) for axis in (across, up))
+    dense = cells <= (_MOST_CELLS if across.regular and up.regular else 1) * places
+    return (across, up) if shared and dense else None

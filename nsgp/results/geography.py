@@ -1,0 +1,121 @@
+"""Where a prediction's rows are on the ground, and its columns for xarray and GeoPandas."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nsgp.arguments import Array
+from nsgp.data import vectors
+from nsgp.data.cells import is_raster
+from nsgp.data.columns import read_numbers
+from nsgp.data.crs import Locations, crs_of_model
+from nsgp.data.lattice import lattice_of
+from nsgp.data.rasters import Raster, georeferenced
+from nsgp.data.sites import Schema
+from nsgp.data.space import map_axes
+from nsgp.extras import optional, require
+
+_MOST_GAPS = 2  # cells over the layers for each row: beyond it, the places share too few times
+
+
+class Geography:
+    """A predicted table's own geometry or grid, and its `coords` in the model's columns."""
+
+    def __init__(self, table: Any, coords: pd.DataFrame, schema: Schema) -> None:
+        self._coords, self._schema = coords, schema
+        self._columns = map_axes(schema.space.columns)
+        self._raster = Raster(table) if is_raster(table) else None
+        shapes = vectors.geometry_of(table)
+        self._shapes = None if shapes is None else shapes.copy()
+
+    @functools.cached_property
+    def _model_crs(self) -> Any:
+        return crs_of_model(self._schema.reference, self._schema.space.geometry)
+
+    @functools.cached_property
+    def _own(self) -> Locations | None:
+        """Where the table itself says that its rows are."""
+        if self._raster is not None:
+            return self._raster.locations(self._model_crs)
+        if self._shapes is None or not vectors.are_points(self._shapes):
+            return None
+        points = vectors.points_in(self._shapes)
+        return points if points.crs is not None else points._replace(crs=self._model_crs)
+
+    @property
+    def locations(self) -> Locations:
+        """The rows' places, in the table's CRS if it has one, and otherwise in the model's."""
+        if self._own is not None:
+            return self._own
+        if len(self._columns) < 2:
+            raise ValueError(
+                f"a map needs two coordinates, and this model has only {self._columns[0]!r}. Use "
+                "to_frame()"
+            )
+        x, y = (read_numbers(self._coords[name]) for name in self._columns)
+        return Locations(x, y, self._model_crs)
+
+    @property
+    def layers(self) -> pd.DataFrame:
+        """What tells apart the rows at one place: any time, further coordinate or dimension."""
+        if self._raster is None:
+            return self._coords.drop(columns=list(self._columns)).reset_index(drop=True)
+        return self._raster.layers(self._raster.axes() or self._columns)
+
+    def to_xarray(self, columns: Mapping[str, Array]) -> Any:
+        xarray = require("xarray", "to_xarray")
+        optional("rioxarray")  # which gives the result its `.rio`
+        if self._raster is not None:
+            axes = self._raster.axes() or self._columns
+            crs = self._model_crs if self._own is None else self._own.crs
+            return self._raster.dataset(columns, axes, crs)
+        if len(self._columns) < 2:
+            placed, axes, crs = self._coords.reset_index(drop=True), (), None
+        else:
+            x, y, crs = self.locations
+            axes = self._columns if self._own is None else ("x", "y")
+            if (cells := self._on_lattice(columns, axes, x, y)) is not None:
+                return georeferenced(xarray.Dataset(*cells), axes, crs)
+            placed = pd.DataFrame({axes[0]: x, axes[1]: y}).join(self.layers)
+        variables = {name: ("site", values) for name, values in columns.items()}
+        coords = {name: ("site", pd.Index(values)) for name, values in placed.items()}
+        if (index := self._coords.index).nlevels == 1:
+            coords["site"] = ("site", index.rename(None))
+        return georeferenced(xarray.Dataset(variables, coords), axes, crs)
+
+    def _on_lattice(self, columns: Mapping[str, Array], axes: Any, x: Array, y: Array) -> Any:
+        """A Dataset's variables and coordinates, if each row is a cell of some grid."""
+        if (lattice := lattice_of(x, y)) is None:
+            return None
+        across, up = lattice
+        levels = {name: pd.factorize(values, sort=True) for name, values in self.layers.items()}
+        levels[axes[1]] = len(up.centres) - 1 - up.cell, up.centres[::-1]
+        levels[axes[0]] = across.cell, across.centres
+        cells, coords = zip(*levels.values(), strict=True)
+        shape = tuple(map(len, coords))
+        filled = len(np.unique(across.cell * len(up.centres) + up.cell))
+        sparse = np.prod(shape[:-2], dtype=float) * filled > _MOST_GAPS * len(x)
+        if sparse or pd.MultiIndex.from_arrays(cells).has_duplicates:
+            return None
+        variables = {name: (tuple(levels), np.full(shape, np.nan)) for name in columns}
+        for name, values in columns.items():
+            variables[name][1][cells] = values
+        return variables, dict(zip(levels, coords, strict=True))
+
+    def to_geopandas(self, columns: Mapping[str, Array], predicted: Array) -> Any:
+        geopandas = require("geopandas", "to_geopandas")
+        frame = self.layers.assign(**columns)
+        if (shapes := self._shapes) is not None:
+            geometry, crs = shapes.array.copy(), shapes.crs or self._model_crs
+        else:
+            x, y, crs = self.locations
+            geometry = geopandas.points_from_xy(x, y)
+        table = geopandas.GeoDataFrame(frame, geometry=geometry, crs=crs)
+        if self._raster is not None:
+            return table[predicted].reset_index(drop=True)
+        # A time that is a level of the index would otherwise be written to a file twice.
+        index = self._coords.index
+        return table.drop(columns=[x for x in index.names if x in self.layers]).set_axis(index)
