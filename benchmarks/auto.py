@@ -117,9 +117,9 @@ def sampled(title, model):
 def real(folder, names="sic97,sic2004,colorado,meuse,holes,house,conus"):
     splits = tasks.validation(folder)
     for name in names.split(","):
-        known, _, response, coords, covariates, _ = splits[name]
-        rows = known.sample(min(500, len(known)), random_state=0)
-        model = nsgp.Model.auto(rows, response, coords, covariates=list(covariates))
+        task = splits[name]
+        rows = task.known.sample(min(500, len(task.known)), random_state=0)
+        model = nsgp.Model.auto(rows, task.response, task.coords, list(task.covariates))
         sampled(f"{name}, {len(rows)} sites", model)
 
 
