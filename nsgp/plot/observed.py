@@ -91,6 +91,8 @@ def _widen(norm: Any, y: Array, style: Any) -> None:
 
 def _valued(ax: Any, artist: Any, points: Array, y: Array, sides: Array, style: Any) -> None:
     size, many = float(np.clip(6000 / len(points), 2, 26)), len(points) > _OUTLINED
+    if hasattr(artist, "get_sizes"):  # the map's own dots are to show around these
+        size = min(size, 0.45 * artist.get_sizes().max(initial=2))
     for side, (marker, name) in MARKERS.items():
         if not (rows := sides == side).any():
             continue

@@ -38,6 +38,7 @@ def _new_panels(count: int, places: Places) -> Array:
     columns = math.ceil(count / rows)
     size = (width * columns + 1.4, (width * shape + 0.35) * rows + 0.9)
     axes = np.ravel(canvas.new_axes(None, rows, columns, size))
+    axes[0].figure.set_layout_engine("compressed")  # the colour bar is then as tall as the maps
     for spare in axes[count:]:
         spare.remove()
     for other in axes[1:count]:
@@ -61,10 +62,13 @@ def axes_for(ax: Any, arranged: Arrangement, places: Places) -> Array:
 
 def finish(ax: Any, axes: Array, arranged: Arrangement, places: Places, heading: Heading) -> Any:
     """Title the panels and give them one frame. Return what the plot does."""
-    for panel, title in zip(axes, arranged.titles, strict=True):
-        if title:
-            canvas.label(panel, title=title)
-    canvas.entitle(axes, *heading, ax is None, any(arranged.titles))
+    titled = list(zip(axes, arranged.titles, strict=True))
+    # A layer over maps of the same times leaves their titles alone.
+    if heading.given is not None or not all(y in x.get_title().splitlines() for x, y in titled):
+        for panel, title in titled:
+            if title:
+                canvas.label(panel, title=title)
+        canvas.entitle(axes, *heading, ax is None, any(arranged.titles))
     if len(axes) > 1:
         corners = np.concatenate([x.dataLim.get_points() for x in axes if x.has_data()])
         for panel in axes:

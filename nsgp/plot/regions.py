@@ -16,12 +16,13 @@ from nsgp.posterior.problem import Problem
 from nsgp.results.coordinates import with_geometry
 from nsgp.spatial.clusters import bisect
 
-MOST_REGIONS, _MOST_DIRECTIONS = 16, 6
+_MOST_REGIONS, _MOST_DIRECTIONS = 16, 6
+ABREAST = 3  # so many regions share one row of panels
 # The rows and the places from which there are two regions, and four: each then has pairs enough.
 _DEFAULTS = ((4, 400, 120), (2, 100, 40))
 _CLASSES = 4  # of a numeric column that has many values
 _MOST_VALUES = 8  # of a numeric column, for each to be a region
-_OFF_CENTRE = 0.3  # of the furthest region's offset, to earn a point of the compass
+_OFF_CENTRE = 0.4  # in SDs of the sites, from which a region is named for its side
 _MAP_AXES = ({"x", "easting", "east"}, {"y", "northing", "north"})
 _COMPASS = {0: "E–W", 45: "NE–SW", 90: "N–S", 135: "NW–SE"}  # noqa: RUF001
 
@@ -44,10 +45,8 @@ def _flat(problem: Problem, places: Places) -> Array:
     return places.points * [math.cos(math.radians(np.median(places.points[:, 1]))), 1]
 
 
-def _whereabouts(problem: Problem, places: Places, points: Array, parts: list[Array]) -> list[str]:
-    centres = np.array([points[rows].mean(axis=0) for rows in parts])
-    offsets = centres - centres.mean(axis=0)
-    sides = np.sign(offsets) * (np.abs(offsets) > _OFF_CENTRE * np.abs(offsets).max())
+def _whereabouts(problem: Problem, places: Places, sides: Array) -> list[str]:
+    """Names for regions that lie to these `sides`, (region, axis), of the middle."""
     if _has_compass(problem) and places.names == list(problem.space.columns[:2]):
         words, joint, sides = [("west", "east"), ("south", "north")][::-1], "-", sides[:, ::-1]
     else:
@@ -56,8 +55,9 @@ def _whereabouts(problem: Problem, places: Places, points: Array, parts: list[Ar
         joint.join(pair[int(x > 0)] for pair, x in zip(words, side, strict=True) if x) or "centre"
         for side in sides
     ]
-    repeated = len(set(names)) < len(names)
-    return [labels.sentence(f"{i + 1}: " * repeated + name) for i, name in enumerate(names)]
+    if len(set(names)) < len(names):
+        return [f"Region {i + 1}, {name}" for i, name in enumerate(names)]
+    return list(map(labels.sentence, names))
 
 
 def _compact(problem: Problem, count: int | None) -> tuple[Array, list[str]]:
@@ -67,19 +67,19 @@ def _compact(problem: Problem, count: int | None) -> tuple[Array, list[str]]:
     if count is None:
         enough = (k for k, rows, least in _DEFAULTS if len(place) >= rows and len(points) >= least)
         count = next(enough, 1)
-    if count > (most := min(MOST_REGIONS, len(points))):
+    if count > (most := min(_MOST_REGIONS, len(points))):
         raise ValueError(f"regions={count} is too many for these sites: pass at most {most}")
     if count == 1:
         return np.zeros(len(place), int), ["All sites"]
     parts = bisect(points, count)
-    if points.shape[1] == 2:  # in the order of reading a map
-        centres = np.array([points[rows].mean(axis=0) for rows in parts])
-        down = np.argsort(np.argsort(-centres[:, 1])) // math.ceil(math.sqrt(count))
-        parts = [parts[i] for i in np.lexsort([centres[:, 0], down])]
+    offsets = np.array([points[rows].mean(axis=0) for rows in parts]) - points.mean(axis=0)
+    sides = np.sign(offsets) * (np.abs(offsets) > _OFF_CENTRE * points.std(axis=0))
+    # Panels lie as their regions do: in one row if they are few, and otherwise in several.
+    order = np.lexsort([offsets[:, 0], *-sides.T[1:], sides[:, 0] * (count <= ABREAST)])
     codes = np.empty(len(points), int)
-    for i, rows in enumerate(parts):
-        codes[rows] = i
-    return codes[place], _whereabouts(problem, places, points, parts)
+    for i, part in enumerate(order):
+        codes[parts[part]] = i
+    return codes[place], _whereabouts(problem, places, sides[order])
 
 
 def _column(problem: Problem, regions: Any) -> pd.Series:
@@ -106,16 +106,16 @@ def _column(problem: Problem, regions: Any) -> pd.Series:
 
 def _labelled(column: pd.Series) -> tuple[Array, list[str]]:
     name = "" if column.name is None else str(column.name)
-    many = column.nunique() > (_MOST_VALUES if column.dtype.kind == "f" else MOST_REGIONS)
+    many = column.nunique() > (_MOST_VALUES if column.dtype.kind == "f" else _MOST_REGIONS)
     if many and column.dtype.kind in "fiuM":
         codes = pd.factorize(pd.qcut(column, _CLASSES, duplicates="drop"), sort=True)[0]
         ends = [column[codes == i].agg(["min", "max"]) for i in range(codes.max() + 1)]
         return codes, [f"{name} {_short(low)} to {_short(high)}".strip() for low, high in ends]
     codes, levels = pd.factorize(column, sort=True)
-    if not 0 < len(levels) <= MOST_REGIONS:
+    if not 0 < len(levels) <= _MOST_REGIONS:
         raise ValueError(
             f"regions has {len(levels):,} different labels, and each gets a panel. Group them into "
-            f"1 to {MOST_REGIONS}; rows whose label is missing are left out"
+            f"1 to {_MOST_REGIONS}; rows whose label is missing are left out"
         )
     return codes, [f"{name} = {level}" if name else str(level) for level in levels]
 

@@ -51,8 +51,8 @@ def calibration(
     """Draw the histogram of the probability integral transform (PIT), which should be flat.
 
     The PIT of a row is the predictive `P(Y <= y)` at its observed y. A U means that intervals are
-    too narrow, and a hump too wide. The dashed lines hold 95% of the bars of a calibrated forecast with
-    independent errors.
+    too narrow, and a hump too wide. The dashed lines hold 95% of the bars of a calibrated forecast
+    with independent errors.
 
     For a discrete response the PIT is drawn between P(Y < y) and P(Y <= y), and for a censored row
     over the side of its limit, with a fixed seed.

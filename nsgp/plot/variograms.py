@@ -12,7 +12,7 @@ from nsgp.arguments import Array, probability, whole_number
 from nsgp.fit import Fit, draws_of
 from nsgp.plot import canvas, labels
 from nsgp.plot.places import Places
-from nsgp.plot.regions import places_of, read_directions, read_regions
+from nsgp.plot.regions import ABREAST, places_of, read_directions, read_regions
 from nsgp.plot.style import for_line
 from nsgp.posterior.problem import Problem, problem_of
 from nsgp.posterior.tree import some_rows
@@ -21,7 +21,8 @@ from nsgp.results import variogram as semivariance
 from nsgp.results.variogram import ALL, Pairs
 
 _MARKERS = "os^Dv<"
-_GREY = "0.55"
+_DASHES = ("-", "--", "-.")  # an isotropic fit's lines lie on one another
+_POOLED = {"color": "0.45", "linestyle": ":", "linewidth": 1.6}
 _PANEL = (3.7, 2.9)  # in inches
 _KEY_SIZE, _KEY_SITES = 0.3, 3000  # a key map's share of its panel, and its dots
 _BINS, _FEW_BINS, _FEW_ROWS = 12, 8, 200  # a region with fewer rows has fewer bins
@@ -58,7 +59,7 @@ def _axes(ax: Any, regions: int, fits: int) -> Array:
                 f"{np.size(ax)}. regions= chooses the panels"
             )
         return np.reshape(ax, (fits, regions))
-    columns = regions if regions <= 3 + (fits > 1) else math.ceil(math.sqrt(regions))
+    columns = regions if regions <= ABREAST + (fits > 1) else math.ceil(math.sqrt(regions))
     rows = math.ceil(regions / columns)
     size = (max(_PANEL[0] * columns + 0.5, 6.4), max(_PANEL[1] * rows * fits + 1.1, 4.4))
     axes = np.reshape(canvas.new_axes(None, rows * fits, columns, size), (fits, -1))
@@ -75,10 +76,15 @@ def _table(fit: Fit, pairs: Pairs, draws: int, level: float) -> pd.DataFrame:
     return pairs.cells.assign(empirical=np.median(empirical, 0), fitted=line, low=low, high=high)
 
 
+def _look(way: int, style: Any) -> dict[str, Any]:
+    own = {"color": canvas.COLORS[way], "linestyle": _DASHES[way % 3], "marker": _MARKERS[way]}
+    return for_line(style, linewidth=1.6, markersize=5.5, **own)
+
+
 def _curves(ax: Any, cells: pd.DataFrame, ways: list[str], style: Any) -> None:
     for way, own in cells.groupby("direction"):
-        look = for_line(style, color=canvas.COLORS[way], linewidth=1.6, markersize=5.5)
-        marker, size = look.pop("marker", _MARKERS[way]), look.pop("markersize")
+        look = _look(way, style)
+        marker, size = look.pop("marker"), look.pop("markersize")
         colour = ax.plot(own.lag, own.fitted, **look | {"label": f"fitted, {ways[way]}"})[0].get_c()
         ax.fill_between(own.lag, own.low, own.high, color=colour, alpha=0.16, linewidth=0)
         ax.scatter(
@@ -98,8 +104,11 @@ def _key_map(ax: Any, places: Places, inside: Array, cells: pd.DataFrame) -> Non
     """A small map of the region, in the corner that the curves leave most free."""
     heights = cells[["empirical", "fitted", "low", "high"]].to_numpy() / ax.get_ylim()[1]
     marks = np.column_stack([np.repeat(cells.lag / ax.get_xlim()[1], 4), heights.ravel()])
-    corners = [(1, 0), (0, 1), (1, 1)]
-    x, y = min(corners, key=lambda x: (np.abs(marks - x).max(axis=1) < _KEY_SIZE + 0.04).sum())
+    weights = np.outer(np.where(cells.region == ALL, 1, 4), [5, 2, 1, 1]).ravel()  # points first
+    x, y = min(
+        [(1, 0), (0, 1), (1, 1)],
+        key=lambda corner: weights @ (np.abs(marks - corner).max(axis=1) < _KEY_SIZE + 0.04),
+    )
     left, bottom = 0.02 + np.array([x, y]) * (0.96 - _KEY_SIZE)
     key, rows = ax.inset_axes((left, bottom, *[_KEY_SIZE] * 2)), some_rows(inside, _KEY_SITES)
     points = np.column_stack([places.points[rows], np.zeros(len(rows))])[:, :2]
@@ -118,18 +127,20 @@ def _legend(ax: Any, axes: Array, ways: list[str], level: float, pooled: bool, s
 
     keys: dict[str, Any] = {}
     for i, name in enumerate(ways if len(ways) > 1 else ()):
-        keys[name] = Line2D([], [], **for_line(style, color=canvas.COLORS[i], marker=_MARKERS[i]))
-    ink = "0.15" if keys else for_line(style, color=canvas.COLORS[0])["color"]
+        keys[name] = Line2D([], [], **_look(i, style))
+    ink = "0.15" if keys else _look(0, style)["color"]
     keys["empirical"] = Line2D([], [], color=ink, marker="o", linestyle="")
     band = Patch(color=ink, alpha=0.16, linewidth=0)
     keys[f"fitted, with {100 * level:g}% band"] = (band, Line2D([], [], color=ink))
     if pooled:
-        keys["empirical, all sites"] = Line2D([], [], color=_GREY, linestyle="--")
+        keys["empirical, all sites"] = Line2D([], [], **_POOLED)
     entries = list(keys.values()), list(keys)
     if ax is None:
         columns = len(keys) if len(keys) <= 5 else math.ceil(len(keys) / 2)
         where = {"loc": "outside lower center", "ncols": columns, "frameon": False}
-        legend = axes[0, 0].figure.legend(*entries, fontsize="small", columnspacing=1.4, **where)
+        legend = axes[0, 0].figure.legend(
+            *entries, fontsize="small", columnspacing=1.2, handlelength=2.6, **where
+        )
     else:
         legend = axes[0, 0].legend(*entries, fontsize="x-small")
     canvas.literal(legend.get_texts())
@@ -142,17 +153,19 @@ def _lag_label(problem: Problem, window: float) -> str:
         name = f"distance, in each axis's {'scale' if scaled else 'extent'}"
     if problem.space.time is None:
         return name
-    return name + (
-        f", within {window:g} {labels.time_unit(problem)}" if window else ", at one time"
-    )
+    if not window:
+        return f"{name}, at one time"
+    if problem.space.time in problem.schema.times:
+        return f"{name}, within {window:g} days"
+    return f"{name}, {problem.space.time} within {window:g}"
 
 
 def _height_label(problem: Problem, units: str | None) -> str:
     if not labels.z_is_response(problem):
         return f"semivariance, {'transformed' if problem.response.warp else 'latent'} scale"
-    return labels.with_unit(
-        "semivariance", units and (units if units.isalpha() else f"({units})") + "²"
-    )
+    if units and not units.lstrip("°").isalpha():
+        return f"semivariance, in ({units})²"
+    return labels.with_unit("semivariance", units and f"{units}²")
 
 
 def _frame(axes: Array, tables: list[pd.DataFrame], scales: list[Any], max_lag: float) -> None:
@@ -251,9 +264,7 @@ def variogram(
         for i, (panel, name) in enumerate(zip(row, names, strict=True)):
             _curves(panel, cells := table[table.region == i], ways, style)
             if pooled:
-                panel.plot(
-                    overall.lag, overall.empirical, "--", c=_GREY, label="all sites", zorder=1
-                )
+                panel.plot(overall.lag, overall.empirical, label="all sites", zorder=1, **_POOLED)
                 _key_map(panel, places, everywhere == i, pd.concat([cells, overall]))
             if cells.empty:
                 panel.text(0.5, 0.5, "too few pairs", ha="center", transform=panel.transAxes)
