@@ -164,17 +164,21 @@ class Fit(HoldsProblem):
         """Return a fit with `draws` more in each chain, as if they had been asked for at first.
 
         An interrupted run is finished first; `extend(0)` does only that. No file is changed:
-        for that, use `nsgp.resume`.
+        for that, use `nsgp.resume`. `progress`, `workers` and `executor` are as in `Model.sample`.
         """
         if self._run is None:
             raise ValueError(
-                "this fit has no chains to continue: it is approximate, or was saved without them"
+                "this fit has no chains to continue: it is approximate, or was saved without "
+                "them. fit.model.sample() starts new ones"
             )
         result = fitting.finish(self._run.extended(draws), None, progress, executor, workers)
         return deliver(self.model, result)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the data, the model and the draws to an HDF5 file for `nsgp.load`."""
+        """Write the data, the model and the draws to an HDF5 file for `nsgp.load`.
+
+        The CRS goes with them. An existing `path` is a `FileExistsError`, unless `overwrite`.
+        """
         files.save(result_of(self), path, overwrite)
 
     def to_arviz(self, *, draws: int | None = None, log_likelihood: bool | None = None) -> Any:

@@ -199,7 +199,10 @@ class Model(HoldsProblem):
         target_accept: float | None = None,
         tempering: int | None = None,
     ) -> Plan:
-        """Return the updates that `sample` would make with these arguments; it is printable."""
+        """Return the updates that `sample` would make, as a printable `Plan`.
+
+        `samplers`, `target_accept` and `tempering` are as in `sample`.
+        """
         return make_plan(problem_of(self), samplers, target_accept, tempering)
 
     def spatial_blocks(
@@ -280,6 +283,11 @@ class Model(HoldsProblem):
 
         With `Multiscale` fields, as in `Model.auto`, the search starts from the stationary fit and
         never ends with less evidence. The draws then come in antithetic pairs.
+
+        Args:
+            draws: How many to make, as one chain.
+            seed: An integer, for repeatable draws.
+            progress: Whether to show a progress bar during a long search.
         """
         return deliver(self, fitting.approximate(problem_of(self), draws, seed, progress))
 

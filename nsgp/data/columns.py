@@ -52,7 +52,9 @@ def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
         raise ValueError(f"the table has no column {name!r}. {suggest(name, frame.columns)}")
     column = frame[name]
     if isinstance(column, pd.DataFrame):
-        raise ValueError(f"the table has {column.shape[1]} columns named {name!r}")
+        raise ValueError(
+            f"the table has {column.shape[1]} columns named {name!r}; rename or drop all but one"
+        )
     return column
 
 
@@ -98,7 +100,7 @@ def align(values: Any, index: pd.Index, name: str, labelled: bool = True) -> Any
     if not same_length:
         raise ValueError(
             f"{name} has {len(values):,} rows rather than {len(index):,}, and its index does not "
-            "say which belongs to each row of the table"
+            "say which belongs to each row of the table. Give one for each, with the table's index"
         )
     warn(
         f"The index of {name} does not match the table's label for label, so rows are paired by "
@@ -123,7 +125,9 @@ def read_times(column: pd.Series) -> pd.Series | None:
 def read_numbers(column: pd.Series) -> Array:
     """Return a fresh array of doubles, NaN where missing. Dates and durations become days."""
     if column.dtype.kind == "c":
-        raise ValueError(f"column {column.name!r} holds complex numbers")
+        raise ValueError(
+            f"column {column.name!r} holds complex numbers; take their real part or modulus"
+        )
     if column.dtype.kind in "biuf" or types.infer_dtype(column) == "boolean":
         return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
     times = read_times(column)

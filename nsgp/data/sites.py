@@ -101,7 +101,7 @@ class Sites:
         return scaled
 
     def locate(self, points: ArrayLike) -> Array:
-        """Convert points (m, columns) in the table's coordinates, such as knots, to `scaled`."""
+        """Convert `points`, (m, columns) in the table's coordinates, to `scaled`: (m, d)."""
         space = self._schema.space
         if isinstance(points, pd.DataFrame) and set(space.columns) <= set(points.columns):
             points = points[list(space.columns)]
@@ -123,15 +123,18 @@ class Sites:
         return scaled
 
     def column(self, name: Any) -> Array:
-        """Return a numeric column, shape (n,)."""
+        """Return the numeric column `name`, shape (n,), in its own units. Dates are days."""
         if name not in self._schema.levels:
             self._schema.learn(get_column(self._frame, name), name, None)
         if self._schema.levels[name] is not None:
-            raise ValueError(f"column {name!r} is categorical, but is needed as numbers")
+            raise ValueError(
+                f"column {name!r} is categorical, but is needed as numbers; convert it with "
+                "pandas.to_numeric, or use it in a formula"
+            )
         return self._clean(name)
 
     def design(self, formula: str) -> Array:
-        """Return a formula's design matrix, (n, p), with the training scaling and levels."""
+        """Return the design matrix of `formula`, (n, p), with the training scaling and levels."""
         if not isinstance(formula, str):
             raise TypeError(f"a formula must be text, such as 'elevation + slope', not {formula!r}")
         if formula not in self._designs:
@@ -147,7 +150,7 @@ class Sites:
         return self._designs[formula]
 
     def terms(self, formula: str) -> list[str]:
-        """Return the names of the design matrix's columns."""
+        """Return the names of the p columns of `design(formula)`, for the same `formula`."""
         return list(design_of(self, formula).terms)
 
     def _variables(self, formula: Formula) -> dict[str, pd.Series]:
@@ -167,12 +170,13 @@ class Sites:
             column, levels = get_column(self._frame, name), self._schema.levels[name]
             values = read_numbers(column) if levels is None else read_labels(column)
             present = np.isfinite(values) if levels is None else pd.notna(values)
-            require_rows(present, f"column {name!r} has missing or infinite values", column.index)
+            message = f"column {name!r} has missing or infinite values"
+            require_rows(present, message, column.index, "Fill them in, or leave out those rows")
             if levels is not None and (unseen := ~pd.Index(values).isin(levels)).any():
                 raise ValueError(
                     f"column {name!r} has the category {values[unseen][0]!r} "
                     f"({list_rows(unseen, column.index)}), which the training data lacks; "
-                    f"it has {levels}"
+                    f"it has {levels}. Recode it as one of those, or leave out its rows"
                 )
             values.flags.writeable = False
             self._columns[name] = values

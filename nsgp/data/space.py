@@ -92,7 +92,8 @@ class Space:
                 "coords must be [longitude, latitude]"
             )
         message = f"the longitude, column {self.columns[0]!r}, is too large to be in degrees"
-        require_rows(np.abs(longitude) <= _LARGEST_LONGITUDE, message, labels)
+        advice = "Convert it to degrees, or leave out geometry= for projected coordinates"
+        require_rows(np.abs(longitude) <= _LARGEST_LONGITUDE, message, labels, advice)
         # Trigonometry in degrees is exact at the poles, so their repeats coincide.
         ring, longitude = cosdg(latitude), longitude % 360
         unit = [ring * cosdg(longitude), ring * sindg(longitude), sindg(latitude)]

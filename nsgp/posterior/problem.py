@@ -88,7 +88,10 @@ class Problem:
                 with np.errstate(all="ignore"):
                     Evaluator(self.roots, sites).field(root, layout.constrain(layout.initial()))
         if spec.response in self.schema.levels:
-            raise ValueError(f"the response {spec.response!r} is also a coordinate or a covariate")
+            raise ValueError(
+                f"the response {spec.response!r} is also a coordinate or a covariate; take it "
+                "out of coords and the formulas"
+            )
         if isinstance(spec.smoothness, Prior):
             prior = check_prior(spec.smoothness, "smoothness", 0)
             declared["smoothness"] = Parameter(prior, initial=1.0, scale=0.5)
@@ -133,9 +136,9 @@ class Problem:
         if sites.time is not None:
             self.space.clock = Clock.of(sites.time, self.space.time)
         if len(sites) > 1 and not extents.any():
-            series = f". For one series, pass coords=[{self.space.time!r}] and no time="
+            series = f", or for one series pass coords=[{self.space.time!r}] and no time="
             raise ValueError(
-                f"all rows are at one site: {list(self.space.columns)} are constant"
+                f"all rows are at one site: {list(self.space.columns)} are constant. Check coords="
                 + series * (sites.time is not None)
             )
         if self.space.geometry == "sphere":
@@ -288,7 +291,9 @@ def _check_time(spec: Specification) -> Any:
     if spec.time is not None and (np.ndim(spec.time) or isinstance(spec.time, bool)):
         raise TypeError(f"time must be the name of one column, not a {type(spec.time).__name__}")
     if spec.time is not None and spec.time == spec.response:
-        raise ValueError(f"the response {spec.response!r} is also the time")
+        raise ValueError(
+            f"the response {spec.response!r} is also the time; give time= another column"
+        )
     return spec.time
 
 
@@ -300,7 +305,10 @@ def refuse_structures(problem: Problem, what: str, advice: str) -> None:
 def check_draws(problem: Problem, count: int, mcmc: bool = False) -> None:
     size = problem.layout.size
     if not size and not problem.layout.structures:
-        raise ValueError("every field is fixed, so there is nothing to estimate")
+        raise ValueError(
+            "every field is fixed, so there is nothing to estimate; make one a process, "
+            "such as sd='constant'"
+        )
     if mcmc and problem.observations is not None:
         size += len(problem.y)  # each row's latent value is kept too
     require_memory(

@@ -17,6 +17,8 @@ from nsgp.posterior.specification import BY_CRS, Provenance, Specification
 from nsgp.priors import Prior
 from nsgp.transforms.choices import arguments_of, check_transform
 
+_RECHECK = "Check the column, and any filter on the rows"
+
 
 def read_rows(
     table: Any, spec: Specification, provenance: Provenance
@@ -82,17 +84,20 @@ def _check_companions(spec: Specification, censored: bool) -> None:
 def _require_variation(y: Array, response: Any) -> None:
     if len(y) > 1 and not np.ptp(y):
         raise ValueError(
-            f"the response {response!r} is constant ({y[0]:g}): there is nothing to fit"
+            f"the response {response!r} is constant ({y[0]:g}): there is nothing to fit. {_RECHECK}"
         )
 
 
 def _observed_rows(
     frame: pd.DataFrame, response: Any, z: Array
 ) -> tuple[pd.DataFrame, Array, Array]:
-    require_rows(~np.isinf(z), f"the response {response!r} is infinite", frame.index)
+    advice = (
+        "Replace those with NaN; if they are logs of zeros, pass the raw values and a transform"
+    )
+    require_rows(~np.isinf(z), f"the response {response!r} is infinite", frame.index, advice)
     observed = ~np.isnan(z)
     if not observed.any():
-        raise ValueError(f"the response {response!r} has no values")
+        raise ValueError(f"the response {response!r} has no values. {_RECHECK}")
     if not observed.all():
         warn(
             f"{(~observed).sum():,} of {len(z):,} rows are left out, because the response "

@@ -56,7 +56,8 @@ def _log_likelihood(problem: Problem, draws: Mapping[str, Array], asked: bool) -
         if asked:
             raise
         if isinstance(error, ValueError):
-            warn(f"The log likelihood is left out: {error}", UserWarning)
+            skip = "log_likelihood=False skips it without a warning"
+            warn(f"The log likelihood is left out: {error}. {skip}", UserWarning)
         return None
     return out.reshape(chains, count, -1)
 

@@ -76,7 +76,9 @@ def columns_for(
     for key, column in columns.items():
         if np.isinf(column).any():
             where = list_rows(np.isinf(column), frame.index)
-            raise ValueError(f"column {names[key]!r} has infinite values; see {where}")
+            raise ValueError(
+                f"column {names[key]!r} has infinite values; see {where}. Replace them with NaN"
+            )
     rows.check(unknown, dict.fromkeys(family.columns(), unknown) | columns, frame.index)
     if censored:
         return {key: np.nan_to_num(column) for key, column in columns.items()}, True

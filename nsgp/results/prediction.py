@@ -147,7 +147,7 @@ class Prediction:
         return self._spread(self._draws)
 
     def quantile(self, q: ArrayLike) -> Array:
-        """Return quantiles: shape (site,) for one probability, (len(q), site) for several."""
+        """Return the y with P(Y <= y) = `q`: (site,) for one q in (0, 1), else (len(q), site)."""
         levels = np.array([probability(level, "q") for level in np.ravel(q)])
         joint = partial(mixture.sample_quantiles, discrete=self._discrete)
         summary = self._mixture.quantiles if self._draws is None else joint
@@ -155,7 +155,7 @@ class Prediction:
         return self._spread(found).reshape(*np.shape(q), len(self))
 
     def interval(self, level: float = 0.95) -> Array:
-        """Return the ends of the central interval, shape (2, site)."""
+        """Return the ends of the central interval with probability `level`, shape (2, site)."""
         return self.quantile(mixture.central(probability(level, "level")))
 
     def _tail(self, y: Array, upper: bool = False) -> Array:
@@ -167,11 +167,11 @@ class Prediction:
         return self._spread(found)
 
     def cdf(self, values: ArrayLike) -> Array:
-        """Return P(Y <= value) at each site, for one value or one per site: (site,)."""
+        """Return P(Y <= `values`), (site,), for a number or (site,) in the response's units."""
         return self._tail(_responses(self, values, "values"))
 
     def exceedance(self, threshold: ArrayLike) -> Array:
-        """Return P(Y > threshold) at each site, shape (site,)."""
+        """Return P(Y > `threshold`), (site,), for a number or (site,) in the response's units."""
         return self._tail(_responses(self, threshold, "threshold"), upper=True)
 
     def _area(self, weights: ArrayLike | None) -> tuple[Array, Array]:
@@ -196,11 +196,17 @@ class Prediction:
     def area_exceedance(self, threshold: float, weights: ArrayLike | None = None) -> Array:
         """Return joint draws of the share of the area where Y > threshold, shape (draw,).
 
+        `threshold` is a number or (site,), and `weights` are as in `area_average`.
         `(share > 0).mean()` is then the probability that the threshold is exceeded anywhere.
         """
         counted, shares = self._area(weights)
         levels = per_site(self, threshold, "threshold")
-        require_rows(~(np.isnan(levels) & counted), "the threshold is missing", self.coords.index)
+        require_rows(
+            ~(np.isnan(levels) & counted),
+            "the threshold is missing",
+            self.coords.index,
+            "Give one for each site",
+        )
         return (self.draws[:, counted] > levels[counted]) @ shares
 
     def average_over(self, polygons: Any, quantiles: ArrayLike = (0.025, 0.975)) -> Any:
@@ -218,8 +224,8 @@ class Prediction:
 
         Returns:
             A row for each polygon, and for each time if there is one. `mean`, `sd` and the
-            quantiles are in the response's units. `sites` counts those that were averaged, and
-            `covered` is the share of the polygon that their cells cover, or NaN off a grid.
+                quantiles are in the response's units. `sites` counts those that were averaged, and
+                `covered` is the share of the polygon that their cells cover, or NaN off a grid.
         """
         if self._draws is None:
             raise ValueError(
@@ -348,7 +354,7 @@ def observed_values(prediction: Prediction, observed: Any) -> Array:
     problem, labels = prediction._forecaster.problem, prediction.coords.index
     if (rows := problem.observations) and rows.side is None and prediction.target == "response":
         if prediction._discrete:
-            require_rows(~np.isinf(y), "observed has an infinite count", labels)
+            require_rows(~np.isinf(y), "observed has an infinite count", labels, "Make it NaN")
         rows.check(y, prediction._columns, labels)
     elif rows and prediction.target == "response":
         notice_unflagged_limits(problem, prediction._columns, y, labels)
