@@ -151,6 +151,15 @@ def test_pairs_in_time(shared):
     assert ax.get_xlabel() == ("distance, at one time" if shared else "distance, t within 30")
 
 
+def test_the_defaults_serve_very_few_sites():
+    few = tables.stations(5)
+    assert plot.variogram(tables.laplace(tables.model(few), 2)).lines
+    record = few[["x", "y"]].merge(pd.DataFrame({"t": range(12)}), how="cross")
+    record["z"] = np.random.default_rng(0).normal(size=60)
+    ax = plot.variogram(tables.laplace(tables.model(record, time="t"), 2), directions=1)
+    assert ax.get_xlabel() == "distance, at one time" and (curve(ax)[0] > 0).sum() > 2
+
+
 def test_a_likelihoods_taper(monkeypatch):
     def taper(self, values, points, others):
         return np.exp(-5 * np.linalg.norm(points[:, None] - others, axis=-1))

@@ -19,10 +19,11 @@ from nsgp.spatial.clusters import bisect
 _MOST_REGIONS, _MOST_DIRECTIONS = 16, 6
 ABREAST = 3  # so many regions share one row of panels
 # The rows and the places from which there are two regions, and four: each then has pairs enough.
-_DEFAULTS = ((4, 400, 120), (2, 100, 40))
+_DEFAULTS = ((4, 200, 120), (2, 100, 40))
 _CLASSES = 4  # of a numeric column that has many values
 _MOST_VALUES = 8  # of a numeric column, for each to be a region
 _OFF_CENTRE = 0.4  # in SDs of the sites, from which a region is named for its side
+_STRIP = 3  # a map that is so many times as long as wide
 _MAP_AXES = ({"x", "easting", "east"}, {"y", "northing", "north"})
 _COMPASS = {0: "E–W", 45: "NE–SW", 90: "N–S", 135: "NW–SE"}  # noqa: RUF001
 
@@ -50,7 +51,9 @@ def _whereabouts(problem: Problem, places: Places, sides: Array) -> list[str]:
     if _has_compass(problem) and places.names == list(problem.space.columns[:2]):
         words, joint, sides = [("west", "east"), ("south", "north")][::-1], "-", sides[:, ::-1]
     else:
-        words, joint = [(f"low {name}", f"high {name}") for name in places.names], ", "
+        ends = [("early", "late") if zone else ("low", "high") for zone in places.zones]
+        words = [(f"{a} {x}", f"{b} {x}") for (a, b), x in zip(ends, places.names, strict=True)]
+        joint = ", "
     names = [
         joint.join(pair[int(x > 0)] for pair, x in zip(words, side, strict=True) if x) or "centre"
         for side in sides
@@ -58,6 +61,15 @@ def _whereabouts(problem: Problem, places: Places, sides: Array) -> list[str]:
     if len(set(names)) < len(names):
         return [f"Region {i + 1}, {name}" for i, name in enumerate(names)]
     return list(map(labels.sentence, names))
+
+
+def _split(points: Array, count: int) -> list[Array]:
+    """Compact groups. Four are quadrants, which are easy to name, unless the map is a strip."""
+    extents = np.ptp(points, axis=0)
+    if count != 4 or len(extents) == 1 or extents.max() > _STRIP * extents.min():
+        return bisect(points, count)
+    across = points[:, [1 - extents.argmax()]]
+    return [half[rows] for half in bisect(points, 2) for rows in bisect(across[half], 2)]
 
 
 def _compact(problem: Problem, count: int | None) -> tuple[Array, list[str]]:
@@ -71,7 +83,7 @@ def _compact(problem: Problem, count: int | None) -> tuple[Array, list[str]]:
         raise ValueError(f"regions={count} is too many for these sites: pass at most {most}")
     if count == 1:
         return np.zeros(len(place), int), ["All sites"]
-    parts = bisect(points, count)
+    parts = _split(points, count)
     offsets = np.array([points[rows].mean(axis=0) for rows in parts]) - points.mean(axis=0)
     sides = np.sign(offsets) * (np.abs(offsets) > _OFF_CENTRE * points.std(axis=0))
     # Panels lie as their regions do: in one row if they are few, and otherwise in several.

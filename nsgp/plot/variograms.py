@@ -22,7 +22,7 @@ from nsgp.results.variogram import ALL, Pairs
 
 _MARKERS = "os^Dv<"
 _DASHES = ("-", "--", "-.")  # an isotropic fit's lines lie on one another
-_POOLED = {"color": "0.45", "linestyle": ":", "linewidth": 1.6}
+_POOLED: dict[str, Any] = {"color": "0.45", "linestyle": ":", "linewidth": 1.6}
 _PANEL = (3.7, 2.9)  # in inches
 _KEY_SIZE, _KEY_SITES = 0.3, 3000  # a key map's share of its panel, and its dots
 _BINS, _FEW_BINS, _FEW_ROWS = 12, 8, 200  # a region with fewer rows has fewer bins
@@ -213,12 +213,13 @@ def variogram(
     z is the response after any transform, without outliers. With a family it is the latent value,
     drawn given the data; binary data and sparse counts say too little of it, and are refused. With
     time, pairs are at one time or, if few rows share one, within a window that the axis names.
-    A point has at least 10 pairs, is smaller below 200, and of many has a fixed sample of 2,500.
+    A point needs 10 pairs (fewer under 40 rows) and is drawn smaller below 200. Of many, a seeded
+    sample of about 2,500 is used.
 
     Args:
         fit: A fit.
         regions: A number of compact regions with equally many sites; by default 1, or 2 from 100
-            rows, or 4 from 400. Or a column that the model uses, or a label for each row, (row,).
+            rows, or 4 from 200. Or a column that the model uses, or a label for each row, (row,).
             Numbers with many values are cut at their quartiles.
         directions: A count, or angles in degrees anticlockwise from east or the first axis. Each
             pair goes to the nearest. By default two: the axes, or the diagonals if the fitted
@@ -226,7 +227,7 @@ def variogram(
         against: Another fit to the same rows, or a dict of names and fits. Each gets its own row
             of panels, for the same pairs.
         max_lag: The longest distance, in the coordinates' units; on the sphere, a chord in km. By
-            default half a region's diagonal, or less if the fitted correlation is gone by then.
+            default a third of a region's diagonal, or less if the correlation is gone by then.
         bins: How many bins of distance, narrower at short lags. By default 12, or 8 for few rows.
         level: The probability in the posterior band.
         draws: How many posterior draws to use.

@@ -21,15 +21,17 @@ from nsgp.spatial.kernel import covariance
 from nsgp.spatial.matern import correlation
 
 ALL = -1  # the region and the direction of the pairs that are taken regardless of either
-LEAST_PAIRS = 10  # a mean of fewer squares is mostly noise
+_LEAST_PAIRS = 10  # a mean of fewer squares is mostly noise, though under 40 rows it must serve
 _PAIRS = 2500  # for one point, whose sampling error is then about 3%
 _MOST_PAIRS = 400_000  # in all: each draw takes a few hundredths of a second
 _TAPER_BLOCK = 64  # pairs at a time, since a taper comes as a matrix; they are as many times dearer
 _PROBED_SITES, _PROBED_DRAWS = 500, 10
 _LEVELLED = 0.02  # the correlation at which a variogram has reached its sill
 _LONG = 0.9  # the quantile, over the sites, of the range that the lags should cover
+# The lags reach so many nearest sites however few there are, and however short the fitted range.
+_NEIGHBORS = (5, 30)
 _CROWDING = 1.5  # the bins' edges go as this power, since short lags matter most to predictions
-_ROWS_A_TIME = 10  # on average: with fewer, times count as unshared
+_ROWS_A_TIME = 10  # on average, or half of the places: with fewer, times count as unshared
 _SLICE = 0.25  # of the range in time, within which unshared times are paired
 
 
@@ -93,16 +95,16 @@ def usable_rows(problem: Problem) -> Array:
 
 
 def default_lag(problem: Problem, regions: Array, reach: float) -> float:
-    """Half a typical region's diagonal, or less if the variogram is level long before that."""
+    """A third of a typical region's diagonal, or less if the variogram is level before that."""
     from scipy.spatial import KDTree
 
     points = problem.sites.scaled
     sizes = [math.hypot(*np.ptp(points[regions == i], axis=0)) for i in range(regions.max() + 1)]
-    half = float(np.median(sizes)) / 2 or math.hypot(*np.ptp(points, axis=0)) / 2
+    third = (float(np.median(sizes)) or math.hypot(*np.ptp(points, axis=0))) / 3
     places = np.unique(points[some_rows(points, 40 * _PROBED_SITES)], axis=0)
-    # However short the fitted range, the lags must reach past a site's nearest neighbours.
-    near = KDTree(places).query(places[:_PROBED_SITES], [min(len(places), 3 * LEAST_PAIRS)])[0]
-    return min(half, max(reach, float(np.median(near)))) or 1.0
+    ranks = np.minimum(_NEIGHBORS, len(places)).tolist()
+    nearest, near = np.median(KDTree(places).query(places[:_PROBED_SITES], ranks)[0], axis=0)
+    return float(max(min(third, max(reach, near)), 1.01 * nearest)) or 1.0
 
 
 def _slices(problem: Problem, time_range: float) -> tuple[Array, float]:
@@ -110,7 +112,9 @@ def _slices(problem: Problem, time_range: float) -> tuple[Array, float]:
     if (time := problem.sites.time) is None:
         return np.zeros(len(problem.y), int), 0.0
     distinct, slices = np.unique(time, return_inverse=True)
-    if len(distinct) == 1 or np.bincount(slices)[slices].mean() >= _ROWS_A_TIME:
+    places = len(np.unique(problem.sites.scaled[some_rows(time, _PROBED_SITES)], axis=0))
+    shared = np.bincount(slices)[slices].mean() >= np.clip(places / 2, 2, _ROWS_A_TIME)
+    if shared or len(distinct) == 1:
         return slices, 0.0
     width = max(_SLICE * time_range, 3 * _ROWS_A_TIME * np.ptp(time) / len(time))
     width = float(f"{min(width, 1.1 * np.ptp(time)):.2g}")
@@ -140,8 +144,8 @@ def choose_pairs(
     edges, count = max_lag * np.linspace(0, 1, bins + 1) ** _CROWDING, regions.max() + 1
     slices, window = _slices(problem, in_time)
     most = _MOST_PAIRS // (math.isqrt(_TAPER_BLOCK) if has_taper(problem.likelihood) else 1)
-    each = int(np.clip(most // (bins * (count * len(directions) + 1)), 4 * LEAST_PAIRS, _PAIRS))
-    found, cells = [], []
+    each = int(np.clip(most // (bins * (count * len(directions) + 1)), 4 * _LEAST_PAIRS, _PAIRS))
+    found, cells, least = [], [], np.clip(len(points) // 4, 1, _LEAST_PAIRS)
     for region in [*range(count), ALL]:
         rows = np.flatnonzero(regions >= 0 if region == ALL else regions == region)
         wanted = each * (1 if region == ALL else len(directions))
@@ -149,14 +153,14 @@ def choose_pairs(
             ways = _nearest(problem, pairs := rows[among], directions)
             for way in [ALL] if region == ALL else range(len(directions)):
                 own = pairs if way == ALL or not i else pairs[ways == way]
-                if len(own) >= LEAST_PAIRS:
+                if len(own) >= least:
                     lag = np.linalg.norm(points[own[:, 0]] - points[own[:, 1]], axis=1).mean()
                     cells.append((region, way, lag, len(own)))
                     found.append(own)
     table = pd.DataFrame(cells, columns=["region", "direction", "lag", "pairs"])
     if (table.region == ALL).all():
         raise ValueError(
-            f"no distance up to {max_lag:.3g} has {LEAST_PAIRS} pairs of rows in one region and "
+            f"no distance up to {max_lag:.3g} has enough pairs of rows in one region and "
             "direction. Pass a longer max_lag, or fewer regions, directions or bins"
         )
     return Pairs(
