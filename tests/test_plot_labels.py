@@ -84,6 +84,8 @@ def test_observations_share_the_scale_of_a_mean(fit):
     part = plot.mean(fit.predict(GRID / 2), observations=True)
     assert len(marks(part, "observed").get_array()) == (table[["x", "y"]].max(axis=1) < 0.525).sum()
     assert plot.mean(prediction).get_legend() is None
+    with pytest.raises(TypeError, match=r"nsgp\.plot\.values"):
+        plot.mean(prediction, observations=table)
 
 
 def test_a_transformed_process_has_neither_units_nor_colours():

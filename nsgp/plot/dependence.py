@@ -150,7 +150,7 @@ def ellipses(
         _outline(panel, centres, scale * roots, size, style)
         canvas.frame_map(panel, places)
     ax = panels.finish(ax, axes, arranged, places, Heading(title, "Local ranges and directions"))
-    if observations:
+    if observed.wanted(observations):
         observed.draw(ax, problem, located, panels.places_for(located, arranged, ax), arranged)
     canvas.legend(axes)
     return ax
@@ -247,7 +247,7 @@ def correlation(
     places = panels.places_for(coords, arranged, ax)
     heading = Heading(title, "Correlation with one site")
     ax = panels.draw(ax, places, arranged, out, "correlation", style, heading, vmin=0, vmax=1)
-    if observations:
+    if observed.wanted(observations):
         observed.draw(ax, problem, coords, places, arranged)
     look = {"color": canvas.COLORS[5], "markeredgecolor": "white", "markersize": 9, "zorder": 4}
     for panel, row in zip(np.ravel(ax), nearest, strict=True):

@@ -131,7 +131,7 @@ def mean(
     """
     quantity, problem = quantity_of(prediction), problem_of_prediction(prediction)
     name = labels.with_unit(f"mean of {quantity}", labels.unit_of(prediction, units))
-    shown = (problem, observed.on_scale(prediction)) if observations else None
+    shown = (problem, observed.on_scale(prediction)) if observed.wanted(observations) else None
     given = name, Heading(title, f"Predicted {quantity}"), time, ax, style, shown
     return _of_rows(prediction.coords, prediction.mean, *given, sd=prediction.sd)
 
@@ -148,11 +148,18 @@ def sd(
 ) -> Any:
     """Map the predictive standard deviation, which is in the units of the mean.
 
-    The arguments are those of `mean`, but `observations` are always plain marks.
+    Args:
+        prediction: From `Fit.predict`. Sites without a prediction are left blank.
+        time: Selects the rows at one time, or at each of a list.
+        observations: Whether to mark the training sites within the map, at its time.
+        units: The response's, which are shown as in `mean`.
+        title: In place of the default; "" for none.
+        ax: Axes, or one for each time.
+        **style: For matplotlib: `cmap`, `vmax` and so on.
     """
     quantity = quantity_of(prediction)
     name = labels.with_unit(f"SD of {quantity}", labels.unit_of(prediction, units))
-    shown = (problem_of_prediction(prediction), None) if observations else None
+    shown = (problem_of_prediction(prediction), None) if observed.wanted(observations) else None
     given = name, Heading(title, f"Uncertainty of {quantity}"), time, ax, style, shown
     return _of_rows(prediction.coords, prediction.sd, *given, cmap="cividis")
 
@@ -279,7 +286,7 @@ def field(
         text = labels.with_unit(text, "degrees" if name == "angle" and shown is spread else unit)
         own = {} if second else style
         axes = panels.draw(axes, places, arranged, shown, text, own, heading, **look)
-        if observations:
+        if observed.wanted(observations):
             observed.draw(axes, held.problem, coords, places, arranged)
         return axes
 

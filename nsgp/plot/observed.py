@@ -23,6 +23,15 @@ _MARGIN = 0.05  # of a map's extent: rows further out would shrink it
 _OUTLINED = 2000  # marks: the outlines of more would hide their colours
 
 
+def wanted(observations: Any) -> bool:
+    if not isinstance(observations, bool | np.bool_):
+        raise TypeError(
+            "observations must be True, for the training rows, or False. Add other data to the "
+            "map with nsgp.plot.values(coords, values, ax=ax)"
+        )
+    return bool(observations)
+
+
 def on_scale(prediction: Prediction) -> Array | None:
     """The training responses as the quantity that is predicted, if they can be."""
     problem = problem_of_prediction(prediction)

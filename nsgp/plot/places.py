@@ -93,8 +93,10 @@ class Places:
         planar = [name for name in coords if name != coords.attrs.get("time")][:2]
         for i, name in enumerate(self.names):
             unit = coords.attrs.get("unit") if name in planar and not self.zones[i] else None
-            if self.degrees or coords.attrs.get("longitude") is not None:
-                unit = ("°E", "°N")[planar.index(name)] if name in planar else None
+            if self.degrees:
+                unit = ("°E", "°N")[i]
+            elif (longitude := coords.attrs.get("longitude")) is not None and name in planar:
+                unit = "°E" if str(name) == longitude else "°N" * names_latitude(name)
             if coords[name].dtype.kind == "m":
                 unit = "days"
             self.labels[i] = f"{name} ({unit})" if unit else name
