@@ -12,7 +12,7 @@ from nsgp.data.sites import Sites, take
 from nsgp.data.space import EARTH_RADIUS_KM
 from nsgp.fields import TIME_RANGE, Fields
 from nsgp.fit import Fit, draws_of
-from nsgp.plot import canvas, maps, observed, panels, times
+from nsgp.plot import canvas, captions, maps, observed, panels, times
 from nsgp.plot import style as styles
 from nsgp.plot.arrangement import Arrangement, Pattern
 from nsgp.plot.panels import Heading
@@ -152,7 +152,7 @@ def ellipses(
     ax = panels.finish(ax, axes, arranged, places, Heading(title, "Local ranges and directions"))
     if observed.wanted(observations):
         observed.draw(ax, problem, located, panels.places_for(located, arranged, ax), arranged)
-    canvas.legend(axes)
+    captions.legend(axes)
     return ax
 
 
@@ -252,5 +252,5 @@ def correlation(
     look = {"color": canvas.COLORS[5], "markeredgecolor": "white", "markersize": 9, "zorder": 4}
     for panel, row in zip(np.ravel(ax), nearest, strict=True):
         panel.plot(*[*places.points[complete][row[0]], 1.0][:2], "P", label="the site", **look)
-    canvas.legend(ax)
+    captions.legend(ax)
     return ax

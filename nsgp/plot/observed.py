@@ -7,7 +7,7 @@ import pandas as pd
 
 from nsgp.arguments import Array
 from nsgp.data.columns import read_numbers
-from nsgp.plot import canvas, labels
+from nsgp.plot import captions, labels
 from nsgp.plot.arrangement import Arrangement, firsts, groups
 from nsgp.plot.places import Places
 from nsgp.posterior.problem import Problem
@@ -147,4 +147,4 @@ def draw(
             _valued(panel, artist, points[known], y[known], sides[known], style or {})
         elif rows.any():
             _plain(panel, np.unique(points[rows], axis=0), note)
-    canvas.legend(axes)
+    captions.legend(axes)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from nsgp.arguments import Array
 from nsgp.data.columns import align
-from nsgp.plot import canvas
+from nsgp.plot import canvas, captions
 from nsgp.plot import style as styles
 from nsgp.plot.arrangement import Arrangement
 from nsgp.plot.places import Places
@@ -67,8 +67,8 @@ def finish(ax: Any, axes: Array, arranged: Arrangement, places: Places, heading:
     if heading.given is not None or not all(y in x.get_title().splitlines() for x, y in titled):
         for panel, title in titled:
             if title:
-                canvas.label(panel, title=title)
-        canvas.entitle(axes, *heading, ax is None, any(arranged.titles))
+                captions.label(panel, title=title)
+        captions.entitle(axes, *heading, ax is None, any(arranged.titles))
     if len(axes) > 1:
         corners = np.concatenate([x.dataLim.get_points() for x in axes if x.has_data()])
         for panel in axes:
@@ -77,7 +77,7 @@ def finish(ax: Any, axes: Array, arranged: Arrangement, places: Places, heading:
             if len(places.names) == 2:
                 canvas.frame_map(panel, places)
     if ax is None and len(axes) > 1:
-        canvas.label_outer(axes)
+        captions.label_outer(axes)
     if np.ndim(ax):
         return np.asarray(ax)
     return axes if arranged.several else axes[0]
@@ -96,7 +96,7 @@ def pair(
     if ax is None and beside and not arranged.several and len(places.names) == 2:
         ax = canvas.map_axes(None, places, 2)
         if arranged.titles[0]:  # their time, which leaves the heading to the figure
-            canvas.entitle(ax, *heading, own=True, captioned=True)
+            captions.entitle(ax, *heading, own=True, captioned=True)
             headings = [Heading(None, "")] * 2
     if not (np.ndim(ax) and np.size(ax) == 2) or arranged.several:
         return draw(ax, False, heading)
@@ -159,5 +159,5 @@ def draw(
         bar = axes[-1].figure.colorbar(artist, ax=list(axes), fraction=0.04, pad=0.02, aspect=30)
         canvas.label_bar(bar, name, zone)
     if sd is not None and len(places.names) == 1:
-        canvas.legend(axes)
+        captions.legend(axes)
     return finish(ax, axes, arranged, places.take(shown), heading)

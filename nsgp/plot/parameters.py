@@ -8,7 +8,7 @@ import numpy as np
 from nsgp.arguments import Array, probability
 from nsgp.fit import Fit, draws_of
 from nsgp.mcmc.blocks import select
-from nsgp.plot import canvas, labels
+from nsgp.plot import canvas, captions, labels
 from nsgp.plot.style import for_line
 from nsgp.posterior.problem import problem_of
 from nsgp.posterior.tree import Node
@@ -111,7 +111,7 @@ def coefficients(
     dots = {"markerfacecolor": "white", "label": "median"} | look | {"linestyle": ""}
     ax.plot(median, rows, **dots)
     ax.set_ylim(-len(names) + 0.3, 1.7)  # the first row is the legend's
-    canvas.legend(ax, loc="upper right", ncols=3, borderaxespad=0.2)
+    captions.legend(ax, loc="upper right", ncols=3, borderaxespad=0.2)
     sizes = np.maximum(np.abs(low), np.abs(high))
     if sizes.max() > _DWARFED * (typical := np.quantile(sizes, 0.25)) > 0:
         ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(typical)), linscale=2)
@@ -120,8 +120,8 @@ def coefficients(
     ax.set_yticks(rows, names, parse_math=False, usetex=False)
     note = " (Laplace approximation)" * fit.approximate
     scale = ", on a log scale away from zero" * (ax.get_xscale() == "symlog")
-    canvas.label(ax, xlabel=f"value{scale}{note}")
-    canvas.entitle(np.ravel(ax), title, "Posterior medians and intervals", False)
+    captions.label(ax, xlabel=f"value{scale}{note}")
+    captions.entitle(np.ravel(ax), title, "Posterior medians and intervals", False)
     return ax
 
 
@@ -163,11 +163,11 @@ def trace(
             look = for_line(style, color=colour, linewidth=0.5, alpha=0.8, label=key)
             panel.plot(series, **(look | {"label": None} if chain and together else look))
         if not own or i + panel.get_gridspec().ncols >= len(names):
-            canvas.label(panel, xlabel="draw" + " (Laplace approximation)" * fit.approximate)
+            captions.label(panel, xlabel="draw" + " (Laplace approximation)" * fit.approximate)
         if not together:
             panel.set_title(name, parse_math=False, usetex=False, fontsize="small")
     axes = np.ravel(ax)[: len(names)]
-    canvas.entitle(axes, title, "Posterior draws" * (own or together), own, not together)
+    captions.entitle(axes, title, "Posterior draws" * (own or together), own, not together)
     if together or len(draws) > 1:
-        canvas.legend(axes[:1], fontsize="x-small", ncols=1 if together else 4)
+        captions.legend(axes[:1], fontsize="x-small", ncols=1 if together else 4)
     return ax

@@ -9,7 +9,7 @@ from nsgp.arguments import Array, probability
 from nsgp.data.columns import as_frame, column_names, get_column, read_numbers
 from nsgp.data.sites import points_of
 from nsgp.fit import Fit
-from nsgp.plot import canvas, labels, observed, times
+from nsgp.plot import canvas, captions, labels, observed, times
 from nsgp.plot.places import Places, as_numbers
 from nsgp.plot.site import read_site
 from nsgp.plot.slices import Source
@@ -160,7 +160,7 @@ def series(
     canvas.ticks(ax, places)
     where = ", ".join(f"{c} = {v:.7g}" for c, v in zip(problem.space.columns, point, strict=True))
     quantity = labels.with_unit(quantity_of(prediction), labels.unit_of(prediction, units))
-    canvas.label(ax, xlabel=places.labels[0], ylabel=quantity)
-    canvas.entitle(np.ravel(ax), title, f"At {where}", False)
-    canvas.legend(ax)
+    captions.label(ax, xlabel=places.labels[0], ylabel=quantity)
+    captions.entitle(np.ravel(ax), title, f"At {where}", False)
+    captions.legend(ax)
     return ax

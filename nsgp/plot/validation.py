@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from nsgp.arguments import Array, whole_number
 from nsgp.fit import Fit
-from nsgp.plot import arrangement, canvas, panels
+from nsgp.plot import arrangement, canvas, captions, panels
 from nsgp.plot.arrangement import Pattern
 from nsgp.plot.panels import Heading
 from nsgp.plot.style import for_patch, without_colour_scale
@@ -78,9 +78,9 @@ def calibration(
     band = {"color": canvas.COLORS[1], "linestyle": "--", "label": "95% of its bars"}
     ax.hlines([low, high], 0, 1, **band)
     ax.set(xlim=(0, 1), ylim=(0, 1.15 * ax.get_ylim()[1]))  # with room for the legend
-    canvas.legend(ax, loc="upper center", ncols=3, columnspacing=1)
-    canvas.entitle(np.ravel(ax), title, f"Calibration for {_response(result)}", False)
-    canvas.label(ax, xlabel="probability integral transform", ylabel="density")
+    captions.legend(ax, loc="upper center", ncols=3, columnspacing=1)
+    captions.entitle(np.ravel(ax), title, f"Calibration for {_response(result)}", False)
+    captions.label(ax, xlabel="probability integral transform", ylabel="density")
     return ax
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from nsgp.arguments import Array, probability, whole_number
 from nsgp.fit import Fit, draws_of
-from nsgp.plot import canvas, labels
+from nsgp.plot import canvas, captions, labels
 from nsgp.plot.places import Places
 from nsgp.plot.regions import ABREAST, places_of, read_directions, read_regions
 from nsgp.plot.style import for_line
@@ -143,7 +143,7 @@ def _legend(ax: Any, axes: Array, ways: list[str], level: float, pooled: bool, s
         )
     else:
         legend = axes[0, 0].legend(*entries, fontsize="x-small")
-    canvas.literal(legend.get_texts())
+    captions.literal(legend.get_texts())
 
 
 def _lag_label(problem: Problem, window: float) -> str:
@@ -269,17 +269,17 @@ def variogram(
                 _key_map(panel, places, everywhere == i, pd.concat([cells, overall]))
             if cells.empty:
                 panel.text(0.5, 0.5, "too few pairs", ha="center", transform=panel.transAxes)
-            canvas.label(panel, xlabel=_lag_label(problem, pairs.window))
-            canvas.label(panel, ylabel=_height_label(own, units))
+            captions.label(panel, xlabel=_lag_label(problem, pairs.window))
+            captions.label(panel, ylabel=_height_label(own, units))
             parts = [name] * pooled + [whose] * bool(whose)
             if parts:
-                canvas.label(panel, title=": ".join(parts) if pooled else labels.sentence(whose))
+                captions.label(panel, title=": ".join(parts) if pooled else labels.sentence(whose))
     level_mean = isinstance(problem.processes["mean"], Constant)
     heading = f"Variogram of {labels.z_name(problem)}" + ", less its mean" * (not level_mean)
-    canvas.entitle(axes.ravel(), title, heading, ax is None, pooled or len(fits) > 1)
+    captions.entitle(axes.ravel(), title, heading, ax is None, pooled or len(fits) > 1)
     if ax is None:
         for row in axes:
-            canvas.label_outer(row)
+            captions.label_outer(row)
     _legend(ax, axes, ways, level, pooled, style)
     if ax is not None:
         return np.asarray(ax) if np.ndim(ax) else ax
