@@ -26,7 +26,10 @@ from nsgp.results.coordinates import sites_for
 from nsgp.spatial.kernel import covariance
 from nsgp.spatial.neighbors import maxmin
 
-_NO_SITE = "the table has no site with all the anisotropy's covariates"
+_NO_SITE = (
+    "the table has no site with all the anisotropy's covariates. Fill in their missing values, or "
+    "leave out the table to use the training sites"
+)
 _UNITS = ((1, "day"), (24, "hour"), (1440, "minute"), (86_400, "second"))  # so many to a day
 
 

@@ -173,7 +173,9 @@ def _describe(matrices: Array, name: str) -> Array:
         largest = (xx + yy) / 2 + np.hypot((xx - yy) / 2, xy)
         ranges = np.sqrt([(xx * yy - xy**2) / largest, largest])
     elif name == "angle":
-        raise ValueError(f"the angle needs two coordinates, not {d}")
+        raise ValueError(
+            f"the angle needs two coordinates, not {d}. Map 'range' or 'ratio' instead"
+        )
     else:
         ranges = np.sqrt(np.linalg.eigvalsh(matrices)).T
     if name == "range":

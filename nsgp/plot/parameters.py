@@ -153,7 +153,10 @@ def trace(
             spare.remove()
         ax = panels[: len(names)] if len(names) > 1 else panels[0]
     if np.ndim(ax) and np.size(ax) < len(names):
-        raise ValueError(f"{len(names)} entries need as many axes, not {np.size(ax)}: {names}")
+        raise ValueError(
+            f"{len(names)} entries need as many axes, not {np.size(ax)}: {names}. Pass one Axes "
+            "for all of them, or choose fewer with parameters="
+        )
     together = not np.ndim(ax) and len(names) > 1
     for i, name in enumerate(names):
         panel = np.ravel(ax)[0 if together else i]

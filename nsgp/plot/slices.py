@@ -74,7 +74,7 @@ class Source:
         self.dated, self.changing = space.time in column_names(self.frame), set[Any]()
         self.places = _columns(self.frame, space.columns).apply(read_numbers)
         if not len(self.frame):
-            raise ValueError("the table has no rows")
+            raise ValueError("the table has no rows. Leave it out to use the training sites")
         self._kept = np.arange(len(self.frame))
         if self.dated:
             self.frame = with_dates(self.frame, space.time)
@@ -83,11 +83,14 @@ class Source:
                 column = column.dt.tz_convert(self.trained.zone)
             self.timeline = Timeline(column)
             if not len(self.timeline.distinct):
-                raise ValueError(f"no row has a time in column {space.time!r}")
+                raise ValueError(
+                    f"no row has a time in column {space.time!r}. Drop that column, and pass time="
+                )
             if self.timeline.kind != self.trained.kind:
                 raise ValueError(
                     f"the time, column {space.time!r}, holds {times.KINDS[self.timeline.kind]} "
-                    f"here, but held {times.KINDS[self.trained.kind]} in the training data"
+                    f"here, but held {times.KINDS[self.trained.kind]} in the training data. "
+                    "Convert it, or drop it and pass time="
                 )
             self._kept, names = firsts(groups(self.places)), needed - {*space.names}
             for frame in (problem.table, self.frame)[: 1 + self._given]:

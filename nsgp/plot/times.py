@@ -123,7 +123,9 @@ class Timeline:
         """The rows at each of the times, which must all occur."""
         own, distinct = days(self.values), days(self.distinct)
         if not len(distinct):
-            raise ValueError(f"no row has a time in column {self.name!r}")
+            raise ValueError(
+                f"no row has a time in column {self.name!r}. Fill it in, or drop time="
+            )
         gap, found = np.diff(distinct).min() if len(distinct) > 1 else 0.0, []
         for time, number in zip(times, days(times), strict=True):
             nearest = distinct[np.abs(distinct - number).argmin()]

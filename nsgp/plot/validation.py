@@ -69,7 +69,10 @@ def calibration(
 
     pit = np.asarray(_rows(result, observed, True)[1]["pit"])
     if not len(pit := pit[~np.isnan(pit)]):
-        raise ValueError("no site has both a prediction and an observed value")
+        raise ValueError(
+            "no site has both a prediction and an observed value. Check the table for missing "
+            "covariates, and that `observed` belongs to its rows"
+        )
     edges, ax = np.linspace(0, 1, whole_number(bins, "bins") + 1), canvas.new_axes(ax)
     look = for_patch(style, color=canvas.COLORS[0], edgecolor="white", label="these predictions")
     ax.hist(np.clip(pit, 0, 1), edges, density=True, **look)
