@@ -237,7 +237,9 @@ def __getattr__(name: str) -> Any:
 def __dir__() -> list[str]:
     import pkgutil
 
-    return sorted({*globals(), *__all__, *(found.name for found in pkgutil.iter_modules(__path__))})
+    # `help` loads all that is listed, and `sklearn` may lack its extra.
+    modules = {found.name for found in pkgutil.iter_modules(__path__)} - {"sklearn"}
+    return sorted({*globals(), *__all__, *modules})
 
 
 moved.install()

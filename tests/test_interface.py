@@ -47,13 +47,24 @@ def describe(name, item):
                 yield f"{name}.{member}{signature(value) if method else ''}"
 
 
+def interface():
+    yield from describe("nsgp", nsgp)
+    # What the estimator inherits changes with scikit-learn's version.
+    estimator, name = nsgp.sklearn.SpatialRegressor, "nsgp.sklearn.SpatialRegressor"
+    yield name + signature(estimator.__init__)
+    for method in ("fit", "predict", "sample_y"):
+        yield f"{name}.{method}{signature(getattr(estimator, method))}"
+
+
 def test_signatures_are_pinned():
-    assert list(describe("nsgp", nsgp)) == PINNED.read_text().splitlines()
+    assert list(interface()) == PINNED.read_text().splitlines()
 
 
 def test_every_public_name_is_in_the_manual():
     lines = (Path(__file__).parents[1] / "docs/api.md").read_text().splitlines()
-    assert {line[9:] for line in lines if line.startswith("::: nsgp.")} == set(nsgp.__all__)
+    # `from nsgp import *` must work without scikit-learn.
+    names = {*nsgp.__all__, "sklearn"}
+    assert {line[9:] for line in lines if line.startswith("::: nsgp.")} == names
 
 
 def test_imports_point_one_way():
@@ -123,6 +134,12 @@ def test_a_planted_use_of_a_private_member_is_found(text):
     assert [module for module, _ in found] == ["p.planted"]
 
 
+def test_help_needs_no_extra():
+    absent = "sys.modules.update(dict.fromkeys(['sklearn', 'geopandas', 'xarray', 'pyproj']))"
+    code = f"import pydoc, sys; {absent}; import nsgp; print(pydoc.render_doc(nsgp))"
+    assert "grid" in subprocess.check_output([sys.executable, "-c", code], text=True)
+
+
 def test_slow_packages_load_lazily():
     slow = {"matplotlib", "h5py", "emcee", "formulaic", "arviz_stats", "distributed"}
     code = f"import sys, nsgp; print(*{slow} & set(sys.modules))"
@@ -130,4 +147,4 @@ def test_slow_packages_load_lazily():
 
 
 if __name__ == "__main__":
-    PINNED.write_text("\n".join(describe("nsgp", nsgp)) + "\n")
+    PINNED.write_text("\n".join(interface()) + "\n")
