@@ -312,3 +312,14 @@ def test_bad_arguments(fit, options, message):
 def test_a_fit_to_other_rows_is_refused(fit):
     with pytest.raises(ValueError, match="same rows"):
         plot.variogram(fit, against=tables.laplace(tables.model(tables.stations(seed=1)), 2))
+
+
+def test_the_legend_leaves_the_key_map_clear(fit):
+    figure, axes = plt.subplots(1, 2, figsize=(10, 4))
+    for max_lag in (0.15, 0.6):
+        plot.variogram(fit, ax=axes, max_lag=max_lag, directions=1)
+        figure.canvas.draw()
+        (key,) = axes[0].child_axes
+        assert not axes[0].get_legend().get_window_extent().overlaps(key.get_window_extent())
+        for ax in axes:
+            ax.clear()

@@ -142,7 +142,10 @@ def _legend(ax: Any, axes: Array, ways: list[str], level: float, pooled: bool, s
             *entries, fontsize="small", columnspacing=1.2, handlelength=2.6, **where
         )
     else:
-        legend = axes[0, 0].legend(*entries, fontsize="x-small")
+        # Matplotlib's best place takes no account of the key map.
+        keyed = [key.get_anchor() for key in axes[0, 0].child_axes]
+        corner = "lower right" if (0, 1) in keyed else "upper left" if keyed else "best"
+        legend = axes[0, 0].legend(*entries, fontsize="x-small", loc=corner)
     captions.literal(legend.get_texts())
 
 
