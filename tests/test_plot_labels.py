@@ -161,3 +161,10 @@ def test_ranges_are_not_squared_unless_asked_for(fit):
         assert ax.lines[-1].get_xdata() == pytest.approx([value])
         assert words in ax.get_yticklabels()[0].get_text()
     assert bar(plot.field(fit, "anisotropy.eigenvalue1")[0]) == "log squared range"
+
+
+def test_a_short_logarithmic_scale_has_plain_numbers():
+    ax = plot.values({"x": [0, 1, 2], "y": [0, 2, 1]}, [150, 900, 2100], norm="log")
+    ax.figure.canvas.draw()
+    texts = {x.get_text() for x in ax.collections[0].colorbar.ax.get_yticklabels(which="both")}
+    assert {"200", "500", "1,000", "2,000"} <= texts and not any("$" in text for text in texts)

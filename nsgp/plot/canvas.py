@@ -17,6 +17,7 @@ from nsgp.plot.places import Places, as_numbers, in_zone
 COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
 _CELLS_PER_SITE = 4
 _LONG, _HUGE = 1e4, 1e9  # numbers between them get separators, and room
+_PLAIN_SPAN = 3000  # a ratio: shorter logarithmic scales read 1, 2, 5, 10, and not in powers
 _MAP_AREA, _MAP_MARGINS = 19.0, (2.1, 1.0)  # in inches: a map's own, and for its labels and bar
 
 
@@ -122,9 +123,15 @@ def with_date_limits(style: styles.Style, zone: Any) -> styles.Style:
 
 
 def label_bar(bar: Any, name: str, zone: Any) -> None:
+    from matplotlib import ticker
+
     bar.set_label(name, parse_math=False, usetex=False)
     if zone:
         _date_ticks(bar.ax.yaxis, zone)
+    elif bar.ax.get_yscale() == "log" and bar.vmax < _PLAIN_SPAN * bar.vmin:
+        bar.locator = ticker.LogLocator(subs=(1, 2, 5))
+        bar.formatter = ticker.StrMethodFormatter("{x:,.6g}")
+        bar.ax.yaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def draw_map(ax: Any, places: Places, values: Array, style: Any, area: float = 1.0) -> Any:
