@@ -5,6 +5,8 @@ validation:
   anchors: warn
 markdown_extensions:
   - pymdownx.superfences
+  - pymdownx.snippets:
+      check_paths: true
 plugins:
   - search
   - mkdocstrings:
@@ -16,10 +18,15 @@ plugins:
             show_root_heading: true
             show_source: false
             show_bases: false
+            merge_init_into_class: true
+            separate_signature: true
+            members_order: source
             heading_level: 3
             filters: ["!^_"]
 nav:
   - A first fit: index.md
+  - Gallery: gallery.md
+  - Geospatial data: geospatial.md
   - One call: auto.md
   - Choosing a model: models.md
   - Skewed data and outliers: transforms.md
@@ -30,8 +37,10 @@ nav:
   - The Laplace fit: laplace.md
   - Prediction: prediction.md
   - Checking and plots: checking.md
+  - scikit-learn: scikit-learn.md
   - Large data and clusters: large-data.md
   - Writing a plugin: plugins.md
+  - Compared with other packages: comparison.md
   - Coming from BayesNSGP: bayesnsgp.md
   - Saved fits: file-format.md
   - Input and limits: limits.md
