@@ -50,10 +50,14 @@ def coordinate_array(coords: ArrayLike, name: str = "coords") -> Array:
     return array
 
 
+def _label(label: Any) -> str:
+    return f"({', '.join(map(str, label))})" if isinstance(label, tuple) else str(label)
+
+
 def list_rows(bad: Array, labels: Any = None) -> str:
     """Name the first few true entries of a mask, by label if there are labels."""
     rows = np.flatnonzero(bad)
-    shown = ", ".join(str(row if labels is None else labels[row]) for row in rows[:5])
+    shown = ", ".join(_label(row if labels is None else labels[row]) for row in rows[:5])
     more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
     return f"row{'s' * (len(rows) > 1)} {shown}{more}"
 
