@@ -8,14 +8,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nsgp.arguments import Array, float_array, require_memory
-from nsgp.data import vectors
-from nsgp.data.cells import INSIDE
+from nsgp.data import outlines, vectors
+from nsgp.data.cells import INSIDE, is_raster
 from nsgp.data.clock import with_dates
 from nsgp.data.columns import as_frame, column_names, get_column, read_numbers
 from nsgp.data.crs import Locations, crs_of_model, read_crs, reproject, unit_of
 from nsgp.data.lattice import centres
-from nsgp.data.rasters import georeferenced
-from nsgp.data.space import map_axes, names_latitude, names_longitude
+from nsgp.data.rasters import Raster, georeferenced
+from nsgp.data.space import in_one_piece, names_latitude, names_longitude
 from nsgp.extras import require
 from nsgp.posterior.problem import HoldsProblem, problem_of
 
@@ -39,8 +39,8 @@ def grid(
 
     Args:
         region: Polygons, as a GeoDataFrame, a GeoSeries or a Shapely geometry: a cell is `inside`
-            if its centre is. Or points, a table, a `Model` or a `Fit`, whose bounding box is
-            covered. Or the bounds (west, south, east, north).
+            if its centre is. Or points, a table, a raster, a `Model` or a `Fit`, whose bounding
+            box is covered. Or the bounds (west, south, east, north).
         spacing: The cells' width, or their (width, height), in the units of the grid's CRS:
             degrees if that is geographic.
         coords: A plain table's two coordinate columns, by default "x" and "y", or those named for
@@ -55,26 +55,35 @@ def grid(
         raise ValueError(f"coords must name two columns, such as ['x', 'y'], not {coords!r}")
     crs, polygons = None if crs is None else read_crs(crs), None
     if vectors.is_shape(region):
-        shapes = vectors.in_crs(vectors.as_shapes(region, "the region"), crs)
-        names, bounds, crs = _AXES, shapes.total_bounds, crs or shapes.crs
-        if vectors.are_polygons(shapes).any():
-            vectors.require_polygons(polygons := shapes)
+        shapes = vectors.as_shapes(region, "the region")
+        if masked := vectors.are_polygons(shapes).any():
+            vectors.require_polygons(shapes)
+        shapes, names, crs = outlines.in_crs(shapes, crs), _AXES, crs or shapes.crs
+        polygons = shapes if masked else None
+        x, y = (
+            shapes.total_bounds.reshape(2, 2).T if masked else shapes.get_coordinates().to_numpy().T
+        )
     else:
         names, points = _points(region, coords)
-        x, y, _ = reproject(points, crs)
-        bounds, crs = np.array([x.min(), y.min(), x.max(), y.max()]), crs or points.crs
+        (x, y, _), crs = reproject(points, crs), crs or points.crs
+    if polygons is None and len(x) > 2 and crs is not None and crs.is_geographic:
+        x = in_one_piece(x)
     names, times = tuple(coords or names), _times(time)
-    x, y = _centres(bounds, spacing, crs, sum(map(len, times.values())) or 1)
+    bounds = np.array([x.min(), y.min(), x.max(), y.max()])
+    steps = _steps(bounds, spacing, crs, sum(map(len, times.values())) or 1)
+    x, y = map(centres, bounds[:2], bounds[2:], steps)
+    y = (y[np.abs(y) <= 90] if crs is not None and unit_of(crs) == "degrees" else y)[::-1]
     inside = np.ones((len(y), len(x)), bool) if polygons is None else _inside(polygons, x, y)
     cells = xarray.Dataset({INSIDE: (names[::-1], inside)}, {**times, names[1]: y, names[0]: x})
-    return georeferenced(cells, names, crs)
+    transform = x[0] - steps[0] / 2, steps[0], 0, y[0] + steps[1] / 2, 0, -steps[1]
+    return georeferenced(cells, names, crs, " ".join(map(str, transform)))
 
 
 def _points(region: Any, coords: Any) -> tuple[tuple[Any, ...], Locations]:
     """The names for the grid's dimensions, and points that it must cover."""
     if isinstance(region, HoldsProblem):
         problem = problem_of(region)
-        if len(names := map_axes(problem.space.columns)) != 2:
+        if len(names := problem.schema.map_axes) != 2:
             raise ValueError("a grid needs two coordinates. For one, predict at a plain table")
         crs = crs_of_model(problem.schema.reference, problem.space.geometry)
         x, y = map(problem.sites.column, names)
@@ -84,6 +93,9 @@ def _points(region: Any, coords: Any) -> tuple[tuple[Any, ...], Locations]:
         if not (-np.inf < west < east < np.inf and -np.inf < south < north < np.inf):
             raise ValueError(f"the bounds must be (west, south, east, north), not {region!r}")
         return _AXES, Locations(np.array([west, east]), np.array([south, north]), None)
+    if is_raster(region) and (cells := Raster(region).locations(None)) is not None:
+        known = np.isfinite(cells.x + cells.y)
+        return _AXES, Locations(cells.x[known], cells.y[known], cells.crs)
     frame = as_frame(region)
     names = tuple(coords or _coordinate_columns(frame))
     x, y = (read_numbers(get_column(frame, name)) for name in names)
@@ -121,7 +133,8 @@ def _times(time: Any) -> dict[Any, pd.Index]:
     return {name: times}
 
 
-def _centres(bounds: Array, spacing: Any, crs: Any, times: int) -> tuple[Array, Array]:
+def _steps(bounds: Array, spacing: Any, crs: Any, times: int) -> Array:
+    """The cells' width and height, checked against the region."""
     steps, extent = float_array(spacing, "spacing"), bounds[2:] - bounds[:2]
     if steps.shape not in ((), (2,)) or not np.all((steps > 0) & (steps < np.inf)):
         raise ValueError(f"spacing must be a positive number, or two, not {spacing!r}")
@@ -134,8 +147,7 @@ def _centres(bounds: Array, spacing: Any, crs: Any, times: int) -> tuple[Array, 
         raise ValueError(f"a spacing of {spacing} is larger than the region: {size}{metres}")
     count = times * np.prod(extent / steps + 1)
     require_memory(_DOUBLES_A_CELL * count, f"A grid of {count:.3g} cells", f"Widen them: {size}.")
-    x, y = map(centres, bounds[:2], bounds[2:], np.broadcast_to(steps, 2))
-    return x, (y[np.abs(y) <= 90] if unit == "degrees" else y)[::-1]
+    return np.broadcast_to(steps, 2)
 
 
 def _inside(polygons: Any, x: Array, y: Array) -> Array:

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nsgp.arguments import suggest, whole_number
+from nsgp.data.cells import cells_of_response
 from nsgp.data.columns import as_frame
 from nsgp.data.crs import crs_of_model
 from nsgp.data.training import notice_oddities
@@ -90,6 +91,7 @@ class Model(HoldsProblem):
         time: str | None = None,
         time_range: Process | None = None,
     ) -> None:
+        table = cells_of_response(table, response)
         spec = Specification(
             response,
             coords,
@@ -165,6 +167,7 @@ class Model(HoldsProblem):
         for name in (name for name in keywords if name not in options):
             advice = suggest(name, [*options, "covariates"])
             raise TypeError(f"Model.auto has no argument {name!r}. {advice}")
+        table = cells_of_response(table, response)
         return cls(table, response, coords, **choose(table, response, coords, covariates, keywords))
 
     @property

@@ -177,8 +177,7 @@ def test_a_climate_files_grid_is_read_as_it_comes():
 
 def test_a_raster_can_be_fitted_and_its_gaps_filled():
     truth = surveys.fit().predict(nsgp.grid(surveys.region(), 1000)).to_xarray()["mean"]
-    with pytest.warns(nsgp.DataWarning, match="rows are left out"):
-        model = nsgp.Model(truth, "mean")
+    model = nsgp.Model(truth, "mean")
     assert model.crs == UTM
     np.testing.assert_array_equal(at(truth, model.data[["x", "y"]]), model.data["mean"])
     assert tables.laplace(model).predict(truth).to_xarray()["mean"].notnull().all()
@@ -219,3 +218,121 @@ def test_a_model_of_plain_columns_makes_a_raster_too(tmp_path):
         assert file.crs == UTM
     np.testing.assert_allclose(values, [*surveys.fit().predict(KNOWN[:3]).sd, np.nan])
     assert fit.predict(nsgp.grid(fit, 2000)).to_xarray()["mean"].dims == ("north", "east")
+
+
+def packed(grid):
+    """A raster as rioxarray opens one: whole numbers with a scale, and a code for no data."""
+    counts = xarray.where(grid.inside, (grid.x - WEST) // 1000 + 1, 0).astype("uint8")
+    return counts.rio.write_crs(UTM).assign_attrs(_FillValue=0, scale_factor=0.1, add_offset=-0.5)
+
+
+def test_no_data_codes_and_scales_are_decoded():
+    grid = nsgp.grid(surveys.region(), 1000)
+    raster, fit = packed(grid).rename("elevation"), surveys.fit("elevation")
+    expected = fit.predict(KNOWN[:3].assign(elevation=[-0.4, 0.4, 0])).mean
+    prediction = fit.predict(raster)
+    np.testing.assert_allclose(at(prediction.to_xarray(), KNOWN)["mean"], [*expected, np.nan])
+    assert len(nsgp.Model(raster, "elevation").data) == grid.inside.sum()
+    everywhere = surveys.fit().predict(raster)
+    assert everywhere.scores(raster).crps.count() == grid.inside.sum()
+    assert raster.attrs["_FillValue"] == 0 and raster.dtype == "uint8"
+
+
+def test_a_training_grid_has_one_row_for_each_value_inside():
+    grid = nsgp.grid(surveys.region(), 1000)
+    grid["z"] = np.sin(grid.y / 900) * np.cos(grid.x / 1700)
+    grid["other"] = grid.z.expand_dims(month=3)
+    assert len(nsgp.Model(grid, "z").data) == grid.inside.sum()
+
+
+def test_a_list_of_sites_is_no_mask():
+    sites = KNOWN.assign(elevation=[0, np.nan, 0, 0], inside=[2, 0, 0, 1]).to_xarray()
+    with pytest.warns(nsgp.DataWarning, match="1 of 4 rows get NaN"):
+        assert np.isfinite(surveys.fit("elevation").predict(sites).mean).sum() == 3
+
+
+def test_a_crs_that_was_lost_or_has_another_unit_is_noticed(tmp_path):
+    fit, grid = surveys.fit(), nsgp.grid(surveys.region(), 1000, crs="EPSG:23032")
+    (expected := fit.predict(grid).to_xarray()).to_netcdf(tmp_path / "a.nc")
+    opened = xarray.load_dataset(tmp_path / "a.nc")
+    with pytest.warns(nsgp.DataWarning, match=r"lost its CRS.*decode_coords"):
+        fit.predict(opened["mean"])
+    two = xarray.Dataset({"first": ((), 0, pyproj.CRS(UTM).to_cf())}).merge(opened)
+    found = fit.predict(two).to_xarray()["mean"]
+    np.testing.assert_allclose(found.where(grid.inside), expected["mean"])
+    with pytest.raises(ValueError, match="are in km, but its CRS counts in m"):
+        fit.predict(grid.assign_coords(x=(grid.x / 1000).assign_attrs(units="km")))
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_a_rotated_pole(named):
+    mapping = {"grid_mapping_name": "rotated_latitude_longitude"}
+    mapping |= {"grid_north_pole_latitude": 39.25, "grid_north_pole_longitude": -162.0}
+    crs, (x, y) = pyproj.CRS.from_cf(mapping), KNOWN.to_numpy().T
+    rlon, rlat = pyproj.Transformer.from_crs(UTM, crs, always_xy=True).transform(x, y)
+    lon, lat = pyproj.Transformer.from_crs(crs, 4326, always_xy=True).transform(
+        *np.meshgrid(rlon, rlat)
+    )
+    coords = {"lon": (("rlat", "rlon"), lon), "lat": (("rlat", "rlon"), lat)}
+    for name, values, standard in (("rlon", rlon, "longitude"), ("rlat", rlat, "latitude")):
+        coords[name] = name, values, {"standard_name": f"grid_{standard}"} if named else {}
+    found = surveys.fit().predict(xarray.Dataset({"pole": ((), 0, mapping)}, coords))
+    np.testing.assert_allclose(found.coords[::5], KNOWN, atol=0.01)
+
+
+def test_a_region_keeps_its_place():
+    moved = nsgp.grid(nsgp.grid(surveys.region(), 500), 0.01, crs=4326)
+    np.testing.assert_allclose(
+        moved.rio.bounds(), surveys.region().to_crs(4326).total_bounds, atol=0.02
+    )
+    pacific = surveys.points(pd.DataFrame({"x": [172, 179, -175.5], "y": [0, 1, 2]}), "EPSG:4326")
+    assert nsgp.grid(pacific, 1).rio.bounds() == (172, 0, 185, 2)
+
+
+def test_one_row_and_one_cell(tmp_path):
+    row = nsgp.grid((WEST, SOUTH, WEST + 9000, SOUTH + 400), (1000, 500), crs=UTM)
+    (found := surveys.fit().predict(row).to_xarray()["mean"]).rio.to_raster(tmp_path / "a.tif")
+    with rasterio.open(tmp_path / "a.tif") as file:
+        assert tuple(file.bounds) == (WEST, SOUTH, WEST + 9000, SOUTH + 500)
+    assert surveys.fit().predict(row.isel(x=2, y=0)).mean == pytest.approx(found[0, 2].item())
+
+
+def test_cells_off_the_globe_are_masked():
+    fit = tables.laplace(nsgp.Model(surveys.points().to_crs(4326), "z"))
+    world = nsgp.grid((-18e6, -9e6, 18e6, 9e6), 3e6, crs="ESRI:54009")
+    with pytest.warns(nsgp.DataWarning, match="far outside"):
+        found = fit.predict(world).to_xarray()["mean"]
+    ellipse = (world.y / 9.02e6) ** 2 + (world.x / 18.04e6) ** 2 < 1
+    np.testing.assert_array_equal(found.notnull(), ellipse)
+
+
+def test_output_lies_where_it_was_predicted():
+    fit = tables.laplace(nsgp.Model(surveys.table(), "z", ["x", "y"]))
+    elsewhere = surveys.points(KNOWN + 300).assign(x=KNOWN.x, y=KNOWN.y)
+    np.testing.assert_array_equal(fit.predict(elsewhere).to_xarray().x, KNOWN.x)
+    renamed = surveys.table().rename(columns={"x": "easting", "y": "northing"})
+    fit = tables.laplace(nsgp.Model(renamed, "z", ["northing", "easting"]))
+    values = {"easting": (("y", "x"), [KNOWN.x]), "northing": (("y", "x"), [KNOWN.y])}
+    found = fit.predict(xarray.Dataset(values, {"x": range(4), "y": [0]})).to_geopandas()
+    np.testing.assert_array_equal(found.get_coordinates(), KNOWN)
+
+
+def test_zones_become_utc_and_one_time_is_kept(tmp_path):
+    rows = surveys.fit_with_time().model.data
+    rows["date"] = rows.date.dt.tz_localize("Europe/Berlin")
+    fit = tables.laplace(nsgp.Model(surveys.points(rows), "z", time="date"))
+    grid = nsgp.grid(surveys.region(), 2000, time=rows.date[:2])
+    fit.predict(grid).to_xarray().to_netcdf(tmp_path / "a.nc")
+    assert xarray.load_dataset(tmp_path / "a.nc").time[0] == np.datetime64("2024-02-29T23:00")
+    one = fit.predict(nsgp.grid(surveys.region(), 2000).assign_coords(date=rows.date[1]))
+    assert set(one.to_geopandas().date) == {rows.date[1]}
+    assert one.to_xarray().date == np.datetime64("2024-03-02T23:00")
+    assert fit.predict(rows[:1]).to_xarray().date[0] == np.datetime64("2024-02-29T23:00")
+
+
+def test_values_are_mapped_on_a_grid():
+    grid = nsgp.grid(surveys.region(), 1000)
+    maps = (prediction := surveys.fit().predict(grid)).to_xarray()
+    for values in (prediction.mean, maps["mean"].T):
+        mesh = nsgp.plot.values(grid, values).collections[0]
+        np.testing.assert_array_equal(mesh.get_array().filled(np.nan), maps["mean"][::-1])

@@ -133,3 +133,39 @@ def test_what_cannot_be_averaged():
         prediction.average_over(FIELDS.assign(mean=1))
     with pytest.raises(TypeError, match="read_file"):
         prediction.average_over("fields.shp")
+
+
+@pytest.fixture(scope="module")
+def globe():
+    """A fit whose prediction is a grid's own `height`."""
+    table = tables.stations(30)
+    table = table.assign(lon=360 * table.x, lat=170 * table.y - 85, height=90 * table.elevation)
+    fixed = {"mean": nsgp.Fixed("height"), "sd": 1e-6, "anisotropy": 1.0, "geometry": "sphere"}
+    return tables.laplace(nsgp.Model(table, "z", ["lon", "lat"], **fixed))
+
+
+def test_polygons_may_cross_the_antimeridian_and_hold_a_pole(globe):
+    grid = nsgp.grid((-180, -90, 180, 90), (10, 2), crs=4326)
+    prediction = joint(globe, grid.assign(height=grid.x % 360 / 4 + 0 * grid.y), 2)
+    framed = shapely.box(160, -30, 210, 10) - shapely.box(170, -20, 200, 0)
+    pacific = geopandas.GeoSeries([framed], crs=4326).to_crs(3832)
+    cap = geopandas.GeoSeries([shapely.Point(0, 0).buffer(2e6, 64)], crs=3413)
+    for shape, expected in ((pacific, 185 / 4), (cap, 180 / 4)):
+        found = prediction.average_over(shape).iloc[0]
+        np.testing.assert_allclose([found["mean"], found["covered"]], [expected, 1], rtol=1e-3)
+    assert nsgp.grid(pacific, 10, crs=4326).inside.sum() == 5 * 4 - 3 * 2
+    arctic = nsgp.grid(
+        geopandas.GeoSeries([shapely.box(-180, 70, 180, 90)], crs=4326), 3e5, crs=3413
+    )
+    np.testing.assert_array_equal(arctic.inside, np.hypot(arctic.y, arctic.x) < 2_187_928)
+    with pytest.raises(ValueError, match=r"crosses the edge of the map.*Split it"):
+        nsgp.grid(pacific, 5e5, crs=6933)
+
+
+def test_a_repeated_meridian_counts_once(globe):
+    grid = nsgp.grid((-185, 0, 185, 20), 10, crs=4326).assign_coords(x=np.arange(-190, 190, 10))[
+        ["inside"]
+    ]
+    prediction = joint(globe, grid.assign(height=1.0), 2)
+    assert prediction.average_over([shapely.box(160, 0, 200, 20)]).covered[0] == pytest.approx(1)
+    assert prediction.area_average([shapely.box(160, 0, 200, 20)]) == pytest.approx(1, abs=1e-4)

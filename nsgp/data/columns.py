@@ -75,7 +75,7 @@ def align(values: Any, index: pd.Index, name: str, labelled: bool = True) -> Any
     If the labels cannot be matched, or `index` is not the caller's, rows are paired by position.
     """
     if hasattr(values, "dims") and hasattr(values, "to_series") and values.ndim:
-        values = values.to_series()
+        values = cells.decoded(values).to_series()
     if not isinstance(values, pd.Series):
         return values
     if index.nlevels > 1 and sorted(map(str, values.index.names)) == sorted(

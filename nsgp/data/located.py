@@ -7,7 +7,7 @@ import pandas as pd
 
 from nsgp.arguments import Array, require_rows
 from nsgp.data import vectors
-from nsgp.data.cells import is_raster
+from nsgp.data.cells import as_dataset, is_grid, is_raster
 from nsgp.data.columns import column_names, get_column
 from nsgp.data.crs import (
     COLUMNS,
@@ -21,7 +21,7 @@ from nsgp.data.crs import (
     unit_of,
 )
 from nsgp.data.rasters import Raster
-from nsgp.data.space import EARTH_RADIUS_KM, Space, names_latitude, names_longitude
+from nsgp.data.space import EARTH_RADIUS_KM, Space
 from nsgp.errors import DataWarning, warn
 
 # The coordinates take the first pair of names that the table has not used for something else.
@@ -80,17 +80,11 @@ def _training_locations(table: Any, frame: pd.DataFrame, observed: Array) -> Loc
             )
         return locations
     if is_raster(table) and (cells := Raster(table).locations(None)) is not None:
-        degrees = cells.crs is None and _are_degrees(Raster(table).axes())
-        crs = read_crs(LONGITUDE_LATITUDE) if degrees else cells.crs
-        return Locations(cells.x[observed], cells.y[observed], crs)
+        return Locations(cells.x[observed], cells.y[observed], cells.crs)
     raise TypeError(
         "the table has no geometry, so coords must name its coordinate columns, as in "
         "coords=['x', 'y']. A GeoDataFrame of points needs none"
     )
-
-
-def _are_degrees(names: Any) -> bool:
-    return names_longitude(names[0]) and names_latitude(names[1])
 
 
 def _in_degrees(locations: Locations, labels: Any) -> Locations:
@@ -157,7 +151,8 @@ def _new_locations(
         return _agreeing(frame, space.columns) if by_columns else vectors.points_in(shapes)
     if not is_raster(table):
         return None
-    raster = Raster(table)
+    # A dimension without coordinates only counts pixels.
+    raster, named = Raster(table), named and set(space.columns) <= set(as_dataset(table).variables)
     if named and raster.axes() != space.columns:
         return None
     return raster.locations(crs_of_model(reference, space.geometry))
@@ -165,10 +160,13 @@ def _new_locations(
 
 def in_model_crs(
     table: Any, frame: pd.DataFrame, space: Space, reference: Georeference | None, wanted: Array
-) -> pd.DataFrame:
-    """A new table's `frame`, with the model's coordinate columns if its geometry gives them."""
+) -> tuple[pd.DataFrame, Array]:
+    """A new table's `frame`, with the model's coordinate columns if its geometry gives them.
+
+    Also the `wanted` rows, less any of a grid's cells that lie off the globe.
+    """
     if (locations := _new_locations(table, frame, space, reference)) is None:
-        return frame
+        return frame, wanted
     crs = crs_of_model(reference, space.geometry)
     if crs is None and locations.crs is not None:
         warn(
@@ -178,7 +176,9 @@ def in_model_crs(
             DataWarning,
         )
     moved = reproject(locations, crs)
-    lost = np.isfinite(locations.x + locations.y) & ~np.isfinite(moved.x + moved.y) & wanted
-    message = "the geometry has no place in the model's CRS. Check that the table's own is right"
-    require_rows(~lost, message, frame.index)
-    return _with_columns(frame, space.columns, moved)
+    placed = np.isfinite(moved.x + moved.y)
+    if not (is_grid(table) and (placed & wanted).any()):
+        message = "the geometry has no place in the model's CRS"
+        require_rows(placed | ~wanted, message, frame.index, "Check that the table's own is right")
+    x, y = (np.where(placed, values, np.nan) for values in moved[:2])
+    return _with_columns(frame, space.columns, Locations(x, y, crs)), wanted & placed

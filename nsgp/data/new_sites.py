@@ -29,13 +29,13 @@ def new_sites(
     """Return the sites with all their covariates, which rows those are, and all coordinates."""
     frame, names, survey = as_frame(table), schema.space.names, schema.survey
     assert survey is not None
-    if raster := cells.is_raster(table):
+    if grid := cells.is_grid(table):
         wanted = cells.wanted_cells(frame.drop(columns=list(schema.levels), errors="ignore"))
     else:
         wanted = np.ones(len(frame), bool)
-    frame = in_model_crs(table, frame, schema.space, schema.reference, wanted)
+    frame, wanted = in_model_crs(table, frame, schema.space, schema.reference, wanted)
     if schema.space.time is not None:
-        frame = _with_time(frame, schema, raster)
+        frame = _with_time(frame, schema, cells.is_raster(table))
     _require_coordinates(table, frame, schema)
     coords, frame = schema.located(frame), frame if wanted.all() else frame[wanted]
     places = Sites(frame, schema)
@@ -49,7 +49,7 @@ def new_sites(
     gaps = clean.isna()
     complete = ~gaps.any(axis=1).to_numpy()
     # On a grid, cells without data are the usual way to mask it.
-    if not complete.all() and not (raster and complete.any()):
+    if not complete.all() and not (grid and complete.any()):
         columns = ", ".join(repr(name) for name in clean.columns[gaps.any().to_numpy()])
         warn(
             f"{(~complete).sum():,} of {len(frame):,} rows get NaN, because values are missing in "

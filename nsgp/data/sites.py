@@ -23,7 +23,7 @@ from nsgp.data.columns import (
 from nsgp.data.crs import Georeference
 from nsgp.data.design import Design
 from nsgp.data.formulas import Formula
-from nsgp.data.space import Space
+from nsgp.data.space import Space, map_axes
 from nsgp.data.survey import Survey
 
 
@@ -47,6 +47,12 @@ class Schema:
         self.levels[name] = None if categorical is None else levels_of(column, categorical)
         if self.levels[name] is None and (times := read_times(column)) is not None:
             self.times[name] = times.dtype
+
+    @property
+    def map_axes(self) -> tuple[Any, ...]:
+        """The first two coordinates, with the one that runs east first."""
+        ordered = self.reference is not None or self.space.geometry == "sphere"
+        return self.space.columns if ordered else map_axes(self.space.columns)
 
     def located(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The coordinates for output. Dates stay dates, and days become dates where those were."""

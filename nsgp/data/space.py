@@ -13,6 +13,7 @@ from nsgp.data.clock import Clock
 EARTH_RADIUS_KM = 6371.0088
 # Longitudes wrap, as a drifting float's may several times. Larger ones are metres, or codes.
 _LARGEST_LONGITUDE = 5 * 360
+_NORTH_FIRST = (("y", "x"), ("northing", "easting"), ("north", "east"))
 
 
 def _has_word(name: Any, words: str) -> bool:
@@ -27,12 +28,30 @@ def names_latitude(name: Any) -> bool:
     return _has_word(name, "lat|latitude")
 
 
+def wrapped(longitudes: Array, west: float) -> Array:
+    """The same longitudes, within the 360 degrees east of `west`."""
+    outside = (longitudes < west) | (longitudes > west + 360)
+    return np.where(outside, west + (longitudes - west) % 360, longitudes)
+
+
+def in_one_piece(longitudes: Array) -> Array:
+    """Cut the circle where there are no sites, unless the given cut is about as good."""
+    around = np.unique(longitudes[np.isfinite(longitudes)] % 360)
+    gaps = np.diff(around, append=around[0] + 360)
+    given, runner_up = 360 - (np.nanmax(longitudes) - np.nanmin(longitudes)), np.sort(gaps)[-2:][0]
+    # Global data have many gaps of like size, and keep their convention.
+    if gaps.max() > given + min(90, 3 * runner_up):
+        start = around[(gaps.argmax() + 1) % len(around)]
+        return wrapped(longitudes, (start + 180) % 360 - 180 - gaps.max() / 2)
+    return longitudes if given >= 0 else wrapped(longitudes, -180)
+
+
 def map_axes(columns: tuple[Any, ...]) -> tuple[Any, ...]:
     """The first two coordinates, with the one that runs east first if their names tell."""
     if len(columns) < 2:
         return columns
     first, second = columns[:2]
-    lettered = (str(first).lower(), str(second).lower()) == ("y", "x")
+    lettered = (str(first).lower(), str(second).lower()) in _NORTH_FIRST
     swapped = lettered or (names_latitude(first) and names_longitude(second))
     return (second, first) if swapped else (first, second)
 

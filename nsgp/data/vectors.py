@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from nsgp.arguments import Array, list_rows, require_rows
-from nsgp.data.crs import Locations, differ
+from nsgp.data.crs import Locations
 from nsgp.extras import require
 
 _POLYGONS = ("Polygon", "MultiPolygon")
-_SEGMENTS = 256  # to an outline, so that its straight edges can bend when it is reprojected
 
 
 def geometry_of(table: Any) -> Any:
@@ -25,7 +24,9 @@ def geometry_of(table: Any) -> Any:
 
 
 def is_shape(value: Any) -> bool:
-    """Whether it is a Shapely geometry, a GeoSeries or a GeoDataFrame."""
+    """Whether it is a Shapely geometry or a list of them, a GeoSeries or a GeoDataFrame."""
+    if isinstance(value, list | tuple) and value:
+        return is_shape(value[0])
     shapely = sys.modules.get("shapely")
     bare = shapely is not None and isinstance(value, shapely.Geometry)
     return bare or geometry_of(value) is not None
@@ -107,14 +108,3 @@ def require_polygons(shapes: Any) -> None:
     _require_kind(shapes, _POLYGONS, "shapes.buffer(distance) makes polygons of points and lines")
     message = "a polygon is not valid. Mend it with shapes.make_valid()"
     require_rows(shapes.is_valid.to_numpy(), message, shapes.index)
-
-
-def in_crs(shapes: Any, crs: Any) -> Any:
-    """The shapes in another CRS. Where either is unknown, they stay as they are."""
-    if not differ(shapes.crs, crs):
-        return shapes
-    lengths = require("shapely", "Reprojection").length(shapes.to_numpy())
-    moved = shapes.segmentize(np.where(lengths > 0, lengths / _SEGMENTS, 1.0)).to_crs(crs)
-    message = f"a shape has no place in the CRS {crs.name!r}. Check its own CRS, or clip it"
-    require_rows(np.isfinite(moved.bounds.to_numpy()).all(axis=1), message, shapes.index)
-    return moved

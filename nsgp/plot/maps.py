@@ -8,7 +8,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nsgp.arguments import Array, float_array, suggest
-from nsgp.data.columns import align, as_frame, read_times
+from nsgp.data.cells import is_raster
+from nsgp.data.columns import align, as_frame, get_column, read_times
+from nsgp.data.rasters import Raster
 from nsgp.errors import DataWarning, warn
 from nsgp.fields import TIME_RANGE
 from nsgp.fit import Fit, draws_of
@@ -81,7 +83,8 @@ def values(
     """Map any numbers or dates. A grid is drawn as cells, and a missing value is left blank.
 
     Args:
-        coords: A table of coordinates, (site, column). Its `attrs["unit"]` labels the axes.
+        coords: A table of coordinates, (site, column), or an xarray grid. A table's
+            `attrs["unit"]` labels the axes.
         values: Shape (site,). A Series is matched to the table by its index.
         label: Their name, for the colour bar and the title. By default, a Series's name.
         time: Selects rows, if `coords.attrs["time"]` names a column, as in a prediction's `coords`.
@@ -91,6 +94,12 @@ def values(
         **style: For matplotlib: `cmap`, `vmin`, `lw` and so on.
     """
     frame, zone = as_frame(coords), None
+    if is_raster(coords) and (axes := Raster(coords).axes()):
+        frame = pd.DataFrame(
+            {name: get_column(frame, name) for name in (*axes, *frame.index.names)}
+        )
+    if is_raster(values):
+        values = align(values, frame.index, "values")
     if not label and isinstance(values, pd.Series) and values.name is not None:
         label = str(values.name)
     if np.ma.is_masked(values):

@@ -10,7 +10,7 @@ import pandas as pd
 from nsgp.arguments import Array
 from nsgp.data.columns import read_numbers, read_times
 from nsgp.data.dates import to_days, zone_of
-from nsgp.data.space import names_latitude, names_longitude
+from nsgp.data.space import in_one_piece, names_latitude, names_longitude, wrapped
 from nsgp.errors import DataWarning, warn
 
 # Shares of the map's extent within which sites coincide, and are within a pixel.
@@ -32,23 +32,6 @@ def in_zone(date: Any, zone: datetime.tzinfo) -> pd.Series:
     """One date as a column. Without a zone of its own, it is read as the plot's ticks are."""
     stamp = pd.Timestamp(str(date) if isinstance(date, np.str_) else date)
     return pd.Series([stamp if stamp.tz else stamp.tz_localize(zone)])
-
-
-def _into(longitudes: Array, west: float) -> Array:
-    outside = (longitudes < west) | (longitudes > west + 360)
-    return np.where(outside, west + (longitudes - west) % 360, longitudes)
-
-
-def _in_one_piece(longitudes: Array) -> Array:
-    """Cut the circle where there are no sites, unless the given cut is about as good."""
-    around = np.unique(longitudes[np.isfinite(longitudes)] % 360)
-    gaps = np.diff(around, append=around[0] + 360)
-    given, runner_up = 360 - (np.nanmax(longitudes) - np.nanmin(longitudes)), np.sort(gaps)[-2:][0]
-    # Global data have many gaps of like size, and keep their convention.
-    if gaps.max() > given + min(90, 3 * runner_up):
-        start = around[(gaps.argmax() + 1) % len(around)]
-        return _into(longitudes, (start + 180) % 360 - 180 - gaps.max() / 2)
-    return longitudes if given >= 0 else _into(longitudes, -180)
 
 
 def _centre(ax: Any) -> float | None:
@@ -122,7 +105,7 @@ class Places:
             longitudes += 0 if centre is None else 360 * np.trunc((centre - middle) / 270)
         else:
             longitudes[:] = (
-                _in_one_piece(longitudes) if centre is None else _into(longitudes, centre - 180)
+                in_one_piece(longitudes) if centre is None else wrapped(longitudes, centre - 180)
             )
 
     def cells(self, width: float = _SAME) -> Array:

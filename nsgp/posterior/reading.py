@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nsgp.arguments import Array, list_rows, require_rows
+from nsgp.data.cells import is_grid
 from nsgp.data.columns import as_frame, get_column
 from nsgp.data.crs import Georeference
 from nsgp.data.located import from_geometry, reference_of_columns
@@ -27,7 +28,7 @@ def read_rows(
     memory, frame, name = provenance.memory, as_frame(table), spec.response
     spec.family = family = check_family(spec.family)
     y = read_response(family, get_column(frame, name), memory)
-    frame, y, observed = _observed_rows(frame, name, y)
+    frame, y, observed = _observed_rows(frame, name, y, is_grid(table))
     spec.outliers = read_outliers(spec.outliers, table, observed)
     if family is None:
         _require_variation(y, name)
@@ -89,7 +90,7 @@ def _require_variation(y: Array, response: Any) -> None:
 
 
 def _observed_rows(
-    frame: pd.DataFrame, response: Any, z: Array
+    frame: pd.DataFrame, response: Any, z: Array, masked: bool
 ) -> tuple[pd.DataFrame, Array, Array]:
     advice = (
         "Replace those with NaN; if they are logs of zeros, pass the raw values and a transform"
@@ -98,11 +99,12 @@ def _observed_rows(
     observed = ~np.isnan(z)
     if not observed.any():
         raise ValueError(f"the response {response!r} has no values. {_RECHECK}")
-    if not observed.all():
+    if observed.all():
+        return frame, z, observed
+    if not masked:
         warn(
             f"{(~observed).sum():,} of {len(z):,} rows are left out, because the response "
             f"{response!r} is missing ({list_rows(~observed, frame.index)})",
             DataWarning,
         )
-        frame, z = frame[observed], z[observed]
-    return frame, z, observed
+    return frame[observed], z[observed], observed

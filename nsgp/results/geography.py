@@ -11,11 +11,10 @@ from nsgp.arguments import Array
 from nsgp.data import vectors
 from nsgp.data.cells import is_raster
 from nsgp.data.columns import read_numbers
-from nsgp.data.crs import Locations, crs_of_model
+from nsgp.data.crs import Locations, crs_of_model, reproject
 from nsgp.data.lattice import lattice_of
-from nsgp.data.rasters import Raster, georeferenced
+from nsgp.data.rasters import Raster, georeferenced, in_utc
 from nsgp.data.sites import Schema
-from nsgp.data.space import map_axes
 from nsgp.extras import optional, require
 
 _MOST_GAPS = 2  # cells over the layers for each row: beyond it, the places share too few times
@@ -26,7 +25,7 @@ class Geography:
 
     def __init__(self, table: Any, coords: pd.DataFrame, schema: Schema) -> None:
         self._coords, self._schema = coords, schema
-        self._columns = map_axes(schema.space.columns)
+        self._columns = schema.map_axes
         self._raster = Raster(table) if is_raster(table) else None
         shapes = vectors.geometry_of(table)
         self._shapes = None if shapes is None else shapes.copy()
@@ -37,13 +36,21 @@ class Geography:
 
     @functools.cached_property
     def _own(self) -> Locations | None:
-        """Where the table itself says that its rows are."""
+        """Where the table itself says that its rows are, if that is where they were predicted."""
         if self._raster is not None:
-            return self._raster.locations(self._model_crs)
-        if self._shapes is None or not vectors.are_points(self._shapes):
+            own = self._raster.locations(self._model_crs)
+        elif self._shapes is not None and vectors.are_points(self._shapes):
+            own = vectors.points_in(self._shapes)
+            own = own._replace(crs=own.crs or self._model_crs)
+        else:
             return None
-        points = vectors.points_in(self._shapes)
-        return points if points.crs is not None else points._replace(crs=self._model_crs)
+        if own is None or len(self._columns) < 2:
+            return None
+        used = np.array([read_numbers(self._coords[name]) for name in self._columns])
+        known = np.isfinite(used).all(axis=0)
+        places = np.array(reproject(own, self._model_crs)[:2])[:, known]
+        same = any(np.allclose(places, x[:, known], rtol=1e-9, atol=0) for x in (used, used[::-1]))
+        return own if same else None
 
     @property
     def locations(self) -> Locations:
@@ -63,15 +70,26 @@ class Geography:
         """What tells apart the rows at one place: any time, further coordinate or dimension."""
         if self._raster is None:
             return self._coords.drop(columns=list(self._columns)).reset_index(drop=True)
-        return self._raster.layers(self._raster.axes() or self._columns)
+        layers, time = self._raster.layers(self._raster_axes), self._schema.space.time
+        if time is not None and not {time, "time"} & set(layers):  # it is no dimension
+            layers[time] = self._coords[time].array
+        return layers
+
+    @property
+    def _raster_axes(self) -> tuple[Any, ...]:
+        assert self._raster is not None
+        return (self._own and self._raster.axes()) or self._columns
 
     def to_xarray(self, columns: Mapping[str, Array]) -> Any:
+        return in_utc(self._dataset(columns))
+
+    def _dataset(self, columns: Mapping[str, Array]) -> Any:
         xarray = require("xarray", "to_xarray")
         optional("rioxarray")  # which gives the result its `.rio`
         if self._raster is not None:
-            axes = self._raster.axes() or self._columns
             crs = self._model_crs if self._own is None else self._own.crs
-            return self._raster.dataset(columns, axes, crs)
+            return self._raster.dataset(columns, self._raster_axes, crs)
+        axes: tuple[Any, ...]
         if len(self._columns) < 2:
             placed, axes, crs = self._coords.reset_index(drop=True), (), None
         else:

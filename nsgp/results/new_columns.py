@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from nsgp.arguments import Array, list_rows
-from nsgp.data.cells import is_raster
+from nsgp.data.cells import is_grid
 from nsgp.data.columns import as_frame, column_names
 from nsgp.errors import DataWarning, warn
 from nsgp.families.binomial import Binomial
@@ -71,7 +71,7 @@ def columns_for(
     if absent and not censored:
         _notice_misspelt(names[absent[0]], column_names(frame), problem)
     unknown = np.full(len(frame), np.nan)
-    if raster := is_raster(table):
+    if grid := is_grid(table):
         columns = {key: np.where(complete, column, np.nan) for key, column in columns.items()}
     for key, column in columns.items():
         if np.isinf(column).any():
@@ -86,7 +86,7 @@ def columns_for(
     if not gaps:
         return columns, True
     missing = np.any(list(gaps.values()), axis=0)
-    if raster and not missing.all():
+    if grid and not missing.all():
         return columns, ~missing
     warn(
         f"{missing.sum():,} of {len(frame):,} rows get NaN, because values are missing in "

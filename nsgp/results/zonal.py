@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from nsgp.arguments import Array, list_rows
-from nsgp.data import vectors
+from nsgp.data import outlines, vectors
 from nsgp.data.crs import Locations, ground_area
 from nsgp.data.lattice import lattice_of
 from nsgp.errors import DataWarning, warn
@@ -31,25 +31,28 @@ class Overlay:
         shapely = require("shapely", "An average over polygons")
         vectors.require_polygons(polygons)
         x, y, crs = locations
-        shapes, lattice = vectors.in_crs(polygons, crs).to_numpy(), lattice_of(x, y)
+        shapes, lattice = outlines.in_crs(polygons, crs).to_numpy(), lattice_of(x, y)
+        geographic = crs is not None and crs.is_geographic
         _, first, place = np.unique(x + 1j * y, return_index=True, return_inverse=True)
         if lattice is None:
             tiles = shapely.points(x[first], y[first])
         else:
-            low, high = ([a.edges()[a.cell[first] + end] for a in lattice] for end in (0, 1))
-            tiles = shapely.box(*low, *high)
-        turns = (0, -360, 360) if crs is not None and crs.is_geographic else (0,)
+            edges = [axis.edges() for axis in lattice]
+            if geographic:  # a meridian may be repeated, and a pole be a cell's centre
+                edges = [np.minimum(edges[0], edges[0][0] + 360), edges[1].clip(-90, 90)]
+            cells = [axis.cell[first] for axis in lattice]
+            tiles = shapely.box(*(edges[i][cells[i] + end] for end in (0, 1) for i in (0, 1)))
+            tiles[shapely.area(tiles) == 0] = None
         tree, amounts = shapely.STRtree(tiles), sparse.csc_array((len(shapes), len(tiles)))
-        for turn in turns:
-            turned = shapely.transform(shapes, lambda points, by=turn: points + np.array([by, 0]))
-            shapely.prepare(turned)
+        for degrees in outlines.TURNS if geographic else (0,):
+            shapely.prepare(turned := outlines.turned(shapes, degrees))
             polygon, tile = tree.query(turned, predicate="intersects")
-            found = np.ones(len(tile)) if lattice is None else shapely.area(tiles[tile])
+            found = np.ones(len(tile))
             if lattice is not None:
-                cut = ~shapely.covers(turned[polygon], tiles[tile])
-                found[cut] = shapely.area(
-                    shapely.intersection(turned[polygon[cut]], tiles[tile[cut]])
-                )
+                parts = tiles[tile]
+                cut = ~shapely.covers(turned[polygon], parts)
+                parts[cut] = shapely.intersection(turned[polygon[cut]], parts[cut])
+                found = shapely.area(parts)
             amounts += sparse.csc_array((found, (polygon, tile)), shape=amounts.shape)
         amounts.eliminate_zeros()
         self.amounts = self.weights = amounts[:, place]
