@@ -131,9 +131,10 @@ def test_the_advice_on_divergences_can_be_followed(tmp_path):
             "anisotropy is pressed",
         ),
         (
+            # The estimate is 1.3 to 2.8 over seeds and builds, against a limit of 0.53.
             {
                 "anisotropy": nsgp.CovarianceRegression(
-                    "x + y", max_diagonal=0.05, min_determinant=0.002
+                    "x + y + elevation + soil", max_diagonal=0.05
                 )
             },
             "approximation is poor",
