@@ -168,3 +168,11 @@ def test_a_short_logarithmic_scale_has_plain_numbers():
     ax.figure.canvas.draw()
     texts = {x.get_text() for x in ax.collections[0].colorbar.ax.get_yticklabels(which="both")}
     assert {"200", "500", "1,000", "2,000"} <= texts and not any("$" in text for text in texts)
+
+
+def test_long_names_leave_room_for_the_intervals():
+    name = "a_covariate_with_a_name_as_long_as_those_that_some_agencies_give_their_columns"
+    table = tables.stations().rename(columns={"elevation": name})
+    ax = plot.coefficients(tables.laplace(tables.model(table, mean=nsgp.Linear(name))))
+    ax.figure.canvas.draw()
+    assert ax.get_window_extent().width / ax.figure.dpi > 3

@@ -100,7 +100,8 @@ def coefficients(
         parameters = [name for name in entries if not name.endswith("Intercept]")] or None
     (names, draws), tail = _chosen(fit, parameters, named), (1 - probability(level, "level")) / 2
     low, first, median, third, high = np.quantile(draws, [tail, 0.25, 0.5, 0.75, 1 - tail], (0, 1))
-    ax, rows = canvas.new_axes(ax, size=(8, 1.7 + 0.28 * len(names))), -np.arange(len(names))
+    size = max(8, 4.5 + 0.075 * max(map(len, names))), 1.7 + 0.28 * len(names)  # room for the names
+    ax, rows = canvas.new_axes(ax, size=size), -np.arange(len(names))
     ax.axvline(0, color="0.7", linewidth=0.8)
     look = for_line(
         style, color=canvas.COLORS[0], linewidth=1, linestyle="-", marker="o", markersize=4
