@@ -13,7 +13,7 @@ def draw_maps(fit, grid, name):
     prediction = fit.predict(grid, target="process", draws=200, seed=1)
     figure, axes = plt.subplots(2, 2, figsize=(11, 7), layout="constrained")
     coords = grid[["Longitude", "Latitude"]]
-    nsgp.plot.values(coords, grid.elevation, "elevation (m)", ax=axes[0, 0], cmap="Greys")
+    nsgp.plot.values(coords, grid.elevation, "Elevation", units="m", ax=axes[0, 0], cmap="Greys")
     nsgp.plot.ellipses(fit, grid, count=45, ax=axes[0, 0])
     nsgp.plot.field(fit, "range", grid, ax=axes[0, 1])
     nsgp.plot.mean(prediction, ax=axes[1, 0])

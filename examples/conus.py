@@ -23,8 +23,5 @@ nsgp.plot.mean(prediction, ax=axes[0, 0])
 nsgp.plot.sd(prediction, ax=axes[0, 1])
 nsgp.plot.field(fit, "sd", grid, ax=axes[1, 0])
 nsgp.plot.field(fit, "range", grid, ax=axes[1, 1])
-titles = ["Predictive mean", "Predictive SD", "The process's SD", "Its range, in degrees"]
-for ax, title in zip(axes.flat, titles, strict=True):
-    ax.set_title(title)
 save(figure, "conus")
 save(nsgp.plot.coefficients(fit, "anisotropy.eigenvalue*").figure, "conus-coefficients")

@@ -79,11 +79,13 @@ def main():
     filled = cells.MaskTemp.fillna(pd.Series(prediction.mean, hidden.index))
     spread = pd.Series(prediction.sd, hidden.index).reindex(cells.index)
     figure, axes = plt.subplots(2, 2, figsize=(12, 7), layout="constrained")
-    scale = {"vmin": 34, "vmax": 53}
-    nsgp.plot.values(cells[COORDS], cells.MaskTemp, "observed (°C)", ax=axes[0, 0], **scale)
-    nsgp.plot.values(cells[COORDS], filled, "clouds filled (°C)", ax=axes[0, 1], **scale)
-    nsgp.plot.values(cells[COORDS], spread, "predictive SD (°C)", ax=axes[1, 0], cmap="cividis")
-    nsgp.plot.field(fit, "sd", cells, draws=10, ax=axes[1, 1])
+    scale = {"label": "temperature", "units": "°C", "vmin": 34, "vmax": 53}
+    nsgp.plot.values(cells[COORDS], cells.MaskTemp, title="Observed", ax=axes[0, 0], **scale)
+    nsgp.plot.values(cells[COORDS], filled, title="Clouds filled", ax=axes[0, 1], **scale)
+    nsgp.plot.values(
+        cells[COORDS], spread, "Predictive SD", units="°C", ax=axes[1, 0], cmap="cividis"
+    )
+    nsgp.plot.field(fit, "sd", cells, draws=10, units="°C", ax=axes[1, 1])
     save(figure, "heaton")
 
 
