@@ -8,6 +8,7 @@ It prints the count of each outcome and the failures as JSON. A case depends onl
 import collections
 import copy
 import datetime
+import gc
 import io
 import json
 import os
@@ -277,6 +278,7 @@ def fuzz(cases, folder):
     fits = [nsgp.load(each) for each in paths]
     for fit in fits:
         use(fit, path)
+    gc.freeze()  # or a collection in a child would copy every page that it visits
     # The watch itself must be able to fail.
     assert in_a_child(lambda: eval(f"'{MARK}'")).startswith("!ran exec")
     assert in_a_child(lambda: Path(f"/{MARK}").read_text()).startswith("!ran open")

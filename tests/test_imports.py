@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.interpolate import PchipInterpolator
+from scripts import QUICK_EXIT
 
 import nsgp
 from nsgp import moved
@@ -32,7 +33,7 @@ assert "nsgp.mcmc.chain" in modules
 
 
 def fresh(code):
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    done = subprocess.run([sys.executable, "-c", QUICK_EXIT + code], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout.split()
 
@@ -66,17 +67,17 @@ def test_every_name_is_listed_before_it_is_loaded():
     assert set(nsgp.__all__) <= set(fresh("from nsgp import *; print(*globals())"))
 
 
-def test_every_module_can_come_first_and_as_an_attribute(tmp_path):
+def test_every_module_can_come_first_and_as_an_attribute():
     root = Path(nsgp.__file__).parent
     files = (path.relative_to(root.parent).with_suffix("") for path in root.rglob("*.py"))
     names = sorted(".".join(file.parts).removesuffix(".__init__") for file in files)
     # Forgetting the package's modules each time is far quicker than a process for each.
     fresh(f"""
-import operator, sys, nsgp
+import gc, operator, sys, nsgp
 nsgp._ext.graph
 kept = set(sys.modules)
-import pandas, scipy.linalg, scipy.sparse, scipy.special  # while their bytecode can be found
-sys.dont_write_bytecode, sys.pycache_prefix = False, {str(tmp_path)!r}
+import pandas, scipy.linalg, scipy.sparse, scipy.special
+gc.freeze()
 for name in {[name for name in names if name != "nsgp"]}:
     assert operator.attrgetter(name[5:])(nsgp) is sys.modules[name]
     for loaded in [m for m in sys.modules if m.startswith("nsgp.") and m not in kept]:

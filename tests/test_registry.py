@@ -6,6 +6,7 @@ import zipfile
 
 import pytest
 import tables
+from scripts import QUICK_EXIT
 
 import nsgp
 from nsgp import registry
@@ -186,7 +187,7 @@ assert np.array_equal(nsgp.load("fit.h5").predict().mean, here.predict().mean)
 
 
 def test_a_process_from_main_works_in_every_slot_in_parallel(tmp_path):
-    (tmp_path / "script.py").write_text(SCRIPT)
+    (tmp_path / "script.py").write_text(QUICK_EXIT + SCRIPT)
     done = subprocess.run(
         [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, timeout=300
     )

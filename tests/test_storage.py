@@ -1,5 +1,6 @@
 """Saving, loading, and runs that are killed, interrupted or out of disk."""
 
+import contextlib
 import os
 import signal
 import subprocess
@@ -13,6 +14,7 @@ import pandas as pd
 import psutil
 import pytest
 import tables
+from scripts import QUICK_EXIT
 
 import nsgp
 from nsgp.mcmc import orchestrator
@@ -28,7 +30,7 @@ def start(code, folder):
         [
             sys.executable,
             "-c",
-            f"import sys; sys.path.append({str(HERE)!r})\nimport nsgp, tables\n{code}",
+            f"{QUICK_EXIT}import sys; sys.path.append({str(HERE)!r})\nimport nsgp, tables\n{code}",
         ],
         cwd=folder,
         stdout=subprocess.PIPE,
@@ -44,8 +46,14 @@ def wait_for_draws(path, process):
 
 
 def assert_all_end(processes):
-    psutil.wait_procs(processes, timeout=5)
-    assert not [p for p in processes if p.is_running() and p.status() != psutil.STATUS_ZOMBIE]
+    def alive(process):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+
+    deadline = time.monotonic() + 5
+    while any(map(alive, processes)) and time.monotonic() < deadline:
+        time.sleep(0.02)
+    assert not list(filter(alive, processes))
 
 
 @pytest.fixture(scope="module")
