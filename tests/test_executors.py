@@ -8,6 +8,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -28,7 +29,16 @@ from nsgp.threads import openmp_threads
 def client(tmp_path_factory):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     limits = {"OMP_NUM_THREADS": "4", "OPENBLAS_NUM_THREADS": "4"}
-    with LocalCluster(n_workers=2, env=limits, **options) as cluster, Client(cluster) as client:
+    quiet = {  # Dask's measurements of itself would wake each process 150 times a second
+        "distributed.worker.profile.enabled": False,
+        "distributed.admin.tick.interval": "1s",
+        "distributed.admin.system-monitor.interval": "10s",
+    }
+    with (
+        dask.config.set(quiet),
+        LocalCluster(n_workers=2, env=limits, **options) as cluster,
+        Client(cluster) as client,
+    ):
         # The workers' folder is not the caller's, so a relative path would not be shared.
         client.run(os.chdir, tmp_path_factory.mktemp("elsewhere"))
         yield client
