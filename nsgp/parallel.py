@@ -5,6 +5,7 @@ sent it again only when it has none: at first, or after replacing a worker that 
 that the caller registered travel with it. Nothing passes through files.
 """
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -60,6 +61,7 @@ def _start_worker(parent: int) -> None:
     # Its own lock is a named semaphore, which is reported as leaked when the worker is ended.
     tqdm.set_lock(threading.RLock())
     threading.Thread(target=watch, daemon=True).start()
+    gc.freeze()  # loky collects after the first task, and need not go through the modules
 
 
 class _Task(NamedTuple):
