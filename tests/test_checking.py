@@ -127,7 +127,7 @@ def test_compare_pairs_rows_by_index(index):
         [replace(first, pointwise=first.pointwise[1:]), second],
     ):
         with pytest.raises(
-            ValueError, match=r"different responses or rows.*row (0|\(.a., .*0\)+)\. "
+            ValueError, match=r"^1 and 0 have different responses or rows.*row (0|\(a, 0\))\. "
         ):
             nsgp.compare(pair)
 

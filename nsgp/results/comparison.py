@@ -54,7 +54,7 @@ def rank(results: Mapping[Any, Validation], score: str) -> pd.DataFrame:
     table = table.sort_values(score, kind="stable")
     best, errors = results[table.index[0]].pointwise, []
     for name in table.index:
-        names = f"{name!r} and {table.index[0]!r}"
+        names = f"{name!r} and {table.index.tolist()[0]!r}"
         rows = _paired(results[name].pointwise, best, names)
         _require_comparable(results[name], results[table.index[0]], score, names)
         if not np.array_equal(rows.get("fold"), best.get("fold")):
