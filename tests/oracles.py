@@ -1,7 +1,7 @@
 """Slow, dense versions of the definitions, which share no code with the library."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 import nsgp
 
@@ -16,14 +16,18 @@ def matern(r, nu):
 
 
 def covariance(coords, fields, nu):
-    average = (fields.anisotropy[:, None] + fields.anisotropy[None]) / 2
-    h = coords[:, None] - coords[None]
-    q = np.einsum("ijk,ijk->ij", h, np.linalg.solve(average, h[..., None])[..., 0])
+    i, j = np.triu_indices(n := len(coords))
+    average, h = (fields.anisotropy[i] + fields.anisotropy[j]) / 2, coords[i] - coords[j]
+    q = np.einsum("pk,pk->p", h, np.linalg.solve(average, h[..., None])[..., 0])
     amplitude = fields.sd * np.linalg.det(fields.anisotropy) ** 0.25
-    return np.outer(amplitude, amplitude) / np.sqrt(np.linalg.det(average)) * matern(q**0.5, nu)
+    scale, matrix = amplitude[i] * amplitude[j] / np.sqrt(np.linalg.det(average)), np.empty((n, n))
+    matrix[i, j] = matrix[j, i] = scale * matern(q**0.5, nu)
+    return matrix
 
 
 def exact(coords, z, fields, nu):
+    from scipy import stats  # slow to import, and scripts and workers load this module
+
     matrix = covariance(coords, fields, nu) + np.diag(fields.nugget**2)
     return stats.multivariate_normal(fields.mean, matrix).logpdf(z)
 
@@ -38,7 +42,7 @@ def vecchia_covariance(coords, fields, nu, k, sgv):
     n = len(coords)
     joint = np.tile(covariance(coords, fields, nu), (2, 2))
     joint[n:, n:] += np.diag(fields.nugget**2)
-    regression, variance, latent = np.eye(2 * n), np.append(np.empty(n), fields.nugget**2), []
+    regression, variance, latent = np.eye(n, 2 * n), np.append(np.empty(n), fields.nugget**2), []
     for i, near in enumerate(earlier(coords, k)):
         chosen = set()
         if sgv and near:
@@ -47,9 +51,12 @@ def vecchia_covariance(coords, fields, nu, k, sgv):
         latent.append(chosen)
         given = [j if j in chosen else n + j for j in near]
         weights = np.linalg.solve(joint[np.ix_(given, given)], joint[given, i])
-        regression[i, given], regression[n + i, i] = -weights, -1
+        regression[i, given] = -weights
         variance[i] = joint[i, i] - weights @ joint[given, i]
-    root = np.linalg.inv(regression)[n:]
+    # z is y plus noise, so y regresses on earlier y and on their noise: a system of half the size.
+    on_latent, on_observed = regression[:n, :n], regression[:n, n:]
+    inverse = np.linalg.inv(on_latent + on_observed)
+    root = np.hstack([inverse, np.eye(n) - inverse @ on_observed])
     return root * variance @ root.T
 
 

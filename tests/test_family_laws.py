@@ -53,7 +53,8 @@ def summed_crps(law, y):
     x = np.append(law.unlink(np.linspace(*ends, 6000), np.zeros(6000, int)), [y, high])
     x = np.unique(np.rint(x) if law.discrete else x)
     left, right = x[:-1], x[1:] - law.discrete
-    found = [law.cdf(at, np.zeros(len(at), int)) for at in (left, right)]
+    at, places = np.unique([left, right], return_inverse=True)
+    found = law.cdf(at, np.zeros(len(at), int))[places].reshape(2, -1)
     return np.mean((found - 1.0 * (left >= y)) ** 2, axis=0) @ np.diff(x)
 
 

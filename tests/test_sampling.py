@@ -26,13 +26,14 @@ def test_default_plan_matches_quadrature_at_a_hard_bound():
     distance = np.linalg.norm(
         table[["x", "y"]].to_numpy()[:, None] - table[["x", "y"]].to_numpy(), axis=-1
     )
-    cells, rows = (np.arange(50) + 0.5) / 50, []
-    for sigma in 0.5 + 3.5 * cells:
-        for square in 0.05 * cells:
-            matrix = sigma**2 * oracles.matern(distance / square**0.5, 0.5) + 0.25 * np.eye(25) + 9
-            weight = stats.multivariate_normal(cov=matrix).pdf(table.z)
-            weight *= stats.norm(-2, 1).pdf(np.log(square)) / square
-            rows.append([weight, 9 * np.linalg.solve(matrix, table.z).sum(), sigma, square])
+    cells, rows, z = (np.arange(50) + 0.5) / 50, [], table.z.to_numpy()
+    for square in 0.05 * cells:
+        correlation = oracles.matern(distance / square**0.5, 0.5)
+        prior = stats.norm.pdf(np.log(square), -2, 1) / square
+        for sigma in 0.5 + 3.5 * cells:
+            matrix = sigma**2 * correlation + 0.25 * np.eye(25) + 9
+            weight = prior * stats.multivariate_normal.pdf(z, cov=matrix)
+            rows.append([weight, 9 * np.linalg.solve(matrix, z).sum(), sigma, square])
     expected = np.average(np.array(rows)[:, 1:], axis=0, weights=np.array(rows)[:, 0])
     assert summary.ess_bulk.min() > 150
     assert (np.abs(summary["mean"] - expected) < 4 * summary.sd / summary.ess_bulk**0.5).all()

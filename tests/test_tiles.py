@@ -34,7 +34,8 @@ def pairs_of(kind, coords, k, ordering="given"):
 def assert_definition(kind, k, coords, z, fields):
     bound = kind(k, "given").bind(coords, 1.5)
     matrix = oracles.vecchia_covariance(coords, fields, 1.5, k, kind is nsgp.SGV)
-    expected = stats.multivariate_normal(fields.mean, matrix).logpdf(z)
+    factored = stats.Covariance.from_cholesky(np.linalg.cholesky(matrix))
+    expected = stats.multivariate_normal(fields.mean, factored).logpdf(z)
     assert bound.log_density(z, fields) == pytest.approx(expected, rel=1e-10)
     assert_gradient(bound, z, fields)
 
