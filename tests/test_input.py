@@ -13,18 +13,23 @@ CLEAN[["x", "y", "z"]] = (CLEAN[["x", "y", "z"]] * 64).round() / 64  # exact in 
 NEW = CLEAN[:4].assign(x=lambda t: t.x + 1 / 128)
 
 
-@pytest.fixture(params=tables.LIKELIHOODS, ids=repr)
+@pytest.fixture(scope="module", params=tables.LIKELIHOODS, ids=repr)
 def likelihood(request):
     return request.param
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def fit(likelihood):
     def run(table=CLEAN, coords=("x", "y"), response="z", **options):
         options = {"mean": nsgp.Linear("elevation"), "likelihood": likelihood} | options
         return tables.laplace(nsgp.Model(table, response, coords, **options), 5)
 
     return run
+
+
+@pytest.fixture(scope="module")
+def clean(fit):
+    return fit()
 
 
 def moments(fit, table=NEW, **options):
@@ -46,16 +51,16 @@ def test_missing_responses(fit):
 
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 @pytest.mark.parametrize("column", ["x", "elevation"])
-def test_missing_or_infinite_values(fit, column, value):
+def test_missing_or_infinite_values(fit, clean, column, value):
     with pytest.raises(ValueError, match=f"'{column}'.*row 2"):
         fit(spoil(CLEAN, column, value))
     if column == "elevation" and np.isnan(value):
         with pytest.warns(nsgp.DataWarning, match="'elevation'"):
-            mean = fit().predict(spoil(NEW, column, value)).mean
-        np.testing.assert_allclose(mean, np.where(NEW.index == 2, np.nan, fit().predict(NEW).mean))
+            mean = clean.predict(spoil(NEW, column, value)).mean
+        np.testing.assert_allclose(mean, np.where(NEW.index == 2, np.nan, clean.predict(NEW).mean))
     else:
         with pytest.raises(ValueError, match=f"'{column}'.*row 2"):
-            fit().predict(spoil(NEW, column, value))
+            clean.predict(spoil(NEW, column, value))
 
 
 @pytest.mark.parametrize("gap", [0, 1e-9])
@@ -95,36 +100,36 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_forms_of_the_same_table(fit, form):
+def test_forms_of_the_same_table(fit, clean, form):
     table, new = FORMS[form](CLEAN), FORMS[form](NEW)
     before = pd.DataFrame(table).copy()
-    np.testing.assert_array_equal(moments(fit(table), new), moments(fit()))
+    np.testing.assert_array_equal(moments(fit(table), new), moments(clean))
     pd.testing.assert_frame_equal(pd.DataFrame(table), before)
 
 
-def test_names_with_spaces_and_accents(fit, tmp_path):
+def test_names_with_spaces_and_accents(fit, clean, tmp_path):
     names = {"x": "east (m)", "elevation": "élévation moyenne", "z": "pluie/année"}
     mean = nsgp.Linear("`élévation moyenne`")
     fit(CLEAN.rename(columns=names), ["east (m)", "y"], names["z"], mean=mean).save(tmp_path / "a")
     np.testing.assert_array_equal(
-        moments(nsgp.load(tmp_path / "a"), NEW.rename(columns=names)), moments(fit())
+        moments(nsgp.load(tmp_path / "a"), NEW.rename(columns=names)), moments(clean)
     )
 
 
 @pytest.mark.parametrize("text", [["1,500", "2,250"], ["1.5", "high", "2", "3"]])
-def test_doubtful_text(fit, text):
+def test_doubtful_text(fit, clean, text):
     with pytest.raises(ValueError, match="column 'elevation'"):
         fit(CLEAN.assign(elevation=np.resize(text, 40)))
     with pytest.raises(ValueError, match="column 'elevation'"):
-        fit().predict(NEW.assign(elevation=np.resize(text, 4)))
+        clean.predict(NEW.assign(elevation=np.resize(text, 4)))
 
 
 @pytest.mark.parametrize(("shift", "scale"), [(1e8, 1), (0, 1e8), (0, 1e-8)])
-def test_units(fit, shift, scale):
+def test_units(fit, clean, shift, scale):
     def convert(t):
         return t.assign(x=5e5 + 1024 * t.x, y=5e6 + 1024 * t.y, z=shift + scale * t.z)
 
-    found, expected = moments(fit(convert(CLEAN)), convert(NEW)), moments(fit())
+    found, expected = moments(fit(convert(CLEAN)), convert(NEW)), moments(clean)
     np.testing.assert_allclose((found - [[shift], [0]]) / scale, expected, atol=2e-3)
 
 
@@ -147,7 +152,7 @@ def test_layouts(fit, layout):
     assert found.predict(NEW[:0]).quantile(0.5).shape == (0,)
 
 
-def test_messages_name_the_cause(fit):
+def test_messages_name_the_cause(fit, clean):
     with pytest.raises(ValueError, match="'z' is constant"):
         fit(CLEAN.assign(z=1.0))
     with pytest.raises(ValueError, match="collinear: 'elevation', 'feet'"):
@@ -157,7 +162,7 @@ def test_messages_name_the_cause(fit):
     with pytest.raises(ValueError, match="no column 'elevation'"):
         fit(CLEAN.drop(columns="elevation"))
     with pytest.raises(ValueError, match="no column 'elevation'"):
-        fit().predict(NEW.drop(columns="elevation"))
+        clean.predict(NEW.drop(columns="elevation"))
 
 
 def test_noise_free_data_are_interpolated(fit):
@@ -186,20 +191,19 @@ def test_failed_factorisations_are_rejected_and_counted(likelihood):
     np.testing.assert_allclose(moments(found)[0], NEW.x + NEW.y, atol=0.05)
 
 
-def test_too_large_is_refused_at_once(fit):
+def test_too_large_is_refused_at_once(clean):
     x, y, z = np.random.default_rng(0).uniform(size=(3, 200_000))
     big = {"x": x, "y": y, "z": z, "elevation": z}
     with pytest.raises(nsgp.TooLargeError, match=r"GB.*SGV"):
         tables.model(big, likelihood="exact")
     with pytest.raises(ValueError, match=r"neighbors=100,000.*10 to 60"):
         tables.model(big, likelihood=nsgp.SGV(100_000))
-    small = fit()
     with pytest.raises(nsgp.TooLargeError, match=r"GB.*joint=False"):
-        small.predict(big, joint=True, draws=10**6)
+        clean.predict(big, joint=True, draws=10**6)
     with pytest.raises(nsgp.TooLargeError, match=r"GB.*AdaptiveKriging"):
-        small.predict(big, joint=True, predictor="exact_kriging")
+        clean.predict(big, joint=True, predictor="exact_kriging")
     with pytest.raises(nsgp.TooLargeError, match=r"GB.*thin"):
-        small.model.sample(10**12)
+        clean.model.sample(10**12)
 
 
 @pytest.mark.parametrize(
