@@ -1,12 +1,14 @@
 """Reading the package's source for what crosses a boundary. A package is {module: text}."""
 
 import ast
+import functools
 import importlib.util
 from pathlib import Path
 
 # The language's own: a namedtuple's methods, and os._exit.
 STANDARD = {"_asdict", "_field_defaults", "_fields", "_make", "_replace", "_exit"}
 BY_NAME = {"getattr", "setattr", "hasattr", "delattr", "attrgetter", "methodcaller"}
+_parse = functools.cache(ast.parse)
 
 
 def read(package):
@@ -32,7 +34,7 @@ def upward_imports(package, layers):
     """Imports from a later layer. The top of the package, with its public names, is the last."""
     order, found = [*layers, "__init__"], []
     for module, text in package.items():
-        tree, (top, own, *_) = ast.parse(text), module.split(".")
+        tree, (top, own, *_) = _parse(text), module.split(".")
         guards = [n for n in tree.body if isinstance(n, ast.If)]
         typing = [n for g in guards if ast.unparse(g.test) == "TYPE_CHECKING" for n in g.body]
         for node, _, path in _imports(module, tree):
@@ -87,7 +89,7 @@ def trespasses(package):
 
     Types are not inferred: an attribute is a module's own if one of its classes defines that name.
     """
-    trees = {module: ast.parse(text) for module, text in package.items()}
+    trees = {module: _parse(text) for module, text in package.items()}
     classes, found = {}, set()
     for module, tree in trees.items():
         imported, own = {name: path for _, name, path in _imports(module, tree)}, set()

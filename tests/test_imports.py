@@ -73,7 +73,9 @@ def test_every_module_can_come_first_and_as_an_attribute():
     names = sorted(".".join(file.parts).removesuffix(".__init__") for file in files)
     # Forgetting the package's modules each time is far quicker than a process for each.
     fresh(f"""
-import gc, operator, sys, nsgp
+import functools, gc, operator, sys, nsgp
+from importlib.machinery import SourceFileLoader
+SourceFileLoader.get_code = functools.cache(SourceFileLoader.get_code)  # read once, run each time
 nsgp._ext.graph
 kept = set(sys.modules)
 import pandas, scipy.linalg, scipy.sparse, scipy.special
