@@ -52,7 +52,7 @@ class _Trajectory:
         value, gradient, violation, _ = self.target.relaxed(x)
         force = self.flow.residual_force(z, gradient)
         momentum = momentum + kick * force
-        energy = 0.5 * float(momentum @ momentum) - value
+        energy = 0.5 * float(momentum.dot(momentum)) - value
         return _Point(x, z, momentum, force, gradient, energy, violation > 0)
 
     def begin(self, x: Array) -> _Tree:
@@ -118,7 +118,8 @@ class _Trajectory:
 
 
 def _turned(momentum: Array, one: _Point, other: _Point) -> bool:
-    return bool(momentum @ one.momentum <= 0 or momentum @ other.momentum <= 0)
+    # On short vectors, `dot` takes a third of the time of `@`.
+    return bool(momentum.dot(one.momentum) <= 0 or momentum.dot(other.momentum) <= 0)
 
 
 class NUTS(Sampler):

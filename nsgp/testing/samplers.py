@@ -33,8 +33,8 @@ class _Case(NamedTuple):
 
 
 def _correlated(x: Array) -> Relaxed:
-    white = _WHITEN @ (x - _CENTRE)
-    return Relaxed(-0.5 * white @ white, -white @ _WHITEN)
+    white = _WHITEN.dot(x - _CENTRE)
+    return Relaxed(-0.5 * white.dot(white), -white.dot(_WHITEN))
 
 
 def _skewed(x: Array) -> Relaxed:
@@ -44,8 +44,8 @@ def _skewed(x: Array) -> Relaxed:
 
 def _walled(x: Array) -> Relaxed:
     over = np.maximum(x - _WALL, 0)
-    violation = math.sqrt(over @ over)
-    return Relaxed(-0.5 * float(x @ x), -x, violation, over / violation if violation else None)
+    violation = math.sqrt(over.dot(over))
+    return Relaxed(-0.5 * float(x.dot(x)), -x, violation, over / violation if violation else None)
 
 
 _CASES = (
