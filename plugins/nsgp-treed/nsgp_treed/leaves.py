@@ -4,6 +4,7 @@ The covariance is `sd^2 (R + ratio^2 I)`. One factor for a `Shape` therefore giv
 every SD, and each move proposes the SD from close to its conditional.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -84,7 +85,7 @@ class LeafPrior:
         scales = self.sd.log_density(log_sd) + self.nugget.log_density(log_sd + shape.ratio)
         return scales + self.range.log_density(shape.range)
 
-    @property
+    @functools.cached_property
     def ratio(self) -> Normal:
         return Normal(self.nugget.mean - self.sd.mean, math.hypot(self.nugget.sd, self.sd.sd))
 
@@ -104,7 +105,7 @@ class LeafModel:
 
     def fields(self, n: int, shape: Shape) -> nsgp.Fields:
         """Those of n rows, with a mean of 0 and an SD of 1."""
-        squared = np.tile(np.exp(2 * shape.range) * np.eye(self.coords.shape[1]), (n, 1, 1))
+        squared = (np.exp(2 * shape.range) * np.eye(self.coords.shape[1]))[None].repeat(n, axis=0)
         nugget = np.full(n, np.exp(shape.ratio))
         return nsgp.Fields(np.zeros(n), np.ones(n), nugget, squared, isotropic=True)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -66,7 +66,8 @@ class Node:
             yield from child.walk((*path, side))
 
     def with_child(self, side: int, child: "Node") -> "Node":
-        return replace(self, children=(*self.children[:side], child, *self.children[side + 1 :]))
+        children = (*self.children[:side], child, *self.children[side + 1 :])
+        return Node(self.cell, self.content, children)
 
     def with_branch(self, path: Path, branch: "Node") -> "Node":
         if not path:
@@ -76,8 +77,8 @@ class Node:
     def with_leaves(self, change: Callable[["Node"], Leaf]) -> "Node":
         """The leaves are visited from left to right."""
         if not self.children:
-            return replace(self, content=change(self))
-        return replace(self, children=tuple(child.with_leaves(change) for child in self.children))
+            return Node(self.cell, change(self))
+        return Node(self.cell, self.content, tuple(x.with_leaves(change) for x in self.children))
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +96,10 @@ class TreePrior:
     def cell(self, rows: Array) -> Cell:
         if len(rows) < 2 * self.min_rows:
             return Cell(rows, {})
-        places = [self.min_rows - 1, len(rows) - self.min_rows]
-        ends = np.partition(self.points[rows], places, axis=0)[places].T.tolist()
+        (ordered := self.points.take(rows, axis=0)).sort(axis=0)
+        ends = zip(
+            ordered[self.min_rows - 1].tolist(), ordered[-self.min_rows].tolist(), strict=True
+        )
         return Cell(
             rows, {axis: (low, high) for axis, (low, high) in enumerate(ends) if low < high}
         )
