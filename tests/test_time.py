@@ -226,7 +226,7 @@ def test_simulation_has_the_ranges_that_it_is_given():
         ({}, {"time": None, "time_range": 3}, "time_range needs time="),
         ({}, {"time_range": -1}, r"time_range=Fixed\(-1\) must lie in"),
         ({}, {"time_range": nsgp.MatrixLog()}, "needs a scalar process"),
-        ({"x": 1, "y": 2}, {}, r"For one series, pass coords=\['date'\]"),
+        ({"x": 1, "y": 2}, {}, r"for one series pass coords=\['date'\]"),
         ({"date": SMALL.date.where(SMALL.index != 3)}, {}, "'date' has missing.*row 3"),
         ({"date": [f"0{1 + d}/02/2021" for d in SMALL.day]}, {}, "ambiguous: '01/02/2021' may be"),
         ({"date": SMALL.date.dt.strftime("%d/%m/%y")}, {}, "four-digit year"),
