@@ -50,10 +50,14 @@ def test_time_is_one_more_axis_with_its_own_range():
         assert model.log_posterior()([0.0]) == pytest.approx(expected, rel=1e-10)
 
 
-@pytest.mark.parametrize("space", SPACES)
+@pytest.fixture(scope="module", params=SPACES)
+def fitted(request):
+    return request.param, tables.laplace(varying(request.param, likelihood=nsgp.NNGP(60)), 1)
+
+
 @pytest.mark.parametrize("predictor", [None, nsgp.LocalKriging(60), nsgp.JointVecchia(60)])
-def test_new_places_new_times_and_the_future_are_dense_kriging(space, predictor):
-    fit = tables.laplace(varying(space, likelihood=nsgp.NNGP(60)), 1)
+def test_new_places_new_times_and_the_future_are_dense_kriging(fitted, predictor):
+    space, fit = fitted
     hours = pd.to_timedelta([36, 36, 24 * 7 + 5, 24 * 12], "h")
     new = pd.DataFrame({"x": [100 * SMALL.x[0], 40, 50, 60], "y": [70 * SMALL.y[0], 9, 30, 50]})
     both = pd.concat([fit.model.data, new.assign(date=SMALL.date[0] + hours)], ignore_index=True)
