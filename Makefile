@@ -74,6 +74,7 @@ $(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: $(VENV)/.nsgp
 	$(PIP) -r $@.txt
 	touch $@
 
-$(VENV)/.plugins: $(VENV)/.nsgp $(PLUGIN_CODE) $(wildcard plugins/*/pyproject.toml)
-	$(PIP) --no-deps --force-reinstall $(PLUGINS:%=./%)
+# The test extra brings setuptools, so that each plugin need not fetch its own.
+$(VENV)/.plugins: $(VENV)/.test $(PLUGIN_CODE) $(wildcard plugins/*/pyproject.toml)
+	$(PIP) --no-deps --no-build-isolation --force-reinstall $(PLUGINS:%=./%)
 	touch $@
