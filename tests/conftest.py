@@ -20,6 +20,13 @@ def pytest_collection_finish():
     gc.freeze()  # the modules and the tests last to the end, so no collection need visit them
 
 
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of reference values and real data, which is not distributed with nsgp."""

@@ -7,7 +7,6 @@ import sys
 import warnings
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pandas as pd
 import pytest
 
@@ -79,5 +78,4 @@ def test_page(page, tmp_path, monkeypatch, request):
         elif language == "python":
             with only_announced_warnings(code):
                 exec(compile(code, str(page), "exec"), namespace)
-    plt.close("all")
     assert "nsgp" in namespace

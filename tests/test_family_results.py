@@ -5,7 +5,6 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -319,7 +318,6 @@ def test_the_pit_is_uniform_and_repeatable(kind):
     fresh = survey(500, 5)
     ax = nsgp.plot.residuals(fit.predict(fresh), fresh[MODELS[kind][0]])
     assert stats.kstest(ax.collections[0].get_array(), "norm").statistic < 0.08
-    plt.close("all")
 
 
 @pytest.mark.parametrize("kind", ["binomial", "logged"])
@@ -345,7 +343,6 @@ def test_everything_works_on_mcmc_draws(kind):
         plot(fit)
     nsgp.plot.calibration(left_out)
     assert nsgp.plot.residuals(left_out).child_axes[0].get_ylabel() == "quantile residual"
-    plt.close("all")
     with warnings.catch_warnings(action="ignore"):
         pytest.importorskip("arviz")
     data = fit.to_arviz()

@@ -36,5 +36,4 @@ def test_script(script, tmp_path, monkeypatch, request):
             table = table[table.test == 0] if "test" in table else table
             table[::step].to_csv(name, index=False)
     runpy.run_path(str(script))
-    plt.close("all")
     assert plt.imread(f"{script.stem}.png").std() > 0.1

@@ -1,6 +1,5 @@
 """A likelihood's own parameters are fitted with the rest, and reach every result."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import oracles
 import pytest
@@ -61,7 +60,6 @@ def test_predictions_scores_and_maps_use_each_draw_and_survive_a_file(tmp_path):
     assert fit.predict({"x": [0.3], "y": [0.6]}).mean == pytest.approx([expected])
     ax = nsgp.plot.correlation(fit, COORDS[0], draws=40)
     shown = np.sort(ax.collections[0].get_array())
-    plt.close("all")
     np.testing.assert_allclose(shown, np.sort(matrices[:, 0, :30].mean(axis=0)) / 1.69)
     assert "likelihood.length" in fit.describe() and np.isfinite(fit.loo().scores).all()
     with pytest.raises(ValueError, match=r"Outside\(\) would ignore the taper of Damped"):

@@ -27,12 +27,6 @@ PLOTS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module", params=["line", "plane", "three", "sphere"])
 def fit(request):
     table = tables.stations().rename(columns={"x": ODD, "z": ODD + "z"})

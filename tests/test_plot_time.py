@@ -23,12 +23,6 @@ PLACES = pd.DataFrame(np.random.default_rng(0).uniform(size=(7, 2)), columns=["x
 SITE = PLACES.iloc[2]
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def record(times=DAYS, places=PLACES):
     table = places.merge(pd.DataFrame({"t": times}), how="cross").sample(frac=1, random_state=0)
     rng = np.random.default_rng(1)

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import edits
 import h5py
-import matplotlib.pyplot as plt
 import numpy as np
 import oracles
 import pandas as pd
@@ -148,7 +147,6 @@ def test_results_show_the_summaries():
     np.testing.assert_allclose(
         nsgp.plot.trace(fit, "mean.jumps.total").lines[1].get_ydata(), totals[1]
     )
-    plt.close("all")
     assert np.isfinite(fit.loo().scores).all()
     folds = nsgp.cross_validate(fit.model, 2, draws=5, warmup=5, seed=1, progress=False, workers=1)
     assert np.isfinite(folds.scores).all()

@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import edits
 import h5py
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,7 +58,6 @@ def test_a_logarithm_is_the_plain_model_of_the_logs():
     simulated = (f.model.simulate(values, seed=1).v for f in (fit, plain))
     np.testing.assert_allclose(np.log(next(simulated)), next(simulated), atol=1e-12)
     assert "of transformed v" in nsgp.plot.mean(latent).collections[0].colorbar.ax.get_ylabel()
-    plt.close("all")
 
 
 def test_the_expected_response_of_a_logarithm_is_lognormal():

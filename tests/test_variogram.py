@@ -25,12 +25,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")
 EAST_WEST, NORTH_SOUTH = "E\N{EN DASH}W", "N\N{EN DASH}S"
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module")
 def fit():
     varying = {"mean": nsgp.Linear("elevation"), "sd": nsgp.Linear("x"), "nugget": nsgp.Linear("y")}
