@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from nsgp.arguments import Array, list_rows, suggest, whole_number
 from nsgp.automatic.redundancy import informative_columns
 from nsgp.data.columns import as_frame
+from nsgp.data.located import holds
 from nsgp.extras import require
 from nsgp.families.base import Family
 from nsgp.model import Model
@@ -270,11 +271,7 @@ def _with_geometry(table: pd.DataFrame, shapes: pd.Series | None) -> pd.DataFram
 def _copies_of(shapes: Any, table: pd.DataFrame) -> list[str]:
     """The columns that repeat the geometry's coordinates, as those that it was made from do."""
     axes = shapes.array.bounds[:, :2].T
-    return [
-        name
-        for name, column in table.select_dtypes("number").items()
-        if any(np.array_equal(column.to_numpy(float, na_value=np.nan), axis) for axis in axes)
-    ]
+    return [name for name in table if any(holds(table, name, axis) for axis in axes)]
 
 
 def _unused(name: str, table: pd.DataFrame) -> str:

@@ -41,7 +41,8 @@ class Coordinates(NamedTuple):
     reference: Georeference
 
 
-def _holds(frame: pd.DataFrame, name: Any, values: Array) -> bool:
+def holds(frame: pd.DataFrame, name: Any, values: Array) -> bool:
+    """Whether `name` is a numeric column with exactly these values."""
     column = get_column(frame, name) if name in column_names(frame) else None
     if column is None or column.dtype.kind not in "iuf":
         return False
@@ -59,7 +60,7 @@ def _names(frame: pd.DataFrame, locations: Locations, geometry: str, response: A
     others = [
         x for x in (*frame.index.names, *frame.columns) if x != response and x not in repeated
     ]
-    own = [next((name for name in others if _holds(frame, name, x)), None) for x in locations[:2]]
+    own = [next((name for name in others if holds(frame, name, x)), None) for x in locations[:2]]
     if None not in own and own[0] != own[1]:
         return tuple(own)
     for names in _NAMES[geometry]:
@@ -129,7 +130,7 @@ def _agreeing(frame: pd.DataFrame, columns: Any) -> Locations | None:
     if shapes is None or shapes.crs is None or len(columns) != 2 or not vectors.are_points(shapes):
         return None
     x, y = shapes.x.to_numpy(), shapes.y.to_numpy()
-    same = _holds(frame, columns[0], x) and _holds(frame, columns[1], y)
+    same = holds(frame, columns[0], x) and holds(frame, columns[1], y)
     return Locations(x, y, shapes.crs) if same else None
 
 
