@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp.arguments import Array, list_rows, suggest, whole_number
+from nsgp.arguments import Array, require_rows, suggest, whole_number
 from nsgp.automatic.redundancy import informative_columns
 from nsgp.data.columns import as_frame
 from nsgp.data.located import holds
@@ -304,9 +304,6 @@ def _require_complete(table: pd.DataFrame, names: Sequence[str]) -> None:
         bad = (column := table[name]).isna().to_numpy()
         if column.dtype.kind == "f":
             bad = ~np.isfinite(column.to_numpy(float, na_value=np.nan))
-        if bad.any():
-            raise ValueError(
-                f"X has missing (NaN) or infinite values in column {name!r}; see "
-                f"{list_rows(bad, table.index)}. Fill them, as SimpleImputer does, or drop those "
-                "rows or the column"
-            )
+        message = f"X has missing (NaN) or infinite values in column {name!r}"
+        advice = "Fill them, as SimpleImputer does, or drop those rows or the column"
+        require_rows(~bad, message, table.index, advice)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array, list_rows
+from nsgp.arguments import Array, list_rows, require_rows
 from nsgp.data.cells import is_grid
 from nsgp.data.columns import as_frame, column_names
 from nsgp.errors import DataWarning, warn
@@ -74,11 +74,8 @@ def columns_for(
     if grid := is_grid(table):
         columns = {key: np.where(complete, column, np.nan) for key, column in columns.items()}
     for key, column in columns.items():
-        if np.isinf(column).any():
-            where = list_rows(np.isinf(column), frame.index)
-            raise ValueError(
-                f"column {names[key]!r} has infinite values; see {where}. Replace them with NaN"
-            )
+        message = f"column {names[key]!r} has infinite values"
+        require_rows(~np.isinf(column), message, frame.index, "Replace them with NaN")
     rows.check(unknown, dict.fromkeys(family.columns(), unknown) | columns, frame.index)
     if censored:
         return {key: np.nan_to_num(column) for key, column in columns.items()}, True
