@@ -23,7 +23,8 @@ class BoxCox(Component):
             the logarithm. It cannot be negative, as the response would then have no mean.
         shift: A number in the response's units, or a prior for `transform.shift`. By default 0 if
             the response is positive. Otherwise it takes the least value to `q1^2 / q3`, for the
-            quartiles of the other values' excess over it.
+            quartiles of the other values' excess over it. With a fixed power above 0, the response
+            may reach `-shift`: `BoxCox(power=0.5, shift=0)` accepts zeros.
     """
 
     def __init__(self, power: Prior | float | None = None, shift: Prior | float | None = None):

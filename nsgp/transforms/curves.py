@@ -93,8 +93,8 @@ class PowerCurve(Curve):
             return self.unit * np.exp(np.log1p(np.maximum(power * g, -1)) / power) - self.shift
 
     def g_log_slope(self, y: Array) -> Array:
-        with np.errstate(invalid="ignore"):
-            return (self.power - 1) * self._log(y) - np.log(self.unit)
+        # A power of 1 has the same slope at its limit, where the logarithm is infinite.
+        return (self.power - 1) * np.where(self.power == 1, 0, self._log(y)) - np.log(self.unit)
 
     def g_derivatives(self, y: Array) -> dict[str, tuple[Array, Array]]:
         power, log, x = self.power, self._log(y), y + self.shift

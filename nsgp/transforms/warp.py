@@ -50,7 +50,7 @@ class Warp:
         if "shift" in given:
             if given["shift"] is None:
                 self.fixed["shift"] = remember("shift", lambda: _shift(y, transform == "sqrt"))
-            _check_shift((given | self.fixed)["shift"], y.min(), transform == "sqrt")
+            _check_shift((given | self.fixed)["shift"], y.min(), self._accepts_limit)
         start = remember("start", lambda: self._likeliest(priors, len(y)), (len(priors),))
         self.start = {PREFIX + key: value for key, value in zip(priors, start, strict=True)}
         self.parameters = {
@@ -63,6 +63,11 @@ class Warp:
         }
         self.resolution = remember("resolution", lambda: self._resolution(y))
         self._check(y)
+
+    @property
+    def _accepts_limit(self) -> bool:
+        """Whether a training value may equal `-shift`. A learnt power would collapse onto it."""
+        return self.transform == "sqrt" or self.fixed.get("power", 0) > 0
 
     def _check(self, y: Array) -> None:
         """The constants may come from a file."""
@@ -102,12 +107,15 @@ class Warp:
             # In terms of a typical value, so that a tiny response is not lost beside 1.
             unit = self.centre + own["shift"] + self.width
             return PowerCurve(0.5, own["shift"], unit, offset=unit**0.5, scale=unit**0.5 / 2)
-        plain: Curve
         if isinstance(self.transform, SinhArcsinh):
             plain = SinhArcsinhCurve(own["skew"], own["tail"], self.centre, self.width)
-        else:
-            plain = PowerCurve(own["power"], own["shift"], self.centre + own["shift"])
-        return plain.normalized(self.centre, self.summary)
+            return plain.normalized(self.centre, self.summary)
+        unit, summary = self.centre + own["shift"], self.summary
+        if not self.parameters:
+            # Zeros may be most of the data, and give neither a unit nor a usable slope.
+            unit, summary = unit or self.width, summary[summary + own["shift"] > 0]
+            summary = summary if len(summary) else np.array([self.centre + self.width])
+        return PowerCurve(own["power"], own["shift"], unit).normalized(self.centre, summary)
 
     def derivatives(self, curve: Curve, y: Array, z: Array) -> dict[str, tuple[Array, float]]:
         """In each parameter, those of `z = curve.forward(y)` and of the sum of its log slopes."""
@@ -155,5 +163,6 @@ def _check_shift(shift: Prior | float, least: float, zero_allowed: bool) -> None
     if lowest < 0 or (lowest == 0 and not zero_allowed):
         raise ValueError(
             f"the transform needs response + shift > 0, but the response goes down to {least:g} "
-            f"and the shift is {brief(shift)}. Keep the shift above {0 - least:g}, or leave it out"
+            f"and the shift is {brief(shift)}. Keep the shift above {0 - least:g}, or leave it out. "
+            "A sum of exactly 0 needs a fixed power above 0"
         )
