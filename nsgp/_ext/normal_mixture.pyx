@@ -256,5 +256,7 @@ def crps(const double[:, ::1] mean, const double[:, ::1] sd, const double[:] y):
     return np.asarray(out)
 
 
+include "warped_curve.pxi"
 include "warped_moments.pxi"
+include "warped_pieces.pxi"
 include "warped_mixture.pxi"

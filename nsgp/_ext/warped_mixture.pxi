@@ -1,12 +1,11 @@
 # Quantiles and the CRPS of a mixture in which each draw has its own `Curve`.
 #
-# The work is done in t = log(x) for a power, and t = asinh(x) otherwise. Draws share t unless
-# their lower limits differ, so each costs one exponential.
+# The work is done in the curve's t. Draws share t unless their lower limits differ, so each
+# costs one exponential.
 
 cdef enum:
     FIRST_PANELS = 6  # about 2 SDs each
 
-cdef double FLOOR = -700  # a t whose exponential is nearly the least double: it stands for x = 0
 cdef double DEPTH = 20  # in log x: a range so far below the bulk adds nothing to an integral
 cdef double SQUARED_REACH = 5.5  # SDs, beyond which a tail's square is lost in rounding
 cdef double SMALL_EXPONENT = 1e-3  # below it, exp(a) - 1 loses more digits than its series
@@ -57,17 +56,19 @@ cdef class WarpedMixture:
     cdef const double[:, ::1] curves, weights
     cdef const double[:, :, ::1] table
     cdef bint power
-    cdef double first, step, location, width
+    cdef double first, step, location, width, limit
 
     def __init__(self, const double[:, ::1] curves, bint power, const double[:, :, ::1] table,
                  double first, double step, const double[:, ::1] weights):
-        if not (table.shape[0] == weights.shape[0] and table.shape[2] > 1 and curves.shape[1] == 4
+        if not (table.shape[0] == weights.shape[0] and table.shape[2] > 1
+                and curves.shape[1] == CURVE_SIZE
                 and table.shape[1] == weights.shape[1] == curves.shape[0] > 0):
             raise ValueError("the arrays' shapes do not agree")
         self.curves, self.power, self.table, self.weights = curves, power, table, weights
         self.first, self.step = first, step
         cdef Py_ssize_t lowest = np.argmin(curves[:, 2])
         self.location, self.width = curves[lowest, 2], curves[lowest, 3]
+        self.limit = (<const Curve*>&curves[lowest, 0]).limit
 
     cdef inline double response(self, double t, double* slope) noexcept nogil:
         """y and dy/dt."""
@@ -82,13 +83,17 @@ cdef class WarpedMixture:
 
     cdef inline double score(self, Py_ssize_t site, Py_ssize_t draw, double t, double y,
                              double dy, double* slope) noexcept nogil:
-        """A draw's normal score at t, and its derivative in t."""
+        """A draw's normal score at t, and its derivative in t. A sinh's limit is ignored."""
         cdef const Curve* c = <const Curve*>&self.curves[draw, 0]
         cdef const double* row = &self.table[site, draw, 0]
         cdef Py_ssize_t low = 0, high = self.table.shape[2] - 1, middle
         cdef double g, e, chain = 1
+        cdef const Tangent* line
         slope[0] = 0
-        if self.power:
+        if y > c.high.y or y < c.low.y:
+            line = &c.high if y > c.high.y else &c.low
+            g, chain = g_on(line, y), line.slope * dy
+        elif self.power:
             if y < c.location:
                 return -INFINITY
             if c.location != self.location or c.width != self.width:
@@ -139,9 +144,12 @@ cdef class WarpedMixture:
             g += (at - i) * (self.table[site, draw, i + 1] - g)
             if not isfinite(g):
                 return NAN, NAN
-            t = log1p(max(c.k * g, -1)) / c.k if self.power else (asinh(g) + c.skew) / c.k
-            if c.location != self.location or c.width != self.width:
-                t = self.place(c.location + c.width * exp(t))
+            if g > c.high.g or g < c.low.g:
+                t = self.place(y_on(&c.high if g > c.high.g else &c.low, g))
+            else:
+                t = t_at(c, self.power, g)
+                if c.location != self.location or c.width != self.width:
+                    t = self.place(c.location + c.width * exp(t))
             t = min(max(t, FLOOR), -FLOOR)
             low, high = min(low, t), max(high, t)
         return low, high
@@ -193,7 +201,7 @@ cdef class WarpedMixture:
                         low = self.solve(site, levels[i], guess, low, high, &density)
                         density *= sqrt(2 * M_PI) * exp(probits[i] * probits[i] / 2)
                         before, last = last, Root(probits[i], low, 1 / density)
-                    out[i, site] = self.response(low, &unused)
+                    out[i, site] = max(self.response(low, &unused), self.limit)
         return np.asarray(out)
 
     def scores(self, const double[:] y):
@@ -210,6 +218,8 @@ cdef class WarpedMixture:
                 for draw in range(self.table.shape[1] if y[site] == y[site] else 0):
                     out[0, site, draw] = self.score(site, draw, t, y[site], dy, &slope)
                     out[1, site, draw] = slope / dy if 0 < dy < INFINITY else 0
+                    if y[site] < self.limit:
+                        out[0, site, draw], out[1, site, draw] = -INFINITY, 0
         return np.asarray(out)
 
     cdef void sample(self, Py_ssize_t site, Panel* p, int first, int stride) noexcept nogil:
@@ -259,7 +269,7 @@ cdef class WarpedMixture:
         """Return the integral of (F(x) - [x >= y])^2 for each site."""
         cdef double[::1] out = np.full(self.table.shape[0], np.nan)
         cdef Py_ssize_t site
-        cdef double low, high, bulk, at, unused
+        cdef double low, high, bulk, at, unused, least = self.place(self.limit)
         if y.shape[0] != self.table.shape[0]:
             raise ValueError("the arrays' shapes do not agree")
         with nogil:
@@ -270,6 +280,7 @@ cdef class WarpedMixture:
                 if low == FLOOR:
                     bulk = self.span(site, 2)[1]
                     low = max(low, (bulk if bulk > FLOOR else high) - DEPTH)
+                low, high = max(low, least), max(high, least)
                 at = min(max(self.place(y[site]), low), high)
                 out[site] = self.integrate(site, low, at, high)
                 out[site] += fabs(y[site] - self.response(at, &unused))

@@ -1,10 +1,8 @@
 # The mean and the variance of y = location + width * x, where g(x) is normal and g is either
-# (x^k - 1) / k, with x = 0 below its range, or sinh(k asinh(x) - skew).
+# (x^k - 1) / k, with x = 0 below its range, or sinh(k asinh(x) - skew). These routines know
+# nothing of a curve's straight tails.
 
 from libc.math cimport asinh, ceil, cosh, hypot, log1p, pow, sinh
-
-cdef struct Curve:
-    double k, skew, location, width
 
 cdef enum:
     NODES = 32  # of Gauss-Legendre, which give seven digits near a power's limit
@@ -89,29 +87,3 @@ cdef (double, double) sinh_moments(double k, double skew, double mean, double sd
         outer.up, outer.down = outer.up * outer.growth, outer.down * outer.decay
     first /= total
     return median + first, second / total - first * first
-
-
-def warped_moments(const double[:, ::1] curves, bint power, const double[:, :] mean,
-                   const double[:, :] sd):
-    """Return the means and the variances, (2, site, draw), for each draw's `Curve`."""
-    if not (mean.shape[0] == sd.shape[0] and curves.shape[1] == 4
-            and mean.shape[1] == sd.shape[1] == curves.shape[0]):
-        raise ValueError("the arrays' shapes do not agree")
-    cdef double[:, :, ::1] out = np.empty((2, mean.shape[0], mean.shape[1]))
-    cdef double powers[NODES]
-    cdef double first, second
-    cdef Curve c
-    cdef Py_ssize_t site, draw, i
-    with nogil:
-        for draw in range(mean.shape[1]):
-            c = (<const Curve*>&curves[draw, 0])[0]
-            for i in range(NODES if power else 0):
-                powers[i] = pow((legendre_nodes[i] + 1) / 2, 2 / c.k)
-            for site in range(mean.shape[0]):
-                if power:
-                    first, second = power_moments(c.k, mean[site, draw], sd[site, draw], powers)
-                else:
-                    first, second = sinh_moments(c.k, c.skew, mean[site, draw], sd[site, draw])
-                out[0, site, draw] = c.location + c.width * first
-                out[1, site, draw] = 0 if second < 0 else c.width * c.width * second
-    return np.asarray(out)

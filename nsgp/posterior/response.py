@@ -106,10 +106,10 @@ class _Transformed:
 
     @functools.cached_property
     def log_jacobian(self) -> float:
-        # A square root is infinitely steep at zero, so its mean slope over the resolution counts.
-        y = np.where(self.y > self.curve.limit, self.y, self.curve.limit + self.warp.resolution / 4)
-        y = y if self.censored is None else y[~self.censored]
-        return float(self.curve.log_slope(y).sum()) if np.isfinite(self.z).all() else math.nan
+        if not np.isfinite(self.z).all():
+            return math.nan
+        y = self.y if self.censored is None else self.y[~self.censored]
+        return float(self.warp.log_slopes(self.curve, y).sum())
 
     @functools.cached_property
     def derivatives(self) -> dict[str, tuple[Array, float]]:

@@ -42,8 +42,9 @@ class Warped:
         self.warp, self.values = warp, [{k: x[k] for k in warp.parameters} for x in values]
         self.curve = warp.curve({k: np.array([x[k] for x in values]) for k in warp.parameters})
         self.power = isinstance(self.curve, PowerCurve)
-        self.curves = np.empty((len(values), 4))
-        for column, coefficient in zip(self.curves.T, self.curve.coefficients, strict=True):
+        coefficients = self.curve.coefficients
+        self.curves = np.empty((len(values), len(coefficients)))
+        for column, coefficient in zip(self.curves.T, coefficients, strict=True):
             column[:] = coefficient
 
     def _each(

@@ -1,6 +1,7 @@
 """A transform with the constants that it takes from the training response."""
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from nsgp.arguments import Array
 from nsgp.component import brief
 from nsgp.priors import Prior, constrain, support
 from nsgp.processes.base import Parameter, Values
-from nsgp.transforms.choices import SinhArcsinh, Transform, arguments_of
+from nsgp.transforms.choices import SinhArcsinh, Transform, arguments_of, options_of
 from nsgp.transforms.curves import Curve, PowerCurve, SinhArcsinhCurve
 
 PREFIX = "transform."
@@ -28,6 +29,8 @@ class Warp:
     Attributes:
         parameters: The learnt arguments, by their full names.
         fixed: The other arguments, with any shift that was chosen from the data.
+        lower: `SinhArcsinh`'s least response, or -inf.
+        ends: The response's range with `linear_tails`, and infinite otherwise.
         start: The parameters' starting values.
         resolution: Half the distance from the lower limit to the least response above it.
     """
@@ -51,6 +54,15 @@ class Warp:
             if given["shift"] is None:
                 self.fixed["shift"] = remember("shift", lambda: _shift(y, transform == "sqrt"))
             _check_shift((given | self.fixed)["shift"], y.min(), self._accepts_limit)
+        options = options_of(transform)
+        self.lower = options.get("lower", -math.inf)
+        _check_lower(self.lower, y.min())
+        self.ends = (-math.inf, math.inf)
+        if "linear_tails" in options:
+            low, high = self.ends = tuple(remember("ends", lambda: _ends(y), (2,)))
+            # They may lie beyond y's range, since a sample of the rows shares the constants of all.
+            if not (self.lower <= low <= y.min() and y.max() <= high and low < high):
+                raise ValueError("the transform's ends do not fit the response's range")
         start = remember("start", lambda: self._likeliest(priors, len(y)), (len(priors),))
         self.start = {PREFIX + key: value for key, value in zip(priors, start, strict=True)}
         self.parameters = {
@@ -107,15 +119,27 @@ class Warp:
             # In terms of a typical value, so that a tiny response is not lost beside 1.
             unit = self.centre + own["shift"] + self.width
             return PowerCurve(0.5, own["shift"], unit, offset=unit**0.5, scale=unit**0.5 / 2)
+        low, high = self.ends
         if isinstance(self.transform, SinhArcsinh):
-            plain = SinhArcsinhCurve(own["skew"], own["tail"], self.centre, self.width)
+            plain = SinhArcsinhCurve(
+                own["skew"], own["tail"], self.centre, self.width, self.lower, low=low, high=high
+            )
             return plain.normalized(self.centre, self.summary)
         unit, summary = self.centre + own["shift"], self.summary
-        if not self.parameters:
+        if self._accepts_limit and "shift" in self.fixed:
             # Zeros may be most of the data, and give neither a unit nor a usable slope.
             unit, summary = unit or self.width, summary[summary + own["shift"] > 0]
             summary = summary if len(summary) else np.array([self.centre + self.width])
-        return PowerCurve(own["power"], own["shift"], unit).normalized(self.centre, summary)
+        power = PowerCurve(own["power"], own["shift"], unit, high=high)
+        return power.normalized(self.centre, summary)
+
+    def log_slopes(self, curve: Curve, y: Array) -> Array:
+        """log dz/dy at training values, as the likelihood counts it."""
+        if isinstance(curve, PowerCurve):
+            # A power's slope at its limit may be 0 or infinite, so one just above it counts.
+            # For a square root, this is the mean slope over the resolution.
+            y = np.where(y > curve.limit, y, curve.limit + self.resolution / 4)
+        return curve.log_slope(y)
 
     def derivatives(self, curve: Curve, y: Array, z: Array) -> dict[str, tuple[Array, float]]:
         """In each parameter, those of `z = curve.forward(y)` and of the sum of its log slopes."""
@@ -142,6 +166,11 @@ def _robust_sd(y: Array) -> float:
     return _MAD_TO_SD * np.median(deviations[deviations > 0])
 
 
+def _ends(y: Array) -> tuple[float, float]:
+    """The response's range. A constant's is widened, as a power has no tangent at its limit."""
+    return y.min(), y.max() if np.ptp(y) else y.max() + _robust_sd(y)
+
+
 def _shift(y: Array, zero_allowed: bool) -> float:
     """What takes the least value to q1^2 / q3, for the quartiles of the others' excess over it.
 
@@ -155,6 +184,14 @@ def _shift(y: Array, zero_allowed: bool) -> float:
     return lower * (lower / upper) - least
 
 
+def _check_lower(lower: float, least: float) -> None:
+    if least < lower:
+        raise ValueError(
+            f"SinhArcsinh's lower is {lower}, but the response goes down to {least}. "
+            "Reduce lower, or mark the rows below it as outliers"
+        )
+
+
 def _check_shift(shift: Prior | float, least: float, zero_allowed: bool) -> None:
     if isinstance(shift, Prior):  # it never reaches its own end
         lowest, zero_allowed = least + np.min(support(shift)[0]), True
@@ -163,6 +200,6 @@ def _check_shift(shift: Prior | float, least: float, zero_allowed: bool) -> None
     if lowest < 0 or (lowest == 0 and not zero_allowed):
         raise ValueError(
             f"the transform needs response + shift > 0, but the response goes down to {least:g} "
-            f"and the shift is {brief(shift)}. Keep the shift above {0 - least:g}, or leave it out. "
-            "A sum of exactly 0 needs a fixed power above 0"
+            f"and the shift is {brief(shift)}. Keep the shift above {0 - least:g}, or leave it "
+            "out. A sum of exactly 0 needs a fixed power above 0"
         )
