@@ -17,8 +17,8 @@ from nsgp.posterior.draws import Draws
 from nsgp.posterior.observations import PREFIX, Observations
 from nsgp.processes.multiscale import STATIONS
 from nsgp.results.coordinates import length_unit
-from nsgp.results.display import family_text
 from nsgp.results.variation import TAIL, Contrast, Variation, log_unit
+from nsgp.results.wording import family_text
 from nsgp.spatial.matern import correlation
 from nsgp.transforms.choices import BoxCox, SinhArcsinh
 

@@ -6,22 +6,11 @@ import pandas as pd
 
 from nsgp.arguments import list_rows
 from nsgp.component import brief
-from nsgp.posterior.observations import Observations
 from nsgp.posterior.problem import Problem
 from nsgp.results.result import Result
+from nsgp.results.wording import family_text, text_html
 
 _FORMATS = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
-
-
-def family_text(rows: Observations) -> str:
-    text = repr(rows.family)
-    if rows.categories is not None:
-        text += f", where {rows.categories[-1]!r} is a success"
-    if rows.side is not None:
-        counts = {"below": (rows.side < 0).sum(), "above": (rows.side > 0).sum()}
-        sides = [f"{count:,} {side}" for side, count in counts.items() if count]
-        text += f", with {' and '.join(sides) or 'no row at'} a limit"
-    return text
 
 
 def model_text(problem: Problem) -> str:
@@ -57,8 +46,7 @@ def model_text(problem: Problem) -> str:
 
 
 def model_html(text: str) -> str:
-    heading, _, rest = html.escape(text).partition("\n")
-    return f'<p><b>{heading}</b></p><pre style="white-space: pre-wrap">{rest}</pre>'
+    return text_html(text)
 
 
 def fit_heading(result: Result) -> str:
