@@ -73,10 +73,15 @@ class Fit(HoldsProblem):
     def describe(self) -> str:
         """Return, in plain words, what varies, by how much and with what.
 
-        The SD, the nugget, the range and the direction are read from the fields at up to 500
-        training sites, so it serves any model. Ranges are not squared, and all figures are in the
-        data's units. A variation is named if it is over 10% and 2.5 posterior SDs. With a family
-        that has a link, the mean, the SD and the nugget are on its scale.
+        The mean, the SD, the nugget, the range and the direction are read from the fields at up to
+        500 training sites, so it serves any model. Ranges are not squared, and all figures are in
+        the data's units. With a family that has a link, the mean, the SD and the nugget are on its
+        scale. A fixed value has no interval.
+
+        A variation is named if it is over 10% and 2.5 posterior SDs. "No clear variation" means
+        that the model allows one, and "cannot vary in this model" that it does not. An effect that
+        rises and then falls is given on both sides of its turn. In three dimensions, each principal
+        range is given with its direction.
         """
         return describe(draws_of(self))
 
