@@ -249,3 +249,15 @@ def test_a_plugin_that_refuses_altered_rows_is_still_described(refusal):
     line = described({"sd.b": [0, 1]}, table, sd=Slope(term))["SD"]
     assert "-fold" in line and "no covariate's effect is known" in line
     assert "With place" not in line and "cannot vary" not in line
+
+
+def test_a_transforms_fixed_arguments_are_named():
+    table = tables.stations().assign(z=lambda t: np.exp(t.z / 2))
+
+    def line(transform):
+        return described({}, table, transform=transform)["Transform"]
+
+    assert "Box-Cox, power fixed at 0.5, shift fixed at 0." in line(nsgp.BoxCox(0.5, 0))
+    assert re.search(r"skew \S+ \[.*\], tail fixed at 1\.", line(nsgp.SinhArcsinh(tail=1)))
+    assert line(nsgp.BoxCox(1, 0)) == "Transform: none, but predictions are kept at or above 0."
+    assert line(nsgp.BoxCox(1, 2)).endswith("at or above -2.")

@@ -13,7 +13,7 @@ from nsgp.posterior.draws import Draws
 from nsgp.posterior.observations import PREFIX, Observations
 from nsgp.processes.multiscale import STATIONS
 from nsgp.results import notices
-from nsgp.results.field_text import FieldText, ResponseUnits
+from nsgp.results.field_text import FieldText, ResponseUnits, is_floor
 from nsgp.results.wording import estimate, family_text, number
 from nsgp.spatial.matern import correlation
 from nsgp.threads import serial_blas
@@ -80,10 +80,18 @@ def _response(draws: Draws) -> Iterator[str]:
 
 
 def _transform(warp: Warp, draws: Draws) -> str:
+    if is_floor(warp):
+        limit = np.asarray(warp.curve(draws.values).limit, float)
+        return f"none, but predictions are kept at or above {estimate(limit)}."
     kinds: dict[type, str] = {BoxCox: "Box-Cox", SinhArcsinh: "sinh-arcsinh"}
     parts = [kinds.get(type(warp.transform), str(warp.transform))]
     for name in warp.parameters:
         parts.append(f"{name.rpartition('.')[2]} {estimate(draws.values[name])}")
+    for name, value in warp.fixed.items():
+        if isinstance(value, bool | np.bool_):
+            parts += [f"with {name.replace('_', ' ')}"] * bool(value)
+        elif value is not None:
+            parts.append(f"{'lower limit' if name == 'lower' else name} fixed at {value:g}")
     return (
         f"{', '.join(parts)}. The figures below are in the response's units, near its median. "
         "At other values of the response, the transform rescales the SD and the nugget."
