@@ -81,7 +81,7 @@ class Fit(HoldsProblem):
         A variation is named if it is over 10% and 2.5 posterior SDs. "No clear variation" means
         that the model allows one, and "cannot vary in this model" that it does not. An effect that
         rises and then falls is given on both sides of its turn. In three dimensions, each principal
-        range is given with its direction.
+        range is given with its direction. A notebook shows this text for the fit itself.
         """
         return describe(draws_of(self))
 
@@ -207,6 +207,7 @@ class Fit(HoldsProblem):
         return display.fit_text(result_of(self))
 
     def _repr_html_(self) -> str:
+        """The description, and then the table of parameters, folded. It never raises or warns."""
         return display.fit_html(result_of(self))
 
 

@@ -1,6 +1,7 @@
 """`Fit.describe` on fits whose draws are set by hand, so that every figure is known."""
 
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -261,3 +262,33 @@ def test_a_transforms_fixed_arguments_are_named():
     assert re.search(r"skew \S+ \[.*\], tail fixed at 1\.", line(nsgp.SinhArcsinh(tail=1)))
     assert line(nsgp.BoxCox(1, 0)) == "Transform: none, but predictions are kept at or above 0."
     assert line(nsgp.BoxCox(1, 2)).endswith("at or above -2.")
+
+
+def test_a_notebook_shows_the_description_and_folds_the_table():
+    fit = tables.laplace(nsgp.Model(tables.stations().rename(columns={"z": "<i>"}), "<i>", "x"))
+    words, _, folded = fit._repr_html_().partition("<details>")
+    assert words == fit.describe()._repr_html_() and "Nugget (an SD): " in words
+    assert "<table" in folded and "&lt;i&gt;" in words and "<i>" not in words + folded
+    assert "Nugget (an SD)" not in repr(fit)
+
+
+def test_showing_a_fit_neither_raises_nor_warns():
+    troubles = []
+
+    def term(sites):
+        for trouble in troubles:
+            trouble()
+        return sites.column("elevation")
+
+    fit = tables.laplace(tables.model(sd=Slope(term)))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        troubles.append(lambda: warnings.warn("odd rows", stacklevel=1))
+        assert "SD: " in fit._repr_html_()
+        troubles.append(lambda: 1 / 0)
+        assert "ZeroDivisionError" in fit._repr_html_() and "<table" in fit._repr_html_()
+        troubles.clear()
+        fit.draws["sd.b"][0, 0] = np.inf
+        assert "SD: not finite" in fit._repr_html_()
+        fit.draws = {name: draws[:, :0] for name, draws in fit.draws.items()}
+        assert "0 draws" in fit._repr_html_()
+    assert not caught

@@ -14,7 +14,7 @@ from nsgp.posterior.observations import PREFIX, Observations
 from nsgp.processes.multiscale import STATIONS
 from nsgp.results import notices
 from nsgp.results.field_text import FieldText, ResponseUnits, is_floor
-from nsgp.results.wording import estimate, family_text, number
+from nsgp.results.wording import estimate, family_text, number, text_html
 from nsgp.spatial.matern import correlation
 from nsgp.threads import serial_blas
 from nsgp.transforms.choices import BoxCox, SinhArcsinh
@@ -31,6 +31,9 @@ class Description(str):
 
     def __repr__(self) -> str:
         return str(self)
+
+    def _repr_html_(self) -> str:
+        return text_html(self)
 
 
 def describe(draws: Draws) -> Description:

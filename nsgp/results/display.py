@@ -1,12 +1,16 @@
 """The text and HTML that show a model or a fit."""
 
 import html
+from collections.abc import Callable
 
+import numpy as np
 import pandas as pd
 
 from nsgp.arguments import list_rows
 from nsgp.component import brief
 from nsgp.posterior.problem import Problem
+from nsgp.results import notices
+from nsgp.results.description import describe
 from nsgp.results.result import Result
 from nsgp.results.wording import family_text, text_html
 
@@ -76,8 +80,24 @@ def fit_text(result: Result) -> str:
 
 
 def fit_html(result: Result) -> str:
-    heading = f"<p><b>{html.escape(fit_heading(result))}</b></p>"
+    """The description, and then the table of parameters, folded away."""
+    heading = html.escape(fit_heading(result))
     if not result.draws.shape[1]:
-        return heading
-    table, note = _short_summary(result)
-    return f"{heading}{table.to_html()}<p>{note}</p>"
+        return f"<p><b>{heading}</b></p>"
+    words = _or_excuse("description", lambda: text_html(describe(result.draws)))
+    table = _or_excuse("table", lambda: _table_html(result))
+    return f"{words}<details><summary>{heading}</summary>{table}</details>"
+
+
+def _table_html(result: Result) -> str:
+    with notices.recording(), np.errstate(all="ignore"):
+        table, note = _short_summary(result)
+    return f"{table.to_html()}<p>{note}</p>"
+
+
+def _or_excuse(what: str, make: Callable[[], str]) -> str:
+    """A notebook shows a fit unasked, so a plugin's error must not end the cell."""
+    try:
+        return make()
+    except Exception as error:
+        return f"<p>No {what} could be made: {html.escape(repr(error))}</p>"
