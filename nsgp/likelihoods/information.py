@@ -22,7 +22,7 @@ _SPARSE_ENTRIES = 32_768
 _DENSE_ENTRIES = 16_384
 # A block must repay its overhead, and stay spatially compact.
 _FEWEST_TERMS, _MOST_TERMS = 32, 4096
-_SINGULAR = (
+SINGULAR_MESSAGE = (
     "the covariance is numerically singular for these fields; use a larger nugget or a lower "
     "smoothness"
 )
@@ -59,7 +59,7 @@ def vecchia_information(
             plan, fields, matern, nearby, residual, places[first:stop], scales[first:stop]
         )
         if block is None:
-            raise ValueError(_SINGULAR)
+            raise ValueError(SINGULAR_MESSAGE)
         rows, flat, changes = block
         slopes = None if nearby is None else changes / (nearby.smoothness - matern.smoothness)
         yield _root(rows, flat, fields, slopes)
@@ -68,7 +68,7 @@ def vecchia_information(
 def _factor(coords: Array, fields: Fields, matern: Matern) -> dense.Cholesky:
     factor = dense.Cholesky(coords, fields, matern)
     if not factor.exists:
-        raise ValueError(_SINGULAR)
+        raise ValueError(SINGULAR_MESSAGE)
     return factor
 
 
@@ -111,6 +111,6 @@ def dense_information(
     for first, stop in _blocks(n, _DENSE_ENTRIES // n):
         flat = core.dense_roots(fields, order, upper, inverse, products, white, sums, first, stop)
         if flat is None:
-            raise ValueError(_SINGULAR)
+            raise ValueError(SINGULAR_MESSAGE)
         rows = np.broadcast_to(np.arange(n), (2 * (stop - first), n))
         yield _root(rows, flat, fields, None if slopes is None else slopes[2 * first : 2 * stop])

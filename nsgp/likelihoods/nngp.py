@@ -11,6 +11,7 @@ from nsgp.fields import Fields
 from nsgp.likelihoods.base import BoundLikelihood, InformationRoot
 from nsgp.likelihoods.gaussian import Factor, GaussianBound
 from nsgp.likelihoods.information import vecchia_information
+from nsgp.likelihoods.pooled import bind_pooled
 from nsgp.likelihoods.vecchia import VecchiaLikelihood
 from nsgp.spatial.matern import Matern
 from nsgp.spatial.neighborhoods import response_neighborhoods
@@ -29,10 +30,20 @@ class NNGP(VecchiaLikelihood):
         neighbors: k. From n - 1 on, the likelihood is exact.
         ordering: "maxmin", in which each site is the furthest from all those before it, or "given"
             for the order of the rows.
+        pool_repeats: Whether rows with equal coordinates count as one site. Otherwise they fill
+            the places of k neighbours, and the dependence between sites is understated. With
+            `w_i = (sd_i / nugget_i)^2`, the approximation is made for each site's w-weighted mean
+            of `(z_i - mean_i) / sd_i`, and the deviations from that mean have their exact density.
+            Rows at one site must have the same anisotropy, or a `ValueError` is raised; they get
+            equal parts of its gradient.
     """
 
     def bind(self, coords: ArrayLike, smoothness: float = 0.5) -> BoundLikelihood:
-        return _BoundNNGP(coordinate_array(coords), smoothness, self.neighbors, self.ordering)
+        def unpooled(sites: Array) -> GaussianBound:
+            return _BoundNNGP(sites, smoothness, self.neighbors, self.ordering)
+
+        points = coordinate_array(coords)
+        return bind_pooled(points, unpooled) if self.pool_repeats else unpooled(points)
 
 
 class _BoundNNGP(GaussianBound):

@@ -12,6 +12,7 @@ from nsgp.fields import Fields
 from nsgp.likelihoods.base import BoundLikelihood, InformationRoot
 from nsgp.likelihoods.gaussian import Factor, GaussianBound
 from nsgp.likelihoods.information import vecchia_information
+from nsgp.likelihoods.pooled import bind_pooled
 from nsgp.likelihoods.vecchia import VecchiaLikelihood
 from nsgp.spatial.matern import Matern
 from nsgp.spatial.neighborhoods import sparse_general_neighborhoods
@@ -32,10 +33,15 @@ class SGV(VecchiaLikelihood):
         neighbors: k. From n - 1 on, the likelihood is exact.
         ordering: "maxmin", in which each site is the furthest from all those before it, or "given"
             for the order of the rows.
+        pool_repeats: Whether rows with equal coordinates count as one site, as in `NNGP`.
     """
 
     def bind(self, coords: ArrayLike, smoothness: float = 0.5) -> BoundLikelihood:
-        return _BoundSGV(coordinate_array(coords), smoothness, self.neighbors, self.ordering)
+        def unpooled(sites: Array) -> GaussianBound:
+            return _BoundSGV(sites, smoothness, self.neighbors, self.ordering)
+
+        points = coordinate_array(coords)
+        return bind_pooled(points, unpooled) if self.pool_repeats else unpooled(points)
 
 
 class _BoundSGV(GaussianBound):
