@@ -51,7 +51,9 @@ class Model(HoldsProblem):
         anisotropy: A matrix process for S(s). A scalar one is taken as `Isotropic(process)`.
         smoothness: The Matern's nu, or a prior to estimate it.
         likelihood: By default `Exact` up to 400 sites, then `SGV`; or `NNGP` if the smoothness
-            is above 1.5 or unknown. A `ParametricLikelihood` may give some of the fields itself.
+            is above 1.5 or unknown. Those two get `pool_repeats=True` if many rows share their
+            sites, unless the anisotropy or the time range has a covariate that varies within a
+            site. A `ParametricLikelihood` may give some of the fields itself.
         geometry: "euclidean", or "sphere" for [longitude, latitude] in degrees, with chordal
             distances in km. By default "euclidean", unless `coords` is left out and the table's
             CRS is geographic.

@@ -207,3 +207,46 @@ def test_it_conforms(kind):
 )
 def test_which_repeats_are_worth_pooling(counts, crowded):
     assert repeats_crowd_neighbors(villages(counts)[0]) is crowded
+
+
+def people(count):
+    """500 rows in villages of `count`. Height and soil are a village's, and age is a person's."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((500 // count, 3)), columns=["x", "y", "height"])
+    table = table.loc[table.index.repeat(count)]
+    table["soil"] = np.where(table.x > 0.5, "clay", "sand")
+    return table.assign(age=rng.random(500), z=rng.normal(size=500), day=np.arange(500) % 2)
+
+
+@pytest.mark.parametrize(
+    ("count", "options", "expected"),
+    [
+        (1, {}, "SGV()"),
+        (10, {"sd": nsgp.Linear("age")}, "SGV(pool_repeats=True)"),
+        (10, {"smoothness": 2.5}, "NNGP(pool_repeats=True)"),
+        (10, {"anisotropy": nsgp.Linear("x + height + soil")}, "SGV(pool_repeats=True)"),
+        (10, {"anisotropy": nsgp.Linear("age")}, "SGV()"),
+        (10, {"time": "day", "time_range": nsgp.Linear("day")}, "SGV(pool_repeats=True)"),
+        (10, {"time": "day", "time_range": nsgp.Linear("age")}, "SGV()"),
+        (2, {"time": "day"}, "SGV()"),
+        (10, {"likelihood": nsgp.NNGP()}, "NNGP()"),
+    ],
+)
+def test_a_model_pools_by_default_where_it_can(count, options, expected):
+    assert repr(nsgp.Model(people(count), "z", ["x", "y"], **options).likelihood) == expected
+
+
+def test_a_row_for_each_person_gives_the_slope_that_totals_give():
+    rng = np.random.default_rng(0)
+    places = pd.DataFrame(rng.random((50, 2)), columns=["x", "y"])
+    chance = 0.5 + 0.3 * np.sin(4 * places.x + 3 * places.y)
+    ill = 1 * (rng.random((50, 40)) < chance.to_numpy()[:, None])
+    rows = places.loc[places.index.repeat(40)].assign(ill=ill.ravel())
+    totals = places.assign(ill=ill.sum(axis=1), tested=40)
+    parts = {"mean": nsgp.Linear("x"), "nugget": nsgp.Fixed(0.01), "sd": nsgp.Fixed(1.0)}
+    parts["smoothness"], ends = 2.5, pd.DataFrame({"x": [0.0, 1.0], "y": 0.5})
+    spreads = []
+    for table, family in ((rows, nsgp.Binomial()), (totals, nsgp.Binomial("tested"))):
+        model = nsgp.Model(table, "ill", ["x", "y"], family=family, **parts)
+        spreads.append(np.diff(model.approximate(seed=1, progress=False).fields(ends).mean).std())
+    assert spreads[0] == pytest.approx(spreads[1], rel=0.1)

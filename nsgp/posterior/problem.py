@@ -20,6 +20,7 @@ from nsgp.likelihoods.base import BoundLikelihood, Likelihood, has_gradient, has
 from nsgp.likelihoods.exact import Exact
 from nsgp.likelihoods.nngp import NNGP
 from nsgp.likelihoods.parametric import ParametricLikelihood
+from nsgp.likelihoods.pooled import repeats_crowd_neighbors
 from nsgp.likelihoods.sgv import SGV
 from nsgp.posterior import metric
 from nsgp.posterior.layout import Layout
@@ -37,6 +38,7 @@ from nsgp.processes.structure import Structure
 from nsgp.registry import resolve
 from nsgp.spatial.matern import check_smoothness
 from nsgp.spatial.neighbors import sort_sites
+from nsgp.spatial.stations import places
 
 EXACT_UP_TO = 400
 _NEIGHBORS_OF_WEAK_ROWS = 31  # with 15, binary data give too short a range; the core works in fours
@@ -113,6 +115,9 @@ class Problem:
         self.sites = Sites(self.table, self.schema)
         self.metric = metric.Metric(self.space, metric.first_stretch(self.sites, provenance.memory))
         self._check_nugget()
+        # Only now is it known which covariates the anisotropy reads.
+        if spec.likelihood is None and self._should_pool():
+            self.likelihood = self._choose_likelihood(pool_repeats=True)
 
     @property
     def response_parameters(self) -> dict[str, Parameter]:
@@ -155,7 +160,8 @@ class Problem:
         elif anisotropy.separate_axes:
             self.space.axis_scale = np.where(extents > 0, extents, 1.0)
 
-    def _choose_likelihood(self) -> Likelihood:
+    def _choose_likelihood(self, **options: Any) -> Likelihood:
+        """The `options` are for a default that is `SGV` or `NNGP`."""
         if self.spec.likelihood is not None:
             given = resolve(Likelihood, self.spec.likelihood, "likelihood")
             return copy.deepcopy(given) if isinstance(given, ParametricLikelihood) else given
@@ -163,11 +169,19 @@ class Problem:
             return Exact()
         # SGV conditions on noise-free values, which smooth kernels make nearly singular.
         rough = not isinstance(self.spec.smoothness, Prior) and self.spec.smoothness <= 1.5
-        return SGV() if rough else self.nngp()
+        return SGV(**options) if rough else self.nngp(**options)
 
-    def nngp(self) -> NNGP:
+    def nngp(self, **options: Any) -> NNGP:
         """With neighbours enough for this model's rows."""
-        return NNGP(_NEIGHBORS_OF_WEAK_ROWS) if self.weak_rows else NNGP()
+        return NNGP(_NEIGHBORS_OF_WEAK_ROWS, **options) if self.weak_rows else NNGP(**options)
+
+    def _should_pool(self) -> bool:
+        """Whether sites are crowded with rows that are sure to share their anisotropy."""
+        if not repeats_crowd_neighbors(self.points):
+            return False
+        read = self.covariates_of(self.roots.keys() & {"anisotropy", TIME_RANGE})
+        site = places(self.points)[1]
+        return all(self.table[name].groupby(site).nunique().max() == 1 for name in read)
 
     def _check_nugget(self) -> None:
         root, rows = self.roots["nugget"], self.observations
