@@ -5,7 +5,8 @@ the scales. The products are written as the weights that would give them at refe
 priors' medians, and a scale as its ratio to that reference.
 """
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Collection, Iterator
 from typing import Self
 
 import numpy as np
@@ -32,6 +33,7 @@ class Groups:
     Attributes:
         group: For each weight, the place of its scale in `scales`.
         ratios: Each scale's ratio at each point of `GRID`, (scale, point).
+        ceilings: The largest ratio that each scale may have.
         raised: A mask of the scales that are declared to start above their reference.
     """
 
@@ -43,6 +45,7 @@ class Groups:
         self._scale_names = self.names(self.scales)
         self._reference = self._natural(np.zeros(1))
         self.ratios = self.ratios_at(GRID[:, None]).T
+        self.ceilings = self.ratios[:, -1]
         self.raised = layout.initial()[self.scales] > _STEP
 
     @classmethod
@@ -67,6 +70,14 @@ class Groups:
         return (
             groups if rising and all(same_field(r, problem.sites, [pair]) for r in roots) else None
         )
+
+    def only(self, names: Collection[str]) -> Self:
+        """A copy in which the scales that are not among these parameters stay next to zero."""
+        other, own = copy.copy(self), [name for name in names if name in self._scale_names]
+        free = np.isin(self.scales, self.layout.indices(own))
+        other.ceilings = np.where(free, self.ceilings, self.ratios[:, 1])
+        other.raised = self.raised & free
+        return other
 
     def _natural(self, entries: Array) -> Array:
         """From the scales' entries of x, (..., scale)."""
@@ -149,8 +160,8 @@ class Quadratic:
     def marginals(self, ratios: Array) -> Iterator[Array]:
         """The log density on `GRID` of each scale, with the other scales at `ratios`."""
         groups, ratios = self.groups, np.maximum(ratios, _LEAST_RATIO)
-        given = self.conditional(ratios)
-        assert given is not None
+        if (given := self.conditional(ratios)) is None:
+            raise np.linalg.LinAlgError("the weights' precision could not be factorised")
         root = lapack.dtrtri(given.upper)[0]
         for g, table in enumerate(groups.ratios):
             own = np.flatnonzero(groups.group == g)

@@ -13,6 +13,7 @@ from nsgp.laplace.lanczos import corrected
 from nsgp.laplace.quasi_newton import maximize
 from nsgp.laplace.shrinkage import Groups, Quadratic
 from nsgp.laplace.surrogate import Conditional
+from nsgp.laplace.volume import LogVolume, estimate_volume
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.information import information
 from nsgp.posterior.propagation import PseudoData
@@ -30,11 +31,13 @@ _SETTLED, _SETTLED_SHARE = 1.0, 0.02
 # The log density that a climb may leave to gain, and its most steps. In a round, a long ridge of
 # SD and range would take many and change little.
 _STATIONARY_CLIMB, _ROUND_CLIMB, _LAST_CLIMB = (0.05, 60), (1.0, 10), (0.5, 25)
-# A search that ends further short is warned of, so it first tries so many more climbs.
-LARGEST_SHORTFALL, _RETRIES = 5.0, 3
+# A search that ends further short is warned of, so it first tries up to so many climbs.
+LARGEST_SHORTFALL, _LAST_CLIMBS = 5.0, 4
+_EVIDENCE_NOISE = 5.0  # what a climb may seem to lose, as the information is from a sample of terms
 # Beyond so many sites, the posterior is nearly normal and each likelihood counts.
 _MANY_SITES = 1000
 _STALE = 0.2  # a move, in a parameter's scale, that doubles the information of a small nugget
+_PROBES = 2  # directions in the weights, from which their log volume's slope is estimated
 _LONGEST_CHANGE = 2.0  # of a product, in reference scales: what alters a field noticeably
 
 
@@ -46,6 +49,7 @@ class Mode(NamedTuple):
     quadratic: Quadratic
     given: Conditional
     log_evidence: float
+    volume: LogVolume
     pseudo: PseudoData | None = None  # those that were held, with a family
 
     @property
@@ -57,7 +61,8 @@ class Mode(NamedTuple):
     @property
     def reach(self) -> Array:
         """The largest ratios at which the quadratic is trusted."""
-        return np.maximum(_GROWTH * self.ratios, _FIRST_REACH)
+        reach = np.maximum(_GROWTH * self.ratios, _FIRST_REACH)
+        return np.minimum(reach, self.quadratic.groups.ceilings)
 
     @property
     def shortfall(self) -> float:
@@ -74,13 +79,18 @@ class Search:
         self.wanted = groups.names(groups.inner)
         self.scales = posterior.scales[groups.inner]
         self.scales[: len(groups.weights)] = _LONGEST_CHANGE
+        self.volume = LogVolume.flat(len(groups.inner))
 
     def value(self, products: Array) -> float:
-        """The log likelihood."""
+        """The log likelihood, plus the change in the weights' log `volume`."""
         x = self.groups.at_reference(products)
-        return self.posterior.log_density(x) + x @ x / 2
+        return self.posterior.log_density(x) + x @ x / 2 + self.volume(products)[0]
 
     def value_and_grad(self, products: Array) -> tuple[float, Array]:
+        (value, gradient), (added, slope) = self._likelihood(products), self.volume(products)
+        return value + added, gradient + slope
+
+    def _likelihood(self, products: Array) -> tuple[float, Array]:
         self.tick()
         x = self.groups.at_reference(products)
         value, gradient = self.posterior.quick_gradient(x, self.wanted)
@@ -123,13 +133,15 @@ class Search:
         value, gradient = self.value_and_grad(products)
         if curvature is None and value > -math.inf:
             curvature = self._information(products, self.groups.inner)
+            curvature = None if curvature is None else curvature + self.volume.curvature()
         if curvature is None:
             return None
         quadratic = Quadratic(self.groups, products, gradient, curvature)
         if (given := quadratic.conditional(ratios)) is None:
             return None
         pseudo = None if (held := self.posterior.propagation) is None else held.pseudo
-        mode = Mode(ratios, products, quadratic, given, value + given.log_volume(), pseudo)
+        value += given.log_volume() - self.volume(products)[0]
+        mode = Mode(ratios, products, quadratic, given, value, self.volume, pseudo)
         return mode._replace(log_evidence=mode.log_evidence - mode.inner @ mode.inner / 2)
 
     def stationary_products(self, start: Array | None = None, slack: float = 0.0) -> Array:
@@ -158,7 +170,7 @@ class Search:
         return self._mode(products, np.zeros(len(self.groups.scales)))
 
     def _proposed_ratios(self, here: Mode) -> Array:
-        ratios = np.maximum(here.ratios, _REVIVAL)
+        ratios = np.maximum(here.ratios, np.minimum(_REVIVAL, self.groups.ceilings))
         for _ in range(_UPDATES):
             ratios = here.quadratic.updated(ratios).clip(self.groups.ratios[:, 0], here.reach)
         return ratios
@@ -172,13 +184,17 @@ class Search:
         limits: tuple[float, int] | None = None,
     ) -> Mode | None:
         """The mode at other ratios. Unless told to `renew`, it may keep the curvature from here."""
-        spreads = self.groups.spreads(ratios)
+        spreads, count = self.groups.spreads(ratios), len(self.groups.weights)
+        self.volume = here.volume
         shrunk = here.inner * np.minimum(spreads, self.groups.spreads(here.ratios))
         # The quadratic's own mode is the better start, unless it has gone too far.
         start = max(
             (spreads * given.mean, shrunk),
             key=lambda c: self.value(c) - np.square(c / np.where(spreads, spreads, 1)).sum() / 2,
         )
+        if renew and len(self.groups.rest):
+            weights = given.upper[:count, :count], spreads[:count]
+            self.volume = estimate_volume(self._likelihood, start, *weights, _PROBES)
         limits = limits or (_ROUND_CLIMB if renew else _LAST_CLIMB)
         upper = given.upper[np.ix_(spreads > 0, spreads > 0)]
         products = self._climb(start, ratios, lambda _: upper, *limits)
@@ -221,16 +237,17 @@ class Search:
                 break
         if not final:
             return here
-        if here.shortfall > _LAST_CLIMB[0]:
-            there = self._moved(here, here.ratios, here.given, renew=False)
-            here = there if is_safe(there) else here
-        for _ in range(_RETRIES):
-            if not here.shortfall > LARGEST_SHORTFALL:
+        for _ in range(_LAST_CLIMBS):
+            renew = here.shortfall > LARGEST_SHORTFALL
+            if not here.shortfall > _LAST_CLIMB[0]:
                 break
-            there = self._moved(here, here.ratios, here.given, renew=True, limits=_LAST_CLIMB)
-            if not is_safe(there):
+            there = self._moved(here, here.ratios, here.given, renew, _LAST_CLIMB)
+            if not is_safe(there) or there.log_evidence < here.log_evidence - _EVIDENCE_NOISE:
                 break
             here = there
+            if not here.shortfall > LARGEST_SHORTFALL:
+                break
+        self.volume = here.volume
         if (held := self.posterior.propagation) is not None and held.pseudo is not here.pseudo:
             held.restore(here.pseudo)
         return self._corrected(here)
