@@ -1,5 +1,7 @@
 """From a posterior to approximate draws: what `Model.approximate` runs."""
 
+import contextlib
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,7 +11,7 @@ from scipy import special
 from nsgp.arguments import Array, seed_sequence
 from nsgp.laplace.approximation import Laplace
 from nsgp.laplace.draws import ApproximatePosterior
-from nsgp.laplace.modes import find_modes
+from nsgp.laplace.modes import Modes, find_modes
 from nsgp.laplace.search import find_mode, searching
 from nsgp.laplace.shrinkage import Groups
 from nsgp.laplace.shrinkage_draws import ShrinkageDraws
@@ -53,18 +55,32 @@ def _with_shrinkage(
         groups = Groups.find(problem, posterior.layout)
         if groups is None or problem.bounds or not problem.has_information:
             return None
-        if (found := find_modes(posterior, groups, tick)) is None:
-            return None
-        search, stationary, mode = found
-        posterior = search.posterior
-        draws = ShrinkageDraws(search, mode, rng)
-        divergence, posterior.failures = draws.divergence(rng), 0
-        u = draws(count, rng)
+        # If the model fails, only its mean may vary; and if that fails too, nothing may.
+        models = groups, groups.only(problem.roots["mean"].depends), groups.only(())
+        for fallback, allowed in enumerate(models):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                if (modes := find_modes(posterior, allowed, tick)) is None:
+                    return None
+                if (found := _shrinkage_draws(modes, count, rng)) is not None:
+                    if fallback:
+                        found.stats["fallback"] = np.full((1, count), float(fallback))
+                    return found
+    return None
+
+
+def _shrinkage_draws(modes: Modes, count: int, rng: np.random.Generator) -> Approximation | None:
+    """None if most of them have no density, as when a field overflows."""
+    posterior, draws = modes.search.posterior, ShrinkageDraws(modes.search, modes.best, rng)
+    if not math.isfinite(divergence := draws.divergence(rng)):
+        return None
+    posterior.failures = 0
+    if not np.isfinite(u := draws(count, rng)).all():
+        return None
     stats = {
-        "shortfall": mode.shortfall,
+        "shortfall": modes.best.shortfall,
         "divergence": divergence,
         "failures": posterior.failures / count,
-        "evidence_gain": mode.log_evidence - stationary.log_evidence,
+        "evidence_gain": modes.gain(),
     }
     arrays = {name: np.full((1, count), value) for name, value in stats.items()}
     return Approximation(posterior.problem, u[None], arrays)

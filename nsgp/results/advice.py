@@ -101,6 +101,18 @@ def of_transitions(
         )
 
 
+def of_fallback(stats: Mapping[str, Array]) -> Iterator[str]:
+    if step := int(np.max(stats.get("fallback", 0))):
+        kept = (
+            "only the mean varies" if step == 1 else "no Multiscale field varies, not even the mean"
+        )
+        yield (
+            "The search broke down for this model, so the fit is of a simpler one, in which "
+            f"{kept}. Its predictions can be used, but it says nothing of how the other fields "
+            "vary. Look for gross errors, or try fewer covariates or levels."
+        )
+
+
 def of_laplace(stats: Mapping[str, Array], size: int) -> Iterator[str]:
     if not (shortfall := np.max(stats.get("shortfall", 0.0))) <= LARGEST_SHORTFALL:
         gap = f"about {shortfall:.0f}" if np.isfinite(shortfall) else "an unknown amount"
