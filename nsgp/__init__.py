@@ -54,7 +54,7 @@ if TYPE_CHECKING:
     from nsgp.processes.knot_gp import KnotGP
     from nsgp.processes.linear import Linear
     from nsgp.processes.matrix_log import MatrixLog
-    from nsgp.processes.multiscale import Multiscale
+    from nsgp.processes.multiscale import BoundedMultiscale, Multiscale
     from nsgp.processes.structure import Structure, StructureTarget
     from nsgp.registry import available, create, register
     from nsgp.results.prediction import Prediction
@@ -82,6 +82,7 @@ __all__ = [
     "Binomial",
     "BlockRandomWalk",
     "BoundLikelihood",
+    "BoundedMultiscale",
     "Bounds",
     "BoxCox",
     "Censored",
@@ -197,7 +198,7 @@ _EXPORTS = {
     "processes.knot_gp": "KnotGP",
     "processes.linear": "Linear",
     "processes.matrix_log": "MatrixLog",
-    "processes.multiscale": "Multiscale",
+    "processes.multiscale": "BoundedMultiscale Multiscale",
     "processes.structure": "Structure StructureTarget",
     "registry": "available create register",
     "results.prediction": "Prediction",

@@ -16,7 +16,7 @@ from nsgp.processes.constant import Constant
 from nsgp.processes.covariance_regression import CovarianceRegression
 from nsgp.processes.knot_gp import KnotGP
 from nsgp.processes.linear import Linear
-from nsgp.processes.multiscale import Multiscale
+from nsgp.processes.multiscale import BoundedMultiscale, Multiscale
 
 _MOST_TRACES = 24
 _DWARFED = 100  # intervals that differ by this factor get an axis that is logarithmic far from zero
@@ -24,6 +24,7 @@ _DWARFED = 100  # intervals that differ by this factor get an axis that is logar
 _IN_FIELD_UNITS: dict[type, tuple[str, ...]] = {
     Linear: ("coefficients",),
     Multiscale: ("constant", "scales"),
+    BoundedMultiscale: ("constant", "scales"),
     KnotGP: ("mean", "sd"),
 }
 

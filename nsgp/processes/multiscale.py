@@ -12,12 +12,15 @@ from scipy import sparse
 from nsgp.arguments import Array, require_memory, whole_number
 from nsgp.data.columns import column_names
 from nsgp.data.formulas import sum_of
+from nsgp.data.scores import Scores
 from nsgp.data.sites import Sites, design_of, frame_of, unlocate
-from nsgp.priors import Gamma, Normal, Prior, check_prior, constrain
+from nsgp.priors import Gamma, HalfNormal, Normal, Prior, check_prior, constrain
 from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
-from nsgp.spatial.bumps import SparseBasis, bumps
+from nsgp.processes.gap_filling import GapFilling
+from nsgp.spatial.bumps import Bumps, SparseBasis, bumps
 from nsgp.spatial.clusters import kmeans
 from nsgp.spatial.stations import Stations
+from nsgp.spatial.support import support
 
 KNOTS = (8, 30, 100, 300, 1000, 3000)
 STATIONS = "stations"  # the label of their scale
@@ -28,6 +31,12 @@ _ROWS_FOR_LEVEL = (0, 240, 1000, 25_000)
 _SCALE_SHARE = 1 / 7.5
 _FIRST_STATION_SHARE = 1 / 3  # of the mean's spread, which is the response's SD
 _SITES_A_KNOT, _LEAST_SITES = 20, 3000  # a sample that places knots as well as all sites would
+_HALF_NORMAL_SHARE = 1 / 6  # of the spread: it gives a scale the mean that `_SCALE_SHARE` does
+_REFERENCES = 100  # training sites, from which gaps are filled
+_NUGGET_BEND = 6.6  # below the log nugget's centre. Its least value is one lower still.
+# A vast SD lets slight changes of the other fields act as a mean, all the more if the mean's own
+# constant lies far from the data. So the priors of both constants are narrow.
+_MEAN_SHARE, _SD_SPREAD = 1 / 6, 0.75
 
 
 class _Level(NamedTuple):
@@ -97,17 +106,15 @@ class Multiscale(ParameterProcess):
         self.time_levels, self.stations = time_levels, stations
 
     def parameters(self, context: Context) -> Mapping[str, Parameter]:
-        terms = self._learn_covariates(context)
+        groups = self._learn_covariates(context) if self.covariates else {}
         self._levels = [*self._in_space(context), *self._in_time(context)]
         self._levels += [_at_stations(context)] if self.stations else []
-        groups = {"covariates": terms} if terms else {}
         groups |= {level.name: level.labels for level in self._levels}
         self._sizes = [len(labels) for labels in groups.values()]
         self._group = np.repeat(np.arange(len(groups)), self._sizes)
         declared = self._declare_constant(context)
         if groups:
-            typical = _SCALE_SHARE * context.spread
-            prior = Gamma(1, 1 / typical) if self.scales is None else self.scales
+            prior = self._default_scales(context) if self.scales is None else self.scales
             prior = check_prior(prior, f"{context.name}.scales", 0)
             initial = None
             if self.stations and context.name == "mean":
@@ -124,6 +131,9 @@ class Multiscale(ParameterProcess):
             )
         return declared
 
+    def _default_scales(self, context: Context) -> Prior:
+        return Gamma(1, 1 / (_SCALE_SHARE * context.spread))
+
     def _declare_constant(self, context: Context) -> dict[str, Parameter]:
         role, given = f"{context.name}.constant", self.constant
         if isinstance(given, numbers.Real):
@@ -136,9 +146,8 @@ class Multiscale(ParameterProcess):
             "constant": Parameter(check_prior(prior, role), initial=context.center, scale=scale)
         }
 
-    def _learn_covariates(self, context: Context) -> list[str]:
-        if not self.covariates:
-            return []
+    def _learn_covariates(self, context: Context) -> dict[str, list[str]]:
+        """The labels of their weights, by group."""
         sites = context.sites
         self._formula = sum_of(self.covariates, column_names(frame_of(sites)))
         design = design_of(sites, self._formula)
@@ -147,7 +156,12 @@ class Multiscale(ParameterProcess):
         # A mean extrapolates as any regression does; behind an exponential, that would overflow.
         ends = training.min(axis=0), training.max(axis=0)
         self._limits = (-np.inf, np.inf) if context.name == "mean" else ends
-        return [design.terms[i] for i in np.flatnonzero(~design.intercept)]
+        terms = [design.terms[i] for i in np.flatnonzero(~design.intercept)]
+        return {"covariates": terms} if terms else {}
+
+    def _covariate_blocks(self, sites: Sites) -> list[Array]:
+        standard = sites.design(self._formula) @ self._standardizer
+        return [np.minimum(np.maximum(standard, self._limits[0]), self._limits[1])]
 
     def _in_space(self, context: Context) -> Iterator[_Level]:
         def counts() -> Sequence[int]:
@@ -167,10 +181,7 @@ class Multiscale(ParameterProcess):
     def _blocks(self, sites: Sites, compressed: bool = False) -> list[Any]:
         """Each group's B."""
         blocks = [level.at(sites, compressed) for level in self._levels]
-        if len(blocks) < len(self._sizes):
-            standard = sites.design(self._formula) @ self._standardizer
-            blocks.insert(0, np.minimum(np.maximum(standard, self._limits[0]), self._limits[1]))
-        return blocks
+        return blocks if len(blocks) == len(self._sizes) else self._covariate_blocks(sites) + blocks
 
     def evaluate(self, values: Values, sites: Sites) -> Array:
         field = np.full(len(sites), values.get("constant", self.constant), float)
@@ -203,6 +214,121 @@ class Multiscale(ParameterProcess):
                 yield scale * (np.diff(level.at(sites, compressed=True).indptr) == 0), sites.coords
             elif level.in_time and (times := sites.scaled_time) is not None:
                 yield scale * _faded(level.basis, times), np.floor(times * len(level.labels))
+
+
+class BoundedMultiscale(Multiscale):
+    """A `Multiscale` field that stays within what the training data support. `Model.auto` uses it.
+
+    It takes the same arguments and has the same parameters, and differs in these ways.
+
+    - **Gaps.** At a distance d from the nearest training site, the sum of the bumps keeps a share
+      `(1 - d^2 / R^2)^3`, where R is the finest bumps' radius. The rest goes to an inverse-distance
+      average of that sum at up to 100 training sites; for the SD and the nugget, variances are
+      averaged. In the mean, predictions gain twice the variance of the values that were averaged.
+      Levels in time are treated alike.
+    - **Covariates** enter by their normal scores, `Phi^-1(share of training rows below x)`, kept
+      between -2 and 2. So a long tail needs no logarithm. The mean has two groups, "covariates" as
+      they stand and their unbounded "scores". Both carry on beyond the training range, by
+      `W asinh(excess / W)` for a W of twice that range.
+    - **Priors.** Except in the mean, a scale is by default `HalfNormal(spread / 6)`, with the same
+      mean as in `Multiscale` and a light tail. The constant of the mean is `Normal(m, s / 2)`, and
+      that of the log SD `Normal(log s, 0.75)`, for the m and s of `Constant`.
+    - **The nugget** bends away from zero below `s / 3,700`, and is never under `s / 10,000`. So
+      smooth data without noise cannot make the covariance singular.
+    """
+
+    def parameters(self, context: Context) -> Mapping[str, Parameter]:
+        self._slot = context.name
+        self._bend = context.center - _NUGGET_BEND if self._slot == "nugget" else -math.inf
+        declared = super().parameters(context)
+        ends = np.cumsum([0, *self._sizes])[len(self._sizes) - len(self._levels) :]
+        places = list(zip(self._levels, map(slice, ends, ends[1:]), strict=True))
+        self._fillings = []
+        for in_time, points in enumerate([context.sites.scaled, context.sites.scaled_time]):
+            levels = [(x.basis, own) for x, own in places if x.in_time == in_time]
+            bumpy = [(basis, own) for basis, own in levels if isinstance(basis, Bumps)]
+            if points is not None and bumpy and len(bumpy[-1][0].knots) > 1:
+                centres = (_time_knots if in_time else _knots)(context, _REFERENCES)
+                known = support(points.reshape(len(points), -1), centres)
+                of_sd = self._slot in ("sd", "nugget")
+                self._fillings.append(GapFilling(bumpy, known, bool(in_time), of_sd))
+        return declared
+
+    def _default_scales(self, context: Context) -> Prior:
+        if self._slot == "mean":
+            return super()._default_scales(context)
+        return HalfNormal(_HALF_NORMAL_SHARE * context.spread)
+
+    def _declare_constant(self, context: Context) -> dict[str, Parameter]:
+        spreads = {"mean": _MEAN_SHARE * context.spread, "sd": _SD_SPREAD}
+        return super()._declare_constant(
+            replace(context, spread=spreads.get(self._slot, context.spread))
+        )
+
+    def _learn_covariates(self, context: Context) -> dict[str, list[str]]:
+        formula = sum_of(self.covariates, column_names(frame_of(context.sites)))
+        if (design := design_of(context.sites, formula)).intercept.all():
+            return {}
+        self._scores = scores = Scores(design)
+        groups = {"covariates": scores.terms}
+        if self._slot == "mean" and scores.ranked.any():
+            groups["scores"] = [f"score of {x}" for x in np.compress(scores.ranked, scores.terms)]
+        return groups
+
+    def _covariate_blocks(self, sites: Sites) -> list[Array]:
+        if self._slot != "mean":
+            return [self._scores.bounded(sites)]
+        return [block for block in self._scores.extrapolated(sites) if block.shape[1]]
+
+    def _products(self, values: Values) -> Array:
+        return values["scales"][self._group] * values["weights"]
+
+    def _before_bend(self, values: Values, sites: Sites) -> Array:
+        field = super().evaluate(values, sites)
+        for filling in self._fillings:
+            filling.fill(field, sites, self._products(values))
+        return field
+
+    def evaluate(self, values: Values, sites: Sites) -> Array:
+        field = self._before_bend(values, sites)
+        if (low := field < self._bend).any():
+            field[low] = self._bend + np.expm1(field[low] - self._bend)
+        return field
+
+    def _bend_slope(self, values: Values, sites: Sites) -> Array:
+        if self._bend == -math.inf:
+            return np.ones(len(sites))
+        return np.exp(np.minimum(self._before_bend(values, sites) - self._bend, 0))
+
+    def _gap_derivatives(self, values: Values, sites: Sites) -> Iterator[Array]:
+        for filling in self._fillings:
+            if (found := filling.derivative(sites, self._products(values))) is not None:
+                yield found
+
+    def vjp(self, values: Values, sites: Sites, cotangent: Array) -> Values:
+        cotangent = cotangent * self._bend_slope(values, sites)
+        found = dict(super().vjp(values, sites, cotangent))
+        for products in (cotangent @ each for each in self._gap_derivatives(values, sites)):
+            found["weights"] += values["scales"][self._group] * products
+            found["scales"] += np.bincount(self._group, values["weights"] * products)
+        return found
+
+    def basis(self, values: Values, sites: Sites, name: str) -> Array:
+        # MCMC changes variables by this basis, so it must not depend on the weights themselves.
+        return super().basis({**values, name: np.zeros(len(self._group))}, sites, name)
+
+    def sparse_basis(self, values: Values, sites: Sites, name: str) -> Any:
+        matrix = super().sparse_basis(values, sites, name)
+        for each in self._gap_derivatives(values, sites):
+            matrix = matrix + sparse.csr_array(each * values["scales"][self._group])
+        matrix.data *= np.repeat(self._bend_slope(values, sites), np.diff(matrix.indptr))
+        return matrix
+
+    def unseen(self, values: Values, sites: Sites) -> Iterator[tuple[Array, Array]]:
+        if self.stations:  # their effects are the first that `Multiscale` gives
+            yield next(super().unseen(values, sites))
+        for filling in self._fillings if self._slot == "mean" else ():
+            yield from filling.doubt(sites, self._products(values))
 
 
 def _faded(basis: SparseBasis, times: Array) -> Array:
