@@ -8,14 +8,15 @@ import numpy as np
 from nsgp.automatic.patterns import READINGS, along_tracks, readings_at
 from nsgp.fields import TIME_RANGE
 from nsgp.posterior.problem import Problem
-from nsgp.priors import Gamma
+from nsgp.priors import HalfNormal
 from nsgp.processes.base import ParameterProcess
 from nsgp.processes.isotropic import Isotropic
 from nsgp.processes.matrix_log import MatrixLog
-from nsgp.processes.multiscale import KNOTS, Multiscale, default_levels
+from nsgp.processes.multiscale import KNOTS, BoundedMultiscale, default_levels
+from nsgp.spatial.stations import places
 
-_SHAPE_SCALES = Gamma(1, 5)
-_SD_SCALES = Gamma(1, 5)  # the usual default, which weak rows' narrower prior on the SD would halve
+# That of a log SD by default. The narrower priors of a shape, or of weak rows' SD, would halve it.
+_SCALES = HalfNormal(0.25)
 _MOST_COARSE_LEVELS = 2  # of the range and the direction, which are the hardest fields to learn
 # The rows from which the mean has levels, and from which it has as many as the SD. The denser the
 # data, the more the range follows their finest detail, and leaves the larger scales to the mean.
@@ -27,20 +28,27 @@ _READINGS_FOR_NUGGET = 20  # of a typical station: fewer say little of its own n
 _MOST_STATIONS, _MOST_FOR_NUGGET = 3000, 500
 
 
-def varying_fields(problem: Problem, covariates: list[str], anisotropic: bool) -> dict[str, Any]:
-    def multiscale(levels: Any, time_levels: int = 0, **options: Any) -> Multiscale:
-        options |= {"time_levels": time_levels} if time_levels else {}
-        return Multiscale(covariates, levels=levels, **options)
+def varying_fields(
+    problem: Problem, covariates: list[str], of_ranges: list[str], anisotropic: bool
+) -> dict[str, Any]:
+    """By keyword. `of_ranges` are those of the `covariates` that ranges and directions may follow."""
 
-    # What a row says of a variance goes as the square of what it says of z.
+    def multiscale(
+        levels: Any, time_levels: int = 0, terms: list[str] = covariates, **options: Any
+    ) -> BoundedMultiscale:
+        options |= {"time_levels": time_levels} if time_levels else {}
+        return BoundedMultiscale(terms, levels=levels, **options)
+
+    # What a site says of a variance goes as the square of what its rows say of z.
     weight = 1 if problem.observations is None else problem.observations.weight
-    rows = math.ceil(len(problem.y) * weight**2)
+    said = 1 - (1 - weight) ** np.bincount(places(problem.points)[1])
+    rows = math.ceil(np.sum(said**2))
     station, counts = readings_at(problem)
     stations, readings = int(station.max()) + 1, float(np.median(counts))
     network = readings >= READINGS
     # However often they are read, a few stations show little of what lies between them.
     fine = default_levels(extent := min(rows, stations) if network else rows)
-    coarse = min(max(not network, fine - 1), _MOST_COARSE_LEVELS)
+    coarse = min(max(1, fine - 1), _MOST_COARSE_LEVELS)
     in_time = _time_levels(problem, rows)
 
     mean_levels = fine - (extent < _FINE_MEAN_FROM) if extent >= _MEAN_BUMPS_FROM else 0
@@ -48,24 +56,24 @@ def varying_fields(problem: Problem, covariates: list[str], anisotropic: bool) -
     if network and stations <= _MOST_STATIONS:
         levels = max(mean_levels, min(default_levels(rows), _LEVELS_BESIDE_STATIONS))
         mean = multiscale(levels, min(in_time, _MEAN_TIME_LEVELS), stations=True)
-    elif mean_levels or in_time:
+    elif mean_levels or in_time or covariates:
         mean = multiscale(mean_levels, min(in_time, _MEAN_TIME_LEVELS))
 
-    size = multiscale(int(coarse), min(in_time, 1))
+    size = multiscale(coarse, min(in_time, 1), of_ranges)
     anisotropy: ParameterProcess = Isotropic(size)
     if not problem.processes["anisotropy"].isotropic:
         knots = list(KNOTS[: 0 if along_tracks(problem) else coarse])
         # A direction that the pilot did not show is still allowed, under a learnt scale.
         options = {"levels": knots} if anisotropic else {"levels": [1, *knots], "constant": 0}
-        shape = multiscale(**options, scales=_SHAPE_SCALES)
-        shared = ["scales"] if covariates or options["levels"] else []
+        shape = multiscale(**options, terms=of_ranges, scales=_SCALES)
+        shared = ["scales"] if of_ranges or options["levels"] else []
         anisotropy = MatrixLog(size, shape, shared=shared)
 
     sd = nugget = multiscale(fine, in_time)
     if readings * weight**2 >= _READINGS_FOR_NUGGET and stations <= _MOST_FOR_NUGGET:
         nugget = multiscale(fine, in_time, stations=True)
-    if problem.observations is not None and problem.observations.weak:
-        sd = multiscale(fine, in_time, scales=_SD_SCALES)
+    if problem.weak_rows:
+        sd = multiscale(fine, in_time, scales=_SCALES)
     parts = {"mean": mean, "sd": sd, "nugget": nugget, "anisotropy": anisotropy}
     return parts | ({TIME_RANGE: size} if in_time else {})
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from nsgp.arguments import Array, list_rows
 from nsgp.automatic.fields import varying_fields
-from nsgp.automatic.patterns import copied_rows, has_flat_patches, largest_repeat_gap
+from nsgp.automatic.gross_errors import gross_errors
+from nsgp.automatic.patterns import copied_rows, has_flat_patches, is_of_sites, rows_a_site
 from nsgp.automatic.pilot import PILOT_ROWS, Findings, screen, with_fitted_time
 from nsgp.data.columns import as_frame, column_names
 from nsgp.data.formulas import sum_of
@@ -16,6 +17,8 @@ from nsgp.errors import DataWarning, warn
 from nsgp.families.binomial import Binomial
 from nsgp.families.censored import Censored
 from nsgp.families.counts import NegativeBinomial
+from nsgp.fields import TIME_RANGE
+from nsgp.likelihoods.base import Likelihood
 from nsgp.likelihoods.exact import Exact
 from nsgp.likelihoods.nngp import NNGP
 from nsgp.posterior.problem import Problem, Provenance, Specification
@@ -31,13 +34,10 @@ from nsgp.transforms.choices import BoxCox, SinhArcsinh
 
 # Most measured fields lie between 0.3 and 2.
 _SMOOTHNESS = LogNormal(math.log(0.65), 0.55)
+_ROOT = BoxCox(power=0.5, shift=0, linear_tails=True)
 _EXACT_UP_TO = 200  # rows: beyond them it is slower than NNGP, and predicts no better
-# Smooth data with a nugget under the first share of their SD have no noise. A learnt one would
-# fall until the covariance was singular, so it is fixed at the second.
-_NOISELESS, _JITTER = 5e-4, 1e-4
-_NOISY_GAP = 10 * _JITTER  # between two rows at one site, which that nugget could not explain
+_CROWDED = 4  # rows at a site, from which they would take too many of each other's neighbours
 _FEWEST_VALUES = 10  # a response with fewer is a code or a count, with no shape to learn
-_EXTREME = 0.25  # of the other values' range: an outlier so far beyond it gets a warning
 _MANY_ZEROS = 0.05  # of the rows: such ties would draw a learnt transform to be steepest at them
 # Flat patches and copied rows let the likelihood grow without limit as the nugget shrinks, so it is
 # fixed at the pilot's. With flat patches it is kept within these shares of the response's SD.
@@ -58,58 +58,71 @@ def choose(
     # A known field is in the response's units, and known errors leave no room for outliers.
     known = {slot: _value(given.get(slot)) for slot in ("mean", "sd", "nugget")}
     in_units = known["mean"] is not None or known["sd"] is not None or known["nugget"]
+    may_transform = "transform" not in given and not in_units
     with notices.recording():  # the model itself will repeat any warning
         problem = _stationary(table, response, coords, covariates, given)
         problem = with_fitted_time(problem)
         if problem.observations is not None:
-            free = "transform" not in given and not in_units
-            return _with_family(problem, covariates, free) | given
-        varied = len(np.unique(problem.y)) >= _FEWEST_VALUES
-        free = varied and "transform" not in given and not in_units
-        transforms = _transforms(problem.y) if free else [given.get("transform")]
-        outliers = varied and "outliers" not in given and known["nugget"] is None
+            return _with_family(problem, covariates, may_transform, given) | given
+        outliers = problem.spec.outliers
+        if "outliers" not in given and known["nugget"] is None:
+            outliers = gross_errors(problem)
+        kept = problem.y if outliers is None else problem.y[~outliers]
+        transforms = _transforms(kept) if may_transform else [given.get("transform")]
         findings = screen(problem, transforms, outliers)
-    parts = varying_fields(problem, covariates, findings.anisotropic)
+        parts = _shared_parts(problem, covariates, findings, given)
     if (share := _fixed_nugget(problem, findings.nugget)) is not None:
-        spread = Response(problem.y, findings.transform, findings.outliers, {}).spread
+        spread = Response(problem.y, findings.transform, outliers, {}).spread
         parts["nugget"] = Fixed(float(share * spread))
-    parts["likelihood"] = Exact() if len(problem.y) <= _EXACT_UP_TO else problem.nngp()
-    parts |= {"smoothness": _SMOOTHNESS, "transform": findings.transform}
-    if findings.outliers is not None:
+    if outliers is not None and "outliers" not in given:
         parts["outliers"] = np.zeros(len(problem.observed), bool)
-        parts["outliers"][problem.observed] = findings.outliers
-        if "outliers" not in given:
-            _warn_of_extremes(problem, findings.outliers)
+        parts["outliers"][problem.observed] = outliers
+        warn(
+            f"Model.auto has set aside {outliers.sum():,} of {len(outliers):,} rows as gross "
+            f"errors, since the response {response!r} there is far beyond the values around it "
+            f"({list_rows(outliers, problem.table.index)}). If such values are real, as at a hot "
+            "spot, pass outliers=None.",
+            DataWarning,
+        )
     return parts | given
 
 
-def _with_family(problem: Problem, covariates: list[str], may_transform: bool) -> dict[str, Any]:
+def _shared_parts(
+    problem: Problem, covariates: list[str], findings: Findings, given: dict[str, Any]
+) -> dict[str, Any]:
+    """Those that are chosen alike with and without a family."""
+    likelihood: Likelihood | None = Exact() if len(problem.y) <= _EXACT_UP_TO else problem.nngp()
+    of_ranges = covariates
+    if len(problem.y) > _EXACT_UP_TO and rows_a_site(problem) >= _CROWDED:
+        # Pooled rows must share their ranges. `Model` knows whether a user's own process lets them.
+        of_ranges = [term for term in covariates if is_of_sites(problem, term)]
+        own = given.keys() & {"anisotropy", TIME_RANGE}
+        likelihood = None if own else problem.nngp(pool_repeats=True)
+    parts = varying_fields(problem, covariates, of_ranges, findings.anisotropic)
+    return parts | {
+        "likelihood": likelihood,
+        "smoothness": _SMOOTHNESS,
+        "transform": findings.transform,
+    }
+
+
+def _with_family(
+    problem: Problem, covariates: list[str], may_transform: bool, given: dict[str, Any]
+) -> dict[str, Any]:
     """The family describes the response's shape and its outliers, so little is left to look for."""
     assert problem.observations is not None
     family, rows = problem.observations.family, len(problem.y)
-    findings = Findings(None, None, anisotropic=rows > PILOT_ROWS)
-    if isinstance(family, Censored) and may_transform and problem.y.min() > 0:
-        findings = screen(problem, [None, BoxCox(power=0.5), "log"], outliers=False)
-    parts = varying_fields(problem, covariates, findings.anisotropic)
+    findings = Findings(None, anisotropic=rows > PILOT_ROWS)
+    if isinstance(family, Censored) and may_transform and problem.y.min() >= 0:
+        roots = [_ROOT, BoxCox(power=0, linear_tails=True)] if problem.y.min() > 0 else [_ROOT]
+        findings = screen(problem, [_plain(problem.y), *roots], None)
+    parts = _shared_parts(problem, covariates, findings, given)
     binary = isinstance(family, Binomial) and np.all(
         problem.observations.columns.get("trials", 1) == 1
     )
     if binary or isinstance(family, NegativeBinomial):
         parts["nugget"] = Fixed(_UNSEEN_NUGGET)
-    parts["likelihood"] = Exact() if rows <= _EXACT_UP_TO else problem.nngp()
-    return parts | {"smoothness": _SMOOTHNESS, "transform": findings.transform}
-
-
-def _warn_of_extremes(problem: Problem, outliers: Array) -> None:
-    """Were such values real, no prediction would come near them."""
-    kept, margin = problem.y[~outliers], _EXTREME * np.ptp(problem.y[~outliers])
-    if (far := (problem.y < kept.min() - margin) | (problem.y > kept.max() + margin)).any():
-        warn(
-            f"The response {problem.spec.response!r} is far beyond all its other values in "
-            f"{list_rows(far, problem.table.index)}, which Model.auto has set aside as outliers. "
-            "If such values are real, as at a hot spot, pass outliers=None.",
-            DataWarning,
-        )
+    return parts
 
 
 def _stationary(
@@ -123,23 +136,31 @@ def _stationary(
     keys = "axis_scale", "transform", "outliers", "family", "time"
     kept = {key: given.get(key) for key in keys}
     smoothness = given.get("smoothness", _SMOOTHNESS)
-    spec = Specification(response, coords, *fields, smoothness, NNGP(), geometry, **kept)
+    spec = Specification(
+        response, coords, *fields, smoothness, NNGP(pool_repeats=True), geometry, **kept
+    )
     return Problem(table, spec, Provenance())
 
 
+def _plain(y: Array) -> BoxCox | None:
+    """No transform, but a floor if the response is never negative and zero is within its reach."""
+    return BoxCox(power=1, shift=0) if 0 <= y.min() < np.ptp(y) else None
+
+
 def _transforms(y: Array) -> list[Any]:
-    """The candidates, the plainest first."""
-    if y.min() == 0 and np.mean(y == 0) >= _MANY_ZEROS and y.mean() > np.median(y):
-        return [None, "sqrt"]
-    return [None, SinhArcsinh(), BoxCox()] if y.min() > 0 else [None, SinhArcsinh()]
+    """The candidates, the plainest first. None of them makes such a response negative."""
+    if len(np.unique(y)) < _FEWEST_VALUES:
+        return [_plain(y)]
+    if y.min() == 0 and np.mean(y == 0) >= _MANY_ZEROS:
+        return [_plain(y), _ROOT]
+    skewed = SinhArcsinh(linear_tails=True, **{"lower": 0} if y.min() >= 0 else {})
+    return [_plain(y), skewed, *[BoxCox(linear_tails=True)] * bool(y.min() > 0)]
 
 
 def _fixed_nugget(problem: Problem, pilots: float) -> float | None:
     """Its share of the response's SD, or None if it can be learnt."""
     if has_flat_patches(problem):
         return float(np.clip(pilots, *_FLAT_NUGGET))
-    if pilots < _NOISELESS:
-        return _JITTER if largest_repeat_gap(problem) < _NOISY_GAP * problem.y.std() else None
     return pilots if pilots < math.inf and copied_rows(problem).mean() > _MANY_COPIES else None
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from nsgp.arguments import Array
-from nsgp.automatic.spikes import mean_design
+from nsgp.data.formulas import sum_of
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import some_rows
 from nsgp.spatial.neighbors import nearest_neighbors, sort_sites
@@ -18,6 +18,13 @@ _TRACK_NEIGHBORS, _TRACK_WIDTH = 7, 0.2
 _FLAT_SHARE, _FLAT_NEIGHBORS = 0.01, 8
 READINGS = 3  # times at which a place must be read to count as a station
 _ALOOF, _MOST_ALOOF = 3.0, 0.25  # in interquartile ranges, which is four SDs; and of the rows
+
+
+def mean_design(problem: Problem) -> Array:
+    """The design matrix of a stationary problem's linear mean, (n, p)."""
+    design = problem.roots["mean"].process.linear(problem.sites)
+    assert design is not None
+    return design
 
 
 def along_tracks(problem: Problem) -> bool:
@@ -42,6 +49,18 @@ def has_flat_patches(problem: Problem) -> bool:
     return bool(np.mean(np.ptp(nearby, axis=1) == 0) > _FLAT_SHARE)
 
 
+def rows_a_site(problem: Problem) -> float:
+    """How many rows are at the average row's place and time."""
+    return float(1 + 2 * sort_sites(problem.points)[1].mean())
+
+
+def is_of_sites(problem: Problem, covariate: str) -> bool:
+    """Whether a column or a term has one value for all the rows at each place and time."""
+    order, repeat = sort_sites(problem.points)
+    design = problem.sites.design(sum_of([covariate], problem.table.columns))[order]
+    return not np.diff(design, axis=0)[repeat[1:] > 0].any()
+
+
 def readings_at(problem: Problem) -> tuple[Array, Array]:
     """Each row's station, and at how many times that is read. Without time, each is its own."""
     if problem.sites.time is None:
@@ -60,15 +79,6 @@ def at_aloof_stations(problem: Problem) -> Array:
     low, middle, high = np.quantile(y, [0.25, 0.5, 0.75])
     mask &= np.abs(usual - middle) > _ALOOF * (high - low)
     return mask & (mask.mean() <= _MOST_ALOOF)
-
-
-def largest_repeat_gap(problem: Problem) -> float:
-    """The largest difference between responses at one site: noise that a pilot may have missed."""
-    order, repeat = sort_sites(problem.points)
-    later, design = np.flatnonzero(repeat), mean_design(problem)
-    one, other = order[later], order[later - 1]
-    alike = (design[one] == design[other]).all(axis=1)
-    return float(np.abs(problem.y[one] - problem.y[other])[alike].max(initial=0))
 
 
 def copied_rows(problem: Problem) -> Array:

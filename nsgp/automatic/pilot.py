@@ -1,5 +1,6 @@
-"""Quick stationary fits, which choose the transform, and look for a direction and outliers."""
+"""Quick stationary fits, which choose the transform and look for a direction."""
 
+import contextlib
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,17 +10,17 @@ import pandas as pd
 from scipy import linalg, special
 
 from nsgp.arguments import Array
-from nsgp.automatic.patterns import at_aloof_stations, copied_rows
-from nsgp.automatic.spikes import MOST_OUTLIERS, far_apart, find_spikes, leave_one_out, mean_design
+from nsgp.automatic.patterns import at_aloof_stations, copied_rows, mean_design
 from nsgp.laplace.graph import in_fitted_metric
 from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.objective import Objective
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.mean import integrated_mean
 from nsgp.posterior.problem import Problem, Provenance
-from nsgp.posterior.response import Response
-from nsgp.posterior.tree import some_rows
+from nsgp.posterior.tree import Evaluator, some_rows
 from nsgp.processes.base import Values
+from nsgp.results import mixture
+from nsgp.results.warped import Warped
 from nsgp.spatial.neighbors import nearest_neighbors, sort_sites
 from nsgp.threads import serial_blas
 
@@ -32,11 +33,11 @@ _SPAN_DIGITS = 6  # of a ratio of spans, beyond which it would depend on the uni
 _TOLERANCE = 0.1  # in log density
 # The log evidence that a choice must gain. A transform needs more with more rows, since a slight
 # one adds nothing to what the varying fields do.
-_TRANSFORM_WORTH, _TRANSFORM_WORTH_A_ROW, _DIRECTION_WORTH, _OUTLIER_WORTH = 3.0, 0.005, 0.5, 2.0
-_PASSES = 3  # the largest outliers hide others
-# Undoing a transform can blow up a covariate's effect at a few rows, which the evidence hardly
-# notices. So its mean absolute leave-one-out error may be at most so many times the plain one's.
-_LARGEST_ERROR_RATIO = 1.15
+_TRANSFORM_WORTH, _TRANSFORM_WORTH_A_ROW, _DIRECTION_WORTH = 3.0, 0.005, 0.5
+# The evidence is ruled by the many small values, and a user's errors by the few large ones. So a
+# transform is refused if its leave-one-out CRPS or squared error is above so many times the plain
+# model's, by so many standard errors.
+_LARGEST_LOSS_RATIO, _STANDARD_ERRORS = 1.1, 2.0
 
 
 class Findings(NamedTuple):
@@ -48,7 +49,6 @@ class Findings(NamedTuple):
     """
 
     transform: Any
-    outliers: Array | None
     anisotropic: bool = False
     nugget: float = math.inf
 
@@ -56,9 +56,8 @@ class Findings(NamedTuple):
 class _Pilot(NamedTuple):
     findings: Findings
     values: Values
-    memory: dict[str, Any]
     log_evidence: float
-    errors: Array  # absolute, in the response's units; NaN at outliers
+    losses: Array  # each row's leave-one-out CRPS and squared error, (2, row)
 
 
 def with_fitted_time(problem: Problem) -> Problem:
@@ -90,109 +89,80 @@ def _normal_scores(y: Array) -> Array:
     return special.ndtri(pd.Series(y).rank().to_numpy() / (len(y) + 1))
 
 
-def screen(problem: Problem, transforms: list[Any], outliers: bool) -> Findings:
-    """Choose among `transforms`, preferring the first, and find `outliers` if asked to."""
-    plain = Findings(transforms[0], problem.spec.outliers)
-    if len(problem.y) < _LEAST_ROWS:
-        return plain
-    with serial_blas, np.errstate(all="ignore"):
-        try:
-            return _Pilots(problem).choose(transforms, outliers)
-        except ValueError:  # the table is sound, but these rows are all alike, or singular
-            return plain
-
-
-class _Pilots:
-    def __init__(self, problem: Problem) -> None:
-        # A station that stands apart has an effect of its own, and needs no transform or outliers.
-        rows, self.aloof = _pilot_rows(problem), at_aloof_stations(problem)
-        self.problem, self.rows = problem, rows[~(copied_rows(problem) | self.aloof)[rows]]
-
-    def choose(self, transforms: list[Any], outliers: bool) -> Findings:
-        problem = self.problem
-        mask = far_apart(problem, self.aloof) if outliers else problem.spec.outliers
-        # Later fits keep this one's smoothness, which would cost more than all the rest.
-        start = self._fit(transforms[0], mask, {}).values
-        first, *others = (self._fit(each, mask, start) for each in transforms)
-        finalists = [first, *sorted(others, key=lambda pilot: -pilot.log_evidence)[:1]]
-        # A transform can hide outliers, and outliers can stand in for one, so both get their say.
-        finalists = list(map(self._without_spikes, finalists)) if outliers else finalists
-        cost = _TRANSFORM_WORTH + _TRANSFORM_WORTH_A_ROW * len(self.rows)
-        plain, best = finalists[0], finalists[-1]
-        # A root's atom at zero has no density to compare.
-        gains = best.findings.transform == "sqrt" or best.log_evidence > plain.log_evidence + cost
-        safe = np.nansum(best.errors - _LARGEST_ERROR_RATIO * plain.errors) <= 0
-        return (best if gains and safe else plain).findings
-
-    def _without_spikes(self, pilot: _Pilot) -> _Pilot:
-        for _ in range(_PASSES):
-            transform, mask, *_ = pilot.findings
-            response = Response(self.problem.y, transform, mask, dict(pilot.memory))
-            try:
-                found = find_spikes(self.problem, response, pilot.values) & ~self.aloof
-            except ValueError:  # a fit with no noise can be singular on all rows, yet stands
-                break
-            mask = found if mask is None else found | mask
-            if not found.any() or mask.mean() > MOST_OUTLIERS:
-                break
-            if not found[self.rows].any():
-                return pilot._replace(findings=pilot.findings._replace(outliers=mask))
-            pilot = self._fit(transform, mask, pilot.values)
-        return pilot
-
-    def _fit(self, transform: Any, mask: Array | None, start: Values) -> _Pilot:
-        whole, rows = self.problem, self.rows
-        spec = replace(
-            whole.spec, transform=transform, outliers=None if mask is None else mask[rows]
+def screen(problem: Problem, transforms: list[Any], outliers: Array | None) -> Findings:
+    """Choose among `transforms`, preferring the first, by fits to rows that are not `outliers`."""
+    # A station that stands apart has an effect of its own, and needs no transform.
+    left_out = copied_rows(problem) | at_aloof_stations(problem)
+    left_out |= False if outliers is None else outliers
+    rows, pilots = _pilot_rows(problem, np.flatnonzero(~left_out)), list[_Pilot]()
+    # The table is sound, but a pilot's rows may be all alike, or have a singular covariance.
+    with serial_blas, np.errstate(all="ignore"), contextlib.suppress(ValueError):
+        if len(rows) >= _LEAST_ROWS:
+            # Later fits keep this one's smoothness, which would cost more than all the rest.
+            start = _fit(problem, rows, transforms[0], {}).values
+            pilots.extend(_fit(problem, rows, each, start) for each in transforms)
+    if not pilots:
+        return Findings(transforms[0], anisotropic=len(problem.y) > PILOT_ROWS)
+    plain, *others = pilots
+    cost = _TRANSFORM_WORTH + _TRANSFORM_WORTH_A_ROW * len(rows)
+    for pilot in sorted(others, key=lambda pilot: -pilot.log_evidence):
+        excess = pilot.losses - _LARGEST_LOSS_RATIO * plain.losses
+        safe = np.all(
+            excess.mean(axis=1) <= _STANDARD_ERRORS * excess.std(axis=1) / len(rows) ** 0.5
         )
-        spec.smoothness = start.get("smoothness", spec.smoothness)
-        problem = Problem(whole.table.iloc[rows], spec, Provenance(same_table=True))
-        if whole.space.time is not None:
-            problem = _in_metric_of(whole, problem)
-        posterior = Posterior(problem, integrated_mean(problem))
-        objective, layout = Objective(posterior, Hierarchy(posterior)), posterior.layout
-        values = layout.constrain(layout.initial())
-        x = layout.unconstrain({name: start.get(name, own) for name, own in values.items()})
-        x, value, _ = objective.climb(x, None, _TOLERANCE)
-        if value == -math.inf:
-            raise ValueError("the covariance could not be factorised")
-        upper, values = objective.preconditioner(x), layout.constrain(x)
-        log_evidence = value - np.log(np.abs(upper.diagonal())).sum()
-        if count := 0 if mask is None else mask[rows].sum():
-            # Outliers are explained as a share of the rows that fall anywhere in the data's range.
-            log_evidence += count * (math.log(count / len(rows) / np.ptp(whole.y)) - _OUTLIER_WORTH)
-        # The Savage-Dickey ratio, for all shapes at zero. Beyond a pilot's rows, a direction costs
-        # next to nothing to estimate.
-        shapes = layout.indices(name for name in values if name.startswith("anisotropy.shape"))
-        spread = np.linalg.inv(upper.T @ upper)[np.ix_(shapes, shapes)]
-        gain = (x[shapes] @ np.linalg.solve(spread, x[shapes]) + np.linalg.slogdet(spread)[1]) / 2
-        anisotropic = gain > _DIRECTION_WORTH or len(whole.y) > PILOT_ROWS
-        findings = Findings(
-            transform, mask, anisotropic, values["nugget"] / problem.response.spread
-        )
-        values["smoothness"] = problem.smoothness(values)
-        errors = _errors(problem, values)
-        return _Pilot(findings, values, problem.provenance.memory, log_evidence, errors)
+        if safe and pilot.log_evidence > plain.log_evidence + cost:
+            return pilot.findings
+    return plain.findings
 
 
-def _errors(problem: Problem, values: Values) -> Array:
-    response = problem.response
-    predicted = response.z(values) - leave_one_out(problem, response, values)[1]
-    if response.warp is not None:
-        predicted = response.warp.curve(values).inverse(predicted)
-    errors = np.abs(problem.y - predicted)
-    return errors if response.outliers is None else np.where(response.outliers, np.nan, errors)
+def _fit(whole: Problem, rows: Array, transform: Any, start: Values) -> _Pilot:
+    spec = replace(whole.spec, transform=transform, outliers=None)
+    spec.smoothness = start.get("smoothness", spec.smoothness)
+    problem = Problem(whole.table.iloc[rows], spec, Provenance(same_table=True))
+    if whole.space.time is not None:
+        problem = _in_metric_of(whole, problem)
+    posterior = Posterior(problem, integrated_mean(problem))
+    objective, layout = Objective(posterior, Hierarchy(posterior)), posterior.layout
+    values = layout.constrain(layout.initial())
+    x = layout.unconstrain({name: start.get(name, own) for name, own in values.items()})
+    x, value, _ = objective.climb(x, None, _TOLERANCE)
+    if value == -math.inf:
+        raise ValueError("the covariance could not be factorised")
+    upper, values = objective.preconditioner(x), layout.constrain(x)
+    log_evidence = value - np.log(np.abs(upper.diagonal())).sum()
+    # The Savage-Dickey ratio, for all shapes at zero. Beyond a pilot's rows, a direction costs
+    # next to nothing to estimate.
+    shapes = layout.indices(name for name in values if name.startswith("anisotropy.shape"))
+    spread = np.linalg.inv(upper.T @ upper)[np.ix_(shapes, shapes)]
+    gain = (x[shapes] @ np.linalg.solve(spread, x[shapes]) + np.linalg.slogdet(spread)[1]) / 2
+    anisotropic = gain > _DIRECTION_WORTH or len(whole.y) > PILOT_ROWS
+    findings = Findings(transform, anisotropic, values["nugget"] / problem.response.spread)
+    values["smoothness"] = problem.smoothness(values)
+    # A censored row's error is unknown, so with a family the evidence alone decides.
+    losses = _losses(problem, values) if problem.observations is None else np.zeros((2, len(rows)))
+    return _Pilot(findings, values, log_evidence, losses)
 
 
-def _pilot_rows(problem: Problem) -> Array:
-    coords = problem.points
-    if len(coords) <= PILOT_ROWS:
-        return np.arange(len(coords))
+def _losses(problem: Problem, values: Values) -> Array:
+    """The leave-one-out CRPS and squared error, (2, row), about a least-squares trend."""
+    y, z, design = problem.y, problem.response.z(values), mean_design(problem)
+    residual = z - design @ np.linalg.lstsq(design, z)[0]
+    fields = Evaluator(problem.roots, problem.sites, 1).fields(values, "mean")
+    score, precision = problem.bound_at(values).precision(residual, problem.metric.fields(fields))
+    normals = np.array([z - score / precision, 1 / precision])
+    law: Any = mixture if problem.response.warp is None else Warped(problem.response.warp, [values])
+    crps = law.scores(*normals[..., None], y, levels=np.empty(0))[0]
+    return np.array([crps, (law.moments([normals])[0] - y) ** 2])
+
+
+def _pilot_rows(problem: Problem, usable: Array) -> Array:
+    if len(usable) <= PILOT_ROWS:
+        return usable
     # Sorted first, so that the order of the rows does not matter.
-    order = sort_sites(coords)[0]
+    order = usable[sort_sites(coords := problem.points[usable])[0]]
     centres = order[np.random.default_rng(0).choice(len(order), _PATCHES, replace=False)]
-    patches = nearest_neighbors(coords, coords[centres], _PATCH_ROWS)
-    return np.union1d(patches, _spanning_rows(problem, order))
+    patches = nearest_neighbors(coords, problem.points[centres], _PATCH_ROWS)
+    return np.union1d(usable[patches], _spanning_rows(problem, order))
 
 
 def _spanning_rows(problem: Problem, order: Array) -> Array:

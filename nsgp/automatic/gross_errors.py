@@ -1,0 +1,54 @@
+"""Rows that are too far from their neighbours for even a heavy tail to explain."""
+
+import numpy as np
+
+from nsgp.arguments import Array
+from nsgp.automatic.patterns import at_aloof_stations, mean_design
+from nsgp.posterior.problem import Problem
+from nsgp.spatial.neighbors import nearest_neighbors
+
+_NEIGHBORS = 8  # whose median a row is compared with
+_MOST_ERRORS = 0.1  # of the rows: more are a second population
+_TAIL_ROWS = 20  # below a gap, that show how heavy the tail is
+_FALSE_ALARMS = 1e-3  # the chance that a data set with a Pareto tail loses a row
+_LEAST_GAP = 3.0  # times the largest ordinary difference: ties make smaller gaps seem unlikely
+# At the edge of a real patch, at least about this share of a row's neighbours are in it too.
+_PATCH_SHARE = 0.25
+
+
+def gross_errors(problem: Problem) -> Array | None:
+    """A mask of the rows to set aside, or None if there are none."""
+    y, points = problem.y, problem.points
+    if len(y) <= _NEIGHBORS:
+        return None
+    around = y[nearest_neighbors(points, points, _NEIGHBORS + 1)]
+    differences = (y - np.median(around, axis=1)) * ~at_aloof_stations(problem)
+    sizes = np.abs(differences)
+    mask = sizes > _largest_ordinary(sizes)
+    mask &= sizes > y[~mask].std()
+    if not mask.any():
+        return None
+    alike = np.abs(around[mask] - y[mask, None]) < sizes[mask, None] / 2
+    in_patches = (alike.sum(axis=1).mean() - 1) / _NEIGHBORS >= _PATCH_SHARE
+    design = mean_design(problem)
+    explained = (design @ np.linalg.lstsq(design, mask.astype(float))[0])[mask].mean() > 0.5
+    return None if in_patches or explained else mask
+
+
+def _largest_ordinary(sizes: Array) -> float:
+    """The size below the lowest gap that a Pareto tail would hardly leave, or else the largest.
+
+    Under such a tail, i times the log ratio of the i-th largest size to the next is exponential,
+    with the same mean for all i (Renyi 1953). So its ratio to the mean of the next m has an
+    F(2, 2m) distribution. Lighter tails, such as a lognormal's, leave smaller gaps.
+    """
+    ordered = np.sort(sizes[sizes > 0])[::-1]
+    gaps = -np.diff(np.log(ordered))
+    spacings = gaps * np.arange(1, len(ordered))
+    for i in np.flatnonzero(gaps[: int(_MOST_ERRORS * len(sizes))] > np.log(_LEAST_GAP))[::-1]:
+        if m := min(_TAIL_ROWS, (len(gaps) - i) // 2):
+            total = spacings[i + 1 : i + 1 + m].sum()
+            # The allowances of all the gaps add up to `_FALSE_ALARMS`.
+            if (total / (total + spacings[i])) ** m < _FALSE_ALARMS / ((i + 1) * (i + 2)):
+                return float(ordered[i + 1])
+    return float(sizes.max())
