@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array, list_rows
+from nsgp.arguments import Array
 from nsgp.component import overrides
-from nsgp.errors import ConvergenceWarning, warn
 from nsgp.families.base import sample
 from nsgp.families.binomial import Binomial
 from nsgp.families.counts import NegativeBinomial, Poisson
@@ -29,8 +28,6 @@ _LAWS: dict[type, dict[str, Any]] = {
     NegativeBinomial: {"response": responses.Counts, "mean": linked.Rate},
     StudentT: {"response": responses.HeavyTailed},
 }
-# A lognormal whose SD is so many times its mean has that mean near its 97% quantile.
-_LONG_TAIL = 1e3
 _SIMULATED_SITES = 64  # at a time, since each holds thousands of values
 
 
@@ -93,17 +90,6 @@ class Outcomes:
         if self.law is None:
             return simulated.moments(self.family, self.target, self.count, each)
         return mixture.moments(self.law.moments(self.family, latent) for latent in each)
-
-    def notice_long_tails(self, mean: Array, sd: Array, labels: Any) -> None:
-        """Warn where a count's moments rest on the far tail of its log rate."""
-        if not isinstance(self.family, Poisson | NegativeBinomial):
-            return
-        if (long := sd**2 - mean > (_LONG_TAIL * mean) ** 2).any():
-            warn(
-                f"The log rate is so uncertain in {list_rows(long, labels)} that rare huge values "
-                "decide the predicted mean and SD there. Read quantile() or interval() instead.",
-                ConvergenceWarning,
-            )
 
     def pooled(self, mean: Array, variance: Array) -> Array | None:
         """One component, (1, part, site), with the same law as those of these `moments`, if any."""

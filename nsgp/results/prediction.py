@@ -23,6 +23,7 @@ from nsgp.results.forecaster import Forecaster
 from nsgp.results.geography import Geography
 from nsgp.results.new_columns import notice_unflagged_limits
 from nsgp.results.outcomes import Outcomes, through_family
+from nsgp.results.proportion import notice_absurd
 from nsgp.results.warped import Warped
 
 # Components are kept up to this many draws x sites (512 MB), and this share of the memory that the
@@ -98,8 +99,10 @@ class Prediction:
             self._components = self._components if pooled is None else pooled
         self.mean: Array = self._spread(mean)
         self.sd: Array = self._spread(np.sqrt(variance))
-        if isinstance(self._mixture, Outcomes):
-            self._mixture.notice_long_tails(self.mean, self.sd, coords.index)
+        at_sites = {key: column[complete] for key, column in self._columns.items()}
+        notice_absurd(
+            forecaster, sites, at_sites, (mean, self.sd[complete]), coords.index[complete]
+        )
 
     def __len__(self) -> int:
         return len(self._complete)

@@ -10,7 +10,7 @@ from nsgp.mcmc import diagnostics
 from nsgp.mcmc.orchestrator import Run
 from nsgp.posterior.draws import Draws, natural_draws
 from nsgp.posterior.observations import LATENT
-from nsgp.results import advice
+from nsgp.results import advice, proportion, runaway
 
 _SCREENED_DRAWS = 200  # of each chain, whose fields `diagnose` checks
 
@@ -77,8 +77,12 @@ class Result:
         names, entries = draws.problem.layout.reported().entry_names(), draws.entries()
         with np.errstate(all="ignore"):
             found = [*advice.of_values(names, entries, draws.watched_fields(_SCREENED_DRAWS))]
+            # No engine can mend a bad model, so the advice on engines then waits.
+            if faults := found or [*runaway.of_fields(draws)] or [*proportion.of_total(draws)]:
+                found = faults
             if self.approximate:
-                found += advice.of_laplace(stats, len(names))
+                found += advice.of_fallback(stats)
+                found += [] if faults else advice.of_laplace(stats, len(names))
             else:
                 plain = self.walkers == 1 and draws.problem.observations is None
                 may_temper = plain and "least_power" not in stats and not draws.summaries
