@@ -9,6 +9,9 @@ from matplotlib.cbook import get_sample_data
 
 MOST_SCORED = 8000
 XY = ["x", "y"]
+# The tasks that are also validated on gaps, and how many of those span each one's region.
+BLOCKS = {"boston": 12, "cookfarm": 8, "lasrosas": 10, "rio": 20, "baja": 20, "bcef": 12}
+ALL_OTHERS = None  # of the columns, as covariates
 
 
 class Task(NamedTuple):
@@ -40,6 +43,15 @@ def by_station(task, fold, folds=5):
     return split(task.known, hidden, *task[2:])
 
 
+def by_block(task, side=6, share=0.25):
+    """Some of the known rows are hidden, in squares of which `side` span the region."""
+    points = task.known[task.coords[:2]].to_numpy(float)
+    cells = np.floor(side * (points - points.min(axis=0)) / np.ptp(points, axis=0).max() * 0.999)
+    number = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+    hidden = np.random.default_rng(7).permutation(number.max() + 1) < share * (number.max() + 1)
+    return split(task.known, hidden[number], *task[2:])
+
+
 def conus(folder):
     """The stations, with their ten folds."""
     table = pd.read_csv(Path(folder, "CONUS_WY2018.csv"))
@@ -49,27 +61,39 @@ def conus(folder):
 def panel(folder):
     """Each is fitted to `known` and scored on `hidden`, the test rows."""
 
-    def published(name, *rest):
+    def published(name, response, coords, covariates=(), *rest):
         table = pd.read_csv(Path(folder, f"panel/{name}.csv.gz"))
+        if covariates is ALL_OTHERS:
+            covariates = tuple(table.columns.drop([response, *coords, "test"]))
         if name == "house":
             table["log_price"] = np.log(table.price)
         if name == "pm10":
             table["date"] = pd.to_datetime(table.date)
-        return split(table, table.test, *rest)
+        return split(table, table.test, response, coords, covariates, *rest)
 
     stations = conus(folder)
     return {
         "sic97": published("sic97", "rainfall", XY),
         "sic2004": published("sic2004", "dayx", XY),
         "sic2004_joker": published("sic2004", "joker", XY),
+        "jura": published("jura", "Cd", XY),
+        "boston": published("boston", "log_value", XY, ALL_OTHERS),
+        "cookfarm": published("cookfarm", "pH", [*XY, "z"], ALL_OTHERS),
+        "lasrosas": published("lasrosas", "corn", XY, ALL_OTHERS),
+        "narain": published("narain", "precip", ["lon", "lat"], ("elevation",), "sphere"),
         "conus": split(
             stations, stations.fold < 2, "logPR", ["longitude", "latitude"], ("Xelevation",)
         ),
+        "rio": published("rio", "total_field_anomaly_nt", XY),
         "holes": published("holes", "z", XY),
+        "calhousing": published("calhousing", "log_value", XY, ALL_OTHERS),
+        "baja": published("baja", "bathymetry_m", XY),
         "house": published("house", "log_price", XY),
         "argo": published("argo", "temp100", ["lon", "lat"], (), "sphere"),
+        "bcef": published("bcef", "FCH", XY, ("PTC",)),
         "argo_time": published("argo", "temp100", ["lon", "lat"], (), "sphere", "day"),
         "pm10": published("pm10", "PM10", XY, (), "euclidean", "date"),
+        "ozone": published("ozone", "ozone", ["lon", "lat"], (), "sphere", "day"),
     }
 
 
@@ -81,8 +105,10 @@ def _cells(heights):
 def validation(folder):
     """Splits of the panel's training rows, and other data with gaps, tracks and zeros."""
     published = panel(folder)
-    network = published.pop("pm10")
+    network, ozone = published.pop("pm10"), published.pop("ozone")
     tasks = {name: at_random(task.known, 0.25, *task[2:]) for name, task in published.items()}
+    tasks |= {f"{name}_blocks": by_block(published[name], side) for name, side in BLOCKS.items()}
+    tasks["ozone"] = by_station(ozone, 0)
     tasks |= {f"pm10_fold{fold}": by_station(network, fold) for fold in range(5)}
     with (
         get_sample_data("topobathy.npz") as coast,
