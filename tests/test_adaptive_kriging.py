@@ -267,7 +267,7 @@ def test_tiles_share_one_tree_and_read_only_their_own_rows(fit, monkeypatch):
             rows.append(len(problem.z))
             return super().moments(problem, rng)
 
-    trees, rows, whole = [], [], fit.predict(GRID)
+    trees, rows, whole = [], [], fit.predict(GRID, predictor=nsgp.AdaptiveKriging())
     monkeypatch.setattr(forecaster, "TILE_SITES", 10)
     tiled = fit.predict(GRID, predictor=Watched())
     np.testing.assert_allclose([tiled.mean, tiled.sd], [whole.mean, whole.sd], atol=1e-10)
@@ -282,7 +282,8 @@ def test_a_subclass_that_redefines_prepare_is_obeyed(fit):
             return super().prepare(coords, new_coords, joint)
 
     calls = []
-    found, usual = (fit.predict(GRID, draws=1, predictor=p) for p in (Counted(), None))
+    predictors = Counted(), nsgp.AdaptiveKriging()
+    found, usual = (fit.predict(GRID, draws=1, predictor=p) for p in predictors)
     assert calls == [200]
     np.testing.assert_allclose(found.mean, usual.mean)
 

@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,9 +10,10 @@ from nsgp._ext import core, cpu
 from nsgp.arguments import Array, require_memory, whole_number
 from nsgp.fields import Fields, concatenate, conform, same_isotropy
 from nsgp.predictors.base import KrigingProblem, Predictor, TilePreparer
-from nsgp.spatial.conditioning import ConditioningSets, Rule, rule_for
+from nsgp.spatial.blending import BlendedSets, Turn, tree_and_rule
+from nsgp.spatial.conditioning import ConditioningSets, Rule, disjoint_blocks, rule_for
 from nsgp.spatial.matern import matern
-from nsgp.spatial.observations import ObservationTree
+from nsgp.spatial.observations import LOSSLESS, ObservationTree
 from nsgp.spatial.simulation import Simulator, neighbors_for
 
 # So few rows leave the parameters too uncertain for one draw to choose for all, and cost little.
@@ -43,6 +44,9 @@ class AdaptiveKriging(Predictor):
     A joint draw is `kriging(z - z0) + y0`, where y0 is a draw of the process without data and z0
     adds noise to it at the training sites.
 
+    A map has small steps between blocks. So unless it is given a predictor, `Fit.predict` lets the
+    blocks overlap and blends their predictions.
+
     Args:
         tolerance: About the share of the variance that the observations left out could still
             remove, in [0, 1), at a smoothness of 0.5; smoother processes and gaps get a smaller
@@ -62,14 +66,27 @@ class AdaptiveKriging(Predictor):
         return _Geometry()
 
     def prepare_tiles(self, coords: Array, fields: Fields, smoothness: float) -> TilePreparer:
-        return functools.partial(_prepare_tile, coords, *self._index(coords, fields, smoothness))
+        index = self._index(coords, fields, smoothness)
+        return functools.partial(self._prepare_tile, coords, *index)
+
+    def _prepare_tile(
+        self, coords: Array, tree: ObservationTree, rule: Rule, new_coords: Array, joint: bool
+    ) -> tuple[Array, _Geometry]:
+        sets = self._choose(tree, tree.whiten(new_coords), rule)
+        rows, sets.rows = sets.rows, np.arange(len(sets.rows), dtype=np.intc)
+        points = tree.whiten(np.vstack([coords[rows], new_coords])) if joint else None
+        return rows, _Geometry(sets, points)
+
+    def _choose(self, tree: ObservationTree, points: Array, rule: Rule) -> ConditioningSets:
+        return ConditioningSets(tree, disjoint_blocks(tree, points, rule), rule)
 
     def _index(
         self, coords: Array, fields: Fields, smoothness: float
     ) -> tuple[ObservationTree, Rule]:
         n, d = coords.shape
         tolerance = self.tolerance if n > _EXACT_ROWS else 0
-        tree = ObservationTree(coords, conform(fields, n, d), smoothness, exact=not tolerance)
+        lossless = LOSSLESS if tolerance else 0.0
+        tree = ObservationTree(coords, conform(fields, n, d), smoothness, lossless)
         rule = rule_for(tolerance, smoothness, int(tree.distinct[0]), d)
         require_memory(
             float(rule.most_members) * rule.most_candidates * cpu.max_threads(),
@@ -82,7 +99,7 @@ class AdaptiveKriging(Predictor):
         geometry, coords = problem.geometry, problem.coords
         if geometry.sets is None:
             tree, rule = self._index(coords, problem.fields, problem.smoothness)
-            sets = ConditioningSets(tree, problem.new_coords, rule)
+            sets = self._choose(tree, tree.whiten(problem.new_coords), rule)
             geometry.points = tree.whiten(np.vstack([coords[sets.rows], problem.new_coords]))
             geometry.sets = sets
         return geometry.sets
@@ -106,16 +123,42 @@ class AdaptiveKriging(Predictor):
         return problem.new_fields.mean + process[len(rows) :] + _krige(problem, sets, residual)[0]
 
 
-def _prepare_tile(
-    coords: Array, tree: ObservationTree, rule: Rule, new_coords: Array, joint: bool
-) -> tuple[Array, _Geometry]:
-    sets = ConditioningSets(tree, new_coords, rule)
-    rows, sets.rows = sets.rows, np.arange(len(sets.rows), dtype=np.intc)
-    points = tree.whiten(np.vstack([coords[rows], new_coords])) if joint else None
-    return rows, _Geometry(sets, points)
+class BlendedKriging(AdaptiveKriging):
+    """What a default `AdaptiveKriging` becomes: its blocks overlap, so that a map has no seams.
+
+    The blend is complete in the mean over `turns` successive draws; see `spatial/blending.py`.
+    """
+
+    def __init__(self, tolerance: float, neighbors: int, turns: int) -> None:
+        super().__init__(tolerance, neighbors)
+        self.turns = turns
+
+    def _index(
+        self, coords: Array, fields: Fields, smoothness: float
+    ) -> tuple[ObservationTree, Rule]:
+        if len(coords) <= _EXACT_ROWS:
+            return super()._index(coords, fields, smoothness)
+        return tree_and_rule(coords, conform(fields, *coords.shape), smoothness, self.tolerance)
+
+    def _choose(self, tree: ObservationTree, points: Array, rule: Rule) -> ConditioningSets:
+        if not rule.tolerance:
+            return super()._choose(tree, points, rule)
+        return BlendedSets(tree, points, rule, self.turns)
 
 
 def _krige(problem: KrigingProblem, sets: ConditioningSets, residual: Array) -> tuple[Array, Array]:
+    if not isinstance(sets, BlendedSets):
+        return _krige_blocks(problem, sets, residual)
+    turn = sets.next_turn()
+    new_coords, new = problem.new_coords.take(turn.sites, 0), problem.new_fields.take(turn.sites)
+    found = _krige_blocks(replace(problem, new_coords=new_coords, new_fields=new), turn, residual)
+    shift, variance = (np.bincount(turn.sites, turn.weights * x) for x in found)
+    return shift, variance
+
+
+def _krige_blocks(
+    problem: KrigingProblem, sets: ConditioningSets | Turn, residual: Array
+) -> tuple[Array, Array]:
     coords, new_coords = map(np.ascontiguousarray, (problem.coords, problem.new_coords))
     old, new = same_isotropy(
         conform(problem.fields, *coords.shape),

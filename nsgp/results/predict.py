@@ -11,7 +11,7 @@ from nsgp.data.sites import take
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.observations import LATENT
 from nsgp.posterior.propagation import FOLLOWED_ROWS
-from nsgp.predictors.adaptive import AdaptiveKriging
+from nsgp.predictors.adaptive import AdaptiveKriging, BlendedKriging
 from nsgp.predictors.base import Predictor
 from nsgp.registry import resolve
 from nsgp.results.coordinates import sites_for
@@ -42,6 +42,14 @@ def _marginal_draws(draws: Draws) -> int:
     return _SHARING_DRAWS if propagated and rows > FOLLOWED_ROWS else _DEFAULT_DRAWS
 
 
+def _default_predictor(draws: Draws, joint: bool, count: int) -> Predictor:
+    own = draws.problem.likelihood.predictor(len(draws.problem.z), joint)
+    if type(own) is not AdaptiveKriging or not own.tolerance:
+        return own
+    # Each joint draw is a map of its own, so it cannot leave a part of the blend to the others.
+    return BlendedKriging(_tolerance(draws, own.tolerance), own.neighbors, 1 if joint else count)
+
+
 def predict(
     draws: Draws,
     table: Any,
@@ -57,10 +65,9 @@ def predict(
     if target not in ("response", "mean", "process"):
         raise ValueError(f"target must be 'response', 'mean' or 'process', not {target!r}")
     problem, with_nugget = draws.problem, needs_nugget(draws.problem, target)
+    count = draws.count(asked, _DEFAULT_DRAWS if joint else _marginal_draws(draws))
     if predictor is None:
-        predictor = problem.likelihood.predictor(len(problem.z), joint)
-        if type(predictor) is AdaptiveKriging and predictor.tolerance:
-            predictor = AdaptiveKriging(_tolerance(draws, predictor.tolerance), predictor.neighbors)
+        predictor = _default_predictor(draws, joint, count)
     chosen = resolve(Predictor, predictor, "predictor")
     if joint and not overrides(chosen, Predictor, "sample"):
         raise ValueError(f"{chosen!r} makes no joint draws; use nsgp.AdaptiveKriging()")
@@ -69,7 +76,6 @@ def predict(
     columns, usable = columns_for(problem, table, target, complete)
     if not np.all(usable):
         sites, complete = take(sites, np.flatnonzero(usable[complete])), complete & usable
-    count = draws.count(asked, _DEFAULT_DRAWS if joint else _marginal_draws(draws))
     if joint:
         count = asked or count
         require_memory(

@@ -5,6 +5,7 @@ A block and its observations depend on the training data alone, never on the oth
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from nsgp.spatial.observations import ObservationTree
 
 # Ends the halving at a site whose many rows differ in the anisotropy, and so stay distinct.
 # It is high enough to find the data beside a row whose coordinate is a code, such as 1e30.
-_HALVINGS = 128
+HALVINGS = 128
 _BLOCKS_AT_ONCE = 4096  # bounds the padded table of members
 # Beyond this smoothness, sets are limited by rounding and `most_members` rather than by the rule.
 _SMOOTHEST = 3.0
@@ -69,6 +70,14 @@ class Rule:
     most_candidates: int = 1024
 
 
+class Blocks(NamedTuple):
+    """The new sites' rows sorted by block, where each block's start, and the blocks' boxes."""
+
+    rows: Array
+    first: Array
+    boxes: Array
+
+
 def rule_for(tolerance: float, smoothness: float, rows: int, d: int) -> Rule:
     """A tolerance of zero makes every observation a member of every block."""
     # A smoother process is screened less, and its observations gain more together than singly.
@@ -99,23 +108,34 @@ def _probes(d: int) -> Array:
     return np.column_stack(levels[:d]) / 3
 
 
-def _blocks(tree: ObservationTree, points: Array, rule: Rule) -> tuple[Array, Array, Array]:
-    """The rows of `points` sorted by block, where each block's start, and the blocks' boxes."""
-    # Beyond the data's cube, the first boxes double in size with the distance from it.
-    offsets = points - tree.corner
-    doublings = np.frexp(np.abs(offsets).max(axis=1) / (4 * tree.side))[1]
-    sides = np.ldexp(tree.side, np.maximum(doublings, 0))
-    cells = np.column_stack([np.floor(offsets / sides[:, None]), sides - tree.side])
+def first_sides(tree: ObservationTree, points: Array) -> Array:
+    """The side of the cube that is halved into each point's block.
+
+    Beyond the data's cube, it doubles with the distance from the data.
+    """
+    doublings = np.frexp(np.abs(points - tree.corner).max(axis=1) / (4 * tree.side))[1]
+    return np.ldexp(tree.side, np.maximum(doublings, 0))
+
+
+def crowding(rule: Rule, d: int) -> tuple[Array, Array]:
+    """Bands around a block, in its sides, and the most observations that it may have with each."""
+    margins = np.array([rule.margin, rule.wide_margin])
+    return margins, rule.most_near * ((1 + 2 * margins) / (1 + 2 * rule.margin)) ** d
+
+
+def disjoint_blocks(tree: ObservationTree, points: Array, rule: Rule) -> Blocks:
+    """The one block that holds each of the whitened `points`."""
+    sides = first_sides(tree, points)
+    cells = np.column_stack([np.floor((points - tree.corner) / sides[:, None]), sides - tree.side])
     order = np.lexsort(cells.T) if cells.any() else np.arange(len(points))
     stops = np.flatnonzero(np.append(np.diff(cells[order], axis=0).any(axis=1), True)) + 1
     cells, sides = cells[order[stops - 1], :-1], sides[order[stops - 1], None]
     roots = np.hstack([tree.corner + sides * cells, tree.corner + sides * (cells + 1)])
-    margins = np.array([rule.margin, rule.wide_margin])
-    limits = rule.most_near * ((1 + 2 * margins) / (1 + 2 * rule.margin)) ** points.shape[1]
+    limits = crowding(rule, points.shape[1])
     rows, first, boxes = partition.blocks(
-        tree, points[order], roots, stops.astype(np.intc), margins, limits, _HALVINGS
+        tree, points[order], roots, stops.astype(np.intc), *limits, HALVINGS
     )
-    return order[rows].astype(np.intc), first, boxes
+    return Blocks(order[rows].astype(np.intc), first, boxes)
 
 
 class ConditioningSets:
@@ -125,9 +145,9 @@ class ConditioningSets:
     come the training `rows`, and then the merges of `parts`.
     """
 
-    def __init__(self, tree: ObservationTree, new_coords: Array, rule: Rule) -> None:
-        self.new_rows, self.first_new, boxes = _blocks(tree, tree.whiten(new_coords), rule)
-        probes, chosen, counts = _probes(new_coords.shape[1]), [], []
+    def __init__(self, tree: ObservationTree, blocks: Blocks, rule: Rule) -> None:
+        self.new_rows, self.first_new, boxes = blocks
+        probes, chosen, counts = _probes(len(tree.corner)), [], []
         for start in range(0, len(boxes), _BLOCKS_AT_ONCE):
             found, sizes = core.select(tree, boxes[start : start + _BLOCKS_AT_ONCE], probes, rule)
             chosen.append(found[np.arange(found.shape[1]) < sizes[:, None]])

@@ -10,7 +10,7 @@ from nsgp.fields import Fields
 from nsgp.spatial.matern import matern
 
 # Two observations count as one if their difference has less signal than this, for its noise.
-_LOSSLESS = 0.01
+LOSSLESS = 0.01
 # A mean's misfit is shared by its neighbours, not independent as it is taken, so it counts double.
 _CAUTION = 2.0
 # In the tree, a range e times as long parts two rows as this many ranges of distance do. So a rare
@@ -39,13 +39,14 @@ class ObservationTree:
     """A `partition.box_tree` with one observation for each node; see `_ext/pooling.pxi`.
 
     Its coordinates are whitened, so that the fields' mean anisotropy is a circle. Nothing in it
-    depends on the order of the rows. With `exact`, only true repeats count as one observation.
+    depends on the order of the rows. `lossless` is as `LOSSLESS`; at 0, only true repeats count
+    as one observation.
 
     Attributes:
         corner: With `side`, a cube that holds the data. Blocks are its parts and its neighbours'.
     """
 
-    def __init__(self, coords: Array, fields: Fields, smoothness: float, exact: bool) -> None:
+    def __init__(self, coords: Array, fields: Fields, smoothness: float, lossless: float) -> None:
         n, d = coords.shape
         self.matern, self.isotropic = matern(smoothness), fields.isotropic
         self.origin, self.whitener = np.median(coords, axis=0), np.eye(d)
@@ -58,7 +59,7 @@ class ObservationTree:
                 raise core.InvalidFields from None
             white = (entries @ np.kron(self.whitener, self.whitener).T).reshape(n, d, d)
             fields = replace(fields, anisotropy=(white + white.swapaxes(1, 2)) / 2)
-        points, lossless = self.whiten(coords), 0.0 if exact else _LOSSLESS
+        points = self.whiten(coords)
         key = _size_as_distance(points, fields)
         self.box, self.size, leaf_row = partition.box_tree(points, key)
         self.records, self.best, self.distinct, self.parts, self.terms = core.pool(
