@@ -1,9 +1,10 @@
-"""Leave-one-out when draws are tied or the weights degenerate."""
+"""Leave-one-out when draws are tied or antithetic, or the weights degenerate."""
 
 import copy
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import tables
 
@@ -88,3 +89,51 @@ def test_a_row_that_no_parameter_touches_is_no_alarm():
     found, text = loo(tables.laplace(model, 400))
     np.testing.assert_array_equal(found.pareto_k.isna(), table.dose == 0)
     assert not text
+
+
+def survey(n, seed):
+    """A smooth field, a slope and normal noise."""
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame(rng.random((n, 3)), columns=["x", "y", "c"])
+    h = np.hypot(*(table[[axis]].to_numpy() - table[axis].to_numpy() for axis in "xy")) / 0.1
+    factor = np.linalg.cholesky((1 + h) * np.exp(-h) + 0.1 * np.eye(n))
+    return table.assign(z=table.c + factor @ rng.normal(size=n))
+
+
+def auto(table):
+    return nsgp.Model.auto(table, "z", ["x", "y"], ["c"], outliers=None)
+
+
+@pytest.mark.parametrize(("n", "seed"), [(30, 0), (50, 1), (80, 2), (120, 3)])
+def test_an_automatic_fit_to_clean_rows_is_no_alarm(n, seed):
+    assert not loo(tables.laplace(auto(survey(n, seed)), 1000))[1]
+
+
+def test_an_automatic_fit_scores_its_most_swaying_rows_as_refits_do():
+    table = survey(50, 1)
+    found, _ = loo(tables.laplace(auto(table), 1000))
+    rows, refitted = found.sway.nlargest(4).index, []
+    for row in rows:
+        prediction = tables.laplace(auto(table.drop(row)), 200).predict(table.loc[[row]])
+        refitted.append(prediction.scores(table.z[[row]]).log_score.item())
+    assert np.abs(found.log_score[rows] - refitted).mean() < 0.3
+
+
+@pytest.mark.parametrize(("n", "error"), [(40, 30), (150, 10)])
+def test_a_gross_error_in_an_automatic_fit_is_named(n, error):
+    table = survey(n, 0)
+    table.loc[7, "z"] += error
+    _, text = loo(tables.laplace(auto(table), 1000))
+    assert "unreliable" in text
+    assert "nsgp.cross_validate" in text
+    assert "Check row 7 for errors" in text
+
+
+def test_only_surprising_rows_are_to_be_checked(swayed):
+    assert "Check row 7 for errors" in loo(swayed)[1]
+    # This row alone settles a slope, and its response lies on the line.
+    table = tables.stations()
+    table.loc[7, ["elevation", "z"]] = 100, 102
+    _, text = loo(tables.laplace(tables.model(table, mean=nsgp.Linear("elevation")), 400))
+    assert "unreliable" in text
+    assert "Check" not in text

@@ -1,6 +1,7 @@
 """Weights that take one row's influence out of the posterior draws, and where they fail."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,13 @@ _LEAST_DISTINCT = 25
 _TIE = 1e-11  # log ratios this close differ by rounding
 # Where k is unknown, weights are judged by the effective number of distinct draws that they keep.
 _LEAST_EFFECTIVE, _LEAST_EFFICIENCY = 4.0, 1 / 3
+_UNCAPPED = 0.99  # the share of antithetic draws that keep their own weight
+# A row's sway is the SD of its log weights, or about how many posterior SDs it moves the
+# parameters. At the first limit, the weights are worth 8% of the draws. The second is for an
+# astonishing row, to which a fit can bend so far that no draw resembles the fit without it.
+_MOST_SWAY, _MOST_SWAY_IF_ASTONISHING = 1.6, 1.0
+# The shares of clean data sets that have a row as far from its prediction.
+_SURPRISING, _ASTONISHING = 0.1, 0.01
 
 
 @functools.cache
@@ -66,25 +74,66 @@ def _effective_draws(weights: Array, values: list[Values]) -> tuple[Array, float
     return 1 / (weights**2 @ repeats), len(values) / repeats.mean()
 
 
-def weigh(log_ratios: Array, values: list[Values], index: pd.Index) -> tuple[Array, Array]:
-    """As `_smooth`, with warnings of the rows whose weights cannot be trusted."""
+class Weights(NamedTuple):
+    """The draws' weights, (site, draw), and the measures of each site's, by their column names."""
+
+    weights: Array
+    measures: dict[str, Array]
+
+
+def weigh(log_ratios: Array, values: list[Values], antithetic: bool) -> Weights:
+    """Antithetic draws' weights are capped, and other draws' are Pareto-smoothed.
+
+    Antithetic draws are normal about a mode, so a few have a far smaller SD or nugget at some row
+    than the posterior allows. That row's ratio is huge there, however clean the row. They also
+    follow a few dozen trials, of which a handful make the whole tail. So the tail is cut off rather
+    than fitted, and a row is judged by the spread of all its log ratios.
+    """
     weights, shapes = _smooth(log_ratios)
-    effective, available = _effective_draws(weights, values)
-    if (swaying := shapes > _LARGEST_K).any():
-        warn(
-            f"Pareto k is above {_LARGEST_K} for {list_rows(swaying, index)}: they sway the "
-            "posterior so much that their leave-one-out scores are unreliable. Check them for "
-            "errors, or use nsgp.cross_validate.",
-            ConvergenceWarning,
-        )
+    if antithetic:
+        capped = np.minimum(log_ratios, np.quantile(log_ratios, _UNCAPPED, axis=1, keepdims=True))
+        return Weights(softmax(capped, axis=1), {"pareto_k": shapes, "sway": capped.std(axis=1)})
     # The tail of the distinct ratios says nothing of a draw at which a chain stood for long.
-    shapes[(effective < _LEAST_EFFECTIVE) & ~swaying] = np.nan
-    few = effective < max(_LEAST_EFFECTIVE, _LEAST_EFFICIENCY * available)
-    if (degenerate := np.isnan(shapes) & few).any():
-        warn(
-            f"Pareto k could not be measured for {list_rows(degenerate, index)}, and their "
-            "leave-one-out scores are unreliable: they rest on very few distinct draws. Check "
-            "them for errors, sample for longer, or use nsgp.cross_validate.",
-            ConvergenceWarning,
+    stuck = _effective_draws(weights, values)[0] < _LEAST_EFFECTIVE
+    shapes[stuck & ~(shapes > _LARGEST_K)] = np.nan
+    return Weights(weights, {"pareto_k": shapes})
+
+
+def warn_of_unreliable(weights: Array, values: list[Values], pointwise: pd.DataFrame) -> None:
+    """`pointwise` has the weights' measures, and the `pit` that they gave."""
+    index, pit = pointwise.index, pointwise["pit"].to_numpy()
+    # How many of so many clean rows would be as far from their predictions.
+    expected = 2 * len(pit) * np.minimum(pit, 1 - pit)
+
+    def report(rows: Array, trouble: str, remedy: str = "Use") -> None:
+        if not rows.any():
+            return
+        advice = f"{remedy} nsgp.cross_validate, which refits."
+        if (surprising := rows & (expected < _SURPRISING)).any():
+            advice += (
+                f" Check {list_rows(surprising, index)} for errors: the other rows predict a very "
+                "different response there."
+            )
+        warn(f"{trouble.format(list_rows(rows, index))} {advice}", ConvergenceWarning)
+
+    if "sway" in pointwise:
+        limits = np.where(expected < _ASTONISHING, _MOST_SWAY_IF_ASTONISHING, _MOST_SWAY)
+        report(
+            pointwise["sway"].to_numpy() > limits,
+            "The fit depends so much on {} that the leave-one-out scores there are unreliable, and "
+            "probably too good.",
         )
-    return weights, shapes
+        return
+    shapes = pointwise["pareto_k"].to_numpy()
+    report(
+        shapes > _LARGEST_K,
+        f"Pareto k is above {_LARGEST_K} for {{}}: they sway the posterior so much that their "
+        "leave-one-out scores are unreliable.",
+    )
+    effective, available = _effective_draws(weights, values)
+    report(
+        np.isnan(shapes) & (effective < max(_LEAST_EFFECTIVE, _LEAST_EFFICIENCY * available)),
+        "Pareto k could not be measured for {}, and their leave-one-out scores are unreliable: "
+        "they rest on very few distinct draws.",
+        "Sample for longer, or use",
+    )

@@ -114,7 +114,7 @@ def leave_one_out(draws: Draws, asked: int | None, level: float, approximate: bo
     ratios = _log_ratios(problem, components, densities.T)
     message = "the likelihood's precision gives no finite leave-one-out density"
     require_rows(np.isfinite(ratios).all(axis=1), message, index, "Use nsgp.cross_validate")
-    weights, shapes = importance.weigh(ratios, values, index)
+    weights, measures = importance.weigh(ratios, values, draws.antithetic)
     pooled = logsumexp(densities.T, b=weights, axis=1)
     del ratios, densities
     weighted = values, components, weights, mixture.central(level)
@@ -129,9 +129,7 @@ def leave_one_out(draws: Draws, asked: int | None, level: float, approximate: bo
     if rows is not None:
         columns["residual"] = pit.quantile_residuals(transformed)
     columns |= mixture.score_columns(y, mean, crps, pooled, interval, level, side)
-    columns["pareto_k"] = shapes
-    return validation_of(
-        problem,
-        pd.DataFrame(columns, index=index),
-        "Leave-one-out" + " (Laplace approximation)" * approximate,
-    )
+    pointwise = pd.DataFrame(columns | measures, index=index)
+    importance.warn_of_unreliable(weights, values, pointwise)
+    method = "Leave-one-out" + " (Laplace approximation)" * approximate
+    return validation_of(problem, pointwise, method)

@@ -25,7 +25,8 @@ class Validation:
         pointwise: A row for each observation, with the caller's index: `observed`, the predictive
             `mean` and `sd`, `pit` (the predictive distribution function at the observation), the
             scores, and `fold` or, for leave-one-out, `pareto_k`, above 0.7 of which a row's scores
-            are unreliable. With a family, `pit` is randomised for discrete and censored rows, and
+            are unreliable. An approximate `Model.auto` fit is judged by `sway` instead, whose limit
+            is 1.6. With a family, `pit` is randomised for discrete and censored rows, and
             `residual` is its normal score.
         coords: The same rows' coordinates, as the table gave them.
         response: The name of the response.
