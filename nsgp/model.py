@@ -28,6 +28,7 @@ from nsgp.posterior.specification import BY_CRS
 from nsgp.priors import Prior
 from nsgp.processes.base import ParameterProcess
 from nsgp.results import display, fitting
+from nsgp.results.wording import text_html
 from nsgp.transforms.choices import Transform
 
 Process = ParameterProcess | str | float
@@ -321,7 +322,7 @@ class Model(HoldsProblem):
         return display.model_text(problem_of(self))
 
     def _repr_html_(self) -> str:
-        return display.model_html(repr(self))
+        return text_html(repr(self))
 
 
 def model_of(problem: Problem) -> Model:

@@ -10,7 +10,7 @@ from nsgp.spatial.neighbors import nearest_neighbors
 _NEIGHBORS = 8  # whose median a row is compared with
 _MOST_ERRORS = 0.1  # of the rows: more are a second population
 _TAIL_ROWS = 20  # below a gap, that show how heavy the tail is
-_FALSE_ALARMS = 1e-3  # the chance that a data set with a Pareto tail loses a row
+_FALSE_ALARMS = 0.03  # the chance that a data set with a Pareto tail loses a row
 _LEAST_GAP = 3.0  # times the largest ordinary difference: ties make smaller gaps seem unlikely
 # At the edge of a real patch, at least about this share of a row's neighbours are in it too.
 _PATCH_SHARE = 0.25

@@ -76,6 +76,12 @@ def find_laplace(
         )
     curvature = objective.curvature(x)
     surrogate = Surrogate.fit(h, x, objective(x)[1] + x, curvature)
+    if surrogate.conditional(x) is None:
+        raise ValueError(
+            "the posterior's curvature at its mode could not be computed, as when a field "
+            "overflows. Give the fields that vary tighter priors or fewer terms, or use "
+            "nsgp.BoundedMultiscale for them"
+        )
     root = positive_root(curvature)
     arrays = {"mode": x, "precision": root.T @ root + np.eye(len(x))}
     arrays["hyper_root"] = _hyper_root(surrogate, x, posterior.scales[h.hyper])
@@ -84,15 +90,17 @@ def find_laplace(
     return Laplace(posterior, arrays | surrogate.arrays | h.arrays, surrogate, share)
 
 
-def _learn_hyperparameters(objective: Objective, x: Array) -> tuple[Array, Array]:
+def _learn_hyperparameters(objective: Objective, x: Array) -> tuple[Array, Array | None]:
     """Alternate between the surrogate's marginal mode and a climb. Also give a preconditioner."""
     h = objective.hierarchy
     scales, radius, previous = objective.posterior.scales[h.hyper], 1.0, np.zeros(len(h.hyper))
+    upper = None
     for _ in range(_ROUNDS):
         value, gradient = objective(x)
         surrogate = Surrogate.fit(h, x, gradient + x, objective.curvature(x, sampled=True))
-        here = surrogate.conditional(x)
-        assert here is not None
+        if (here := surrogate.conditional(x)) is None:
+            break
+        upper = here.upper
         y = _marginal_mode(surrogate, x, here.marginal, radius * scales)
         if y is None or (there := surrogate.conditional(y)) is None:
             break
@@ -112,11 +120,10 @@ def _learn_hyperparameters(objective: Objective, x: Array) -> tuple[Array, Array
             radius /= 3
             continue
         settled = max(abs(gain), there.marginal - here.marginal) < _SETTLED * len(h.hyper)
-        x, here = y, there
+        x, upper = y, there.upper
         if settled and not limited:
             break
-    assert here is not None
-    return x, here.upper
+    return x, upper
 
 
 def _carried(

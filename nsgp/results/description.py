@@ -17,7 +17,7 @@ from nsgp.results.field_text import FieldText, ResponseUnits, is_floor
 from nsgp.results.wording import estimate, family_text, number, text_html
 from nsgp.spatial.matern import correlation
 from nsgp.threads import serial_blas
-from nsgp.transforms.choices import BoxCox, SinhArcsinh
+from nsgp.transforms.choices import BoxCox, SinhArcsinh, options_of
 from nsgp.transforms.warp import Warp
 
 _WIDTH, _INDENT = 100, "  "
@@ -90,7 +90,7 @@ def _transform(warp: Warp, draws: Draws) -> str:
     parts = [kinds.get(type(warp.transform), str(warp.transform))]
     for name in warp.parameters:
         parts.append(f"{name.rpartition('.')[2]} {estimate(draws.values[name])}")
-    for name, value in warp.fixed.items():
+    for name, value in (warp.fixed | options_of(warp.transform)).items():
         if isinstance(value, bool | np.bool_):
             parts += [f"with {name.replace('_', ' ')}"] * bool(value)
         elif value is not None:

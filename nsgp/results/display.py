@@ -49,10 +49,6 @@ def model_text(problem: Problem) -> str:
     return "\n".join(lines)
 
 
-def model_html(text: str) -> str:
-    return text_html(text)
-
-
 def fit_heading(result: Result) -> str:
     (chains, draws), problem = result.draws.shape, result.draws.problem
     how = f"{chains} chain{'s' * (chains > 1)} of {result.length:,} draws"

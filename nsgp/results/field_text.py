@@ -43,7 +43,8 @@ class ResponseUnits:
         self.log_unit = np.zeros(())  # of the response's change for a unit of z
         if (warp := problem.response.warp) is not None and not is_floor(warp):
             self._curve, self._summary = warp.curve(values), warp.summary
-            median = np.median(warp.summary[warp.summary > np.max(self._curve.limit)])
+            above = warp.summary[warp.summary > np.max(self._curve.limit)]
+            median = np.median(above) if len(above) else warp.centre + warp.width
             self.log_unit = -np.asarray(self._curve.log_slope(median))
 
     def change(self, start: Array, end: Array) -> Array:

@@ -31,7 +31,9 @@ def _resample(weights: Array) -> Array:
     return np.repeat(np.tile(np.arange(count), n), copies.ravel()).reshape(n, count).T
 
 
-def _log_ratios(problem: Problem, components: Array, log_densities: Array) -> Array:
+def _log_ratios(
+    problem: Problem, values: list[Values], components: Array, log_densities: Array
+) -> Array:
     """Minus the log of what each row gives the posterior, (site, draw), up to a constant."""
     ratios, response = -log_densities, problem.response
     if (warp := response.warp) is not None and not warp.parameters:
@@ -39,6 +41,11 @@ def _log_ratios(problem: Problem, components: Array, log_densities: Array) -> Ar
         ratios = -normal_log_density(problem.z[:, None], *components.transpose(1, 2, 0))
         if (rows := problem.observations) is not None and rows.side is not None:
             ratios[rows.side != 0] = -log_densities[rows.side != 0]
+    elif warp is not None and (floored := problem.y == warp.lower).any():
+        for i, draw in enumerate(values):
+            curve, y = warp.curve(draw), problem.y[floored]
+            density = normal_log_density(curve.forward(y), *components[i][:, floored])
+            ratios[floored, i] = -density - curve.log_slope(y)
     if response.outliers is not None:
         ratios[response.outliers] = 0
     return ratios
@@ -111,7 +118,7 @@ def leave_one_out(draws: Draws, asked: int | None, level: float, approximate: bo
     with serial_blas:
         for i, component in enumerate(conditionals(problem, values)):
             components[i], densities[i] = component, log_density(problem, values[i], *component)
-    ratios = _log_ratios(problem, components, densities.T)
+    ratios = _log_ratios(problem, values, components, densities.T)
     message = "the likelihood's precision gives no finite leave-one-out density"
     require_rows(np.isfinite(ratios).all(axis=1), message, index, "Use nsgp.cross_validate")
     weights, measures = importance.weigh(ratios, values, draws.antithetic)

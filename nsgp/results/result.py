@@ -77,12 +77,11 @@ class Result:
         names, entries = draws.problem.layout.reported().entry_names(), draws.entries()
         with np.errstate(all="ignore"):
             found = [*advice.of_values(names, entries, draws.watched_fields(_SCREENED_DRAWS))]
-            # No engine can mend a bad model, so the advice on engines then waits.
-            if faults := found or [*runaway.of_fields(draws)] or [*proportion.of_total(draws)]:
-                found = faults
+            found = found or [*runaway.of_fields(draws)] or [*proportion.of_total(draws)]
             if self.approximate:
+                # No engine can mend a bad model, so the advice to use another then waits.
+                found = found or [*advice.of_laplace(stats, len(names))]
                 found += advice.of_fallback(stats)
-                found += [] if faults else advice.of_laplace(stats, len(names))
             else:
                 plain = self.walkers == 1 and draws.problem.observations is None
                 may_temper = plain and "least_power" not in stats and not draws.summaries
