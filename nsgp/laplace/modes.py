@@ -25,10 +25,6 @@ class Modes(NamedTuple):
     def gain(self) -> float:
         return self.best.log_evidence - self.stationary.log_evidence
 
-    def log_density(self) -> float:
-        """The scales' marginal posterior density at the best."""
-        return self.best.log_evidence + self.search.groups.log_prior(self.best.ratios)[0].sum()
-
 
 def find_modes(posterior: Posterior, groups: Groups, tick: Callable[[], object]) -> Modes | None:
     """None if the likelihood or its information cannot be computed."""
@@ -51,24 +47,23 @@ def _from_start(
 ) -> Modes | None:
     initial = posterior.layout.initial()
 
-    def start(ratios: Array, slack: float = 0.0) -> tuple[Posterior, Array]:
+    def start(ratios: Array) -> tuple[Search, Mode | None]:
         def climb(posterior: Posterior, x: Array) -> Array:
             search = Search(posterior, groups, tick)
-            return groups.at_reference(search.first_products(x[groups.inner], ratios, slack))
+            return groups.at_reference(search.first_products(x[groups.inner], ratios))
 
         fitted, x = follow(posterior, climb(posterior, initial), climb)
-        return fitted, x[groups.inner]
+        return (search := Search(fitted, groups, tick)), search.mode_at(x[groups.inner], ratios)
 
-    fitted, products = start(np.zeros(len(groups.scales)))
-    search = Search(fitted, groups, tick)
-    if (stationary := search.stationary(products)) is None:
+    search, stationary = start(np.zeros(len(groups.scales)))
+    if stationary is None:
         return None
-    found = Modes(search, stationary, search.improved(stationary, final=final))
+    found = None
     if groups.raised.any():
-        ratios = groups.raised * groups.ratios_at(initial[groups.scales])
-        fitted, products = start(ratios, _GAIN_PRECISION * found.gain())
-        if second := _continued(found, fitted, (products, ratios), final):
-            found = max(found, second, key=Modes.log_density)
+        second, raised = start(groups.raised * groups.ratios_at(initial[groups.scales]))
+        if raised is not None and raised.log_evidence > stationary.log_evidence:
+            found = _continued(Modes(search, stationary, raised), second.posterior, final)
+    found = found or Modes(search, stationary, search.improved(stationary, final=final))
     # The fields may have moved the metric, as stations' own effects shorten the range in time.
     other = rechosen(found.search.posterior, groups.at_reference(found.best.products))
     if other and not final:
@@ -76,13 +71,12 @@ def _from_start(
     return (other and _continued(found, other)) or found
 
 
-def _continued(
-    found: Modes, posterior: Posterior, near: tuple[Array, Array] | None = None, final: bool = True
-) -> Modes | None:
-    """Those of a posterior with other neighbours or more rows, from the best or from `near`."""
+def _continued(found: Modes, posterior: Posterior, final: bool = True) -> Modes | None:
+    """Those of a posterior with other neighbours or more rows, from the best so far."""
     search = Search(posterior, found.search.groups, found.search.tick)
     # The stationary fit is now only a yardstick.
     slack = _GAIN_PRECISION * found.gain()
-    stationary = search.stationary(search.stationary_products(found.stationary.products, slack))
-    near = near or (found.best.products, found.best.ratios)
+    zeros, near = 0 * found.best.ratios, (found.best.products, found.best.ratios)
+    products = search.first_products(found.stationary.products, zeros, slack)
+    stationary = search.mode_at(products, zeros)
     return stationary and Modes(search, stationary, search.improved(stationary, near, final))

@@ -129,7 +129,10 @@ class Search:
         )
         return whole(found.point)
 
-    def _mode(self, products: Array, ratios: Array, curvature: Array | None = None) -> Mode | None:
+    def mode_at(
+        self, products: Array, ratios: Array, curvature: Array | None = None
+    ) -> Mode | None:
+        """None if the likelihood or its information fails at these products."""
         value, gradient = self.value_and_grad(products)
         if curvature is None and value > -math.inf:
             curvature = self._information(products, self.groups.inner)
@@ -144,13 +147,11 @@ class Search:
         mode = Mode(ratios, products, quadratic, given, value, self.volume, pseudo)
         return mode._replace(log_evidence=mode.log_evidence - mode.inner @ mode.inner / 2)
 
-    def stationary_products(self, start: Array | None = None, slack: float = 0.0) -> Array:
-        """The mode with every scale at zero, or a point within `slack` of it in log density."""
-        start = self.posterior.layout.initial()[self.groups.inner] if start is None else start
-        return self.first_products(start, np.zeros(len(self.groups.scales)), slack)
-
     def first_products(self, start: Array, ratios: Array, slack: float = 0.0) -> Array:
-        """The mode at some ratios, of which most are zero, from a start that may be far off."""
+        """The mode at some ratios, of which most are zero, from a start that may be far off.
+
+        The search may stop within `slack` of it in log density.
+        """
         spreads = self.groups.spreads(ratios)
         entries, spreads = self.groups.inner[spreads > 0], spreads[spreads > 0]
 
@@ -163,11 +164,6 @@ class Search:
         if is_provisional(problem := self.posterior.problem):
             tolerance = rough_tolerance(problem)
         return self._climb(start, ratios, hessian, max(tolerance, slack), _STATIONARY_CLIMB[1])
-
-    def stationary(self, products: Array | None = None) -> Mode | None:
-        """At the `stationary_products`. None if the likelihood or its information fails there."""
-        products = self.stationary_products() if products is None else products
-        return self._mode(products, np.zeros(len(self.groups.scales)))
 
     def _proposed_ratios(self, here: Mode) -> Array:
         ratios = np.maximum(here.ratios, np.minimum(_REVIVAL, self.groups.ceilings))
@@ -200,7 +196,7 @@ class Search:
         products = self._climb(start, ratios, lambda _: upper, *limits)
         change = ((products - here.products) / self.scales)[len(self.groups.weights) :]
         renew = renew or np.abs(change).max(initial=0) > _STALE
-        return self._mode(products, ratios, None if renew else here.quadratic.curvature)
+        return self.mode_at(products, ratios, None if renew else here.quadratic.curvature)
 
     def improved(
         self, stationary: Mode, near: tuple[Array, Array] | None = None, final: bool = True
@@ -216,7 +212,7 @@ class Search:
         def is_safe(mode: Mode | None) -> TypeGuard[Mode]:
             return mode is not None and mode.log_evidence >= stationary.log_evidence
 
-        there = near and self._mode(*near)
+        there = near and self.mode_at(*near)
         here = there if is_safe(there) else stationary
         for _ in range(_ROUNDS):
             if (given := here.quadratic.conditional(ratios := self._proposed_ratios(here))) is None:

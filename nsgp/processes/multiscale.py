@@ -29,14 +29,14 @@ _MATRICES = 8  # with a row and a column for each weight, that a fit holds at on
 _ROWS_FOR_LEVEL = (0, 240, 1000, 25_000)
 # A scale's prior mean, over its field's spread: 0.2 for a log SD.
 _SCALE_SHARE = 1 / 7.5
-_FIRST_STATION_SHARE = 1 / 3  # of the mean's spread, which is the response's SD
+_FIRST_SHARE = 1 / 3  # of the mean's spread, which is the response's SD
 _SITES_A_KNOT, _LEAST_SITES = 20, 3000  # a sample that places knots as well as all sites would
 _HALF_NORMAL_SHARE = 1 / 6  # of the spread: it gives a scale the mean that `_SCALE_SHARE` does
 _REFERENCES = 100  # training sites, from which gaps are filled
 _NUGGET_BEND = 6.6  # below the log nugget's centre. Its least value is one lower still.
 # A vast SD lets slight changes of the other fields act as a mean, all the more if the mean's own
 # constant lies far from the data. So the priors of both constants are narrow.
-_MEAN_SHARE, _SD_SPREAD = 1 / 6, 0.75
+_MEAN_SHARE, LOG_SD_SPREAD = 1 / 6, 0.75
 
 
 class _Level(NamedTuple):
@@ -117,10 +117,12 @@ class Multiscale(ParameterProcess):
             prior = self._default_scales(context) if self.scales is None else self.scales
             prior = check_prior(prior, f"{context.name}.scales", 0)
             initial = None
-            if self.stations and context.name == "mean":
-                # Left out at first, their effects can pass for a very long range in time.
-                initial = np.array(constrain(prior, np.zeros(len(groups))))
-                initial[-1] = _FIRST_STATION_SHARE * context.spread
+            # Left out at first, stations' effects can pass for a very long range in time, and strong
+            # covariates for a large SD.
+            early = np.isin(list(groups), ["covariates", STATIONS])
+            if context.name == "mean" and early.any():
+                median = constrain(prior, np.zeros(len(groups)))
+                initial = np.where(early, _FIRST_SHARE * context.spread, median)
             declared["scales"] = Parameter(prior, len(groups), initial=initial, labels=list(groups))
             declared["weights"] = Parameter(
                 Normal(0, 1),
@@ -221,11 +223,11 @@ class BoundedMultiscale(Multiscale):
 
     It takes the same arguments and has the same parameters, and differs in these ways.
 
-    - **Gaps.** At a distance d from the nearest training site, the sum of the bumps keeps a share
-      `(1 - d^2 / R^2)^3`, where R is the finest bumps' radius. The rest goes to an inverse-distance
-      average of that sum at up to 100 training sites; for the SD and the nugget, variances are
-      averaged. In the mean, predictions gain twice the variance of the values that were averaged.
-      Levels in time are treated alike.
+    - **Gaps.** The sum of the bumps keeps a share `(1 - t^2)^3`, where t rises from 0 to 1 as the
+      distance to the nearest training site goes from a fifth of the finest bumps' radius to all of
+      it. The rest goes to an inverse-distance average of that sum at up to 100 training sites; for
+      the SD and the nugget, variances are averaged. In the mean, predictions gain twice the
+      variance of the values that were averaged. Levels in time are treated alike.
     - **Covariates** enter by their normal scores, `Phi^-1(share of training rows below x)`, kept
       between -2 and 2. So a long tail needs no logarithm. The mean has two groups, "covariates" as
       they stand and their unbounded "scores". Both carry on beyond the training range, by
@@ -260,7 +262,7 @@ class BoundedMultiscale(Multiscale):
         return HalfNormal(_HALF_NORMAL_SHARE * context.spread)
 
     def _declare_constant(self, context: Context) -> dict[str, Parameter]:
-        spreads = {"mean": _MEAN_SHARE * context.spread, "sd": _SD_SPREAD}
+        spreads = {"mean": _MEAN_SHARE * context.spread, "sd": LOG_SD_SPREAD}
         return super()._declare_constant(
             replace(context, spread=spreads.get(self._slot, context.spread))
         )
