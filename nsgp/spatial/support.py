@@ -13,6 +13,8 @@ from nsgp.spatial.stations import places
 from nsgp.threads import openmp_threads
 
 _MOST_LATTICE_AXES = 3  # each doubles the number of `Gaps.windows`
+# Of a reach: within it there is no gap. Even a slight one would spoil the kriging of smooth data.
+_NEAR = 0.2
 _IN_USE: "weakref.WeakValueDictionary[Any, Support]" = weakref.WeakValueDictionary()
 
 
@@ -39,8 +41,9 @@ class Gaps:
         weights /= weights.sum(axis=1, keepdims=True)
 
     def depth(self, reach: float) -> Array:
-        """How deep each is in its gap, (m,): from 0 at a training site to 1 at a distance `reach`."""
-        return 1 - (1 - np.minimum(self._distances / reach, 1) ** 2) ** 3
+        """How deep each is in its gap, (m,): from 0 near a training site to 1 at a distance `reach`."""
+        t = np.clip((self._distances / reach - _NEAR) / (1 - _NEAR), 0, 1)
+        return 1 - (1 - t**2) ** 3
 
     def windows(self, width: float) -> list[tuple[Array, Array]]:
         """A smooth random field of unit variance at all n points, as SDs, (n,), and their keys.
