@@ -11,7 +11,7 @@ _NEIGHBORS = 8  # whose median a row is compared with
 _MOST_ERRORS = 0.1  # of the rows: more are a second population
 _TAIL_ROWS = 20  # below a gap, that show how heavy the tail is
 _FALSE_ALARMS = 0.03  # the chance that a data set with a Pareto tail loses a row
-_LEAST_GAP = 3.0  # times the largest ordinary difference: ties make smaller gaps seem unlikely
+_LEAST_GAP = 3.0  # times the largest ordinary difference: a row that is nearer does little harm
 # At the edge of a real patch, at least about this share of a row's neighbours are in it too.
 _PATCH_SHARE = 0.25
 
@@ -24,7 +24,7 @@ def gross_errors(problem: Problem) -> Array | None:
     around = y[nearest_neighbors(points, points, _NEIGHBORS + 1)]
     differences = (y - np.median(around, axis=1)) * ~at_aloof_stations(problem)
     sizes = np.abs(differences)
-    mask = sizes > _largest_ordinary(sizes)
+    mask = sizes > _largest_ordinary(sizes, np.diff(np.unique(y)).min(initial=np.ptp(y)))
     mask &= sizes > y[~mask].std()
     if not mask.any():
         return None
@@ -35,14 +35,16 @@ def gross_errors(problem: Problem) -> Array | None:
     return None if in_patches or explained else mask
 
 
-def _largest_ordinary(sizes: Array) -> float:
+def _largest_ordinary(sizes: Array, resolution: float) -> float:
     """The size below the lowest gap that a Pareto tail would hardly leave, or else the largest.
 
     Under such a tail, i times the log ratio of the i-th largest size to the next is exponential,
     with the same mean for all i (Renyi 1953). So its ratio to the mean of the next m has an
     F(2, 2m) distribution. Lighter tails, such as a lognormal's, leave smaller gaps.
     """
-    ordered = np.sort(sizes[sizes > 0])[::-1]
+    ordered = np.sort(sizes[sizes > 0])
+    # Ties would pass for a very light tail, so they are spread over the response's `resolution`.
+    ordered = np.sort(ordered + resolution * np.random.default_rng(0).random(len(ordered)))[::-1]
     gaps = -np.diff(np.log(ordered))
     spacings = gaps * np.arange(1, len(ordered))
     for i in np.flatnonzero(gaps[: int(_MOST_ERRORS * len(sizes))] > np.log(_LEAST_GAP))[::-1]:
