@@ -8,11 +8,11 @@ import numpy as np
 from nsgp.automatic.patterns import READINGS, along_tracks, readings_at
 from nsgp.fields import TIME_RANGE
 from nsgp.posterior.problem import Problem
-from nsgp.priors import HalfNormal
+from nsgp.priors import HalfNormal, Normal
 from nsgp.processes.base import ParameterProcess
 from nsgp.processes.isotropic import Isotropic
 from nsgp.processes.matrix_log import MatrixLog
-from nsgp.processes.multiscale import KNOTS, BoundedMultiscale, default_levels
+from nsgp.processes.multiscale import KNOTS, LOG_SD_SPREAD, BoundedMultiscale, default_levels
 from nsgp.spatial.stations import places
 
 # That of a log SD by default. The narrower priors of a shape, or of weak rows' SD, would halve it.
@@ -29,9 +29,18 @@ _MOST_STATIONS, _MOST_FOR_NUGGET = 3000, 500
 
 
 def varying_fields(
-    problem: Problem, covariates: list[str], of_ranges: list[str], anisotropic: bool
+    problem: Problem,
+    covariates: list[str],
+    of_ranges: list[str],
+    anisotropic: bool,
+    unexplained: float | None,
 ) -> dict[str, Any]:
-    """By keyword. `of_ranges` are those of the `covariates` that ranges and directions may follow."""
+    """By keyword.
+
+    Args:
+        of_ranges: Those of the `covariates` that ranges and directions may follow.
+        unexplained: The SD of z that the covariates leave, if it is known.
+    """
 
     def multiscale(
         levels: Any, time_levels: int = 0, terms: list[str] = covariates, **options: Any
@@ -72,7 +81,9 @@ def varying_fields(
     sd = nugget = multiscale(fine, in_time)
     if readings * weight**2 >= _READINGS_FOR_NUGGET and stations <= _MOST_FOR_NUGGET:
         nugget = multiscale(fine, in_time, stations=True)
-    if problem.weak_rows:
+    if unexplained is not None:
+        sd = multiscale(fine, in_time, constant=Normal(math.log(unexplained), LOG_SD_SPREAD))
+    elif problem.weak_rows:
         sd = multiscale(fine, in_time, scales=_SCALES)
     parts = {"mean": mean, "sd": sd, "nugget": nugget, "anisotropy": anisotropy}
     return parts | ({TIME_RANGE: size} if in_time else {})

@@ -9,7 +9,14 @@ import numpy as np
 from nsgp.arguments import Array, list_rows
 from nsgp.automatic.fields import varying_fields
 from nsgp.automatic.gross_errors import gross_errors
-from nsgp.automatic.patterns import copied_rows, has_flat_patches, is_of_sites, rows_a_site
+from nsgp.automatic.patterns import (
+    copied_rows,
+    has_flat_patches,
+    is_of_sites,
+    mean_design,
+    rows_a_site,
+    unexplained_sd,
+)
 from nsgp.automatic.pilot import PILOT_ROWS, Findings, screen, with_fitted_time
 from nsgp.data.columns import as_frame, column_names
 from nsgp.data.formulas import sum_of
@@ -67,13 +74,14 @@ def choose(
         outliers = problem.spec.outliers
         if "outliers" not in given and known["nugget"] is None:
             outliers = gross_errors(problem)
-        kept = problem.y if outliers is None else problem.y[~outliers]
-        transforms = _transforms(kept) if may_transform else [given.get("transform")]
+        kept = slice(None) if outliers is None else ~outliers
+        transforms = _transforms(problem.y[kept]) if may_transform else [given.get("transform")]
         findings = screen(problem, transforms, outliers)
-        parts = _shared_parts(problem, covariates, findings, given)
+        z = Response(problem.y[kept], findings.transform, None, {})
+        unexplained = unexplained_sd(mean_design(problem)[kept], z.start) if covariates else None
+        parts = _shared_parts(problem, covariates, findings, given, unexplained)
     if (share := _fixed_nugget(problem, findings.nugget)) is not None:
-        spread = Response(problem.y, findings.transform, outliers, {}).spread
-        parts["nugget"] = Fixed(float(share * spread))
+        parts["nugget"] = Fixed(float(share * z.spread))
     if outliers is not None and "outliers" not in given:
         parts["outliers"] = np.zeros(len(problem.observed), bool)
         parts["outliers"][problem.observed] = outliers
@@ -88,7 +96,11 @@ def choose(
 
 
 def _shared_parts(
-    problem: Problem, covariates: list[str], findings: Findings, given: dict[str, Any]
+    problem: Problem,
+    covariates: list[str],
+    findings: Findings,
+    given: dict[str, Any],
+    unexplained: float | None = None,
 ) -> dict[str, Any]:
     """Those that are chosen alike with and without a family."""
     likelihood: Likelihood | None = Exact() if len(problem.y) <= _EXACT_UP_TO else problem.nngp()
@@ -98,7 +110,7 @@ def _shared_parts(
         of_ranges = [term for term in covariates if is_of_sites(problem, term)]
         own = given.keys() & {"anisotropy", TIME_RANGE}
         likelihood = None if own else problem.nngp(pool_repeats=True)
-    parts = varying_fields(problem, covariates, of_ranges, findings.anisotropic)
+    parts = varying_fields(problem, covariates, of_ranges, findings.anisotropic, unexplained)
     return parts | {
         "likelihood": likelihood,
         "smoothness": _SMOOTHNESS,

@@ -16,6 +16,7 @@ _SAMPLED_SITES = 1000  # at which to look
 _TRACK_NEIGHBORS, _TRACK_WIDTH = 7, 0.2
 # The response has flat patches if, at this share of the sites, so many nearest rows are equal.
 _FLAT_SHARE, _FLAT_NEIGHBORS = 0.01, 8
+_LEAST_UNEXPLAINED = 0.01  # of the SD of z
 READINGS = 3  # times at which a place must be read to count as a station
 _ALOOF, _MOST_ALOOF = 3.0, 0.25  # in interquartile ranges, which is four SDs; and of the rows
 
@@ -25,6 +26,14 @@ def mean_design(problem: Problem) -> Array:
     design = problem.roots["mean"].process.linear(problem.sites)
     assert design is not None
     return design
+
+
+def unexplained_sd(design: Array, z: Array) -> float:
+    """The residual SD of least squares. With few degrees of freedom, it is drawn towards z's own."""
+    coefficients, _, rank, _ = np.linalg.lstsq(design, z)
+    left, whole = len(z) - rank, float(z.std()) or 1.0
+    share = np.linalg.norm(z - design @ coefficients) / max(left, 1) ** 0.5 / whole
+    return whole * float(max(share, _LEAST_UNEXPLAINED)) ** (left / (left + 2))
 
 
 def along_tracks(problem: Problem) -> bool:
