@@ -101,15 +101,22 @@ def test_joint_draws_follow_the_blended_moments(rough):
     assert np.mean(joint.sd / marginal.sd) == pytest.approx(1, abs=0.03)
 
 
-@pytest.mark.parametrize("design", ["line", "four axes", "crowded stations", "a distant row"])
+@pytest.mark.parametrize(
+    "design", ["line", "four axes", "crowded stations", "a distant row", "a far cluster"]
+)
 def test_awkward_designs_are_blended_nearly_as_dense_kriging(design):
-    rng, d = np.random.default_rng(0), {"line": 1, "four axes": 4}.get(design, 2)
+    rng, d = (
+        np.random.default_rng(0),
+        {"line": 1, "four axes": 4, "a far cluster": 4}.get(design, 2),
+    )
     coords, ones = rng.random((460, d)), np.ones(460)
     shapes = np.tile(0.1 * np.eye(d), (460, 1, 1))
     if design == "crowded stations":
         coords, shapes = coords[np.arange(460) % 4], shapes * rng.lognormal(size=(460, 1, 1))
     if design == "a distant row":
         coords[7] = -1e30
+    if design == "a far cluster":
+        coords[:3] += 1e4
     fields = nsgp.Fields(0 * ones, ones, 0.05 * ones, shapes)
     old, new = fields.take(slice(400)), fields.take(slice(400, None))
     lower = np.linalg.cholesky(nsgp.covariance(coords[:400], old, 0.5) + 0.05**2 * np.eye(400))

@@ -21,7 +21,7 @@ from nsgp.spatial.overlaps import overlapping_blocks
 # from full to none between these numbers of rows.
 _FEW_ROWS, _MANY_ROWS = 2_500, 10_000
 # At full effort, the `Rule` has these settings, and pooling may blur this share of the usual.
-_TOLERANCE, _FEWEST_MEMBERS, _SHARE, _PATIENCE, _BLUR = 0.01, 128, 0.01, 300.0, 0.1
+_FEWEST_MEMBERS, _SHARE, _PATIENCE, _BLUR = 128, 0.01, 300.0, 0.1
 # A block's weight fades out this far beyond its edge, in its sides: with no effort, and with full.
 _OVERLAPS = 0.15, 0.3
 # A block's members are chosen for a larger box, with a margin that reaches beyond the overlap.
@@ -40,7 +40,7 @@ def tree_and_rule(
     """Those for `BlendedSets`. With many rows, they are the usual ones for `tolerance`."""
     n, d = coords.shape
     tree = ObservationTree(coords, fields, smoothness, LOSSLESS * _towards(1, _BLUR, n))
-    rule = rule_for(_towards(tolerance, min(tolerance, _TOLERANCE), n), smoothness, n, d)
+    rule = rule_for(tolerance, smoothness, n, d)
     return tree, replace(
         rule,
         fewest_members=round(_towards(rule.fewest_members, _FEWEST_MEMBERS, n)),
@@ -73,7 +73,11 @@ class BlendedSets(ConditioningSets):
 
     def __init__(self, tree: ObservationTree, points: Array, rule: Rule, turns: int) -> None:
         overlap = _towards(*_OVERLAPS, int(tree.size[0]))
-        blocks, weights = overlapping_blocks(tree, points, rule, overlap)
+        # A block must be halved if data crowd any part that it serves.
+        margin = max(rule.margin, overlap)
+        volume = ((1 + 2 * margin) / (1 + 2 * rule.margin)) ** points.shape[1]
+        wider = replace(rule, margin=margin, most_near=round(volume * rule.most_near))
+        blocks, weights = overlapping_blocks(tree, points, wider, overlap)
         low, high = np.hsplit(blocks.boxes, 2)
         grown = np.hstack([low - _GROWTH * (high - low), high + _GROWTH * (high - low)])
         rule = replace(rule, margin=_MARGIN, most_near=_MOST_NEAR)

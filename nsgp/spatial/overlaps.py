@@ -26,9 +26,10 @@ def overlapping_blocks(
         done = ~crowded[owners]
         found.append((rows[done], count + (~crowded).cumsum()[owners[done]] - 1, boxes[~crowded]))
         count += int(np.count_nonzero(~crowded))
-        if done.all():
-            break
         rows, owners, boxes = _halve(points, rows[~done], owners[~done], boxes, depth % d, overlap)
+        # Halves reach less far than their box, so they may reach none of its points.
+        if not len(rows):
+            break
     rows, owners, boxes = map(np.concatenate, zip(*found, strict=True))
     first = np.searchsorted(owners, np.arange(count + 1))
     weights = np.ones(len(rows))
@@ -81,5 +82,5 @@ def _halve(
     reached = [(low[side] <= x) & (x <= high[side]) for side in sides]
     rows = np.concatenate([rows[kept] for kept in reached])
     owners = np.concatenate([side[kept] for side, kept in zip(sides, reached, strict=True)])
-    new = np.append(True, owners[1:] != owners[:-1])
+    new = np.diff(owners, prepend=-1) > 0
     return rows, new.cumsum() - 1, halves[owners[new]]
