@@ -28,6 +28,9 @@ _LEAST_LOG = -200.0  # of a chance, so that some is left even if every trial fai
 # With few sites, a draw's rest has this correlation with its trial's: near it, but distinct.
 _MEMORY = 0.98
 _WEAK_OF_MANY_SITES = 0.3  # of its scale: the SD from which a parameter's skew is worth its cost
+# In log density. Far from the mode the weights' log volume is unknown, and a ridge that climbs
+# higher than this has only found weights with more power to fit the noise.
+_LARGEST_RISE = 2.0
 _PAIRS = 4  # of draws in turn that follow one trial
 # The mean's conditional is regressed on so many of its gradients, in the likeliest trials.
 _MEAN_FEATURES, _EMULATED = 6, 96
@@ -81,7 +84,9 @@ class ShrinkageDraws:
         rows = np.pad(np.linalg.inv(upper[first:, first:]), [(0, 0), (first, 0)])
         share = _WEAK_OF_MANY_SITES if self.many_sites else WEAK
         weak = np.linalg.norm(rows, axis=1) > share * self.posterior.scales[groups.rest]
-        return Skew(Density(value, value_and_grad, True, self.many_sites), rows[weak])
+        return Skew(
+            Density(value, value_and_grad, True, self.many_sites, _LARGEST_RISE), rows[weak]
+        )
 
     def _scales(self, normal: Array) -> _Scales:
         entries, log_density = np.empty(len(normal)), 0.0

@@ -36,13 +36,15 @@ class Density(NamedTuple):
     """A log density of the standardised coordinates: alone, and with its gradient.
 
     A `coarse` one gets fewer nodes. If it is `costly`, the axes are also neither tried nor sorted
-    first, and ridges are taken to be straight.
+    first, and ridges are taken to be straight. A profile ends before it rises above the mode by
+    more than `largest_rise`.
     """
 
     value: Callable[[Array], float]
     value_and_grad: Callable[[Array], tuple[float, Array]]
     coarse: bool = False
     costly: bool = False
+    largest_rise: float = math.inf
 
 
 class _Profile:
@@ -123,6 +125,8 @@ class Skew:
         place, deviate, offset, trend, step = 0.0, 0.0, 0 * axis, 0 * axis, sign * spacing
         for _ in range(_MOST_NODES):
             found, value = self._ridge((place + step) * axis, offset + step * trend)
+            if value > self.top + self.density.largest_rise:
+                break
             value = min(value, self.top + _HIGHEST)
             rise = _deviate(self.top - value) - deviate
             if rise > 2 * spacing:
