@@ -9,6 +9,7 @@ import nsgp
 from nsgp._ext.sparse import add_product
 from nsgp.laplace.shrinkage import GRID, Groups, Quadratic
 from nsgp.laplace.shrinkage_search import Search
+from nsgp.laplace.volume import estimate_volume
 from nsgp.posterior import information as module
 from nsgp.posterior.density import Posterior
 
@@ -77,9 +78,60 @@ def test_a_step_that_loses_evidence_is_refused(monkeypatch):
     posterior = Posterior(tables.model(table, sd=nsgp.Multiscale(levels=2))._problem, "mean")
     search = Search(posterior, groups_of(posterior), lambda: None)
     monkeypatch.setattr(search, "_proposed_ratios", lambda _: np.full(2, 8.0))
-    stationary = search.stationary()
+    start, zeros = posterior.layout.initial()[search.groups.inner], np.zeros(2)
+    stationary = search.mode_at(search.first_products(start, zeros), zeros)
     found = search.improved(stationary)
     assert not found.ratios.any() and found.log_evidence >= stationary.log_evidence
+
+
+@pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")
+def test_a_covariates_scale_starts_within_a_narrow_prior():
+    table = tables.stations().assign(z=lambda t: t.z + 7 * t.elevation)
+    mean = nsgp.Multiscale("elevation", 0, scales=nsgp.Uniform(0, 2))
+    fields = tables.laplace(tables.model(table, mean=mean), 100).fields()
+    assert np.polyfit(table.elevation, fields.mean.mean((0, 1)), 1)[0] == pytest.approx(8, abs=0.5)
+
+
+def test_the_log_volumes_slope_is_that_of_the_log_determinant():
+    """Five weights have the information `exp(t) H`, for one other parameter t."""
+    root = np.random.default_rng(0).normal(size=(5, 5))
+    information, point = root @ root.T, np.array([0.3, -1, 0, 2, 0.5, 0.4])
+
+    def value_and_grad(x):
+        slope = -np.exp(x[5]) * information @ x[:5]
+        return slope @ x[:5] / 2, np.append(slope, slope @ x[:5] / 2)
+
+    def log_volume(t):
+        return -np.linalg.slogdet(np.eye(5) + np.exp(t) * information)[1] / 2
+
+    upper = np.linalg.cholesky(np.eye(5) + np.exp(0.4) * information).T
+    volume = estimate_volume(value_and_grad, point, upper, np.ones(5), 400)
+    # A probe's SD is under a fifth of the slope.
+    expected = (log_volume(0.401) - log_volume(0.399)) / 0.002
+    assert volume(point)[1] == pytest.approx([0, 0, 0, 0, 0, expected], rel=0.04)
+    step = np.eye(6)[5] * 0.2
+    assert volume(point + step)[0] == pytest.approx(log_volume(0.6) - log_volume(0.4), rel=0.1)
+
+
+@pytest.mark.parametrize(("step", "text"), [(1, "only the mean varies"), (2, "not even the mean")])
+def test_a_search_that_breaks_down_falls_back_and_says_so(step, text, monkeypatch, tmp_path):
+    failures, marginals = iter(range(step)), Quadratic.marginals
+
+    def failing(self, ratios):
+        if next(failures, None) is not None:
+            raise np.linalg.LinAlgError
+        return marginals(self, ratios)
+
+    monkeypatch.setattr(Quadratic, "marginals", failing)
+    varying = nsgp.Multiscale("elevation")
+    model = tables.model(tables.stations(200), mean=varying, sd=varying)
+    with pytest.warns(nsgp.ConvergenceWarning, match=text):
+        fit = tables.laplace(model, 100)
+    found = fit.fields()
+    assert np.ptp(np.log(found.sd), axis=-1).max() < 1e-4
+    assert (np.ptp(found.mean, axis=-1).max() < 1e-4) == (step == 2)
+    fit.save(tmp_path / "fit.h5")
+    assert text in nsgp.load(tmp_path / "fit.h5").diagnose()[-1]
 
 
 @pytest.mark.parametrize("whole", [0, 10**9])

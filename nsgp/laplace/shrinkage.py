@@ -33,6 +33,7 @@ class Groups:
     Attributes:
         group: For each weight, the place of its scale in `scales`.
         ratios: Each scale's ratio at each point of `GRID`, (scale, point).
+        prior_slopes: There, the derivative of its log prior density in its log ratio.
         ceilings: The largest ratio that each scale may have.
         raised: A mask of the scales that are declared to start above their reference.
     """
@@ -46,6 +47,10 @@ class Groups:
         self._reference = self._natural(np.zeros(1))
         self.ratios = self.ratios_at(GRID[:, None]).T
         self.ceilings = self.ratios[:, -1]
+        with np.errstate(all="ignore"):  # `find` refuses ratios that do not rise
+            steps = np.gradient(logs := np.log(self.ratios), axis=1, edge_order=2)
+            self._log_priors = -(GRID**2) / 2 - logs - np.log(steps)
+            self.prior_slopes = np.gradient(self._log_priors, axis=1) / steps
         self.raised = layout.initial()[self.scales] > _STEP
 
     @classmethod
@@ -114,14 +119,9 @@ class Groups:
         """Each group's sum."""
         return np.bincount(self.group, inner[: len(self.group)])
 
-    def log_prior(self, ratios: Array) -> tuple[Array, Array]:
-        """Each scale's log density, less a constant, and its derivative in the log ratio."""
-        found = np.empty((2, len(ratios)))
-        for g, (ratio, table) in enumerate(zip(ratios, self.ratios, strict=True)):
-            density = -(GRID**2) / 2 - np.log(table * np.gradient(np.log(table), edge_order=2))
-            slope = np.gradient(density, np.log(table))
-            found[:, g] = np.interp(ratio, table, density), np.interp(ratio, table, slope)
-        return found[0], found[1]
+    def log_prior(self, ratios: Array) -> float:
+        """The scales' log density, less a constant."""
+        return float(sum(map(np.interp, ratios, self.ratios, self._log_priors)))
 
 
 class Quadratic:
@@ -152,10 +152,17 @@ class Quadratic:
         groups = self.groups
         if (given := self.conditional(ratios)) is None:
             return ratios
-        root, pull = lapack.dtrtri(given.upper)[0], groups.log_prior(ratios)[1]
-        effective = groups.totals(1 - np.einsum("ij,ij->i", root, root))
-        up, down = groups.totals(given.mean**2) + pull.clip(0), effective - pull.clip(max=0)
-        return ratios * np.sqrt(up / np.maximum(down, _LEAST_RATIO**2))
+        root = lapack.dtrtri(given.upper)[0]
+        effective = np.maximum(
+            groups.totals(1 - np.einsum("ij,ij->i", root, root)), _LEAST_RATIO**2
+        )
+        squares = ratios**2 * groups.totals(given.mean**2)
+        # The prior's slope is taken at the new scale, since near a limit it changes very fast.
+        excess = squares[:, None] / groups.ratios**2 + groups.prior_slopes - effective[:, None]
+        found = np.empty(len(ratios))
+        for g, (table, row) in enumerate(zip(groups.ratios, excess, strict=True)):
+            found[g] = np.interp(0, np.maximum.accumulate(-row), table)
+        return found
 
     def marginals(self, ratios: Array) -> Iterator[Array]:
         """The log density on `GRID` of each scale, with the other scales at `ratios`."""

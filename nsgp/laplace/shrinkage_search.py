@@ -206,9 +206,6 @@ class Search:
         `near` holds products and ratios to go on from. A mode that is not `final` is left rough.
         """
 
-        def log_prior(ratios: Array) -> float:
-            return self.groups.log_prior(ratios)[0].sum()
-
         def is_safe(mode: Mode | None) -> TypeGuard[Mode]:
             return mode is not None and mode.log_evidence >= stationary.log_evidence
 
@@ -217,7 +214,7 @@ class Search:
         for _ in range(_ROUNDS):
             if (given := here.quadratic.conditional(ratios := self._proposed_ratios(here))) is None:
                 break
-            prior_gain = log_prior(ratios) - log_prior(here.ratios)
+            prior_gain = self.groups.log_prior(ratios) - self.groups.log_prior(here.ratios)
             slight = max(_SETTLED, _SETTLED_SHARE * (here.log_evidence - stationary.log_evidence))
             last = given.marginal - here.given.marginal + prior_gain + here.shortfall < slight
             if last and not final:
@@ -239,6 +236,9 @@ class Search:
                 break
             there = self._moved(here, here.ratios, here.given, renew, _LAST_CLIMB)
             if not is_safe(there) or there.log_evidence < here.log_evidence - _EVIDENCE_NOISE:
+                here = self._pinned(here)
+                there = self._moved(here, here.ratios, here.given, False, _LAST_CLIMB)
+                here = there if is_safe(there) and there.shortfall < here.shortfall else here
                 break
             here = there
             if not here.shortfall > LARGEST_SHORTFALL:
@@ -247,6 +247,19 @@ class Search:
         if (held := self.posterior.propagation) is not None and held.pseudo is not here.pseudo:
             held.restore(here.pseudo)
         return self._corrected(here)
+
+    def _pinned(self, mode: Mode) -> Mode:
+        """With the log volume's slope changed so that the rest are at their mode.
+
+        That slope is a rough estimate. If a climb loses evidence, it was wrong.
+        """
+        first, (_, slope) = len(self.groups.weights), mode.volume(mode.products)
+        upper = mode.given.upper[first:, first:]
+        slope[first:] -= upper.T @ upper @ (mode.given.mean - mode.inner)[first:]
+        self.volume = mode.volume._replace(origin=mode.products, slope=slope)
+        if (held := self.posterior.propagation) is not None and held.pseudo is not mode.pseudo:
+            held.restore(mode.pseudo)
+        return self.mode_at(mode.products, mode.ratios, mode.quadratic.curvature) or mode
 
     def _corrected(self, mode: Mode) -> Mode:
         """With more curvature in the rest where differences show it, as they do for a transform.
