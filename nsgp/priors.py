@@ -167,6 +167,26 @@ class HalfNormal(Prior):
         return cotangent * 0.5 * self.sd * np.exp(0.5 * ((x / self.sd) ** 2 - u * u))
 
 
+class Saturating(Prior):
+    """`x = limit tanh(h / limit)` for a half-normal h: the default for a bounded field's scales."""
+
+    def __init__(self, sd: float, limit: float) -> None:
+        self.inner, self.limit, self._support = HalfNormal(sd), limit, (0.0, limit)
+
+    def _constrain(self, u: Array) -> Array:
+        return self.limit * np.tanh(self.inner._constrain(u) / self.limit)
+
+    def _unconstrain(self, x: Array) -> Array:
+        return self.inner._unconstrain(self.limit * np.arctanh(x / self.limit))
+
+    def _pull_back(self, u: Array, x: Array, cotangent: Array) -> Array:
+        h = self.inner._constrain(u)
+        return self.inner._pull_back(u, h, cotangent / np.cosh(h / self.limit) ** 2)
+
+    def __repr__(self) -> str:
+        return f"{self.inner!r}, bent to stay below {self.limit:.4g}"
+
+
 def _gamma_quantile(shape: Any, u: Array) -> Array:
     tail = special.ndtr(-np.abs(u))
     return np.where(u < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))

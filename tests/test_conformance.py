@@ -19,6 +19,7 @@ PLANAR = [
     nsgp.KnotGP(6),
     nsgp.KnotGP(np.array([[0.1, 0.2], [0.8, 0.3], [0.5, 0.9]]), smoothness=1.5, range=0.4),
     nsgp.Multiscale(),
+    nsgp.BoundedMultiscale(["elevation", "log(t)"], 2),
     nsgp.Multiscale(["elevation", "log(t)"], 3, constant=0.5),
     nsgp.Componentwise(),
     nsgp.Componentwise(nsgp.KnotGP(5), angle=nsgp.Linear("x"), shared=("sd", "range")),

@@ -12,6 +12,10 @@ from nsgp.spatial.support import Gaps, Support
 
 # A smooth sum of bumps is in doubt well before it is useless: from this share of their radius.
 _DOUBT_REACH = 0.35
+# The sum may pass its extremes at the training sites by this share of their difference. The rows
+# turn those extremes into the two limits.
+_MARGIN = 0.1
+_WIDEN = np.array([[1 + _MARGIN, -_MARGIN], [-_MARGIN, 1 + _MARGIN]])
 
 
 class GapFilling(NamedTuple):
@@ -42,6 +46,12 @@ class GapFilling(NamedTuple):
     def _sum(self, points: Array, products: Array) -> Array:
         return np.sum([bumps.operator(points) @ products[own] for bumps, own in self.levels], 0)
 
+    def _limits(self, products: Array) -> tuple[Array, Array]:
+        """The least and the greatest sum that are allowed, and the sample's rows that set them."""
+        sums = self._sum(self.support.sample, products)
+        rows = np.array([sums.argmin(), sums.argmax()])
+        return _WIDEN @ sums[rows], rows
+
     def fill(self, field: Array, sites: Sites, products: Array) -> None:
         """Change a `field` that holds the plain sum of the bumps, (n,)."""
         if (gaps := self._gaps(sites)) is None:
@@ -52,7 +62,8 @@ class GapFilling(NamedTuple):
         else:
             average = gaps.weights @ known
         plain = self._sum(self._points(sites), products)[gaps.rows]
-        field[gaps.rows] += gaps.depth(self.radius) * (average - plain)
+        held = plain.clip(*self._limits(products)[0])
+        field[gaps.rows] += held - plain + gaps.depth(self.radius) * (average - held)
 
     def derivative(self, sites: Sites, products: Array) -> Array | None:
         """That of the change in the products, (n, size); None if all sites are training sites."""
@@ -63,12 +74,15 @@ class GapFilling(NamedTuple):
             known = self._sum(references, products)
             weights = weights * np.exp(2 * (known - known.max()))
             weights /= weights.sum(axis=1, keepdims=True)
-        found = np.zeros((len(sites), len(products)))
+        (low, high), extremes = self._limits(products)
+        sums = self._sum(points := self._points(sites), products)[gaps.rows]
+        found, depth = np.zeros((len(sites), len(products))), gaps.depth(self.radius)[:, None]
         for bumps, own in self.levels:
-            change = (
-                weights @ bumps.matrix(references) - bumps.matrix(self._points(sites))[gaps.rows]
-            )
-            found[gaps.rows, own] = gaps.depth(self.radius)[:, None] * change
+            plain = bumps.matrix(points)[gaps.rows].toarray()
+            limits = _WIDEN @ bumps.matrix(self.support.sample)[extremes]
+            held = np.select([sums[:, None] < low, sums[:, None] > high], list(limits), plain)
+            average = weights @ bumps.matrix(references)
+            found[gaps.rows, own] = held - plain + depth * (average - held)
         return found
 
     def doubt(self, sites: Sites, products: Array) -> Iterator[tuple[Array, Array]]:

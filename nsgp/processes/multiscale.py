@@ -14,7 +14,7 @@ from nsgp.data.columns import column_names
 from nsgp.data.formulas import sum_of
 from nsgp.data.scores import Scores
 from nsgp.data.sites import Sites, design_of, frame_of, unlocate
-from nsgp.priors import Gamma, HalfNormal, Normal, Prior, check_prior, constrain
+from nsgp.priors import Gamma, Normal, Prior, Saturating, check_prior, constrain
 from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
 from nsgp.processes.gap_filling import GapFilling
 from nsgp.spatial.bumps import Bumps, SparseBasis, bumps
@@ -29,9 +29,12 @@ _MATRICES = 8  # with a row and a column for each weight, that a fit holds at on
 _ROWS_FOR_LEVEL = (0, 240, 1000, 25_000)
 # A scale's prior mean, over its field's spread: 0.2 for a log SD.
 _SCALE_SHARE = 1 / 7.5
-_FIRST_SHARE = 1 / 3  # of the mean's spread, which is the response's SD
+_FIRST_SCORE = 1.4  # in a scale's prior: by default, that gives the mean's the response's SD
 _SITES_A_KNOT, _LEAST_SITES = 20, 3000  # a sample that places knots as well as all sites would
-_HALF_NORMAL_SHARE = 1 / 6  # of the spread: it gives a scale the mean that `_SCALE_SHARE` does
+# A bounded field's scale: its half-normal SD and its limit, over the spread. With larger scales,
+# weights that nearly cancel mimic detail that is finer than the knots, and run wild off the data.
+_HALF_NORMAL_SHARE, _LIMIT_SHARE = 1 / 6, 0.4
+_LEAST_SPREAD = 1.5  # a log SD's: a field whose constant is held in more tightly may vary as much
 _REFERENCES = 100  # training sites, from which gaps are filled
 _NUGGET_BEND = 6.6  # below the log nugget's centre. Its least value is one lower still.
 # A vast SD lets slight changes of the other fields act as a mean, all the more if the mean's own
@@ -117,12 +120,11 @@ class Multiscale(ParameterProcess):
             prior = self._default_scales(context) if self.scales is None else self.scales
             prior = check_prior(prior, f"{context.name}.scales", 0)
             initial = None
-            # Left out at first, stations' effects can pass for a very long range in time, and strong
-            # covariates for a large SD.
+            # Left out at first, stations' effects can pass for a very long range in time, and
+            # strong covariates for a large SD.
             early = np.isin(list(groups), ["covariates", STATIONS])
             if context.name == "mean" and early.any():
-                median = constrain(prior, np.zeros(len(groups)))
-                initial = np.where(early, _FIRST_SHARE * context.spread, median)
+                initial = constrain(prior, _FIRST_SCORE * early)
             declared["scales"] = Parameter(prior, len(groups), initial=initial, labels=list(groups))
             declared["weights"] = Parameter(
                 Normal(0, 1),
@@ -221,22 +223,33 @@ class Multiscale(ParameterProcess):
 class BoundedMultiscale(Multiscale):
     """A `Multiscale` field that stays within what the training data support. `Model.auto` uses it.
 
-    It takes the same arguments and has the same parameters, and differs in these ways.
+    It has the same parameters, and differs in these ways.
 
-    - **Gaps.** The sum of the bumps keeps a share `(1 - t^2)^3`, where t rises from 0 to 1 as the
-      distance to the nearest training site goes from a fifth of the finest bumps' radius to all of
-      it. The rest goes to an inverse-distance average of that sum at up to 100 training sites; for
-      the SD and the nugget, variances are averaged. In the mean, predictions gain twice the
-      variance of the values that were averaged. Levels in time are treated alike.
+    - **Gaps.** At a new site, the sum of the bumps is held within its range over up to 3,000
+      training sites, widened by a tenth at each end. It keeps a share `(1 - t^2)^3`, where t rises
+      from 0 to 1 as the distance to the nearest training site goes from a fifth of the finest
+      bumps' radius to all of it. The rest goes to an inverse-distance average of that sum at up to
+      100 training sites; for the SD and the nugget, variances are averaged. In the mean,
+      predictions gain twice the variance of the values that were averaged. Levels in time are
+      treated alike.
     - **Covariates** enter by their normal scores, `Phi^-1(share of training rows below x)`, kept
       between -2 and 2. So a long tail needs no logarithm. The mean has two groups, "covariates" as
       they stand and their unbounded "scores". Both carry on beyond the training range, by
       `W asinh(excess / W)` for a W of twice that range.
-    - **Priors.** Except in the mean, a scale is by default `HalfNormal(spread / 6)`, with the same
-      mean as in `Multiscale` and a light tail. The constant of the mean is `Normal(m, s / 2)`, and
-      that of the log SD `Normal(log s, 0.75)`, for the m and s of `Constant`.
+    - **Priors.** Except in the mean, a scale is by default `L tanh(h / L)` for a half-normal h. For
+      a log SD or a shape, h has an SD of 0.25 and the limit L is 0.6; for a range, both grow with
+      its spread. The constant of the mean is `Normal(m, s / 2)`, and that of the log SD
+      `Normal(log s, 0.75)`, for the m and s of `Constant`.
     - **The nugget** bends away from zero below `s / 3,700`, and is never under `s / 10,000`. So
       smooth data without noise cannot make the covariance singular.
+
+    Args:
+        covariates: Names of columns, numeric or categorical, or formula terms.
+        levels: How many levels of bumps to use, or each one's number of knots, as in `Multiscale`.
+        constant: A prior or a fixed number, on the real scale.
+        scales: The prior of each scale.
+        time_levels: As `levels`, along a model's time.
+        stations: For the mean or the nugget: whether each training place has a weight of its own.
     """
 
     def parameters(self, context: Context) -> Mapping[str, Parameter]:
@@ -259,7 +272,8 @@ class BoundedMultiscale(Multiscale):
     def _default_scales(self, context: Context) -> Prior:
         if self._slot == "mean":
             return super()._default_scales(context)
-        return HalfNormal(_HALF_NORMAL_SHARE * context.spread)
+        spread = max(context.spread, _LEAST_SPREAD)
+        return Saturating(_HALF_NORMAL_SHARE * spread, _LIMIT_SHARE * spread)
 
     def _declare_constant(self, context: Context) -> dict[str, Parameter]:
         spreads = {"mean": _MEAN_SHARE * context.spread, "sd": LOG_SD_SPREAD}

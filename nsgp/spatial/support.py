@@ -15,6 +15,8 @@ from nsgp.threads import openmp_threads
 _MOST_LATTICE_AXES = 3  # each doubles the number of `Gaps.windows`
 # Of a reach: within it there is no gap. Even a slight one would spoil the kriging of smooth data.
 _NEAR = 0.2
+_SAMPLE = 3000
+_NUDGE = 1e-7  # of the sites' extent
 _IN_USE: "weakref.WeakValueDictionary[Any, Support]" = weakref.WeakValueDictionary()
 
 
@@ -41,7 +43,7 @@ class Gaps:
         weights /= weights.sum(axis=1, keepdims=True)
 
     def depth(self, reach: float) -> Array:
-        """How deep each is in its gap, (m,): from 0 near a training site to 1 at a distance `reach`."""
+        """How deep each is in its gap, (m,): from 0 near a training site to 1 at `reach`."""
         t = np.clip((self._distances / reach - _NEAR) / (1 - _NEAR), 0, 1)
         return 1 - (1 - t**2) ** 3
 
@@ -66,15 +68,23 @@ class Support:
     Attributes:
         references: The training sites nearest to `centres`, (A, d). They stand for all.
         spacing: The usual distance from one of them to the next.
+        sample: Up to 3,000 distinct training sites, and the references.
     """
 
     def __init__(self, points: Array, centres: Array) -> None:
         self._arguments, distinct = (points, centres), places(points)[0]
         self._tree, self._gaps = KDTree(distinct), dict[int, Gaps | None]()
-        self.references = references = distinct[np.unique(self._nearest(centres)[1])]
+        # The centre of two sites is as near to both, and rounding must not choose between them.
+        nudge = _NUDGE * np.ptp(distinct, axis=0) / np.pi ** np.arange(points.shape[1])
+        chosen = np.unique(self._nearest(centres + nudge)[1])
+        self.references = references = distinct[chosen]
+        # Steps of the golden ratio do not fall in with the rows of a grid.
+        shares = np.arange(_SAMPLE) * (5**0.5 - 1) / 2 % 1
+        spread = np.union1d(chosen, (len(distinct) * shares).astype(int))
+        self.sample = distinct if len(distinct) <= _SAMPLE else distinct[spread]
         with openmp_threads(1):
             self.spacing = float(np.median(KDTree(references).query(references, k=2)[0][:, 1]))
-        references.flags.writeable = False
+        references.flags.writeable = self.sample.flags.writeable = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return support, self._arguments
