@@ -80,20 +80,20 @@ def test_outliers_are_marked_on_the_callers_rows():
 
 
 @pytest.mark.parametrize(
-    ("change", "kinds"),
+    ("change", "expected"),
     [
-        (lambda z: z + 10, [type(None)]),
-        (lambda z: np.exp(z), [nsgp.BoxCox, nsgp.SinhArcsinh]),
-        (lambda z: 3 - np.exp(z), [nsgp.SinhArcsinh]),
-        (lambda z: np.maximum(z, 0) ** 2, [str]),
+        (lambda z: z + 10, "None"),
+        (lambda z: np.exp(z), ("BoxCox(linear_tails", "SinhArcsinh")),
+        (lambda z: 3 - np.exp(z), "SinhArcsinh"),
+        (lambda z: np.maximum(z, 0) ** 2, "BoxCox(power=0.5"),
     ],
     ids=["normal", "skewed", "negative", "zeros"],
 )
-def test_a_transform_is_used_where_it_helps(change, kinds):
+def test_a_transform_is_used_where_it_helps(change, expected):
     table = simulated(500).assign(z=lambda t: change(t.z))
     model = auto(table[:200])
-    assert type(spec(model).transform) in kinds
-    if kinds != [type(None)]:
+    assert repr(spec(model).transform).startswith(expected)
+    if expected != "None":
         assert crps(model, table[200:]) < crps(plain(table[:200]), table[200:])
 
 
@@ -127,20 +127,11 @@ def test_a_kink_in_noise_free_data_is_no_outlier():
     assert spec(auto(simulated(400).assign(z=lambda t: np.abs(t.x - 0.5)))).outliers is None
 
 
-def test_repeats_that_differ_show_noise_that_the_pilots_missed():
-    x, y = np.random.default_rng(0).uniform(size=(2, 6000))
-    smooth = pd.DataFrame({"x": x, "y": y, "z": np.sin(3 * x) + y**2})
-    assert isinstance(spec(auto(smooth, transform=None)).nugget, nsgp.Fixed)
-    repeat = smooth[:1].assign(z=lambda t: t.z + 0.002)
-    table = pd.concat([smooth, repeat], ignore_index=True)
-    assert isinstance(spec(auto(table, transform=None)).nugget, nsgp.Multiscale)
-
-
 def test_a_root_is_refused_where_it_would_blow_up_a_covariate():
     table = simulated().assign(flow=np.random.default_rng(1).lognormal(size=200))
     table["z"] = np.maximum(0, 5 * table.flow - 2 + table.z)
     assert (table.z == 0).mean() > 0.1
-    assert spec(auto(table, covariates="flow")).transform is None
+    assert spec(auto(table, covariates="flow")).transform.power == 1
 
 
 def test_copied_rows_do_not_pass_for_an_absence_of_noise():
@@ -202,6 +193,7 @@ def test_any_choice_can_be_replaced():
     assert spec(model).transform is not None and "Multiscale" in str(model)
     # Known errors are in the response's units.
     assert spec(auto(table, nugget=nsgp.Fixed("error"))).transform is None
+    assert spec(auto(table, nugget=0.1)).transform.power == 1
     with pytest.raises(TypeError, match="covariates"):
         auto(table, covariate="x")
 

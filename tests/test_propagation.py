@@ -212,7 +212,7 @@ def test_auto_takes_logs_of_censored_concentrations():
     rows = responses.table("censored", 120)
     family, coords = responses.FAMILIES["censored"], ["x", "y"]
     logged = nsgp.Model.auto(rows.assign(z=np.exp(2 * rows.z)), "z", coords, family=family)
-    assert problem_of(logged).spec.transform == "log"
+    assert problem_of(logged).spec.transform.power == 0
     assert problem_of(nsgp.Model.auto(rows, "z", coords, family=family)).spec.transform is None
 
 

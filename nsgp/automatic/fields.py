@@ -8,15 +8,13 @@ import numpy as np
 from nsgp.automatic.patterns import READINGS, along_tracks, readings_at
 from nsgp.fields import TIME_RANGE
 from nsgp.posterior.problem import Problem
-from nsgp.priors import HalfNormal, Normal
+from nsgp.priors import Normal
 from nsgp.processes.base import ParameterProcess
 from nsgp.processes.isotropic import Isotropic
 from nsgp.processes.matrix_log import MatrixLog
 from nsgp.processes.multiscale import KNOTS, LOG_SD_SPREAD, BoundedMultiscale, default_levels
 from nsgp.spatial.stations import places
 
-# That of a log SD by default. The narrower priors of a shape, or of weak rows' SD, would halve it.
-_SCALES = HalfNormal(0.25)
 _MOST_COARSE_LEVELS = 2  # of the range and the direction, which are the hardest fields to learn
 # The rows from which the mean has levels, and from which it has as many as the SD. The denser the
 # data, the more the range follows their finest detail, and leaves the larger scales to the mean.
@@ -74,7 +72,7 @@ def varying_fields(
         knots = list(KNOTS[: 0 if along_tracks(problem) else coarse])
         # A direction that the pilot did not show is still allowed, under a learnt scale.
         options = {"levels": knots} if anisotropic else {"levels": [1, *knots], "constant": 0}
-        shape = multiscale(**options, terms=of_ranges, scales=_SCALES)
+        shape = multiscale(**options, terms=of_ranges)
         shared = ["scales"] if of_ranges or options["levels"] else []
         anisotropy = MatrixLog(size, shape, shared=shared)
 
@@ -83,8 +81,6 @@ def varying_fields(
         nugget = multiscale(fine, in_time, stations=True)
     if unexplained is not None:
         sd = multiscale(fine, in_time, constant=Normal(math.log(unexplained), LOG_SD_SPREAD))
-    elif problem.weak_rows:
-        sd = multiscale(fine, in_time, scales=_SCALES)
     parts = {"mean": mean, "sd": sd, "nugget": nugget, "anisotropy": anisotropy}
     return parts | ({TIME_RANGE: size} if in_time else {})
 

@@ -41,13 +41,15 @@ from nsgp.transforms.choices import BoxCox, SinhArcsinh
 
 # Most measured fields lie between 0.3 and 2.
 _SMOOTHNESS = LogNormal(math.log(0.65), 0.55)
+_FLOOR = BoxCox(power=1, shift=0)  # the identity, but that predictions stop at zero
 _ROOT = BoxCox(power=0.5, shift=0, linear_tails=True)
 _EXACT_UP_TO = 200  # rows: beyond them it is slower than NNGP, and predicts no better
 _CROWDED = 4  # rows at a site, from which they would take too many of each other's neighbours
 _FEWEST_VALUES = 10  # a response with fewer is a code or a count, with no shape to learn
-_MANY_ZEROS = 0.05  # of the rows: such ties would draw a learnt transform to be steepest at them
-# Flat patches and copied rows let the likelihood grow without limit as the nugget shrinks, so it is
-# fixed at the pilot's. With flat patches it is kept within these shares of the response's SD.
+_MANY_TIES = 0.05  # of the rows: so many zeros would draw a learnt transform to be steepest at them
+_FEWEST_TIES = 10  # fewer rows at a limit cannot bend a field
+# Ties at a limit, flat patches and copied rows let the likelihood grow without end as the nugget
+# shrinks at them, so it is fixed at the pilot's. For ties it is kept within these shares of z's SD.
 _FLAT_NUGGET = (0.02, 1.0)
 _MANY_COPIES = 0.01  # of the rows: fewer are outweighed by the rest
 # In logs or log odds. Binary data cannot show a nugget, nor can a negative binomial's tell it from
@@ -76,11 +78,16 @@ def choose(
             outliers = gross_errors(problem)
         kept = slice(None) if outliers is None else ~outliers
         transforms = _transforms(problem.y[kept]) if may_transform else [given.get("transform")]
+        # A floor changes no unit, but its mean needs a nugget, and new sites may lack that column.
+        if in_units and "transform" not in given and not isinstance(known["nugget"], str):
+            transforms = [_plain(problem.y[kept])]
         findings = screen(problem, transforms, outliers)
         z = Response(problem.y[kept], findings.transform, None, {})
-        unexplained = unexplained_sd(mean_design(problem)[kept], z.start) if covariates else None
+        unexplained = None
+        if covariates and "mean" not in given:
+            unexplained = unexplained_sd(mean_design(problem)[kept], z.start)
         parts = _shared_parts(problem, covariates, findings, given, unexplained)
-    if (share := _fixed_nugget(problem, findings.nugget)) is not None:
+    if (share := _fixed_nugget(problem, problem.y[kept], findings.nugget)) is not None:
         parts["nugget"] = Fixed(float(share * z.spread))
     if outliers is not None and "outliers" not in given:
         parts["outliers"] = np.zeros(len(problem.observed), bool)
@@ -127,7 +134,7 @@ def _with_family(
     findings = Findings(None, anisotropic=rows > PILOT_ROWS)
     if isinstance(family, Censored) and may_transform and problem.y.min() >= 0:
         roots = [_ROOT, BoxCox(power=0, linear_tails=True)] if problem.y.min() > 0 else [_ROOT]
-        findings = screen(problem, [_plain(problem.y), *roots], None)
+        findings = screen(problem, [_FLOOR, *roots], None)
     parts = _shared_parts(problem, covariates, findings, given)
     binary = isinstance(family, Binomial) and np.all(
         problem.observations.columns.get("trials", 1) == 1
@@ -156,22 +163,23 @@ def _stationary(
 
 def _plain(y: Array) -> BoxCox | None:
     """No transform, but a floor if the response is never negative and zero is within its reach."""
-    return BoxCox(power=1, shift=0) if 0 <= y.min() < np.ptp(y) else None
+    return _FLOOR if 0 <= y.min() < np.ptp(y) else None
 
 
 def _transforms(y: Array) -> list[Any]:
     """The candidates, the plainest first. None of them makes such a response negative."""
     if len(np.unique(y)) < _FEWEST_VALUES:
         return [_plain(y)]
-    if y.min() == 0 and np.mean(y == 0) >= _MANY_ZEROS:
+    if y.min() == 0 and np.mean(y == 0) >= _MANY_TIES:
         return [_plain(y), _ROOT]
     skewed = SinhArcsinh(linear_tails=True, **{"lower": 0} if y.min() >= 0 else {})
     return [_plain(y), skewed, *[BoxCox(linear_tails=True)] * bool(y.min() > 0)]
 
 
-def _fixed_nugget(problem: Problem, pilots: float) -> float | None:
+def _fixed_nugget(problem: Problem, y: Array, pilots: float) -> float | None:
     """Its share of the response's SD, or None if it can be learnt."""
-    if has_flat_patches(problem):
+    at_limit = max(np.sum(y == y.min()), np.sum(y == y.max()))
+    if has_flat_patches(problem) or at_limit >= max(_MANY_TIES * len(y), _FEWEST_TIES):
         return float(np.clip(pilots, *_FLAT_NUGGET))
     return pilots if pilots < math.inf and copied_rows(problem).mean() > _MANY_COPIES else None
 
