@@ -260,6 +260,9 @@ def test_a_transforms_fixed_arguments_are_named():
 
     assert "Box-Cox, power fixed at 0.5, shift fixed at 0." in line(nsgp.BoxCox(0.5, 0))
     assert re.search(r"skew \S+ \[.*\], tail fixed at 1\.", line(nsgp.SinhArcsinh(tail=1)))
+    assert "with linear tails, lower limit fixed at 0." in line(
+        nsgp.SinhArcsinh(linear_tails=True, lower=0)
+    )
     assert line(nsgp.BoxCox(1, 0)) == "Transform: none, but predictions are kept at or above 0."
     assert line(nsgp.BoxCox(1, 2)).endswith("at or above -2.")
 

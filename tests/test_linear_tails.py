@@ -18,6 +18,7 @@ HEAVY, LIGHT = {"skew": (0, 1), "tail": (0.15, 0.8)}, {"skew": (-1, 0), "tail": 
 CASES = {
     "log": (nsgp.BoxCox(0, linear_tails=True), {}),
     "small power": (nsgp.BoxCox(linear_tails=True), {"power": (0, 0.1)}),
+    "floor": (nsgp.BoxCox(1, 0.5, linear_tails=True), {}),
     "any power": (nsgp.BoxCox(shift=0.5, linear_tails=True), {"power": (0.2, 2)}),
     "shift": (
         nsgp.BoxCox(shift=nsgp.Gamma(1, 1), linear_tails=True),
@@ -250,6 +251,7 @@ def test_the_likelihood_at_lower_is_the_curves_own():
 @pytest.mark.parametrize(
     "transform", [nsgp.BoxCox(linear_tails=True), nsgp.SinhArcsinh(linear_tails=True, lower=0)]
 )
+@pytest.mark.filterwarnings("ignore:The prediction is out of proportion")
 def test_a_fit_stays_in_proportion_and_survives_a_file(transform, tmp_path):
     table = survey(np.exp)
     table["size"], table.loc[0, "y"] = np.log(table.y) + np.cos(np.arange(60)), 1e6
@@ -294,3 +296,15 @@ def test_the_ends_are_remembered_and_checked():
 def test_bad_options_are_refused(make, error, message):
     with pytest.raises(error, match=message):
         Warp(make(), np.arange(5.0), {})
+
+
+@pytest.mark.filterwarnings("ignore:Pareto k")
+def test_leave_one_out_weighs_a_row_at_lower_as_the_likelihood_does():
+    """With or without `lower` the posterior is the same, and so are the weights."""
+    table = survey(lambda u: np.maximum(np.exp(u), 0.5))
+    first, second = (
+        model_of(table, nsgp.SinhArcsinh(**options)).approximate(100, seed=1).loo().pointwise
+        for options in ({}, {"lower": 0.5})
+    )
+    assert (table.y == 0.5).any()
+    np.testing.assert_allclose(second.pareto_k, first.pareto_k, atol=1e-3)

@@ -13,7 +13,7 @@ from nsgp.posterior.draws import Draws
 from nsgp.posterior.observations import PREFIX, Observations
 from nsgp.processes.multiscale import STATIONS
 from nsgp.results import notices
-from nsgp.results.field_text import FieldText, ResponseUnits, is_floor
+from nsgp.results.field_text import FieldText, ResponseUnits
 from nsgp.results.wording import estimate, family_text, number, text_html
 from nsgp.spatial.matern import correlation
 from nsgp.threads import serial_blas
@@ -83,7 +83,7 @@ def _response(draws: Draws) -> Iterator[str]:
 
 
 def _transform(warp: Warp, draws: Draws) -> str:
-    if is_floor(warp):
+    if warp.is_floor:
         limit = np.asarray(warp.curve(draws.values).limit, float)
         return f"none, but predictions are kept at or above {estimate(limit)}."
     kinds: dict[type, str] = {BoxCox: "Box-Cox", SinhArcsinh: "sinh-arcsinh"}

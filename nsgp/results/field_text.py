@@ -18,9 +18,7 @@ from nsgp.results.directions import Compass
 from nsgp.results.readings import Reader, Reading, spread_of
 from nsgp.results.variation import course, extreme_levels, extreme_places, is_clear
 from nsgp.results.wording import entry, estimate, listed, number
-from nsgp.transforms.choices import BoxCox
 from nsgp.transforms.curves import Curve
-from nsgp.transforms.warp import Warp
 
 _TITLES = {"mean": "Mean", "sd": "SD", "nugget": "Nugget (an SD)", "shape": "Direction"}
 _TITLES[TIME_RANGE] = "Range in time"
@@ -30,18 +28,13 @@ _NO_SHAPE = 1e-6  # in logs: rounding
 _MOST_LEGS, _MOST_NAMED = 3, 4  # rises and falls, and covariates, that one sentence can hold
 
 
-def is_floor(warp: Warp) -> bool:
-    """Whether a transform leaves the response as it is, and only gives it a lower limit."""
-    return isinstance(warp.transform, BoxCox) and warp.fixed.get("power") == 1
-
-
 class ResponseUnits:
     """From z's scale to the response's, near its median, for the draws of any transform."""
 
     def __init__(self, problem: Problem, values: Values) -> None:
         self._curve: Curve | None = None
         self.log_unit = np.zeros(())  # of the response's change for a unit of z
-        if (warp := problem.response.warp) is not None and not is_floor(warp):
+        if (warp := problem.response.warp) is not None and not warp.is_floor:
             self._curve, self._summary = warp.curve(values), warp.summary
             above = warp.summary[warp.summary > np.max(self._curve.limit)]
             median = np.median(above) if len(above) else warp.centre + warp.width

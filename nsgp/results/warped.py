@@ -61,7 +61,14 @@ class Warped:
 
     def expected(self, process: Array, nugget: Array) -> Array:
         """The mean of the response given the process."""
-        return self._normal_moments(process, nugget)[0]
+        if not self.warp.is_floor:
+            return self._normal_moments(process, nugget)[0]
+        # This closed form is many times quicker, and most positive responses have only a floor.
+        excess = process - (limit := self.curve.limit)
+        with np.errstate(over="ignore"):
+            score = excess / np.maximum(nugget, np.finfo(float).tiny)
+            density = np.exp(-(score**2) / 2) / math.sqrt(2 * math.pi)
+        return limit + np.maximum(excess * ndtr(score) + nugget * density, 0)
 
     def draw_moments(self, mean: Array, variance: Array, nugget: Array | None = None) -> Array:
         """Each draw's own mean and variance, (2, site, draw)."""

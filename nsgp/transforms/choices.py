@@ -33,6 +33,8 @@ class BoxCox(Component):
             that is not an outlier. Predictions beyond the data then grow only linearly in z.
     """
 
+    linear_tails = False
+
     def __init__(
         self,
         power: Prior | float | None = None,
@@ -63,6 +65,9 @@ class SinhArcsinh(Component):
             that of `lower` stands for `lower`, so predictions have an atom there. Training values
             may equal it.
     """
+
+    linear_tails = False
+    lower: float | None = None
 
     def __init__(
         self,

@@ -35,6 +35,8 @@ class Warp:
         resolution: Half the distance from the lower limit to the least response above it.
     """
 
+    lower, ends = -math.inf, (-math.inf, math.inf)
+
     def __init__(self, transform: Transform, y: Array, memory: dict[str, Any]) -> None:
         def remember(key: str, compute: Callable[[], Any], shape: tuple[int, ...] = ()) -> Any:
             if (key := PREFIX + key) not in memory:
@@ -57,7 +59,6 @@ class Warp:
         options = options_of(transform)
         self.lower = options.get("lower", -math.inf)
         _check_lower(self.lower, y.min())
-        self.ends = (-math.inf, math.inf)
         if "linear_tails" in options:
             low, high = self.ends = tuple(remember("ends", lambda: _ends(y), (2,)))
             # They may lie beyond y's range, since a sample of the rows shares the constants of all.
@@ -75,6 +76,11 @@ class Warp:
         }
         self.resolution = remember("resolution", lambda: self._resolution(y))
         self._check(y)
+
+    @property
+    def is_floor(self) -> bool:
+        """Whether it leaves the response as it is, and only gives it a lower limit."""
+        return self.fixed.get("power") == 1
 
     @property
     def _accepts_limit(self) -> bool:
