@@ -18,17 +18,18 @@ class DataWarning(UserWarning):
 
 
 class ConvergenceWarning(UserWarning):
-    """The draws may not represent the posterior. The text names the cause and the call to try.
+    """A result may not be trustworthy. The text names the cause and what to try.
 
     After MCMC it is given for an R-hat above 1.01, an effective sample size under 100 a chain,
     divergent transitions, or an interrupted run. The usual remedies are `fit = fit.extend(1000)`
     and `model.sample(target_accept=0.95)`. After `Model.approximate`, it is given if the search
-    stopped short or the approximation is poor: use `Model.sample`. After either, it is given for
-    draws that press against a bound or are not finite, and for frequent failed factorisations.
+    stopped short or fell back to a simpler model, or if the approximation is poor. After either, it
+    is given for draws that press against a bound or are not finite, for frequent failed
+    factorisations, for a field that has run away, and for means that total far more than the data.
     `Fit.diagnose` repeats these, but for the interruption.
 
-    `Fit.loo` gives it for a Pareto k above 0.7: use `nsgp.cross_validate`. A prediction of counts
-    gives it if rare huge values decide the mean: read the quantiles instead.
+    `Fit.loo` gives it for rows whose scores are unreliable: use `nsgp.cross_validate`.
+    `Fit.predict` gives it for a mean or an SD that is out of proportion to the training data.
     """
 
 

@@ -42,7 +42,8 @@ class Fit(HoldsProblem):
             gain), `divergence` (an estimate of its Kullback-Leibler divergence from the posterior)
             and `depth` (the normal's probability nearer to the mode than the draw). With
             `Multiscale` fields, `evidence_gain` (the log evidence over the stationary fit's)
-            takes the place of `depth`. `lp` leaves out a structure's prior.
+            takes the place of `depth`. If their search broke down, `fallback` is 1 where only the
+            mean varies, and 2 where nothing does. `lp` leaves out a structure's prior.
         approximate: Whether the draws come from a Laplace approximation rather than MCMC.
         complete: False if sampling was interrupted.
         walkers: Walkers in each chain; 1 without `Ensemble`.

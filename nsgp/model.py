@@ -147,10 +147,10 @@ class Model(HoldsProblem):
     ) -> Self:
         """Return a nonstationary model that needs no choices. `print(model)` shows its parts.
 
-        The SD, the nugget, the range and the direction are `Multiscale` fields, which vary with
-        place and with the covariates only as far as the data ask. The smoothness is estimated.
-        Quick stationary fits choose a learnt `transform` if the response needs one, and mark any
-        lone gross `outliers`, with a `DataWarning` if they are extreme. No seed is involved.
+        The SD, the nugget, the range and the direction are `BoundedMultiscale` fields, which vary
+        with place and with the covariates only as far as the data ask. The smoothness is estimated.
+        Quick stationary fits choose a `transform` if the response needs one. Gross errors are
+        marked as `outliers`, with a `DataWarning` that counts them. No seed is involved.
 
         With `time=`, the fields and the range in time also vary over time, and stations that are
         read repeatedly have lasting effects of their own.

@@ -118,9 +118,10 @@ def of_laplace(stats: Mapping[str, Array], size: int) -> Iterator[str]:
         gap = f"about {shortfall:.0f}" if np.isfinite(shortfall) else "an unknown amount"
         yield (
             f"The search for the mode stopped {gap} short in log density, so this approximation "
-            "is unreliable. Use model.sample(). The data may determine only a ratio of variance "
-            "to range: let just one of them vary (sd='constant' or anisotropy='isotropic' in "
-            "nsgp.Model), or tighten the range's prior."
+            "is unreliable. The data may determine only a ratio of variance to range: let just "
+            "one of them vary (sd='constant' or anisotropy='isotropic'), or tighten the range's "
+            "prior. Give smooth data without noise a fixed smoothness. If the model must stay as "
+            "it is, use model.sample()."
         )
     # One draw in a hundred belongs in the innermost 1%.
     inner = np.asarray(stats.get("depth", 1.0)) < 0.01
@@ -137,7 +138,8 @@ def of_laplace(stats: Mapping[str, Array], size: int) -> Iterator[str]:
             "The Laplace approximation is poor for this model: its Kullback-Leibler divergence "
             f"from the posterior is {figure}. The posterior may have several modes, or be cut by "
             "a bound, and the limits of parameters and fields may be off by an SD or more. "
-            "Use model.sample() for results that you will report."
+            "Use model.sample() for limits that you will report. Predictions often suffer less: "
+            "nsgp.cross_validate(model, method='laplace') shows how well they hold."
         )
 
 

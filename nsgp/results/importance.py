@@ -20,9 +20,9 @@ _TIE = 1e-11  # log ratios this close differ by rounding
 _LEAST_EFFECTIVE, _LEAST_EFFICIENCY = 4.0, 1 / 3
 _UNCAPPED = 0.99  # the share of antithetic draws that keep their own weight
 # A row's sway is the SD of its log weights, or about how many posterior SDs it moves the
-# parameters. At the first limit, the weights are worth 8% of the draws. The second is for an
+# parameters. At the first limit, the weights are worth 2% of the draws. The second is for an
 # astonishing row, to which a fit can bend so far that no draw resembles the fit without it.
-_MOST_SWAY, _MOST_SWAY_IF_ASTONISHING = 1.6, 1.0
+_MOST_SWAY, _MOST_SWAY_IF_ASTONISHING = 2.0, 1.0
 # The shares of clean data sets that have a row as far from its prediction.
 _SURPRISING, _ASTONISHING = 0.1, 0.01
 

@@ -89,11 +89,12 @@ def of_total(draws: Draws) -> Iterator[str]:
     values = draws.choose(
         draws.count(None, 2 * int(np.clip(_DRAWS_BY_ROWS // len(y), *_DRAWS) // 2))
     )
+    components = map(list, conditionals(problem, values))
     if rows is not None and through_family(problem, "mean"):
         law = Outcomes(rows, "response", values, list(rows.columns))
-        expected = law.moments(conditionals(problem, values), *rows.columns.values())[0]
+        expected = law.moments(components, *rows.columns.values())[0]
     elif rows is None and warp is not None:
-        expected = Warped(warp, values).moments(conditionals(problem, values))[0]
+        expected = Warped(warp, values).moments(components)[0]
     else:
         return
     if (outliers := problem.response.outliers) is not None:

@@ -77,7 +77,7 @@ class _Field:
         for name in (x for x in problem.table.columns if x in problem.covariates[self.slot]):
             frame = frame_of(site).copy()
             frame[name] = problem.table[name].array[[levels_of(problem, name).typical]]
-            with contextlib.suppress(ValueError):  # a formula may have no value at such a row
+            with contextlib.suppress(Exception):  # a formula or a plugin may refuse such a row
                 left[name] = self.growth(Sites(frame, problem.schema))[0]
         return min(left, key=left.__getitem__)
 
@@ -85,12 +85,15 @@ class _Field:
         keyword, title = self.slot, _TITLES[self.slot]
         if (name := self.covariate_behind(site)) is not None:
             return (
-                f"The covariate {name!r} takes the {title} there. Check its values and units, and "
-                f"let it act through its ranks, as in {keyword}=nsgp.BoundedMultiscale([{name!r}])."
+                f"The covariate {name!r} takes the {title} there. Check its values and units, or "
+                f"leave it out of {keyword}=. A long-tailed one should act through its ranks, as "
+                "in nsgp.BoundedMultiscale."
+                + " If its effect is known to carry on so far, all is well."
+                * (keyword == "mean")
             )
         return (
             f"The {title} changes with place more than the data support. Give {keyword}= a "
-            "process that stays within the data, such as nsgp.BoundedMultiscale(), or 'constant'."
+            "tamer process, such as nsgp.BoundedMultiscale(levels=1), or 'constant'."
         )
 
 
@@ -156,7 +159,7 @@ def of_fields(draws: Draws) -> Iterator[str]:
             try:
                 if not field.has_run_away(sites).any():
                     continue
-            except ValueError:  # a formula or a plugin may have values at the training rows alone
+            except Exception:  # a formula or a plugin may have values at the training rows alone
                 continue
             site = take(sites, [field.growth(sites).argmax()])
             size, usual = field.size(site)[0], field.usual
