@@ -5,8 +5,8 @@ python benchmarks/panel.py DATA_DIR --validate      the tasks that defaults may 
 python benchmarks/panel.py DATA_DIR --folds --heaton    nsgp alone, on two published comparisons
 
 It needs `pip install ".[benchmarks]"`. GPBoost has a linear mean and, in hindsight, the better of
-the smoothnesses 0.5 and 1.5. Its time is that of the better fit alone. Both times include set-up
-and prediction.
+the smoothnesses 0.5 and 1.5 by CRPS. Its RMSE and its time are that fit's. Both times include
+set-up and prediction.
 """
 
 import argparse
@@ -27,6 +27,7 @@ LEVELS = (np.arange(40) + 0.5) / 40
 QUANTILES = np.append(LEVELS, [0.025, 0.975])
 VECCHIA_FROM = 500
 HEATON_GRID = (300, 500)
+EXPONENTIAL_ONLY = ("baja", "baja_blocks", "ozone")  # as in the panel's definition
 APART = "sic2004_joker"  # its gain is so large that it would flatter the mean
 
 
@@ -42,51 +43,72 @@ def normal_quantiles(mean, sd):
     return mean + special.ndtri(QUANTILES)[:, None] * sd
 
 
-def by_nsgp(task, **keywords):
+def predicted(task, **keywords):
     keywords |= {"geometry": task.geometry, "time": task.time}
     model = nsgp.Model.auto(task.known, task.response, task.coords, task.covariates, **keywords)
-    fit = model.approximate(seed=1, progress=False)
-    return fit.predict(task.hidden, progress=False).quantile(QUANTILES)
+    return model.approximate(seed=1, progress=False).predict(task.hidden, progress=False)
 
 
-def by_gpboost(task, smoothness):
+def by_nsgp(task, **keywords):
+    return predicted(task, **keywords).quantile(QUANTILES)
+
+
+def nsgp_forecast(task):
+    return (prediction := predicted(task)).mean, prediction.quantile(QUANTILES)
+
+
+def gpboost_forecast(task, smoothness, by_day):
+    """With `by_day`, each time has an independent process."""
     import gpboost
 
-    def inputs(table):
-        coords = table[task.coords].to_numpy(float)
-        if task.geometry == "sphere":
-            lon, lat = np.radians(coords.T)
-            coords = np.column_stack([*np.cos(lat) * [np.cos(lon), np.sin(lon)], np.sin(lat)])
-        if task.time is not None:
-            days = table[task.time] - task.known[task.time].min()
-            days = days / pd.Timedelta(days=1) if days.dtype.kind == "m" else days
-            coords = np.column_stack([days, coords])
-        return coords, np.column_stack([np.ones(len(table)), table[list(task.covariates)]])
-
-    (coords, design), (new, new_design) = inputs(task.known), inputs(task.hidden)
-    options = {"gp_approx": "vecchia", "num_neighbors": 20} if len(coords) > VECCHIA_FROM else {}
+    both, rows = pd.concat([task.known, task.hidden]), len(task.known)
+    coords, kernel = both[task.coords].to_numpy(float), "matern"
+    if task.geometry == "sphere":
+        lon, lat = np.radians(coords.T)
+        coords = np.column_stack([*np.cos(lat) * [np.cos(lon), np.sin(lon)], np.sin(lat)])
+    elif len(task.coords) > 2:
+        kernel = "matern_ard"
+    if task.time is not None and not by_day:
+        days = both[task.time] - task.known[task.time].min()
+        days = days / pd.Timedelta(days=1) if days.dtype.kind == "m" else days
+        coords, kernel = np.column_stack([days, coords]), "matern_space_time"
+    design = pd.get_dummies(both[list(task.covariates)].assign(one=1), drop_first=True)
+    design, groups = design.to_numpy(float), both[task.time].to_numpy() if by_day else None
+    vecchia = rows > VECCHIA_FROM and not by_day
     model = gpboost.GPModel(
-        gp_coords=coords,
-        cov_function="matern" if task.time is None else "matern_space_time",
+        gp_coords=coords[:rows],
+        cov_function=kernel,
         cov_fct_shape=smoothness,
+        cluster_ids=groups[:rows] if by_day else None,
         num_parallel_threads=1,
-        **options,
+        **{"gp_approx": "vecchia", "num_neighbors": 20} if vecchia else {},
     )
-    model.fit(y=task.known[task.response].to_numpy(float), X=design)
-    found = model.predict(gp_coords_pred=new, X_pred=new_design, predict_var=True)
-    return normal_quantiles(found["mu"], np.sqrt(found["var"]))
+    model.fit(y=task.known[task.response].to_numpy(float), X=design[:rows])
+    found = model.predict(
+        gp_coords_pred=coords[rows:],
+        X_pred=design[rows:],
+        cluster_ids_pred=groups[rows:] if by_day else None,
+        predict_var=True,
+    )
+    return found["mu"], normal_quantiles(found["mu"], np.sqrt(found["var"]))
 
 
-def compare(task):
-    truth, peers = task.hidden[task.response], []
-    for smoothness in (0.5, 1.5):
-        seconds, quantiles = timed(partial(by_gpboost, task, smoothness))
-        peers.append((scores(quantiles, truth)[0], seconds))
-    peer, peer_seconds = min(peers)
-    seconds, quantiles = timed(partial(by_nsgp, task))
-    crps, coverage = scores(quantiles, truth)
-    row = {"sites": len(task.known), "CRPS": crps, "GPBoost's": peer, "ratio": crps / peer}
-    return row | {"coverage": coverage, "seconds": seconds, "GPBoost's seconds": peer_seconds}
+def measured(forecast, task):
+    """CRPS, RMSE, seconds and coverage."""
+    seconds, (mean, quantiles) = timed(partial(forecast, task))
+    crps, coverage = scores(quantiles, truth := task.hidden[task.response].to_numpy())
+    return crps, np.sqrt(np.mean((mean - truth) ** 2)), seconds, coverage
+
+
+def compare(name, task):
+    peer = min(
+        measured(partial(gpboost_forecast, smoothness=nu, by_day=name == "ozone"), task)
+        for nu in ([0.5] if name in EXPONENTIAL_ONLY else [0.5, 1.5])
+    )
+    own, row = measured(nsgp_forecast, task), {"rows": len(task.known)}
+    for title, ours, theirs in zip(["CRPS", "RMSE", "seconds"], own, peer, strict=False):
+        row |= {title: ours, f"GPBoost's {title}": theirs, f"{title} ratio": ours / theirs}
+    return row | {"coverage": own[-1]}
 
 
 def alone(name, parts):
@@ -129,13 +151,11 @@ def main():
     every = (tasks.validation if options.validate else tasks.panel)(options.folder)
     rows = {}
     for name in options.tasks or every:
-        rows[name] = row = compare(every[name])
+        rows[name] = row = compare(name, every[name])
         print(f"{name}:", ", ".join(f"{key} {value:.5g}" for key, value in row.items()), flush=True)
-    ratios = [row["ratio"] for name, row in rows.items() if name != APART and not every[name].time]
-    if ratios:
-        print(
-            f"Geometric mean ratio in space, without {APART}: {np.exp(np.mean(np.log(ratios))):.3f}"
-        )
+    if spatial := [row for name, row in rows.items() if name != APART and not every[name].time]:
+        means = np.exp(np.log(pd.DataFrame(spatial).filter(like="ratio")).mean())
+        print(f"Geometric means in space, without {APART}:\n{means.round(3).to_string()}")
 
 
 if __name__ == "__main__":
