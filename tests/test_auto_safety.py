@@ -93,12 +93,13 @@ def test_clean_and_polluted_ground_gives_means_within_reach(background):
 
 def test_zeros_that_a_covariate_explains_do_not_bend_the_nugget():
     """They form no patch on the map, and a nugget that shrank at them would swell elsewhere."""
-    rng, table, field = survey(700)
-    table["depth"] = rng.normal(size=700)
-    present = rng.random(700) < 0.9 * np.exp(-(table.depth**2))
-    table["z"] = present * rng.lognormal(3 + field / 2, 1.0)
-    model = auto(table, covariates="bs(depth, df=4)", transform=nsgp.BoxCox(0.5, 0))
-    assert 0.7 < tables.laplace(model, 64).predict().mean.mean() / table.z.mean() < 1.4
+    rng, table, field = survey(1000)
+    table["depth"] = rng.normal(size=1000)
+    present = (table.depth.abs() < 0.8) & (rng.random(1000) < 0.9)
+    table["z"] = present * rng.lognormal(3 + field / 2, 1.2)
+    fit = tables.laplace(auto(table, covariates="bs(depth, df=4)"), 64)
+    assert np.ptp(np.log(fit.fields().nugget)) < 1
+    assert 0.7 < fit.predict().mean.mean() / table.z.mean() < 1.4
 
 
 def test_mostly_undetected_concentrations_stay_positive():

@@ -101,13 +101,11 @@ def test_joint_draws_follow_the_blended_moments(rough):
     assert np.mean(joint.sd / marginal.sd) == pytest.approx(1, abs=0.03)
 
 
-@pytest.mark.parametrize(
-    "design", ["line", "four axes", "crowded stations", "a distant row", "a far cluster"]
-)
+@pytest.mark.parametrize("design", ["line", "four axes", "crowded stations", "a distant row"])
 def test_awkward_designs_are_blended_nearly_as_dense_kriging(design):
     rng, d = (
         np.random.default_rng(0),
-        {"line": 1, "four axes": 4, "a far cluster": 4}.get(design, 2),
+        {"line": 1, "four axes": 4}.get(design, 2),
     )
     coords, ones = rng.random((460, d)), np.ones(460)
     shapes = np.tile(0.1 * np.eye(d), (460, 1, 1))
@@ -115,8 +113,6 @@ def test_awkward_designs_are_blended_nearly_as_dense_kriging(design):
         coords, shapes = coords[np.arange(460) % 4], shapes * rng.lognormal(size=(460, 1, 1))
     if design == "a distant row":
         coords[7] = -1e30
-    if design == "a far cluster":
-        coords[:3] += 1e4
     fields = nsgp.Fields(0 * ones, ones, 0.05 * ones, shapes)
     old, new = fields.take(slice(400)), fields.take(slice(400, None))
     lower = np.linalg.cholesky(nsgp.covariance(coords[:400], old, 0.5) + 0.05**2 * np.eye(400))
@@ -127,3 +123,17 @@ def test_awkward_designs_are_blended_nearly_as_dense_kriging(design):
     blended = BlendedKriging(0.25, 15, 1)
     problem.geometry = blended.prepare(coords[:400], coords[400:], False)
     assert np.sqrt(np.mean((blended.moments(problem, rng)[0] - mean) ** 2 / variance)) < 0.1
+
+
+@pytest.mark.filterwarnings("ignore::nsgp.DataWarning")
+def test_a_large_block_does_not_serve_a_cluster_beside_it():
+    """Three far rows make the first blocks vast, and the others lie in one corner of them."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((450, 4)), columns=list("abcd"))
+    table["z"] = np.sin(3 * table.sum(axis=1)) + 0.1 * rng.normal(size=450)
+    for distance in np.geomspace(1e3, 1e4, 8):
+        table.iloc[:3, :4] = distance + rng.random((3, 4))
+        model = nsgp.Model(table, "z", list("abcd"), anisotropy=0.2, likelihood=nsgp.NNGP())
+        fit, new = tables.laplace(model, 8), table[5:25]
+        found, dense = (fit.predict(new, predictor=x) for x in (None, "exact_kriging"))
+        assert found.sd == pytest.approx(dense.sd, rel=0.05)

@@ -9,6 +9,7 @@ import nsgp
 from nsgp._ext.sparse import add_product
 from nsgp.laplace.shrinkage import GRID, Groups, Quadratic
 from nsgp.laplace.shrinkage_search import Search
+from nsgp.laplace.skewness import Density, Skew
 from nsgp.laplace.volume import estimate_volume
 from nsgp.posterior import information as module
 from nsgp.posterior.density import Posterior
@@ -90,6 +91,18 @@ def test_a_covariates_scale_starts_within_a_narrow_prior():
     mean = nsgp.Multiscale("elevation", 0, scales=nsgp.Uniform(0, 2))
     fields = tables.laplace(tables.model(table, mean=mean), 100).fields()
     assert np.polyfit(table.elevation, fields.mean.mean((0, 1)), 1)[0] == pytest.approx(8, abs=0.5)
+
+
+def test_draws_do_not_follow_a_ridge_that_climbs_far_above_the_mode():
+    def value(x):
+        return -(x[0] ** 2) / 2 + 80 * np.exp(-((x[0] - 7) ** 2) / 8)
+
+    normal = np.random.default_rng(0).normal(size=(500, 1))
+    free, held = (
+        Skew(Density(value, None, True, True, rise), np.ones((1, 1)))(normal)[0]
+        for rise in (np.inf, 2.0)
+    )
+    assert np.median(free) > 5 > held.max()
 
 
 def test_the_log_volumes_slope_is_that_of_the_log_determinant():
