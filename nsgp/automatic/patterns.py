@@ -31,9 +31,9 @@ def mean_design(problem: Problem) -> Array:
 def unexplained_sd(design: Array, z: Array) -> float:
     """The residual SD of least squares. Few degrees of freedom draw it towards z's own."""
     coefficients, _, rank, _ = np.linalg.lstsq(design, z)
-    left, whole = len(z) - rank, float(z.std()) or 1.0
+    left, whole = len(z) - int(rank), float(z.std()) or 1.0
     share = float(np.linalg.norm(z - design @ coefficients)) / max(left, 1) ** 0.5 / whole
-    return whole * float(max(share, _LEAST_UNEXPLAINED)) ** (left / (left + 2))
+    return whole * max(share, _LEAST_UNEXPLAINED) ** (left / (left + 2))
 
 
 def along_tracks(problem: Problem) -> bool:
