@@ -14,7 +14,6 @@ from nsgp.automatic.patterns import (
     has_flat_patches,
     is_of_sites,
     mean_design,
-    rows_a_site,
     unexplained_sd,
 )
 from nsgp.automatic.pilot import PILOT_ROWS, Findings, screen, with_fitted_time
@@ -37,6 +36,7 @@ from nsgp.processes.isotropic import Isotropic
 from nsgp.processes.linear import Linear
 from nsgp.processes.matrix_log import MatrixLog
 from nsgp.results import notices
+from nsgp.spatial.stations import rows_a_site
 from nsgp.transforms.choices import BoxCox, SinhArcsinh
 
 # Most measured fields lie between 0.3 and 2.
@@ -112,7 +112,7 @@ def _shared_parts(
     """Those that are chosen alike with and without a family."""
     likelihood: Likelihood | None = Exact() if len(problem.y) <= _EXACT_UP_TO else problem.nngp()
     of_ranges = covariates
-    if len(problem.y) > _EXACT_UP_TO and rows_a_site(problem) >= _CROWDED:
+    if len(problem.y) > _EXACT_UP_TO and rows_a_site(problem.points) >= _CROWDED:
         # Pooled rows must share their ranges. `Model` knows whether a user's own process lets them.
         of_ranges = [term for term in covariates if is_of_sites(problem, term)]
         own = given.keys() & {"anisotropy", TIME_RANGE}

@@ -58,11 +58,6 @@ def has_flat_patches(problem: Problem) -> bool:
     return bool(np.mean(np.ptp(nearby, axis=1) == 0) > _FLAT_SHARE)
 
 
-def rows_a_site(problem: Problem) -> float:
-    """How many rows are at the average row's place and time."""
-    return float(1 + 2 * sort_sites(problem.points)[1].mean())
-
-
 def is_of_sites(problem: Problem, covariate: str) -> bool:
     """Whether a column or a term has one value for all the rows at each place and time."""
     order, repeat = sort_sites(problem.points)

@@ -19,7 +19,7 @@ from nsgp.likelihoods.information import SINGULAR_MESSAGE
 from nsgp.likelihoods.pooled_information import spread_over_rows, within_sites
 from nsgp.likelihoods.pools import Pools, SiteRows
 from nsgp.spatial.matern import Matern
-from nsgp.spatial.neighbors import sort_sites
+from nsgp.spatial.stations import rows_a_site
 
 # Rows at the site of the average row. With fewer, pooling gains little accuracy and takes longer.
 _CROWDED = 1.5
@@ -27,9 +27,7 @@ _CROWDED = 1.5
 
 def repeats_crowd_neighbors(points: Array) -> bool:
     """Whether enough of the rows, (n, d), share their sites for pooling to be worth its cost."""
-    earlier = sort_sites(points)[1]
-    # A site of m rows has m (m - 1) / 2 pairs, and each pair gives two rows a companion.
-    return bool(1 + 2 * earlier.mean() >= _CROWDED)
+    return rows_a_site(points) >= _CROWDED
 
 
 def bind_pooled(coords: Array, bind: Callable[[Array], GaussianBound]) -> GaussianBound:

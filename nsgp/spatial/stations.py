@@ -26,6 +26,12 @@ def places(coords: Array) -> tuple[Array, Array]:
     return coords[order[repeat == 0]], which
 
 
+def rows_a_site(points: Array) -> float:
+    """How many of the rows, (n, d), are at the average row's site."""
+    # A site of m rows has m (m - 1) / 2 pairs, and each pair gives two rows a companion.
+    return float(1 + 2 * sort_sites(points)[1].mean())
+
+
 def rounding_of(points: Array) -> float:
     """The distance within which two of these sites are one."""
     extent = math.hypot(*np.ptp(points, axis=0))
