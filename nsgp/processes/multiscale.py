@@ -187,10 +187,13 @@ class Multiscale(ParameterProcess):
         blocks = [level.at(sites, compressed) for level in self._levels]
         return blocks if len(blocks) == len(self._sizes) else self._covariate_blocks(sites) + blocks
 
+    def _products(self, values: Values) -> Array:
+        return values["scales"][self._group] * values["weights"]
+
     def evaluate(self, values: Values, sites: Sites) -> Array:
         field = np.full(len(sites), values.get("constant", self.constant), float)
         if self._sizes and values["weights"].any():
-            products, end = values["scales"][self._group] * values["weights"], 0
+            products, end = self._products(values), 0
             for block, size in zip(self._blocks(sites), self._sizes, strict=True):
                 field += block @ products[end : (end := end + size)]
         return field
@@ -295,9 +298,6 @@ class BoundedMultiscale(Multiscale):
         if self._slot != "mean":
             return [self._scores.bounded(sites)]
         return [block for block in self._scores.extrapolated(sites) if block.shape[1]]
-
-    def _products(self, values: Values) -> Array:
-        return values["scales"][self._group] * values["weights"]
 
     def _before_bend(self, values: Values, sites: Sites) -> Array:
         field = super().evaluate(values, sites)
