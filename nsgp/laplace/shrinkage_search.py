@@ -243,10 +243,14 @@ class Search:
             here = there
             if not here.shortfall > LARGEST_SHORTFALL:
                 break
-        self.volume = here.volume
-        if (held := self.posterior.propagation) is not None and held.pseudo is not here.pseudo:
-            held.restore(here.pseudo)
+        self._return_to(here)
         return self._corrected(here)
+
+    def _return_to(self, mode: Mode) -> None:
+        """Take up the log volume and any pseudo-data of a mode again, after climbs from it."""
+        self.volume = mode.volume
+        if (held := self.posterior.propagation) is not None and held.pseudo is not mode.pseudo:
+            held.restore(mode.pseudo)
 
     def _pinned(self, mode: Mode) -> Mode:
         """With the log volume's slope changed so that the rest are at their mode.
@@ -256,9 +260,8 @@ class Search:
         first, (_, slope) = len(self.groups.weights), mode.volume(mode.products)
         upper = mode.given.upper[first:, first:]
         slope[first:] -= upper.T @ upper @ (mode.given.mean - mode.inner)[first:]
-        self.volume = mode.volume._replace(origin=mode.products, slope=slope)
-        if (held := self.posterior.propagation) is not None and held.pseudo is not mode.pseudo:
-            held.restore(mode.pseudo)
+        volume = mode.volume._replace(origin=mode.products, slope=slope)
+        self._return_to(mode._replace(volume=volume))
         return self.mode_at(mode.products, mode.ratios, mode.quadratic.curvature) or mode
 
     def _corrected(self, mode: Mode) -> Mode:
