@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from nsgp.arguments import Array, float_array, require_memory
 from nsgp.data import outlines, vectors
-from nsgp.data.cells import INSIDE, is_raster
 from nsgp.data.clock import with_dates
 from nsgp.data.columns import as_frame, column_names, get_column, read_numbers
 from nsgp.data.crs import Locations, crs_of_model, read_crs, reproject, unit_of
+from nsgp.data.datasets import INSIDE, is_raster
 from nsgp.data.lattice import centres
 from nsgp.data.rasters import Raster, georeferenced
 from nsgp.data.space import in_one_piece, names_latitude, names_longitude

@@ -9,9 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nsgp.arguments import suggest, whole_number
-from nsgp.data.cells import cells_of_response
 from nsgp.data.columns import as_frame
 from nsgp.data.crs import crs_of_model
+from nsgp.data.datasets import cells_of_response
 from nsgp.data.training import notice_oddities
 from nsgp.errors import DataWarning, warn
 from nsgp.families.base import Family

@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from nsgp.arguments import Array, suggest
-from nsgp.data import cells, dates, text, vectors
+from nsgp.data import datasets, dates, text, vectors
 from nsgp.errors import DataWarning, warn
 
 
@@ -17,8 +17,8 @@ def as_frame(table: Any) -> pd.DataFrame:
     """A mapping, a record array, an Arrow table, an xarray or a GeoSeries as a DataFrame."""
     if isinstance(table, pd.DataFrame):
         return table
-    if cells.is_raster(table):
-        return cells.cells_of(table)
+    if datasets.is_raster(table):
+        return datasets.cells_of(table)
     if vectors.geometry_of(table) is not None:
         return table.to_frame("geometry")
     if hasattr(table, "to_pandas"):
@@ -75,7 +75,7 @@ def align(values: Any, index: pd.Index, name: str, labelled: bool = True) -> Any
     If the labels cannot be matched, or `index` is not the caller's, rows are paired by position.
     """
     if hasattr(values, "dims") and hasattr(values, "to_series") and values.ndim:
-        values = cells.decoded(values).to_series()
+        values = datasets.decoded(values).to_series()
     if not isinstance(values, pd.Series):
         return values
     if index.nlevels > 1 and sorted(map(str, values.index.names)) == sorted(

@@ -7,7 +7,6 @@ import pandas as pd
 
 from nsgp.arguments import Array, require_rows
 from nsgp.data import vectors
-from nsgp.data.cells import as_dataset, is_grid, is_raster
 from nsgp.data.columns import column_names, get_column
 from nsgp.data.crs import (
     COLUMNS,
@@ -20,6 +19,7 @@ from nsgp.data.crs import (
     reproject,
     unit_of,
 )
+from nsgp.data.datasets import as_dataset, is_grid, is_raster
 from nsgp.data.rasters import Raster
 from nsgp.data.space import EARTH_RADIUS_KM, Space
 from nsgp.errors import DataWarning, warn

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nsgp.arguments import Array, list_rows
-from nsgp.data import cells, dates, vectors
+from nsgp.data import datasets, dates, vectors
 from nsgp.data.clock import with_dates
 from nsgp.data.columns import (
     as_frame,
@@ -29,13 +29,13 @@ def new_sites(
     """Return the sites with all their covariates, which rows those are, and all coordinates."""
     frame, names, survey = as_frame(table), schema.space.names, schema.survey
     assert survey is not None
-    if grid := cells.is_grid(table):
-        wanted = cells.wanted_cells(frame.drop(columns=list(schema.levels), errors="ignore"))
+    if grid := datasets.is_grid(table):
+        wanted = datasets.wanted_cells(frame.drop(columns=list(schema.levels), errors="ignore"))
     else:
         wanted = np.ones(len(frame), bool)
     frame, wanted = in_model_crs(table, frame, schema.space, schema.reference, wanted)
     if schema.space.time is not None:
-        frame = _with_time(frame, schema, cells.is_raster(table))
+        frame = _with_time(frame, schema, datasets.is_raster(table))
     _require_coordinates(table, frame, schema)
     coords, frame = schema.located(frame), frame if wanted.all() else frame[wanted]
     places = Sites(frame, schema)
@@ -76,7 +76,7 @@ def new_sites(
 def _require_coordinates(table: Any, frame: pd.DataFrame, schema: Schema) -> None:
     """A table with geometry may lack the columns only if the model knows what they were."""
     columns = list(schema.space.columns)
-    placed = cells.is_raster(table) or vectors.geometry_of(table) is not None
+    placed = datasets.is_raster(table) or vectors.geometry_of(table) is not None
     if placed and not set(columns) <= column_names(frame):
         raise ValueError(
             f"the table lacks the model's coordinates {columns}, and its geometry cannot be "

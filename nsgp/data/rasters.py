@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from nsgp.arguments import Array
-from nsgp.data.cells import as_dataset, sizes_of
 from nsgp.data.crs import LONGITUDE_LATITUDE, Locations, read_crs, unit_of
+from nsgp.data.datasets import as_dataset, sizes_of
 from nsgp.data.space import names_latitude, names_longitude
 from nsgp.errors import DataWarning, warn
 from nsgp.extras import require

@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nsgp.arguments import Array, float_array, suggest
-from nsgp.data.cells import is_raster
 from nsgp.data.columns import align, as_frame, get_column, read_times
+from nsgp.data.datasets import is_raster
 from nsgp.data.rasters import Raster
 from nsgp.errors import DataWarning, warn
 from nsgp.fields import TIME_RANGE

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from nsgp.arguments import Array, list_rows, require_rows
-from nsgp.data.cells import is_grid
 from nsgp.data.columns import as_frame, get_column
 from nsgp.data.crs import Georeference
+from nsgp.data.datasets import is_grid
 from nsgp.data.located import from_geometry, reference_of_columns
 from nsgp.data.outliers import check_outliers, read_outliers
 from nsgp.errors import DataWarning, warn

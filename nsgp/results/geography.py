@@ -9,9 +9,9 @@ import pandas as pd
 
 from nsgp.arguments import Array
 from nsgp.data import vectors
-from nsgp.data.cells import is_raster
 from nsgp.data.columns import read_numbers
 from nsgp.data.crs import Locations, crs_of_model, reproject
+from nsgp.data.datasets import is_raster
 from nsgp.data.lattice import lattice_of
 from nsgp.data.rasters import Raster, georeferenced, in_utc
 from nsgp.data.sites import Schema

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from nsgp.arguments import Array, list_rows, require_rows
-from nsgp.data.cells import is_grid
 from nsgp.data.columns import as_frame, column_names
+from nsgp.data.datasets import is_grid
 from nsgp.errors import DataWarning, warn
 from nsgp.families.binomial import Binomial
 from nsgp.families.counts import NegativeBinomial, Poisson
