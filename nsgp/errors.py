@@ -60,6 +60,12 @@ class TooLargeError(MemoryError, ValueError):
     """
 
 
+class MissingColumn(ValueError):
+    """A table lacks a column. Whoever made the table from another may know why."""
+
+    column: object = None
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's line, however deep within nsgp this is."""
     import inspect

@@ -7,6 +7,8 @@ from types import ModuleType
 # The extra in pyproject.toml that brings each library.
 _EXTRAS = {
     "arviz": "arviz",
+    "cf_xarray": "geo",
+    "cftime": "geo",
     "geopandas": "geo",
     "pyproj": "geo",
     "rioxarray": "geo",

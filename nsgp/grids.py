@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from nsgp.arguments import Array, float_array, require_memory
 from nsgp.data import outlines, vectors
+from nsgp.data.cf_output import georeferenced
 from nsgp.data.clock import with_dates
 from nsgp.data.columns import as_frame, column_names, get_column, read_numbers
-from nsgp.data.crs import Locations, crs_of_model, read_crs, reproject, unit_of
-from nsgp.data.datasets import INSIDE, is_raster
+from nsgp.data.crs import Locations, crs_of_model, on_the_globe, read_crs, reproject, unit_of
+from nsgp.data.datasets import INSIDE, MASK_ATTRS, is_raster
 from nsgp.data.lattice import centres
-from nsgp.data.rasters import Raster, georeferenced
+from nsgp.data.rasters import Raster
 from nsgp.data.space import in_one_piece, names_latitude, names_longitude
 from nsgp.extras import require
 from nsgp.posterior.problem import HoldsProblem, problem_of
@@ -39,8 +40,9 @@ def grid(
 
     Args:
         region: Polygons, as a GeoDataFrame, a GeoSeries or a Shapely geometry: a cell is `inside`
-            if its centre is. Or points, a table, a raster, a `Model` or a `Fit`, whose bounding
-            box is covered. Or the bounds (west, south, east, north).
+            if its centre is. Or points, a table, a `Model` or a `Fit`, whose bounding box is
+            covered; or a raster, which is covered to the edges of its cells. Or the bounds (west,
+            south, east, north).
         spacing: The cells' width, or their (width, height), in the units of the grid's CRS:
             degrees if that is geographic.
         coords: A plain table's two coordinate columns, by default "x" and "y", or those named for
@@ -64,38 +66,46 @@ def grid(
             shapes.total_bounds.reshape(2, 2).T if masked else shapes.get_coordinates().to_numpy().T
         )
     else:
-        names, points = _points(region, coords)
+        names, points = _points(region, coords, crs)
         (x, y, _), crs = reproject(points, crs), crs or points.crs
+        if is_raster(region) and (placed := np.isfinite(x + y)).any():
+            x, y = x[placed], y[placed]  # a map of the world has corners off the globe
     if polygons is None and len(x) > 2 and crs is not None and crs.is_geographic:
-        x = in_one_piece(x)
+        x = x if np.isclose(np.ptp(x), 360) else in_one_piece(x)
     names, times = tuple(coords or names), _times(time)
     bounds = np.array([x.min(), y.min(), x.max(), y.max()])
     steps = _steps(bounds, spacing, crs, sum(map(len, times.values())) or 1)
     x, y = map(centres, bounds[:2], bounds[2:], steps)
     y = (y[np.abs(y) <= 90] if crs is not None and unit_of(crs) == "degrees" else y)[::-1]
     inside = np.ones((len(y), len(x)), bool) if polygons is None else _inside(polygons, x, y)
-    cells = xarray.Dataset({INSIDE: (names[::-1], inside)}, {**times, names[1]: y, names[0]: x})
-    transform = x[0] - steps[0] / 2, steps[0], 0, y[0] + steps[1] / 2, 0, -steps[1]
-    return georeferenced(cells, names, crs, " ".join(map(str, transform)))
+    rows, columns = np.nonzero(inside)
+    inside[inside] = on_the_globe(Locations(x[columns], y[rows], crs))
+    mask = names[::-1], inside, MASK_ATTRS
+    cells = xarray.Dataset({INSIDE: mask}, {**times, names[1]: y, names[0]: x})
+    return georeferenced(cells, names, crs, np.array([[0, 0], [steps[0], 0], [0, -steps[1]]]))
 
 
-def _points(region: Any, coords: Any) -> tuple[tuple[Any, ...], Locations]:
+def _points(region: Any, coords: Any, crs: Any) -> tuple[tuple[Any, ...], Locations]:
     """The names for the grid's dimensions, and points that it must cover."""
     if isinstance(region, HoldsProblem):
         problem = problem_of(region)
         if len(names := problem.schema.map_axes) != 2:
             raise ValueError("a grid needs two coordinates. For one, predict at a plain table")
-        crs = crs_of_model(problem.schema.reference, problem.space.geometry)
+        own = crs_of_model(problem.schema.reference, problem.space.geometry)
         x, y = map(problem.sites.column, names)
-        return (names if crs is None else _AXES), Locations(x, y, crs)
+        return (names if own is None else _AXES), Locations(x, y, own)
     if isinstance(region, list | tuple | np.ndarray) and np.shape(region) == (4,):
         west, south, east, north = float_array(region, "the bounds")
         if not (-np.inf < west < east < np.inf and -np.inf < south < north < np.inf):
             raise ValueError(f"the bounds must be (west, south, east, north), not {region!r}")
         return _AXES, Locations(np.array([west, east]), np.array([south, north]), None)
-    if is_raster(region) and (cells := Raster(region).locations(None)) is not None:
-        known = np.isfinite(cells.x + cells.y)
-        return _AXES, Locations(cells.x[known], cells.y[known], cells.crs)
+    if is_raster(region) and (rows := (raster := Raster(region)).locations(crs)) is not None:
+        points = np.column_stack(rows[:2])
+        if (cells := raster.cells(crs)) is not None:
+            points = np.vstack([cells.centres, *cells.corners.swapaxes(0, 1)])
+        x, y = points[np.isfinite(points).all(axis=1)].T
+        degrees = rows.crs is not None and unit_of(rows.crs) == "degrees"
+        return _AXES, Locations(x, y.clip(-90, 90) if degrees else y, rows.crs)
     frame = as_frame(region)
     names = tuple(coords or _coordinate_columns(frame))
     x, y = (read_numbers(get_column(frame, name)) for name in names)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from nsgp.arguments import suggest, whole_number
 from nsgp.data.columns import as_frame
 from nsgp.data.crs import crs_of_model
-from nsgp.data.datasets import cells_of_response
+from nsgp.data.dimensions import for_training, notice_pooling
 from nsgp.data.training import notice_oddities
 from nsgp.errors import DataWarning, warn
 from nsgp.families.base import Family
@@ -94,7 +94,6 @@ class Model(HoldsProblem):
         time: str | None = None,
         time_range: Process | None = None,
     ) -> None:
-        table = cells_of_response(table, response)
         spec = Specification(
             response,
             coords,
@@ -112,8 +111,10 @@ class Model(HoldsProblem):
             time,
             time_range,
         )
-        super().__init__(problem := Problem(table, spec, Provenance()))
+        with for_training(table, response) as table:
+            super().__init__(problem := Problem(table, spec, Provenance()))
         # Here, so that it is said once, and not for each fold or each load.
+        notice_pooling(table, problem.space, problem.schema.by_geometry, problem.schema.levels)
         covariates = problem.covariates_of(problem.roots)
         isotropic = problem.processes["anisotropy"].isotropic
         marked, allowances = problem.response.outliers, None
@@ -170,8 +171,9 @@ class Model(HoldsProblem):
         for name in (name for name in keywords if name not in options):
             advice = suggest(name, [*options, "covariates"])
             raise TypeError(f"Model.auto has no argument {name!r}. {advice}")
-        table = cells_of_response(table, response)
-        return cls(table, response, coords, **choose(table, response, coords, covariates, keywords))
+        with for_training(table, response) as table:
+            parts = choose(table, response, coords, covariates, keywords)
+            return cls(table, response, coords, **parts)
 
     @property
     def data(self) -> pd.DataFrame:

@@ -251,7 +251,7 @@ def test_a_list_of_sites_is_no_mask():
         assert np.isfinite(surveys.fit("elevation").predict(sites).mean).sum() == 3
 
 
-def test_a_crs_that_was_lost_or_has_another_unit_is_noticed(tmp_path):
+def test_a_crs_that_was_lost_is_noticed(tmp_path):
     fit, grid = surveys.fit(), nsgp.grid(surveys.region(), 1000, crs="EPSG:23032")
     (expected := fit.predict(grid).to_xarray()).to_netcdf(tmp_path / "a.nc")
     opened = xarray.load_dataset(tmp_path / "a.nc")
@@ -260,8 +260,6 @@ def test_a_crs_that_was_lost_or_has_another_unit_is_noticed(tmp_path):
     two = xarray.Dataset({"first": ((), 0, pyproj.CRS(UTM).to_cf())}).merge(opened)
     found = fit.predict(two).to_xarray()["mean"]
     np.testing.assert_allclose(found.where(grid.inside), expected["mean"])
-    with pytest.raises(ValueError, match="are in km, but its CRS counts in m"):
-        fit.predict(grid.assign_coords(x=(grid.x / 1000).assign_attrs(units="km")))
 
 
 @pytest.mark.parametrize("named", [True, False])

@@ -10,7 +10,7 @@ from pandas.api import types
 
 from nsgp.arguments import Array, suggest
 from nsgp.data import datasets, dates, text, vectors
-from nsgp.errors import DataWarning, warn
+from nsgp.errors import DataWarning, MissingColumn, warn
 
 
 def as_frame(table: Any) -> pd.DataFrame:
@@ -49,7 +49,9 @@ def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
         if name is not None and name in frame.index.names:
             level = frame.index.get_level_values(frame.index.names.index(name))
             return pd.Series(level, frame.index, name=name)
-        raise ValueError(f"the table has no column {name!r}. {suggest(name, frame.columns)}")
+        error = MissingColumn(f"the table has no column {name!r}. {suggest(name, frame.columns)}")
+        error.column = name
+        raise error
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise ValueError(

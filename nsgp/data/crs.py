@@ -13,6 +13,7 @@ PREFIX = "crs."
 GEOMETRY, COLUMNS = "geometry", "columns"
 LONGITUDE_LATITUDE = "EPSG:4326"
 _UNITS = {"metre": "m", "kilometre": "km", "foot": "ft", "degree": "degrees"}
+_ROUND_TRIP = 5000.0  # metres: Robinson's inverse is only about so exact
 
 
 class Locations(NamedTuple):
@@ -91,29 +92,42 @@ def differ(source: Any, target: Any) -> bool:
     return known and not source.equals(target, ignore_axis_order=True)
 
 
+def _transformer(source: Any, target: Any) -> Any:
+    pyproj = require("pyproj", "Reprojection")
+    try:
+        return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    except pyproj.exceptions.ProjError as error:
+        raise ValueError(
+            f"there is no way from the CRS {source.name!r} to {target.name!r}. If one of them "
+            "is wrong, correct it with set_crs(..., allow_override=True)"
+        ) from error
+
+
 def reproject(locations: Locations, crs: Any) -> Locations:
     """The points in another CRS, and infinite where it has none. An unknown CRS moves nothing."""
     if not differ(locations.crs, crs):
         return locations
-    pyproj = require("pyproj", "Reprojection")
-    try:
-        transformer = pyproj.Transformer.from_crs(locations.crs, crs, always_xy=True)
-    except pyproj.exceptions.ProjError as error:
-        raise ValueError(
-            f"there is no way from the CRS {locations.crs.name!r} to {crs.name!r}. If one of them "
-            "is wrong, correct it with set_crs(..., allow_override=True)"
-        ) from error
-    x, y = transformer.transform(locations.x, locations.y)
+    moved = _transformer(locations.crs, crs).transform(locations.x, locations.y)
+    x, y = np.where(on_the_globe(locations), moved, np.inf)
     return Locations(x, y, crs)
 
 
-def ground_area(locations: Locations) -> Array:
-    """The area on the ground of a square unit of the map at each point, up to one factor."""
+def on_the_globe(locations: Locations) -> Array:
+    """A mask. Some projections give a point beyond their map's edge a place on its other side."""
     x, y, crs = locations
-    if crs is not None and crs.is_geographic:
-        return np.cos(y * crs.axis_info[0].unit_conversion_factor)
     if crs is None or not crs.is_projected:
-        return np.ones(len(x))
-    projection = require("pyproj", "Areas").Proj(crs)
-    scale = np.asarray(projection.get_factors(*projection(x, y, inverse=True)).areal_scale)
-    return np.divide(1, scale, out=np.zeros(len(x)), where=scale > 0)
+        return np.ones(len(x), bool)
+    project = _transformer(crs.geodetic_crs, crs).transform
+    again = project(*project(x, y, direction="INVERSE"))
+    # A cylinder, whose meridians are upright, rightly goes on past its edge.
+    low, high = (project([17.0, 47.0], 2 * [latitude])[0] for latitude in (0.0, 60.0))
+    cylinder = np.isfinite(low).all() and np.allclose(low, high)
+    miss = np.hypot(0 if cylinder else again[0] - x, again[1] - y)
+    return miss * crs.axis_info[0].unit_conversion_factor < _ROUND_TRIP
+
+
+def areal_scale(locations: Locations) -> Array:
+    """A projection's area on the map of a square unit of the ground, at each point."""
+    projection = require("pyproj", "Areas").Proj(locations.crs)
+    angles = projection(locations.x, locations.y, inverse=True)
+    return np.asarray(projection.get_factors(*angles).areal_scale)

@@ -9,7 +9,12 @@ from nsgp.arguments import Array
 from nsgp.extras import require
 
 INSIDE = "inside"
-_PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+# rioxarray's `clip` fills with a variable's no-data value, and without one it would fill with True.
+MASK_ATTRS = {"long_name": "whether the cell is predicted", "fill_value": 0}
+_CF_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+_OTHER_NO_DATA = ("fill_value", "nodata", "nodatavals")
+_VALID = ("valid_range", "valid_min", "valid_max")
+_MOST_CODES = 8  # distinct values that stand for no data
 
 
 def is_raster(table: Any) -> bool:
@@ -19,52 +24,114 @@ def is_raster(table: Any) -> bool:
 
 def is_grid(table: Any) -> bool:
     """Whether it is a raster of cells, whose gaps are a mask, rather than a list of sites."""
-    return is_raster(table) and len(table.sizes) > 1
+    if not is_raster(table):
+        return False
+    return len(table.sizes) > 1 or from_mask(as_dataset(table).variables.get(INSIDE))
+
+
+def from_mask(variable: Any) -> bool:
+    """Whether it is the mask of `nsgp.grid`, or was computed from it and kept its attributes."""
+    return variable is not None and variable.attrs.get("long_name") == MASK_ATTRS["long_name"]
 
 
 def decoded(array: Any) -> Any:
-    """A DataArray's real values. rioxarray leaves no-data codes and scales in the attributes."""
-    if not (packing := _PACKING & set(array.attrs)) or array.dtype.kind not in "iuf":
+    """A DataArray's real values: unpacked, and NaN where CF or rioxarray say that it has none."""
+    keys = {*_CF_PACKING, *_OTHER_NO_DATA, *_VALID} & set(array.attrs)
+    if not keys or array.dtype.kind not in "iuf":
         return array
     xarray = require("xarray", "A grid")
-    bare = xarray.Dataset({"value": (array.dims, array.data, {x: array.attrs[x] for x in packing})})
+    notes = {key: array.attrs[key] for key in keys}
+    if from_mask(array):  # a covariate's zeros are values
+        notes.pop("fill_value", None)
+    packing = {key: notes[key] for key in _CF_PACKING if key in notes}
+    if "_FillValue" not in notes and notes.keys() & _OTHER_NO_DATA:
+        require("rioxarray", "A raster's no-data value")
+        code = xarray.DataArray(np.empty(0, array.dtype), attrs=notes).rio.nodata
+        packing |= {} if code is None else {"_FillValue": code}
+    bare = xarray.Dataset({"value": (array.dims, array.data, packing)})
     values = xarray.decode_cf(bare)["value"].to_numpy()
+    if notes.keys() & _VALID:
+        values = _within_valid_range(values, array)
     array = array.copy(data=values)
-    array.attrs = {key: item for key, item in array.attrs.items() if key not in packing}
+    array.attrs = {key: item for key, item in array.attrs.items() if key not in keys}
     return array
+
+
+def _within_valid_range(values: Array, array: Any) -> Array:
+    notes = array.encoding | array.attrs
+    given = notes.get("valid_min", -np.inf), notes.get("valid_max", np.inf)
+    given = notes.get("valid_range", given)
+    if np.shape(given) != (2,) or np.asarray(given).dtype.kind not in "iuf":
+        return values
+    limits, stored = np.array(given, float), np.dtype(notes.get("dtype", array.dtype))
+    if str(notes.get("_Unsigned")).lower() == "true":
+        limits += 256.0**stored.itemsize * (np.isfinite(limits) & (limits < 0))
+    # CF gives the limits as the values are stored, but some files give them unpacked, as floats.
+    whole = all(np.asarray(notes[key]).dtype.kind in "iu" for key in _VALID if key in notes)
+    if whole and stored.kind in "iu":
+        # Half a step of slack covers the rounding of the unpacked values.
+        limits += [-0.5, 0.5]
+        limits = np.sort(limits * notes.get("scale_factor", 1) + notes.get("add_offset", 0))
+    low, high = limits.astype(values.dtype if values.dtype.kind == "f" else float)
+    invalid = (values < low) | (values > high)
+    # Arithmetic keeps attributes that no longer hold. Only a few codes can then be told from data.
+    computed = array.dtype.kind == "f" and "dtype" not in array.encoding
+    if computed and (len(np.unique(values[invalid])) > _MOST_CODES or invalid.all()):
+        return values
+    return np.where(invalid, np.nan, values)
+
+
+def to_dataset(table: Any) -> Any:
+    """A Dataset as it is, or a DataArray as the one variable of a Dataset."""
+    if not hasattr(table, "to_dataset"):
+        return table
+    name = "value" if table.name is None else table.name
+    return table.coords.to_dataset() if name in table.coords else table.to_dataset(name=name)
+
+
+def _bounds_names(dataset: Any) -> dict[Any, Any]:
+    notes = {name: x.encoding | x.attrs for name, x in dataset.variables.items()}
+    cited = {name: x.get("bounds", x.get("climatology")) for name, x in notes.items()}
+    return {name: x for name, x in cited.items() if isinstance(x, str) and x in dataset.variables}
+
+
+def _corner_dim(dataset: Any, name: Any, bounds: Any) -> Any:
+    """Files that were joined also give their bounds the dimension that they were joined along."""
+    extra = [dim for dim in dataset[bounds].dims if dim not in dataset[name].dims]
+    return min(reversed(extra), key=lambda dim: dim in dataset.coords, default=None)
+
+
+def bounds_in(dataset: Any) -> dict[Any, Any]:
+    """For each coordinate that has bounds, a Variable with its dimensions and then the corners."""
+    found = {}
+    for name, bounds in _bounds_names(dataset).items():
+        dims = (*dataset[name].dims, _corner_dim(dataset, name, bounds))
+        if set(dims) <= set((variable := dataset[bounds].variable).dims):
+            first = {dim: 0 for dim in variable.dims if dim not in dims}
+            found[name] = variable.isel(first).transpose(*dims).compute()
+    return found
 
 
 def as_dataset(table: Any) -> Any:
     """A Dataset without the bounds of its cells, whose extra dimension would repeat each row."""
-    if hasattr(table, "to_dataset"):
-        name = "value" if table.name is None else table.name
-        table = table.coords.to_dataset() if name in table.coords else table.to_dataset(name=name)
-    bounds = [(x.attrs | x.encoding).get("bounds") for x in table.variables.values()]
-    table = table.drop_vars([name for name in bounds if name], errors="ignore")
-    return table if table.sizes else table.expand_dims("site")
+    dataset = to_dataset(table)
+    bounds = _bounds_names(dataset)
+    corners = [_corner_dim(dataset, *pair) for pair in bounds.items()]
+    dataset = dataset.drop_vars([*bounds.values(), *corners], errors="ignore")
+    return dataset if dataset.sizes else dataset.expand_dims("site")
 
 
 def cells_of(table: Any) -> pd.DataFrame:
     """A row for each cell, running through the dimensions in the order of `sizes_of`."""
     dataset = as_dataset(table)
-    dataset = dataset.assign({name: decoded(x).variable for name, x in dataset.data_vars.items()})
+    names = [name for name in dataset.variables if name not in dataset.xindexes]
+    dataset = dataset.assign({name: decoded(dataset[name]).variable for name in names})
     return dataset.to_dataframe(list(sizes_of(table)))
 
 
 def sizes_of(table: Any) -> dict[Any, int]:
     kept = as_dataset(table).sizes
     return {name: kept[name] for name in (*table.sizes, *kept) if name in kept}
-
-
-def cells_of_response(table: Any, response: Any) -> Any:
-    """A training Dataset with a row for each value of the response that is `inside`."""
-    if not is_grid(table) or response not in getattr(table, "data_vars", ()):
-        return table
-    # Another variable's dimension would repeat each value, as if it had been measured again.
-    table = table.drop_dims([name for name in table.sizes if name not in table[response].dims])
-    if INSIDE in table.data_vars and table[INSIDE].dtype == bool and response != INSIDE:
-        table = table.assign({response: decoded(table[response]).where(table[INSIDE])})
-    return table
 
 
 def wanted_cells(cells: pd.DataFrame) -> Array:

@@ -154,7 +154,8 @@ def _new_locations(
         return None
     # A dimension without coordinates only counts pixels.
     raster, named = Raster(table), named and set(space.columns) <= set(as_dataset(table).variables)
-    if named and raster.axes() != space.columns:
+    by_axes = reference is not None and reference.source == GEOMETRY
+    if named and raster.axes != space.columns and not (by_axes and raster.crs):
         return None
     return raster.locations(crs_of_model(reference, space.geometry))
 

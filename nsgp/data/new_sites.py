@@ -17,6 +17,7 @@ from nsgp.data.columns import (
     read_numbers,
     read_times,
 )
+from nsgp.data.dimensions import time_in
 from nsgp.data.located import in_model_crs
 from nsgp.data.sites import Schema, Sites, points_of
 from nsgp.data.survey import Span, crs_of
@@ -27,13 +28,9 @@ def new_sites(
     table: Any, schema: Schema, covariates: set[Any]
 ) -> tuple[Sites, Array, pd.DataFrame]:
     """Return the sites with all their covariates, which rows those are, and all coordinates."""
-    frame, names, survey = as_frame(table), schema.space.names, schema.survey
+    names, survey, grid = schema.space.names, schema.survey, datasets.is_grid(table)
     assert survey is not None
-    if grid := datasets.is_grid(table):
-        wanted = datasets.wanted_cells(frame.drop(columns=list(schema.levels), errors="ignore"))
-    else:
-        wanted = np.ones(len(frame), bool)
-    frame, wanted = in_model_crs(table, frame, schema.space, schema.reference, wanted)
+    frame, wanted = in_model_terms(table, schema)
     if schema.space.time is not None:
         frame = _with_time(frame, schema, datasets.is_raster(table))
     _require_coordinates(table, frame, schema)
@@ -73,6 +70,18 @@ def new_sites(
     return sites, wanted, coords
 
 
+def in_model_terms(table: Any, schema: Schema) -> tuple[pd.DataFrame, Array]:
+    """The rows, with any geometry and time axis as the model's columns, and which are unmasked."""
+    frame, time = as_frame(table), schema.space.time
+    if datasets.is_grid(table):
+        wanted = datasets.wanted_cells(frame.drop(columns=list(schema.levels), errors="ignore"))
+    else:
+        wanted = np.ones(len(frame), bool)
+    if datasets.is_raster(table) and (axis := time_in(datasets.as_dataset(table), time)) != time:
+        frame[time] = get_column(frame, axis).array
+    return in_model_crs(table, frame, schema.space, schema.reference, wanted)
+
+
 def _require_coordinates(table: Any, frame: pd.DataFrame, schema: Schema) -> None:
     """A table with geometry may lack the columns only if the model knows what they were."""
     columns = list(schema.space.columns)
@@ -87,9 +96,6 @@ def _require_coordinates(table: Any, frame: pd.DataFrame, schema: Schema) -> Non
 
 def _with_time(frame: pd.DataFrame, schema: Schema, raster: bool) -> pd.DataFrame:
     name = schema.space.time
-    if raster and name not in column_names(frame) and "time" in column_names(frame):
-        frame = frame.copy(deep=False)
-        frame[name] = get_column(frame, "time").array
     if name not in column_names(frame):
         how = f"table[{name!r}] = ..., or table.merge(times, how='cross') for several"
         raise ValueError(

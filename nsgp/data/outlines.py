@@ -9,7 +9,7 @@ from nsgp.data.crs import differ
 from nsgp.data.vectors import are_polygons
 from nsgp.extras import require
 
-_SEGMENTS = 128  # to a shape's diagonal, so that its straight edges can bend
+_SEGMENTS = 128  # to the diagonal of a shape's largest part, so that its straight edges can bend
 _TORN = 0.25  # of the new diagonal: no such segment is stretched so far, unless across the map
 TURNS = (0, -360, 360)  # the ways to write one longitude
 
@@ -21,7 +21,7 @@ def in_crs(shapes: Any, crs: Any) -> Any:
     """
     if not differ(shapes.crs, crs):
         return shapes
-    sizes = _diagonals(shapes)
+    sizes = _largest_parts(shapes)
     moved = shapes.segmentize(np.where(sizes > 0, sizes / _SEGMENTS, 1.0)).to_crs(crs)
     message, advice = f"a shape has no place in the CRS {crs.name!r}", "Check its own, or clip it"
     require_rows(np.isfinite(moved.bounds.to_numpy()).all(axis=1), message, shapes.index, advice)
@@ -37,13 +37,21 @@ def in_crs(shapes: Any, crs: Any) -> Any:
         advice = "Split it there, or use a grid in longitude and latitude or in a CRS centred on it"
         require_rows(whole, message, shapes.index, advice)
     # The two sides of a cut meet where the new map has none, as round a pole.
-    outlines[polygons] = _mended(outlines[polygons])
+    outlines[polygons] = mended(outlines[polygons])
     return type(moved)(outlines, moved.index, crs)
 
 
 def _diagonals(shapes: Any) -> Array:
     west, south, east, north = shapes.bounds.to_numpy().T
     return np.hypot(east - west, north - south)
+
+
+def _largest_parts(shapes: Any) -> Array:
+    """Their diagonals. The whole's would span the globe if it is split at the antimeridian."""
+    parts, shape = require("shapely", "Reprojection").get_parts(shapes.array, return_index=True)
+    largest = np.zeros(len(shapes))
+    np.fmax.at(largest, shape, _diagonals(type(shapes)(parts)))
+    return largest
 
 
 def _longest_segments(shapes: Any) -> Array:
@@ -56,7 +64,8 @@ def _longest_segments(shapes: Any) -> Array:
     return longest
 
 
-def _mended(polygons: Any) -> Any:
+def mended(polygons: Any) -> Any:
+    """Valid copies of an array of Shapely polygons."""
     shapely = require("shapely", "Reprojection")
     polygons, broken = polygons.copy(), ~shapely.is_valid(polygons)
     polygons[broken] = shapely.buffer(shapely.make_valid(polygons[broken]), 0)  # without its lines
@@ -66,21 +75,23 @@ def _mended(polygons: Any) -> Any:
 def _unwrapped(shape: Any) -> Any:
     shapely, parts = require("shapely", "Reprojection"), []
     for part in shapely.get_parts(shape):
-        whole, *holes = (_enclosed(ring) for ring in shapely.get_rings(part))
+        whole, *holes = (
+            enclosed(shapely.get_coordinates(ring)) for ring in shapely.get_rings(part)
+        )
         holes = [turned(hole, degrees) for hole in holes for degrees in TURNS]
         parts.append(shapely.difference(whole, shapely.union_all(holes)) if holes else whole)
     return shapely.union_all(parts)
 
 
-def _enclosed(ring: Any) -> Any:
+def enclosed(ring: Array) -> Any:
     """The polygon within a ring of longitudes and latitudes, with the pole if it circles one."""
     shapely = require("shapely", "Reprojection")
-    x, y = shapely.get_coordinates(ring).T
+    x, y = ring.T
     x = np.unwrap(x, period=360)
     x += 360 * (x.min() < -180)
     if abs(x[-1] - x[0]) > 180:
         x, y = np.r_[x, x[-1], x[0]], np.r_[y, 2 * [np.copysign(90, y.mean())]]
-    return _mended(np.array([shapely.polygons(np.column_stack([x, y]))]))[0]
+    return mended(np.array([shapely.polygons(np.column_stack([x, y]))]))[0]
 
 
 def turned(shapes: Any, degrees: float) -> Any:

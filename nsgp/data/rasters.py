@@ -1,5 +1,6 @@
-"""The adapter for xarray: a grid's axes and CRS, and the way back from rows to cells."""
+"""The adapter for xarray: where a grid's cells are, and the way back from rows to cells."""
 
+import functools
 import math
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -8,25 +9,43 @@ import numpy as np
 import pandas as pd
 
 from nsgp.arguments import Array
-from nsgp.data.crs import LONGITUDE_LATITUDE, Locations, read_crs, unit_of
-from nsgp.data.datasets import as_dataset, sizes_of
-from nsgp.data.space import names_latitude, names_longitude
+from nsgp.data import axes, cells
+from nsgp.data.cf_output import georeferenced, row_and_column
+from nsgp.data.crs import LONGITUDE_LATITUDE, Locations, read_crs
+from nsgp.data.datasets import as_dataset, bounds_in, decoded, sizes_of, to_dataset
+from nsgp.data.grid_mappings import GridMapping, mapping_names, scale_of
 from nsgp.errors import DataWarning, warn
 from nsgp.extras import require
 
-_MAPPING = "spatial_ref"  # rioxarray's name for the variable that holds the CRS
-_MAPPING_KEYS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
-# CF's standard names, with a rotated pole's; and rioxarray's name for a rotated raster's axes.
-_AXIS_MARKS = {
-    "x": ("x", "projection_x_coordinate", "grid_longitude", "xc"),
-    "y": ("y", "projection_y_coordinate", "grid_latitude", "yc"),
-}
-_KILOMETRES = ("km", "kilometre", "kilometres", "kilometer", "kilometers")
+
+def _with_transformed_axes(dataset: Any) -> Any:
+    """With the coordinates that only its transform gives, as rioxarray would name them."""
+    transform = GridMapping.of(dataset, "xy").transform
+    if transform is None or not {"x", "y"} <= set(dataset.dims) or "xc" in dataset.variables:
+        return dataset
+    turned = transform[1, 1] or transform[2, 0]
+    # For a quarter turn, rioxarray gives every column the same x.
+    if "x" in dataset.coords and not (turned and dataset.x.min() == dataset.x.max()):
+        return dataset
+    rows, columns = np.indices((dataset.sizes["y"], dataset.sizes["x"]))[..., None] + 0.5
+    x, y = np.moveaxis(transform[0] + columns * transform[1] + rows * transform[2], -1, 0)
+    coords = {"xc": (("y", "x"), x), "yc": (("y", "x"), y)} if turned else {"x": x[0], "y": y[:, 0]}
+    return dataset.drop_vars(["x", "y"], errors="ignore").assign_coords(coords)
 
 
-def _is_axis(variable: Any, name: Any, axis: str) -> bool:
-    marks = (name, variable.attrs.get("axis"), variable.attrs.get("standard_name"))
-    return any(str(mark).lower() in _AXIS_MARKS[axis] for mark in marks)
+def _choose_axes(dataset: Any) -> tuple[axes.Pair | None, bool]:
+    """The axes, and whether they are true longitude and latitude."""
+    degrees, plane = (next(iter(pairs), None) for pairs in axes.candidates(dataset))
+    if degrees is None or plane is None:
+        return degrees or plane, degrees is not None
+    try:
+        crs = GridMapping.of(dataset, plane).crs()
+    except ValueError:
+        crs = None
+    # Without a projection or a rotated pole, only longitude and latitude say where a cell is.
+    rotated = crs is not None and crs.is_geographic and crs.is_derived
+    projected = crs is not None and not crs.is_geographic and plane != degrees
+    return (plane, False) if rotated or projected else (degrees, True)
 
 
 class Raster:
@@ -34,128 +53,118 @@ class Raster:
 
     Attributes:
         sizes: Of the dimensions, in the order in which the rows run through them.
+        axes: The names of the coordinates that run east and north, if they can be told.
     """
 
     def __init__(self, table: Any) -> None:
-        dataset = as_dataset(table)
-        self.sizes, variables = sizes_of(table), dataset.variables
-        mappings = [name for name, x in variables.items() if _MAPPING_KEYS & set(x.attrs)]
-        cited = [(x.attrs | x.encoding).get("grid_mapping") for x in dataset.data_vars.values()]
-        self._cited = next((name for name in cited if name), None)
-        chosen = [self._cited] if self._cited in mappings else mappings
-        self._mapping = dict(variables[chosen[0]].attrs) if chosen else None
-        self._dims = {name: x.dims for name, x in variables.items()}
-        self._coords = dataset.coords.to_dataset().drop_vars(mappings, errors="ignore").copy()
+        dataset = _with_transformed_axes(as_dataset(table))
+        self.sizes = sizes_of(table)
+        self.axes, self._in_degrees = _choose_axes(dataset)
+        self._mapping = GridMapping.of(dataset, self.axes or ())
+        self._dims = {name: x.dims for name, x in dataset.variables.items()}
+        self._bounds = bounds_in(to_dataset(table))
+        coords = dataset.set_coords(self.axes or []).coords.to_dataset()
+        self._coords = coords.drop_vars(mapping_names(coords)).copy().load()
 
-    def _crs(self) -> Any:
-        if self._mapping is None:
-            return None
-        if text := self._mapping.get("crs_wkt") or self._mapping.get("spatial_ref"):
-            return read_crs(text)
-        return require("pyproj", "A grid's CRS").CRS.from_cf(self._mapping)
+    def dims_of(self, names: Collection[Any]) -> list[Any]:
+        """Those that some variables run along, in the rows' order."""
+        dims = {dim for name in names for dim in self._dims.get(name, (name,))}
+        return [dim for dim in self.sizes if dim in dims]
 
-    def _pair(self, first: Collection[Any], second: Collection[Any]) -> tuple[Any, Any] | None:
-        # Dimensions come before other coordinates.
-        found = [sorted(names, key=lambda x: x not in self.sizes) for names in (first, second)]
-        return (found[0][0], found[1][0]) if all(found) else None
-
-    def _degrees(self) -> tuple[Any, Any] | None:
-        names = list(self._coords.coords)
-        return self._pair([*filter(names_longitude, names)], [*filter(names_latitude, names)])
-
-    def _plane(self) -> tuple[Any, Any] | None:
-        coords = self._coords.coords
-        return self._pair(*([k for k in coords if _is_axis(coords[k], k, x)] for x in "xy"))
-
-    def _in_degrees(self) -> bool:
-        # Without a CRS, only longitude and latitude say where a cell is.
-        return self._degrees() is not None and not (self._mapping and self._plane())
-
-    def axes(self) -> tuple[Any, Any] | None:
-        """The names of the coordinates that run east and north, if they can be told."""
-        return self._degrees() if self._in_degrees() else self._plane()
-
-    def along(self, name: Any) -> Array:
-        """A coordinate's value in each row."""
-        return self._coords[name].variable.set_dims(self.sizes).to_numpy().ravel()
-
-    def layers(self, axes: Collection[Any]) -> pd.DataFrame:
-        """Each row's value on the dimensions that `axes` do not run along."""
-        spatial = {dim for name in axes for dim in self._dims.get(name, ())}
+    def layers(self, place: Collection[Any]) -> pd.DataFrame:
+        """Each row's value on the dimensions that the variables `place` do not run along."""
         layers = pd.DataFrame(index=pd.RangeIndex(math.prod(self.sizes.values())))
         for i, name in enumerate(self.sizes):
-            if name not in spatial:
+            if name not in self.dims_of(place):
                 places = np.unravel_index(layers.index, tuple(self.sizes.values()))[i]
                 layers[name] = (
                     self._coords.get_index(name)[places] if name in self._coords else places
                 )
         return layers
 
+    @functools.cached_property
+    def crs(self) -> Any:
+        """That of the `axes`, if the grid or their being longitude and latitude gives one."""
+        if not self._in_degrees:
+            return self._mapping.crs(self._units(self.axes[0])) if self.axes else None
+        try:
+            crs = self._mapping.crs()
+        except ValueError:  # it is another pair's, and these need none
+            crs = None
+        true = crs is not None and crs.is_geographic and not crs.is_derived
+        return crs if true else read_crs(LONGITUDE_LATITUDE)
+
+    def _units(self, name: Any) -> Any:
+        return self._coords[name].attrs.get("units")
+
+    def _scales(self, crs: Any) -> list[float]:
+        return [scale_of(name, self._units(name), crs) for name in self.axes or ()]
+
+    def _values(self, name: Any, dims: Collection[Any]) -> Array:
+        """A coordinate, spread over some dimensions."""
+        variable = decoded(self._coords[name]).variable
+        return variable.set_dims({dim: self.sizes[dim] for dim in dims}).to_numpy().astype(float)
+
     def locations(self, assumed: Any) -> Locations | None:
-        """The cells' centres. `assumed` is their CRS if neither they nor their names give one."""
-        if (axes := self.axes()) is None:
+        """The rows' centres, in their CRS's unit. That is `assumed` if the grid gives none."""
+        if self.axes is None:
             return None
-        crs = self._crs() or assumed
-        if self._in_degrees():
-            if crs is None or not crs.is_geographic or crs.is_derived:
-                crs = read_crs(LONGITUDE_LATITUDE)
-        elif self._cited and self._mapping is None:
+        if self.crs is None and self._mapping.lost:
             warn(
-                f"The grid has lost its CRS, the variable {self._cited!r}, so it is taken to be in "
-                "any that the model has. Open its file with xarray.open_dataset(path, "
+                f"The grid has lost its CRS, the variable {self._mapping.lost!r}, so it is taken "
+                "to be in any that the model has. Open its file with xarray.open_dataset(path, "
                 "decode_coords='all'), or give it one with grid.rio.write_crs(...)",
                 DataWarning,
             )
-        unit = str(self._coords[axes[0]].attrs.get("units")).lower()
-        if unit in _KILOMETRES and crs is not None and unit_of(crs) != "km":
-            raise ValueError(
-                f"the grid's axes {list(axes)} are in km, but its CRS counts in {unit_of(crs)}. "
-                "Convert them with assign_coords, and correct their attribute 'units'"
-            )
-        x, y = (self.along(name).astype(float) for name in axes)
-        return Locations(x, y, crs)
+        crs = self.crs or assumed
+        points = self._centres(self.sizes, crs).reshape(-1, 2)
+        return Locations(points[:, 0], points[:, 1], crs)
 
-    def dataset(self, columns: Mapping[str, Array], axes: tuple[Any, ...], crs: Any) -> Any:
-        """A Dataset on this grid, from a value for each row."""
+    def _centres(self, dims: Collection[Any], crs: Any) -> Array:
+        """Shape (*dims, 2)."""
+        points = np.stack([self._values(name, dims) for name in self.axes or ()], axis=-1)
+        return points * self._scales(crs)
+
+    def cells(self, assumed: Any) -> cells.Cells | None:
+        """The rows' cells, unless they are only a list of sites. `assumed` is as in `locations`."""
+        if self.axes is None:
+            return None
+        crs, dims = self.crs or assumed, row_and_column(self._coords, self.axes)
+        centres = self._centres(dims, crs)
+        corners = self._given_corners(dims, crs)
+        if corners is None or not cells.hold(corners, centres, crs):
+            corners = self._inferred_corners(centres, crs)
+        if corners is None:
+            return None
+        numbers = np.arange(math.prod(centres.shape[:-1])).reshape(centres.shape[:-1])
+        rows = require("xarray", "A grid").Variable(dims, numbers).set_dims(self.sizes)
+        flat = corners.reshape(numbers.size, -1, 2)
+        return cells.Cells(centres.reshape(-1, 2), flat, crs, rows.to_numpy().ravel())
+
+    def _given_corners(self, dims: Collection[Any], crs: Any) -> Array | None:
+        ends = [self._bounds[name] for name in self.axes or () if name in self._bounds]
+        if len(ends) < 2 or ends[0].shape[-1] != ends[1].shape[-1]:
+            return None
+        sizes = {dim: self.sizes[dim] for dim in dims}
+        spread = (x.set_dims(sizes | {x.dims[-1]: x.shape[-1]}).to_numpy() for x in ends)
+        return cells.from_bounds(*spread) * self._scales(crs)
+
+    def _inferred_corners(self, centres: Array, crs: Any) -> Array | None:
+        east, north = (self._dims[name] for name in self.axes or ())
+        if centres.ndim > 3 or (len(east) == 1 and east == north):
+            return None
+        # A row or a column that was selected has lost its dimension.
+        lost = [i for i, dims in enumerate((north, east)) if not dims]
+        known = self._mapping.transform
+        known = None if known is None else known * self._scales(crs)
+        return cells.around(np.expand_dims(centres, lost), known, crs)
+
+    def dataset(self, columns: Mapping[str, Array], place: tuple[Any, ...], crs: Any) -> Any:
+        """A Dataset on this grid, from a value for each row. The variables `place` are in `crs`."""
         shape = tuple(self.sizes.values())
         variables = {name: (tuple(self.sizes), x.reshape(shape)) for name, x in columns.items()}
-        axes = axes if all(name in self._coords for name in axes) else ()
-        transform = (self._mapping or {}).get("GeoTransform")
-        return georeferenced(self._coords.assign(variables), axes, crs if axes else None, transform)
-
-
-def in_utc(dataset: Any) -> Any:
-    """With its dates in UTC and without their zone, which NetCDF cannot hold."""
-    for name, times in dataset.coords.items():
-        if isinstance(times.dtype, pd.DatetimeTZDtype) and times.ndim:
-            utc = pd.DatetimeIndex(times.variable.data).tz_convert(None)
-            dataset = dataset.assign_coords({name: (times.dims, utc)})
-        elif getattr(date := times.to_numpy()[()], "tzinfo", None):
-            dataset = dataset.assign_coords({name: date.tz_convert(None)})
-    return dataset
-
-
-def georeferenced(dataset: Any, axes: tuple[Any, ...], crs: Any, transform: Any = None) -> Any:
-    """The Dataset as GDAL and rioxarray read one: marked with its axes and CRS, and y, x last.
-
-    GDAL's `transform`, as text, gives the cells' size where one row or column cannot.
-    """
-    dataset = dataset.copy()
-    for name, axis in zip(axes, "XY", strict=False):
-        dataset[name].attrs["axis"] = axis
-    for variable in dataset.variables.values():  # `as_dataset` dropped the bounds
-        for notes in (variable.attrs, variable.encoding):
-            notes.pop("bounds", None)
-    for variable in dataset.data_vars.values():
-        if variable.dtype.kind == "f":  # so that a GeoTIFF marks its masked cells
-            variable.encoding["_FillValue"] = np.nan
-    gridded = len(axes) == 2 and all(name in dataset.dims for name in axes)
-    if gridded:
-        dataset = dataset.transpose(..., *axes[::-1])
-    if crs is None:
-        return dataset
-    require("rioxarray", "A grid with a CRS")
-    dataset = dataset.rio.write_crs(crs, grid_mapping_name=_MAPPING)
-    if transform and gridded and min(dataset.sizes[name] for name in axes) == 1:
-        dataset[_MAPPING].attrs["GeoTransform"] = transform
-    return dataset.rio.set_spatial_dims(*axes).rio.write_coordinate_system() if gridded else dataset
+        dataset = self._coords.assign(variables)
+        if not all(name in self._coords for name in place):
+            place, crs = (), None
+        scale = self._scales(crs)[0] if place == self.axes else 1.0
+        return georeferenced(dataset, place, crs, self._mapping.transform, scale, self._bounds)

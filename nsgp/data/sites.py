@@ -20,7 +20,7 @@ from nsgp.data.columns import (
     read_numbers,
     read_times,
 )
-from nsgp.data.crs import Georeference
+from nsgp.data.crs import GEOMETRY, Georeference
 from nsgp.data.design import Design
 from nsgp.data.formulas import Formula
 from nsgp.data.space import Space, map_axes
@@ -47,6 +47,11 @@ class Schema:
         self.levels[name] = None if categorical is None else levels_of(column, categorical)
         if self.levels[name] is None and (times := read_times(column)) is not None:
             self.times[name] = times.dtype
+
+    @property
+    def by_geometry(self) -> bool:
+        """Whether the table's geometry gave the coordinates, rather than columns by name."""
+        return self.reference is not None and self.reference.source == GEOMETRY
 
     @property
     def map_axes(self) -> tuple[Any, ...]:

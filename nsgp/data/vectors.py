@@ -45,7 +45,20 @@ def as_shapes(value: Any, name: str) -> Any:
     if not len(shapes):
         raise ValueError(f"{name} has no rows. Check the selection that made it")
     _require_present(shapes)
+    mixed = (shapes.geom_type == "GeometryCollection").to_numpy()
+    if mixed.any():
+        shapes = shapes.copy()
+        shapes.array[mixed] = [_polygons_within(shape) for shape in shapes.array[mixed]]
     return shapes
+
+
+def _polygons_within(collection: Any) -> Any:
+    """Clipping leaves stray lines and points beside them. Without any, the collection itself."""
+    shapely, parts = require("shapely", "Working with shapes"), np.array([collection])
+    while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
+        parts = shapely.get_parts(parts)
+    polygons = parts[shapely.area(parts) > 0]
+    return shapely.union_all(polygons) if len(polygons) else collection
 
 
 def _absent(shapes: Any) -> Array:

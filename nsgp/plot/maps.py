@@ -94,7 +94,7 @@ def values(
         **style: For matplotlib: `cmap`, `vmin`, `lw` and so on.
     """
     frame, zone = as_frame(coords), None
-    if is_raster(coords) and (axes := Raster(coords).axes()):
+    if is_raster(coords) and (axes := Raster(coords).axes):
         frame = pd.DataFrame(
             {name: get_column(frame, name) for name in (*axes, *frame.index.names)}
         )

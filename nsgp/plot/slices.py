@@ -8,7 +8,7 @@ import pandas as pd
 
 from nsgp.arguments import Array
 from nsgp.data.clock import with_dates
-from nsgp.data.columns import as_frame, column_names, get_column, read_numbers
+from nsgp.data.columns import column_names, get_column, read_numbers
 from nsgp.data.dates import zone_of
 from nsgp.data.sites import Sites
 from nsgp.plot import arrangement, times
@@ -17,6 +17,7 @@ from nsgp.plot.times import Timeline
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
+from nsgp.results.coordinates import rows_for
 
 Quantity = Callable[[Evaluator, Any], Array]  # of some sites and one draw
 _PROBED_ROWS, _PROBED_DRAWS = 500, 50
@@ -69,7 +70,7 @@ class Source:
 
     def __init__(self, problem: Problem, table: Any, needed: set[Any]) -> None:
         space, self._given = problem.space, table is not None
-        self.frame = as_frame(problem.table if table is None else table)
+        self.frame = rows_for(problem, table)
         self.timeline = self.trained = Timeline(problem.table[space.time])
         self.dated, self.changing = space.time in column_names(self.frame), set[Any]()
         self.places = _columns(self.frame, space.columns).apply(read_numbers)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nsgp.arguments import Array, probability
-from nsgp.data.columns import as_frame, column_names, get_column, read_numbers
+from nsgp.data.columns import column_names, get_column, read_numbers
 from nsgp.data.sites import points_of
 from nsgp.fit import Fit
 from nsgp.plot import canvas, captions, labels, observed, times
@@ -15,6 +15,7 @@ from nsgp.plot.site import read_site
 from nsgp.plot.slices import Source
 from nsgp.plot.style import for_line
 from nsgp.posterior.problem import Problem, problem_of
+from nsgp.results.coordinates import rows_for
 from nsgp.results.forecaster import needs_nugget
 from nsgp.results.outcomes import through_family
 from nsgp.results.prediction import quantity_of
@@ -45,7 +46,7 @@ def _table_at(problem: Problem, point: Array, own: Array, table: Any, needed: se
     names = problem.space.columns
     if table is None and len(own):
         return problem.table.iloc[own][[*problem.space.names, *needed]]
-    frame = pd.DataFrame(index=[0]) if table is None else as_frame(table)
+    frame = pd.DataFrame(index=[0]) if table is None else rows_for(problem, table)
     if absent := sorted(map(repr, needed - column_names(frame))):
         whose = "the site is not a training station" if table is None else "the table lacks that"
         raise ValueError(

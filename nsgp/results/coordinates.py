@@ -6,7 +6,8 @@ from typing import Any
 import pandas as pd
 
 from nsgp.arguments import Array
-from nsgp.data.new_sites import new_sites
+from nsgp.data.dimensions import for_prediction
+from nsgp.data.new_sites import in_model_terms, new_sites
 from nsgp.data.sites import Sites
 from nsgp.posterior.problem import Problem
 
@@ -30,10 +31,31 @@ def length_unit(problem: Problem) -> str | None:
     return getattr(problem.schema.reference, "unit", None) or None
 
 
+def table_for(problem: Problem, table: Any) -> Any:
+    """The table that results are given for: by default the training one."""
+    if table is None:
+        return problem.table
+    response, schema = problem.spec.response, problem.schema
+    read = set(problem.table) - {response}
+    return for_prediction(table, schema.space, schema.by_geometry, read, response)
+
+
+def rows_for(problem: Problem, table: Any) -> pd.DataFrame:
+    """A caller's table as plain rows in the model's own columns, without a grid's masked cells."""
+    frame, wanted = in_model_terms(table_for(problem, table), problem.schema)
+    return frame if wanted.all() else frame[wanted]
+
+
+def sites_in(
+    problem: Problem, table: Any, slots: Iterable[str]
+) -> tuple[Sites, Array, pd.DataFrame]:
+    """As `new_sites`, for the covariates of some fields, in a table from `table_for`."""
+    sites, complete, coords = new_sites(table, problem.schema, problem.covariates_of(slots))
+    return sites, complete, with_geometry(problem, coords)
+
+
 def sites_for(
     problem: Problem, table: Any, slots: Iterable[str]
 ) -> tuple[Sites, Array, pd.DataFrame]:
-    """As `new_sites`, for the covariates of some fields. By default, the training sites."""
-    table = problem.table if table is None else table
-    sites, complete, coords = new_sites(table, problem.schema, problem.covariates_of(slots))
-    return sites, complete, with_geometry(problem, coords)
+    """As `sites_in`, for a caller's table."""
+    return sites_in(problem, table_for(problem, table), slots)

@@ -9,11 +9,14 @@ import pandas as pd
 
 from nsgp.arguments import Array
 from nsgp.data import vectors
+from nsgp.data.cells import Cells
+from nsgp.data.cf_output import georeferenced, storable
 from nsgp.data.columns import read_numbers
 from nsgp.data.crs import Locations, crs_of_model, reproject
-from nsgp.data.datasets import is_raster
+from nsgp.data.datasets import as_dataset, is_raster
+from nsgp.data.dimensions import time_in
 from nsgp.data.lattice import lattice_of
-from nsgp.data.rasters import Raster, georeferenced, in_utc
+from nsgp.data.rasters import Raster
 from nsgp.data.sites import Schema
 from nsgp.extras import optional, require
 
@@ -26,7 +29,9 @@ class Geography:
     def __init__(self, table: Any, coords: pd.DataFrame, schema: Schema) -> None:
         self._coords, self._schema = coords, schema
         self._columns = schema.map_axes
-        self._raster = Raster(table) if is_raster(table) else None
+        self._raster, self._time = None, schema.space.time
+        if is_raster(table):
+            self._raster, self._time = Raster(table), time_in(as_dataset(table), self._time)
         shapes = vectors.geometry_of(table)
         self._shapes = None if shapes is None else shapes.copy()
 
@@ -66,22 +71,34 @@ class Geography:
         return Locations(x, y, self._model_crs)
 
     @property
+    def is_raster(self) -> bool:
+        """Whether the table was an xarray with a map's two coordinates."""
+        return self._raster is not None and len(self._columns) == 2
+
+    def cells(self) -> Cells | None:
+        """Those that the rows stand for, in the CRS of `locations`; None for scattered sites."""
+        if self._raster is not None and self._own is not None:
+            found = self._raster.cells(self._model_crs)
+            return found or Cells.of_table(self._own)
+        return Cells.of_table(self.locations)
+
+    @property
     def layers(self) -> pd.DataFrame:
         """What tells apart the rows at one place: any time, further coordinate or dimension."""
         if self._raster is None:
             return self._coords.drop(columns=list(self._columns)).reset_index(drop=True)
         layers, time = self._raster.layers(self._raster_axes), self._schema.space.time
-        if time is not None and not {time, "time"} & set(layers):  # it is no dimension
+        if time is not None and self._time not in layers:  # it is no dimension
             layers[time] = self._coords[time].array
         return layers
 
     @property
     def _raster_axes(self) -> tuple[Any, ...]:
         assert self._raster is not None
-        return (self._own and self._raster.axes()) or self._columns
+        return (self._own and self._raster.axes) or self._columns
 
     def to_xarray(self, columns: Mapping[str, Array]) -> Any:
-        return in_utc(self._dataset(columns))
+        return storable(self._dataset(columns))
 
     def _dataset(self, columns: Mapping[str, Array]) -> Any:
         xarray = require("xarray", "to_xarray")

@@ -59,7 +59,7 @@ def columns_for(
         names.pop("trials", None)
     elif target == "mean" and isinstance(family, Poisson | NegativeBinomial):
         optional = set(names) == {"exposure"}
-    frame = as_frame(problem.table if table is None else table)
+    frame = as_frame(table)
     unwanted = [name for key, name in family.columns().items() if key not in names]
     columns = rows.new_columns(frame.drop(columns=unwanted, errors="ignore"))
     if (absent := [key for key in names if key not in columns]) and not optional:

@@ -14,7 +14,7 @@ from nsgp.posterior.propagation import FOLLOWED_ROWS
 from nsgp.predictors.adaptive import AdaptiveKriging, BlendedKriging
 from nsgp.predictors.base import Predictor
 from nsgp.registry import resolve
-from nsgp.results.coordinates import sites_for
+from nsgp.results.coordinates import sites_in, table_for
 from nsgp.results.forecaster import Forecaster, needs_nugget
 from nsgp.results.new_columns import columns_for
 from nsgp.results.prediction import Prediction
@@ -72,7 +72,8 @@ def predict(
     if joint and not overrides(chosen, Predictor, "sample"):
         raise ValueError(f"{chosen!r} makes no joint draws; use nsgp.AdaptiveKriging()")
     slots = tuple(slot for slot in problem.roots if with_nugget or slot != "nugget")
-    sites, complete, coords = sites_for(problem, table, slots)
+    table = table_for(problem, table)
+    sites, complete, coords = sites_in(problem, table, slots)
     columns, usable = columns_for(problem, table, target, complete)
     if not np.all(usable):
         sites, complete = take(sites, np.flatnonzero(usable[complete])), complete & usable
@@ -86,6 +87,5 @@ def predict(
     state = seed_sequence(seed).generate_state(4).tolist()
     at_sites = {key: column[complete] for key, column in columns.items() if joint}
     forecaster = Forecaster(problem, draws.choose(count), chosen, target, joint, state, at_sites)
-    labelled = table is None or is_labelled(table)
     rows = sites, complete, coords
-    return Prediction(forecaster, *rows, progress, executor, labelled, columns, table)
+    return Prediction(forecaster, *rows, progress, executor, is_labelled(table), columns, table)

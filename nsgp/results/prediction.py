@@ -77,16 +77,16 @@ class Prediction:
         self.response = forecaster.problem.spec.response
         capacity = min(_KEPT_COMPONENTS, int(_KEPT_SHARE * memory_limit() / _COMPONENT_BYTES))
         self._capacity = 2 * capacity // max(2, forecaster.parts)
-        self._mixture: Any = mixture
+        self._law: Any = None  # for a plain mixture of normals
         if forecaster.warp is not None and not forecaster.joint:
-            self._mixture = Warped(forecaster.warp, forecaster.values)
+            self._law = Warped(forecaster.warp, forecaster.values)
         self._columns, rows = columns or {}, forecaster.problem.observations
         self._discrete = rows is not None and rows.family.discrete and self.target == "response"
         censored = rows is not None and rows.side is not None and self._columns
         self._side = sides(self._columns) if censored else None
         self._given: list[Array] = []  # what the mixture's summaries read after the components
         if not forecaster.joint and (outcomes := forecaster.outcomes(self._columns)):
-            self._mixture, self._given = outcomes, [x[complete] for x in self._columns.values()]
+            self._law, self._given = outcomes, [x[complete] for x in self._columns.values()]
         self._components: Array | None = None
         self._draws: Array | None = None
         if forecaster.joint:
@@ -103,6 +103,11 @@ class Prediction:
         notice_absurd(
             forecaster, sites, at_sites, (mean, self.sd[complete]), coords.index[complete]
         )
+
+    @property
+    def _mixture(self) -> Any:
+        # A module cannot be pickled, so it is not kept as an attribute.
+        return mixture if self._law is None else self._law
 
     def __len__(self) -> int:
         return len(self._complete)
@@ -179,9 +184,15 @@ class Prediction:
 
     def _area(self, weights: ArrayLike | None) -> tuple[Array, Array]:
         """Which sites count, and their shares."""
+        geography, timed = self._geography, self._forecaster.problem.space.time is not None
+        if is_shape(weights) or (weights is None and (timed or geography.is_raster)):
+            zonal.notice_pooled(geography)
         if is_shape(weights):
-            weights = zonal.weights_within(weights, self._geography, self._complete)
-        shares = per_site(self, 1.0 if weights is None else weights, "weights", 0) * self._complete
+            weights = zonal.weights_within(weights, geography, self._complete)
+        weights = True if weights is None else weights
+        shares = per_site(self, weights, "weights", 0) * self._complete
+        if geography.is_raster and np.asarray(weights).dtype == bool:
+            shares *= 1 if (cells := geography.cells()) is None else cells.areas()
         if not (np.all(shares >= 0) and 0 < shares.sum() < np.inf):
             raise ValueError("weights must be finite and not negative, and cover a predicted site")
         return shares > 0, shares[shares > 0] / shares.sum()
@@ -189,9 +200,11 @@ class Prediction:
     def area_average(self, weights: ArrayLike | None = None) -> Array:
         """Return joint draws of `sum(w Y) / sum(w)`, shape (draw,).
 
-        `weights`, (site,), are cell areas or a mask, and by default equal. They may also be
-        polygons, whose union is weighted as in `average_over`. Sites with no prediction are left
-        out.
+        `weights`, (site,), are numbers, such as cell areas, or a mask of booleans. With a mask, and
+        by default, an xarray grid's cells count by their areas on the ground, and a table's rows
+        equally. `weights` may also be polygons, whose union is weighted as in `average_over`. Sites
+        with no prediction are left out. Several times are pooled, with a warning unless you give
+        the weights; `average_over` keeps them apart.
         """
         counted, shares = self._area(weights)
         return self.draws[:, counted] @ shares

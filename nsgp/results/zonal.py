@@ -8,8 +8,6 @@ from scipy import sparse
 
 from nsgp.arguments import Array, list_rows
 from nsgp.data import outlines, vectors
-from nsgp.data.crs import Locations, ground_area
-from nsgp.data.lattice import lattice_of
 from nsgp.errors import DataWarning, warn
 from nsgp.extras import require
 from nsgp.results.geography import Geography
@@ -22,47 +20,51 @@ class Overlay:
     """How much of each polygon each row stands for: its cell's overlap, or 1 for a point within.
 
     Attributes:
-        amounts: Sparse, (polygon, row), in square units of the map if the rows are cells.
-        weights: Those amounts as areas on the ground.
-        areas: The polygons' own, (polygon,), in the same units; NaN if the rows are not cells.
+        layers: Each time or other layer, as a table.
+        groups: The predicted rows of each layer.
+        weights: Sparse, (polygon, row): areas on the ground if the rows are cells.
+        sites: How many predicted rows lie in each polygon, (polygon, layer).
+        covered: The share of each polygon that their cells cover, likewise; NaN for points.
     """
 
-    def __init__(self, polygons: Any, locations: Locations) -> None:
+    def __init__(self, polygons: Any, geography: Geography, predicted: Array) -> None:
         shapely = require("shapely", "An average over polygons")
         vectors.require_polygons(polygons)
-        x, y, crs = locations
-        shapes, lattice = outlines.in_crs(polygons, crs).to_numpy(), lattice_of(x, y)
-        geographic = crs is not None and crs.is_geographic
-        _, first, place = np.unique(x + 1j * y, return_index=True, return_inverse=True)
-        if lattice is None:
-            tiles = shapely.points(x[first], y[first])
+        (x, y, crs), cells = geography.locations, geography.cells()
+        self.layers, groups = _layers(geography)
+        self.groups = [rows[predicted[rows]] for rows in groups]
+        shapes = outlines.in_crs(polygons, crs).to_numpy()
+        if cells is None:
+            _, first, place = np.unique(x + 1j * y, return_index=True, return_inverse=True)
+            points = shapely.points(x[first], y[first])
+            self.weights = amounts = _overlaps(shapes, points, crs)[:, place]
+            areas = np.full(len(shapes), np.nan)
         else:
-            edges = [axis.edges() for axis in lattice]
-            if geographic:  # a meridian may be repeated, and a pole be a cell's centre
-                edges = [np.minimum(edges[0], edges[0][0] + 360), edges[1].clip(-90, 90)]
-            cells = [axis.cell[first] for axis in lattice]
-            tiles = shapely.box(*(edges[i][cells[i] + end] for end in (0, 1) for i in (0, 1)))
-            tiles[shapely.area(tiles) == 0] = None
-        tree, amounts = shapely.STRtree(tiles), sparse.csc_array((len(shapes), len(tiles)))
-        for degrees in outlines.TURNS if geographic else (0,):
-            shapely.prepare(turned := outlines.turned(shapes, degrees))
-            polygon, tile = tree.query(turned, predicate="intersects")
-            found = np.ones(len(tile))
-            if lattice is not None:
-                parts = tiles[tile]
-                cut = ~shapely.covers(turned[polygon], parts)
-                parts[cut] = shapely.intersection(turned[polygon[cut]], parts[cut])
-                found = shapely.area(parts)
-            amounts += sparse.csc_array((found, (polygon, tile)), shape=amounts.shape)
-        amounts.eliminate_zeros()
-        self.amounts = self.weights = amounts[:, place]
-        self.areas = np.full(len(shapes), np.nan)
-        if lattice is not None:
-            self.areas, scale = (
-                shapely.area(shapes),
-                ground_area(Locations(x[first], y[first], crs)),
-            )
-            self.weights = self.amounts @ sparse.diags_array(scale[place])
+            shapes, shares = cells.in_plane(shapes), cells.shares[cells.of_rows]
+            for rows in self.groups:  # the rows of a layer that are in one cell divide it
+                shares[rows] /= np.bincount(cells.of_rows[rows], minlength=1)[cells.of_rows[rows]]
+            amounts = _overlaps(shapes, cells.outlines, crs)[:, cells.of_rows]
+            amounts, areas = amounts @ sparse.diags_array(shares), shapely.area(shapes)
+            self.weights = amounts @ sparse.diags_array(cells.scale[cells.of_rows])
+        self.weights, amounts = sparse.csc_array(self.weights), sparse.csc_array(amounts)
+        parts = [amounts[:, rows] for rows in self.groups]
+        self.covered = np.column_stack([x.sum(axis=1) for x in parts]) / areas[:, None]
+        self.sites = np.column_stack([(x > 0).sum(axis=1) for x in parts])
+
+
+def _overlaps(shapes: Any, tiles: Any, crs: Any) -> Any:
+    """Sparse, (shape, tile): the area that they share, or 1 if the tile is a point within."""
+    shapely = require("shapely", "An average over polygons")
+    tree, amounts = shapely.STRtree(tiles), sparse.csc_array((len(shapes), len(tiles)))
+    for degrees in outlines.TURNS if crs is not None and crs.is_geographic else (0,):
+        shapely.prepare(turned := outlines.turned(shapes, degrees))
+        shape, tile = tree.query(turned, predicate="intersects")
+        parts, points = tiles[tile], shapely.get_dimensions(tiles[tile]) == 0
+        cut = ~points & ~shapely.covers(turned[shape], parts)
+        parts[cut] = shapely.intersection(turned[shape[cut]], parts[cut])
+        amounts += sparse.csc_array((shapely.area(parts) + points, (shape, tile)), amounts.shape)
+    amounts.eliminate_zeros()
+    return amounts
 
 
 def _layers(geography: Geography) -> tuple[pd.DataFrame, list[Array]]:
@@ -90,13 +92,15 @@ def _notice_gaps(covered: Array, sites: Array, labels: Any) -> None:
         )
 
 
-def _overlay(polygons: Any, geography: Geography, predicted: Array) -> tuple[Any, ...]:
-    """The weights (polygon, row) of predicted rows; each (polygon, layer)'s cover and count."""
-    overlay, (_, groups) = Overlay(polygons, geography.locations), _layers(geography)
-    amounts = [overlay.amounts[:, rows[predicted[rows]]] for rows in groups]
-    covered = np.column_stack([x.sum(axis=1) for x in amounts]) / overlay.areas[:, None]
-    sites = np.column_stack([(x > 0).sum(axis=1) for x in amounts])
-    return sparse.csc_array(overlay.weights), covered, sites
+def notice_pooled(geography: Geography) -> None:
+    """Warn if one average is about to be taken over several times or other layers."""
+    layers = geography.layers
+    if names := [name for name, values in layers.items() if values.nunique() > 1]:
+        warn(
+            f"This average pools all values of {' and '.join(map(repr, names))}. For one of each, "
+            "use average_over. To pool them without this warning, give the weights as numbers",
+            DataWarning,
+        )
 
 
 def weights_within(region: Any, geography: Geography, predicted: Array) -> Array:
@@ -104,14 +108,13 @@ def weights_within(region: Any, geography: Geography, predicted: Array) -> Array
     shapes = vectors.as_shapes(region, "the region")
     vectors.require_polygons(shapes)
     whole = type(shapes)([shapes.union_all()], crs=shapes.crs)
-    weights, covered, sites = _overlay(whole, geography, predicted)
-    if not sites.any():
+    if not (overlay := Overlay(whole, geography, predicted)).sites.any():
         raise ValueError(
             "no predicted site lies in the region. Check its CRS, or predict on "
             "nsgp.grid(region, spacing)"
         )
-    _notice_gaps(covered, sites, whole.index)
-    return weights.toarray()[0]
+    _notice_gaps(overlay.covered, overlay.sites, whole.index)
+    return overlay.weights.toarray()[0]
 
 
 def averages(
@@ -119,15 +122,14 @@ def averages(
 ) -> Any:
     """See `Prediction.average_over`. `draws` is (draw, row), and `levels` names the quantiles."""
     shapes = vectors.as_shapes(polygons, "polygons")
-    weights, covered, sites = _overlay(shapes, geography, predicted)
+    overlay = Overlay(shapes, geography, predicted)
+    layers, groups, sites, covered = overlay.layers, overlay.groups, overlay.sites, overlay.covered
     _notice_gaps(covered, sites, shapes.index)
-    layers, groups = _layers(geography)
     means = np.empty((*sites.shape, len(draws)))
-    for i, rows in enumerate(rows[predicted[rows]] for rows in groups):
+    for i, rows in enumerate(groups):
+        weights = overlay.weights[:, rows]
         with np.errstate(invalid="ignore"):
-            means[:, i] = (
-                weights[:, rows] @ draws[:, rows].T / weights[:, rows].sum(axis=1)[:, None]
-            )
+            means[:, i] = weights @ draws[:, rows].T / weights.sum(axis=1)[:, None]
     columns = {"mean": means.mean(axis=-1), "sd": means.std(axis=-1)}
     columns |= {name: np.quantile(means, q, axis=-1) for name, q in levels.items()}
     columns |= {"sites": sites, "covered": covered}

@@ -1,0 +1,163 @@
+"""Marking a Dataset as the CF conventions ask, so that GDAL and rioxarray put it in its place."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nsgp.arguments import Array
+from nsgp.data import dates
+from nsgp.data.cells import transform_of
+from nsgp.data.crs import read_crs
+from nsgp.extras import require
+
+_CONVENTIONS = "CF-1.11"
+_MAPPING = "spatial_ref"  # rioxarray's name for the variable that holds the CRS
+
+
+def georeferenced(
+    dataset: Any,
+    axes: tuple[Any, ...],
+    crs: Any,
+    known: Array | None = None,
+    scale: float = 1.0,
+    bounds: Mapping[Any, Any] | None = None,
+) -> Any:
+    """A copy with its axes, its CRS and its transform marked, and with y and x last.
+
+    Args:
+        dataset: Its data variables are the maps.
+        axes: The coordinates that run east and north, if there are such.
+        crs: Theirs, or None.
+        known: An earlier transform, for the size of the cells of a single row or column.
+        scale: One unit of the axes, in that of the CRS.
+        bounds: The variable with the bounds of each coordinate that has them.
+    """
+    dataset = _with_bounds(dataset.copy(), bounds or {}).assign_attrs(Conventions=_CONVENTIONS)
+    for name, variable in dataset.variables.items():
+        # GeoTIFF needs a no-data value for masked cells, and CF forbids one for an axis.
+        if name in dataset.data_vars and variable.dtype.kind == "f":
+            variable.encoding["_FillValue"] = np.nan
+        elif name in dataset.dims or (variable.dtype.kind == "f" and variable.notnull().all()):
+            variable.encoding["_FillValue"] = None
+            variable.encoding.pop("missing_value", None)
+            for key in ("_FillValue", "missing_value") if name in dataset.dims else ():
+                variable.attrs.pop(key, None)
+    if len(axes) != 2:
+        return dataset
+    for name, attrs in zip(axes, _labels(crs, scale), strict=True):
+        own = dataset[name].attrs
+        own |= attrs
+        # GDAL takes an X axis that is not in "m" for a longitude, and may move it by 360.
+        if name not in dataset.dims or (crs and crs.is_projected and own["units"] != "m"):
+            del own["axis"]
+    transform, needed = None, False
+    if len(dims := row_and_column(dataset, axes)) == 2:
+        dataset = dataset.transpose(..., *dims, *_corner_dims(dataset))
+        sizes = {dim: dataset.sizes[dim] for dim in dims}
+        centres = np.stack([dataset[x].variable.set_dims(sizes).to_numpy() for x in axes], axis=-1)
+        transform = transform_of(centres.astype(float), known)
+        # Coordinates alone place a grid, unless it is rotated or has a single row or column.
+        needed = transform is not None and (axes[0] not in dims or 1 in sizes.values())
+    return _with_mapping(dataset, crs, scale, transform) if crs or needed else dataset
+
+
+def _with_bounds(dataset: Any, bounds: Mapping[Any, Any]) -> Any:
+    for name in dataset.coords:
+        for notes in (dataset[name].attrs, dataset[name].encoding):
+            notes.pop("bounds", None)
+            notes.pop("climatology", None)
+    for name in (name for name in bounds if name in dataset.coords):
+        dataset = dataset.assign_coords({f"{name}_bnds": bounds[name].copy()})
+        dataset[name].encoding["bounds"] = f"{name}_bnds"
+    return dataset
+
+
+def _corner_dims(dataset: Any) -> list[Any]:
+    own = {dim for x in dataset.data_vars.values() for dim in x.dims}
+    return [dim for dim in dataset.dims if dim not in own]
+
+
+def row_and_column(dataset: Any, axes: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The dimensions that the axes run along. A raster has two, in this order."""
+    dims = tuple(dict.fromkeys((*dataset[axes[1]].dims, *dataset[axes[0]].dims)))
+    return ("y", "x") if {*dims} == {"x", "y"} else dims
+
+
+def _labels(crs: Any, scale: float) -> list[dict[str, str]]:
+    """The attributes of the two axes. Those in a unit of their own keep it."""
+    if crs is None or not (crs.is_geographic or crs.is_projected):
+        return [{"axis": "X"}, {"axis": "Y"}]
+    if crs.is_projected:
+        metres = crs.axis_info[0].unit_conversion_factor
+        names = ["projection_x_coordinate", "projection_y_coordinate"]
+        units = 2 * ["m" if metres == 1 else f"{metres} metre"]
+    elif crs.is_derived:
+        names, units = ["grid_longitude", "grid_latitude"], 2 * ["degrees"]
+    else:
+        names, units = ["longitude", "latitude"], ["degrees_east", "degrees_north"]
+    return [
+        {"axis": axis, "standard_name": name} | ({"units": unit} if scale == 1 else {})
+        for axis, name, unit in zip("XY", names, units, strict=True)
+    ]
+
+
+def _with_mapping(dataset: Any, crs: Any, scale: float, transform: Array | None) -> Any:
+    require("rioxarray", "A grid with a CRS")
+    if crs is None:
+        dataset = dataset.assign_coords({_MAPPING: 0})
+    else:
+        dataset = dataset.rio.write_crs(crs, grid_mapping_name=_MAPPING)
+    attrs = dataset[_MAPPING].attrs
+    if crs is not None and scale != 1 and crs.is_projected:
+        # rioxarray takes coordinates to be in the CRS's unit, and CF a false origin in theirs.
+        metres = scale * crs.axis_info[0].unit_conversion_factor
+        attrs["crs_wkt"] = attrs["spatial_ref"] = _in_unit(crs, metres).to_wkt()
+        attrs |= {x: attrs[x] / scale for x in ("false_easting", "false_northing") if x in attrs}
+    if transform is not None:
+        attrs["GeoTransform"] = " ".join(map(repr, transform.T.ravel().tolist()))
+    for variable in dataset.data_vars.values() if crs is not None else ():
+        variable.encoding["grid_mapping"] = _MAPPING
+    return dataset.copy()  # without the accessor, which remembers the CRS that it wrote
+
+
+def _in_unit(crs: Any, metres: float) -> Any:
+    """The same projection, with coordinates in a unit of that length."""
+    whole = crs.to_json_dict()
+    projected = whole.get("components", [whole])[0]  # without any vertical CRS
+    projected = projected.get("source_crs", projected)
+    projected.pop("id", None)
+    name = "kilometre" if metres == 1000 else f"{metres:.10g} metre"
+    for axis in projected["coordinate_system"]["axis"]:
+        axis["unit"] = {"type": "LinearUnit", "name": name, "conversion_factor": metres}
+    return read_crs(whole)
+
+
+def storable(dataset: Any) -> Any:
+    """With coordinates of the types that NetCDF has. Dates with a zone are given in UTC."""
+    for name, coordinate in dataset.coords.items():
+        if coordinate.ndim > 1 or isinstance(dataset.indexes.get(name), pd.MultiIndex):
+            continue
+        values = coordinate.to_index() if coordinate.ndim else pd.Index([coordinate.values[()]])
+        if (plain := _plain(values)) is not None:
+            data = plain if coordinate.ndim else plain[0]
+            dataset = dataset.assign_coords({name: (coordinate.dims, data, coordinate.attrs)})
+    return dataset
+
+
+def _plain(values: pd.Index) -> Array | None:
+    """As NumPy's numbers, dates or text, or None if they need no change."""
+    if isinstance(values.dtype, np.dtype) and values.dtype != object:
+        return None
+    items = np.asarray(values.astype(object))
+    if len(items) and hasattr(items[0], "calendar"):
+        return None
+    column = pd.Series(items).mask(pd.isna(items), np.nan).infer_objects()
+    if (times := dates.as_times(column)) is not None:
+        return (times.dt.tz_convert(None) if dates.zone_of(times.dtype) else times).to_numpy()
+    if column.dtype.kind in "biuf":
+        return column.to_numpy()
+    return np.array(
+        ["" if gap else str(x) for x, gap in zip(items, pd.isna(items), strict=True)], object
+    )
