@@ -11,6 +11,8 @@ class Component:
     """An object that remembers its constructor's arguments, so it can be shown and saved."""
 
     _call: tuple[tuple[Any, ...], dict[str, Any]]
+    # A loaded object is built with all its defaults, but is shown as its user wrote it.
+    _written: tuple[tuple[Any, ...], dict[str, Any]] | None = None
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         self = super().__new__(cls)
@@ -21,7 +23,7 @@ class Component:
         pass
 
     def __repr__(self) -> str:
-        args, kwargs = self._call
+        args, kwargs = self._written or self._call
         parts = [*map(brief, args), *(f"{key}={brief(value)}" for key, value in kwargs.items())]
         return f"{type(self).__name__}({', '.join(parts)})"
 
@@ -60,6 +62,20 @@ def call_arguments(component: Component) -> tuple[tuple[Any, ...], dict[str, Any
         if isinstance(parameter.default, bool | int | float | str):
             bound.arguments.setdefault(name, parameter.default)
     return bound.args[1:], bound.kwargs
+
+
+def form_of_call(component: Component) -> tuple[int, list[str]]:
+    """How many arguments its user gave by position, and the names of the others."""
+    args, kwargs = component._written or component._call
+    return len(args), list(kwargs)
+
+
+def show_as_written(component: Component, count: int, names: list[str]) -> None:
+    """Have an object that was built from `call_arguments` shown in its earlier `form_of_call`."""
+    args, kwargs = component._call
+    bound = inspect.signature(type(component).__init__).bind(component, *args, **kwargs)
+    given = bound.arguments | kwargs
+    component._written = args[:count], {name: given[name] for name in names if name in given}
 
 
 def overrides(instance: object, base: type, method: str) -> bool:

@@ -47,10 +47,10 @@ def assert_same_draws(first, second):
         np.testing.assert_array_equal(values, second.draws[name])
 
 
-def assert_goes_on_as_released(path):
+def assert_goes_on_as_released(path, **columns):
     """The expected values beside the file were written with it. Never regenerate either."""
     fit, expected = nsgp.load(path), pd.read_csv(path.with_suffix(".csv"))
-    p = fit.predict(expected)
+    p = fit.predict(expected.assign(**columns))
     np.testing.assert_allclose([p.mean, p.sd], expected[["mean", "sd"]].T, rtol=1e-6)
     longer = fit.extend(len(expected), progress=False, workers=1)
     np.testing.assert_allclose(longer.stats["lp"][0, -len(expected) :], expected.lp, atol=1e-4)

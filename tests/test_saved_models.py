@@ -189,3 +189,14 @@ def test_edited_draws_load_or_are_not_saved(same, tmp_path):
     with pytest.raises(ValueError, match=r"would not load.*sd"):
         fit.save(tmp_path / "edited")
     assert not (tmp_path / "edited").exists()
+
+
+@pytest.mark.parametrize("family", [nsgp.Poisson("effort"), nsgp.Poisson(exposure="effort")])
+def test_a_loaded_fit_is_shown_as_it_was_written(family, tmp_path):
+    table = tables.stations(20).assign(z=np.arange(20) % 4, effort=2.0)
+    parts = {"sd": nsgp.KnotGP(knots=4), "mean": nsgp.Linear("x"), "likelihood": nsgp.NNGP()}
+    fit = loaded = tables.laplace(tables.model(table, family=family, **parts))
+    for name in "ab":
+        loaded.save(tmp_path / name)
+        loaded = nsgp.load(tmp_path / name)
+        assert (repr(loaded.model), loaded.describe()) == (repr(fit.model), fit.describe())

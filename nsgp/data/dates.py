@@ -8,6 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from nsgp.arguments import Array, list_rows
+from nsgp.data.calendars import Calendar
 
 _SECONDS = 86_400  # in a day
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -15,8 +16,15 @@ _OBJECTS = ("date", "datetime", "datetime64", "timedelta", "timedelta64")
 
 
 def as_times(column: pd.Series) -> pd.Series | None:
-    """Return the column with one of pandas's own dtypes for time, or None if it holds no times."""
+    """Return the column with one of pandas's own dtypes for time, or None if it holds no times.
+
+    The dates of a climate model's calendar, which pandas has no dtype for, stay as they are.
+    """
     dtype = column.dtype
+    if calendar := Calendar.of(column):
+        if not calendar.is_real:
+            return column
+        return pd.Series(calendar.ticks(column).view("M8[us]"), column.index, name=column.name)
     if isinstance(dtype, pd.PeriodDtype):
         return column.dt.to_timestamp()
     if isinstance(dtype, pd.CategoricalDtype):
@@ -53,19 +61,35 @@ def _from_objects(column: pd.Series) -> pd.Series:
     return pd.Series(times.array.take(codes, allow_fill=True), column.index, name=column.name)
 
 
+def dtype_of(times: pd.Series | pd.Index) -> Any:
+    """That of a result of `as_times`, or its `Calendar`. Either has a `kind`."""
+    return Calendar.of(times) or times.dtype
+
+
+def kind_of(dtype: Any) -> str:
+    """In words. Times of two kinds have no unit or origin in common. None stands for numbers."""
+    if isinstance(dtype, Calendar):
+        return f"dates of the {dtype.name} calendar"
+    return {"M": "dates", "m": "durations"}.get(getattr(dtype, "kind", ""), "numbers")
+
+
 def zone_of(dtype: Any) -> datetime.tzinfo | None:
     return getattr(dtype, "tz", None)
 
 
 def to_days(times: pd.Series) -> Array:
     """Days, for dates since 1970 in UTC, and NaN where missing. Naive dates are taken as UTC."""
+    if calendar := Calendar.of(times):
+        return calendar.days(times)
     # From the ticks, since pandas would subtract in nanoseconds, which end in 2262.
     days = pd.Index(times).asi8 / _TICKS[times.dt.unit] / _SECONDS
     return np.where(times.isna(), np.nan, days)
 
 
 def from_days(days: Array, dtype: Any) -> Any:
-    """The inverse of `to_days`, to the millisecond, in the zone of `dtype`."""
-    times = pd.Index(np.rint(days * _SECONDS * 1000).astype(f"{dtype.kind}8[ms]"))
-    zone = zone_of(dtype)
+    """The inverse of `to_days`, to the millisecond, in the zone or the calendar of `dtype`."""
+    ticks = np.rint(days * _SECONDS * 1000).astype(f"{dtype.kind}8[ms]")
+    if isinstance(dtype, Calendar):
+        return dtype.from_ticks(ticks.astype("M8[us]").view(np.int64))
+    times, zone = pd.Index(ticks), zone_of(dtype)
     return (times if zone is None else times.tz_localize("UTC").tz_convert(zone)).array

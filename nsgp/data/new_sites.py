@@ -108,13 +108,15 @@ def _with_time(frame: pd.DataFrame, schema: Schema, raster: bool) -> pd.DataFram
         raise ValueError(
             f"the time, column {name!r}, holds {here} here, but held {there} in the training "
             "data, so they have no unit or origin in common. Give both in the same way"
+            + ", as with xarray's date_range(calendar=...) or convert_calendar"
+            * ("calendar" in here + there)
         )
     return frame
 
 
 def _kinds(column: pd.Series, trained: Any) -> list[str]:
-    dtypes = getattr(read_times(column), "dtype", None), trained
-    return ["numbers" if x is None else "dates" if x.kind == "M" else "durations" for x in dtypes]
+    times = read_times(column)
+    return [dates.kind_of(None if times is None else dates.dtype_of(times)), dates.kind_of(trained)]
 
 
 def _carried(schema: Schema, name: Any, rows: pd.DataFrame) -> Array:
@@ -133,7 +135,7 @@ def _carried(schema: Schema, name: Any, rows: pd.DataFrame) -> Array:
 def _notice_times(column: pd.Series, trained: Any) -> None:
     times, kinds = read_times(column), _kinds(column, trained)
     # Numbers for dates are days since 1970, or else so far off as to be noticed.
-    if kinds[0] != kinds[1] and kinds != ["numbers", "dates"]:
+    if kinds[0] != kinds[1] and not (kinds[0] == "numbers" and kinds[1].startswith("dates")):
         warn(
             f"Column {column.name!r} holds {kinds[0]} here, but held {kinds[1]} in the training "
             "data. Times count as days, which may be another unit: give both in the same way",

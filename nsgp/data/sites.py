@@ -46,7 +46,7 @@ class Schema:
         """Record a training column's kind. `categorical` is None if numbers are needed."""
         self.levels[name] = None if categorical is None else levels_of(column, categorical)
         if self.levels[name] is None and (times := read_times(column)) is not None:
-            self.times[name] = times.dtype
+            self.times[name] = dates.dtype_of(times)
 
     @property
     def by_geometry(self) -> bool:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from nsgp.arguments import Array
 from nsgp.data.columns import read_numbers
+from nsgp.data.dates import dtype_of
 from nsgp.plot import captions, labels
 from nsgp.plot.arrangement import Arrangement, firsts, groups
 from nsgp.plot.places import Places
@@ -62,7 +63,7 @@ def _in_slice(trained: pd.DataFrame, hidden: pd.DataFrame) -> tuple[Array, str, 
         gaps, extent = np.abs(own - shown[0]), np.ptp(own)
         at, near = (rows & (gaps <= share * extent) for share in (_SAME, _NEAR))
         if len(np.unique(own)) > len(own) / 2 and near.sum() > at.sum():
-            days = " days" * (trained[name].dtype.kind in "Mm")
+            days = " days" * (dtype_of(trained[name]).kind in "Mm")
             rows, exact = near, False
             notes.append(f", {name} within {float(f'{_NEAR * extent:.2g}'):g}{days}")
         elif at.any():

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nsgp.arguments import Array
+from nsgp.data.calendars import Calendar
 from nsgp.data.columns import read_numbers, read_times
 from nsgp.data.dates import to_days, zone_of
 from nsgp.data.space import in_one_piece, names_latitude, names_longitude, wrapped
@@ -22,7 +23,9 @@ def as_numbers(column: pd.Series) -> tuple[Array, datetime.tzinfo | None]:
     """Numbers as matplotlib counts them and, of dates, the zone to read them in."""
     from matplotlib import dates
 
-    if (times := read_times(column)) is None or times.dtype.kind != "M":
+    if (times := read_times(column)) is not None and (calendar := Calendar.of(times)):
+        return calendar.years(times), None  # matplotlib has no other calendar than ours
+    if times is None or times.dtype.kind != "M":
         return read_numbers(column), None
     zone = zone_of(times.dtype) or datetime.UTC
     return to_days(times) + dates.date2num(np.datetime64("1970-01-01")), zone
@@ -82,6 +85,8 @@ class Places:
                 unit = "°E" if str(name) == longitude else "°N" * names_latitude(name)
             if coords[name].dtype.kind == "m":
                 unit = "days"
+            elif calendar := Calendar.of(coords[name]):
+                unit = f"years of the {calendar.name} calendar"
             self.labels[i] = f"{name} ({unit})" if unit else name
 
     def take(self, rows: Array) -> "Places":

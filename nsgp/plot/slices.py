@@ -87,10 +87,10 @@ class Source:
                 raise ValueError(
                     f"no row has a time in column {space.time!r}. Drop that column, and pass time="
                 )
-            if self.timeline.kind != self.trained.kind:
+            if self.timeline.holds != self.trained.holds:
                 raise ValueError(
-                    f"the time, column {space.time!r}, holds {times.KINDS[self.timeline.kind]} "
-                    f"here, but held {times.KINDS[self.trained.kind]} in the training data. "
+                    f"the time, column {space.time!r}, holds {self.timeline.holds} "
+                    f"here, but held {self.trained.holds} in the training data. "
                     "Convert it, or drop it and pass time="
                 )
             self._kept, names = firsts(groups(self.places)), needed - {*space.names}

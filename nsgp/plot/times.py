@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from nsgp.arguments import Array
+from nsgp.data.calendars import Calendar
 from nsgp.data.clock import with_dates
 from nsgp.data.columns import read_numbers, read_times
-from nsgp.data.dates import zone_of
+from nsgp.data.dates import dtype_of, kind_of, zone_of
 
-KINDS = {"f": "numbers", "M": "dates", "m": "durations"}
 # Times match within this share of the shortest gap, or of their size, as when typed from a title.
 _OF_GAP, _OF_SIZE = 1e-3, 1e-11
 
@@ -38,8 +38,9 @@ def days(times: pd.Index) -> Array:
 
 def text(time: Any) -> str:
     """One time, in a form that `time=` reads."""
-    if isinstance(time, pd.Timestamp):
-        return re.sub(r"( 00:00)?:00$", "", str(time.tz_localize(None)))
+    if isinstance(time, pd.Timestamp) or hasattr(time, "calendar"):
+        clock = time.tz_localize(None) if isinstance(time, pd.Timestamp) else time
+        return re.sub(r"( 00:00)?:00$", "", str(clock))
     if isinstance(time, pd.Timedelta):
         return str(time).removesuffix(" 00:00:00")
     return f"{time:.12g}"
@@ -64,12 +65,21 @@ def _date(item: Any, name: Any) -> pd.Timestamp:
     return pd.Timestamp(str(item) if isinstance(item, str) else item)
 
 
+def _in_calendar(item: Any, calendar: Calendar) -> Any:
+    if getattr(item, "calendar", None) == calendar.name:
+        return item
+    if not (isinstance(item, str) and re.fullmatch(r"\d{4}(-\d\d){2}([ T][\d:]+)?", item)):
+        raise TypeError
+    return calendar.date(*map(int, re.findall(r"\d+", item)))
+
+
 class Timeline:
     """A column of times.
 
     Attributes:
         name: The column's.
         kind: "f" for numbers, "M" for dates or "m" for durations.
+        holds: The same in words, with any calendar.
         zone: That of dates, if they have one.
         values: Each row's time.
         distinct: Those that occur, in order.
@@ -81,10 +91,13 @@ class Timeline:
             column.name,
             pd.Index(read_numbers(column) if times is None else times),
         )
-        self.kind, self.zone = self.values.dtype.kind, zone_of(self.values.dtype)
+        self._dtype = dtype = dtype_of(self.values)
+        self.kind, self.holds, self.zone = dtype.kind, kind_of(dtype), zone_of(dtype)
         self.distinct = self.values.dropna().unique().sort_values()
 
     def _one(self, item: Any) -> Any:
+        if isinstance(self._dtype, Calendar):
+            return _in_calendar(item, self._dtype)
         if self.kind == "M":
             if (stamp := _date(item, self.name)).tz is None:
                 return stamp.tz_localize(self.zone)
@@ -113,7 +126,7 @@ class Timeline:
                 example = f", such as {text(self.distinct[0])}" if len(self.distinct) else ""
                 raise ValueError(
                     f"cannot read the time {item!r}: column {self.name!r} holds "
-                    f"{KINDS[self.kind]}{example}{reason}"
+                    f"{self.holds}{example}{reason}"
                 )
         if not found:
             raise ValueError("time= is empty; give at least one time")

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from nsgp import priors, registry
-from nsgp.component import Component, call_arguments, snapshot
+from nsgp.component import Component, call_arguments, form_of_call, show_as_written, snapshot
 from nsgp.errors import FileFormatError, PluginError
 from nsgp.transforms import choices
 
@@ -50,8 +50,8 @@ def _is_record(value: Any) -> bool:
     return dataclasses.is_dataclass(value) and hasattr(value, "__dict__")
 
 
-def _call(component: Component, fingerprint: Fingerprint) -> list[Any]:
-    """Arguments that are seen to build the same object again."""
+def _call(component: Component, fingerprint: Fingerprint) -> dict[str, Any]:
+    """Arguments that are seen to build the same object again, and the form that they had."""
     cls, (args, kwargs) = type(component), call_arguments(component)
     call = inspect.signature(cls.__init__).bind(component, *args, **kwargs)
     for name, value in list(call.arguments.items())[1:]:
@@ -65,7 +65,7 @@ def _call(component: Component, fingerprint: Fingerprint) -> list[Any]:
             "the file would hold another model. Build it anew rather than changing it or its "
             "arguments in place, and wrap anything random in context.remember"
         )
-    return [call.args[1:], call.kwargs]
+    return {"call": [call.args[1:], call.kwargs], "written": list(form_of_call(component))}
 
 
 def _check_settings(name: str, settings: dict[str, Any]) -> None:
@@ -86,12 +86,12 @@ def describe(value: Any, fingerprint: Fingerprint) -> dict[str, Any]:
         value = value()
     cls = type(value)
     if isinstance(value, priors.Prior) and priors.BY_NAME.get(cls.__name__) is cls:
-        return {"prior": cls.__name__, "call": _call(value, fingerprint)}
+        return {"prior": cls.__name__, **_call(value, fingerprint)}
     if choices.BY_NAME.get(cls.__name__) is cls:
-        return {"transform": cls.__name__, "call": _call(value, fingerprint)}
+        return {"transform": cls.__name__, **_call(value, fingerprint)}
     if isinstance(value, Component) and issubclass(cls, tuple(registry.KINDS)):
         kind, (name, provider) = registry.KINDS[registry.base_of(cls)], registry.name_of(cls)
-        return {"kind": kind, "name": name, "provider": provider, "call": _call(value, fingerprint)}
+        return {"kind": kind, "name": name, "provider": provider, **_call(value, fingerprint)}
     if cls.__module__.startswith("emcee.moves") and cls.__name__ in _MOVES:
         settings = {key: item for key, item in vars(value).items() if key != "g0"}
         _check_settings(cls.__name__, settings)
@@ -118,6 +118,14 @@ def _registered_class(kind: str, name: str, provider: str) -> type:
 
 
 def construct(item: dict[str, Any]) -> Any:
+    built = _build(item)
+    match built, item.get("written"):
+        case Component(), [int(count), list(names)] if all(isinstance(x, str) for x in names):
+            show_as_written(built, count, names)
+    return built
+
+
+def _build(item: dict[str, Any]) -> Any:
     match item:
         case {"move": str(name), "settings": dict(settings)} if name in _MOVES:
             import emcee

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nsgp.arguments import Array, require_memory
-from nsgp.data import crs
+from nsgp.data import crs, dates
 from nsgp.errors import FileFormatError
 from nsgp.families.base import RESPONSE
 from nsgp.posterior.layout import Layout
@@ -33,7 +33,8 @@ def check_data(table: pd.DataFrame, coords: Any, memory: Any) -> None:
     """The table was saved clean, so a gap is not a row to be left out."""
     for name, column in table.items():
         require(not column.isna().any(), f"column {name!r} has missing values")
-        typed = column.dtype == float or column.dtype.kind in "Mm" or column.dtype == "category"
+        dtype = dates.dtype_of(column)
+        typed = dtype == np.float64 or dtype.kind in "Mm" or dtype == "category"
         require(typed, f"column {name!r} is {column.dtype}, not doubles, times or categories")
     require(isinstance(coords, tuple), "its coordinates are not a tuple of names")
     what = f"A model of {len(table):,} sites in {len(coords):,} dimensions"

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nsgp.arguments import Array
+from nsgp.data.calendars import Calendar
 from nsgp.errors import FileFormatError
 from nsgp.storage import scalars, zones
 
@@ -60,6 +61,9 @@ def _vector(values: Any, exact: bool) -> Plain:
     if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "Mm":
         # Loading must not need Arrow.
         return _vector(array.__arrow_array__().to_pandas(), exact)
+    if calendar := Calendar.of(values):
+        with suppress(ValueError):  # an index may mix such dates with other labels
+            return {"ticks": calendar.ticks(values), "calendar": calendar.name}
     labels = values.tolist()
     name = str(dtype) if str(dtype) in ("object", "string") else None
     return {"labels": labels if exact else [*map(_label, labels)], "dtype": name}
@@ -132,6 +136,8 @@ def _from_vector(plain: Plain) -> Any:
         return pd.PeriodIndex.from_ordinals(_ticks(plain, "periods"), freq=freq)
     if "durations" in plain:
         return _ticks(plain, "durations").view(scalars.time_dtype("m", plain["unit"]))
+    if "calendar" in plain:
+        return pd.Index(Calendar(plain["calendar"]).from_ticks(_ticks(plain, "ticks")), object)
     if "ticks" in plain:
         times = _ticks(plain, "ticks").view(scalars.time_dtype("M", plain["unit"]))
         if "zone" not in plain:
