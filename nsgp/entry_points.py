@@ -1,24 +1,18 @@
-"""The entry points of the groups `nsgp.*`, read so that one package's fault stays its own.
-
-`importlib.metadata.entry_points` parses every line of every distribution, and one bad line or byte
-anywhere makes it raise. Here each file is read alone, and only nsgp's own groups are parsed.
-"""
+"""The entry points of the groups `nsgp.*`, found and loaded by the package `entrypoints`."""
 
 import functools
-import os
 import re
 import sys
 import zipfile
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-_FILE = "entry_points.txt"
-_INFO = re.compile(r"(?:^|/)(?:([^/]+)\.(?:dist|egg)-info|EGG-INFO)$")
-_TARGET = re.compile(r"[\w.]+(:[\w.]+)?")
+import entrypoints
+
+Line = tuple[Any, str, str, str]  # a distribution, a group, a name and its value
 
 
 @dataclass(frozen=True)
@@ -40,9 +34,10 @@ class Entry:
         return re.split(r"[.:]", self.target)[-1]
 
     def load(self) -> Any:
-        if not _TARGET.fullmatch(self.target):
-            raise ValueError(f"its entry point is {self.target!r}, not 'module:Class'")
-        return metadata.EntryPoint(self.name, self.target, f"nsgp.{self.kind}").load()
+        try:
+            return entrypoints.EntryPoint.from_string(self.target, self.name).load()
+        except entrypoints.BadEntryPoint:
+            raise ValueError(f"its entry point is {self.target!r}, not 'module:Class'") from None
 
     def imported(self) -> Any:
         """The target if its module is imported already, and otherwise None."""
@@ -58,52 +53,41 @@ def normalized(distribution: str) -> str:
     return re.sub(r"[-_.]+", "-", distribution).lower()
 
 
-def _files(location: str) -> Iterator[tuple[str, bytes]]:
-    """("name-version", entry points) for each distribution in a folder, an egg or a zip file."""
-    place = Path(location)
-    # Whatever is wrong with a location or a file, the others still count.
+def _lines(location: str) -> list[Line]:
+    try:
+        files = entrypoints.iter_files_distros([location])
+        return [(by, x, *item) for file, by in files for x in file for item in file.items(x, True)]
+    except Exception:  # one broken file, of any package, stops it
+        return list(_salvaged(Path(location)))
+
+
+def _salvaged(place: Path) -> Iterator[Line]:
+    """Whatever can be read of each file in a folder, an egg or a zip file."""
     with suppress(Exception):
-        if place.is_file():
-            with zipfile.ZipFile(place) as archive:
-                for member in sorted(archive.namelist()):
-                    folder, _, name = member.rpartition("/")
-                    if name == _FILE and (match := _INFO.search(folder)):
-                        with suppress(Exception):
-                            yield match[1] or place.stem, archive.read(member)
-            return
-        for folder in sorted(os.listdir(place)):
-            if match := _INFO.search(folder):
-                with suppress(OSError):
-                    yield match[1] or place.stem, (place / folder / _FILE).read_bytes()
-
-
-def _parse(label: str, content: bytes) -> Iterator[Entry]:
-    # The provider is named after the folder, as in saved fits, so METADATA may be broken too.
-    provider, version, *_ = *label.split("-"), ""
-    kind = None
-    for line in map(str.strip, content.decode("utf-8-sig", "replace").splitlines()):
-        if line.startswith("["):
-            header = re.match(r"\[\s*nsgp\.(\w+)\s*\]", line)
-            kind = header[1] if header else None
-        elif kind and line and line[0] not in "#;":
-            name, _, value = line.partition("=")
-            target = re.sub(r"\s*(:)\s*|\s*\[.*\]$", r"\1", value.strip())  # without extras
-            yield Entry(kind, name.strip(), provider.replace("_", "-"), version, target)
+        for folder in (zipfile.Path(place) if place.is_file() else place).iterdir():
+            label = place.stem if folder.name == "EGG-INFO" else Path(folder.name).stem
+            by, group = entrypoints.Distribution.from_name_version(label), ""
+            with suppress(Exception):
+                text = (folder / "entry_points.txt").read_bytes().decode("utf-8-sig", "replace")
+                for line in re.findall(r"^\s*([^\s#;].*?)\s*$", text, re.MULTILINE):
+                    name, _, value = map(str.strip, line.partition("="))
+                    if line.startswith("["):
+                        group = line.strip("[] ")
+                    else:
+                        yield by, group, name, value
 
 
 @functools.lru_cache(maxsize=4)
 def _scan(path: tuple[str, ...]) -> tuple[Entry, ...]:
-    found: list[Entry] = []
-    for label, content in (file for location in path for file in _files(location)):
-        if b"nsgp." in content:
+    found, first = dict[Entry, None](), dict[Any, Any]()
+    for by, group, name, value in (line for location in path for line in _lines(location)):
+        if group.startswith("nsgp."):
+            target = re.sub(r"\s*(:)\s*|\s*\[.*\]$", r"\1", value)  # without extras
+            provider, version = by.name.replace("_", "-"), (by.version or "").partition("-")[0]
             # A distribution may be seen twice, as in its source folder. The first copy wins.
-            seen = set(map(_identity, found))
-            found += [e for e in dict.fromkeys(_parse(label, content)) if _identity(e) not in seen]
+            if first.setdefault((group, normalized(name), normalized(provider)), by) is by:
+                found[Entry(group.removeprefix("nsgp."), name, provider, version, target)] = None
     return tuple(found)
-
-
-def _identity(entry: Entry) -> tuple[str, str, str]:
-    return entry.kind, normalized(entry.name), normalized(entry.provider)
 
 
 def installed() -> tuple[Entry, ...]:

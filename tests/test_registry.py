@@ -3,7 +3,9 @@
 import subprocess
 import sys
 import zipfile
+from unittest import mock
 
+import entrypoints
 import pytest
 import tables
 from scripts import QUICK_EXIT
@@ -194,3 +196,13 @@ def test_a_process_from_main_works_in_every_slot_in_parallel(tmp_path):
     assert done.returncode == 0, done.stderr.decode()
     with pytest.raises(nsgp.PluginError, match=r"'tilt'.*register"):
         nsgp.load(tmp_path / "fit.h5")
+
+
+def test_plugins_are_found_and_loaded_by_entrypoints(site, monkeypatch):
+    site("a", {"levels-1.dist-info/entry_points.txt": LEVEL, "levels.py": GOOD})
+    with mock.patch.object(entrypoints.EntryPoint, "load", return_value=nsgp.Constant):
+        assert type(nsgp.create("level")) is nsgp.Constant
+    with monkeypatch.context() as patch:
+        patch.setattr(entrypoints, "iter_files_distros", lambda path: [])
+        assert nsgp.available().empty
+    assert "level" in set(nsgp.available().name)
