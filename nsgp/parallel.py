@@ -5,6 +5,7 @@ sent it again only when it has none: at first, or after replacing a worker that 
 that the caller registered travel with it. Nothing passes through files.
 """
 
+import contextlib
 import gc
 import multiprocessing
 import os
@@ -50,11 +51,15 @@ def _run(token: str, context: bytes | None, call: bytes, thread_count: int, nonc
 
 def _start_worker(parent: int) -> None:
     """Leave Ctrl-C to the parent, and never outlive it."""
+    import psutil
     from tqdm import tqdm
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
+        # On Windows, os.getppid() goes on naming a parent that has died.
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.2)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import dask
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import scripts
 import tables
@@ -204,3 +205,20 @@ def test_a_killed_worker_is_survived(local, client):
     threading.Thread(target=kill_a_busy_worker, daemon=True).start()
     tables.assert_same_draws(tables.sample(local.model, 200, executor=client), local)
     assert killed
+
+
+def test_a_worker_ends_with_its_parent_even_where_the_parents_id_never_changes(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import os\nfirst = os.getppid()\nos.getppid = lambda: first"  # as on Windows
+    )
+    script = """
+    from nsgp.parallel import Pool
+    pool = Pool(None, workers=2)
+    pool.spread(2)
+    pid = next(pool.map(lambda _: os.getpid(), [()]))[1]
+    print(pid, flush=True)
+    os._exit(0)
+    """
+    # It returns only once the workers, which share the script's output, have closed it.
+    worker = scripts.run(tmp_path, script, PYTHONPATH=str(tmp_path))
+    assert not psutil.pid_exists(worker) or psutil.Process(worker).status() == psutil.STATUS_ZOMBIE
