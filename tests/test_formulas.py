@@ -306,3 +306,52 @@ def test_format_1_keeps_its_priors_and_meanings(tmp_path):
     found = [posterior(np.full(posterior.size, u)) for u in expected.u]
     np.testing.assert_allclose(found, expected.log_posterior, rtol=1e-8)
     assert fit.draws["nugget"].shape == (1, 6)
+
+
+@pytest.mark.parametrize("name", ["depth`m", "`a` b", "it's (`", "back\\", 'say "`"'])
+def test_any_name_can_be_a_covariate(name, tmp_path):
+    table = tables.stations(30)
+    renamed = table.rename(columns={"elevation": name})
+    expected = tables.laplace(tables.model(table, mean=nsgp.Linear("elevation"))).predict().mean
+    tables.laplace(tables.model(renamed, mean=nsgp.Linear(f"Q({name!r})"))).save(tmp_path / "a")
+    np.testing.assert_allclose(nsgp.load(tmp_path / "a").predict(renamed).mean, expected)
+    fit = tables.laplace(nsgp.Model.auto(renamed, "z", ["x", "y"], [name]))
+    plain = tables.laplace(nsgp.Model.auto(table, "z", ["x", "y"], ["elevation"]))
+    np.testing.assert_allclose(fit.predict(renamed).mean, plain.predict(table).mean)
+    assert name in fit.describe()
+
+
+def test_a_name_with_a_backtick_is_a_formula_by_itself():
+    table = tables.stations(30).rename(columns={"elevation": "depth`m"})
+    assert "depth`m" in tables.model(table, mean=nsgp.Linear("depth`m")).data
+
+
+@pytest.mark.parametrize("term", ["C(year)", "C(year, Treatment(2002))", "C(year // 1)"])
+def test_whole_levels_are_labelled_as_whole_numbers(term):
+    table = tables.stations(30).assign(year=2001 + np.arange(30) % 3)
+    fit = tables.laplace(tables.model(table, mean=nsgp.Linear(term)))
+    assert any(label.endswith("[T.2003]]") for label in fit.summary().index)
+    assert len(fit.predict(table.astype({"year": float}))) == 30
+    with pytest.raises(ValueError, match=r"the category 2000(\.5)?, which"):
+        fit.predict(table.assign(year=2000.5))
+
+
+def names(stem, count, operator="+"):
+    return operator.join(f"{stem}{i}" for i in range(count))
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        *(f"({names('a', 1400)}){x}({names('b', 1400)})" for x in ("/", " %in% ", ":", "*")),
+        *(names("a", 2600, x) for x in "+-:/"),
+        f"({names('a', 500, ':')}+b)**14",
+    ],
+    ids=range(9),
+)
+def test_no_operator_in_a_file_is_expanded_before_its_work_is_bounded(formula, monkeypatch):
+    from nsgp.data.formulas import Formula, UnsafeFormula
+
+    monkeypatch.setattr(formulaic, "Formula", None)
+    with pytest.raises(UnsafeFormula, match=r"so many terms or factors|products of terms"):
+        Formula(formula, (), trusted=False, format1=False)

@@ -202,6 +202,8 @@ class Expression:
         in_days = self.format1 or named.get("levels") or hasattr(contrasts, "base")
         if Column in map(type, node.args[:1]) and "times" in data.attrs and not in_days:
             data = pd.Series(dates.from_days(data.to_numpy(), data.attrs["times"]))
+        elif getattr(data, "dtype", None) == np.float64 and _are_whole(data):
+            data = data.astype(np.int64)  # every numeric column is held as doubles
         if named.get("levels") is not None:
             self.seen[node] = pd.Index(named["levels"])
         self._require_seen(node, data)
@@ -282,6 +284,10 @@ def _operand(op: ast.AST, value: Any) -> Any:
 def _bounded(value: Any) -> Any:
     """Python's integers have no limit, nor has the time that arithmetic on them takes."""
     return float(value) if isinstance(value, int) and abs(value) >= 2**63 else value
+
+
+def _are_whole(values: Any) -> bool:
+    return bool(np.all((np.abs(values) < 2**53) & (values == np.rint(values))))
 
 
 def _is_numeric(value: Any) -> bool:

@@ -8,11 +8,11 @@ import ast
 import keyword
 import re
 from collections.abc import Container, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 from nsgp.data.expressions import Expression, NotClosed, check_closed
 from nsgp.data.python_expressions import PythonExpression
-from nsgp.data.syntax import Parsed
+from nsgp.data.syntax import QUOTED, Parsed
 
 _SYMBOLS = re.compile(r"[-+*/:^]+|[()\[\]]|[0-9.]*[0-9][0-9.]*|%in%")
 _PLACEHOLDER = re.compile(r"_nsgp_factor\d+_")
@@ -20,6 +20,7 @@ _PLACEHOLDER = re.compile(r"_nsgp_factor\d+_")
 _LONGEST_FORMULA = 50_000
 _MOST_PRODUCTS = 20_000
 _MOST_TERMS = 2_000
+_MOST_STEPS, _STEPS_A_FACTOR = 3_000_000, 4  # a step copies a term; a sum of 2,000 takes 2 million
 _HIGHEST_INTERACTION, _HIGHEST_POWER = 8, 16
 
 
@@ -63,7 +64,8 @@ class Formula:
             cause = str(error).partition("\n")[0] or "it is malformed"
             raise ValueError(
                 f"cannot read the formula {text!r}: {_PLACEHOLDER.sub('...', cause).rstrip('.')}. "
-                "Put `backticks` around column names with spaces or punctuation."
+                "Put `backticks` around column names with spaces or punctuation, or write "
+                "Q('name') if they hold one."
             ) from None
         self.columns: dict[str, bool] = {}
         for term in self.terms:
@@ -86,7 +88,12 @@ def sum_of(covariates: Iterable[Any], columns: Container[Any]) -> str:
         if not isinstance(name, str):
             raise TypeError(f"covariates must be named by text, not {name!r}; rename the column")
         plain = name.isidentifier() and not keyword.iskeyword(name)
-        terms.append(f"`{name}`" if name in columns and not plain else name)
+        if name not in columns or plain:
+            terms.append(name)
+        elif "`" in name or name[-1:] in ("\\", ""):  # backticks could not enclose it
+            terms.append(f"Q({name!r})")
+        else:
+            terms.append(f"`{name}`")
     return " + ".join(terms)
 
 
@@ -102,7 +109,9 @@ def _placeholders(text: str, available: Container[str]) -> tuple[str, dict[str, 
     from formulaic.parser.algos import tokenize
 
     words, keys, parsed = [], dict[str, str](), dict[str, Parsed]()
-    for position, token in enumerate(tokenize(text)):
+    if text.count("`") % 2 and text in available:
+        text = sum_of([text], available)
+    for position, token in enumerate(tokenize(QUOTED.sub(_escaped, text))):
         kind, word = getattr(token.kind, "value", None), token.token
         if kind in ("name", "python"):
             factor = Parsed(word, available, bare=kind == "name")
@@ -118,12 +127,22 @@ def _placeholders(text: str, available: Container[str]) -> tuple[str, dict[str, 
     return " ".join(words), parsed
 
 
+def _escaped(quoted: re.Match[str]) -> str:
+    """formulaic takes a backtick or a bracket for syntax even within a string, as in Q("a`b")."""
+    prefixed = quoted.string[: quoted.start()][-1:] in ("r", "R", "f", "F")
+    if quoted[1] is not None or prefixed:
+        return quoted[0]
+    return re.sub(
+        r"\\.|[`()\[\]{}]", lambda m: m[0] if m[0][1:] else f"\\x{ord(m[0]):x}", quoted[0]
+    )
+
+
 def _expand(skeleton: str, trusted: bool) -> Any:
     import formulaic
     from formulaic.parser import DefaultFormulaParser
 
     if not trusted:
-        _check_products(DefaultFormulaParser().get_ast(skeleton))
+        _check_work(DefaultFormulaParser().get_ast(skeleton))
     terms: Any = formulaic.Formula(skeleton)
     if not trusted and len(terms) > _MOST_TERMS:
         raise NotClosed(f"more than {_MOST_TERMS:,} terms")
@@ -132,22 +151,48 @@ def _expand(skeleton: str, trusted: bool) -> Any:
     return terms
 
 
-def _check_products(root: Any) -> None:
+class _Size(NamedTuple):
+    """Upper bounds for a part of a formula, once it is expanded."""
+
+    terms: int = 1
+    factors: int = 1  # in one term
+    names: int = 1  # in all
+
+
+def _check_work(root: Any) -> None:
     """Bound the work of expanding the terms, which can grow exponentially, before it is done."""
-    nodes, counts, products = [root], dict[int, int](), 0
+    nodes, sizes, products, steps = [root], dict[int, _Size](), 0, 0
     for node in nodes:
         nodes += getattr(node, "args", ())
     for node in reversed(nodes):
-        sizes = [counts[id(arg)] for arg in getattr(node, "args", ())] or [1]
-        symbol, count = node.operator.symbol if len(sizes) == 2 else "+", sum(sizes)
-        if symbol in ("**", "^"):
-            exponent = getattr(node.args[1], "token", "")
-            if not (exponent.isdigit() and int(exponent) <= _HIGHEST_POWER):
-                raise NotClosed(f"a power of terms other than 1 to {_HIGHEST_POWER}")
-            count = sizes[0] ** int(exponent)
-        elif symbol in ("*", ":"):
-            count = sizes[0] * sizes[1] + count * (symbol == "*")
-        counts[id(node)] = count
-        products += 1 if symbol in ("+", "-") else count
-        if products > _MOST_PRODUCTS or count > _MOST_PRODUCTS:
+        parts = [sizes[id(arg)] for arg in getattr(node, "args", ())]
+        size, made = _expansion(node, *parts) if len(parts) == 2 else ((*parts, _Size())[0], 0)
+        sizes[id(node)] = size
+        products += made
+        steps += size.terms + _STEPS_A_FACTOR * made * size.factors
+        if products > _MOST_PRODUCTS:
             raise NotClosed(f"more than {_MOST_PRODUCTS:,} products of terms")
+        if steps > _MOST_STEPS:
+            raise NotClosed("so many terms or factors")
+
+
+def _expansion(node: Any, left: _Size, right: _Size) -> tuple[_Size, int]:
+    """The size of an operator's result, and how many products of terms it forms."""
+    symbol, names = node.operator.symbol, left.names + right.names
+    terms, factors, made = left.terms + right.terms, left.factors + right.factors, 0
+    if symbol in ("+", "-"):
+        factors = max(left.factors, right.factors)
+    elif symbol in ("**", "^"):
+        exponent = getattr(node.args[1], "token", "")
+        if not (exponent.isdigit() and int(exponent) <= _HIGHEST_POWER):
+            raise NotClosed(f"a power of terms other than 1 to {_HIGHEST_POWER}")
+        terms = made = left.terms ** int(exponent)
+        factors = left.factors * int(exponent)
+    elif symbol in ("/", "in"):
+        # All of one side's terms become one product, which multiplies each of the other's.
+        outer, inner = (left, right) if symbol == "/" else (right, left)
+        factors, made = outer.names + inner.factors, terms
+    else:
+        made = left.terms * right.terms
+        terms = made + terms * (symbol != ":")
+    return _Size(terms, factors, names), made

@@ -9,7 +9,7 @@ from collections.abc import Container
 from nsgp.data import operations
 
 # A string comes first, so that a backtick inside one is left alone.
-_QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`""", re.DOTALL)
+QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`""", re.DOTALL)
 _OTHER_NAMES = frozenset({"np", "contr", "lag", "hashed", "bool", "float", "int", "str"})
 
 
@@ -47,7 +47,7 @@ class Parsed:
             self._quoted[placeholder := f"{stem}{len(self._quoted)}_"] = match[1]
             return f" {placeholder} "
 
-        tree = ast.parse(_QUOTED.sub(substitute, code).strip(), mode="eval").body
+        tree = ast.parse(QUOTED.sub(substitute, code).strip(), mode="eval").body
         text = ast.unparse(tree).replace("\n", " ")
         self.label = re.sub(rf"{stem}\d+_", lambda m: _quote(self._quoted.get(m[0], m[0])), text)
         # Python reads a micro sign, say, as a Greek mu. The table does not.
