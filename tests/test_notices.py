@@ -339,3 +339,50 @@ def test_real_data_are_no_alarm(shared, file, response, coords, formula, grid):
         posterior = model.log_posterior()
         fit = nsgp.Fit(model, posterior.constrain(posterior.initial[None, None]), {})
         assert np.isfinite(fit.fields(new).mean).all()
+
+
+def timed(times):
+    return tables.model(TABLE.assign(t=np.resize(times, len(TABLE))), time="t")
+
+
+@pytest.mark.parametrize(
+    ("step", "form"),
+    [
+        ("MS", "%Y%m"),
+        ("MS", "%Y.%m"),
+        ("W", "%G%V"),
+        ("D", "%Y%j"),
+        ("6h", "%Y%m%d%H"),
+        ("30min", "%Y%m%d%H%M"),
+    ],
+)
+def test_times_whose_digits_spell_dates(step, form):
+    dates = pd.date_range("2023-12-28", periods=20, freq=step)
+    with pytest.warns(nsgp.DataWarning, match="'t' looks like dates.*which jump"):
+        timed(dates.strftime(form).astype(float))
+
+
+def test_quarters_and_seasons():
+    with pytest.warns(nsgp.DataWarning, match="jump at a year's end"):
+        timed([20233, 20234, 20241, 20242, 20243])
+    for mark in "/-":
+        with pytest.raises(
+            ValueError, match=f"seasons that span two years, such as '2005{mark}06'"
+        ):
+            timed([f"{year}{mark}{year - 1999:02}" for year in range(2005, 2009)])
+    assert timed(["2005/06", "2005/07", "2006/07"]).data.t.max() == pd.Timestamp("2006-07-01")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        np.arange(2000, 2010, 0.5),
+        np.arange(2000, 2010, 1 / 12),
+        np.arange(1990, 2020),
+        np.arange(19_000, 20_000, 30),
+        np.arange(202301, 202313),
+        np.arange(1_800_000_000, 1_803_000_000, 86_400),
+    ],
+)
+def test_times_that_do_not_jump(times):
+    assert timed(times).data.t.min() == times[0]

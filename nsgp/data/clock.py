@@ -2,6 +2,7 @@
 
 import datetime
 import itertools
+import re
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -39,6 +40,13 @@ def with_dates(frame: pd.DataFrame, name: Any) -> pd.DataFrame:
 def _parse(column: pd.Series, dated: Array) -> pd.Series:
     codes, values = pd.factorize(column.astype(object).mask(text.is_missing(column)))
     labels, readings = pd.Index([str(value).strip() for value in values]), []
+    seasons = [re.fullmatch(r"(\d{4})[-/](\d\d)", label) for label in labels]
+    if len(labels) > 1 and all(x and (int(x[1]) + 1) % 100 == int(x[2]) for x in seasons):
+        raise ValueError(
+            f"the time, column {column.name!r}, looks like seasons that span two years, such as "
+            f"{labels[0]!r}. Give each one's first year, as with column.str[:4].astype(int); or "
+            "if they are months, convert them with pandas.to_datetime"
+        )
     for form in map("".join, itertools.product(_DATES, _HOURS)):
         parts = (labels[:1], labels)  # one date rules out most forms
         if not any(pd.to_datetime(x, format=form, errors="coerce").hasnans for x in parts):

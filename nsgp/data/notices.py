@@ -4,7 +4,6 @@ import re
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from nsgp.arguments import Array, list_rows
 from nsgp.data.space import Space, names_latitude, names_longitude
@@ -12,6 +11,19 @@ from nsgp.errors import DataWarning, warn
 
 _LEAST_DISTINCT = 5  # values, to judge a column by
 _TIME = re.compile(r"(date|time|year|month|week|day|doy|hour)s?", re.IGNORECASE)
+_YEARS = 1800, 2200
+_MONTH, _DAY, _HOUR = "(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])", r"([01]\d|2[0-4])"
+# What follows the year, and the format that reads the whole.
+_COMPACT_DATES = (
+    ("[1-4]", None),  # quarters
+    (_MONTH, "%Y%m"),
+    (r"([0-4]\d|5[0-3])", None),  # weeks
+    (r"([0-2]\d\d|3[0-6]\d)", "%Y%j"),
+    (_MONTH + _DAY, "%Y%m%d"),
+    (_MONTH + _DAY + _HOUR, "%Y%m%d%H"),
+    (_MONTH + _DAY + _HOUR + r"[0-5]\d", "%Y%m%d%H%M"),
+    (_MONTH + _DAY + _HOUR + r"([0-5]\d){2}", "%Y%m%d%H%M%S"),
+)
 
 
 def notice_seam(name: Any, longitudes: Array, where: str, remedy: str = "") -> None:
@@ -24,18 +36,31 @@ def notice_seam(name: Any, longitudes: Array, where: str, remedy: str = "") -> N
         )
 
 
-def notice_compact_dates(name: Any, values: Array) -> None:
-    if values.min() > 1800_00_00 and values.max() < 2200_00_00 and not (values % 1).any():
-        days = pd.to_datetime(
-            np.unique(values).astype(int).astype(str), format="%Y%m%d", errors="coerce"
-        )
-        if not days.hasnans and len(days) >= _LEAST_DISTINCT:
+def notice_compact_dates(name: Any, values: Array, is_time: bool) -> None:
+    """Warn of numbers whose digits spell a year and a part of it, such as 202312 or 2023.12."""
+    timed = is_time or bool(_TIME.fullmatch(str(name)))
+    decimal = timed and values.max() < _YEARS[1]
+    whole = (100 * values).round(6) if decimal else values
+    digits = len(f"{whole.max():.0f}")
+    years = whole // 10.0 ** (digits - 4)
+    if years.min() < _YEARS[0] or years.max() >= _YEARS[1] or (whole % 1).any():
+        return
+    ends = [f"{number:.0f}"[4:] for number in np.unique(whole)]
+    # A short form is told from other numbers by its role, and by a jump that it does make.
+    short = digits < 8
+    if len(ends) < _LEAST_DISTINCT or (
+        short and not (timed and np.ptp(years) and len({*ends}) > 1)
+    ):
+        return
+    for pattern, form in [(_MONTH, None)] if decimal else _COMPACT_DATES:
+        if all(re.fullmatch(pattern, end) for end in ends):
+            advice = f"with pandas.to_datetime(column, format={form!r})" if form else "to dates"
             warn(
-                f"Column {name!r} looks like dates ({values[0]:.0f}), but is read as numbers, "
-                "which jump at a month's end. Convert it with pandas.to_datetime(column, "
-                "format='%Y%m%d')",
+                f"Column {name!r} looks like dates ({values[0]:.15g}), but is read as numbers, "
+                f"which jump at a {'year' if short else 'month'}'s end. Convert it {advice}",
                 DataWarning,
             )
+            return
 
 
 def notice_axes(

@@ -44,7 +44,7 @@ def notice_oddities(
             used = column[~outliers] if name == response and outliers is not None else column
             options = (allowances or {}).get(name, {})
             notice_codes(f"{what} {name!r}", used.to_numpy(), used.index, **options)
-            notice_compact_dates(name, column.to_numpy())
+            notice_compact_dates(name, column.to_numpy(), name == space.time)
         elif column.dtype.kind == "M":
             notice_date_codes(name, sites.column(name), column.index)
     if space.geometry == "sphere" and (first := space.columns[0]) in covariates:
