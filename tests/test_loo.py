@@ -137,3 +137,11 @@ def test_only_surprising_rows_are_to_be_checked(swayed):
     _, text = loo(tables.laplace(tables.model(table, mean=nsgp.Linear("elevation")), 400))
     assert "unreliable" in text
     assert "Check" not in text
+
+
+@pytest.mark.parametrize(("draws", "limit"), [(100, 0.5), (1000, 2 / 3), (2500, 0.7)])
+def test_the_limit_for_k_follows_the_number_of_draws(draws, limit):
+    fit = tables.laplace(with_outlier(6), draws)
+    with pytest.warns(nsgp.ConvergenceWarning, match=f"Pareto k is above {limit:.2g} for") as said:
+        shapes = fit.loo(draws=draws).pointwise.pareto_k
+    assert str(shapes.index[shapes > limit][0]) in str(said[0].message)
