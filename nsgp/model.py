@@ -3,15 +3,17 @@
 import inspect
 import os
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Self
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from nsgp.arguments import suggest, whole_number
-from nsgp.data.columns import as_frame
+from nsgp.data.columns import as_frame, column_names, get_column
 from nsgp.data.crs import crs_of_model
 from nsgp.data.dimensions import for_training, notice_pooling
+from nsgp.data.groups import grouping_columns
 from nsgp.data.training import notice_oddities
 from nsgp.errors import DataWarning, warn
 from nsgp.families.base import Family
@@ -74,6 +76,8 @@ class Model(HoldsProblem):
             otherwise in the column's unit. A number or a duration fixes it. By default, constant.
     """
 
+    _groups: Mapping[Any, Any] = MappingProxyType({})  # a loaded model has none
+
     def __init__(
         self,
         table: Any,
@@ -113,13 +117,15 @@ class Model(HoldsProblem):
         )
         with for_training(table, response) as table:
             super().__init__(problem := Problem(table, spec, Provenance()))
+        frame = as_frame(table)
+        self._groups = grouping_columns(frame, problem.observed, problem.table)
         # Here, so that it is said once, and not for each fold or each load.
         notice_pooling(table, problem.space, problem.schema.by_geometry, problem.schema.levels)
         covariates = problem.covariates_of(problem.roots)
         isotropic = problem.processes["anisotropy"].isotropic
         marked, allowances = problem.response.outliers, None
         if (rows := problem.observations) is not None:
-            rows.notice_lost_limits(as_frame(table), problem.observed)
+            rows.notice_lost_limits(frame, problem.observed)
             allowances = rows.allowances(problem.y)
         notice_oddities(
             problem.schema, problem.sites, response, covariates, isotropic, marked, allowances
@@ -325,6 +331,20 @@ class Model(HoldsProblem):
 
     def _repr_html_(self) -> str:
         return text_html(repr(self))
+
+
+def labels_in(model: Model, name: Any) -> Any:
+    """A column of the model's table, at the rows that have a response."""
+    table = problem_of(model).table
+    if name in model._groups:
+        return model._groups[name]
+    if name in column_names(table):
+        return get_column(table, name).array
+    raise ValueError(
+        f"the model has kept no column {name!r}. {suggest(name, [*model._groups, *table])} A model "
+        "keeps its table's text, dates and whole numbers, but a saved one only the columns that it "
+        f"reads. For any other, pass the column itself, as in table[{name!r}]"
+    )
 
 
 def model_of(problem: Problem) -> Model:

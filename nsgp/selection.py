@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from nsgp.arguments import suggest
 from nsgp.fit import Fit
-from nsgp.model import Model
+from nsgp.model import Model, labels_in
 from nsgp.posterior.problem import problem_of
 from nsgp.predictors.base import Predictor
 from nsgp.results.comparison import rank
@@ -20,7 +20,7 @@ from nsgp.results.validation import SCORES, Validation
 
 def cross_validate(
     model: Model,
-    folds: int | ArrayLike = 10,
+    folds: int | str | ArrayLike = 10,
     *,
     blocked: bool = False,
     method: str = "mcmc",
@@ -45,8 +45,9 @@ def cross_validate(
 
     Args:
         model: The model, with all the data.
-        folds: How many random folds to make, or a label for each row, (n,). A Series is matched to
-            the table by its index.
+        folds: How many random folds to make; the name of a column of the model's table, each of
+            whose values is a fold; or a label for each row, (n,). A Series is matched to the table
+            by its index.
         blocked: Make each fold one compact region instead, which tests prediction across gaps.
             With time, a region is held out at all times.
         method: "mcmc", or "laplace" for `Model.approximate`, which is far quicker.
@@ -78,6 +79,7 @@ def cross_validate(
         )
     sampling = Sampling(draws, warmup, chains, 1, samplers, target_accept)
     scheme = Scheme(method, sampling, predictor, level)
+    folds = labels_in(model, folds) if isinstance(folds, str) else folds
     folding = Folding(folds, blocked, hold_out, horizon)
     return score_folds(problem_of(model), scheme, folding, seed, progress, executor, workers)
 

@@ -185,3 +185,26 @@ def test_an_interrupted_fold_stops_cross_validation(monkeypatch):
     monkeypatch.setattr(orchestrator, "_advance", interrupted)
     with pytest.raises(KeyboardInterrupt):
         nsgp.cross_validate(tables.model(tables.stations(12)), 2, workers=1, progress=False)
+
+
+@pytest.mark.filterwarnings("ignore::nsgp.DataWarning")
+@pytest.mark.parametrize("dtype", ["int64", "float64", "string", "category"])
+def test_folds_may_be_a_column_that_the_model_does_not_read(dtype, tmp_path):
+    table = tables.stations(30).assign(hole=np.arange(30) // 10).astype({"hole": dtype})
+    table.loc[4, "z"] = np.nan
+    model, labels = tables.model(table), table.hole.copy()
+    table["hole"] = table.hole.iloc[0]  # the model has its own copy
+    expected = validate(model, labels).pointwise
+    pd.testing.assert_frame_equal(validate(tables.laplace(model).model, "hole").pointwise, expected)
+    with pytest.raises(ValueError, match=r"no column 'holes'\. Did you mean 'hole'"):
+        validate(model, "holes")
+    tables.laplace(model).save(tmp_path / "a")
+    with pytest.raises(ValueError, match=r"a saved one only.*table\['hole'\]"):
+        validate(nsgp.load(tmp_path / "a").model, "hole")
+
+
+def test_folds_may_be_a_covariate_or_a_level_of_the_index():
+    table = tables.stations(30).assign(band=np.arange(30) % 2 + 0.5).set_index("soil", append=True)
+    model = tables.model(table, nugget=nsgp.Fixed("band"))
+    assert set(validate(model, "soil").pointwise.fold) == {"clay", "loam", "sand"}
+    assert set(validate(model, "band").pointwise.fold) == {0.5, 1.5}
