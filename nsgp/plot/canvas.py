@@ -34,6 +34,8 @@ def number_ticks(axis: Any, largest: float, most: int) -> None:
     axis.set_major_locator(ticker.MaxNLocator(most, steps=[1, 2, 5, 10]))
     if _LONG <= largest < _HUGE:
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:,.12g}"))
+    elif isinstance(formatter := axis.get_major_formatter(), ticker.ScalarFormatter):
+        formatter.set_useOffset(False)
 
 
 def _date_ticks(axis: Any, zone: Any) -> None:
