@@ -272,3 +272,17 @@ def test_censored_rows_with_no_limit_are_noticed():
     with pytest.warns(nsgp.DataWarning) as caught:
         build(BELOW, "z", z=TABLE.z.mask(TABLE.index == "s4"))
     assert "'low' marks row s4 as censored" in str(caught[-1].message)
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_counts_may_be_whole_but_for_rounding(precision):
+    trials = 40 + 7 * np.arange(N)
+    shares = (TABLE["count"] / trials).astype(precision)
+    assert (shares * trials != TABLE["count"]).any()
+    rough = TABLE.assign(count=shares * trials, n=trials * (1 + 1e-15))
+    fit = tables.laplace(nsgp.Model(rough, "count", ["x", "y"], family=TRIALS))
+    np.testing.assert_array_equal(fit.model.data[["count", "n"]].T, [TABLE["count"], trials])
+    found = fit.predict(rough)
+    pd.testing.assert_frame_equal(found.scores(rough["count"]), found.scores(TABLE["count"]))
+    with pytest.raises(ValueError, match="not a whole number"):
+        nsgp.Model(TABLE.assign(count=TABLE["count"] + 1e-3), "count", ["x", "y"], family=POISSON)

@@ -205,7 +205,7 @@ def test_the_columns_that_each_target_needs():
     with pytest.raises(ValueError, match=r"needs the column 'tested'.*target='mean'"):
         trials.predict(NEW[COORDS])
     with pytest.raises(ValueError, match=r"'hours' must be positive.*row 103"):
-        counts.predict(NEW.assign(hours=NEW.hours.mask(NEW.index == 103, 0)))
+        counts.predict(NEW.assign(hours=NEW.hours.mask(NEW.index == 103, -1)))
     for joint in (False, True):
         with pytest.warns(nsgp.DataWarning, match=r"1 of 12 rows get NaN.*'hours'.*row 103"):
             p = counts.predict(NEW.assign(hours=NEW.hours.mask(NEW.index == 103)), joint=joint)
@@ -367,3 +367,25 @@ def test_text_and_labels_name_the_scale():
     }
     for (kind, target), label in labels.items():
         assert prediction.quantity_of(fitted(kind).predict(NEW[COORDS], target=target)) == label
+
+
+@pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.parametrize(
+    ("name", "size", "response"),
+    [("poisson", "hours", "count"), ("binomial", "tested", "positive")],
+)
+def test_no_exposure_or_no_trial_has_a_count_of_zero(name, size, response, joint):
+    none = NEW.index.isin([101, 107])
+    table, options = NEW.assign(**{size: NEW[size] * ~none}), {"joint": joint, "seed": 1}
+    found, rest = (fitted(name).predict(x, **options) for x in (table, table[~none]))
+    np.testing.assert_array_equal(found.mean[~none], rest.mean)
+    for values in (found.mean, found.sd, *found.interval(), found.exceedance(0), found.cdf(-1)):
+        assert not values[none].any()
+    assert found.cdf(0)[none].all() and found.exceedance(-0.5)[none].all()
+    scores = found.scores(NEW[response] * ~none)[none]
+    assert not scores.crps.any() and scores.coverage.all()
+    with pytest.raises(ValueError, match=r"no exposure or no trial.*101"):
+        found.scores(NEW[response].clip(1))
+    if joint:
+        np.testing.assert_allclose(found.area_average(), rest.draws.sum(axis=1) / len(NEW))
+    assert not fitted(name).predict(table[none], **options).mean.any()

@@ -30,6 +30,7 @@ _JITTER = 1e-4
 # Of a difference. It is long, since a curvature differences it again and densities of large counts
 # have few digits to spare.
 _STEP = 1e-3
+_ROUNDING, _ROUNDING_LIMITS = 1e-6, (1e-12, 0.01)  # of a count, which allows for single precision
 _WEAK = 0.5  # a weight, about that of counts near 1
 
 
@@ -56,10 +57,23 @@ def read_response(family: Family | None, column: pd.Series, memory: dict[str, An
             "limit as a plain number, and mark its row in the column that Censored names"
         )
     if family is None or RESPONSE not in family.flags:
-        return read_numbers(column)
+        return _read_numbers(family, column)
     if (categories := flags.two_categories(column)) is not None:
         memory.update(zip(CATEGORIES, categories, strict=False))
     return flags.read_binary(column, categories)
+
+
+def _read_numbers(family: Family | None, column: pd.Series) -> Array:
+    values = read_numbers(column)
+    return as_counts(values) if family is not None and family.discrete else values
+
+
+def as_counts(values: Array) -> Array:
+    """With those made whole that are so but for rounding, as is a proportion times its trials."""
+    whole = np.rint(values) + 0.0  # without a negative zero
+    with np.errstate(invalid="ignore"):
+        close = np.abs(values - whole) <= np.clip(_ROUNDING * whole, *_ROUNDING_LIMITS)
+    return np.where(close, whole, values)
 
 
 def _read(family: Family, key: str, frame: pd.DataFrame) -> Array:
@@ -71,7 +85,9 @@ def _read(family: Family, key: str, frame: pd.DataFrame) -> Array:
             f"called {name!r}. If that is a value, add a column that {remedy}"
         )
     column = get_column(frame, name)
-    return flags.read_flags(column) if key in family.flags else read_numbers(column)
+    if key in family.flags:
+        return flags.read_flags(column)
+    return as_counts(read_numbers(column)) if key == "trials" else read_numbers(column)
 
 
 class Observations:
@@ -237,5 +253,5 @@ class Observations:
     def new_response(self, column: pd.Series) -> Array:
         """Observed values, which may be in the training response's categories, as numbers."""
         if RESPONSE not in self.family.flags:
-            return read_numbers(column)
+            return _read_numbers(self.family, column)
         return flags.read_binary(column, self.categories)

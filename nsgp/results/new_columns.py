@@ -1,7 +1,7 @@
 """The columns that a family reads in a table to predict."""
 
 import difflib
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,20 @@ from nsgp.posterior.problem import Problem
 from nsgp.results.outcomes import through_family
 
 _ALIKE = 0.8  # of two names' letters
+
+
+class NewColumns(NamedTuple):
+    """What a family reads in a table to predict. The masks are (row,), or one value for all.
+
+    Attributes:
+        columns: By the family's keys.
+        usable: The rows that have them all.
+        empty: The rows with no exposure or no trials, whose count is zero for certain.
+    """
+
+    columns: dict[str, Array]
+    usable: Any = True
+    empty: Any = False
 
 
 def _notice_misspelt(exposure: Any, columns: Any, problem: Problem) -> None:
@@ -40,20 +54,18 @@ def notice_unflagged_limits(problem: Problem, columns: Any, y: Array, labels: An
             )
 
 
-def columns_for(
-    problem: Problem, table: Any, target: str, complete: Array
-) -> tuple[dict[str, Array], Any]:
-    """Those that the target needs, checked, and which rows have them all.
+def columns_for(problem: Problem, table: Any, target: str, complete: Array) -> NewColumns:
+    """Those that the target needs, checked.
 
     A censored response needs none, but any flags are kept for its scores. A missing one is false.
     A grid's cells are read only where they are `complete`, and a gap in them is a mask.
     """
     rows = problem.observations
     if rows is None or not (names := dict(rows.family.columns())):
-        return {}, True
+        return NewColumns({})
     family, censored = rows.family, rows.side is not None and target == "response"
     if not (censored or through_family(problem, target)):
-        return {}, True
+        return NewColumns({})
     optional = censored
     if target == "mean" and isinstance(family, Binomial):
         names.pop("trials", None)
@@ -76,18 +88,21 @@ def columns_for(
     for key, column in columns.items():
         message = f"column {names[key]!r} has infinite values"
         require_rows(~np.isinf(column), message, frame.index, "Replace them with NaN")
+    empty = np.zeros(len(frame), bool)
+    if isinstance(family, Binomial | Poisson | NegativeBinomial):
+        for key in columns.keys() & {"trials", "exposure"}:
+            empty = columns[key] == 0
+            columns[key] = np.where(empty, np.nan, columns[key])
     rows.check(unknown, dict.fromkeys(family.columns(), unknown) | columns, frame.index)
     if censored:
-        return {key: np.nan_to_num(column) for key, column in columns.items()}, True
-    gaps = {key: np.isnan(column) for key, column in columns.items() if np.isnan(column).any()}
-    if not gaps:
-        return columns, True
-    missing = np.any(list(gaps.values()), axis=0)
-    if grid and not missing.all():
-        return columns, ~missing
-    warn(
-        f"{missing.sum():,} of {len(frame):,} rows get NaN, because values are missing in "
-        f"{', '.join(repr(names[key]) for key in gaps)} ({list_rows(missing, frame.index)})",
-        DataWarning,
-    )
-    return columns, ~missing
+        return NewColumns({key: np.nan_to_num(column) for key, column in columns.items()})
+    gaps = {key: np.isnan(column) & ~empty for key, column in columns.items()}
+    missing = np.any([np.zeros(len(frame), bool), *gaps.values()], axis=0)
+    if missing.any() and not (grid and not missing.all()):
+        lacking = ", ".join(repr(names[key]) for key, rows in gaps.items() if rows.any())
+        warn(
+            f"{missing.sum():,} of {len(frame):,} rows get NaN, because values are missing in "
+            f"{lacking} ({list_rows(missing, frame.index)})",
+            DataWarning,
+        )
+    return NewColumns(columns, ~missing & ~empty, empty & complete)

@@ -74,7 +74,7 @@ def predict(
     slots = tuple(slot for slot in problem.roots if with_nugget or slot != "nugget")
     table = table_for(problem, table)
     sites, complete, coords = sites_in(problem, table, slots)
-    columns, usable = columns_for(problem, table, target, complete)
+    columns, usable, empty = columns_for(problem, table, target, complete)
     if not np.all(usable):
         sites, complete = take(sites, np.flatnonzero(usable[complete])), complete & usable
     if joint:
@@ -88,4 +88,6 @@ def predict(
     at_sites = {key: column[complete] for key, column in columns.items() if joint}
     forecaster = Forecaster(problem, draws.choose(count), chosen, target, joint, state, at_sites)
     rows = sites, complete, coords
-    return Prediction(forecaster, *rows, progress, executor, is_labelled(table), columns, table)
+    return Prediction(
+        forecaster, *rows, progress, executor, is_labelled(table), columns, table, empty
+    )

@@ -17,6 +17,7 @@ from nsgp.families.base import RESPONSE
 from nsgp.families.binomial import Binomial
 from nsgp.families.censored import sides
 from nsgp.families.counts import NegativeBinomial, Poisson
+from nsgp.posterior.observations import as_counts
 from nsgp.posterior.problem import Problem
 from nsgp.results import blocks, censoring, mixture, pit, zonal
 from nsgp.results.forecaster import Forecaster
@@ -52,6 +53,7 @@ class Prediction:
 
     Attributes:
         mean: Shape (site,); NaN where a covariate, or a column that the family needs, is missing.
+            It is zero for certain where the exposure or the number of trials is zero.
         sd: Shape (site,).
         coords: A DataFrame of the coordinates, with the caller's index.
         target: "response", "mean" or "process".
@@ -69,7 +71,10 @@ class Prediction:
         labelled: bool = True,
         columns: dict[str, Array] | None = None,
         table: Any = None,
+        empty: Any = False,
     ) -> None:
+        # The `complete` rows are kriged. The `empty` ones have no exposure, and so a count of zero.
+        self._empty, self._predicted = np.broadcast_to(empty, complete.shape), complete | empty
         self._geography = Geography(table, coords, forecaster.problem.schema)
         self._forecaster, self._sites, self._complete = forecaster, sites, complete
         self._progress, self._labelled, self.coords = progress, labelled, coords
@@ -140,10 +145,12 @@ class Prediction:
             self._sites, summary, *arrays, capacity=self._capacity, progress=self._progress
         )
 
-    def _spread(self, values: Array) -> Array:
+    def _spread(self, values: Array, if_empty: Any = 0.0) -> Array:
+        """From the kriged sites to all rows."""
         if self._complete.all():
             return values
-        out = np.full((*values.shape[:-1], len(self)), np.nan)
+        out = np.empty((*values.shape[:-1], len(self)))
+        out[:] = np.where(self._empty, if_empty, np.nan)
         out[..., self._complete] = values
         return out
 
@@ -167,12 +174,12 @@ class Prediction:
         return self.quantile(mixture.central(probability(level, "level")))
 
     def _tail(self, y: Array, upper: bool = False) -> Array:
-        y = y[self._complete]
+        certain, y = np.heaviside(-y if upper else y, not upper), y[self._complete]
         if isinstance(self._mixture, Outcomes):
             found = self._summarize(partial(self._mixture.tails, upper=upper), *self._given, y)
         else:
             found = self._reduce(partial(self._mixture.tail, upper=upper), y)
-        return self._spread(found)
+        return self._spread(found, certain)
 
     def cdf(self, values: ArrayLike) -> Array:
         """Return P(Y <= `values`), (site,), for a number or (site,) in the response's units."""
@@ -188,9 +195,9 @@ class Prediction:
         if is_shape(weights) or (weights is None and (timed or geography.is_raster)):
             zonal.notice_pooled(geography)
         if is_shape(weights):
-            weights = zonal.weights_within(weights, geography, self._complete)
+            weights = zonal.weights_within(weights, geography, self._predicted)
         weights = True if weights is None else weights
-        shares = per_site(self, weights, "weights", 0) * self._complete
+        shares = per_site(self, weights, "weights", 0) * self._predicted
         if geography.is_raster and np.asarray(weights).dtype == bool:
             shares *= 1 if (cells := geography.cells()) is None else cells.areas()
         if not (np.all(shares >= 0) and 0 < shares.sum() < np.inf):
@@ -249,7 +256,7 @@ class Prediction:
                 "predict(..., joint=True)"
             )
         levels = _named(quantiles)
-        return zonal.averages(polygons, self._geography, self._complete, self.draws, levels)
+        return zonal.averages(polygons, self._geography, self._predicted, self.draws, levels)
 
     def scores(self, observed: ArrayLike, level: float = 0.95) -> pd.DataFrame:
         """Score each site against `observed`, (site,); `.mean()` gives the overall scores.
@@ -285,7 +292,8 @@ class Prediction:
             summary = partial(censoring.scores, summary, self._forecaster.warp)
             given = [side[self._complete]]
         found = self._summarize(partial(summary, levels=levels), *given, y[self._complete])
-        found = self._spread(found)
+        logs = np.where(np.isnan(y) | (self._draws is not None), np.nan, np.where(y, -np.inf, 0))
+        found = self._spread(found, [np.abs(y), logs, *np.zeros((2, len(y)))])
         columns = mixture.score_columns(y, self.mean, found[0], found[1], found[2:], level, side)
         return pd.DataFrame(columns, index=self.coords.index)
 
@@ -317,7 +325,7 @@ class Prediction:
         A GeoDataFrame's rows keep their index, geometry and CRS. Other rows become points in the
         model's CRS, and a grid's predicted cells in the grid's. It needs the extra `geo`.
         """
-        return self._geography.to_geopandas(self._summaries(quantiles), self._complete)
+        return self._geography.to_geopandas(self._summaries(quantiles), self._predicted)
 
 
 def _named(quantiles: ArrayLike) -> dict[str, float]:
@@ -372,6 +380,8 @@ def observed_values(prediction: Prediction, observed: Any) -> Array:
         if prediction._discrete:
             require_rows(~np.isinf(y), "observed has an infinite count", labels, "Make it NaN")
         rows.check(y, prediction._columns, labels)
+        message = "observed has a count where there is no exposure or no trial"
+        require_rows(~(prediction._empty & (y > 0)), message, labels, "Correct it, or make it NaN")
     elif rows and prediction.target == "response":
         notice_unflagged_limits(problem, prediction._columns, y, labels)
     return y
@@ -381,7 +391,8 @@ def _responses(prediction: Prediction, values: Any, name: str) -> Array:
     """As `per_site`, but a binary response may be in its own labels."""
     rows = prediction._forecaster.problem.observations
     if rows is None or RESPONSE not in rows.family.flags or prediction.target == "process":
-        return per_site(prediction, values, name)
+        numbers = per_site(prediction, values, name)
+        return as_counts(numbers) if prediction._discrete else numbers
     index = prediction.coords.index
     values = align(values, index, name, prediction._labelled)
     if np.ndim(values) == 0:
