@@ -131,7 +131,8 @@ class Fit(HoldsProblem):
                 approximate fit with a family and over 400 rows. A joint prediction has
                 exactly this many, and by default up to 500.
             predictor: By default the likelihood's own: `AdaptiveKriging` for `NNGP` and `SGV`,
-                and `ExactKriging` for `Exact`.
+                and `ExactKriging` for `Exact`. On a large map, `AdaptiveKriging` takes the place
+                of `ExactKriging`, whose joint draws are cubic in the new sites.
             seed: An integer, for repeatable draws.
             progress: Whether to show a bar once two seconds have passed.
             executor: A `concurrent.futures` executor or Dask client for the tiles.

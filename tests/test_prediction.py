@@ -1,5 +1,7 @@
 """`Fit.predict`, `Fit.fields` and `Model.simulate`, against dense formulas."""
 
+import copy
+import pickle
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -188,3 +190,47 @@ def test_models_and_fits_read_well(fit):
     odd = nsgp.Model(tables.stations().rename(columns={"z": "<b>z"}), "<b>z", "x")
     assert "&lt;b&gt;z" in odd._repr_html_()
     assert "<table" in fit._repr_html_()
+
+
+@pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.parametrize("options", [{}, {"transform": "log"}, {"family": "poisson"}])
+@pytest.mark.parametrize("grid", [False, True])
+def test_a_prediction_can_be_pickled_and_copied(options, joint, grid):
+    counts = tables.stations(20).assign(z=1 + np.arange(20) % 5)
+    table = nsgp.grid((0, 0, 1, 1), 0.5) if grid else NEW
+    found = tables.laplace(tables.model(counts, **options)).predict(table, joint=joint)
+    for same in (pickle.loads(pickle.dumps(found)), copy.copy(found), copy.deepcopy(found)):
+        assert same.to_xarray([0.1]).identical(found.to_xarray([0.1]))
+
+
+def square(side):
+    x, y = np.meshgrid(*2 * [np.linspace(0, 1, side)])
+    return {"x": x.ravel(), "y": y.ravel()}
+
+
+@pytest.mark.parametrize("likelihood", [None, "exact"])
+def test_a_small_survey_has_joint_maps_of_any_size(likelihood):
+    small = tables.laplace(tables.model(likelihood=likelihood), 2)
+    assert np.isfinite(small.predict(square(400), joint=True, seed=1).draws).all()
+
+
+def test_joint_draws_of_a_large_map_have_the_dense_distribution(fit):
+    table, count = pd.DataFrame(square(24)).assign(elevation=0.0, soil="clay"), 450
+    exact = {"predictor": "exact_kriging", "seed": 1}
+    found, dense = fit.predict(table), fit.predict(table, **exact)
+    np.testing.assert_allclose([found.mean, found.sd], [dense.mean, dense.sd], rtol=1e-7)
+    first, second = (
+        fit.predict(table, joint=True, draws=count, **options).area_average()
+        for options in ({"seed": 2}, exact)
+    )
+    assert abs(first.mean() - second.mean()) < 4 * second.std() * (2 / count) ** 0.5
+    assert first.std() == pytest.approx(second.std(), rel=4 / count**0.5)
+
+
+def test_a_heavy_map_is_dense_only_if_exact_was_asked_for():
+    table, cells = tables.stations(400), square(100)
+    default, named = (tables.laplace(tables.model(table, likelihood=x)) for x in (None, "exact"))
+    dense = named.predict({x: cells[x][::100] for x in cells})
+    np.testing.assert_allclose(named.predict(cells).mean[::100], dense.mean, rtol=1e-7)
+    errors = np.abs(default.predict(cells).mean[::100] - dense.mean) / dense.sd
+    assert 1e-6 < errors.max() < 0.1

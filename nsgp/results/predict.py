@@ -8,11 +8,13 @@ from nsgp.arguments import require_memory, seed_sequence
 from nsgp.component import overrides
 from nsgp.data.columns import is_labelled
 from nsgp.data.sites import take
+from nsgp.likelihoods.base import Likelihood
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.observations import LATENT
 from nsgp.posterior.propagation import FOLLOWED_ROWS
 from nsgp.predictors.adaptive import AdaptiveKriging, BlendedKriging
 from nsgp.predictors.base import Predictor
+from nsgp.predictors.exact import ExactKriging
 from nsgp.registry import resolve
 from nsgp.results.coordinates import sites_in, table_for
 from nsgp.results.forecaster import Forecaster, needs_nugget
@@ -26,6 +28,11 @@ _PAIRS_BY_ROWS, _PAIRS, _QUICK_TOLERANCE = 24_000, (8, 32), 0.25
 # Weak rows each remove little variance, but together matter to a score. So many more are kriged
 # from, and to make up for it fewer draws are used where they all share their pseudo-data.
 _WEAK_TOLERANCE, _SHARING_DRAWS = 0.01, 64
+# A dense joint draw is cubic in the new sites, and is the slower beyond about this many.
+_DENSE_SITES = 500
+# Kriging from all rows takes draws x sites x rows^2 steps, and this many take about a second. From
+# fewer rows than these, choosing among them would save nothing.
+_DENSE_WORK, _DENSE_ROWS = 3e10, 256
 
 
 def _tolerance(draws: Draws, default: float) -> float:
@@ -42,8 +49,16 @@ def _marginal_draws(draws: Draws) -> int:
     return _SHARING_DRAWS if propagated and rows > FOLLOWED_ROWS else _DEFAULT_DRAWS
 
 
-def _default_predictor(draws: Draws, joint: bool, count: int) -> Predictor:
-    own = draws.problem.likelihood.predictor(len(draws.problem.z), joint)
+def _default_predictor(draws: Draws, joint: bool, count: int, sites: int) -> Predictor:
+    """The likelihood's own, unless the whole job is too large for it."""
+    likelihood, rows = draws.problem.likelihood, len(draws.problem.z)
+    own = likelihood.predictor(rows, joint)
+    if type(own) is ExactKriging and sites > max(_DENSE_SITES, rows):
+        named = draws.problem.spec.likelihood is not None
+        # A likelihood that was asked for, and that wants dense kriging, gets it at any cost.
+        wanted = named and overrides(likelihood, Likelihood, "predictor")
+        heavy = rows > _DENSE_ROWS and count * sites * rows**2 > _DENSE_WORK
+        own = AdaptiveKriging() if heavy and not wanted else AdaptiveKriging(tolerance=0)
     if type(own) is not AdaptiveKriging or not own.tolerance:
         return own
     # Each joint draw is a map of its own, so it cannot leave a part of the blend to the others.
@@ -66,17 +81,17 @@ def predict(
         raise ValueError(f"target must be 'response', 'mean' or 'process', not {target!r}")
     problem, with_nugget = draws.problem, needs_nugget(draws.problem, target)
     count = draws.count(asked, _DEFAULT_DRAWS if joint else _marginal_draws(draws))
-    if predictor is None:
-        predictor = _default_predictor(draws, joint, count)
-    chosen = resolve(Predictor, predictor, "predictor")
-    if joint and not overrides(chosen, Predictor, "sample"):
-        raise ValueError(f"{chosen!r} makes no joint draws; use nsgp.AdaptiveKriging()")
     slots = tuple(slot for slot in problem.roots if with_nugget or slot != "nugget")
     table = table_for(problem, table)
     sites, complete, coords = sites_in(problem, table, slots)
     columns, usable, empty = columns_for(problem, table, target, complete)
     if not np.all(usable):
         sites, complete = take(sites, np.flatnonzero(usable[complete])), complete & usable
+    if predictor is None:
+        predictor = _default_predictor(draws, joint, count, len(sites))
+    chosen = resolve(Predictor, predictor, "predictor")
+    if joint and not overrides(chosen, Predictor, "sample"):
+        raise ValueError(f"{chosen!r} makes no joint draws; use nsgp.AdaptiveKriging()")
     if joint:
         count = asked or count
         require_memory(
