@@ -24,10 +24,10 @@ class Validation:
     Attributes:
         pointwise: A row for each observation, with the caller's index: `observed`, the predictive
             `mean` and `sd`, `pit` (the predictive distribution function at the observation), the
-            scores, and `fold` or, for leave-one-out, `pareto_k`, above 0.7 of which a row's scores
-            are unreliable. An approximate `Model.auto` fit is judged by `sway` instead, whose limit
-            is 1.6. With a family, `pit` is randomised for discrete and censored rows, and
-            `residual` is its normal score.
+            scores, and `fold` or, for leave-one-out, `pareto_k`. A row's scores are unreliable if
+            that is above `min(1 - 1 / log10(draws), 0.7)`. An approximate `Model.auto` fit is
+            judged by `sway` instead, whose limit is 2, or 1 for an astonishing row. With a family,
+            `pit` is randomised for discrete and censored rows, and `residual` is its normal score.
         coords: The same rows' coordinates, as the table gave them.
         response: The name of the response.
         method: How the predictions were made, in words.
