@@ -128,8 +128,8 @@ class Fit(HoldsProblem):
             joint: Whether to keep draws that are joint over the sites.
             draws: How many posterior draws to use, evenly spaced; by default up to 500, or 16 to
                 64 of an approximate `Model.auto` fit's antithetic ones, or 64 of another
-                approximate fit with a family and over 400 rows. A joint prediction has
-                exactly this many, and by default up to 500.
+                approximate fit with a family and over 400 rows, or over 256 on a large map. A joint
+                prediction has exactly this many, and by default up to 500.
             predictor: By default the likelihood's own: `AdaptiveKriging` for `NNGP` and `SGV`,
                 and `ExactKriging` for `Exact`. On a large map, `AdaptiveKriging` takes the place
                 of `ExactKriging`, whose joint draws are cubic in the new sites.

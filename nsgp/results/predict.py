@@ -41,12 +41,18 @@ def _tolerance(draws: Draws, default: float) -> float:
     return _WEAK_TOLERANCE if rows.weak and LATENT not in draws.values else default
 
 
-def _marginal_draws(draws: Draws) -> int:
+def _is_heavy(count: int, sites: int, rows: int) -> bool:
+    """Whether kriging from all rows, for so many draws and new sites, is worth avoiding."""
+    return rows > _DENSE_ROWS and count * sites * rows**2 > _DENSE_WORK
+
+
+def _marginal_draws(draws: Draws, sites: int) -> int:
     rows = len(draws.problem.y)
     if draws.antithetic:
         return 2 * int(np.clip(_PAIRS_BY_ROWS // rows, *_PAIRS))
     propagated = draws.problem.observations is not None and LATENT not in draws.values
-    return _SHARING_DRAWS if propagated and rows > FOLLOWED_ROWS else _DEFAULT_DRAWS
+    large = rows > FOLLOWED_ROWS or _is_heavy(_DEFAULT_DRAWS, sites, rows)
+    return _SHARING_DRAWS if propagated and large else _DEFAULT_DRAWS
 
 
 def _default_predictor(draws: Draws, joint: bool, count: int, sites: int) -> Predictor:
@@ -57,7 +63,7 @@ def _default_predictor(draws: Draws, joint: bool, count: int, sites: int) -> Pre
         named = draws.problem.spec.likelihood is not None
         # A likelihood that was asked for, and that wants dense kriging, gets it at any cost.
         wanted = named and overrides(likelihood, Likelihood, "predictor")
-        heavy = rows > _DENSE_ROWS and count * sites * rows**2 > _DENSE_WORK
+        heavy = _is_heavy(count, sites, rows)
         own = AdaptiveKriging() if heavy and not wanted else AdaptiveKriging(tolerance=0)
     if type(own) is not AdaptiveKriging or not own.tolerance:
         return own
@@ -80,13 +86,13 @@ def predict(
     if target not in ("response", "mean", "process"):
         raise ValueError(f"target must be 'response', 'mean' or 'process', not {target!r}")
     problem, with_nugget = draws.problem, needs_nugget(draws.problem, target)
-    count = draws.count(asked, _DEFAULT_DRAWS if joint else _marginal_draws(draws))
     slots = tuple(slot for slot in problem.roots if with_nugget or slot != "nugget")
     table = table_for(problem, table)
     sites, complete, coords = sites_in(problem, table, slots)
     columns, usable, empty = columns_for(problem, table, target, complete)
     if not np.all(usable):
         sites, complete = take(sites, np.flatnonzero(usable[complete])), complete & usable
+    count = draws.count(asked, _DEFAULT_DRAWS if joint else _marginal_draws(draws, len(sites)))
     if predictor is None:
         predictor = _default_predictor(draws, joint, count, len(sites))
     chosen = resolve(Predictor, predictor, "predictor")
