@@ -70,12 +70,19 @@ def test_results_keep_the_calendars_dates():
     assert len(nsgp.cross_validate(fit().model, 1, **options).pointwise) == 20
 
 
-def test_dates_of_another_calendar_are_refused():
-    for times in (days("noleap"), pd.date_range("2001-02-25", periods=2)):
-        with pytest.raises(
-            ValueError, match=r"held dates of the 360_day calendar.*convert_calendar"
-        ):
-            fit().predict(network(times))
+def test_dates_of_another_calendar_are_taken_by_their_names():
+    real = pd.to_datetime(["2001-02-27", "2001-03-01"])
+    for trained, own in (("360_day", [2, 6]), ("proleptic_gregorian", [2, 4])):
+        expected = fit(None).predict(network(own)).mean
+        for times in (real, days("noleap")[[2, 4]], days("360_day")[[2, 6]]):
+            np.testing.assert_allclose(fit(trained).predict(network(times)).mean, expected, 1e-5)
+    with pytest.raises(ValueError, match=r"2001-03-31.*dates of the 360_day calendar"):
+        fit().predict(network(pd.to_datetime(["2001-03-31"])))
+    with pytest.raises(ValueError, match=r"2001-02-29.*convert_calendar"):
+        fit("proleptic_gregorian").predict(network(days("360_day")))
+
+
+def test_a_column_has_one_calendar_and_no_gap():
     mixed = fit().model.data.reset_index(drop=True)
     mixed.loc[5, "time"] = days("noleap")[0]
     with pytest.raises(ValueError, match="mixes dates of the 360_day calendar with"):

@@ -12,7 +12,7 @@ from nsgp.extras import require
 
 _UNITS = "microseconds since 1970-01-01"
 _DAY = 86_400 * 10**6
-_REAL = ("standard", "proleptic_gregorian")
+_REFORM = np.datetime64("1582-10-15")  # before which the standard calendar is the Julian
 _YEARS = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0}  # in days
 _JULIAN_YEAR = 365.25
 
@@ -33,10 +33,10 @@ class Calendar:
         first = next((x for x in values.to_numpy() if pd.notna(x) is True), None)
         return cls(first.calendar) if isinstance(first, cftime.datetime) else None
 
-    @property
-    def is_real(self) -> bool:
-        """Whether its dates are those of pandas, as for years that nanoseconds cannot reach."""
-        return self.name in _REAL
+    def is_pandas(self, ticks: Array) -> bool:
+        """Whether pandas has the same names for these dates."""
+        reformed = self.name == "standard" and not (ticks.view("M8[us]") < _REFORM).any()
+        return reformed or self.name == "proleptic_gregorian"
 
     def ticks(self, values: Any) -> Array:
         """Microseconds since its 1970, as NumPy's dates hold them: NaT where missing."""

@@ -12,6 +12,7 @@ from nsgp.data.calendars import Calendar
 
 _SECONDS = 86_400  # in a day
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_FIELDS = ("year", "month", "day", "hour", "minute", "second")
 _OBJECTS = ("date", "datetime", "datetime64", "timedelta", "timedelta64")
 
 
@@ -22,9 +23,9 @@ def as_times(column: pd.Series) -> pd.Series | None:
     """
     dtype = column.dtype
     if calendar := Calendar.of(column):
-        if not calendar.is_real:
+        if not calendar.is_pandas(ticks := calendar.ticks(column)):
             return column
-        return pd.Series(calendar.ticks(column).view("M8[us]"), column.index, name=column.name)
+        return pd.Series(ticks.view("M8[us]"), column.index, name=column.name)
     if isinstance(dtype, pd.PeriodDtype):
         return column.dt.to_timestamp()
     if isinstance(dtype, pd.CategoricalDtype):
@@ -71,6 +72,23 @@ def kind_of(dtype: Any) -> str:
     if isinstance(dtype, Calendar):
         return f"dates of the {dtype.name} calendar"
     return {"M": "dates", "m": "durations"}.get(getattr(dtype, "kind", ""), "numbers")
+
+
+def in_calendar_of(times: pd.Series, dtype: Any) -> Any:
+    """The dates of the same names in the calendar of `dtype`, as an array."""
+    codes, dates = pd.factorize(times)
+    renamed = []
+    for date in dates:
+        fields = [getattr(date, key) for key in _FIELDS]
+        try:
+            found = dtype.date(*fields) if isinstance(dtype, Calendar) else pd.Timestamp(*fields)
+        except ValueError:
+            raise ValueError(
+                f"column {times.name!r} has {date}, which is not among the training data's "
+                f"{kind_of(dtype)}. Leave it out, or use xarray's convert_calendar"
+            ) from None
+        renamed.append(found)
+    return pd.Index([*renamed, None])[codes].array
 
 
 def zone_of(dtype: Any) -> datetime.tzinfo | None:

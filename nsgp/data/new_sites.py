@@ -8,6 +8,7 @@ import pandas as pd
 
 from nsgp.arguments import Array, list_rows
 from nsgp.data import datasets, dates, vectors
+from nsgp.data.calendars import Calendar
 from nsgp.data.clock import with_dates
 from nsgp.data.columns import (
     as_frame,
@@ -79,7 +80,22 @@ def in_model_terms(table: Any, schema: Schema) -> tuple[pd.DataFrame, Array]:
         wanted = np.ones(len(frame), bool)
     if datasets.is_raster(table) and (axis := time_in(datasets.as_dataset(table), time)) != time:
         frame[time] = get_column(frame, axis).array
+    for name in schema.times.keys() & column_names(frame):
+        frame = _in_model_calendar(frame, name, schema.times[name])
     return in_model_crs(table, frame, schema.space, schema.reference, wanted)
+
+
+def _in_model_calendar(frame: pd.DataFrame, name: Any, trained: Any) -> pd.DataFrame:
+    column = get_column(frame, name)
+    if not (isinstance(trained, Calendar) or Calendar.of(column)):
+        return frame
+    if (times := read_times(column)) is None:
+        return frame
+    own = dates.dtype_of(times)
+    if own.kind == trained.kind == "M" and dates.kind_of(own) != dates.kind_of(trained):
+        frame = frame.copy(deep=False)
+        frame[name] = dates.in_calendar_of(times, trained)
+    return frame
 
 
 def _require_coordinates(table: Any, frame: pd.DataFrame, schema: Schema) -> None:
@@ -108,8 +124,6 @@ def _with_time(frame: pd.DataFrame, schema: Schema, raster: bool) -> pd.DataFram
         raise ValueError(
             f"the time, column {name!r}, holds {here} here, but held {there} in the training "
             "data, so they have no unit or origin in common. Give both in the same way"
-            + ", as with xarray's date_range(calendar=...) or convert_calendar"
-            * ("calendar" in here + there)
         )
     return frame
 
