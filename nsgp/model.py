@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from nsgp.arguments import suggest, whole_number
 from nsgp.data.columns import as_frame, column_names, get_column
 from nsgp.data.crs import crs_of_model
+from nsgp.data.datasets import notice_valid_ranges
 from nsgp.data.dimensions import for_training, notice_pooling
 from nsgp.data.groups import grouping_columns
 from nsgp.data.training import notice_oddities
@@ -115,11 +116,12 @@ class Model(HoldsProblem):
             time,
             time_range,
         )
-        with for_training(table, response) as table:
+        with for_training(given := table, response) as table:
             super().__init__(problem := Problem(table, spec, Provenance()))
         frame = as_frame(table)
         self._groups = grouping_columns(frame, problem.observed, problem.table)
         # Here, so that it is said once, and not for each fold or each load.
+        notice_valid_ranges(given, problem.table.columns)
         notice_pooling(table, problem.space, problem.schema.by_geometry, problem.schema.levels)
         covariates = problem.covariates_of(problem.roots)
         isotropic = problem.processes["anisotropy"].isotropic
@@ -177,9 +179,9 @@ class Model(HoldsProblem):
         for name in (name for name in keywords if name not in options):
             advice = suggest(name, [*options, "covariates"])
             raise TypeError(f"Model.auto has no argument {name!r}. {advice}")
-        with for_training(table, response) as table:
-            parts = choose(table, response, coords, covariates, keywords)
-            return cls(table, response, coords, **parts)
+        with for_training(table, response) as cells:
+            parts = choose(cells, response, coords, covariates, keywords)
+        return cls(table, response, coords, **parts)
 
     @property
     def data(self) -> pd.DataFrame:

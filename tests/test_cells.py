@@ -1,5 +1,7 @@
 """Cells of every shape count by their areas on the ground, against integrals that are known."""
 
+from contextlib import nullcontext
+
 import geopandas
 import numpy as np
 import pandas as pd
@@ -175,3 +177,39 @@ def test_a_table_of_cells_may_be_rounded_unevenly(noise):
     assert found.average_over(field).covered.item() == pytest.approx(1)
     twice = joint(pd.concat([cells, cells]), surveys.fit())
     assert twice.average_over(field).covered.item() == pytest.approx(1)
+
+
+def test_bounds_that_outlasted_a_change_of_resolution_are_not_used():
+    import cf_xarray  # noqa: F401
+
+    grid = xarray.Dataset(coords={"lat": np.arange(60.0), "lon": np.arange(20.0)})
+    grid = grid.cf.add_bounds(["lon", "lat"])
+    coarse = grid.coarsen(lat=2, lon=2).mean(keep_attrs=True)
+    finer = grid.reset_coords().interp(lat=np.arange(0, 59, 0.25))
+    for changed in (grid, coarse, finer, grid.isel(lat=slice(None, None, 2))):
+        check(changed, 2, 3, 15, 50, 0.1)
+
+
+def test_places_that_are_repeated_for_each_time():
+    lon, lat = np.meshgrid(np.arange(0.0, 20, 2), np.arange(1.0, 80, 2))
+    flat = curvilinear(lon + lat / 50, lat).assign(z=(("j", "i"), np.sin(lon) + np.cos(lat)))
+    for count in (1, 3):
+        grid = flat.expand_dims(Time=count).assign_coords(
+            {
+                name: x.variable.set_dims({"Time": count, **x.sizes})
+                for name, x in flat.coords.items()
+            }
+        )
+        with pytest.warns(nsgp.DataWarning, match="'Time'") if count > 1 else nullcontext():
+            found = joint(grid).average_over(shapely.box(3, 12, 15, 76))
+        np.testing.assert_allclose(found["mean"], count * [mean_latitude(12, 76)], atol=0.05)
+    with pytest.warns(nsgp.DataWarning, match="'Time', so its 3 layers are pooled"):
+        nsgp.Model(grid, "z")
+
+
+def test_cells_that_overlap_are_noticed():
+    lon, lat = np.meshgrid(np.arange(20.0, 40), np.arange(30.0, 50))
+    land = (abs(lon - 30) < 2) & (abs(lat - 40) < 2)
+    grid = curvilinear(*np.where(land, 0, [lon + lat / 50, lat])).assign(inside=(("j", "i"), ~land))
+    with pytest.warns(nsgp.DataWarning, match="cells overlap"):
+        joint(grid).average_over(shapely.box(22, 31, 28, 38))

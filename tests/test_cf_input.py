@@ -8,6 +8,7 @@ import pytest
 import scenes
 import shapely
 import surveys
+import tables
 import xarray
 from affine import Affine
 from scenes import EAST, HEIGHT, NORTH, POLE, VIEW, globe, mapped, moved
@@ -142,7 +143,6 @@ def test_a_transform_places_the_cells(turn, parsed, tmp_path):
         ("int16", -2, {"missing_value": [-1, -2]}),
         ("uint8", 254, {"valid_range": np.uint8([0, 100]), "_FillValue": 255}),
         ("int8", -1, {"_Unsigned": "true", "valid_range": np.int8([0, -6])}),
-        ("float64", -5, {"valid_min": 0.0}),
     ],
 )
 def test_no_data_is_missing(dtype, code, attrs):
@@ -161,8 +161,12 @@ def test_a_valid_range_is_of_the_stored_values_and_does_not_outlast_arithmetic(t
     grid = xarray.Dataset({"z": (("y", "x"), stored, attrs)}, {"x": range(6), "y": range(6)})
     grid.to_netcdf(tmp_path / "a.nc")
     opened, expected = xarray.load_dataset(tmp_path / "a.nc"), 250 + 2 * np.arange(1, 34)
-    for same in (grid, opened):
-        np.testing.assert_allclose(nsgp.Model(same, "z").data.z, expected)
+    np.testing.assert_allclose(nsgp.Model(grid, "z").data.z, expected)
+    with pytest.warns(nsgp.DataWarning, match="3 values of 'z' lie beyond its valid_range"):
+        np.testing.assert_allclose(nsgp.Model(opened, "z").data.z, expected)
+    opened["z"] -= 273.15
+    assert len(nsgp.Model(opened, "z").data) == 36
+    opened["z"] += 273.15
     anomaly = (opened.z - 280).assign_attrs(valid_min=0.0, valid_range=[0.0, 99.0])
     assert len(nsgp.Model(anomaly, "z").data) == 36
 
@@ -237,3 +241,25 @@ def test_a_field_in_time_is_mapped_where_the_grid_is():
     grid = nsgp.grid(surveys.region(), 2000, crs=3035, time=DATES[:1])
     ax = np.ravel(nsgp.plot.field(surveys.fit_with_time(), "sd", grid))[0]
     assert WEST - 3000 < ax.get_xlim()[0] < WEST + 3000
+
+
+def test_the_time_of_a_forecast_and_of_an_ocean_model():
+    rows = surveys.fit_with_time().model.data.rename(columns={"date": "time"})
+    fit = tables.laplace(nsgp.Model(surveys.points(rows), "z", time="time"))
+    grid, marked = nsgp.grid(surveys.region(), 2000), {"standard_name": "time"}
+    issued = (), DATES[0], {"standard_name": "forecast_reference_time"}
+    with pytest.warns(nsgp.DataWarning, match="when a forecast was issued. For 'valid_time'"):
+        fit.predict(grid.assign_coords(time=issued, valid_time=((), DATES[1], marked)))
+    twice = {"counter": ("counter", DATES[:2], marked), "centred": ("counter", DATES[:2], marked)}
+    assert len(fit.predict(grid.assign_coords(twice))) == 2 * grid.inside.size
+
+
+def test_true_places_come_before_nominal_axes():
+    grid = scenes.curvilinear(LON, LAT)
+    assert_at_the_cells(grid.assign_coords(i=("i", LON[0], EAST), j=("j", LAT[:, 0], NORTH)))
+
+
+def test_a_longitude_is_not_held_to_its_valid_range():
+    grid = scenes.curvilinear(LON - 360, LAT)
+    grid.xc.attrs["valid_range"] = [LON.max() - 360.01, 360]
+    assert_at_the_cells(grid)

@@ -85,15 +85,19 @@ def test_a_rotated_poles_axes_are_not_called_longitude_and_latitude():
     assert found.x.attrs == {"standard_name": "grid_longitude", "units": "degrees", "axis": "X"}
 
 
-def test_bounds_are_kept(tmp_path):
-    edges = np.array([[0.0, 3], [3, 4]])
-    coords = {"lat": ("lat", [1.0, 3.5], {"bounds": "edges"}), "lon": [1.0, 2]}
-    grid = xarray.Dataset({"edges": (("lat", "nv"), edges)}, coords)
-    with written(globe().predict(grid).to_xarray(), tmp_path) as file:
-        np.testing.assert_array_equal(file[file["lat"].bounds][:], edges)
-        assert not file[file["lat"].bounds].ncattrs() and "coordinates" not in file.ncattrs()
-    with written(globe().predict(grid.drop_vars("edges")).to_xarray(), tmp_path) as file:
-        assert "bounds" not in file["lat"].ncattrs()
+def test_a_grid_with_bounds_gives_plain_maps(tmp_path):
+    coords = {"lat": ("lat", [1.0, 3], {"bounds": "edges"}), "lon": [1.0, 2]}
+    grid = xarray.Dataset({"edges": (("lat", "nv"), [[0.0, 2], [2, 4]])}, coords)
+    maps = globe().predict(grid).to_xarray()
+    maps.rio.to_raster(tmp_path / "a.tif")
+    with written(maps, tmp_path) as file:
+        assert "bounds" not in file["lat"].ncattrs() and len(file.dimensions) == 2
+
+
+def test_an_axis_that_is_out_of_order_is_noticed():
+    found = globe().predict(xarray.Dataset(coords={"lat": [1.0, 2], "lon": [178.0, 179, -180]}))
+    with pytest.warns(nsgp.DataWarning, match="'lon' is not in order"):
+        found.to_xarray()
 
 
 @pytest.mark.parametrize(

@@ -39,13 +39,14 @@ class Candidates(NamedTuple):
 
 
 def candidates(dataset: Any) -> Candidates:
-    """Among the coordinates, or among all variables if the file did not declare its coordinates."""
-    found = _candidates(dataset, list(dataset.coords))
-    wider = _candidates(dataset, list(dataset.variables))
-    if not found.degrees and not mapping_names(dataset):
+    """They are looked for among the coordinates first, since a data variable may be named x."""
+    found, among_all = (_candidates(dataset, list(x)) for x in (dataset.coords, dataset.variables))
+    if not any(found):
+        found = among_all
+    elif not found.degrees and not mapping_names(dataset):
+        # With no CRS, x and y may only count pixels, and the file has not declared its longitude.
         marked = _by_convention(dataset, list(dataset.data_vars))["longitude"]
-        found = found._replace(degrees=[pair for pair in wider.degrees if pair[0] in marked])
-    found = found if any(found) else wider
+        found = found._replace(degrees=[pair for pair in among_all.degrees if pair[0] in marked])
     # A scalar, such as a satellite's own longitude, does not place the cells of its image.
     spans = {pair: dims_of(dataset, pair) for pair in (*found.degrees, *found.plane)}
     whole = {pair for pair, dims in spans.items() if not any(dims < x for x in spans.values())}
@@ -61,7 +62,8 @@ def _candidates(dataset: Any, names: list[Any]) -> Candidates:
     def angles(key: str, is_named: Any) -> list[Any]:
         standard = {name: str(variables[name].attrs.get("standard_name")) for name in names}
         free = (name for name in names if not standard[name].startswith(("projection_", "grid_")))
-        return [*marked[key], *filter(is_named, free)]
+        # An ocean model's grid has nominal axes in degrees, beside its cells' true places.
+        return [*sorted(marked[key], key=lambda x: -variables[x].ndim), *filter(is_named, free)]
 
     def lengths(axis: str, key: str) -> list[Any]:
         named = [name for name in names if str(name).lower() in _PLANE_NAMES[axis]]
@@ -81,13 +83,35 @@ def _match(first: Any, second: Any) -> bool:
     return max(first.ndim, second.ndim) <= 1 or set(first.dims) == set(second.dims)
 
 
+def settled(dataset: Any) -> Any:
+    """With its axes freed of any dimension along which they only repeat, as WRF's do in time."""
+    for pair in (pair for pairs in candidates(dataset) for pair in pairs):
+        for dim in dataset[pair[0]].dims:
+            variables = [dataset[name].variable for name in pair]
+            least = 3 if dataset.sizes[dim] == 1 else 2  # one row of a raster is still a raster
+            if variables[0].ndim >= least and all(_repeats(x, dim) for x in variables):
+                firsts = (x.isel({dim: 0}) for x in variables)
+                dataset = dataset.assign_coords(dict(zip(pair, firsts, strict=True)))
+    return dataset
+
+
+def _repeats(variable: Any, dim: Any) -> bool:
+    if dim not in variable.dims:
+        return False
+    first = variable.isel({dim: 0})
+    return first.equals(variable.isel({dim: -1})) and variable.broadcast_equals(first)
+
+
 def time_axes(dataset: Any) -> list[Any]:
     """The coordinates that could be the time: only the likeliest, so one unless they tie."""
     coords = dataset.coords
     dated = [name for name, x in coords.items() if x.dtype.kind in "MO" and _holds_dates(x)]
     standard = [name for name, x in coords.items() if x.attrs.get("standard_name") == "time"]
     named = [name for name in coords if name == "time"]
-    return standard or named or _by_convention(dataset, list(coords))["T"] or dated
+    found = standard or named or _by_convention(dataset, list(coords))["T"] or dated
+    # NEMO gives its time a second time, as an auxiliary coordinate.
+    axes = [name for name in found if name in dataset.dims]
+    return axes if standard and axes else found
 
 
 def _holds_dates(coordinate: Any) -> bool:

@@ -58,6 +58,14 @@ class Cells:
         corners = from_bounds(*(axis.bounds()[first] for axis in lattice))
         return cls(np.column_stack([x, y])[first], corners, crs, rows)
 
+    def only(self, rows: Array) -> "Cells":
+        """Those of a mask of the rows. Any other row is given the first of them."""
+        used, number = np.unique(self.of_rows[rows], return_inverse=True)
+        of_rows = np.zeros(len(rows), int)
+        of_rows[rows] = number
+        used = used if len(used) else self.of_rows[:1]
+        return Cells(self.centres[used], self.corners[used], self.crs, of_rows)
+
     def in_plane(self, shapes: Any) -> Any:
         """Shapely geometries, from the cells' CRS into the plane in which areas are measured."""
         if not _is_geographic(self.crs):
@@ -107,6 +115,7 @@ class Cells:
         scale = areal_scale(Locations(self.centres[:, 0], self.centres[:, 1], self.crs))
         return np.divide(1, scale, out=np.zeros(len(scale)), where=scale > 0)
 
+    @functools.cached_property
     def areas(self) -> Array:
         """On the ground, up to one factor, (row,)."""
         plane = require("shapely", "The areas of cells").area(self.outlines)
@@ -120,11 +129,21 @@ def from_bounds(x: Array, y: Array) -> Array:
     return np.stack([x, y], axis=-1)
 
 
-def hold(corners: Array, centres: Array, crs: Any) -> bool:
-    """Whether most centres lie among their corners. Bounds stay as they were when an axis moves."""
-    corners = _beside(corners, centres) if _is_geographic(crs) else corners
+def are_current(corners: Array, centres: Array, crs: Any) -> bool:
+    """Whether bounds are those of these cells. They outlast a shift, a thinning or a coarsening.
+
+    Most cells must hold their centres and, on a raster, share a corner with their neighbours.
+    """
+    geographic = _is_geographic(crs)
+    corners = _beside(corners, centres) if geographic else corners
     outside = (centres < corners.min(axis=-2)) | (centres > corners.max(axis=-2))
-    return bool(outside.any(axis=-1).mean() < 0.5)
+    faults = [outside.any(axis=-1)]
+    middle = np.array(centres.shape[:-1]) // 2
+    for line in (corners[middle[0]], corners[:, middle[1]]) if len(middle) == 2 else ():
+        gaps = np.linalg.norm(line[1:, :, None] - line[:-1, None], axis=-1)
+        sizes = np.linalg.norm(line[1:] - np.roll(line[1:], 1, axis=1), axis=-1)
+        faults.append(gaps.min(axis=(1, 2)) > ON_STEP * sizes.max(axis=1))
+    return all(fault.mean() <= 0.5 for fault in faults if fault.size)
 
 
 def _beside(corners: Array, centres: Array) -> Array:

@@ -1,6 +1,6 @@
 """Marking a Dataset as the CF conventions ask, so that GDAL and rioxarray put it in its place."""
 
-from collections.abc import Mapping
+import itertools
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from nsgp.data.crs import read_crs
 from nsgp.extras import require
 
 _CONVENTIONS = "CF-1.11"
+_BOUNDS = ("bounds", "climatology")
 _MAPPING = "spatial_ref"  # rioxarray's name for the variable that holds the CRS
 
 
@@ -22,7 +23,6 @@ def georeferenced(
     crs: Any,
     known: Array | None = None,
     scale: float = 1.0,
-    bounds: Mapping[Any, Any] | None = None,
 ) -> Any:
     """A copy with its axes, its CRS and its transform marked, and with y and x last.
 
@@ -32,10 +32,12 @@ def georeferenced(
         crs: Theirs, or None.
         known: An earlier transform, for the size of the cells of a single row or column.
         scale: One unit of the axes, in that of the CRS.
-        bounds: The variable with the bounds of each coordinate that has them.
     """
-    dataset = _with_bounds(dataset.copy(), bounds or {}).assign_attrs(Conventions=_CONVENTIONS)
+    dataset = dataset.copy().assign_attrs(Conventions=_CONVENTIONS)
     for name, variable in dataset.variables.items():
+        # Bounds are left out, since their extra dimension would keep the maps from a GeoTIFF.
+        for notes, key in itertools.product((variable.attrs, variable.encoding), _BOUNDS):
+            notes.pop(key, None)
         # GeoTIFF needs a no-data value for masked cells, and CF forbids one for an axis.
         if name in dataset.data_vars and variable.dtype.kind == "f":
             variable.encoding["_FillValue"] = np.nan
@@ -54,29 +56,13 @@ def georeferenced(
             del own["axis"]
     transform, needed = None, False
     if len(dims := row_and_column(dataset, axes)) == 2:
-        dataset = dataset.transpose(..., *dims, *_corner_dims(dataset))
+        dataset = dataset.transpose(..., *dims)
         sizes = {dim: dataset.sizes[dim] for dim in dims}
         centres = np.stack([dataset[x].variable.set_dims(sizes).to_numpy() for x in axes], axis=-1)
         transform = transform_of(centres.astype(float), known)
         # Coordinates alone place a grid, unless it is rotated or has a single row or column.
         needed = transform is not None and (axes[0] not in dims or 1 in sizes.values())
     return _with_mapping(dataset, crs, scale, transform) if crs or needed else dataset
-
-
-def _with_bounds(dataset: Any, bounds: Mapping[Any, Any]) -> Any:
-    for name in dataset.coords:
-        for notes in (dataset[name].attrs, dataset[name].encoding):
-            notes.pop("bounds", None)
-            notes.pop("climatology", None)
-    for name in (name for name in bounds if name in dataset.coords):
-        dataset = dataset.assign_coords({f"{name}_bnds": bounds[name].copy()})
-        dataset[name].encoding["bounds"] = f"{name}_bnds"
-    return dataset
-
-
-def _corner_dims(dataset: Any) -> list[Any]:
-    own = {dim for x in dataset.data_vars.values() for dim in x.dims}
-    return [dim for dim in dataset.dims if dim not in own]
 
 
 def row_and_column(dataset: Any, axes: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -49,7 +49,8 @@ def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
         if name is not None and name in frame.index.names:
             level = frame.index.get_level_values(frame.index.names.index(name))
             return pd.Series(level, frame.index, name=name)
-        error = MissingColumn(f"the table has no column {name!r}. {suggest(name, frame.columns)}")
+        known = [*frame.columns, *(level for level in frame.index.names if level is not None)]
+        error = MissingColumn(f"the table has no column {name!r}. {suggest(name, known)}")
         error.column = name
         raise error
     column = frame[name]

@@ -1,11 +1,13 @@
 """An xarray grid as a table, with a row for each cell."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nsgp.arguments import Array
+from nsgp.errors import DataWarning, warn
 from nsgp.extras import require
 
 INSIDE = "inside"
@@ -34,7 +36,7 @@ def from_mask(variable: Any) -> bool:
     return variable is not None and variable.attrs.get("long_name") == MASK_ATTRS["long_name"]
 
 
-def decoded(array: Any) -> Any:
+def decoded(array: Any, valid_range: bool = True) -> Any:
     """A DataArray's real values: unpacked, and NaN where CF or rioxarray say that it has none."""
     keys = {*_CF_PACKING, *_OTHER_NO_DATA, *_VALID} & set(array.attrs)
     if not keys or array.dtype.kind not in "iuf":
@@ -50,7 +52,11 @@ def decoded(array: Any) -> Any:
         packing |= {} if code is None else {"_FillValue": code}
     bare = xarray.Dataset({"value": (array.dims, array.data, packing)})
     values = xarray.decode_cf(bare)["value"].to_numpy()
-    if notes.keys() & _VALID:
+    # A longitude keeps its range when it is moved to the other convention.
+    axis = array.name in array.coords or str(array.attrs.get("units")).lower().startswith(
+        "degrees_e"
+    )
+    if valid_range and notes.keys() & _VALID and not axis:
         values = _within_valid_range(values, array)
     array = array.copy(data=values)
     array.attrs = {key: item for key, item in array.attrs.items() if key not in keys}
@@ -76,9 +82,23 @@ def _within_valid_range(values: Array, array: Any) -> Array:
     invalid = (values < low) | (values > high)
     # Arithmetic keeps attributes that no longer hold. Only a few codes can then be told from data.
     computed = array.dtype.kind == "f" and "dtype" not in array.encoding
-    if computed and (len(np.unique(values[invalid])) > _MOST_CODES or invalid.all()):
-        return values
-    return np.where(invalid, np.nan, values)
+    many = computed and len(np.unique(values[invalid])) > _MOST_CODES
+    stale = many or (array.dtype.kind == "f" and (invalid | np.isnan(values)).all())
+    return values if stale else np.where(invalid, np.nan, values)
+
+
+def notice_valid_ranges(table: Any, names: Collection[Any]) -> None:
+    """Warn of the floats that a valid range masks, since it may have outlasted some arithmetic."""
+    dataset = as_dataset(table) if is_raster(table) else {}
+    for name in (name for name in names if name in dataset and dataset[name].dtype.kind == "f"):
+        if not (keys := [key for key in _VALID if key in dataset[name].attrs]):
+            continue
+        if count := int(decoded(dataset[name], False).count() - decoded(dataset[name]).count()):
+            warn(
+                f"{count:,} values of {name!r} lie beyond its {' and '.join(keys)}, and count as "
+                "missing. If it was computed from another variable, remove that from its attrs",
+                DataWarning,
+            )
 
 
 def to_dataset(table: Any) -> Any:

@@ -58,49 +58,82 @@ def for_prediction(
 ) -> Any:
     """A grid without the dimensions that are not its cells', such as a legend's.
 
+    A dimension is used if the places or a variable that the model reads run along it. An unused one
+    is kept, with a warning, if the caller is likely to expect it in the result; see `_expected`.
+    Any other is left out.
+
     Args:
         table: Any table to predict. All but a grid are returned as they are.
         space: The model's.
         by_axes: Whether the model took its coordinates from a geometry, and not by their names.
         columns: Those that the model reads.
-        response: Its name. A prediction keeps its shape, so that the two can be compared.
+        response: Its name.
     """
     if not is_grid(table):
         return table
-    dataset = as_dataset(table)
+    dataset = axes.settled(as_dataset(table))
+    _notice_forecast(dataset, space.time)
     read = {*columns, time_in(dataset, space.time)} - {*space.columns}
     needed, spans = read | {INSIDE, response}, _spans(dataset)
     if (place := _place_dims(dataset, spans, space.columns, by_axes, needed)) is None:
         return table
-    foreign = set().union(*(dims for dims in spans if not (dims <= place or place <= dims))) - place
-    for name in needed:
-        if foreign & (dims := axes.dims_of(dataset, [name])):
-            raise ValueError(
-                f"{name!r} has the dimensions {_listed(dims)}, but the cells have "
-                f"{_listed(place)}. Put it on those cells, and give its dimensions their names"
-            )
+    other_grids = _dims_of_other_grids(dataset, spans, place, needed)
     maps = [set(x.dims) for x in dataset.data_vars.values() if place <= set(x.dims)]
-    used = place | axes.dims_of(dataset, read)
-    kept = used | axes.dims_of(dataset, [*needed, *axes.time_axes(dataset)])
-    kept |= set.intersection(*maps) if maps else set()
-    for dim in _unused(dataset, used):
-        numbered = dim in dataset.coords and dataset[dim].dtype.kind in "iufmM"
-        if dim in kept:
+    expected, dropped = _expected(dataset, maps, response), []
+    for dim in _unused(dataset, place | axes.dims_of(dataset, read)):
+        if dim in expected:
             warn(
                 f"The model does not use the grid's dimension {dim!r}, so its "
                 f"{dataset.sizes[dim]:,} layers get the same prediction. Select one layer, or fit "
                 f"a model that has {dim!r} as its time, a coordinate or a covariate",
                 DataWarning,
             )
+            continue
+        dropped.append(dim)
         # A legend, a palette or another grid's axis says nothing of these cells.
-        elif dim not in foreign and (numbered or any(dim in dims for dims in maps)):
+        numbered = dim in dataset.coords and dataset[dim].dtype.kind in "iufmM"
+        if dim not in other_grids and (numbered or any(dim in dims for dims in maps)):
             warn(
                 f"The model does not use the grid's dimension {dim!r}, so the prediction leaves it "
                 f"out. grid.drop_dims({dim!r}) does so without this warning",
                 DataWarning,
             )
-    dropped = _unused(dataset, kept)
-    return to_dataset(table).drop_dims(dropped) if dropped else table
+    if not dropped:
+        return table
+    places = {name: x.variable for name, x in dataset.coords.items() if {*x.dims} <= place}
+    return to_dataset(table).assign_coords(places).drop_dims(dropped)
+
+
+def _expected(dataset: Any, maps: list[set[Any]], response: Any) -> frozenset[Any]:
+    """The dimensions of time, of the mask, of the response to compare with, and of all the maps."""
+    shared = set.intersection(*maps) if maps else set()
+    return axes.dims_of(dataset, [*axes.time_axes(dataset), INSIDE, response, *shared])
+
+
+def _dims_of_other_grids(
+    dataset: Any, spans: list[Any], place: frozenset[Any], needed: Collection[Any]
+) -> set[Any]:
+    """It is an error if a variable that is `needed` has one."""
+    others = set().union(*(x for x in spans if not (x <= place or place <= x))) - place
+    for name in needed:
+        if others & (dims := axes.dims_of(dataset, [name])):
+            raise ValueError(
+                f"{name!r} has the dimensions {_listed(dims)}, but the cells have "
+                f"{_listed(place)}. Put it on those cells, and give its dimensions their names"
+            )
+    return others
+
+
+def _notice_forecast(dataset: Any, time: Any) -> None:
+    notes = dataset[time].attrs if time in dataset.variables else {}
+    valid = [name for name in axes.time_axes(dataset) if name != time]
+    issued = notes.get("standard_name") == "forecast_reference_time"
+    if issued and valid and not dataset[time].variable.broadcast_equals(dataset[valid[0]].variable):
+        warn(
+            f"The prediction is for the grid's {time!r}, which is when a forecast was issued. For "
+            f"{valid[0]!r} instead, give {time!r} another name",
+            DataWarning,
+        )
 
 
 def _unused(dataset: Any, used: Collection[Any]) -> list[Any]:
@@ -146,7 +179,7 @@ def notice_pooling(table: Any, space: Space, by_axes: bool, columns: Collection[
     """Warn of a training grid's dimensions along which rows pass for repeats at one site."""
     if not is_grid(table):
         return
-    dataset = as_dataset(table)
+    dataset = axes.settled(as_dataset(table))
     place = _place_dims(dataset, _spans(dataset), space.columns, by_axes, ()) or frozenset()
     # A covariate that is a map in each layer does not give each layer a field of its own.
     spans = (axes.dims_of(dataset, [name]) for name in columns)

@@ -48,6 +48,15 @@ def _choose_axes(dataset: Any) -> tuple[axes.Pair | None, bool]:
     return (plane, False) if rotated or projected else (degrees, True)
 
 
+def _notice_disorder(name: Any, axis: pd.Index) -> None:
+    if not (axis.is_monotonic_increasing or axis.is_monotonic_decreasing):
+        warn(
+            f"The grid's axis {name!r} is not in order, so GDAL would misplace this map in a file. "
+            f"Use .sortby({name!r}) first; across the antimeridian, make the longitudes 0 to 360",
+            DataWarning,
+        )
+
+
 class Raster:
     """What is kept of an xarray grid: its coordinates, without its variables.
 
@@ -57,7 +66,7 @@ class Raster:
     """
 
     def __init__(self, table: Any) -> None:
-        dataset = _with_transformed_axes(as_dataset(table))
+        dataset = _with_transformed_axes(axes.settled(as_dataset(table)))
         self.sizes = sizes_of(table)
         self.axes, self._in_degrees = _choose_axes(dataset)
         self._mapping = GridMapping.of(dataset, self.axes or ())
@@ -132,7 +141,7 @@ class Raster:
         crs, dims = self.crs or assumed, row_and_column(self._coords, self.axes)
         centres = self._centres(dims, crs)
         corners = self._given_corners(dims, crs)
-        if corners is None or not cells.hold(corners, centres, crs):
+        if corners is None or not cells.are_current(corners, centres, crs):
             corners = self._inferred_corners(centres, crs)
         if corners is None:
             return None
@@ -166,5 +175,7 @@ class Raster:
         dataset = self._coords.assign(variables)
         if not all(name in self._coords for name in place):
             place, crs = (), None
+        for name in (name for name in place if name in self.sizes):
+            _notice_disorder(name, dataset.get_index(name))
         scale = self._scales(crs)[0] if place == self.axes else 1.0
-        return georeferenced(dataset, place, crs, self._mapping.transform, scale, self._bounds)
+        return georeferenced(dataset, place, crs, self._mapping.transform, scale)

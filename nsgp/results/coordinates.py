@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from nsgp.arguments import Array
+from nsgp.data.datasets import notice_valid_ranges
 from nsgp.data.dimensions import for_prediction
 from nsgp.data.new_sites import in_model_terms, new_sites
 from nsgp.data.sites import Sites
@@ -37,6 +38,7 @@ def table_for(problem: Problem, table: Any) -> Any:
         return problem.table
     response, schema = problem.spec.response, problem.schema
     read = set(problem.table) - {response}
+    notice_valid_ranges(table, read)
     return for_prediction(table, schema.space, schema.by_geometry, read, response)
 
 

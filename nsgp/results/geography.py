@@ -24,10 +24,14 @@ _MOST_GAPS = 2  # cells over the layers for each row: beyond it, the places shar
 
 
 class Geography:
-    """A predicted table's own geometry or grid, and its `coords` in the model's columns."""
+    """A predicted table's own geometry or grid, and its `coords` in the model's columns.
 
-    def __init__(self, table: Any, coords: pd.DataFrame, schema: Schema) -> None:
-        self._coords, self._schema = coords, schema
+    Attributes:
+        predicted: A mask of the rows that have a prediction.
+    """
+
+    def __init__(self, table: Any, coords: pd.DataFrame, schema: Schema, predicted: Array) -> None:
+        self._coords, self._schema, self.predicted = coords, schema, predicted
         self._columns = schema.map_axes
         self._raster, self._time = None, schema.space.time
         if is_raster(table):
@@ -75,12 +79,14 @@ class Geography:
         """Whether the table was an xarray with a map's two coordinates."""
         return self._raster is not None and len(self._columns) == 2
 
+    @functools.cached_property
     def cells(self) -> Cells | None:
-        """Those that the rows stand for, in the CRS of `locations`; None for scattered sites."""
+        """Those of the predicted rows, in the CRS of `locations`; None for scattered sites."""
+        found = None
         if self._raster is not None and self._own is not None:
             found = self._raster.cells(self._model_crs)
-            return found or Cells.of_table(self._own)
-        return Cells.of_table(self.locations)
+        found = found or Cells.of_table(self.locations)
+        return found and found.only(self.predicted)
 
     @property
     def layers(self) -> pd.DataFrame:
@@ -140,7 +146,7 @@ class Geography:
             variables[name][1][cells] = values
         return variables, dict(zip(levels, coords, strict=True))
 
-    def to_geopandas(self, columns: Mapping[str, Array], predicted: Array) -> Any:
+    def to_geopandas(self, columns: Mapping[str, Array]) -> Any:
         geopandas = require("geopandas", "to_geopandas")
         frame = self.layers.assign(**columns)
         if (shapes := self._shapes) is not None:
@@ -150,7 +156,7 @@ class Geography:
             geometry = geopandas.points_from_xy(x, y)
         table = geopandas.GeoDataFrame(frame, geometry=geometry, crs=crs)
         if self._raster is not None:
-            return table[predicted].reset_index(drop=True)
+            return table[self.predicted].reset_index(drop=True)
         # A time that is a level of the index would otherwise be written to a file twice.
         index = self._coords.index
         return table.drop(columns=[x for x in index.names if x in self.layers]).set_axis(index)

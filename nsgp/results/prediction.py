@@ -74,8 +74,8 @@ class Prediction:
         empty: Any = False,
     ) -> None:
         # The `complete` rows are kriged. The `empty` ones have no exposure, and so a count of zero.
-        self._empty, self._predicted = np.broadcast_to(empty, complete.shape), complete | empty
-        self._geography = Geography(table, coords, forecaster.problem.schema)
+        self._empty = np.broadcast_to(empty, complete.shape)
+        self._geography = Geography(table, coords, forecaster.problem.schema, complete | empty)
         self._forecaster, self._sites, self._complete = forecaster, sites, complete
         self._progress, self._labelled, self.coords = progress, labelled, coords
         self.target = forecaster.target
@@ -195,11 +195,11 @@ class Prediction:
         if is_shape(weights) or (weights is None and (timed or geography.is_raster)):
             zonal.notice_pooled(geography)
         if is_shape(weights):
-            weights = zonal.weights_within(weights, geography, self._predicted)
+            weights = zonal.weights_within(weights, geography)
         weights = True if weights is None else weights
-        shares = per_site(self, weights, "weights", 0) * self._predicted
+        shares = per_site(self, weights, "weights", 0) * geography.predicted
         if geography.is_raster and np.asarray(weights).dtype == bool:
-            shares *= 1 if (cells := geography.cells()) is None else cells.areas()
+            shares *= 1 if geography.cells is None else geography.cells.areas
         if not (np.all(shares >= 0) and 0 < shares.sum() < np.inf):
             raise ValueError("weights must be finite and not negative, and cover a predicted site")
         return shares > 0, shares[shares > 0] / shares.sum()
@@ -256,7 +256,7 @@ class Prediction:
                 "predict(..., joint=True)"
             )
         levels = _named(quantiles)
-        return zonal.averages(polygons, self._geography, self._predicted, self.draws, levels)
+        return zonal.averages(polygons, self._geography, self.draws, levels)
 
     def scores(self, observed: ArrayLike, level: float = 0.95) -> pd.DataFrame:
         """Score each site against `observed`, (site,); `.mean()` gives the overall scores.
@@ -325,7 +325,7 @@ class Prediction:
         A GeoDataFrame's rows keep their index, geometry and CRS. Other rows become points in the
         model's CRS, and a grid's predicted cells in the grid's. It needs the extra `geo`.
         """
-        return self._geography.to_geopandas(self._summaries(quantiles), self._predicted)
+        return self._geography.to_geopandas(self._summaries(quantiles))
 
 
 def _named(quantiles: ArrayLike) -> dict[str, float]:

@@ -14,6 +14,7 @@ from nsgp.results.geography import Geography
 
 # Of a polygon's area. A grid that was made for it leaves out some cells along its edge.
 _LEAST_COVERED = 0.8
+_MOST_COVERED = 1.02
 
 
 class Overlay:
@@ -27,12 +28,12 @@ class Overlay:
         covered: The share of each polygon that their cells cover, likewise; NaN for points.
     """
 
-    def __init__(self, polygons: Any, geography: Geography, predicted: Array) -> None:
+    def __init__(self, polygons: Any, geography: Geography) -> None:
         shapely = require("shapely", "An average over polygons")
         vectors.require_polygons(polygons)
-        (x, y, crs), cells = geography.locations, geography.cells()
+        (x, y, crs), cells = geography.locations, geography.cells
         self.layers, groups = _layers(geography)
-        self.groups = [rows[predicted[rows]] for rows in groups]
+        self.groups = [rows[geography.predicted[rows]] for rows in groups]
         shapes = outlines.in_crs(polygons, crs).to_numpy()
         if cells is None:
             _, first, place = np.unique(x + 1j * y, return_index=True, return_inverse=True)
@@ -83,6 +84,13 @@ def _notice_gaps(covered: Array, sites: Array, labels: Any) -> None:
             "is NaN. Check the polygons' CRS, or predict on nsgp.grid(polygons, spacing)",
             DataWarning,
         )
+    if (doubled := covered.max(axis=1) > _MOST_COVERED).any():
+        warn(
+            f"The grid's cells overlap in the polygon of {list_rows(doubled, labels)}, so some of "
+            "it counts more than once. Check the grid's bounds, and make its coordinates NaN "
+            "where they are only fillers",
+            DataWarning,
+        )
     if (partial := (covered < _LEAST_COVERED).any(axis=1) & ~empty).any():
         warn(
             f"The predicted cells cover as little as {covered[partial].min():.0%} of the polygon "
@@ -103,12 +111,12 @@ def notice_pooled(geography: Geography) -> None:
         )
 
 
-def weights_within(region: Any, geography: Geography, predicted: Array) -> Array:
+def weights_within(region: Any, geography: Geography) -> Array:
     """Each row's weight in the average over one region, which may have many polygons: (row,)."""
     shapes = vectors.as_shapes(region, "the region")
     vectors.require_polygons(shapes)
     whole = type(shapes)([shapes.union_all()], crs=shapes.crs)
-    if not (overlay := Overlay(whole, geography, predicted)).sites.any():
+    if not (overlay := Overlay(whole, geography)).sites.any():
         raise ValueError(
             "no predicted site lies in the region. Check its CRS, or predict on "
             "nsgp.grid(region, spacing)"
@@ -117,12 +125,10 @@ def weights_within(region: Any, geography: Geography, predicted: Array) -> Array
     return overlay.weights.toarray()[0]
 
 
-def averages(
-    polygons: Any, geography: Geography, predicted: Array, draws: Array, levels: dict[str, float]
-) -> Any:
+def averages(polygons: Any, geography: Geography, draws: Array, levels: dict[str, float]) -> Any:
     """See `Prediction.average_over`. `draws` is (draw, row), and `levels` names the quantiles."""
     shapes = vectors.as_shapes(polygons, "polygons")
-    overlay = Overlay(shapes, geography, predicted)
+    overlay = Overlay(shapes, geography)
     layers, groups, sites, covered = overlay.layers, overlay.groups, overlay.sites, overlay.covered
     _notice_gaps(covered, sites, shapes.index)
     means = np.empty((*sites.shape, len(draws)))
