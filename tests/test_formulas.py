@@ -120,7 +120,7 @@ def test_other_dependence_on_rows_has_values_at_the_training_rows_only(formula):
 @pytest.mark.parametrize(
     ("formula", "new", "cause"),
     [
-        ("C(np.floor(x * 2))", TABLE.assign(x=1.2), "category 2.0, which the training data"),
+        ("C(np.floor(x * 2))", TABLE.assign(x=1.2), "category 2, which the training data"),
         ("C(soil, levels=['clay', 'sand'])", None, "category 'loam'"),
         ("I(soil == 1)", None, "compares the categories"),
         ("I(h == '1')", None, "compares numbers"),

@@ -1,6 +1,7 @@
 """Leave-one-out when draws are tied or antithetic, or the weights degenerate."""
 
 import copy
+import re
 import warnings
 
 import numpy as np
@@ -139,9 +140,9 @@ def test_only_surprising_rows_are_to_be_checked(swayed):
     assert "Check" not in text
 
 
-@pytest.mark.parametrize(("draws", "limit"), [(100, 0.5), (1000, 2 / 3), (2500, 0.7)])
-def test_the_limit_for_k_follows_the_number_of_draws(draws, limit):
-    fit = tables.laplace(with_outlier(6), draws)
-    with pytest.warns(nsgp.ConvergenceWarning, match=f"Pareto k is above {limit:.2g} for") as said:
-        shapes = fit.loo(draws=draws).pointwise.pareto_k
-    assert str(shapes.index[shapes > limit][0]) in str(said[0].message)
+@pytest.mark.parametrize("draws", [60, 100])
+def test_the_limit_for_k_follows_the_number_of_draws(draws):
+    rows, said = loo(tables.laplace(with_outlier(2), draws))
+    limit = 1 - 1 / np.log10(draws)
+    first = rows.index[rows.pareto_k.between(limit, 0.7)][0]
+    assert re.search(f"above {limit:.2g} for rows? {first}.* {draws} draws are too few", said)

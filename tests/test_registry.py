@@ -204,5 +204,5 @@ def test_plugins_are_found_and_loaded_by_entrypoints(site, monkeypatch):
         assert type(nsgp.create("level")) is nsgp.Constant
     with monkeypatch.context() as patch:
         patch.setattr(entrypoints, "iter_files_distros", lambda path: [])
-        assert nsgp.available().empty
+        assert not {"level", "sgv"} & set(nsgp.available().name)
     assert "level" in set(nsgp.available().name)

@@ -125,13 +125,18 @@ def warn_of_unreliable(weights: Array, values: list[Values], pointwise: pd.DataF
         )
         return
     shapes = pointwise["pareto_k"].to_numpy()
-    # ArviZ's limit: the heavier the weights' tail, the more draws it takes to average them.
-    limit = min(1 - 1 / np.log10(len(values)), _LARGEST_K)
     report(
-        shapes > limit,
-        f"Pareto k is above {limit:.2g} for {{}}: they sway the posterior so much that their "
-        f"leave-one-out scores from {len(values):,} draws are unreliable.",
-        "Use" if (shapes > _LARGEST_K).any() else "Use more draws, or",
+        shapes > _LARGEST_K,
+        f"Pareto k is above {_LARGEST_K} for {{}}: they sway the posterior so much that their "
+        "leave-one-out scores are unreliable.",
+    )
+    # ArviZ's limit: the heavier the weights' tail, the more draws it takes to average them.
+    limit = 1 - 1 / np.log10(len(values))
+    report(
+        (shapes > limit) & (shapes <= _LARGEST_K),
+        f"Pareto k is above {limit:.2g} for {{}}, so {len(values):,} draws are too few for their "
+        "leave-one-out scores.",
+        "Fit with more, or use",
     )
     effective, available = _effective_draws(weights, values)
     report(
