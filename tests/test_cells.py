@@ -203,6 +203,12 @@ def test_places_that_are_repeated_for_each_time():
         with pytest.warns(nsgp.DataWarning, match="'Time'") if count > 1 else nullcontext():
             found = joint(grid).average_over(shapely.box(3, 12, 15, 76))
         np.testing.assert_allclose(found["mean"], count * [mean_latitude(12, 76)], atol=0.05)
+    for name in ("xc", "yc"):
+        turn = {"xc": [-1, 1, 1, -1], "yc": [-1, -1, 1, 1]}[name]
+        grid[f"{name}_ends"] = grid[name].variable + xarray.Variable("corner", turn)
+        grid[name].attrs["bounds"] = f"{name}_ends"
+    with pytest.warns(nsgp.DataWarning, match="'Time'"):
+        assert len(joint(grid).average_over(shapely.box(3, 12, 15, 76))) == 3
     with pytest.warns(nsgp.DataWarning, match="'Time', so its 3 layers are pooled"):
         nsgp.Model(grid, "z")
 

@@ -144,6 +144,4 @@ def _plain(values: pd.Index) -> Array | None:
         return (times.dt.tz_convert(None) if dates.zone_of(times.dtype) else times).to_numpy()
     if column.dtype.kind in "biuf":
         return column.to_numpy()
-    return np.array(
-        ["" if gap else str(x) for x, gap in zip(items, pd.isna(items), strict=True)], object
-    )
+    return np.where(pd.isna(items), "", np.array([*map(str, items)], object))

@@ -1,6 +1,6 @@
 """An xarray grid as a table, with a row for each cell."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -53,9 +53,7 @@ def decoded(array: Any, valid_range: bool = True) -> Any:
     bare = xarray.Dataset({"value": (array.dims, array.data, packing)})
     values = xarray.decode_cf(bare)["value"].to_numpy()
     # A longitude keeps its range when it is moved to the other convention.
-    axis = array.name in array.coords or str(array.attrs.get("units")).lower().startswith(
-        "degrees_e"
-    )
+    axis = array.name in array.coords or array.attrs.get("units") == "degrees_east"
     if valid_range and notes.keys() & _VALID and not axis:
         values = _within_valid_range(values, array)
     array = array.copy(data=values)
@@ -121,14 +119,14 @@ def _corner_dim(dataset: Any, name: Any, bounds: Any) -> Any:
     return min(reversed(extra), key=lambda dim: dim in dataset.coords, default=None)
 
 
-def bounds_in(dataset: Any) -> dict[Any, Any]:
-    """For each coordinate that has bounds, a Variable with its dimensions and then the corners."""
+def bounds_in(dataset: Any, dims: Mapping[Any, tuple[Any, ...]]) -> dict[Any, Any]:
+    """For each coordinate that has bounds, a Variable with its `dims` and then the corners."""
     found = {}
     for name, bounds in _bounds_names(dataset).items():
-        dims = (*dataset[name].dims, _corner_dim(dataset, name, bounds))
-        if set(dims) <= set((variable := dataset[bounds].variable).dims):
-            first = {dim: 0 for dim in variable.dims if dim not in dims}
-            found[name] = variable.isel(first).transpose(*dims).compute()
+        kept = (*dims.get(name, ()), _corner_dim(dataset, name, bounds))
+        if set(kept) <= set((variable := dataset[bounds].variable).dims):
+            first = {dim: 0 for dim in variable.dims if dim not in kept}
+            found[name] = variable.isel(first).transpose(*kept).compute()
     return found
 
 

@@ -21,11 +21,13 @@ from nsgp.extras import require
 def _with_transformed_axes(dataset: Any) -> Any:
     """With the coordinates that only its transform gives, as rioxarray would name them."""
     transform = GridMapping.of(dataset, "xy").transform
-    if transform is None or not {"x", "y"} <= set(dataset.dims) or "xc" in dataset.variables:
+    if transform is None or not {"x", "y"} <= set(dataset.dims):
         return dataset
     turned = transform[1, 1] or transform[2, 0]
-    # For a quarter turn, rioxarray gives every column the same x.
-    if "x" in dataset.coords and not (turned and dataset.x.min() == dataset.x.max()):
+    # Coordinates come first, since a transform outlasts a selection. But for a quarter turn,
+    # rioxarray gives every column the same x.
+    spoilt = turned and "x" in dataset.coords and dataset.x.min() == dataset.x.max()
+    if any(axes.candidates(dataset)) and not spoilt:
         return dataset
     rows, columns = np.indices((dataset.sizes["y"], dataset.sizes["x"]))[..., None] + 0.5
     x, y = np.moveaxis(transform[0] + columns * transform[1] + rows * transform[2], -1, 0)
@@ -71,8 +73,8 @@ class Raster:
         self.axes, self._in_degrees = _choose_axes(dataset)
         self._mapping = GridMapping.of(dataset, self.axes or ())
         self._dims = {name: x.dims for name, x in dataset.variables.items()}
-        self._bounds = bounds_in(to_dataset(table))
         coords = dataset.set_coords(self.axes or []).coords.to_dataset()
+        self._bounds = bounds_in(to_dataset(table), self._dims)
         self._coords = coords.drop_vars(mapping_names(coords)).copy().load()
 
     def dims_of(self, names: Collection[Any]) -> list[Any]:
