@@ -73,18 +73,21 @@ extensions = [
     if WIDE_VECTORS or path.stem not in INSTRUCTION_SETS
 ]
 
-setup(
-    cmdclass={"build_ext": BuildExtensions},
-    ext_modules=cythonize(
-        extensions,
-        build_dir="build/checked" if SANITIZE else "build/cython",
-        compiler_directives={
-            "language_level": 3,
-            "boundscheck": SANITIZE,
-            "initializedcheck": SANITIZE,
-            "wraparound": False,
-            "cdivision": True,
-            "show_performance_hints": False,
-        },
-    ),
-)
+# Where processes are spawned, each of Cython's workers imports this file.
+if __name__ == "__main__":
+    setup(
+        cmdclass={"build_ext": BuildExtensions},
+        ext_modules=cythonize(
+            extensions,
+            nthreads=os.cpu_count(),
+            build_dir="build/checked" if SANITIZE else "build/cython",
+            compiler_directives={
+                "language_level": 3,
+                "boundscheck": SANITIZE,
+                "initializedcheck": SANITIZE,
+                "wraparound": False,
+                "cdivision": True,
+                "show_performance_hints": False,
+            },
+        ),
+    )
