@@ -13,6 +13,8 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, LinkError
 
 SOURCE = Path("nsgp/_ext")
+# Cython writes this module, which holds the memoryview code that the others would each compile.
+SHARED = Extension("nsgp._ext._cyutility", ["nsgp/_ext/_cyutility.c"])
 SANITIZE = os.environ.get("NSGP_SANITIZE") == "1"
 INSTRUCTION_SETS = {
     "core_avx2": ["-mavx2", "-mfma"],
@@ -78,7 +80,9 @@ if __name__ == "__main__":
     setup(
         cmdclass={"build_ext": BuildExtensions},
         ext_modules=cythonize(
-            extensions,
+            # Modules compile in this order, and the slow ones come first so that no core idles.
+            [SHARED, *extensions],
+            shared_utility_qualified_name=SHARED.name,
             nthreads=os.cpu_count(),
             build_dir="build/checked" if SANITIZE else "build/cython",
             compiler_directives={
