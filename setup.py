@@ -91,6 +91,8 @@ if __name__ == "__main__":
                 "initializedcheck": SANITIZE,
                 "wraparound": False,
                 "cdivision": True,
+                # Nothing pickles a compiled object, and the code for it is slow to compile.
+                "auto_pickle": False,
                 "show_performance_hints": False,
             },
         ),
