@@ -93,6 +93,8 @@ if __name__ == "__main__":
                 "cdivision": True,
                 # Nothing pickles a compiled object, and the code for it is slow to compile.
                 "auto_pickle": False,
+                # Plain built-in functions need less code. The stubs give their signatures.
+                "binding": False,
                 "show_performance_hints": False,
             },
         ),
