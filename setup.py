@@ -53,6 +53,9 @@ class BuildExtensions(build_ext):
         compile_flags, link_flags = self.openmp_flags()
         if self.compiler.compiler_type != "msvc":
             compile_flags += ["-O3", "-g0", "-fno-math-errno", "-fno-wrapv", "-ffp-contract=fast"]
+            # gcc stops inlining once a module has grown by 40%, and Cython's helpers use much of
+            # that. The kernel for four axes is then a third slower. clang ignores this flag.
+            compile_flags += ["--param=inline-unit-growth=60"]
         if SANITIZE:
             compile_flags += ["-O1", "-g", "-fsanitize=address", "-fno-omit-frame-pointer"]
             link_flags += ["-fsanitize=address"]
