@@ -1,4 +1,5 @@
 # One source for every instruction set. Each part uses only the parts above it.
+include "references.pxi"
 include "scratch.pxi"
 include "matern.pxi"
 include "kernel.pxi"
