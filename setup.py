@@ -86,7 +86,7 @@ if __name__ == "__main__":
             # Modules compile in this order, and the slow ones come first so that no core idles.
             [SHARED, *extensions],
             shared_utility_qualified_name=SHARED.name,
-            nthreads=os.cpu_count(),
+            nthreads=min(os.cpu_count() or 1, len(extensions)),
             build_dir="build/checked" if SANITIZE else "build/cython",
             compiler_directives={
                 "language_level": 3,
