@@ -8,13 +8,30 @@ PLUGIN_CODE := $(wildcard plugins/*/*.py plugins/*/nsgp_*/*.py)
 # Each test process gets one thread; tests of threading ask for more themselves.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(abspath $(BIN))/python -m pytest -n auto --maxprocesses 4
 
-.PHONY: demo test lint docs test-sanitized test-clang test-oldest test-install
+.PHONY: demo test test-quick lint docs test-sanitized test-clang test-oldest test-install
 
 demo: $(VENV)/.nsgp
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.test $(VENV)/.plugins
 	$(PYTEST)
+
+# The quicker test files of each layer, from the core upwards.
+QUICK := kernel ordering likelihoods tilted mixture_summaries warped_summaries compiled \
+    alignment cf_input cells dimensions calendars geodataframes \
+    multiscale bounded_multiscale family_input predictors registry progress \
+    posterior transformed_posterior writer migrations saved_models \
+    laplace_search plan rules reparameterizations gaussian_flow \
+    advice transformed_results zonal variogram plot_labels \
+    interface docstrings
+# One test for each layer whose files are all slow.
+QUICK_TESTS := sampling.py::test_laplace_is_close_to_mcmc_and_says_so \
+    executors.py::test_workers_end_quietly \
+    checking.py::test_loo_matches_the_closed_form \
+    auto.py::test_repeated_sites_and_categories \
+    sklearn.py::test_cross_validation_matches_fits_by_hand_and_prints_nothing
+test-quick: $(VENV)/.test $(VENV)/.plugins
+	$(PYTEST) -q $(QUICK:%=tests/test_%.py) $(QUICK_TESTS:%=tests/test_%) plugins/nsgp-elliptical-slice
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
