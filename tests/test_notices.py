@@ -352,6 +352,7 @@ def timed(times):
         ("MS", "%Y.%m"),
         ("W", "%G%V"),
         ("D", "%Y%j"),
+        ("D", "%y%m%d"),
         ("6h", "%Y%m%d%H"),
         ("30min", "%Y%m%d%H%M"),
     ],

@@ -37,30 +37,36 @@ def notice_seam(name: Any, longitudes: Array, where: str, remedy: str = "") -> N
 
 
 def notice_compact_dates(name: Any, values: Array, is_time: bool) -> None:
-    """Warn of numbers whose digits spell a year and a part of it, such as 202312 or 2023.12."""
+    """Warn of numbers whose digits spell a date, such as 20231231, 202312 or 2023.12."""
     timed = is_time or bool(_TIME.fullmatch(str(name)))
-    decimal = timed and values.max() < _YEARS[1]
-    whole = (100 * values).round(6) if decimal else values
-    digits = len(f"{whole.max():.0f}")
-    years = whole // 10.0 ** (digits - 4)
-    if years.min() < _YEARS[0] or years.max() >= _YEARS[1] or (whole % 1).any():
-        return
-    ends = [f"{number:.0f}"[4:] for number in np.unique(whole)]
+    readings: list[tuple[Array, Any]] = [(values, _COMPACT_DATES)]
+    if timed and values.max() < _YEARS[1]:
+        readings.append(((100 * values).round(6), ((_MONTH, None),)))
+    elif timed and 10_00_00 < values.min() <= values.max() < 100_00_00 and np.ptp(values // 100):
+        readings.append((values + 2000_00_00, ((_MONTH + _DAY, "%y%m%d"),)))
+    for numbers, forms in readings:
+        ends = _after_the_year(numbers, timed)
+        for pattern, form in forms if len(ends) >= _LEAST_DISTINCT else ():
+            if all(re.fullmatch(pattern, end) for end in ends):
+                advice = f"with pandas.to_datetime(column, format={form!r})" if form else "to dates"
+                unit = "year" if len(ends[0]) < 4 else "month"
+                warn(
+                    f"Column {name!r} looks like dates ({values[0]:.15g}), but is read as numbers, "
+                    f"which jump at a {unit}'s end. Convert it {advice}",
+                    DataWarning,
+                )
+                return
+
+
+def _after_the_year(numbers: Array, timed: bool) -> list[str]:
+    """The other digits of each distinct number, if all are whole and could begin with a year."""
+    digits = len(f"{numbers.max():.0f}")
+    years = numbers // 10.0 ** (digits - 4)
+    if years.min() < _YEARS[0] or years.max() >= _YEARS[1] or (numbers % 1).any():
+        return []
+    ends = [f"{number:.0f}"[4:] for number in np.unique(numbers)]
     # A short form is told from other numbers by its role, and by a jump that it does make.
-    short = digits < 8
-    if len(ends) < _LEAST_DISTINCT or (
-        short and not (timed and np.ptp(years) and len({*ends}) > 1)
-    ):
-        return
-    for pattern, form in [(_MONTH, None)] if decimal else _COMPACT_DATES:
-        if all(re.fullmatch(pattern, end) for end in ends):
-            advice = f"with pandas.to_datetime(column, format={form!r})" if form else "to dates"
-            warn(
-                f"Column {name!r} looks like dates ({values[0]:.15g}), but is read as numbers, "
-                f"which jump at a {'year' if short else 'month'}'s end. Convert it {advice}",
-                DataWarning,
-            )
-            return
+    return ends if digits >= 8 or (timed and np.ptp(years) and len({*ends}) > 1) else []
 
 
 def notice_axes(
