@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from nsgp.arguments import Array, float_array, require_memory
 from nsgp.data import outlines, vectors
-from nsgp.data.cf_output import georeferenced
+from nsgp.data.cf_output import georeferenced, with_transform
 from nsgp.data.clock import with_dates
 from nsgp.data.columns import as_frame, column_names, get_column, read_numbers
 from nsgp.data.crs import Locations, crs_of_model, on_the_globe, read_crs, reproject, unit_of
@@ -82,7 +82,11 @@ def grid(
     inside[inside] = on_the_globe(Locations(x[columns], y[rows], crs))
     mask = names[::-1], inside, MASK_ATTRS
     cells = xarray.Dataset({INSIDE: mask}, {**times, names[1]: y, names[0]: x})
-    return georeferenced(cells, names, crs, np.array([[0, 0], [steps[0], 0], [0, -steps[1]]]))
+    # It gives the size of the cells even after one row of them has been selected.
+    width, height = steps
+    transform = np.array([[x[0] - width / 2, y[0] + height / 2], [width, 0], [0, -height]])
+    cells = georeferenced(cells, names, crs, transform)
+    return cells if crs is None else with_transform(cells, transform)
 
 
 def _points(region: Any, coords: Any, crs: Any) -> tuple[tuple[Any, ...], Locations]:

@@ -58,6 +58,14 @@ def test_a_row_keeps_its_height():
     assert found.rio.resolution() == (1000, -1000)
 
 
+def test_a_map_that_is_cropped_keeps_its_place(tmp_path):
+    maps = surveys.fit().predict(GRID).to_xarray().isel(x=slice(3, 6), y=slice(2, 8, 2))
+    maps.to_netcdf(tmp_path / "a.nc")
+    assert "GeoTransform" not in maps.spatial_ref.attrs  # which GDAL 3.12 would believe
+    with rasterio.open(f"netcdf:{tmp_path / 'a.nc'}:mean") as file:
+        assert file.xy(1, 1) == (maps.x[1], maps.y[1])
+
+
 def written(maps, folder):
     maps.to_netcdf(folder / "a.nc")
     return netCDF4.Dataset(folder / "a.nc")

@@ -54,15 +54,25 @@ def georeferenced(
         # GDAL takes an X axis that is not in "m" for a longitude, and may move it by 360.
         if name not in dataset.dims or (crs and crs.is_projected and own["units"] != "m"):
             del own["axis"]
-    transform, needed = None, False
-    if len(dims := row_and_column(dataset, axes)) == 2:
-        dataset = dataset.transpose(..., *dims)
-        sizes = {dim: dataset.sizes[dim] for dim in dims}
+    if crs is not None:
+        dataset = _with_crs(dataset, crs, scale)
+    if len(dims := row_and_column(dataset, axes)) != 2:
+        return dataset
+    dataset, sizes = dataset.transpose(..., *dims), {dim: dataset.sizes[dim] for dim in dims}
+    # GDAL believes a transform before the coordinates, even once the map has been cropped. So only
+    # a raster that is rotated, or has a single row or column, gets one.
+    if (1 in sizes.values()) if axes[0] in dims else dims == ("y", "x"):
         centres = np.stack([dataset[x].variable.set_dims(sizes).to_numpy() for x in axes], axis=-1)
-        transform = transform_of(centres.astype(float), known)
-        # Coordinates alone place a grid, unless it is rotated or has a single row or column.
-        needed = transform is not None and (axes[0] not in dims or 1 in sizes.values())
-    return _with_mapping(dataset, crs, scale, transform) if crs or needed else dataset
+        if (transform := transform_of(centres.astype(float), known)) is not None:
+            return with_transform(dataset, transform)
+    return dataset
+
+
+def with_transform(dataset: Any, transform: Array) -> Any:
+    """A copy with GDAL's transform, from one in the form of `GridMapping.transform`."""
+    attrs = dataset[_MAPPING].attrs if _MAPPING in dataset.coords else {}
+    text = " ".join(map(repr, transform.T.ravel().tolist()))
+    return dataset.assign_coords({_MAPPING: ((), 0, attrs | {"GeoTransform": text})})
 
 
 def row_and_column(dataset: Any, axes: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -89,21 +99,16 @@ def _labels(crs: Any, scale: float) -> list[dict[str, str]]:
     ]
 
 
-def _with_mapping(dataset: Any, crs: Any, scale: float, transform: Array | None) -> Any:
+def _with_crs(dataset: Any, crs: Any, scale: float) -> Any:
     require("rioxarray", "A grid with a CRS")
-    if crs is None:
-        dataset = dataset.assign_coords({_MAPPING: 0})
-    else:
-        dataset = dataset.rio.write_crs(crs, grid_mapping_name=_MAPPING)
+    dataset = dataset.rio.write_crs(crs, grid_mapping_name=_MAPPING)
     attrs = dataset[_MAPPING].attrs
-    if crs is not None and scale != 1 and crs.is_projected:
+    if scale != 1 and crs.is_projected:
         # rioxarray takes coordinates to be in the CRS's unit, and CF a false origin in theirs.
         metres = scale * crs.axis_info[0].unit_conversion_factor
         attrs["crs_wkt"] = attrs["spatial_ref"] = _in_unit(crs, metres).to_wkt()
         attrs |= {x: attrs[x] / scale for x in ("false_easting", "false_northing") if x in attrs}
-    if transform is not None:
-        attrs["GeoTransform"] = " ".join(map(repr, transform.T.ravel().tolist()))
-    for variable in dataset.data_vars.values() if crs is not None else ():
+    for variable in dataset.data_vars.values():
         variable.encoding["grid_mapping"] = _MAPPING
     return dataset.copy()  # without the accessor, which remembers the CRS that it wrote
 
