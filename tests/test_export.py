@@ -53,7 +53,8 @@ def test_log_likelihood_is_each_row_given_the_rest():
 def test_arviz_scores_and_ranks_as_nsgp_does():
     fits = {"plain": tables.model(), "true": tables.model(mean=nsgp.Linear("elevation"))}
     fits = {name: tables.laplace(model, 200) for name, model in fits.items()}
-    table = arviz.compare({name: fit.to_arviz() for name, fit in fits.items()})
+    exact = {} if arviz.__version__.startswith("0.") else {"round_to": "none"}
+    table = arviz.compare({name: fit.to_arviz() for name, fit in fits.items()}, **exact)
     expected = -60 * nsgp.compare(fits).log_score
     assert list(table.index) == list(expected.index)
     np.testing.assert_allclose(table.get("elpd", table.get("elpd_loo")), expected, atol=0.3)
@@ -86,7 +87,7 @@ def test_awkward_names_reach_a_netcdf_file(response, tmp_path):
     fit = tables.laplace(model)
     fit.stats |= {"moves/s": np.ones((1, 20)), "chain": np.ones((1, 20))}
     tree = fit.to_arviz()
-    tree.to_netcdf(str(tmp_path / "fit.nc"))
+    tree.to_netcdf(str(tmp_path / "fit.nc"), engine="h5netcdf")  # the default before ArviZ 1
     ((name, observed),) = tree["observed_data"].data_vars.items()
     np.testing.assert_array_equal(observed, table.z)
     assert tree["log_likelihood"][name].shape == (1, 20, 20)
