@@ -234,3 +234,18 @@ def test_a_heavy_map_is_dense_only_if_exact_was_asked_for():
     np.testing.assert_allclose(named.predict(cells).mean[::100], dense.mean, rtol=1e-7)
     errors = np.abs(default.predict(cells).mean[::100] - dense.mean) / dense.sd
     assert 1e-6 < errors.max() < 0.1
+
+
+@pytest.mark.parametrize("joint", [False, True])
+def test_copied_rows_with_next_to_no_nugget_are_predicted(joint):
+    table, known = tables.stations(30), {"mean": 2.0, "sd": 1.0, "anisotropy": 0.09}
+    single, copied = (
+        tables.laplace(tables.model(x, **known), 40) for x in (table, pd.concat([table, table[:5]]))
+    )
+    single.draws["nugget"][:] = copied.draws["nugget"][:] = 1e-10
+    with pytest.raises(ValueError, match="numerically singular"):
+        copied.predict(NEW, predictor="exact_kriging")
+    found, expected = copied.predict(NEW, joint=joint, seed=1), single.predict(NEW)
+    assert np.all(
+        np.abs(found.mean - expected.mean) < (4 / 40**0.5 if joint else 1e-6) * expected.sd
+    )

@@ -1,14 +1,18 @@
 """Kriging with dense matrices."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from nsgp.arguments import Array, require_memory
+from nsgp.predictors.adaptive import AdaptiveKriging
 from nsgp.predictors.base import KrigingProblem, Predictor
 from nsgp.spatial import dense
 from nsgp.spatial.kernel import covariance
 from nsgp.spatial.matern import matern
 
 _BLOCK_ENTRIES = 1_000_000
+_WITHOUT_REDUNDANT = AdaptiveKriging(tolerance=0)
 
 
 class ExactKriging(Predictor):
@@ -50,10 +54,39 @@ class ExactKriging(Predictor):
         return problem.new_fields.mean + residual @ cross + dense.draw(matrix, rng)
 
 
+class TolerantKriging(ExactKriging):
+    """What a default `ExactKriging` becomes: it also takes a draw that it cannot factorise.
+
+    Copied rows drive the nugget to where the likelihood can only just be computed. Rounding then
+    fails some of those draws here, and `AdaptiveKriging` leaves out the rows that add nothing.
+    """
+
+    def moments(self, problem: KrigingProblem, rng: np.random.Generator) -> tuple[Array, Array]:
+        try:
+            return super().moments(problem, rng)
+        except _Singular:
+            return _WITHOUT_REDUNDANT.moments(_prepared(problem), rng)
+
+    def sample(self, problem: KrigingProblem, rng: np.random.Generator) -> Array:
+        try:
+            return super().sample(problem, rng)
+        except _Singular:
+            return _WITHOUT_REDUNDANT.sample(_prepared(problem), rng)
+
+
+class _Singular(ValueError):
+    pass
+
+
+def _prepared(problem: KrigingProblem) -> KrigingProblem:
+    geometry = _WITHOUT_REDUNDANT.prepare(problem.coords, problem.new_coords, True)
+    return replace(problem, geometry=geometry)
+
+
 def _factor(problem: KrigingProblem) -> tuple[dense.Cholesky, Array]:
     factor = dense.Cholesky(problem.coords, problem.fields, matern(problem.smoothness))
     if not factor.exists:
-        raise ValueError(
+        raise _Singular(
             "the covariance of the data is numerically singular for this draw; "
             "use predictor=nsgp.AdaptiveKriging()"
         )

@@ -97,7 +97,8 @@ def of_transitions(
             f"{failures} proposals were rejected because the covariance could not be factorised. "
             "If the smoothness is high and the nugget near zero, give nsgp.Model a lower "
             "smoothness (smoothness=1.5, or 0.5), a nugget (nugget='constant'), or "
-            "likelihood=nsgp.NNGP() rather than SGV."
+            "likelihood=nsgp.NNGP() rather than SGV. Rows that are exact copies also drive the "
+            "nugget to zero: drop them, or fix the nugget."
         )
 
 

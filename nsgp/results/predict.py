@@ -14,7 +14,7 @@ from nsgp.posterior.observations import LATENT
 from nsgp.posterior.propagation import FOLLOWED_ROWS
 from nsgp.predictors.adaptive import AdaptiveKriging, BlendedKriging
 from nsgp.predictors.base import Predictor
-from nsgp.predictors.exact import ExactKriging
+from nsgp.predictors.exact import ExactKriging, TolerantKriging
 from nsgp.registry import resolve
 from nsgp.results.coordinates import sites_in, table_for
 from nsgp.results.forecaster import Forecaster, needs_nugget
@@ -59,7 +59,9 @@ def _default_predictor(draws: Draws, joint: bool, count: int, sites: int) -> Pre
     """The likelihood's own, unless the whole job is too large for it."""
     likelihood, rows = draws.problem.likelihood, len(draws.problem.z)
     own = likelihood.predictor(rows, joint)
-    if type(own) is ExactKriging and sites > max(_DENSE_SITES, rows):
+    if type(own) is ExactKriging:
+        if sites <= max(_DENSE_SITES, rows):
+            return TolerantKriging()
         named = draws.problem.spec.likelihood is not None
         # A likelihood that was asked for, and that wants dense kriging, gets it at any cost.
         wanted = named and overrides(likelihood, Likelihood, "predictor")
