@@ -52,6 +52,7 @@ def test_each_calendar_counts_its_own_days(calendar, start, tmp_path):
     for same in (fit(calendar, start), nsgp.load(tmp_path / "fit.h5")):
         found = same.predict(xarray.Dataset(coords={"time": times, **nsgp.grid(box, 0.5).coords}))
         np.testing.assert_allclose([found.mean, found.sd], [expected.mean, expected.sd], rtol=1e-5)
+        assert str(same.model.data.time.iloc[0]).startswith(start)
         assert "Range in time (days)" in same.describe()
         assert list(same.model.data.index) == list(fit(calendar, start).model.data.index)
     found.to_xarray().to_netcdf(tmp_path / "a.nc")
