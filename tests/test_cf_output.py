@@ -32,6 +32,9 @@ GRIDS = {
     ),
     "small metres": lambda _: nsgp.grid((200, 200, 500, 500), 100, crs=3857),
     "scan angles": lambda _: mapped(np.linspace(-0.06, 0, 4), [0.1, 0.08, 0.06], VIEW, units="rad"),
+    "packed": lambda _: mapped(
+        np.int16([0, 1, 2]), np.int16([9, 8]), VIEW, units="rad", scale_factor=0.01
+    ),
     "rotated pole": lambda _: mapped(np.arange(4.0), np.arange(3.0), POLE),
 }
 

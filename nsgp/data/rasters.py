@@ -74,6 +74,9 @@ class Raster:
         self._mapping = GridMapping.of(dataset, self.axes or ())
         self._dims = {name: x.dims for name, x in dataset.variables.items()}
         coords = dataset.set_coords(self.axes or []).coords.to_dataset()
+        for name in self.axes or ():  # a satellite's axes may be packed as whole numbers
+            if (plain := decoded(axis := coords[name])) is not axis:
+                coords = coords.assign_coords({name: plain.variable})
         self._bounds = bounds_in(to_dataset(table), self._dims)
         self._coords = coords.drop_vars(mapping_names(coords)).copy().load()
 
@@ -113,7 +116,7 @@ class Raster:
 
     def _values(self, name: Any, dims: Collection[Any]) -> Array:
         """A coordinate, spread over some dimensions."""
-        variable = decoded(self._coords[name]).variable
+        variable = self._coords[name].variable
         return variable.set_dims({dim: self.sizes[dim] for dim in dims}).to_numpy().astype(float)
 
     def locations(self, assumed: Any) -> Locations | None:
