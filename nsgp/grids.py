@@ -12,7 +12,15 @@ from nsgp.data import outlines, vectors
 from nsgp.data.cf_output import georeferenced, with_transform
 from nsgp.data.clock import with_dates
 from nsgp.data.columns import as_frame, column_names, get_column, read_numbers
-from nsgp.data.crs import Locations, crs_of_model, on_the_globe, read_crs, reproject, unit_of
+from nsgp.data.crs import (
+    Locations,
+    crs_of_model,
+    is_geographic,
+    on_the_globe,
+    read_crs,
+    reproject,
+    unit_of,
+)
 from nsgp.data.datasets import INSIDE, MASK_ATTRS, is_raster
 from nsgp.data.lattice import centres
 from nsgp.data.rasters import Raster
@@ -70,7 +78,7 @@ def grid(
         (x, y, _), crs = reproject(points, crs), crs or points.crs
         if is_raster(region) and (placed := np.isfinite(x + y)).any():
             x, y = x[placed], y[placed]  # a map of the world has corners off the globe
-    if polygons is None and len(x) > 2 and crs is not None and crs.is_geographic:
+    if polygons is None and len(x) > 2 and is_geographic(crs):
         x = x if np.isclose(np.ptp(x), 360) else in_one_piece(x)
     names, times = tuple(coords or names), _times(time)
     bounds = np.array([x.min(), y.min(), x.max(), y.max()])

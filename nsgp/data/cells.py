@@ -8,13 +8,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import cosdg, sindg
 
 from nsgp.arguments import Array
 from nsgp.data import outlines
-from nsgp.data.crs import Locations, areal_scale
+from nsgp.data.crs import Locations, areal_scale, is_geographic
 from nsgp.data.lattice import ON_STEP, Axis, lattice_of
-from nsgp.data.space import in_one_piece
+from nsgp.data.space import angles_of, in_one_piece, unit_vectors
 from nsgp.extras import require
 
 _ROUND = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])  # a cell's corners in turn, as (column, row)
@@ -22,10 +21,6 @@ _SEGMENT = 0.25  # degrees, over which a polygon's edge stays straight in an equ
 _POLAR = 10.0  # degrees of longitude: a wider cell that is not upright has visibly curved edges
 _POLAR_POINTS = 8  # along each of those edges
 _DIGITS = 5  # of a degree, to which a repeated meridian agrees
-
-
-def _is_geographic(crs: Any) -> bool:
-    return crs is not None and crs.is_geographic
 
 
 @dataclass(frozen=True)
@@ -51,7 +46,7 @@ class Cells:
     def of_table(cls, locations: Locations) -> "Cells | None":
         """If a table's rows are the centres of some of the cells of a grid along its axes."""
         x, y, crs = locations
-        if (lattice := lattice_of(in_one_piece(x) if _is_geographic(crs) else x, y)) is None:
+        if (lattice := lattice_of(in_one_piece(x) if is_geographic(crs) else x, y)) is None:
             return None
         numbers = lattice[0].cell * len(lattice[1].centres) + lattice[1].cell
         _, first, rows = np.unique(numbers, return_index=True, return_inverse=True)
@@ -68,7 +63,7 @@ class Cells:
 
     def in_plane(self, shapes: Any) -> Any:
         """Shapely geometries, from the cells' CRS into the plane in which areas are measured."""
-        if not _is_geographic(self.crs):
+        if not is_geographic(self.crs):
             return shapes
         shapely = require("shapely", "The areas of cells")
         return shapely.transform(shapely.segmentize(shapes, _SEGMENT), self._flattened)
@@ -83,7 +78,7 @@ class Cells:
         shapely = require("shapely", "The areas of cells")
         found = np.full(len(self.corners), None)
         corners = self.corners[known := np.isfinite(self.corners).all(axis=(1, 2))]
-        if not _is_geographic(self.crs):
+        if not is_geographic(self.crs):
             found[known] = outlines.mended(shapely.polygons(corners))
             return found
         corners = _beside(corners, self.centres[known])
@@ -100,7 +95,7 @@ class Cells:
     @functools.cached_property
     def shares(self) -> Array:
         """How much of its place is each cell's own, (cell,): a grid may repeat a meridian."""
-        if not _is_geographic(self.crs):
+        if not is_geographic(self.crs):
             return np.ones(len(self.centres))
         x, y = self.centres.round(_DIGITS).T
         places = (x % 360).round(_DIGITS) + 1j * y
@@ -134,7 +129,7 @@ def are_current(corners: Array, centres: Array, crs: Any) -> bool:
 
     Most cells must hold their centres and, on a raster, share a corner with their neighbours.
     """
-    geographic = _is_geographic(crs)
+    geographic = is_geographic(crs)
     corners = _beside(corners, centres) if geographic else corners
     outside = (centres < corners.min(axis=-2)) | (centres > corners.max(axis=-2))
     faults = [outside.any(axis=-1)]
@@ -177,17 +172,17 @@ def around(centres: Array, known: Array | None, crs: Any) -> Array | None:
     if min(rows, columns) == 1:
         transform = transform_of(centres, known)
         return None if transform is None else centres[:, :, None] + (_ROUND - 0.5) @ transform[1:]
-    geographic, (x, y) = _is_geographic(crs), np.moveaxis(centres, -1, 0)
+    geographic, (x, y) = is_geographic(crs), np.moveaxis(centres, -1, 0)
     if (x == x[:1]).all() and (y == y[:, :1]).all():
         across, up = Axis.of(in_one_piece(x[0]) if geographic else x[0]), Axis.of(y[:, 0])
         if across is None or up is None:
             return None
         return from_bounds(*np.broadcast_arrays(across.bounds()[None], up.bounds()[:, None]))
     # On the globe, vectors have no seam and no pole.
-    padded = _extended(_extended(_vectors(centres) if geographic else centres).swapaxes(0, 1))
+    padded = _extended(_extended(unit_vectors(centres) if geographic else centres).swapaxes(0, 1))
     padded = padded.swapaxes(0, 1)
     nodes = (padded[:-1, :-1] + padded[1:, :-1] + padded[:-1, 1:] + padded[1:, 1:]) / 4
-    nodes = _angles(nodes) if geographic else nodes
+    nodes = angles_of(nodes) if geographic else nodes
     return np.stack([nodes[j : j + rows, i : i + columns] for i, j in _ROUND], axis=2)
 
 
@@ -200,20 +195,10 @@ def _extended(points: Array) -> Array:
     return found
 
 
-def _vectors(points: Array) -> Array:
-    x, y = points[..., 0], points[..., 1]
-    return np.stack([cosdg(y) * cosdg(x), cosdg(y) * sindg(x), sindg(y)], axis=-1)
-
-
-def _angles(vectors: Array) -> Array:
-    x, y, z = np.moveaxis(vectors, -1, 0)
-    return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=-1))
-
-
 def _along_great_circles(corners: Array) -> Array:
     """A closed ring of points, (point, 2)."""
-    start, shares = _vectors(corners), (np.arange(_POLAR_POINTS)[:, None] + 0.5) / _POLAR_POINTS
-    points = _angles(start[:, None] + shares * (np.roll(start, -1, axis=0) - start)[:, None])
+    start, shares = unit_vectors(corners), (np.arange(_POLAR_POINTS)[:, None] + 0.5) / _POLAR_POINTS
+    points = angles_of(start[:, None] + shares * (np.roll(start, -1, axis=0) - start)[:, None])
     # A corner at the pole has no longitude of its own.
     rings = np.concatenate([corners[:, None], points], axis=1).reshape(-1, 2)
     rings = rings[np.abs(rings[:, 1]) < 90 - 10.0**-_DIGITS]

@@ -60,6 +60,11 @@ def unit_of(crs: Any) -> str:
     return _UNITS.get(unit.lower(), unit)
 
 
+def is_geographic(crs: Any) -> bool:
+    """Whether it is known, and counts in angles."""
+    return crs is not None and crs.is_geographic
+
+
 def read_crs(given: Any) -> Any:
     """A `pyproj.CRS` from anything that names one."""
     pyproj = require("pyproj", "A coordinate reference system")

@@ -15,13 +15,15 @@ from nsgp.data.crs import (
     Georeference,
     Locations,
     crs_of_model,
+    is_geographic,
     read_crs,
     reproject,
     unit_of,
 )
 from nsgp.data.datasets import as_dataset, is_grid, is_raster
 from nsgp.data.rasters import Raster
-from nsgp.data.space import EARTH_RADIUS_KM, Space
+from nsgp.data.sites import Schema
+from nsgp.data.space import EARTH_RADIUS_KM
 from nsgp.errors import DataWarning, warn
 
 # The coordinates take the first pair of names that the table has not used for something else.
@@ -115,8 +117,7 @@ def from_geometry(
     """For a model without `coords`. `frame` has the `observed` rows of the `table`."""
     locations = _training_locations(table, frame, observed)
     if geometry is None:
-        geographic = locations.crs is not None and locations.crs.is_geographic
-        geometry = "sphere" if geographic else "euclidean"
+        geometry = "sphere" if is_geographic(locations.crs) else "euclidean"
     if geometry == "sphere":
         locations = _in_degrees(locations, frame.index)
     names = _names(frame, locations, "sphere" if geometry == "sphere" else "euclidean", response)
@@ -140,10 +141,9 @@ def reference_of_columns(frame: pd.DataFrame, columns: Any) -> Georeference | No
     return None if locations is None else Georeference.of(locations.crs, COLUMNS)
 
 
-def _new_locations(
-    table: Any, frame: pd.DataFrame, space: Space, reference: Georeference | None
-) -> Locations | None:
+def _new_locations(table: Any, frame: pd.DataFrame, schema: Schema) -> Locations | None:
     """Where a new table's geometry places its rows, unless its columns are to be read instead."""
+    space, reference = schema.space, schema.reference
     named = set(space.columns) <= column_names(frame)
     if reference is None and (named or space.geometry != "sphere"):
         return None
@@ -154,22 +154,21 @@ def _new_locations(
         return None
     # A dimension without coordinates only counts pixels.
     raster, named = Raster(table), named and set(space.columns) <= set(as_dataset(table).variables)
-    by_axes = reference is not None and reference.source == GEOMETRY
-    if named and raster.axes != space.columns and not (by_axes and raster.crs):
+    if named and raster.axes != space.columns and not (schema.by_geometry and raster.crs):
         return None
     return raster.locations(crs_of_model(reference, space.geometry))
 
 
 def in_model_crs(
-    table: Any, frame: pd.DataFrame, space: Space, reference: Georeference | None, wanted: Array
+    table: Any, frame: pd.DataFrame, schema: Schema, wanted: Array
 ) -> tuple[pd.DataFrame, Array]:
     """A new table's `frame`, with the model's coordinate columns if its geometry gives them.
 
     Also the `wanted` rows, less any of a grid's cells that lie off the globe.
     """
-    if (locations := _new_locations(table, frame, space, reference)) is None:
+    if (locations := _new_locations(table, frame, schema)) is None:
         return frame, wanted
-    crs = crs_of_model(reference, space.geometry)
+    crs = crs_of_model(schema.reference, schema.space.geometry)
     if crs is None and locations.crs is not None:
         warn(
             f"The table's CRS is {locations.crs.name!r}, but the training data had none, so its "
@@ -183,4 +182,4 @@ def in_model_crs(
         message = "the geometry has no place in the model's CRS"
         require_rows(placed | ~wanted, message, frame.index, "Check that the table's own is right")
     x, y = (np.where(placed, values, np.nan) for values in moved[:2])
-    return _with_columns(frame, space.columns, Locations(x, y, crs)), wanted & placed
+    return _with_columns(frame, schema.space.columns, Locations(x, y, crs)), wanted & placed

@@ -82,7 +82,7 @@ def in_model_terms(table: Any, schema: Schema) -> tuple[pd.DataFrame, Array]:
         frame[time] = get_column(frame, axis).array
     for name in schema.times.keys() & column_names(frame):
         frame = _in_model_calendar(frame, name, schema.times[name])
-    return in_model_crs(table, frame, schema.space, schema.reference, wanted)
+    return in_model_crs(table, frame, schema, wanted)
 
 
 def _in_model_calendar(frame: pd.DataFrame, name: Any, trained: Any) -> pd.DataFrame:

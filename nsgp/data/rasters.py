@@ -11,7 +11,7 @@ import pandas as pd
 from nsgp.arguments import Array
 from nsgp.data import axes, cells
 from nsgp.data.cf_output import georeferenced, row_and_column
-from nsgp.data.crs import LONGITUDE_LATITUDE, Locations, read_crs
+from nsgp.data.crs import LONGITUDE_LATITUDE, Locations, is_geographic, read_crs
 from nsgp.data.datasets import as_dataset, bounds_in, decoded, sizes_of, to_dataset
 from nsgp.data.grid_mappings import GridMapping, mapping_names, scale_of
 from nsgp.errors import DataWarning, warn
@@ -45,7 +45,7 @@ def _choose_axes(dataset: Any) -> tuple[axes.Pair | None, bool]:
     except ValueError:
         crs = None
     # Without a projection or a rotated pole, only longitude and latitude say where a cell is.
-    rotated = crs is not None and crs.is_geographic and crs.is_derived
+    rotated = is_geographic(crs) and crs.is_derived
     projected = crs is not None and not crs.is_geographic and plane != degrees
     return (plane, False) if rotated or projected else (degrees, True)
 
@@ -105,7 +105,7 @@ class Raster:
             crs = self._mapping.crs()
         except ValueError:  # it is another pair's, and these need none
             crs = None
-        true = crs is not None and crs.is_geographic and not crs.is_derived
+        true = is_geographic(crs) and not crs.is_derived
         return crs if true else read_crs(LONGITUDE_LATITUDE)
 
     def _units(self, name: Any) -> Any:

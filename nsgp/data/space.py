@@ -56,6 +56,20 @@ def map_axes(columns: tuple[Any, ...]) -> tuple[Any, ...]:
     return (second, first) if swapped else (first, second)
 
 
+def unit_vectors(points: Array) -> Array:
+    """From longitudes and latitudes in degrees, (..., 2), to the unit sphere, (..., 3)."""
+    # Trigonometry in degrees is exact at the poles, so their repeats coincide.
+    longitude, latitude = points[..., 0] % 360, points[..., 1]
+    ring = cosdg(latitude)
+    return np.stack([ring * cosdg(longitude), ring * sindg(longitude), sindg(latitude)], axis=-1)
+
+
+def angles_of(vectors: Array) -> Array:
+    """The inverse of `unit_vectors`, for vectors of any length."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=-1))
+
+
 def east_north(coords: Array) -> Array:
     """Unit vectors to the east and the north, (n, 3, 2), at points on the sphere, (n, 3).
 
@@ -113,10 +127,7 @@ class Space:
         message = f"the longitude, column {self.columns[0]!r}, is too large to be in degrees"
         advice = "Convert it to degrees, or leave out geometry= for projected coordinates"
         require_rows(np.abs(longitude) <= _LARGEST_LONGITUDE, message, labels, advice)
-        # Trigonometry in degrees is exact at the poles, so their repeats coincide.
-        ring, longitude = cosdg(latitude), longitude % 360
-        unit = [ring * cosdg(longitude), ring * sindg(longitude), sindg(latitude)]
-        return EARTH_RADIUS_KM * np.column_stack(unit)
+        return EARTH_RADIUS_KM * unit_vectors(points)
 
     def horizontal(self, coords: Array, matrices: Array) -> Array:
         """Anisotropies at embedded `coords`, as a map has them: on the sphere, east and north."""
@@ -132,7 +143,4 @@ class Space:
     def unembed(self, scaled: Array) -> Array:
         """The nearest points in the table's own coordinates."""
         coords = scaled if self.axis_scale is None else scaled * self.axis_scale
-        if self.geometry == "euclidean":
-            return coords
-        x, y, z = coords.T
-        return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+        return coords if self.geometry == "euclidean" else angles_of(coords)

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from nsgp.arguments import Array, list_rows
 from nsgp.data import outlines, vectors
+from nsgp.data.crs import is_geographic
 from nsgp.errors import DataWarning, warn
 from nsgp.extras import require
 from nsgp.results.geography import Geography
@@ -57,7 +58,7 @@ def _overlaps(shapes: Any, tiles: Any, crs: Any) -> Any:
     """Sparse, (shape, tile): the area that they share, or 1 if the tile is a point within."""
     shapely = require("shapely", "An average over polygons")
     tree, amounts = shapely.STRtree(tiles), sparse.csc_array((len(shapes), len(tiles)))
-    for degrees in outlines.TURNS if crs is not None and crs.is_geographic else (0,):
+    for degrees in outlines.TURNS if is_geographic(crs) else (0,):
         shapely.prepare(turned := outlines.turned(shapes, degrees))
         shape, tile = tree.query(turned, predicate="intersects")
         parts, points = tiles[tile], shapely.get_dimensions(tiles[tile]) == 0
