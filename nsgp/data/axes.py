@@ -40,13 +40,14 @@ class Candidates(NamedTuple):
 
 def candidates(dataset: Any) -> Candidates:
     """They are looked for among the coordinates first, since a data variable may be named x."""
-    found, among_all = (_candidates(dataset, list(x)) for x in (dataset.coords, dataset.variables))
+    found = _candidates(dataset, list(dataset.coords))
     if not any(found):
-        found = among_all
+        found = _candidates(dataset, list(dataset.variables))
     elif not found.degrees and not mapping_names(dataset):
         # With no CRS, x and y may only count pixels, and the file has not declared its longitude.
         marked = _by_convention(dataset, list(dataset.data_vars))["longitude"]
-        found = found._replace(degrees=[pair for pair in among_all.degrees if pair[0] in marked])
+        among_all = _candidates(dataset, list(dataset.variables)).degrees
+        found = found._replace(degrees=[pair for pair in among_all if pair[0] in marked])
     # A scalar, such as a satellite's own longitude, does not place the cells of its image.
     spans = {pair: dims_of(dataset, pair) for pair in (*found.degrees, *found.plane)}
     whole = {pair for pair, dims in spans.items() if not any(dims < x for x in spans.values())}

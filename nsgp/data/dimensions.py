@@ -126,9 +126,10 @@ def _dims_of_other_grids(
 
 def _notice_forecast(dataset: Any, time: Any) -> None:
     notes = dataset[time].attrs if time in dataset.variables else {}
+    if notes.get("standard_name") != "forecast_reference_time":
+        return
     valid = [name for name in axes.time_axes(dataset) if name != time]
-    issued = notes.get("standard_name") == "forecast_reference_time"
-    if issued and valid and not dataset[time].variable.broadcast_equals(dataset[valid[0]].variable):
+    if valid and not dataset[time].variable.broadcast_equals(dataset[valid[0]].variable):
         warn(
             f"The prediction is for the grid's {time!r}, which is when a forecast was issued. For "
             f"{valid[0]!r} instead, give {time!r} another name",

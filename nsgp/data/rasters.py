@@ -80,16 +80,12 @@ class Raster:
         self._bounds = bounds_in(to_dataset(table), self._dims)
         self._coords = coords.drop_vars(mapping_names(coords)).copy().load()
 
-    def dims_of(self, names: Collection[Any]) -> list[Any]:
-        """Those that some variables run along, in the rows' order."""
-        dims = {dim for name in names for dim in self._dims.get(name, (name,))}
-        return [dim for dim in self.sizes if dim in dims]
-
     def layers(self, place: Collection[Any]) -> pd.DataFrame:
         """Each row's value on the dimensions that the variables `place` do not run along."""
+        spatial = {dim for name in place for dim in self._dims.get(name, (name,))}
         layers = pd.DataFrame(index=pd.RangeIndex(math.prod(self.sizes.values())))
         for i, name in enumerate(self.sizes):
-            if name not in self.dims_of(place):
+            if name not in spatial:
                 places = np.unravel_index(layers.index, tuple(self.sizes.values()))[i]
                 layers[name] = (
                     self._coords.get_index(name)[places] if name in self._coords else places

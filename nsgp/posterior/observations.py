@@ -57,15 +57,11 @@ def read_response(family: Family | None, column: pd.Series, memory: dict[str, An
             "limit as a plain number, and mark its row in the column that Censored names"
         )
     if family is None or RESPONSE not in family.flags:
-        return _read_numbers(family, column)
+        values = read_numbers(column)
+        return as_counts(values) if family is not None and family.discrete else values
     if (categories := flags.two_categories(column)) is not None:
         memory.update(zip(CATEGORIES, categories, strict=False))
     return flags.read_binary(column, categories)
-
-
-def _read_numbers(family: Family | None, column: pd.Series) -> Array:
-    values = read_numbers(column)
-    return as_counts(values) if family is not None and family.discrete else values
 
 
 def as_counts(values: Array) -> Array:
@@ -251,7 +247,5 @@ class Observations:
         return {key: _read(self.family, key, frame) for key in names if names[key] in known}
 
     def new_response(self, column: pd.Series) -> Array:
-        """Observed values, which may be in the training response's categories, as numbers."""
-        if RESPONSE not in self.family.flags:
-            return _read_numbers(self.family, column)
+        """A binary response's observed values, which may be in its categories, as numbers."""
         return flags.read_binary(column, self.categories)

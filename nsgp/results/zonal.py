@@ -39,16 +39,16 @@ class Overlay:
         if cells is None:
             _, first, place = np.unique(x + 1j * y, return_index=True, return_inverse=True)
             points = shapely.points(x[first], y[first])
-            self.weights = amounts = _overlaps(shapes, points, crs)[:, place]
-            areas = np.full(len(shapes), np.nan)
+            amounts = _overlaps(shapes, points, crs)[:, place]
+            areas, scale = np.full(len(shapes), np.nan), np.ones(len(place))
         else:
             shapes, shares = cells.in_plane(shapes), cells.shares[cells.of_rows]
             for rows in self.groups:  # the rows of a layer that are in one cell divide it
-                shares[rows] /= np.bincount(cells.of_rows[rows], minlength=1)[cells.of_rows[rows]]
+                shares[rows] /= np.bincount(cells.of_rows[rows])[cells.of_rows[rows]]
             amounts = _overlaps(shapes, cells.outlines, crs)[:, cells.of_rows]
-            amounts, areas = amounts @ sparse.diags_array(shares), shapely.area(shapes)
-            self.weights = amounts @ sparse.diags_array(cells.scale[cells.of_rows])
-        self.weights, amounts = sparse.csc_array(self.weights), sparse.csc_array(amounts)
+            amounts = sparse.csc_array(amounts @ sparse.diags_array(shares))
+            areas, scale = shapely.area(shapes), cells.scale[cells.of_rows]
+        self.weights = sparse.csc_array(amounts @ sparse.diags_array(scale))
         parts = [amounts[:, rows] for rows in self.groups]
         self.covered = np.column_stack([x.sum(axis=1) for x in parts]) / areas[:, None]
         self.sites = np.column_stack([(x > 0).sum(axis=1) for x in parts])
