@@ -2,7 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check install --quiet
-CORE := setup.py pyproject.toml $(wildcard nsgp/_ext/*.pyx nsgp/_ext/*.px[di] nsgp/_ext/*.h)
+CYTHON := $(foreach in,nsgp/_ext nsgp/_ext/*,$(wildcard $(in)/*.pyx $(in)/*.px[di]))
+CORE := setup.py pyproject.toml $(CYTHON) $(wildcard nsgp/_ext/support/*.h)
 PLUGINS := $(wildcard plugins/nsgp-*)
 PLUGIN_CODE := $(wildcard plugins/*/*.py plugins/*/nsgp_*/*.py)
 # Each test process gets one thread; tests of threading ask for more themselves.
@@ -36,7 +37,7 @@ test-quick: $(VENV)/.test $(VENV)/.plugins
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	PATH=$(abspath $(BIN)):$$PATH cython-lint nsgp/_ext/*.pyx nsgp/_ext/*.pxd nsgp/_ext/*.pxi
+	PATH=$(abspath $(BIN)):$$PATH cython-lint $(CYTHON)
 	$(BIN)/mypy nsgp $(PLUGIN_CODE)
 
 docs: $(VENV)/.docs

@@ -13,6 +13,7 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, LinkError
 
 SOURCE = Path("nsgp/_ext")
+HEADERS = SOURCE / "support"
 # Cython writes this module, which holds the memoryview code that the others would each compile.
 SHARED = Extension("nsgp._ext._cyutility", ["nsgp/_ext/_cyutility.c"])
 SANITIZE = os.environ.get("NSGP_SANITIZE") == "1"
@@ -68,13 +69,13 @@ class BuildExtensions(build_ext):
 
 extensions = [
     Extension(
-        f"nsgp._ext.{path.stem}",
+        ".".join(path.with_suffix("").parts),
         [path.as_posix()],
-        include_dirs=[str(SOURCE)],
-        depends=[header.as_posix() for header in sorted(SOURCE.glob("*.h"))],
+        include_dirs=[str(HEADERS)],
+        depends=[header.as_posix() for header in sorted(HEADERS.glob("*.h"))],
         extra_compile_args=list(INSTRUCTION_SETS.get(path.stem, [])),
     )
-    for path in sorted(SOURCE.glob("*.pyx"))
+    for path in sorted(SOURCE.rglob("*.pyx"), key=lambda path: path.stem)
     if WIDE_VECTORS or path.stem not in INSTRUCTION_SETS
 ]
 

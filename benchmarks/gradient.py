@@ -12,8 +12,8 @@ import numpy as np
 from common import race, uniform
 
 import nsgp
+from nsgp.machine.threads import serial_blas
 from nsgp.posterior.density import Posterior
-from nsgp.threads import serial_blas
 
 
 def ratios(table, likelihood, sd, z, fields):

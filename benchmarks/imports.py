@@ -26,7 +26,7 @@ FITS = {
     "and approximate()": MODEL + "model.approximate(seed=1, progress=False)",
     "and a short sample()": MODEL + "model.sample(50, warmup=50, seed=1, progress=False)",
     "a worker's start": """
-import pickle, nsgp.parallel, nsgp.inference.orchestrator
+import pickle, nsgp.machine.parallel, nsgp.inference.orchestrator
 pickle.loads(open("problem.pickle", "rb").read())
 """,
 }

@@ -8,11 +8,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 # `_ext` and `threads` load the OpenMP runtimes, and must do so before anything else can.
-from nsgp import _ext, moved, threads  # noqa: F401
+from nsgp import _ext, moved
+from nsgp.machine import threads as _threads  # noqa: F401
 
 if TYPE_CHECKING:
     from nsgp import plot, priors, testing  # noqa: F401
-    from nsgp.arguments import require_memory
+    from nsgp.common.arguments import require_memory
     from nsgp.data.sites import Sites
     from nsgp.errors import (
         ConvergenceWarning,
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from nsgp.mcmc.plan import Plan, Update
     from nsgp.model import Model
     from nsgp.posterior.log_posterior import LogPosterior
+    from nsgp.predictive.prediction import Prediction
     from nsgp.predictors.adaptive import AdaptiveKriging
     from nsgp.predictors.base import KrigingProblem, Predictor
     from nsgp.predictors.exact import ExactKriging
@@ -57,8 +59,6 @@ if TYPE_CHECKING:
     from nsgp.processes.multiscale import BoundedMultiscale, Multiscale
     from nsgp.processes.structure import Structure, StructureTarget
     from nsgp.registry import available, create, register
-    from nsgp.results.prediction import Prediction
-    from nsgp.results.validation import Validation
     from nsgp.samplers.base import Sampler, Target
     from nsgp.samplers.ensemble import Ensemble
     from nsgp.samplers.mixture_nuts import MixtureNUTS
@@ -70,6 +70,7 @@ if TYPE_CHECKING:
     from nsgp.selection import compare, cross_validate
     from nsgp.spatial.kernel import covariance
     from nsgp.transforms.choices import BoxCox, SinhArcsinh
+    from nsgp.validation.scores import Validation
 
 __version__ = "0.1.0"
 
@@ -162,7 +163,7 @@ __all__ = [
 
 # The module that gives each name, which is imported when the name is first used.
 _EXPORTS = {
-    "arguments": "require_memory",
+    "common.arguments": "require_memory",
     "data.sites": "Sites",
     "errors": "ConvergenceWarning DataWarning FileFormatError PluginError TooLargeError",
     "families.base": "Family",
@@ -182,6 +183,7 @@ _EXPORTS = {
     "mcmc.plan": "Plan Update",
     "model": "Model",
     "posterior.log_posterior": "LogPosterior",
+    "predictive.prediction": "Prediction",
     "predictors.adaptive": "AdaptiveKriging",
     "predictors.base": "KrigingProblem Predictor",
     "predictors.exact": "ExactKriging",
@@ -201,8 +203,6 @@ _EXPORTS = {
     "processes.multiscale": "BoundedMultiscale Multiscale",
     "processes.structure": "Structure StructureTarget",
     "registry": "available create register",
-    "results.prediction": "Prediction",
-    "results.validation": "Validation",
     "samplers.base": "Sampler Target",
     "samplers.ensemble": "Ensemble",
     "samplers.mixture_nuts": "MixtureNUTS",
@@ -214,6 +214,7 @@ _EXPORTS = {
     "selection": "compare cross_validate",
     "spatial.kernel": "covariance",
     "transforms.choices": "BoxCox SinhArcsinh",
+    "validation.scores": "Validation",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array, float_array, require_rows
+from nsgp.common.arguments import Array, float_array, require_rows
 
 SLOTS = ("mean", "sd", "nugget", "anisotropy")
 TIME_RANGE = "time_range"  # a fifth slot, whose square is the anisotropy's last entry

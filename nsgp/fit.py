@@ -5,22 +5,23 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.errors import ConvergenceWarning, warn
 from nsgp.fields import Fields
+from nsgp.fitting import engines, files
+from nsgp.fitting.result import Result
 from nsgp.laplace.engine import is_antithetic
 from nsgp.mcmc.orchestrator import Run
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import HoldsProblem, holding, problem_of
+from nsgp.predictive.coordinates import sites_for
+from nsgp.predictive.predict import predict
+from nsgp.predictive.prediction import Prediction
 from nsgp.predictors.base import Predictor
-from nsgp.results import display, export, files, fitting
-from nsgp.results.coordinates import sites_for
-from nsgp.results.description import describe
-from nsgp.results.loo import leave_one_out
-from nsgp.results.predict import predict
-from nsgp.results.prediction import Prediction
-from nsgp.results.result import Result
-from nsgp.results.validation import Validation
+from nsgp.summary import display, export
+from nsgp.summary.description import describe
+from nsgp.validation.loo import leave_one_out
+from nsgp.validation.scores import Validation
 
 if TYPE_CHECKING:
     from nsgp.model import Model
@@ -178,7 +179,7 @@ class Fit(HoldsProblem):
                 "this fit has no chains to continue: it is approximate, or was saved without "
                 "them. fit.model.sample() starts new ones"
             )
-        result = fitting.finish(self._run.extended(draws), None, progress, executor, workers)
+        result = engines.finish(self._run.extended(draws), None, progress, executor, workers)
         return deliver(self.model, result)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp.arguments import Array, float_array, require_memory
+from nsgp.common.arguments import Array, float_array, require_memory
+from nsgp.common.extras import require
 from nsgp.data import outlines, vectors
 from nsgp.data.cf_output import georeferenced, with_transform
 from nsgp.data.clock import with_dates
@@ -25,7 +26,6 @@ from nsgp.data.datasets import INSIDE, MASK_ATTRS, is_raster
 from nsgp.data.lattice import centres
 from nsgp.data.rasters import Raster
 from nsgp.data.space import in_one_piece, names_latitude, names_longitude
-from nsgp.extras import require
 from nsgp.posterior.problem import HoldsProblem, problem_of
 
 _AXES: tuple[Any, ...] = ("x", "y")

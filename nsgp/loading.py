@@ -4,8 +4,8 @@ import os
 from typing import Any
 
 from nsgp.fit import Fit, deliver, fit_of
+from nsgp.fitting import engines, files
 from nsgp.model import model_of
-from nsgp.results import files, fitting
 from nsgp.storage.writer import Writer
 
 
@@ -62,5 +62,5 @@ def resume(
                 "it with nsgp.load; fit.model.sample() then starts new chains"
             )
         run = run if draws is None else run.ending_at(draws)
-        result = fitting.finish(run, writer, progress, executor, workers)
+        result = engines.finish(run, writer, progress, executor, workers)
     return deliver(model_of(run.recipe.problem), result, saved=True)

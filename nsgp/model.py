@@ -9,7 +9,7 @@ from typing import Any, Self
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp.arguments import suggest, whole_number
+from nsgp.common.arguments import suggest, whole_number
 from nsgp.data.columns import as_frame, column_names, get_column
 from nsgp.data.crs import crs_of_model
 from nsgp.data.datasets import notice_valid_ranges
@@ -19,6 +19,7 @@ from nsgp.data.training import notice_oddities
 from nsgp.errors import DataWarning, warn
 from nsgp.families.base import Family
 from nsgp.fit import Fit, deliver
+from nsgp.fitting import engines
 from nsgp.laplace.graph import in_fitted_metric, is_provisional
 from nsgp.likelihoods.base import Likelihood
 from nsgp.mcmc.blocks import spatial_blocks
@@ -30,8 +31,8 @@ from nsgp.posterior.simulation import simulate
 from nsgp.posterior.specification import BY_CRS
 from nsgp.priors import Prior
 from nsgp.processes.base import ParameterProcess
-from nsgp.results import display, fitting
-from nsgp.results.wording import text_html
+from nsgp.summary import display
+from nsgp.summary.wording import text_html
 from nsgp.transforms.choices import Transform
 
 Process = ParameterProcess | str | float
@@ -281,10 +282,10 @@ class Model(HoldsProblem):
             initial: Natural values by name at which the chains start, or a list with those of
                 each chain. Other parameters start as usual.
         """
-        sampling = fitting.Sampling(
+        sampling = engines.Sampling(
             draws, warmup, chains, thin, samplers, target_accept, tempering, initial
         )
-        result = fitting.sample(
+        result = engines.sample(
             problem_of(self), sampling, seed, progress, path, overwrite, executor, workers
         )
         return deliver(self, result, saved=path is not None)
@@ -305,7 +306,7 @@ class Model(HoldsProblem):
             seed: An integer, for repeatable draws.
             progress: Whether to show a progress bar during a long search.
         """
-        return deliver(self, fitting.approximate(problem_of(self), draws, seed, progress))
+        return deliver(self, engines.approximate(problem_of(self), draws, seed, progress))
 
     def simulate(
         self, parameters: Mapping[str, ArrayLike] | None = None, *, seed: Any = None

@@ -14,13 +14,14 @@ from typing import Any
 # Each module that is gone, and those that hold its names now. The first to have a name gives it.
 HOMES = {
     "checking": "selection",
-    "checks": "arguments",
+    "checks": "common.arguments",
+    "component": "common.component",
     "inference": "",
     "inference.chain": "mcmc.chain",
     "inference.laplace": "laplace.approximation laplace.search",
     "inference.layout": "posterior.layout",
     "inference.log_posterior": "posterior.log_posterior",
-    "inference.orchestrator": "mcmc.orchestrator posterior.problem laplace.search arguments",
+    "inference.orchestrator": "mcmc.orchestrator posterior.problem laplace.search common.arguments",
     "inference.paths": "mcmc.reparameterizations",
     "inference.plan": "mcmc.plan mcmc.blocks mcmc.planner",
     "inference.posterior": "posterior.density posterior.mean",
@@ -29,9 +30,18 @@ HOMES = {
     "inference.surrogate": "laplace.surrogate laplace.hierarchy laplace.curvature",
     "inference.transport": "mcmc.transport",
     "inference.tree": "posterior.tree",
+    "parallel": "machine.parallel",
     "plot.checks": "plot.validation",
+    "results": "",
     "results.diagnostics": "mcmc.diagnostics",
+    "results.export": "summary.export",
+    "results.forecaster": "predictive.forecaster",
+    "results.loo": "validation.loo",
+    "results.mixture": "predictive.mixture",
+    "results.prediction": "predictive.prediction",
+    "results.validation": "validation.scores",
     "samplers.glide": "samplers.gaussian_flow",
+    "threads": "machine.threads",
 }
 # Single names that were renamed, or that left a module which is still there.
 NAMES = {
@@ -50,7 +60,7 @@ NAMES = {
     "samplers.glide.adapt_glide": "samplers.gaussian_flow.adapt_flow",
     "samplers.glide.start_glide": "samplers.gaussian_flow.start_flow",
     "storage.layout.table_from_plain": "storage.tables.table_from_plain",
-    "storage.writer.check_storable": "results.files.check_storable",
+    "storage.writer.check_storable": "fitting.files.check_storable",
 }
 _LEFT = {f"nsgp.{path.rpartition('.')[0]}" for path in NAMES}
 
@@ -79,7 +89,8 @@ def install() -> None:
     """Serve the old paths. `nsgp` and `nsgp.plot` have a `__getattr__` of their own."""
     # First, or a folder that an upgrade left with only its __pycache__ would pass for the package.
     sys.meta_path.insert(0, _Importer())
-    _forward(sys.modules["nsgp._ext"])  # the one package that is imported before this call
+    for name in ("nsgp._ext", "nsgp.machine"):  # these are imported before this call
+        _forward(sys.modules[name])
 
 
 def _forward(module: ModuleType) -> None:

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from nsgp.arguments import Array, float_array
-from nsgp.component import Component, brief
+from nsgp.common.arguments import Array, float_array
+from nsgp.common.component import Component, brief
 
 
 def _normal_density(u: Array) -> Array:

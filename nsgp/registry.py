@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import cloudpickle
 
-from nsgp.arguments import suggest
+from nsgp.common.arguments import suggest
 from nsgp.entry_points import Entry, installed, normalized, rescan
 from nsgp.errors import PluginError, warn
 from nsgp.families.base import Family

@@ -6,16 +6,16 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp.arguments import suggest
+from nsgp.common.arguments import suggest
 from nsgp.fit import Fit
+from nsgp.fitting.engines import Sampling
 from nsgp.model import Model, labels_in
 from nsgp.posterior.problem import problem_of
 from nsgp.predictors.base import Predictor
-from nsgp.results.comparison import rank
-from nsgp.results.cross_validation import Scheme, score_folds
-from nsgp.results.fitting import Sampling
-from nsgp.results.folds import Folding
-from nsgp.results.validation import SCORES, Validation
+from nsgp.validation.comparison import rank
+from nsgp.validation.cross_validation import Scheme, score_folds
+from nsgp.validation.folds import Folding
+from nsgp.validation.scores import SCORES, Validation
 
 
 def cross_validate(

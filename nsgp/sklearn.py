@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp.arguments import Array, require_rows, suggest, whole_number
 from nsgp.automatic.redundancy import informative_columns
+from nsgp.common.arguments import Array, require_rows, suggest, whole_number
+from nsgp.common.extras import require
 from nsgp.data.columns import as_frame
 from nsgp.data.located import holds
-from nsgp.extras import require
 from nsgp.families.base import Family
 from nsgp.model import Model
 from nsgp.processes.constant import Fixed

@@ -34,7 +34,7 @@ import tables
 import nsgp
 from nsgp.data.formulas import UnsafeFormula
 from nsgp.fit import result_of
-from nsgp.results.display import fit_heading
+from nsgp.summary.display import fit_heading
 
 CPU_SECONDS, MORE_BYTES = 20, 2**31
 SANITIZED = "asan" in os.environ.get("LD_PRELOAD", "")  # it reserves terabytes of addresses

@@ -32,14 +32,20 @@ def _imports(module, tree):
 
 def upward_imports(package, layers):
     """Imports from a later layer. The top of the package, with its public names, is the last."""
-    order, found = [*layers, "__init__"], []
+
+    def rank(path):
+        places = (i for i, layer in enumerate(layers) if f"{path}.".startswith(f"{layer}."))
+        return next(places, len(layers))
+
+    found = []
     for module, text in package.items():
-        tree, (top, own, *_) = _parse(text), module.split(".")
+        tree, (top, _, own) = _parse(text), module.partition(".")
         guards = [n for n in tree.body if isinstance(n, ast.If)]
         typing = [n for g in guards if ast.unparse(g.test) == "TYPE_CHECKING" for n in g.body]
+        assert own.endswith("__init__") or rank(own) < len(layers), f"{module} is in no layer"
         for node, _, path in _imports(module, tree):
-            first, used, *_ = *path.split("."), "__init__"
-            if first == top and used not in order[: order.index(own) + 1] and own != "__init__":
+            first, _, used = path.partition(".")
+            if first == top and rank(used) > rank(own):
                 found.append((module, path, "annotation" if node in typing else "run time"))
     return found
 

@@ -13,8 +13,8 @@ from scipy import linalg
 
 import nsgp
 from nsgp._ext import core
-from nsgp.results import forecaster
-from nsgp.threads import openmp_threads
+from nsgp.machine.threads import openmp_threads
+from nsgp.predictive import forecaster
 
 ROUND, LONG, NARROW = (0.1, 0.1), (0.4, 0.4), (0.5, 0.05)
 

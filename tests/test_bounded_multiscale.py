@@ -11,7 +11,7 @@ from test_multiscale import drawn, fields
 
 import nsgp
 from nsgp import priors
-from nsgp.results.coordinates import sites_for
+from nsgp.predictive.coordinates import sites_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*far outside")
 

@@ -11,7 +11,7 @@ import pytest
 
 import nsgp
 from nsgp import _ext
-from nsgp.threads import openmp_threads
+from nsgp.machine.threads import openmp_threads
 
 HERE = Path(__file__).parent
 

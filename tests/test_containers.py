@@ -5,7 +5,7 @@ import pytest
 from scripts import CORES, run, two_cores
 
 import nsgp
-from nsgp import cgroups
+from nsgp.machine import cgroups
 
 openmp = pytest.mark.skipif(not nsgp.build_info()["openmp"], reason="needs OpenMP")
 TOP = "/sys/fs/cgroup"
@@ -169,7 +169,7 @@ BOUND = """
 from concurrent.futures import ThreadPoolExecutor
 {before}
 import nsgp, oracles
-from nsgp.parallel import Pool
+from nsgp.machine.parallel import Pool
 {after}
 
 def cores(_, caller=os.getpid()):

@@ -238,7 +238,7 @@ def test_errors_that_are_not_damage_keep_their_types(path, monkeypatch):
     with pytest.raises(FileNotFoundError):
         nsgp.load(path.with_name("absent"))
     with monkeypatch.context() as patch:
-        patch.setattr("nsgp.arguments.memory_limit", lambda: 10**8)
+        patch.setattr("nsgp.common.arguments.memory_limit", lambda: 10**8)
         with h5py.File(path, "r+") as file:
             edits.change(file, "model", ("memory", "sd.knots"), lambda x: np.tile(x, (300, 1)))
         with pytest.raises(nsgp.TooLargeError, match="900 knots"):

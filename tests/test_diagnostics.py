@@ -8,9 +8,9 @@ import pytest
 import tables
 
 import nsgp
+from nsgp.fitting import advice
 from nsgp.laplace.approximation import Laplace
 from nsgp.mcmc import diagnostics
-from nsgp.results import advice
 
 pytestmark = pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")
 SHAPE = (2, 2000, 1)

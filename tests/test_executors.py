@@ -19,11 +19,12 @@ from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info
 
 import nsgp
-from nsgp import registry, threads
+from nsgp import registry
 from nsgp._ext import cpu
-from nsgp.parallel import Pool
-from nsgp.results import forecaster
-from nsgp.threads import openmp_threads
+from nsgp.machine import threads
+from nsgp.machine.parallel import Pool
+from nsgp.machine.threads import openmp_threads
+from nsgp.predictive import forecaster
 
 
 @pytest.fixture(scope="module")
@@ -157,7 +158,7 @@ def test_a_daemon_may_ask_for_workers(tmp_path):
 
 def test_workers_end_quietly():
     script = "import nsgp; from tqdm.auto import tqdm\n"
-    script += "with nsgp.parallel.Pool(None, workers=2) as pool:\n"
+    script += "with nsgp.machine.parallel.Pool(None, workers=2) as pool:\n"
     script += "    pool.spread(2); list(pool.map(lambda _: tqdm(disable=True).close(), [()] * 2))"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
@@ -166,12 +167,12 @@ def test_workers_end_quietly():
 def test_a_build_without_openmp_still_has_workers(monkeypatch):
     monkeypatch.setattr(cpu, "has_openmp", lambda: False)
     monkeypatch.setattr(cpu, "max_threads", lambda: 1)
-    monkeypatch.setattr("nsgp.affinity.core_count", lambda: 6)
-    monkeypatch.setattr("nsgp.cgroups.cpu_quota", lambda: None)
+    monkeypatch.setattr("nsgp.machine.affinity.core_count", lambda: 6)
+    monkeypatch.setattr("nsgp.machine.cgroups.cpu_quota", lambda: None)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     with openmp_threads(8):
         assert threads.processors() == 6
-        monkeypatch.setattr("nsgp.cgroups.cpu_quota", lambda: 3)
+        monkeypatch.setattr("nsgp.machine.cgroups.cpu_quota", lambda: 3)
         assert threads.processors() == 3
         with threads.limited(1):
             assert threads.processors() == 1
@@ -212,7 +213,7 @@ def test_a_worker_ends_with_its_parent_even_where_the_parents_id_never_changes(t
         "import os\nfirst = os.getppid()\nos.getppid = lambda: first"  # as on Windows
     )
     script = """
-    from nsgp.parallel import Pool
+    from nsgp.machine.parallel import Pool
     pool = Pool(None, workers=2)
     pool.spread(2)
     pid = next(pool.map(lambda _: os.getpid(), [()]))[1]

@@ -61,7 +61,7 @@ def test_arviz_scores_and_ranks_as_nsgp_does():
 
 
 def test_a_large_log_likelihood_is_left_out_unless_asked_for(monkeypatch):
-    monkeypatch.setattr("nsgp.results.loo.MOST_DENSITIES", 600)
+    monkeypatch.setattr("nsgp.validation.loo.MOST_DENSITIES", 600)
     fit = tables.laplace(tables.model(), 20)
     with pytest.warns(UserWarning, match="left out.*draws= or log_likelihood=True"):
         assert not hasattr(fit.to_arviz(), "log_likelihood")

@@ -5,8 +5,8 @@ import pytest
 from scipy import special, stats
 
 import nsgp
-from nsgp.results import censoring, linked, responses
-from nsgp.results.law import Latent
+from nsgp.predictive import censoring, linked, responses
+from nsgp.predictive.law import Latent
 
 LEVELS = np.array([0.001, 0.025, 0.5, 0.975, 0.999])
 

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import nsgp
 from nsgp.posterior import gaussian_data
-from nsgp.results import forecaster, prediction
+from nsgp.predictive import forecaster, prediction
 
 pytestmark = [
     pytest.mark.filterwarnings("error::nsgp.DataWarning", "error::RuntimeWarning"),

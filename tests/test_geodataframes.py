@@ -18,7 +18,7 @@ import tables
 from surveys import UTM, points
 
 import nsgp
-from nsgp import extras
+from nsgp.common import extras
 
 pytestmark = pytest.mark.filterwarnings("error::nsgp.DataWarning")
 DATA = Path(__file__).parent / "data"

@@ -76,7 +76,7 @@ def test_every_module_can_come_first_and_as_an_attribute():
 import functools, gc, operator, sys, nsgp
 from importlib.machinery import SourceFileLoader
 SourceFileLoader.get_code = functools.cache(SourceFileLoader.get_code)  # read once, run each time
-nsgp._ext.graph
+nsgp._ext.vecchia.graph
 kept = set(sys.modules)
 import pandas, scipy.linalg, scipy.sparse, scipy.special
 gc.freeze()
@@ -85,7 +85,8 @@ for name in {[name for name in names if name != "nsgp"]}:
     for loaded in [m for m in sys.modules if m.startswith("nsgp.") and m not in kept]:
         if not loaded.startswith("nsgp._ext"):
             del sys.modules[loaded]
-            vars(nsgp).pop(loaded[5:], None)
+            parent, _, own = loaded.rpartition(".")
+            vars(sys.modules.get(parent, nsgp)).pop(own, None)
 """)
 
 

@@ -10,9 +10,9 @@ import pytest
 import nsgp
 from nsgp.fields import SLOTS
 from nsgp.likelihoods.base import has_information
+from nsgp.machine.threads import openmp_threads
 from nsgp.spatial.neighbors import maxmin
 from nsgp.spatial.terms import by_octave, sample_terms
-from nsgp.threads import openmp_threads
 
 LIKELIHOODS = [nsgp.Exact(), nsgp.NNGP(5), nsgp.SGV(5)]
 each_likelihood = pytest.mark.parametrize("likelihood", LIKELIHOODS, ids=repr)

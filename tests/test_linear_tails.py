@@ -7,8 +7,8 @@ from scipy import stats
 from scipy.special import ndtr, ndtri
 
 import nsgp
-from nsgp.results.censoring import law_of
-from nsgp.results.warped import Warped
+from nsgp.predictive.censoring import law_of
+from nsgp.predictive.warped import Warped
 from nsgp.transforms.warp import Warp
 
 TRAINING = np.exp(np.random.default_rng(0).standard_normal(200))

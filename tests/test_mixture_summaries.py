@@ -6,7 +6,7 @@ import tables
 from scipy import special, stats
 
 import nsgp
-from nsgp.results import mixture
+from nsgp.predictive import mixture
 
 LEVELS = np.array([1e-12, 0.025, 0.5, 0.7, 1 - 1e-12])
 

@@ -8,7 +8,7 @@ from scipy import linalg
 
 import nsgp
 from nsgp.posterior.tree import Evaluator
-from nsgp.results.coordinates import sites_for
+from nsgp.predictive.coordinates import sites_for
 from nsgp.spatial.bumps import Bumps
 
 

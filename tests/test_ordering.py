@@ -2,7 +2,7 @@ import numpy as np
 import oracles
 import pytest
 
-from nsgp._ext.ordering import spatial_order
+from nsgp._ext.vecchia.ordering import spatial_order
 from nsgp.spatial.neighbors import earlier_neighbors, maxmin, nearest_neighbors
 
 rng = np.random.default_rng(0)

@@ -13,7 +13,7 @@ import tables
 from scipy import integrate, stats
 
 import nsgp
-from nsgp.results import forecaster, prediction
+from nsgp.predictive import forecaster, prediction
 
 NEW = tables.stations(7, seed=5).set_axis(list("gfedcba"))
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import nsgp
-from nsgp.threads import openmp_threads
+from nsgp.machine.threads import openmp_threads
 
 FULL = [nsgp.ExactKriging(), nsgp.LocalKriging(99), nsgp.JointVecchia(99), nsgp.AdaptiveKriging()]
 

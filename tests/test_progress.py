@@ -14,9 +14,9 @@ import numpy as np
 import pytest
 
 import nsgp
-from nsgp import progress
-from nsgp.progress import progress_bar
-from nsgp.results import forecaster, prediction
+from nsgp.machine import progress
+from nsgp.machine.progress import progress_bar
+from nsgp.predictive import forecaster, prediction
 
 HOUR = 3600
 
@@ -157,7 +157,7 @@ def test_the_lines_of_a_summary_do_not_grow_with_its_tiles(monkeypatch, capsys):
 
 SCRIPT = """
 import numpy as np, nsgp
-nsgp.progress._QUIET_SECONDS = 1e-5
+nsgp.machine.progress._QUIET_SECONDS = 1e-5
 x, noise = np.random.default_rng(0).uniform(size=(2, 30))
 model = nsgp.Model({"x": x, "z": np.sin(4 * x) + noise}, "z", "x")
 model.sample(100, warmup=50, seed=1, workers=1).predict().quantile(0.5)

@@ -6,8 +6,8 @@ import pytest
 import tables
 
 import nsgp
+from nsgp.predictive import forecaster
 from nsgp.predictors.adaptive import BlendedKriging
-from nsgp.results import forecaster
 from nsgp.spatial import blending
 
 pytestmark = pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")

@@ -6,7 +6,7 @@ import tables
 from scipy import sparse, special, stats
 
 import nsgp
-from nsgp._ext.sparse import add_product
+from nsgp._ext.vecchia.sparse import add_product
 from nsgp.laplace.shrinkage import GRID, Groups, Quadratic
 from nsgp.laplace.shrinkage_search import Search
 from nsgp.laplace.skewness import Density, Skew

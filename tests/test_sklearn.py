@@ -174,7 +174,7 @@ def test_only_redundant_columns_are_left_out():
 
 
 def test_cross_validation_matches_fits_by_hand_and_prints_nothing(capsys, monkeypatch):
-    monkeypatch.setattr("nsgp.progress._QUIET_SECONDS", 0)
+    monkeypatch.setattr("nsgp.machine.progress._QUIET_SECONDS", 0)
     folds = KFold(2, shuffle=True, random_state=0)
     by_hand = [
         quick().fit(X.iloc[known], Z[known]).score(X.iloc[held], Z[held])

@@ -13,8 +13,9 @@ from scipy import special, stats
 from test_transformed_posterior import MASK, XY, skewed
 
 import nsgp
+from nsgp.fitting import advice
 from nsgp.posterior.problem import problem_of
-from nsgp.results import advice, forecaster, prediction
+from nsgp.predictive import forecaster, prediction
 
 pytestmark = pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")
 NEW = skewed(7, 1)

@@ -18,8 +18,8 @@ from nsgp.posterior.gaussian_data import GaussianData
 from nsgp.posterior.own_unknowns import OwnUnknowns
 from nsgp.posterior.problem import problem_of
 from nsgp.posterior.tree import Evaluator
-from nsgp.results.lags import sample_pairs
-from nsgp.results.residuals import Residuals
+from nsgp.summary.lags import sample_pairs
+from nsgp.summary.residuals import Residuals
 
 pytestmark = pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")
 EAST_WEST, NORTH_SOUTH = "E\N{EN DASH}W", "N\N{EN DASH}S"
@@ -159,7 +159,7 @@ def test_a_likelihoods_taper(monkeypatch):
         return np.exp(-5 * np.linalg.norm(points[:, None] - others, axis=-1))
 
     fit = tables.laplace(tables.model(), 4)
-    monkeypatch.setattr("nsgp.results.variogram.has_taper", lambda likelihood: True)
+    monkeypatch.setattr("nsgp.summary.variogram.has_taper", lambda likelihood: True)
     monkeypatch.setattr(OwnUnknowns, "taper", taper)
     points = fit.model.data[["x", "y"]].to_numpy()
     expected = brute_force(fit, points, True, edges_to(0.5), factor=np.exp(-5 * apart(points)))

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import ndtr, ndtri
 
 import nsgp
-from nsgp.results.warped import Warped
+from nsgp.predictive.warped import Warped
 from nsgp.transforms.warp import Warp
 
 TRAINING = np.exp(np.random.default_rng(0).standard_normal(200))

@@ -17,7 +17,7 @@ import tables
 
 import nsgp
 from nsgp.fit import result_of
-from nsgp.results.files import contents
+from nsgp.fitting.files import contents
 from nsgp.storage import lock, writer
 from nsgp.storage.writer import Writer
 

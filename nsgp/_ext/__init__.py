@@ -5,8 +5,8 @@ import importlib.util
 import os
 from typing import TYPE_CHECKING
 
-from nsgp import affinity
 from nsgp._ext import quota
+from nsgp.machine import affinity
 
 _QUOTA = quota.binding_quota()
 try:
@@ -35,6 +35,6 @@ else:
     core = importlib.import_module(f"{__name__}.core_{SELECTED}")
 
 if _QUOTA:
-    quota.impose(_QUOTA, cpu, core, importlib.import_module(f"{__name__}.elimination"))
+    quota.impose(_QUOTA, cpu, core, importlib.import_module(f"{__name__}.vecchia.elimination"))
 
 __all__ = ["AVAILABLE", "SELECTED", "core"]

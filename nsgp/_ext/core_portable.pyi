@@ -1,6 +1,6 @@
 from typing import Any
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 
 _Gradient = tuple[Array, Array, Array, Array]
 

@@ -1,6 +1,6 @@
 """What this processor and this build can do."""
 
-from nsgp._ext.threads cimport HAS_OPENMP, omp_get_max_threads, omp_set_num_threads
+from nsgp._ext.support.threads cimport HAS_OPENMP, omp_get_max_threads, omp_set_num_threads
 
 cdef extern from *:
     """

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
-from nsgp import affinity, cgroups
+from nsgp.machine import affinity, cgroups
 
 
 def requested_threads() -> int | None:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nsgp.arguments import Array
 from nsgp.automatic.patterns import at_aloof_stations, mean_design
+from nsgp.common.arguments import Array
 from nsgp.posterior.problem import Problem
 from nsgp.spatial.neighbors import nearest_neighbors
 

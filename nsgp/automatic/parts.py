@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array, list_rows
 from nsgp.automatic.fields import varying_fields
 from nsgp.automatic.gross_errors import gross_errors
 from nsgp.automatic.patterns import (
@@ -17,6 +16,7 @@ from nsgp.automatic.patterns import (
     unexplained_sd,
 )
 from nsgp.automatic.pilot import PILOT_ROWS, Findings, screen, with_fitted_time
+from nsgp.common.arguments import Array, list_rows
 from nsgp.data.columns import as_frame, column_names
 from nsgp.data.formulas import sum_of
 from nsgp.errors import DataWarning, warn
@@ -27,6 +27,7 @@ from nsgp.fields import TIME_RANGE
 from nsgp.likelihoods.base import Likelihood
 from nsgp.likelihoods.exact import Exact
 from nsgp.likelihoods.nngp import NNGP
+from nsgp.machine import notices
 from nsgp.posterior.problem import Problem, Provenance, Specification
 from nsgp.posterior.response import Response
 from nsgp.posterior.specification import BY_CRS
@@ -35,7 +36,6 @@ from nsgp.processes.constant import Constant, Fixed
 from nsgp.processes.isotropic import Isotropic
 from nsgp.processes.linear import Linear
 from nsgp.processes.matrix_log import MatrixLog
-from nsgp.results import notices
 from nsgp.spatial.stations import rows_a_site
 from nsgp.transforms.choices import BoxCox, SinhArcsinh
 

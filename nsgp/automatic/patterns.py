@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.data.formulas import sum_of
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import some_rows

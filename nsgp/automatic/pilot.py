@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from nsgp.arguments import Array
 from nsgp.automatic.patterns import at_aloof_stations, copied_rows, mean_design
+from nsgp.common.arguments import Array
 from nsgp.laplace.graph import in_fitted_metric
 from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.objective import Objective
+from nsgp.machine.threads import serial_blas
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.mean import integrated_mean
 from nsgp.posterior.problem import Problem, Provenance
 from nsgp.posterior.tree import Evaluator, some_rows
+from nsgp.predictive import mixture
+from nsgp.predictive.warped import Warped
 from nsgp.processes.base import Values
-from nsgp.results import mixture
-from nsgp.results.warped import Warped
 from nsgp.spatial.neighbors import nearest_neighbors, sort_sites
-from nsgp.threads import serial_blas
 
 _LEAST_ROWS = 20  # fewer show nothing
 # Of more rows, a pilot has so many patches of so many, which keep the data's own spacing.

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array, require_memory
+from nsgp.common.arguments import Array, require_memory
 from nsgp.data.columns import levels_of, read_labels, read_numbers
-from nsgp.results import notices
+from nsgp.machine import notices
 
 # Both are ten times those at which a formula's terms are refused, so that what is kept passes.
 _CONSTANT = 1e-12  # a column's spread over its size

@@ -4,9 +4,9 @@ import itertools
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
+from nsgp.common.extras import require
 from nsgp.data.grid_mappings import mapping_names
 from nsgp.data.space import names_latitude, names_longitude
-from nsgp.extras import require
 
 Pair = tuple[Any, Any]
 

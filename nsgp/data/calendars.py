@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array
-from nsgp.extras import require
+from nsgp.common.arguments import Array
+from nsgp.common.extras import require
 
 _UNITS = "microseconds since 1970-01-01"
 _DAY = 86_400 * 10**6

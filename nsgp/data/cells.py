@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
+from nsgp.common.extras import require
 from nsgp.data import outlines
 from nsgp.data.crs import Locations, areal_scale, is_geographic
 from nsgp.data.lattice import ON_STEP, Axis, lattice_of
 from nsgp.data.space import angles_of, in_one_piece, unit_vectors
-from nsgp.extras import require
 
 _ROUND = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])  # a cell's corners in turn, as (column, row)
 _SEGMENT = 0.25  # degrees, over which a polygon's edge stays straight in an equal-area plane

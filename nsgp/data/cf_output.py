@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
+from nsgp.common.extras import require
 from nsgp.data import dates
 from nsgp.data.cells import transform_of
 from nsgp.data.crs import read_crs
-from nsgp.extras import require
 
 _CONVENTIONS = "CF-1.11"
 _BOUNDS = ("bounds", "climatology")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from nsgp.arguments import Array, suggest
+from nsgp.common.arguments import Array, suggest
 from nsgp.data import datasets, dates, text, vectors
 from nsgp.errors import DataWarning, MissingColumn, warn
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from nsgp.arguments import Array
-from nsgp.extras import require
+from nsgp.common.arguments import Array
+from nsgp.common.extras import require
 
 PREFIX = "crs."
 GEOMETRY, COLUMNS = "geometry", "columns"

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
+from nsgp.common.extras import require
 from nsgp.errors import DataWarning, warn
-from nsgp.extras import require
 
 INSIDE = "inside"
 # rioxarray's `clip` fills with a variable's no-data value, and without one it would fill with True.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from nsgp.arguments import Array, list_rows
+from nsgp.common.arguments import Array, list_rows
 from nsgp.data.calendars import Calendar
 
 _SECONDS = 86_400  # in a day

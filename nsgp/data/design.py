@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array, list_rows, require_memory, require_rows
+from nsgp.common.arguments import Array, list_rows, require_memory, require_rows
 from nsgp.data import standardize
 from nsgp.data.expressions import Columns, NotClosed, is_categorical
 from nsgp.data.formulas import Formula, UnsafeFormula

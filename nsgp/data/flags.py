@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array, list_rows
+from nsgp.common.arguments import Array, list_rows
 from nsgp.data import text
 from nsgp.data.columns import as_label, levels_of, read_numbers
 

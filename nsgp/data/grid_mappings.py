@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
+from nsgp.common.extras import require
 from nsgp.data.crs import read_crs, unit_of
-from nsgp.extras import require
 
 _KEYS = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform"}
 _LONG_FORM = re.compile(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.data.columns import column_names, get_column
 
 _LABELS = ("string", "bytes", "integer", "boolean", "date", "datetime")

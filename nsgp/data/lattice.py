@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 
 ON_STEP = 0.02  # of a step: coordinates that were written with few decimals are this far off
 _SAME = 1e-9  # of an axis's extent, or of a cell: what rounding may have moved a coordinate by

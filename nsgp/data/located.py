@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array, require_rows
+from nsgp.common.arguments import Array, require_rows
 from nsgp.data import vectors
 from nsgp.data.columns import column_names, get_column
 from nsgp.data.crs import (

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array, list_rows
+from nsgp.common.arguments import Array, list_rows
 from nsgp.errors import DataWarning, warn
 
 _NINES = [round(10**digits - last, 3) for digits in range(3, 11) for last in (1, 0.1, 0.01, 0.001)]

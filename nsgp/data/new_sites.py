@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array, list_rows
+from nsgp.common.arguments import Array, list_rows
 from nsgp.data import datasets, dates, vectors
 from nsgp.data.calendars import Calendar
 from nsgp.data.clock import with_dates

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array, list_rows
+from nsgp.common.arguments import Array, list_rows
 from nsgp.data.space import Space, names_latitude, names_longitude
 from nsgp.errors import DataWarning, warn
 

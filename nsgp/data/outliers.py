@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array, require_rows
+from nsgp.common.arguments import Array, require_rows
 from nsgp.data.columns import align, as_frame, get_column, is_labelled
 
 

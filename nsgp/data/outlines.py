@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array, require_rows
+from nsgp.common.arguments import Array, require_rows
+from nsgp.common.extras import require
 from nsgp.data.crs import differ
 from nsgp.data.vectors import are_polygons
-from nsgp.extras import require
 
 _SEGMENTS = 128  # to the diagonal of a shape's largest part, so that its straight edges can bend
 _TORN = 0.25  # of the new diagonal: no such segment is stretched so far, unless across the map

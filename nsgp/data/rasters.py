@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
+from nsgp.common.extras import require
 from nsgp.data import axes, cells
 from nsgp.data.cf_output import georeferenced, row_and_column
 from nsgp.data.crs import LONGITUDE_LATITUDE, Locations, is_geographic, read_crs
 from nsgp.data.datasets import as_dataset, bounds_in, decoded, sizes_of, to_dataset
 from nsgp.data.grid_mappings import GridMapping, mapping_names, scale_of
 from nsgp.errors import DataWarning, warn
-from nsgp.extras import require
 
 
 def _with_transformed_axes(dataset: Any) -> Any:

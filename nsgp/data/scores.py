@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.data.design import Design
 from nsgp.data.sites import Sites
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp.arguments import Array, coordinate_array, list_rows, require_rows
+from nsgp.common.arguments import Array, coordinate_array, list_rows, require_rows
 from nsgp.data import dates
 from nsgp.data.columns import (
     column_names,

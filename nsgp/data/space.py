@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import cosdg, sindg
 
-from nsgp.arguments import Array, list_rows, require_rows
+from nsgp.common.arguments import Array, list_rows, require_rows
 from nsgp.data.clock import Clock
 
 EARTH_RADIUS_KM = 6371.0088

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 
 _CONSTANT = 1e-13  # a column's spread over its size
 _COLLINEAR = 1e-7  # a singular value, with columns centred and of unit length

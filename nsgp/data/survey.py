@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array, list_rows
+from nsgp.common.arguments import Array, list_rows
 from nsgp.data.missing_codes import notice_codes
 from nsgp.data.space import Space, names_longitude
 from nsgp.errors import DataWarning, warn

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array, list_rows
+from nsgp.common.arguments import Array, list_rows
 from nsgp.errors import DataWarning, warn
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>"}

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array, list_rows, require_rows
+from nsgp.common.arguments import Array, list_rows, require_rows
+from nsgp.common.extras import require
 from nsgp.data.crs import Locations
-from nsgp.extras import require
 
 _POLYGONS = ("Polygon", "MultiPolygon")
 

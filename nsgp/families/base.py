@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array
-from nsgp.component import Component, defined_together, overrides
+from nsgp.common.arguments import Array
+from nsgp.common.component import Component, defined_together, overrides
 from nsgp.families.quadrature import tilted_moments
 from nsgp.processes.base import Parameter, Values
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from nsgp._ext import tilted
-from nsgp.arguments import Array
+from nsgp._ext.densities import tilted
+from nsgp.common.arguments import Array
 from nsgp.families.base import RESPONSE, Family, Fault, column_name
 from nsgp.processes.base import Values
 

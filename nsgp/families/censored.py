@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.families.base import Family, Fault, column_name
 from nsgp.processes.base import Values
 

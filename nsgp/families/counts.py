@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from nsgp._ext import tilted
-from nsgp.arguments import Array
+from nsgp._ext.densities import tilted
+from nsgp.common.arguments import Array
 from nsgp.families.base import Family, Fault, column_name
 from nsgp.priors import LogNormal, Prior, number_or_prior
 from nsgp.processes.base import Parameter, Values

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.processes.base import Values
 
 # In SDs. The trapezoid rule is then good to 1e-6 for a smooth density with exponential tails.

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import special
 
-from nsgp._ext import tilted
-from nsgp.arguments import Array
+from nsgp._ext.densities import tilted
+from nsgp.common.arguments import Array
 from nsgp.families.base import Family
 from nsgp.priors import Prior, Uniform, number_or_prior
 from nsgp.processes.base import Parameter, Values

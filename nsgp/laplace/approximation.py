@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.leaves import declared_leaves
 from nsgp.laplace.surrogate import Surrogate

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 
 
 def positive_root(matrix: Array) -> Array:

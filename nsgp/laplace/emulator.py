@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.posterior.mean import MeanGiven
 
 # The Gaussian kernel's widths, beside the features' spread: from local to nearly linear.

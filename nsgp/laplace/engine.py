@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from nsgp.arguments import Array, seed_sequence
+from nsgp.common.arguments import Array, seed_sequence
 from nsgp.laplace.approximation import Laplace
 from nsgp.laplace.draws import ApproximatePosterior
 from nsgp.laplace.modes import Modes, find_modes
 from nsgp.laplace.search import find_mode, searching
 from nsgp.laplace.shrinkage import Groups
 from nsgp.laplace.shrinkage_draws import ShrinkageDraws
+from nsgp.machine.threads import serial_blas
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.mean import integrated_mean
 from nsgp.posterior.problem import Problem, check_draws, refuse_structures
-from nsgp.threads import serial_blas
 
 
 class Approximation(NamedTuple):

@@ -7,15 +7,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.objective import Objective
 from nsgp.laplace.starts import feasible_start
+from nsgp.machine.threads import serial_blas
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.mean import integrated_mean
 from nsgp.posterior.metric import KEY, distortion
 from nsgp.posterior.problem import Problem
-from nsgp.threads import serial_blas
 
 _ROUNDS = 5  # two or three are usual with time
 # The distortion that is worth a new graph. In space alone it must also gain so much log density, so

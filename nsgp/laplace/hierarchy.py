@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.data.sites import take
 from nsgp.laplace.leaves import Leaf, find_leaves, linked
 from nsgp.posterior.density import Posterior

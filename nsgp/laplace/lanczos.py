@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.laplace.curvature import precision_factor
 
 _STEP = 1e-3  # in posterior SDs

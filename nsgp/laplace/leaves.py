@@ -8,8 +8,8 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 import numpy as np
 from scipy import linalg
 
-from nsgp.arguments import Array
-from nsgp.component import defined_together
+from nsgp.common.arguments import Array
+from nsgp.common.component import defined_together
 from nsgp.data.sites import Sites, take
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.problem import Problem

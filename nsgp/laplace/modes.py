@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.laplace.graph import follow, is_provisional, rechosen
 from nsgp.laplace.shrinkage import Groups
 from nsgp.laplace.shrinkage_search import Mode, Search

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.laplace.curvature import precision_factor
 from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.lanczos import corrected

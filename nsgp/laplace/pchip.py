@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 
 
 def pchip(x: Array, y: Array, at: Array) -> Array:

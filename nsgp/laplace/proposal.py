@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.laplace.approximation import Laplace
 from nsgp.laplace.objective import Objective
 from nsgp.laplace.skewness import Density, Skew

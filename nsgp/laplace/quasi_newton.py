@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 
 _MEMORY = 30  # pairs, which cost nothing beside a gradient
 # Far from the mode, one full step can land on a distant ridge. No variable moves by more than

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.laplace.approximation import Laplace
 from nsgp.laplace.curvature import positive_root
 from nsgp.laplace.graph import follow, is_provisional, rough_climb
@@ -15,9 +15,9 @@ from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.objective import Objective
 from nsgp.laplace.starts import feasible_start, first_climbs, log_share
 from nsgp.laplace.surrogate import Conditional, Surrogate
+from nsgp.machine.progress import progress_bar
+from nsgp.machine.threads import serial_blas
 from nsgp.posterior.density import Posterior
-from nsgp.progress import progress_bar
-from nsgp.threads import serial_blas
 
 _ROUNDS = 15  # about five are usual
 _TOLERANCE = 0.05  # in the hyperparameters' log marginal density

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.laplace.leaves import nudged
 from nsgp.laplace.surrogate import Conditional
 from nsgp.posterior.layout import Layout

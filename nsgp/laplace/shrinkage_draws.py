@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.laplace.draws import estimate_divergence, rejection_ceiling
 from nsgp.laplace.emulator import Emulator
 from nsgp.laplace.proposal import WEAK, Candidate, stratified

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.laplace.curvature import precision_factor
 from nsgp.laplace.graph import is_provisional, rough_tolerance
 from nsgp.laplace.lanczos import corrected

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.laplace.pchip import pchip
 from nsgp.laplace.quasi_newton import maximize
 

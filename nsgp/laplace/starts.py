@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.laplace.leaves import nudged
 from nsgp.laplace.objective import Objective
 from nsgp.laplace.quasi_newton import Ascent

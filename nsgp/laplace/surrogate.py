@@ -15,7 +15,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.laplace.curvature import positive_root
 from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.leaves import Leaf

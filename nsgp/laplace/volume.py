@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 
 _STEP = 0.3  # of a probe, in the weights' posterior SDs
 _LARGEST_LOG = 50.0

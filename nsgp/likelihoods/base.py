@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgp.arguments import Array
-from nsgp.component import Component, defined_together, overrides
+from nsgp.common.arguments import Array
+from nsgp.common.component import Component, defined_together, overrides
 from nsgp.fields import Fields
 from nsgp.predictors.adaptive import AdaptiveKriging
 from nsgp.predictors.base import Predictor

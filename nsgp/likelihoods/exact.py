@@ -8,18 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nsgp._ext import core
-from nsgp.arguments import Array, coordinate_array, require_memory
+from nsgp.common.arguments import Array, coordinate_array, require_memory
 from nsgp.fields import Fields
 from nsgp.likelihoods.base import BoundLikelihood, InformationRoot, Likelihood
 from nsgp.likelihoods.gaussian import Factor, GaussianBound
 from nsgp.likelihoods.information import dense_information
+from nsgp.machine.threads import serial_blas
 from nsgp.predictors.base import Predictor
 from nsgp.predictors.exact import ExactKriging
 from nsgp.spatial import dense
 from nsgp.spatial.kernel import covariance
 from nsgp.spatial.matern import Matern
 from nsgp.spatial.neighbors import maxmin
-from nsgp.threads import serial_blas
 
 
 class Exact(Likelihood):

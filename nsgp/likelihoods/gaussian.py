@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nsgp._ext import core
-from nsgp.arguments import Array, float_array, require_rows, whole_number
+from nsgp.common.arguments import Array, float_array, require_rows, whole_number
 from nsgp.fields import Fields, check_values, conform
 from nsgp.likelihoods.base import BoundLikelihood, InformationRoot
 from nsgp.spatial.matern import Matern, check_smoothness, matern

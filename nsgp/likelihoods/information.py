@@ -7,14 +7,14 @@ import numpy as np
 from scipy.linalg import blas
 
 from nsgp._ext import core
-from nsgp.arguments import Array, require_memory
+from nsgp.common.arguments import Array, require_memory
 from nsgp.fields import Fields
 from nsgp.likelihoods.base import InformationRoot
+from nsgp.machine.threads import serial_blas
 from nsgp.spatial import dense
 from nsgp.spatial.matern import Matern
 from nsgp.spatial.neighborhoods import Neighborhoods
 from nsgp.spatial.terms import sample_terms
-from nsgp.threads import serial_blas
 
 # Terms times their sites in a block: 2,048 terms of 15 neighbours, or 4 MB in two dimensions.
 _SPARSE_ENTRIES = 32_768

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nsgp._ext import core
-from nsgp.arguments import Array, coordinate_array
+from nsgp.common.arguments import Array, coordinate_array
 from nsgp.fields import Fields
 from nsgp.likelihoods.base import BoundLikelihood, InformationRoot
 from nsgp.likelihoods.gaussian import Factor, GaussianBound

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 
 from numpy.typing import ArrayLike
 
-from nsgp.arguments import Array
-from nsgp.component import overrides
+from nsgp.common.arguments import Array
+from nsgp.common.component import overrides
 from nsgp.data.sites import Sites
 from nsgp.likelihoods.base import BoundLikelihood, Likelihood
 from nsgp.processes.base import Context, Parameter, Values

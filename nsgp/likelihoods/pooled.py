@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.fields import Fields
 from nsgp.likelihoods.base import InformationRoot
 from nsgp.likelihoods.gaussian import Factor, GaussianBound

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.fields import Fields
 from nsgp.likelihoods.base import InformationRoot
 from nsgp.likelihoods.pools import Pools, SiteRows

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from nsgp._ext import core
-from nsgp.arguments import Array, require_rows
+from nsgp.common.arguments import Array, require_rows
 from nsgp.fields import Fields
 from nsgp.spatial.stations import places
 

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgp._ext import core, elimination, sparse
-from nsgp.arguments import Array, coordinate_array
+from nsgp._ext import core
+from nsgp._ext.vecchia import elimination, sparse
+from nsgp.common.arguments import Array, coordinate_array
 from nsgp.fields import Fields
 from nsgp.likelihoods.base import BoundLikelihood, InformationRoot
 from nsgp.likelihoods.gaussian import Factor, GaussianBound

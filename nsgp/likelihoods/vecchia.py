@@ -1,6 +1,6 @@
 """The options that the two Vecchia likelihoods share."""
 
-from nsgp.arguments import whole_number
+from nsgp.common.arguments import whole_number
 from nsgp.likelihoods.base import Likelihood
 from nsgp.predictors.adaptive import AdaptiveKriging
 from nsgp.predictors.base import Predictor

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import suggest
+from nsgp.common.arguments import suggest
 from nsgp.posterior.layout import Layout
 from nsgp.spatial.clusters import bisect
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.fields import SLOTS, Fields
 
 LARGEST_R_HAT = 1.01

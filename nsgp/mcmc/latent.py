@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.posterior.augmentation.base import WhiteDensity
 from nsgp.samplers.base import State, Target, accept
 

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 
 from nsgp._ext import cpu
-from nsgp.arguments import Array, seed_sequence, whole_number
+from nsgp.common.arguments import Array, seed_sequence, whole_number
 from nsgp.laplace.search import find_laplace, searching
+from nsgp.machine.parallel import Pool
+from nsgp.machine.progress import progress_bar
+from nsgp.machine.threads import serial_blas
 from nsgp.mcmc import pooling, rules, tour
 from nsgp.mcmc.chain import ChainState, Recipe, Segment, Sweeper, joined
 from nsgp.mcmc.initial import check_initial
 from nsgp.mcmc.plan import Plan
 from nsgp.mcmc.planner import default_warmup
-from nsgp.parallel import Pool
 from nsgp.posterior.augmentation import reference_at
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.problem import Problem, check_draws
-from nsgp.progress import progress_bar
-from nsgp.threads import serial_blas
 
 _SEGMENT_SECONDS = 0.5
 # Processes take a second or two to start; and with this many sites, threads do as well.

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import probability, whole_number
+from nsgp.common.arguments import probability, whole_number
 from nsgp.mcmc.blocks import select
 from nsgp.mcmc.plan import Plan, Update
 from nsgp.mcmc.rules import by_gradient, default_plan

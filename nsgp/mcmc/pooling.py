@@ -8,9 +8,9 @@ it adapts alone.
 import copy
 from collections.abc import Iterator, Sequence
 
+from nsgp.machine.threads import serial_blas
 from nsgp.mcmc.chain import ChainState, Recipe
 from nsgp.samplers.base import Sampler, State
-from nsgp.threads import serial_blas
 
 KEY = "pooled"
 # Shares of the warm-up. The chains stop one sweep before each, at which `MixtureNUTS` fits.

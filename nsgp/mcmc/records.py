@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.errors import ConvergenceWarning, TooLargeError, warn
+from nsgp.machine.threads import serial_blas
 from nsgp.mcmc.chain import Recipe, Segment, Sweeper
 from nsgp.mcmc.orchestrator import Run
 from nsgp.mcmc.plan import Plan, Update
 from nsgp.posterior.problem import Problem
 from nsgp.samplers.gaussian_flow import start_flow
 from nsgp.samplers.nuts import NUTS
-from nsgp.threads import serial_blas
 
 
 def updates_to_plain(plan: Plan) -> list[dict[str, Any]]:

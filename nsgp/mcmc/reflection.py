@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.laplace.leaves import nudged
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.tree import same_field

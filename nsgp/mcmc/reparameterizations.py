@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.laplace.approximation import Laplace
 from nsgp.mcmc.reflection import ReflectedPosterior
 from nsgp.mcmc.standardization import Standardization, expansion

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.laplace.approximation import Laplace
 from nsgp.mcmc import latent
 from nsgp.mcmc.plan import Plan

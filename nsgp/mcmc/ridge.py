@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.fields import TIME_RANGE
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.tree import some_rows

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.shrinkage import Groups
 from nsgp.mcmc.plan import Plan, Update

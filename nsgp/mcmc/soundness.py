@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array, whole_number
+from nsgp.common.arguments import Array, whole_number
 from nsgp.errors import FileFormatError, TooLargeError
+from nsgp.machine.threads import serial_blas
 from nsgp.mcmc import pooling, structures, tour
 from nsgp.mcmc.chain import ChainState, Recipe, Sweeper
 from nsgp.mcmc.orchestrator import Run
@@ -24,7 +25,6 @@ from nsgp.samplers.ensemble import Ensemble
 from nsgp.samplers.mixture_metric import FLOW
 from nsgp.samplers.mixture_nuts import MixtureNUTS
 from nsgp.storage.consistency import ABSURD, check_latent, check_structure_draws, require
-from nsgp.threads import serial_blas
 
 # A run of open length grows by a quarter, rounded to tens, and so would never grow from fewer.
 _LEAST_GROWING = 30

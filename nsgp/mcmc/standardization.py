@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.laplace.approximation import Laplace
 from nsgp.laplace.shrinkage import Groups, Quadratic
 from nsgp.laplace.surrogate import Conditional

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.samplers.adaptation import gain
 from nsgp.samplers.base import accept
 

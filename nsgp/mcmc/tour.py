@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.laplace.approximation import Laplace
 from nsgp.laplace.curvature import precision_factor
 from nsgp.laplace.objective import Objective

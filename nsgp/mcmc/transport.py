@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.laplace.surrogate import Surrogate
 from nsgp.processes.base import Values
 

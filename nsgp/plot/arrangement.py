@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.errors import DataWarning, warn
 from nsgp.plot import times
 from nsgp.plot.times import Timeline

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 
 _LEGEND_DOT = 14  # the least area of one, in square points
 

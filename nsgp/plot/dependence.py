@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array, whole_number
+from nsgp.common.arguments import Array, whole_number
 from nsgp.data.columns import get_column
 from nsgp.data.sites import Sites, take
 from nsgp.data.space import EARTH_RADIUS_KM
@@ -22,7 +22,7 @@ from nsgp.plot.slices import Source, slices
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem, problem_of
 from nsgp.posterior.tree import Evaluator
-from nsgp.results.coordinates import sites_for
+from nsgp.predictive.coordinates import sites_for
 from nsgp.spatial.kernel import covariance
 from nsgp.spatial.neighbors import maxmin
 

@@ -9,9 +9,9 @@ from nsgp.families.binomial import Binomial
 from nsgp.families.counts import NegativeBinomial, Poisson
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Node
-from nsgp.results.coordinates import length_unit
-from nsgp.results.outcomes import through_family
-from nsgp.results.prediction import Prediction, problem_of_prediction, quantity_of
+from nsgp.predictive.coordinates import length_unit
+from nsgp.predictive.outcomes import through_family
+from nsgp.predictive.prediction import Prediction, problem_of_prediction, quantity_of
 
 
 def with_unit(name: Any, unit: str | None) -> str:

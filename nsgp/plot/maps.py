@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp.arguments import Array, float_array, suggest
+from nsgp.common.arguments import Array, float_array, suggest
 from nsgp.data.columns import align, as_frame, get_column, read_times
 from nsgp.data.datasets import is_raster
 from nsgp.data.rasters import Raster
@@ -22,9 +22,9 @@ from nsgp.plot.slices import Quantity, slices
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
-from nsgp.results import mixture
-from nsgp.results.coordinates import sites_for
-from nsgp.results.prediction import Prediction, problem_of_prediction, quantity_of
+from nsgp.predictive import mixture
+from nsgp.predictive.coordinates import sites_for
+from nsgp.predictive.prediction import Prediction, problem_of_prediction, quantity_of
 
 _OF_ANISOTROPY = {  # each one's name on a colour bar, and its title
     "range": ("range", "Range of dependence"),

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.data.columns import read_numbers
 from nsgp.data.dates import dtype_of
 from nsgp.plot import captions, labels
 from nsgp.plot.arrangement import Arrangement, firsts, groups
 from nsgp.plot.places import Places
 from nsgp.posterior.problem import Problem
-from nsgp.results.coordinates import with_geometry
-from nsgp.results.prediction import Prediction, problem_of_prediction
+from nsgp.predictive.coordinates import with_geometry
+from nsgp.predictive.prediction import Prediction, problem_of_prediction
 
 _OUTLIER = 2
 MARKERS = {0: ("o", "observed"), -1: ("v", "below this limit"), 1: ("^", "above this limit")}

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsgp.arguments import Array, probability
+from nsgp.common.arguments import Array, probability
 from nsgp.fit import Fit, draws_of
 from nsgp.mcmc.blocks import select
 from nsgp.plot import canvas, captions, labels

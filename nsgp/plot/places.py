@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.data.calendars import Calendar
 from nsgp.data.columns import read_numbers, read_times
 from nsgp.data.dates import to_days, zone_of

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array, float_array, suggest, whole_number
+from nsgp.common.arguments import Array, float_array, suggest, whole_number
 from nsgp.data.columns import align
 from nsgp.plot import labels
 from nsgp.plot.arrangement import firsts, groups
 from nsgp.plot.places import Places
 from nsgp.posterior.problem import Problem
-from nsgp.results.coordinates import with_geometry
+from nsgp.predictive.coordinates import with_geometry
 from nsgp.spatial.clusters import bisect
 
 _MOST_REGIONS, _MOST_DIRECTIONS = 16, 6

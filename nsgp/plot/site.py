@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array, float_array
+from nsgp.common.arguments import Array, float_array
 from nsgp.data.columns import align, read_numbers
 from nsgp.plot.places import as_numbers, in_zone
 from nsgp.posterior.problem import Problem

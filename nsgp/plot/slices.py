@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.data.clock import with_dates
 from nsgp.data.columns import column_names, get_column, read_numbers
 from nsgp.data.dates import zone_of
@@ -17,7 +17,7 @@ from nsgp.plot.times import Timeline
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
-from nsgp.results.coordinates import rows_for
+from nsgp.predictive.coordinates import rows_for
 
 Quantity = Callable[[Evaluator, Any], Array]  # of some sites and one draw
 _PROBED_ROWS, _PROBED_DRAWS = 500, 50

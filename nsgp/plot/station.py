@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array, probability
+from nsgp.common.arguments import Array, probability
 from nsgp.data.columns import column_names, get_column, read_numbers
 from nsgp.data.sites import points_of
 from nsgp.fit import Fit
@@ -15,10 +15,10 @@ from nsgp.plot.site import read_site
 from nsgp.plot.slices import Source
 from nsgp.plot.style import for_line
 from nsgp.posterior.problem import Problem, problem_of
-from nsgp.results.coordinates import rows_for
-from nsgp.results.forecaster import needs_nugget
-from nsgp.results.outcomes import through_family
-from nsgp.results.prediction import quantity_of
+from nsgp.predictive.coordinates import rows_for
+from nsgp.predictive.forecaster import needs_nugget
+from nsgp.predictive.outcomes import through_family
+from nsgp.predictive.prediction import quantity_of
 from nsgp.spatial.stations import rounding_of
 
 _MOST_TIMES = 2000  # of other places: drifting floats have as many times as rows

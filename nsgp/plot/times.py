@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.data.calendars import Calendar
 from nsgp.data.clock import with_dates
 from nsgp.data.columns import read_numbers, read_times

@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp.arguments import Array, whole_number
+from nsgp.common.arguments import Array, whole_number
 from nsgp.fit import Fit
 from nsgp.plot import arrangement, canvas, captions, panels
 from nsgp.plot.arrangement import Pattern
 from nsgp.plot.panels import Heading
 from nsgp.plot.style import for_patch, without_colour_scale
 from nsgp.posterior.problem import problem_of
-from nsgp.results.pit import quantile_residuals
-from nsgp.results.prediction import Prediction, has_family, observed_values, pit_of
-from nsgp.results.validation import Validation
+from nsgp.predictive.pit import quantile_residuals
+from nsgp.predictive.prediction import Prediction, has_family, observed_values, pit_of
+from nsgp.validation.scores import Validation
 
 Checked = Validation | Fit | Prediction
 

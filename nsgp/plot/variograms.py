@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array, probability, whole_number
+from nsgp.common.arguments import Array, probability, whole_number
 from nsgp.fit import Fit, draws_of
 from nsgp.plot import canvas, captions, labels
 from nsgp.plot.places import Places
@@ -17,8 +17,8 @@ from nsgp.plot.style import for_line
 from nsgp.posterior.problem import Problem, problem_of
 from nsgp.posterior.tree import some_rows
 from nsgp.processes.constant import Constant
-from nsgp.results import variogram as semivariance
-from nsgp.results.variogram import ALL, Pairs
+from nsgp.summary import variogram as semivariance
+from nsgp.summary.variogram import ALL, Pairs
 
 _MARKERS = "os^Dv<"
 _DASHES = ("-", "--", "-.")  # an isotropic fit's lines lie on one another

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.fields import TIME_RANGE, Fields
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.tree import Evaluator

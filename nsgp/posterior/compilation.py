@@ -8,7 +8,7 @@ import numpy as np
 
 from nsgp import priors
 from nsgp._ext import core
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.data.sites import Sites
 from nsgp.fields import SLOTS, TIME_RANGE, Fields
 from nsgp.likelihoods.gaussian import GaussianBound

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsgp._ext import core
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.fields import TIME_RANGE, Fields, check_values, in_slot
 from nsgp.likelihoods.base import has_gradient
 from nsgp.posterior.chain_rule import TreeFields, difference

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsgp.arguments import Array, require_memory, whole_number
+from nsgp.common.arguments import Array, require_memory, whole_number
 from nsgp.data.sites import Sites, take
 from nsgp.fields import SLOTS, Fields
+from nsgp.machine.threads import serial_blas
 from nsgp.posterior.identify import identified
 from nsgp.posterior.observations import LATENT
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.structures import summaries
 from nsgp.posterior.tree import Evaluator
 from nsgp.processes.base import Values
-from nsgp.threads import serial_blas
 
 WATCHED_SITES = 40  # few enough to be checked again and again during a run
 _RANKED_DRAWS = 100  # enough to find one near the middle

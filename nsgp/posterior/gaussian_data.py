@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.fields import Fields
 from nsgp.posterior.draws import typical
 from nsgp.posterior.mean import Gaussian

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nsgp.arguments import Array
-from nsgp.component import defined_together
+from nsgp.common.arguments import Array
+from nsgp.common.component import defined_together
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Node, same_field
 

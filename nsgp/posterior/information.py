@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from nsgp._ext.sparse import add_product
-from nsgp.arguments import Array
+from nsgp._ext.vecchia.sparse import add_product
+from nsgp.common.arguments import Array
 from nsgp.data.sites import take
 from nsgp.fields import TIME_RANGE, in_slot
 from nsgp.likelihoods.base import InformationRoot

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsgp.arguments import Array
-from nsgp.component import defined_together, overrides
+from nsgp.common.arguments import Array
+from nsgp.common.component import defined_together, overrides
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.tree import Evaluator, Node
 from nsgp.priors import Normal

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from nsgp.arguments import Array, float_array, suggest
+from nsgp.common.arguments import Array, float_array, suggest
 from nsgp.posterior.structures import checked_table, first_value, unpadded
 from nsgp.priors import Normal, check_prior, constrain, pull_back, unconstrain
 from nsgp.processes.base import Parameter, Values

@@ -7,7 +7,7 @@ from typing import Any
 import cloudpickle
 from numpy.typing import ArrayLike
 
-from nsgp.arguments import Array, float_array
+from nsgp.common.arguments import Array, float_array
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.problem import Problem, refuse_structures
 from nsgp.posterior.propagation import Propagation

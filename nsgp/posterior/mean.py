@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from nsgp._ext import core
-from nsgp.arguments import Array
-from nsgp.component import defined_together
+from nsgp.common.arguments import Array
+from nsgp.common.component import defined_together
 from nsgp.fields import Fields
 from nsgp.likelihoods.base import BoundLikelihood
 from nsgp.likelihoods.gaussian import GaussianBound

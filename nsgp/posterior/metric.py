@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.data.sites import Sites
 from nsgp.data.space import Space
 from nsgp.fields import Fields

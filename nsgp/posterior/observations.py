@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array, list_rows, require_rows
-from nsgp.component import overrides
+from nsgp.common.arguments import Array, list_rows, require_rows
+from nsgp.common.component import overrides
 from nsgp.data import flags, text
 from nsgp.data.columns import column_names, get_column, read_numbers
 from nsgp.errors import DataWarning, warn

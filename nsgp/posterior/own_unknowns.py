@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array, suggest
-from nsgp.component import call_arguments
+from nsgp.common.arguments import Array, suggest
+from nsgp.common.component import call_arguments
 from nsgp.data.sites import Sites
 from nsgp.fields import SLOTS
 from nsgp.likelihoods.parametric import ParametricLikelihood, has_taper

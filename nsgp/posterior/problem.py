@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from nsgp.arguments import Array, float_array, require_memory, require_rows
-from nsgp.component import overrides
+from nsgp.common.arguments import Array, float_array, require_memory, require_rows
+from nsgp.common.component import overrides
 from nsgp.data.clock import Clock, in_days, with_dates
 from nsgp.data.crs import Georeference
 from nsgp.data.sites import Schema, Sites, columns_read, take, tidy_table

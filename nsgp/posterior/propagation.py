@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from nsgp._ext import tilted
-from nsgp.arguments import Array
+from nsgp._ext.densities import tilted
+from nsgp.common.arguments import Array
 from nsgp.fields import Fields
 from nsgp.likelihoods.base import BoundLikelihood
 from nsgp.posterior.mean import Gaussian, RowDensity

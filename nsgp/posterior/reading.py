@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array, list_rows, require_rows
+from nsgp.common.arguments import Array, list_rows, require_rows
 from nsgp.data.columns import as_frame, get_column
 from nsgp.data.crs import Georeference
 from nsgp.data.datasets import is_grid

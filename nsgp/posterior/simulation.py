@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import seed_sequence
+from nsgp.common.arguments import seed_sequence
 from nsgp.families.base import sample
+from nsgp.machine.threads import serial_blas
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.structures import as_table
 from nsgp.posterior.tree import Evaluator
 from nsgp.processes.base import Values
-from nsgp.threads import serial_blas
 
 _MOST_TRIES = 20_000  # draws from the prior; bounds that reject so many leave it next to no mass
 

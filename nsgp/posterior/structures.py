@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array, float_array
+from nsgp.common.arguments import Array, float_array
 from nsgp.processes.structure import Structure
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array, suggest
-from nsgp.component import defined_together, overrides
+from nsgp.common.arguments import Array, suggest
+from nsgp.common.component import defined_together, overrides
 from nsgp.data.sites import Sites, take
 from nsgp.fields import TIME_RANGE, Fields
 from nsgp.posterior.own_unknowns import borrowed_names

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nsgp._ext import core, cpu
-from nsgp.arguments import Array, require_memory, whole_number
+from nsgp.common.arguments import Array, require_memory, whole_number
 from nsgp.fields import Fields, concatenate, conform, same_isotropy
 from nsgp.predictors.base import KrigingProblem, Predictor, TilePreparer
 from nsgp.spatial.blending import BlendedSets, Turn, tree_and_rule

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array
-from nsgp.component import Component, defined_together, overrides
+from nsgp.common.arguments import Array
+from nsgp.common.component import Component, defined_together, overrides
 from nsgp.fields import Fields
 
 # From a tile's new sites and `joint`, to the training rows that matter and the geometry for them.

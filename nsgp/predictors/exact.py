@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nsgp.arguments import Array, require_memory
+from nsgp.common.arguments import Array, require_memory
 from nsgp.predictors.adaptive import AdaptiveKriging
 from nsgp.predictors.base import KrigingProblem, Predictor
 from nsgp.spatial import dense

@@ -6,8 +6,9 @@ smooth kernels, and it is the same for every likelihood.
 
 import numpy as np
 
-from nsgp._ext import cpu, ordering, sparse
-from nsgp.arguments import Array, require_memory, whole_number
+from nsgp._ext import cpu
+from nsgp._ext.vecchia import ordering, sparse
+from nsgp.common.arguments import Array, require_memory, whole_number
 from nsgp.errors import warn
 from nsgp.fields import concatenate
 from nsgp.predictors.base import KrigingProblem, Predictor

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from nsgp._ext import core, ordering
-from nsgp.arguments import Array, whole_number
+from nsgp._ext import core
+from nsgp._ext.vecchia import ordering
+from nsgp.common.arguments import Array, whole_number
 from nsgp.fields import concatenate
 from nsgp.predictors.base import KrigingProblem, Predictor
 from nsgp.spatial.matern import matern

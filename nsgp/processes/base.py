@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgp.arguments import Array, whole_number
-from nsgp.component import Component
+from nsgp.common.arguments import Array, whole_number
+from nsgp.common.component import Component
 from nsgp.data.sites import Sites, unlocate
 from nsgp.priors import Prior
 from nsgp.processes.bounds import Bounds

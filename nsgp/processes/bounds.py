@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nsgp._ext import core
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from nsgp._ext import core
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.data.sites import Sites
 from nsgp.processes.base import Child, Context, ParameterProcess, Values
 from nsgp.processes.bounds import Bounds

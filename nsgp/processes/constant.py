@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from nsgp.arguments import Array, require_rows
+from nsgp.common.arguments import Array, require_rows
 from nsgp.data.sites import Sites, frame_of
 from nsgp.priors import LogNormal, Normal, Prior, Uniform, check_prior
 from nsgp.processes.base import Context, Parameter, ParameterProcess, Values

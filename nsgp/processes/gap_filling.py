@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.data.sites import Sites
 from nsgp.spatial.bumps import Bumps
 from nsgp.spatial.support import Gaps, Support

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.data.sites import Sites
 from nsgp.processes.base import Child, Context, ParameterProcess, Values
 from nsgp.processes.bounds import Bounds

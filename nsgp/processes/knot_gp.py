@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgp.arguments import Array, require_memory
+from nsgp.common.arguments import Array, require_memory
 from nsgp.data.sites import Sites
 from nsgp.priors import HalfNormal, LogNormal, Normal, Prior, check_prior
 from nsgp.processes.base import Context, Parameter, ParameterProcess, Values

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.data.sites import Sites, design_of
 from nsgp.data.standardize import sizes
 from nsgp.priors import CorrelatedNormal, Prior, check_prior

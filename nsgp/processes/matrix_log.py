@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy import linalg, special
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.data.sites import Sites
 from nsgp.data.space import EARTH_RADIUS_KM, east_north
 from nsgp.processes.base import Child, Context, ParameterProcess, Values

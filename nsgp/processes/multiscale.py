@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from nsgp.arguments import Array, require_memory, whole_number
+from nsgp.common.arguments import Array, require_memory, whole_number
 from nsgp.data.columns import column_names
 from nsgp.data.formulas import sum_of
 from nsgp.data.scores import Scores

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.samplers.base import State
 
 # The shape is re-estimated at these shares of the warm-up; the rest tunes the step alone.

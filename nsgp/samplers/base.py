@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsgp.arguments import Array
-from nsgp.component import Component
+from nsgp.common.arguments import Array
+from nsgp.common.component import Component
 
 State = dict[str, Any]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array, whole_number
+from nsgp.common.arguments import Array, whole_number
 from nsgp.samplers.base import Sampler, State, Target, accept
 
 _NAMED_MOVES = {"stretch": "StretchMove", "de": "DEMove"}

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.samplers.base import State, Target
 
 # With a few substeps for each expected bounce, the path turns back soon after it crosses a bound.

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nsgp._ext.t_mixture import Components
-from nsgp.arguments import Array
+from nsgp._ext.densities.t_mixture import Components
+from nsgp.common.arguments import Array
 from nsgp.samplers.base import State
 
 Moments = tuple[Array, Array, Array]  # the weights, means and covariances of components

@@ -5,7 +5,7 @@ Gradients make the fit far better than the draws alone would: see `adaptation.ad
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.samplers import mixture as mixtures
 from nsgp.samplers.base import State
 from nsgp.samplers.gaussian_flow import normal_modes

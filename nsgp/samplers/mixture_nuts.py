@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.samplers import mixture as mixtures
 from nsgp.samplers import mixture_metric, mode_jump
 from nsgp.samplers.adaptation import gain, start_step

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nsgp.arguments import Array, whole_number
+from nsgp.common.arguments import Array, whole_number
 from nsgp.samplers import mixture as mixtures
 from nsgp.samplers.base import Sampler, State, Target, accept, check_entries
 

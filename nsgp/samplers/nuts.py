@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsgp.arguments import Array, probability, whole_number
+from nsgp.common.arguments import Array, probability, whole_number
 from nsgp.samplers.adaptation import adapt_shape, adapt_step, start_shape, start_step
 from nsgp.samplers.base import Sampler, State, Target, accept, check_entries
 from nsgp.samplers.gaussian_flow import GaussianFlow, adapt_flow, start_flow

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nsgp.arguments import Array, whole_number
+from nsgp.common.arguments import Array, whole_number
 from nsgp.samplers.adaptation import adapt_shape, gain, start_shape
 from nsgp.samplers.base import Sampler, State, Target, accept
 

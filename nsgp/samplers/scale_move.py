@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nsgp.arguments import Array, whole_number
+from nsgp.common.arguments import Array, whole_number
 from nsgp.samplers.base import Sampler, State, Target, accept
 
 _SPREAD = 0.35  # of the log factor: a few steps double or halve the block

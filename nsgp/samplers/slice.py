@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.samplers.adaptation import adapt_shape, gain, start_shape
 from nsgp.samplers.base import Sampler, State, Target
 from nsgp.samplers.random_walk import conditional_sd

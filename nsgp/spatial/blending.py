@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.fields import Fields
 from nsgp.spatial.conditioning import ConditioningSets, Rule, rule_for
 from nsgp.spatial.observations import LOSSLESS, ObservationTree

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 
 # A bump reaches so many times the mean distance to so many other knots. From 1.7 to 3 predicts
 # alike, and a narrower bump is cheaper.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.spatial.neighbors import maxmin, sort_sites
 
 _MOST_SITES = 20_000

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsgp._ext import core, partition
-from nsgp.arguments import Array
+from nsgp._ext import core
+from nsgp._ext.kriging import partition
+from nsgp.common.arguments import Array
 from nsgp.spatial.observations import ObservationTree
 
 # Ends the halving at a site whose many rows differ in the anisotropy, and so stay distinct.

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nsgp._ext import core
-from nsgp.arguments import Array, coordinate_array, require_memory
+from nsgp.common.arguments import Array, coordinate_array, require_memory
 from nsgp.fields import Fields, check_values, conform, same_isotropy
 from nsgp.spatial.dense import mirror
 from nsgp.spatial.matern import check_smoothness, matern

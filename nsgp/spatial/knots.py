@@ -12,9 +12,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from nsgp._ext import core
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
+from nsgp.machine.threads import serial_blas
 from nsgp.spatial.matern import matern, series
-from nsgp.threads import serial_blas
 
 # Added to V's diagonal at every range, so the basis is smooth where V is nearly singular.
 REGULARIZATION = 1e-8

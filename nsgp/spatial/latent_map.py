@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from nsgp._ext import core, incomplete
-from nsgp.arguments import Array
+from nsgp._ext import core
+from nsgp._ext.vecchia import incomplete
+from nsgp.common.arguments import Array
 from nsgp.fields import Fields
 from nsgp.spatial.matern import Matern
 from nsgp.spatial.neighborhoods import response_neighborhoods

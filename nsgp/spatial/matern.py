@@ -9,8 +9,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import chebyshev
 
-from nsgp.arguments import Array
-from nsgp.threads import serial_blas
+from nsgp.common.arguments import Array
+from nsgp.machine.threads import serial_blas
 
 CLOSED_FORMS = (0.5, 1.5, 2.5, math.inf)
 LARGEST_SMOOTHNESS = 500.0

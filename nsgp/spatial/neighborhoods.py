@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csc_array
 
-from nsgp._ext import core, cpu, graph, ordering, sparse
-from nsgp.arguments import Array, require_memory
+from nsgp._ext import core, cpu
+from nsgp._ext.vecchia import graph, ordering, sparse
+from nsgp.common.arguments import Array, require_memory
 from nsgp.fields import Fields
 from nsgp.spatial.matern import Matern
 from nsgp.spatial.neighbors import earlier_neighbors, maxmin

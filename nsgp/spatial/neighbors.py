@@ -3,9 +3,10 @@
 import numpy as np
 from pykdtree.kdtree import KDTree
 
-from nsgp._ext import cpu, ordering
-from nsgp.arguments import Array
-from nsgp.threads import openmp_threads
+from nsgp._ext import cpu
+from nsgp._ext.vecchia import ordering
+from nsgp.common.arguments import Array
+from nsgp.machine.threads import openmp_threads
 
 _QUERY_ENTRIES = 2_000_000
 _GROWTH = 1.3

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from nsgp._ext import core, partition
-from nsgp.arguments import Array
+from nsgp._ext import core
+from nsgp._ext.kriging import partition
+from nsgp.common.arguments import Array
 from nsgp.fields import Fields
 from nsgp.spatial.matern import matern
 

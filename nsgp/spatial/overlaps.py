@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nsgp._ext import partition
-from nsgp.arguments import Array
+from nsgp._ext.kriging import partition
+from nsgp.common.arguments import Array
 from nsgp.spatial.conditioning import HALVINGS, Blocks, Rule, crowding, first_sides
 from nsgp.spatial.observations import ObservationTree
 

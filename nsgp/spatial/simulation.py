@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from nsgp._ext import ordering, sparse
-from nsgp.arguments import Array
+from nsgp._ext.vecchia import ordering, sparse
+from nsgp.common.arguments import Array
 from nsgp.fields import Fields
 from nsgp.spatial import dense
 from nsgp.spatial.kernel import covariance

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.errors import DataWarning, warn
 from nsgp.spatial.bumps import SparseBasis
 from nsgp.spatial.neighbors import nearest_neighbors, sort_sites

@@ -8,9 +8,9 @@ import numpy as np
 from pykdtree.kdtree import KDTree
 
 from nsgp._ext import cpu
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
+from nsgp.machine.threads import openmp_threads
 from nsgp.spatial.stations import places
-from nsgp.threads import openmp_threads
 
 _MOST_LATTICE_AXES = 3  # each doubles the number of `Gaps.windows`
 # Of a reach: within it there is no gap. Even a slight one would spoil the kriging of smooth data.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array, require_memory
+from nsgp.common.arguments import Array, require_memory
 from nsgp.errors import FileFormatError, PluginError, warn
 from nsgp.storage import components, scalars, tables
 from nsgp.storage.migrations import translate_keys

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from nsgp import priors, registry
-from nsgp.component import Component, call_arguments, form_of_call, show_as_written, snapshot
+from nsgp.common.component import Component, call_arguments, form_of_call, show_as_written, snapshot
 from nsgp.errors import FileFormatError, PluginError
 from nsgp.transforms import choices
 

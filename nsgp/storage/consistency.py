@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array, require_memory
+from nsgp.common.arguments import Array, require_memory
 from nsgp.data import crs, dates
 from nsgp.errors import FileFormatError
 from nsgp.families.base import RESPONSE

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.storage import codec
 from nsgp.storage.tables import table_to_plain as table_to_plain
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.errors import FileFormatError
 from nsgp.storage import codec, layout
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.data.calendars import Calendar
 from nsgp.errors import FileFormatError
 from nsgp.storage import scalars, zones

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.errors import PluginError, warn
 from nsgp.storage import atomic, layout, lock
 

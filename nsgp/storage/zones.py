@@ -13,7 +13,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.errors import DataWarning, FileFormatError, warn
 
 # No dots and no leading slash, so a key cannot lead out of the time zone database.

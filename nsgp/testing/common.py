@@ -7,8 +7,8 @@ import cloudpickle
 import numpy as np
 
 from nsgp import registry
-from nsgp.arguments import Array
-from nsgp.component import call_arguments
+from nsgp.common.arguments import Array
+from nsgp.common.component import call_arguments
 from nsgp.errors import PluginError
 from nsgp.fields import Fields
 from nsgp.posterior.layout import Layout

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.families.base import RESPONSE, Family, offers
 from nsgp.families.censored import Censored, sides
 from nsgp.families.quadrature import take_rows

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array
-from nsgp.component import overrides
+from nsgp.common.arguments import Array
+from nsgp.common.component import overrides
 from nsgp.fields import SLOTS, Fields
 from nsgp.likelihoods.base import BoundLikelihood, InformationRoot, Likelihood
 from nsgp.spatial.matern import LARGEST_SMOOTHNESS

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsgp.arguments import Array
-from nsgp.component import overrides
+from nsgp.common.arguments import Array
+from nsgp.common.component import overrides
 from nsgp.fields import SLOTS, Fields
 from nsgp.likelihoods.base import BoundLikelihood, Likelihood, has_gradient, has_information
 from nsgp.likelihoods.parametric import ParametricLikelihood

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 
 _NODES, _WEIGHTS = special.roots_legendre(8)
 _QUANTILES = special.expit(np.linspace(-11, 11, 150))  # crowded at the ends, where poles may be

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.data.sites import take
 from nsgp.fields import Fields
 from nsgp.likelihoods.base import BoundLikelihood, Likelihood

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array
-from nsgp.component import overrides
+from nsgp.common.arguments import Array
+from nsgp.common.component import overrides
 from nsgp.fields import Fields
 from nsgp.likelihoods.exact import Exact
 from nsgp.predictors.base import KrigingProblem, Predictor, prepares_tiles

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsgp.arguments import Array
-from nsgp.component import defined_together
+from nsgp.common.arguments import Array
+from nsgp.common.component import defined_together
 from nsgp.data.sites import Sites, take
 from nsgp.fields import SLOTS
 from nsgp.posterior.jacobian import has_sparse_basis

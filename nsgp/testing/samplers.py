@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.registry import resolve
 from nsgp.samplers.base import Relaxed, Sampler, State, Target
 from nsgp.testing.common import copies, require, require_close, require_mean, stored

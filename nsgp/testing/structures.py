@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from nsgp.arguments import Array, whole_number
-from nsgp.component import overrides
+from nsgp.common.arguments import Array, whole_number
+from nsgp.common.component import overrides
 from nsgp.likelihoods.base import BoundLikelihood
+from nsgp.machine.threads import serial_blas
 from nsgp.mcmc.structures import LOG_LIKELIHOOD
 from nsgp.model import Model
 from nsgp.posterior.problem import Problem, problem_of
@@ -18,7 +19,6 @@ from nsgp.posterior.tree import Evaluator
 from nsgp.processes.base import Values
 from nsgp.processes.structure import StructureTarget
 from nsgp.testing.common import require, require_close, require_mean, stored
-from nsgp.threads import serial_blas
 
 POINTS, _STEPS, _WARMUP = 200, 10, 10
 _MOST_TRIES = 1000  # at a draw within the anisotropy's bounds

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.component import Component
+from nsgp.common.component import Component
 from nsgp.priors import LogNormal, Normal, Prior, Uniform, number_or_prior
 
 # From the logarithm to the square. Below 0, the response would have no mean.

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 
 # A smaller power gives the logarithm to every digit, so this one stands for it.
 _LEAST_POWER = 1e-30

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.arguments import Array
-from nsgp.component import brief
+from nsgp.common.arguments import Array
+from nsgp.common.component import brief
 from nsgp.priors import Prior, constrain, support
 from nsgp.processes.base import Parameter, Values
 from nsgp.transforms.choices import SinhArcsinh, Transform, arguments_of, options_of

@@ -7,7 +7,7 @@ shapes that function, and its Jacobian is counted: the approximation affects spe
 
 from collections.abc import Mapping
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.fields import Fields
 from nsgp.posterior.augmentation.base import Augmentation
 from nsgp.posterior.augmentation.error_scales import ErrorScales

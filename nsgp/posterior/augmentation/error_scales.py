@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.fields import Fields
 from nsgp.posterior.augmentation.base import Augmentation, WhiteDensity
 from nsgp.posterior.mean import Gaussian, RowDensity

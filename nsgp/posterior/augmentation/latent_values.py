@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from nsgp.arguments import Array
+from nsgp.common.arguments import Array
 from nsgp.fields import SLOTS, Fields
 from nsgp.likelihoods.gaussian import GaussianBound
 from nsgp.posterior.augmentation.base import Augmentation, WhiteDensity

@@ -223,14 +223,14 @@ def test_no_dense_array_is_made():
 def test_a_support_that_is_too_wide_is_refused_when_the_model_is_built(
     likelihood, cause, monkeypatch
 ):
-    monkeypatch.setattr("nsgp.arguments.memory_limit", lambda: 2e8)
+    monkeypatch.setattr("nsgp.common.arguments.memory_limit", lambda: 2e8)
     with pytest.raises(nsgp.TooLargeError, match=cause):
         model(likelihood, table(12_000))
     model(CompactSupport(), table(12_000))
 
 
 def test_so_is_a_sparse_matrix_whose_factor_would_fill_in(monkeypatch):
-    monkeypatch.setattr("nsgp.arguments.memory_limit", lambda: 2e8)
+    monkeypatch.setattr("nsgp.common.arguments.memory_limit", lambda: 2e8)
     with pytest.raises(
         nsgp.TooLargeError, match=r"The factor of this support, with [\d,]+ nonzeros"
     ):

@@ -1,0 +1,1 @@
+"""Densities, quantiles and integrals of mixtures and families."""

@@ -1,0 +1,146 @@
+# Dense covariance matrices and their adjoint: one row against LANES columns at a time.
+
+import numpy as np
+
+from cython.parallel cimport prange
+from libc.string cimport memcpy, memset
+
+from nsgp._ext.support.simd cimport LANES, flush_subnormals, lane_sum, restore_subnormals, vec, vset
+from nsgp._ext.support.threads cimport omp_get_thread_num, team_size
+
+cdef enum:
+    # Rows are dealt to a fixed number of accumulators, so sums do not depend on the threads.
+    ROW_GROUPS = 8
+
+
+cdef bint fill_lanes(const FieldArrays* f, const double[:, ::1] coords, double* out,
+                     double* record) noexcept nogil:
+    """Records of all sites, transposed so that each vector spans LANES sites, if all are valid."""
+    cdef int j, width = f.layout.width
+    cdef Py_ssize_t i
+    memset(record, 0, width * sizeof(double))
+    for i in range((f.n + LANES - 1) // LANES * LANES):
+        if i >= f.n:
+            pack_blank(f.layout, record)
+        elif not pack(f, i, &coords[i, 0], record, record + width):
+            return False
+        for j in range(width):
+            out[(i // LANES * width + j) * LANES + i % LANES] = record[j]
+    return True
+
+
+cdef double[:, ::1] pack_lanes(const FieldArrays* f, const double[:, ::1] coords):
+    cdef double[:, ::1] out = aligned_rows(1, (f.n + LANES - 1) // LANES * LANES * f.layout.width)
+    cdef double[::1] record = np.zeros(f.layout.width + f.layout.d * f.layout.d)
+    require(coords.shape[0] == f.n)
+    if not fill_lanes(f, coords, &out[0, 0], &record[0]):
+        raise InvalidFields
+    return out
+
+
+cdef inline double* lane_of(double* lanes, Py_ssize_t site, int width) noexcept nogil:
+    return lanes + site // LANES * width * LANES + site % LANES
+
+
+cdef inline void broadcast(double* lanes, Py_ssize_t site, int width, vec* out) noexcept nogil:
+    cdef int j
+    for j in range(width):
+        out[j] = vset(lane_of(lanes, site, width)[j * LANES])
+
+
+cdef void covariance_row(Layout layout, const Matern* m, double* rows, double* columns,
+                         Py_ssize_t i, Py_ssize_t first, Py_ssize_t stop, double* out,
+                         vec* work) noexcept nogil:
+    cdef Py_ssize_t count = stop - first, blocks = (count + LANES - 1) // LANES
+    cdef vec* q = work + layout.width
+    cdef vec* c = q + blocks
+    cdef unsigned mode = flush_subnormals()
+    broadcast(rows, i, layout.width, work)
+    pairs(layout, work, <vec*>(columns + first * layout.width), blocks, q, c, NULL,
+          c + blocks)
+    scale_by_matern(m, blocks, q, c)
+    memcpy(out + first, c, count * sizeof(double))
+    restore_subnormals(mode)
+
+
+def covariance(const double[:, ::1] coords, fields, const double[:, ::1] other_coords,
+               other_fields, matern, bint upper):
+    """Covariance of two sets of sites.
+
+    With `upper` the sets are one: the upper triangle is filled, and zeros pad the matrix to a
+    multiple of 8.
+    """
+    cdef Matern m = read_matern(matern)
+    cdef FieldArrays f = read_fields(fields, coords.shape[1])
+    cdef FieldArrays other = read_fields(other_fields, other_coords.shape[1])
+    require(f.layout.d == other.layout.d and f.layout.isotropic == other.layout.isotropic
+            and (f.n == other.n or not upper))
+    cdef double[:, ::1] rows = pack_lanes(&f, coords)
+    cdef double[:, ::1] columns = rows if upper else pack_lanes(&other, other_coords)
+    cdef Py_ssize_t i, pad = (8 - f.n % 8) % 8 * upper, size = (f.n + pad) * (other.n + pad)
+    matrix = np.asarray(aligned_rows(1, size))[0, :size].reshape(f.n + pad, -1)
+    cdef double[:, ::1] out = matrix
+    cdef int threads = team_size(f.n * other.n // 100000)
+    cdef double[:, ::1] work = aligned_rows(
+        threads, 2 * other.n + LANES * (2 + f.layout.width + pair_work(f.layout)))
+    for i in prange(f.n, nogil=True, num_threads=threads, schedule="static", chunksize=16):
+        covariance_row(f.layout, &m, &rows[0, 0], &columns[0, 0], i, i // 8 * 8 * upper, other.n,
+                       &out[i, 0], <vec*>&work[omp_get_thread_num(), 0])
+    return matrix
+
+
+cdef void adjoint_row(Layout layout, const Matern* m, double* lanes, Py_ssize_t i,
+                      const double* weights, double* bar, vec* work) noexcept nogil:
+    cdef Py_ssize_t blocks = (i + LANES - 1) // LANES
+    cdef int j, width = layout.width
+    cdef vec* own = work + width
+    cdef vec* q = own + width
+    cdef vec* c = q + blocks
+    cdef vec* inverse = c + blocks
+    cdef vec* weight = inverse + blocks
+    cdef double* site = lane_of(bar, i, width)
+    cdef unsigned mode = flush_subnormals()
+    broadcast(lanes, i, width, work)
+    memset(own, 0, width * sizeof(vec))
+    if i:
+        weight[blocks - 1] = vset(0.0)
+        memcpy(weight, weights, i * sizeof(double))
+    pairs(layout, work, <vec*>lanes, blocks, q, c, inverse, weight + blocks)
+    scale_by_matern_and_slope(m, blocks, q, c)
+    pairs_adjoint(layout, work, <vec*>lanes, blocks, weight, c, q, inverse, own, <vec*>bar,
+                  weight + blocks)
+    for j in range(width):
+        site[j * LANES] += lane_sum(own[j])
+    site[VARIANCE * LANES] += 0.5 * weights[i]
+    site[NOISE * LANES] += 0.5 * weights[i]
+    restore_subnormals(mode)
+
+
+def covariance_adjoint(const double[:, ::1] coords, fields, matern, const double[:, ::1] weights):
+    """Derivatives of tr(W (C + nugget^2)) / 2 in the fields, from W's lower triangle."""
+    cdef Matern m = read_matern(matern)
+    cdef FieldArrays f = read_fields(fields, coords.shape[1])
+    require(weights.shape[0] >= f.n and weights.shape[1] >= f.n)
+    cdef double[:, ::1] lanes = pack_lanes(&f, coords)
+    cdef int j, width = f.layout.width, groups = ROW_GROUPS if f.n > 300 else 1
+    cdef int threads = team_size(groups)
+    cdef double[:, ::1] bar = aligned_rows(groups, lanes.shape[1])
+    cdef double[:, ::1] work = aligned_rows(
+        threads, 4 * f.n + LANES * (4 + 2 * width + pair_work(f.layout)))
+    cdef Py_ssize_t group, i, turn
+    for group in prange(groups, nogil=True, num_threads=threads, schedule="dynamic"):
+        for turn in range((f.n - group + groups - 1) // groups):
+            i = group + turn * groups
+            adjoint_row(f.layout, &m, &lanes[0, 0], i, &weights[i, 0], &bar[group, 0],
+                        <vec*>&work[omp_get_thread_num(), 0])
+
+    cdef GradientArrays g
+    cdef double* record = &work[0, 0]
+    gradient = new_gradient(f.n, f.layout.d, &g)
+    for i in range(f.n):
+        for j in range(width):
+            record[j] = 0
+            for group in range(groups):
+                record[j] += lane_of(&bar[group, 0], i, width)[j * LANES]
+        unpack(&f, i, record, &g, i, record + width)
+    return gradient

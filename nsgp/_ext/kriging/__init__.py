@@ -1,0 +1,1 @@
+"""Local kriging: the blocks of space, and the observations that serve each."""

@@ -1,0 +1,215 @@
+# Products with the sites-by-knots Matern matrix P, which is never stored.
+
+import numpy as np
+
+from cython.parallel cimport prange
+from libc.string cimport memcpy
+
+from nsgp._ext.support.simd cimport (
+    LANES, flush_subnormals, lane_sum, restore_subnormals, vec, vmin, vset, vsqrt,
+)
+from nsgp._ext.support.threads cimport omp_get_thread_num, team_size
+
+cdef enum:
+    KNOT_CHUNK = 2048       # sites to a partial sum of the adjoint
+    PRODUCT_CHUNK = 256
+    CHAINS = 8
+
+
+cdef struct KnotProblem:
+    Matern matern
+    Py_ssize_t n, count
+    int d
+    const double* coords
+    const double* knots
+    const double* weights
+    double precision        # 1 / range^2
+    const double* series
+    int terms
+    double reach, stretch   # the reach is in the coordinates' units
+
+
+cdef KnotProblem read_knots(const double[:, ::1] coords, const double[:, ::1] knots,
+                            const double[::1] weights, double scale, matern) except *:
+    require(coords.shape[0] > 0 and knots.shape[0] > 0 and knots.shape[1] > 0
+            and coords.shape[1] == knots.shape[1] and weights.shape[0] == knots.shape[0])
+    return KnotProblem(read_matern(matern), coords.shape[0], knots.shape[0], knots.shape[1],
+                       &coords[0, 0], &knots[0, 0], &weights[0], 1 / (scale * scale),
+                       NULL, 0, 0, 0)
+
+
+cdef inline void knot_distances(const KnotProblem* p, Py_ssize_t first, vec* q,
+                                vec* c) noexcept nogil:
+    """Scaled squared distances from LANES sites to every knot; c is set to one."""
+    cdef vec x = vset(0.0)
+    cdef vec h
+    cdef Py_ssize_t k
+    cdef int j, lane
+    for k in range(p.count):
+        q[k] = vset(0.0)
+        c[k] = vset(1.0)
+    for j in range(p.d):
+        for lane in range(LANES):
+            (<double*>&x)[lane] = p.coords[min(first + lane, p.n - 1) * p.d + j]
+        for k in range(p.count):
+            h = x - p.knots[k * p.d + j]
+            q[k] = q[k] + h * h * p.precision
+
+
+cdef void knot_chunk(const KnotProblem* p, Py_ssize_t first, double* out,
+                     vec* q) noexcept nogil:
+    cdef vec* c = q + p.count
+    cdef vec total
+    cdef Py_ssize_t k, stop = min(first + PRODUCT_CHUNK, p.n)
+    cdef int lane
+    cdef unsigned mode = flush_subnormals()
+    while first < stop:
+        knot_distances(p, first, q, c)
+        scale_by_matern(&p.matern, p.count, q, c)
+        total = vset(0.0)
+        for k in range(p.count):
+            total = total + c[k] * p.weights[k]
+        for lane in range(min(LANES, stop - first)):
+            out[first + lane] = (<double*>&total)[lane]
+        first += LANES
+    restore_subnormals(mode)
+
+
+cdef inline void series_variable(const KnotProblem* p, Py_ssize_t k, const vec* sites,
+                                 vec* out) noexcept nogil:
+    cdef vec r[CHAINS]
+    cdef vec h, high = vset(p.reach * p.reach)
+    cdef int j, v
+    for v in range(CHAINS):
+        r[v] = vset(1e-60 * p.reach * p.reach)
+    for j in range(p.d):
+        for v in range(CHAINS):
+            h = sites[j * CHAINS + v] - p.knots[k * p.d + j]
+            r[v] = r[v] + h * h
+    for v in range(CHAINS):
+        r[v] = vsqrt(vmin(r[v], high))
+    for v in range(CHAINS):
+        out[v] = (p.reach - p.stretch * r[v]) / (p.reach + (p.stretch - 2.0) * r[v])
+
+
+cdef void knot_chunk_by_series(const KnotProblem* p, Py_ssize_t first, double* out,
+                               vec* sites) noexcept nogil:
+    """As `knot_chunk`, on several vectors at once so that Horner's steps overlap."""
+    cdef vec x[CHAINS]
+    cdef vec value[CHAINS]
+    cdef vec total[CHAINS]
+    cdef vec following[CHAINS]
+    cdef Py_ssize_t k, stop = min(first + PRODUCT_CHUNK, p.n)
+    cdef int i, j, v, d = p.d
+    cdef double coefficient
+    while first < stop:
+        for j in range(d):
+            for i in range(CHAINS * LANES):
+                (<double*>(sites + j * CHAINS))[i] = p.coords[min(first + i, p.n - 1) * d + j]
+        for v in range(CHAINS):
+            total[v] = vset(0.0)
+        # Each knot's division runs behind the previous knot's polynomial.
+        series_variable(p, 0, sites, following)
+        for k in range(p.count):
+            for v in range(CHAINS):
+                x[v], value[v] = following[v], vset(p.series[0])
+            series_variable(p, min(k + 1, p.count - 1), sites, following)
+            for i in range(1, p.terms):
+                coefficient = p.series[i]
+                for v in range(CHAINS):
+                    value[v] = value[v] * x[v] + coefficient
+            for v in range(CHAINS):
+                total[v] = total[v] + value[v] * p.weights[k]
+        memcpy(out + first, total, min(CHAINS * LANES, stop - first) * sizeof(double))
+        first += CHAINS * LANES
+
+
+def knot_product(coords, knots, weights, double scale, matern, series):
+    """Return P @ weights, with P_ik = M(|s_i - b_k| / scale), by M's `Series` if it has one."""
+    cdef KnotProblem p = read_knots(coords, knots, weights, scale, matern)
+    cdef Py_ssize_t chunk, chunks = (p.n + PRODUCT_CHUNK - 1) // PRODUCT_CHUNK
+    cdef int threads = team_size(chunks // 2)
+    cdef double[:, ::1] work = aligned_rows(threads, (2 * p.count + CHAINS * p.d) * LANES)
+    cdef double[::1] out = np.empty(p.n)
+    cdef const double[::1] coefficients
+    cdef vec* own
+    if series is not None:
+        coefficients, p.reach, p.stretch = series
+        p.reach *= scale
+        p.series, p.terms = &coefficients[0], coefficients.shape[0]
+    for chunk in prange(chunks, nogil=True, num_threads=threads, schedule="dynamic"):
+        own = <vec*>&work[omp_get_thread_num(), 0]
+        if p.terms:
+            knot_chunk_by_series(&p, chunk * PRODUCT_CHUNK, &out[0], own)
+        else:
+            knot_chunk(&p, chunk * PRODUCT_CHUNK, &out[0], own)
+    return np.asarray(out)
+
+
+cdef void knot_chunk_adjoint(const KnotProblem* p, Py_ssize_t first, const double* cotangent,
+                             double* out, vec* q) noexcept nogil:
+    cdef vec* c = q + p.count
+    cdef vec* slope = c + p.count
+    cdef vec* total = slope + p.count
+    cdef vec g = vset(0.0), scale_bar = vset(0.0)
+    cdef vec change
+    cdef Py_ssize_t k, stop = min(first + KNOT_CHUNK, p.n)
+    cdef int lane
+    cdef unsigned mode = flush_subnormals()
+    for k in range(p.count):
+        total[k] = vset(0.0)
+    while first < stop:
+        for lane in range(LANES):
+            (<double*>&g)[lane] = cotangent[first + lane] if first + lane < stop else 0
+        knot_distances(p, first, q, c)
+        for k in range(p.count):
+            slope[k] = q[k]
+        scale_by_matern_and_slope(&p.matern, p.count, slope, c)
+        change = vset(0.0)
+        for k in range(p.count):
+            total[k] = total[k] + c[k] * g
+            change = change + slope[k] * q[k] * p.weights[k]
+        scale_bar = scale_bar + change * g
+        first += LANES
+    for k in range(p.count):
+        out[k] = lane_sum(total[k])
+    out[p.count] = -2 * lane_sum(scale_bar)
+    restore_subnormals(mode)
+
+
+def knot_product_adjoint(coords, knots, weights, double scale, matern,
+                         const double[::1] cotangent):
+    """Return the derivatives of cotangent' P weights in the weights and in log(scale)."""
+    cdef KnotProblem p = read_knots(coords, knots, weights, scale, matern)
+    require(cotangent.shape[0] == p.n)
+    cdef Py_ssize_t chunk, chunks = (p.n + KNOT_CHUNK - 1) // KNOT_CHUNK
+    cdef int threads = team_size(chunks)
+    cdef double[:, ::1] work = aligned_rows(threads, 4 * p.count * LANES)
+    cdef double[:, ::1] out = np.empty((chunks, p.count + 1))
+    for chunk in prange(chunks, nogil=True, num_threads=threads, schedule="dynamic"):
+        knot_chunk_adjoint(&p, chunk * KNOT_CHUNK, &cotangent[0], &out[chunk, 0],
+                           <vec*>&work[omp_get_thread_num(), 0])
+    total = np.asarray(out).sum(axis=0)
+    return total[:p.count], total[p.count]
+
+
+def knot_matrix(coords, knots, double scale, matern):
+    """Return P' and its derivative in log(scale), (2, knots, sites), for when they are small."""
+    cdef KnotProblem p = read_knots(coords, knots, np.zeros(len(knots)), scale, matern)
+    cdef double[:, :, ::1] out = np.empty((2, p.count, (p.n + LANES - 1) // LANES * LANES))
+    cdef double[:, ::1] work = aligned_rows(1, 3 * p.count * LANES)
+    cdef vec* q = <vec*>&work[0, 0]
+    cdef vec* c = q + p.count
+    cdef vec* slope = c + p.count
+    cdef Py_ssize_t k, first
+    cdef unsigned mode = flush_subnormals()
+    for first in range(0, p.n, LANES):
+        knot_distances(&p, first, q, c)
+        for k in range(p.count):
+            slope[k] = q[k]
+        scale_by_matern_and_slope(&p.matern, p.count, slope, c)
+        for k in range(p.count):
+            (<vec*>&out[0, k, first])[0] = c[k]
+            (<vec*>&out[1, k, first])[0] = -2.0 * slope[k] * q[k]
+    restore_subnormals(mode)
+    return np.asarray(out)[:, :, :p.n]

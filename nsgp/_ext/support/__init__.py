@@ -1,0 +1,1 @@
+"""Vector lanes, threads and work space for the compiled code."""

@@ -1,0 +1,1 @@
+"""Vecchia approximations: ordering, neighbours, the U factor and solves with it."""

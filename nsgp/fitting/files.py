@@ -1,0 +1,95 @@
+"""A `Result` to the plain values that `storage` writes, and back from those that it reads."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from nsgp.data.formulas import UnsafeFormula
+from nsgp.errors import PluginError, warn
+from nsgp.fitting.result import Result
+from nsgp.mcmc import records
+from nsgp.mcmc.plan import Plan
+from nsgp.mcmc.soundness import check_run
+from nsgp.posterior.draws import Draws
+from nsgp.posterior.problem import Problem, Provenance, Specification
+from nsgp.registry import UnknownName
+from nsgp.storage import codec, consistency, tables
+from nsgp.storage.migrations import migrate, migrate_run
+from nsgp.storage.reader import damage_reported, opened
+from nsgp.storage.writer import Contents, Writer
+from nsgp.transforms.choices import explicit
+
+
+def _model(problem: Problem) -> dict[str, Any]:
+    # Defaults and names are resolved, so a later release's choices cannot alter the model.
+    resolved: dict[str, Any] = {"coords": problem.space.columns, "likelihood": problem.likelihood}
+    if problem.response.warp is not None:
+        resolved["transform"] = explicit(problem.response.warp.transform)
+    spec = vars(problem.spec) | problem.processes | resolved
+    return {"specification": spec, "memory": problem.provenance.memory}
+
+
+def check_storable(problem: Problem, plan: Plan) -> None:
+    codec.encode([_model(problem), records.updates_to_plain(plan)])
+
+
+def contents(result: Result) -> Contents:
+    problem, values = result.draws.problem, result.draws.values
+    run = None if result.run is None else records.run_to_plain(result.run)
+    kind = result.approximate, result.complete, result.walkers
+    return Contents(problem.table, _model(problem), values, result.stats, *kind, run)
+
+
+def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
+    problem, values = result.draws.problem, result.draws.values
+    try:
+        consistency.check_draws(problem, values, result.stats, result.walkers)
+        consistency.check_latent_kept(problem, values, result.approximate)
+    except ValueError as error:
+        raise ValueError(f"this fit is not saved, as it would not load: {error}") from None
+    with Writer(path, overwrite) as writer:
+        writer.write(contents(result))
+
+
+def _problem(data: Any, model: Any, trust_formulas: bool) -> Problem:
+    table, stored = tables.table_from_plain(data), codec.build(model)
+    spec = Specification(**stored["specification"])
+    for key in ("family", "time"):  # a default would turn the draws into another model's
+        consistency.require(key in stored["specification"], f"it lacks {key!r}")
+    consistency.check_data(table, spec.coords, stored["memory"])
+    try:
+        problem = Problem(table, spec, Provenance(dict(stored["memory"]), trust_formulas))
+    except UnknownName as error:
+        # A process within another may be stored as its bare name.
+        raise PluginError(
+            f"the file needs a plugin, or a class from @nsgp.register, that is missing: {error}"
+        ) from error
+    consistency.check_memory(stored["memory"], problem.provenance.memory)
+    consistency.check_categories(problem)
+    return problem
+
+
+def read(path: str | os.PathLike[str], trust_formulas: bool, need_run: bool) -> Result:
+    with opened(path := Path(path).expanduser()) as file:
+        data, model = migrate(file.format, file.value("data", objects=False), file.value("model"))
+        draws, stats = file.arrays("draws"), file.arrays("stats")
+        approximate, complete = (file.attribute(name, "b") for name in ("approximate", "complete"))
+        walkers, has_run = file.attribute("walkers", "iu"), file.has("run")
+        stored = migrate_run(file.format, file.value("run")) if has_run else None
+    with damage_reported(path, (UnsafeFormula,)):
+        problem = _problem(data, model, trust_formulas)
+        consistency.check_draws(problem, draws, stats, walkers)
+        consistency.check_method(stats, approximate, has_run)
+        consistency.check_latent_kept(problem, draws, approximate)
+        names = dict.fromkeys([*problem.layout.shapes, *draws])
+        draws = {name: draws[name].astype(float, copy=False) for name in names}
+        try:
+            run = records.run_from_plain(codec.build(stored), problem, walkers) if has_run else None
+        except PluginError as error:
+            if need_run:
+                raise
+            warn(f"The fit is loaded, but cannot be extended: {error}", UserWarning)
+            run = None
+        if run is not None:
+            check_run(run, len(next(iter(draws.values()))), stats, need_run)
+    return Result(Draws(problem, draws), stats, approximate, walkers, complete, run)

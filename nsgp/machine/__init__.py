@@ -1,0 +1,1 @@
+"""The machine that a fit runs on: its cores, threads, worker processes and progress bars."""

@@ -1,0 +1,63 @@
+"""The sites that results are asked for, and the coordinates that they carry."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from nsgp.common.arguments import Array
+from nsgp.data.datasets import notice_valid_ranges
+from nsgp.data.dimensions import for_prediction
+from nsgp.data.new_sites import in_model_terms, new_sites
+from nsgp.data.sites import Sites
+from nsgp.posterior.problem import Problem
+
+
+def with_geometry(problem: Problem, coords: pd.DataFrame | None = None) -> pd.DataFrame:
+    """`coords`, by default the training sites', with longitude, time and unit in `attrs`."""
+    space = problem.space
+    coords = problem.schema.located(problem.table) if coords is None else coords
+    coords.attrs["longitude"] = str(space.columns[0]) if space.geometry == "sphere" else None
+    if space.time is not None:
+        coords.attrs["time"] = space.time
+    if (reference := problem.schema.reference) is not None and reference.unit:
+        coords.attrs["unit"] = reference.unit
+    return coords
+
+
+def length_unit(problem: Problem) -> str | None:
+    """The unit of ranges and distances, such as "m", if it is known."""
+    if problem.space.geometry == "sphere":
+        return "km"
+    return getattr(problem.schema.reference, "unit", None) or None
+
+
+def table_for(problem: Problem, table: Any) -> Any:
+    """The table that results are given for: by default the training one."""
+    if table is None:
+        return problem.table
+    response, schema = problem.spec.response, problem.schema
+    read = set(problem.table) - {response}
+    notice_valid_ranges(table, read)
+    return for_prediction(table, schema.space, schema.by_geometry, read, response)
+
+
+def rows_for(problem: Problem, table: Any) -> pd.DataFrame:
+    """A caller's table as plain rows in the model's own columns, without a grid's masked cells."""
+    frame, wanted = in_model_terms(table_for(problem, table), problem.schema)
+    return frame if wanted.all() else frame[wanted]
+
+
+def sites_in(
+    problem: Problem, table: Any, slots: Iterable[str]
+) -> tuple[Sites, Array, pd.DataFrame]:
+    """As `new_sites`, for the covariates of some fields, in a table from `table_for`."""
+    sites, complete, coords = new_sites(table, problem.schema, problem.covariates_of(slots))
+    return sites, complete, with_geometry(problem, coords)
+
+
+def sites_for(
+    problem: Problem, table: Any, slots: Iterable[str]
+) -> tuple[Sites, Array, pd.DataFrame]:
+    """As `sites_in`, for a caller's table."""
+    return sites_in(problem, table_for(problem, table), slots)

@@ -1,0 +1,116 @@
+"""From posterior draws and a table to a `Prediction`."""
+
+from typing import Any
+
+import numpy as np
+
+from nsgp.common.arguments import require_memory, seed_sequence
+from nsgp.common.component import overrides
+from nsgp.data.columns import is_labelled
+from nsgp.data.sites import take
+from nsgp.likelihoods.base import Likelihood
+from nsgp.posterior.draws import Draws
+from nsgp.posterior.observations import LATENT
+from nsgp.posterior.propagation import FOLLOWED_ROWS
+from nsgp.predictive.coordinates import sites_in, table_for
+from nsgp.predictive.forecaster import Forecaster, needs_nugget
+from nsgp.predictive.new_columns import columns_for
+from nsgp.predictive.prediction import Prediction
+from nsgp.predictors.adaptive import AdaptiveKriging, BlendedKriging
+from nsgp.predictors.base import Predictor
+from nsgp.predictors.exact import ExactKriging, TolerantKriging
+from nsgp.registry import resolve
+
+_DEFAULT_DRAWS = 500  # each costs a kriging, and more would hardly move the summaries
+# Antithetic draws cancel most of each other's error, so few pairs will do: the fewer, the more rows
+# pin the fields down. Choosing the observations would then be most of the work, so it is looser.
+_PAIRS_BY_ROWS, _PAIRS, _QUICK_TOLERANCE = 24_000, (8, 32), 0.25
+# Weak rows each remove little variance, but together matter to a score. So many more are kriged
+# from, and to make up for it fewer draws are used where they all share their pseudo-data.
+_WEAK_TOLERANCE, _SHARING_DRAWS = 0.01, 64
+# A dense joint draw is cubic in the new sites, and is the slower beyond about this many.
+_DENSE_SITES = 500
+# Kriging from all rows takes draws x sites x rows^2 steps, and this many take about a second. From
+# fewer rows than these, choosing among them would save nothing.
+_DENSE_WORK, _DENSE_ROWS = 3e10, 256
+
+
+def _tolerance(draws: Draws, default: float) -> float:
+    if (rows := draws.problem.observations) is None:
+        return _QUICK_TOLERANCE if draws.antithetic else default
+    return _WEAK_TOLERANCE if rows.weak and LATENT not in draws.values else default
+
+
+def _is_heavy(count: int, sites: int, rows: int) -> bool:
+    """Whether kriging from all rows, for so many draws and new sites, is worth avoiding."""
+    return rows > _DENSE_ROWS and count * sites * rows**2 > _DENSE_WORK
+
+
+def _marginal_draws(draws: Draws, sites: int) -> int:
+    rows = len(draws.problem.y)
+    if draws.antithetic:
+        return 2 * int(np.clip(_PAIRS_BY_ROWS // rows, *_PAIRS))
+    propagated = draws.problem.observations is not None and LATENT not in draws.values
+    large = rows > FOLLOWED_ROWS or _is_heavy(_DEFAULT_DRAWS, sites, rows)
+    return _SHARING_DRAWS if propagated and large else _DEFAULT_DRAWS
+
+
+def _default_predictor(draws: Draws, joint: bool, count: int, sites: int) -> Predictor:
+    """The likelihood's own, unless the whole job is too large for it."""
+    likelihood, rows = draws.problem.likelihood, len(draws.problem.z)
+    own = likelihood.predictor(rows, joint)
+    if type(own) is ExactKriging:
+        if sites <= max(_DENSE_SITES, rows):
+            return TolerantKriging()
+        named = draws.problem.spec.likelihood is not None
+        # A likelihood that was asked for, and that wants dense kriging, gets it at any cost.
+        wanted = named and overrides(likelihood, Likelihood, "predictor")
+        heavy = _is_heavy(count, sites, rows)
+        own = AdaptiveKriging() if heavy and not wanted else AdaptiveKriging(tolerance=0)
+    if type(own) is not AdaptiveKriging or not own.tolerance:
+        return own
+    # Each joint draw is a map of its own, so it cannot leave a part of the blend to the others.
+    return BlendedKriging(_tolerance(draws, own.tolerance), own.neighbors, 1 if joint else count)
+
+
+def predict(
+    draws: Draws,
+    table: Any,
+    target: str = "response",
+    joint: bool = False,
+    asked: int | None = None,
+    predictor: Predictor | str | None = None,
+    seed: Any = None,
+    progress: bool = False,
+    executor: Any = None,
+) -> Prediction:
+    """See `Fit.predict`, where `asked` is `draws`."""
+    if target not in ("response", "mean", "process"):
+        raise ValueError(f"target must be 'response', 'mean' or 'process', not {target!r}")
+    problem, with_nugget = draws.problem, needs_nugget(draws.problem, target)
+    slots = tuple(slot for slot in problem.roots if with_nugget or slot != "nugget")
+    table = table_for(problem, table)
+    sites, complete, coords = sites_in(problem, table, slots)
+    columns, usable, empty = columns_for(problem, table, target, complete)
+    if not np.all(usable):
+        sites, complete = take(sites, np.flatnonzero(usable[complete])), complete & usable
+    count = draws.count(asked, _DEFAULT_DRAWS if joint else _marginal_draws(draws, len(sites)))
+    if predictor is None:
+        predictor = _default_predictor(draws, joint, count, len(sites))
+    chosen = resolve(Predictor, predictor, "predictor")
+    if joint and not overrides(chosen, Predictor, "sample"):
+        raise ValueError(f"{chosen!r} makes no joint draws; use nsgp.AdaptiveKriging()")
+    if joint:
+        count = asked or count
+        require_memory(
+            count * (3.0 * len(complete) + 100),
+            f"Keeping {count:,} joint draws at {len(complete):,} sites",
+            "Ask for fewer draws or sites, or for joint=False, which needs bounded memory.",
+        )
+    state = seed_sequence(seed).generate_state(4).tolist()
+    at_sites = {key: column[complete] for key, column in columns.items() if joint}
+    forecaster = Forecaster(problem, draws.choose(count), chosen, target, joint, state, at_sites)
+    rows = sites, complete, coords
+    return Prediction(
+        forecaster, *rows, progress, executor, is_labelled(table), columns, table, empty
+    )

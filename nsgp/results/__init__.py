@@ -1,1 +1,0 @@
-"""What a fit yields: summaries, diagnostics, predictions and scores."""

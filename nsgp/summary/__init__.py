@@ -1,0 +1,1 @@
+"""A fit described: in words, as a variogram, and for ArviZ."""
