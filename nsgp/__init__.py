@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from nsgp.fields import Fields
     from nsgp.fit import Fit
     from nsgp.grids import grid
+    from nsgp.laws.base import Latent, Law
     from nsgp.likelihoods.base import BoundLikelihood, InformationRoot, Likelihood
     from nsgp.likelihoods.exact import Exact
     from nsgp.likelihoods.nngp import NNGP
@@ -111,6 +112,8 @@ __all__ = [
     "JointVecchia",
     "KnotGP",
     "KrigingProblem",
+    "Latent",
+    "Law",
     "Likelihood",
     "Linear",
     "LocalKriging",
@@ -174,6 +177,7 @@ _EXPORTS = {
     "fields": "Fields",
     "fit": "Fit",
     "grids": "grid",
+    "laws.base": "Latent Law",
     "likelihoods.base": "BoundLikelihood InformationRoot Likelihood",
     "likelihoods.exact": "Exact",
     "likelihoods.nngp": "NNGP",

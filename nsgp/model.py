@@ -126,14 +126,16 @@ class Model(HoldsProblem):
         notice_pooling(table, problem.space, problem.schema.by_geometry, problem.schema.levels)
         covariates = problem.covariates_of(problem.roots)
         isotropic = problem.processes["anisotropy"].isotropic
-        marked, allowances = problem.response.outliers, None
-        if (rows := problem.observations) is not None:
-            rows.notice_lost_limits(frame, problem.observed)
-            allowances = rows.allowances(problem.y)
+        observation = problem.observation
+        observation.notice(frame, problem.observed)
+        marked, allowances = (
+            observation.outliers,
+            observation.allowances(problem.y, observation.columns),
+        )
         notice_oddities(
             problem.schema, problem.sites, response, covariates, isotropic, marked, allowances
         )
-        warp = problem.response.warp
+        warp = problem.observation.warp
         if isinstance(transform, str) and warp is not None and (shift := warp.fixed["shift"]):
             warn(
                 f"The response {response!r} has values that {transform} cannot take, so the model "

@@ -10,7 +10,6 @@ from scipy import special, stats
 
 import nsgp
 from nsgp.mcmc import latent
-from nsgp.posterior.augmentation import augmentation, reference_at
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.problem import problem_of
 from nsgp.spatial.latent_map import LatentGraph, LatentMap
@@ -21,7 +20,8 @@ from nsgp.testing.common import random_sites
 def augmented(model, integrated):
     """The posterior at some white noise, and a point away from where its maps were shaped."""
     plain = Posterior(problem := problem_of(model), integrated)
-    rows = augmentation(problem, reference_at(problem, *plain.at(x := plain.layout.initial())))
+    reference = problem.observation.reference(problem, *plain.at(x := plain.layout.initial()))
+    rows = problem.observation.augmentation(problem, reference)
     rows.use(np.random.default_rng(0).standard_normal(len(rows.free)) * rows.free)
     return Posterior(problem, integrated, rows), rows, x + 0.15
 

@@ -76,7 +76,7 @@ def test_outliers_are_marked_on_the_callers_rows():
     with pytest.warns(nsgp.DataWarning) as caught:
         model = auto(table.set_axis(table.index + 1000))
     assert "row 1009" in str(caught[0].message)
-    assert model.data.index[model._problem.response.outliers].tolist() == [1009]
+    assert model.data.index[model._problem.observation.outliers].tolist() == [1009]
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ def build(family, response="count", table=TABLE, options=None, **columns):
 
 
 def rows_of(model):
-    return problem_of(model).observations
+    return problem_of(model).observation
 
 
 def spelt(false, true, dtype=object):

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import nsgp
 from nsgp.posterior import gaussian_data
-from nsgp.predictive import forecaster, prediction
+from nsgp.predictive import forecaster, mixture, prediction
 
 pytestmark = [
     pytest.mark.filterwarnings("error::nsgp.DataWarning", "error::RuntimeWarning"),
@@ -156,7 +156,7 @@ def test_joint_draws_follow_the_marginals(kind, target):
 def test_tiles_and_executors_change_nothing(kind, monkeypatch):
     fit, y = fitted(kind), NEW[MODELS[kind][0]]
     kept = fit.predict(NEW)
-    monkeypatch.setattr(prediction, "_KEPT_COMPONENTS", 130)
+    monkeypatch.setattr(mixture, "_KEPT_COMPONENTS", 130)
     monkeypatch.setattr(forecaster, "TILE_SITES", 7)
     with ThreadPoolExecutor(1) as executor:
         tiled = fit.predict(NEW, executor=executor)

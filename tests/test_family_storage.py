@@ -50,7 +50,7 @@ def saved(tmp_path_factory):
 def assert_same_fit(found, expected):
     tables.assert_same_draws(found, expected)
     pd.testing.assert_frame_equal(found.model.data, expected.model.data)
-    first, second = (problem_of(fit).observations for fit in (found, expected))
+    first, second = (problem_of(fit).observation for fit in (found, expected))
     np.testing.assert_equal([first.categories, first.columns], [second.categories, second.columns])
     first, second = (fit.predict(TABLE[:3], target="process", seed=1) for fit in (found, expected))
     np.testing.assert_array_equal([first.mean, first.sd], [second.mean, second.sd])

@@ -7,8 +7,7 @@ from scipy import stats
 from scipy.special import ndtr, ndtri
 
 import nsgp
-from nsgp.predictive.censoring import law_of
-from nsgp.predictive.warped import Warped
+from nsgp.laws.warped import Curves, Warped
 from nsgp.transforms.warp import Warp
 
 TRAINING = np.exp(np.random.default_rng(0).standard_normal(200))
@@ -45,7 +44,7 @@ class Example:
             {f"transform.{key}": rng.uniform(*ends) for key, ends in ranges.items()}
             for _ in range(5)
         ]
-        self.warped = Warped(self.warp, self.values)
+        self.table = Curves(self.warp, self.values)
         self.curves = [self.warp.curve(x) for x in self.values]
         medians = np.array([LEAST, 1, GREATEST, 3 * GREATEST, 2])
         sizes = np.array([0.7, 0.05, 1, 2, 10])[:, None]
@@ -62,6 +61,11 @@ class Example:
 
     def outcomes(self, site):
         return np.array([c.inverse(m + s * GRID) for c, m, s in self.each(site)])
+
+
+def summaries(e, y):
+    law = Warped(e.table, e.mean, e.sd**2)
+    return np.vstack([law.crps(y), law.log_density(y), law.quantile(LEVELS)])
 
 
 def crps_of(outcomes, y):
@@ -104,8 +108,8 @@ def test_the_curve_is_unchanged_within_the_data_and_its_tangent_beyond(kind, arg
 @pytest.mark.parametrize("case", CASES)
 def test_moments_and_the_crps_match_quadrature(case):
     e = Example(case)
-    means, variances = e.warped.draw_moments(e.mean, e.sd**2)
-    crps = e.warped.scores(e.mean, e.sd**2, e.y, levels=LEVELS)[0]
+    means, variances = e.table.moments(e.mean, e.sd)
+    crps = summaries(e, e.y)[0]
     # Above a power of 1 the inverse is vertical at its limit, which costs the grid a digit.
     tolerance = 2e-5 if case == "any power" else 2e-6
     for site in range(5):
@@ -123,7 +127,7 @@ def test_a_straightened_lognormal_has_its_closed_form(score, sd):
     warp = Warp(nsgp.BoxCox(0, linear_tails=True), TRAINING, {})
     curve = warp.curve({})
     mean, spread = curve.forward(GREATEST) + score * sd * curve.scale, sd * curve.scale
-    found = Warped(warp, [{}]).draw_moments(np.full((1, 1), mean), np.full((1, 1), spread**2))
+    found = Curves(warp, [{}]).moments(np.full((1, 1), mean), np.full((1, 1), spread))
     # In units of the greatest value, y is exp(v) below v = 0 and 1 + v above.
     below = [
         np.exp(k * score * sd + (k * sd) ** 2 / 2 + stats.norm.logcdf(-score - k * sd))
@@ -142,7 +146,7 @@ def test_a_flat_line_down_to_lower_keeps_its_digits_under_a_huge_sd():
     curve = warp.curve({})
     sd = curve.forward(GREATEST**3) / 10
     outcomes = curve.inverse(sd * GRID)
-    found = Warped(warp, [{}]).draw_moments(np.zeros((1, 1)), np.full((1, 1), sd**2))
+    found = Curves(warp, [{}]).moments(np.zeros((1, 1)), np.full((1, 1), sd))
     mean = outcomes @ WEIGHTS
     assert found.ravel() == pytest.approx([mean, (outcomes - mean) ** 2 @ WEIGHTS], rel=1e-3)
 
@@ -150,16 +154,16 @@ def test_a_flat_line_down_to_lower_keeps_its_digits_under_a_huge_sd():
 @pytest.mark.parametrize("case", CASES)
 def test_a_component_without_variance_is_its_inverse(case):
     e = Example(case)
-    means, variances = e.warped.draw_moments(e.mean, 0 * e.sd)
-    assert means == pytest.approx(e.warped.curve.inverse(e.mean))
+    means, variances = e.table.moments(e.mean, 0 * e.sd)
+    assert means == pytest.approx(e.table.curve.inverse(e.mean))
     assert not variances.any()
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_quantiles_probabilities_and_densities_agree_with_the_curve(case):
     e = Example(case)
-    _, log_density, *quantiles = e.warped.scores(e.mean, e.sd**2, e.y, levels=LEVELS)
-    below = e.warped.tail(zip(e.mean.T, e.sd.T**2, strict=True), e.y)
+    _, log_density, *quantiles = summaries(e, e.y)
+    below = Warped(e.table, e.mean, e.sd**2).cdf(e.y)
     for site, (y, found) in enumerate(zip(e.y, np.transpose(quantiles), strict=True)):
         assert below[site] == pytest.approx(e.cdf(site, y), rel=1e-9)
         density = (e.cdf(site, y + 1e-6) - e.cdf(site, y - 1e-6)) / 2e-6
@@ -173,8 +177,8 @@ def test_quantiles_probabilities_and_densities_agree_with_the_curve(case):
 def test_lower_is_an_atom_with_nothing_below_it(case):
     e = Example(case)
     lower, width = e.warp.transform.lower, e.warp.resolution
-    at = e.warped.scores(e.mean, e.sd**2, np.full(5, lower), levels=LEVELS)
-    under = e.warped.scores(e.mean, e.sd**2, np.full(5, lower - 1), levels=LEVELS)
+    at = summaries(e, np.full(5, lower))
+    under = summaries(e, np.full(5, lower - 1))
     assert at[2:].min() == lower
     assert np.all(under[1] == -np.inf)
     assert under[0] == pytest.approx(at[0] + 1)
@@ -186,11 +190,11 @@ def test_lower_is_an_atom_with_nothing_below_it(case):
 @pytest.mark.parametrize("case", CASES)
 def test_the_expected_response_matches_quadrature(case):
     e = Example(case)
-    one, curve = Warped(e.warp, e.values[:1]), e.curves[0]
+    one, curve = Curves(e.warp, e.values[:1]), e.curves[0]
     mean, sd, nugget = e.mean[:, :1], e.sd[:, :1], e.sd[:, 1:2] / 2
     levels, scores = np.array([0.05, 0.5, 0.95]), np.linspace(-6, 8, 141)
-    quantiles = one.quantiles(mean, sd**2, nugget, levels=levels)
-    variances = one.draw_moments(mean, sd**2, nugget)[1, :, 0]
+    quantiles = Warped(one, mean, sd**2, nugget).quantile(levels)
+    variances = Warped(one, mean, sd**2, nugget).moments()[1]
     for site in range(5):
         process = mean[site] + sd[site] * np.append(ndtri(levels), scores)
         expected = curve.inverse(process[:, None] + nugget[site] * GRID[::40]) @ WEIGHTS[::40] * 40
@@ -206,11 +210,12 @@ def test_the_expected_response_matches_quadrature(case):
 def test_a_censored_row_beyond_the_data_is_scored_by_the_same_law(transform):
     warp, limit = Warp(transform, TRAINING, {}), np.array([1.2 * GREATEST])
     mean, variance = np.full((1, 1), warp.curve({}).forward(GREATEST)), np.full((1, 1), 9.0)
-    law, outcomes = law_of(warp, mean, variance), warp.curve({}).inverse(mean + 3 * GRID)
-    above = np.exp(law.log_tails(limit, np.ones(1))).item()
+    law = Warped(Curves(warp, [{}]), mean, variance)
+    outcomes = warp.curve({}).inverse(mean + 3 * GRID)
+    above = np.exp(law.log_tail(limit, np.ones(1))).item()
     assert above == pytest.approx(WEIGHTS @ (outcomes[0] > limit), rel=1e-3)
     expected = crps_of(np.minimum(outcomes, limit), limit)
-    assert law.crps(limit, np.ones(1)) == pytest.approx(expected, rel=5e-3)
+    assert law.censored_crps(limit, np.ones(1)) == pytest.approx(expected, rel=5e-3)
 
 
 @pytest.mark.parametrize("zeros", [30, 95, 99.9])
@@ -219,7 +224,7 @@ def test_a_power_of_one_is_the_identity_floored_at_zero(zeros):
     warp = Warp(nsgp.BoxCox(power=1, shift=0), y, {})
     assert warp.curve({}).forward(y) == pytest.approx(y, abs=1e-9)
     assert warp.curve({}).log_slope(y) == pytest.approx(0 * y, abs=1e-12)
-    mean = Warped(warp, [{}]).draw_moments(np.zeros((1, 1)), np.ones((1, 1)))[0]
+    mean = Curves(warp, [{}]).moments(np.zeros((1, 1)), np.ones((1, 1)))[0]
     assert mean.item() == pytest.approx(stats.norm.pdf(0))
 
 

@@ -6,7 +6,7 @@ import tables
 from scipy import special, stats
 
 import nsgp
-from nsgp.predictive import mixture
+from nsgp.laws.normal import Normals
 
 LEVELS = np.array([1e-12, 0.025, 0.5, 0.7, 1 - 1e-12])
 
@@ -47,7 +47,7 @@ def test_crps_is_that_of_all_pairs(kind, draws, tolerance):
     mean, sd = components(kind, draws)
     y = np.median(mean, axis=1) + np.resize([0, 0, 0.5, -4], len(mean))
     expected = list(map(crps_of_all_pairs, mean, sd, y))
-    crps = mixture.scores(mean, sd**2, y, levels=LEVELS)[0]
+    crps = Normals(mean, sd**2).crps(y)
     np.testing.assert_allclose(crps, expected, rtol=tolerance, atol=1e-12)
 
 
@@ -55,7 +55,8 @@ def test_crps_is_that_of_all_pairs(kind, draws, tolerance):
 def test_quantiles_and_density_hold_in_far_tails(kind):
     mean, sd = components(kind, 100)
     parts, y = stats.norm(mean, sd), mean[:, 0] + 60 * sd[:, 0]
-    _, log_density, *quantiles = mixture.scores(mean, sd**2, y, levels=LEVELS)
+    law = Normals(mean, sd**2)
+    log_density, quantiles = law.log_density(y), law.quantile(LEVELS)
     expected = special.logsumexp(parts.logpdf(y[:, None]), axis=1, b=1 / 100)
     np.testing.assert_allclose(log_density, expected)
     for level, found in zip(LEVELS, quantiles, strict=True):
@@ -65,14 +66,15 @@ def test_quantiles_and_density_hold_in_far_tails(kind):
 
 def test_a_quantile_may_fall_on_an_atom():
     mean, variance = np.array([[0.0, 1, 1, 5]]), np.array([[1.0, 0, 0, 0]])
-    found = mixture.quantiles(mean, variance, levels=np.array([0.125, 0.3, 0.7, 0.8]))
+    found = Normals(mean, variance).quantile(np.array([0.125, 0.3, 0.7, 0.8]))
     np.testing.assert_allclose(found[:, 0], [0, 1, 1, 5], atol=1e-12)
 
 
 def test_what_is_not_finite_stays_at_its_site():
     mean, sd = components("alike", 50, sites=4)
     mean[0, 7] = np.nan
-    found = mixture.scores(mean, sd**2, np.array([280, np.nan, np.inf, 280]), levels=LEVELS)
+    law, y = Normals(mean, sd**2), np.array([280, np.nan, np.inf, 280])
+    found = np.vstack([law.crps(y), law.log_density(y), law.quantile(LEVELS)])
     np.testing.assert_array_equal(found[0, :3], [np.nan, np.nan, np.inf])
     assert np.isnan(found[:, 0]).all()
     assert np.isfinite(found[2:, 1:]).all()

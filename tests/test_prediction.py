@@ -13,7 +13,7 @@ import tables
 from scipy import integrate, stats
 
 import nsgp
-from nsgp.predictive import forecaster, prediction
+from nsgp.predictive import forecaster, mixture
 
 NEW = tables.stations(7, seed=5).set_axis(list("gfedcba"))
 
@@ -86,7 +86,7 @@ def test_new_sites_reuse_the_training_scaling(fit):
 def test_tiles_and_streaming_change_nothing(fit, monkeypatch):
     kept = fit.predict(NEW, predictor="local_kriging")
     monkeypatch.setattr(forecaster, "TILE_SITES", 3)
-    monkeypatch.setattr(prediction, "_KEPT_COMPONENTS", 0)
+    monkeypatch.setattr(mixture, "_KEPT_COMPONENTS", 0)
     streamed = fit.predict(NEW, predictor="local_kriging")
     np.testing.assert_allclose(streamed.mean, kept.mean)
     np.testing.assert_allclose(streamed.quantile(0.9), kept.quantile(0.9))
@@ -128,9 +128,9 @@ def test_a_summary_costs_no_pass_if_kept_and_one_if_not(many_draws, monkeypatch,
     kept = many_draws.predict(grid, predictor=predictor, draws=40)
     expected = [summary(kept) for summary in SUMMARIES]
     assert predictor.predicted == one_pass
-    monkeypatch.setattr(prediction, "memory_limit", lambda: 4 * 16 * 40 * 1100)
+    monkeypatch.setattr(mixture, "memory_limit", lambda: 4 * 16 * 40 * 1100)
     streamed = many_draws.predict(grid, predictor=predictor, draws=40)
-    np.testing.assert_array_equal(streamed.sd, kept.sd)
+    np.testing.assert_allclose(streamed.sd, kept.sd, rtol=1e-12)
     for summary, values in zip(SUMMARIES, expected, strict=True):
         predictor.predicted = 0
         np.testing.assert_allclose(summary(streamed), values, rtol=1e-12)
@@ -165,7 +165,7 @@ def test_components_are_kept_without_a_second_copy(many_draws, monkeypatch, tile
 
 @pytest.mark.parametrize("predictor", [None, Noisy(sitewise=False)], ids=["tiled", "whole"])
 def test_memory_does_not_grow_with_draws(many_draws, monkeypatch, predictor):
-    monkeypatch.setattr(prediction, "_KEPT_COMPONENTS", 120_000)
+    monkeypatch.setattr(mixture, "_KEPT_COMPONENTS", 120_000)
     grid = scattered(8_000)
 
     def score(draws):

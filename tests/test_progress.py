@@ -16,7 +16,7 @@ import pytest
 import nsgp
 from nsgp.machine import progress
 from nsgp.machine.progress import progress_bar
-from nsgp.predictive import forecaster, prediction
+from nsgp.predictive import forecaster, mixture
 
 HOUR = 3600
 
@@ -147,7 +147,7 @@ def test_a_file_is_a_log_even_in_a_notebook(clock, notebook, tmp_path):
 def test_the_lines_of_a_summary_do_not_grow_with_its_tiles(monkeypatch, capsys):
     x, noise = np.random.default_rng(0).uniform(size=(2, 30))
     model = nsgp.Model({"x": x, "z": np.sin(4 * x) + noise}, "z", "x")
-    monkeypatch.setattr(prediction, "_KEPT_COMPONENTS", 100)
+    monkeypatch.setattr(mixture, "_KEPT_COMPONENTS", 100)
     monkeypatch.setattr(forecaster, "TILE_SITES", 10)
     predicted = model.approximate(4, seed=1).predict({"x": np.linspace(0, 1, 200)})
     monkeypatch.setattr(progress, "monotonic", itertools.count(step=10).__next__)

@@ -9,7 +9,7 @@ import tables
 from scipy import special, stats
 
 import nsgp
-from nsgp.posterior import propagation
+from nsgp.observation import propagation
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.problem import problem_of
 
@@ -74,7 +74,7 @@ def test_held_pseudo_data_give_a_value_that_has_its_gradient(name, likelihood, m
 
 def test_an_integrated_mean_keeps_the_fixed_point_stationary():
     problem = problem_of(responses.model("binary", 30, mean=nsgp.Linear("elevation + soil")))
-    rows = propagation.Propagation(problem.observations, precise=True)
+    rows = problem.observation.row_model(precise=True)
     posterior = Posterior(problem, "mean.coefficients", rows)
     x = posterior.layout.initial() + 0.2
     gradient = posterior.relaxed(x, frozenset(posterior.layout.slices)).gradient

@@ -15,7 +15,7 @@ from test_transformed_posterior import MASK, XY, skewed
 import nsgp
 from nsgp.fitting import advice
 from nsgp.posterior.problem import problem_of
-from nsgp.predictive import forecaster, prediction
+from nsgp.predictive import forecaster, mixture
 
 pytestmark = pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")
 NEW = skewed(7, 1)
@@ -101,7 +101,7 @@ def test_summaries_are_the_same_in_bounded_memory(target, predictor, monkeypatch
         return np.vstack([p.mean, p.sd, p.interval(), p.cdf(NEW.v), p.scores(NEW.v).T])
 
     expected = summaries()
-    monkeypatch.setattr(prediction, "_KEPT_COMPONENTS", 9)
+    monkeypatch.setattr(mixture, "_KEPT_COMPONENTS", 9)
     monkeypatch.setattr(forecaster, "TILE_SITES", 3)
     with ThreadPoolExecutor(1) as executor:
         np.testing.assert_allclose(summaries(executor), expected, 1e-8)
@@ -115,14 +115,14 @@ def test_leave_one_out_scores_a_row_as_if_it_were_marked(transform):
     fit = scattered(model_of(transform, table, outliers=MASK), 1)
     repeated = {name: np.repeat(x, 30, axis=1) for name, x in fit.draws.items()}
     found = nsgp.Fit(fit.model, repeated, {}).loo().pointwise[MASK | row]
-    latent = problem_of(fit).response.z({name: x[0, 0] for name, x in fit.draws.items()})
+    latent = problem_of(fit).observation.z({name: x[0, 0] for name, x in fit.draws.items()})
     for label, scores in found.iterrows():
         others = table.assign(v=latent)[~MASK & (table.index != label)]
         plain = model_of(None, others)
         p = nsgp.Fit(plain, {name: fit.draws[name] for name in plain.priors}, {})
         p = p.predict(table.loc[[label]])
         z = p.mean + p.sd * special.ndtri((np.arange(20_000) + 0.5) / 20_000)
-        if warp := problem_of(fit).response.warp:
+        if warp := problem_of(fit).observation.warp:
             z = warp.curve({name: x[0, 0] for name, x in fit.draws.items()}).inverse(z)
         y = table.v[label]
         assert scores.observed == y

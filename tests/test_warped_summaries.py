@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import ndtr, ndtri
 
 import nsgp
-from nsgp.predictive.warped import Warped
+from nsgp.laws.warped import Curves, Warped
 from nsgp.transforms.warp import Warp
 
 TRAINING = np.exp(np.random.default_rng(0).standard_normal(200))
@@ -36,14 +36,14 @@ class Example:
             {f"transform.{key}": rng.uniform(*ends) for key, ends in ranges.items()}
             for _ in range(draws)
         ]
-        self.warped, self.curves = Warped(warp, values), [warp.curve(x) for x in values]
+        self.table, self.curves = Curves(warp, values), [warp.curve(x) for x in values]
         centres, sizes = np.array([[3, 0.1, 1, 0.3], [0.01, 0.3, 0.7, 1.5]])[..., None]
         self.mean = centres + sizes * rng.normal(0, 0.6, (4, draws))
         self.sd = sizes * rng.uniform(0.4, 1, (4, draws))
         self.y = np.array([self.curves[0].inverse(3.0), 0.4, 25.0, 0.05])
 
-    def components(self, *more):
-        return zip(self.mean.T, self.sd.T**2, *(x.T for x in more), strict=True)
+    def law(self, nugget=None):
+        return Warped(self.table, self.mean, self.sd**2, nugget)
 
     def each(self, site):
         return zip(self.curves, self.mean[site], self.sd[site], strict=True)
@@ -55,6 +55,10 @@ class Example:
         return np.array([c.inverse(m + s * GRID) for c, m, s in self.each(site)])
 
 
+def scores(law, y, levels=LEVELS):
+    return np.vstack([law.crps(y), law.log_density(y), law.quantile(levels)])
+
+
 def crps_of(outcomes, weights, y):
     order = np.argsort(outcomes, axis=None)
     x, w = outcomes.ravel()[order], np.tile(weights / len(outcomes), len(outcomes))[order]
@@ -64,8 +68,8 @@ def crps_of(outcomes, weights, y):
 @pytest.mark.parametrize("case", CASES)
 def test_moments_and_the_crps_match_quadrature(case):
     e = Example(case)
-    mean, variance = e.warped.moments(e.components())
-    crps = e.warped.scores(e.mean, e.sd**2, e.y, levels=LEVELS)[0]
+    mean, variance = e.law().moments()
+    crps = scores(e.law(), e.y)[0]
     for site in range(4):
         outcomes = e.outcomes(site)
         centre = np.mean(outcomes @ WEIGHTS)
@@ -80,8 +84,8 @@ def test_moments_and_the_crps_match_quadrature(case):
 @pytest.mark.parametrize("case", CASES)
 def test_quantiles_tails_and_densities_follow_the_distribution_function(case, draws):
     e = Example(case, draws)
-    _, log_density, *quantiles = e.warped.scores(e.mean, e.sd**2, e.y, levels=LEVELS)
-    below, above = (e.warped.tail(e.components(), e.y, upper) for upper in (False, True))
+    _, log_density, *quantiles = scores(e.law(), e.y)
+    below, above = (e.law().cdf(e.y, upper) for upper in (False, True))
     for site, (q, y) in enumerate(zip(np.transpose(quantiles), e.y, strict=True)):
         step = 1e-8 * np.abs(q) + 1e-14
         assert np.all(e.cdf(site, q - step) < LEVELS)
@@ -95,27 +99,29 @@ def test_quantiles_tails_and_densities_follow_the_distribution_function(case, dr
 
 @pytest.mark.parametrize("sd", [1e-7, 0.5, 3.0])
 def test_one_draw_of_a_logarithm_is_lognormal(sd):
-    warped, law = Warped(Warp("log", TRAINING, {}), [{}]), stats.lognorm(sd, scale=np.exp(2))
+    curves, law = Curves(Warp("log", TRAINING, {}), [{}]), stats.lognorm(sd, scale=np.exp(2))
     mean, variance, y = np.full((1, 1), 2.0), np.full((1, 1), sd**2), np.exp([2 + sd])
     expected = law.mean(), law.mean() ** 2 * np.expm1(sd**2)
-    np.testing.assert_allclose(warped.draw_moments(mean, variance).ravel(), expected, 1e-9)
+    warped = Warped(curves, mean, variance)
+    np.testing.assert_allclose(warped.moments().ravel(), expected, 1e-9)
     crps = y * (2 * ndtr(1) - 1) - 2 * law.mean() * (ndtr(1 - sd) - ndtr(-sd / np.sqrt(2)))
-    found = warped.scores(mean, variance, y, levels=LEVELS)[:, 0]
+    found = scores(warped, y)[:, 0]
     np.testing.assert_allclose(found[0], crps, 1e-3)
     np.testing.assert_allclose(found[1:], [*law.logpdf(y), *law.ppf(LEVELS)], 1e-7)
 
 
 def test_mass_below_the_range_is_an_atom_at_the_limit():
-    warped = Warped(Warp("sqrt", np.array([0, 0, 0.2, 1, 4]), {}), [{}])
+    curves = Curves(Warp("sqrt", np.array([0, 0, 0.2, 1, 4]), {}), [{}])
     mean, variance, y = np.full((4, 1), -0.5), np.ones((4, 1)), np.array([0, -1, np.nan, np.inf])
-    crps, log_density, low, high = warped.scores(mean, variance, y, levels=np.array([0.6, 0.9]))
+    warped = Warped(curves, mean, variance)
+    crps, log_density, low, high = scores(warped, y, np.array([0.6, 0.9]))
     assert low.tolist() == [0] * 4
     np.testing.assert_allclose(high, (ndtri(0.9) - 0.5) ** 2)
     at_zero = crps_of(np.maximum(GRID - 0.5, 0)[None] ** 2, WEIGHTS, 0)
     np.testing.assert_allclose(crps, [at_zero, at_zero + 1, np.nan, np.inf], 1e-3)
     binned = np.log(ndtr(np.sqrt(0.1) + 0.5) / 0.1)
     np.testing.assert_allclose(log_density, [binned, -np.inf, np.nan, -np.inf])
-    below = warped.tail([(mean[:, 0], variance[:, 0])], y)
+    below = warped.cdf(y)
     np.testing.assert_allclose(below, [ndtr(0.5), 0, np.nan, 1])
 
 
@@ -124,9 +130,9 @@ def test_draws_with_no_variance_are_atoms(case):
     e = Example(case)
     e.sd[:] = 0
     outcomes = np.array([e.outcomes(site)[:, 0] for site in range(4)])
-    found = e.warped.moments(e.components())
+    found = e.law().moments()
     np.testing.assert_allclose(found, [outcomes.mean(axis=1), outcomes.var(axis=1)], 1e-9, 1e-12)
-    crps, _, median = e.warped.scores(e.mean, e.sd, e.y, levels=np.array([0.5]))
+    crps, _, median = scores(e.law(), e.y, np.array([0.5]))
     np.testing.assert_allclose(median, np.median(outcomes, axis=1), 1e-9, 1e-12)
     expected = [crps_of(x[:, None], np.ones(1), y) for x, y in zip(outcomes, e.y, strict=True)]
     np.testing.assert_allclose(crps, expected, 3e-3)
@@ -137,9 +143,9 @@ def test_draws_with_no_variance_are_atoms(case):
 def test_the_expected_response_matches_nested_quadrature(case, nugget):
     e = Example(case, 2)
     nuggets, levels = np.full(e.mean.shape, nugget), np.array([0.05, 0.6, 0.95])
-    mean, variance = e.warped.moments(e.components(nuggets))
-    crps, _, *quantiles = e.warped.scores(e.mean, e.sd**2, nuggets, e.y, levels=levels)
-    below = e.warped.tail(e.components(nuggets), e.y)
+    mean, variance = e.law(nuggets).moments()
+    crps, _, *quantiles = scores(e.law(nuggets), e.y, levels)
+    below = e.law(nuggets).cdf(e.y)
     outer, weights = GRID[::40], 40 * WEIGHTS[::40]
     for site, q in enumerate(np.transpose(quantiles)):
         z = [(c, m + s * outer[:, None] + nugget * outer) for c, m, s in e.each(site)]

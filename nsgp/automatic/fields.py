@@ -47,7 +47,7 @@ def varying_fields(
         return BoundedMultiscale(terms, levels=levels, **options)
 
     # What a site says of a variance goes as the square of what its rows say of z.
-    weight = 1 if problem.observations is None else problem.observations.weight
+    weight = problem.observation.weight
     said = 1 - (1 - weight) ** np.bincount(places(problem.points)[1])
     rows = math.ceil(np.sum(said**2))
     station, counts = readings_at(problem)

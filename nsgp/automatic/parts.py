@@ -20,16 +20,13 @@ from nsgp.common.arguments import Array, list_rows
 from nsgp.data.columns import as_frame, column_names
 from nsgp.data.formulas import sum_of
 from nsgp.errors import DataWarning, warn
-from nsgp.families.binomial import Binomial
-from nsgp.families.censored import Censored
-from nsgp.families.counts import NegativeBinomial
 from nsgp.fields import TIME_RANGE
 from nsgp.likelihoods.base import Likelihood
 from nsgp.likelihoods.exact import Exact
 from nsgp.likelihoods.nngp import NNGP
 from nsgp.machine import notices
+from nsgp.observation.gaussian import GaussianResponse
 from nsgp.posterior.problem import Problem, Provenance, Specification
-from nsgp.posterior.response import Response
 from nsgp.posterior.specification import BY_CRS
 from nsgp.priors import LogNormal
 from nsgp.processes.constant import Constant, Fixed
@@ -52,9 +49,6 @@ _FEWEST_TIES = 10  # fewer rows at a limit cannot bend a field
 # shrinks at them, so it is fixed at the pilot's. For ties it is kept within these shares of z's SD.
 _FLAT_NUGGET = (0.02, 1.0)
 _MANY_COPIES = 0.01  # of the rows: fewer are outweighed by the rest
-# In logs or log odds. Binary data cannot show a nugget, nor can a negative binomial's tell it from
-# the dispersion. This one changes no prediction, and keeps the latent covariance well conditioned.
-_UNSEEN_NUGGET = 0.05
 
 
 def choose(
@@ -71,7 +65,7 @@ def choose(
     with notices.recording():  # the model itself will repeat any warning
         problem = _stationary(table, response, coords, covariates, given)
         problem = with_fitted_time(problem)
-        if problem.observations is not None:
+        if problem.observation.has_latent:
             return _with_family(problem, covariates, may_transform, given) | given
         outliers = problem.spec.outliers
         if "outliers" not in given and known["nugget"] is None:
@@ -82,7 +76,7 @@ def choose(
         if in_units and "transform" not in given and not isinstance(known["nugget"], str):
             transforms = [_plain(problem.y[kept])]
         findings = screen(problem, transforms, outliers)
-        z = Response(problem.y[kept], findings.transform, None, {})
+        z = GaussianResponse(response, problem.y[kept], findings.transform, None, {})
         unexplained = None
         if covariates and "mean" not in given:
             unexplained = unexplained_sd(mean_design(problem)[kept], z.start)
@@ -129,19 +123,13 @@ def _with_family(
     problem: Problem, covariates: list[str], may_transform: bool, given: dict[str, Any]
 ) -> dict[str, Any]:
     """The family describes the response's shape and its outliers, so little is left to look for."""
-    assert problem.observations is not None
-    family, rows = problem.observations.family, len(problem.y)
-    findings = Findings(None, anisotropic=rows > PILOT_ROWS)
-    if isinstance(family, Censored) and may_transform and problem.y.min() >= 0:
+    findings = Findings(None, anisotropic=len(problem.y) > PILOT_ROWS)
+    if problem.observation.takes_transform and may_transform and problem.y.min() >= 0:
         roots = [_ROOT, BoxCox(power=0, linear_tails=True)] if problem.y.min() > 0 else [_ROOT]
         findings = screen(problem, [_FLOOR, *roots], None)
-    parts = _shared_parts(problem, covariates, findings, given)
-    binary = isinstance(family, Binomial) and np.all(
-        problem.observations.columns.get("trials", 1) == 1
-    )
-    if binary or isinstance(family, NegativeBinomial):
-        parts["nugget"] = Fixed(_UNSEEN_NUGGET)
-    return parts
+    return _shared_parts(problem, covariates, findings, given) | {
+        **problem.observation.auto_options()
+    }
 
 
 def _stationary(

@@ -19,8 +19,6 @@ from nsgp.posterior.density import Posterior
 from nsgp.posterior.mean import integrated_mean
 from nsgp.posterior.problem import Problem, Provenance
 from nsgp.posterior.tree import Evaluator, some_rows
-from nsgp.predictive import mixture
-from nsgp.predictive.warped import Warped
 from nsgp.processes.base import Values
 from nsgp.spatial.neighbors import nearest_neighbors, sort_sites
 
@@ -136,23 +134,25 @@ def _fit(whole: Problem, rows: Array, transform: Any, start: Values) -> _Pilot:
     spread = np.linalg.inv(upper.T @ upper)[np.ix_(shapes, shapes)]
     gain = (x[shapes] @ np.linalg.solve(spread, x[shapes]) + np.linalg.slogdet(spread)[1]) / 2
     anisotropic = gain > _DIRECTION_WORTH or len(whole.y) > PILOT_ROWS
-    findings = Findings(transform, anisotropic, values["nugget"] / problem.response.spread)
+    findings = Findings(transform, anisotropic, values["nugget"] / problem.observation.spread)
     values["smoothness"] = problem.smoothness(values)
     # A censored row's error is unknown, so with a family the evidence alone decides.
-    losses = _losses(problem, values) if problem.observations is None else np.zeros((2, len(rows)))
+    losses = (
+        np.zeros((2, len(rows))) if problem.observation.has_latent else _losses(problem, values)
+    )
     return _Pilot(findings, values, log_evidence, losses)
 
 
 def _losses(problem: Problem, values: Values) -> Array:
     """The leave-one-out CRPS and squared error, (2, row), about a least-squares trend."""
-    y, z, design = problem.y, problem.response.z(values), mean_design(problem)
-    residual = z - design @ np.linalg.lstsq(design, z)[0]
+    observation, y, design = problem.observation, problem.y, mean_design(problem)
     fields = Evaluator(problem.roots, problem.sites, 1).fields(values, "mean")
+    z = observation.gaussian_data(values, fields)[0]
+    residual = z - design @ np.linalg.lstsq(design, z)[0]
     score, precision = problem.bound_at(values).precision(residual, problem.metric.fields(fields))
-    normals = np.array([z - score / precision, 1 / precision])
-    law: Any = mixture if problem.response.warp is None else Warped(problem.response.warp, [values])
-    crps = law.scores(*normals[..., None], y, levels=np.empty(0))[0]
-    return np.array([crps, (law.moments([normals])[0] - y) ** 2])
+    normals = [x[:, None] for x in (z - score / precision, 1 / precision)]
+    law = observation.laws("response", [values])(normals, {})
+    return np.array([law.crps(y), (law.moments()[0] - y) ** 2])
 
 
 def _pilot_rows(problem: Problem, usable: Array) -> Array:

@@ -10,11 +10,15 @@ import numpy as np
 from nsgp.common.arguments import Array
 from nsgp.common.component import Component, defined_together, overrides
 from nsgp.families.quadrature import tilted_moments
+from nsgp.laws.base import Latent, Law
 from nsgp.processes.base import Parameter, Values
 
 # The key of a column or "response", a mask of the rows at fault, and what is wrong with them.
 Fault = tuple[str, Array, str]
 RESPONSE = "response"
+# In logs or log odds, for `Model.auto` where the data cannot show a nugget. It changes no
+# prediction, and keeps the latent covariance well conditioned.
+NEGLIGIBLE_NUGGET = 0.05
 _WIDE = 10.0  # the SD, on the scale of a log or a logit, of a cavity that says next to nothing
 
 
@@ -37,10 +41,25 @@ class Family(Component, ABC):
         flags: The keys of the columns that hold true or false, which arrive as 1 or 0. With
             "response" among them, the response may also be two categories. By default there are
             none.
+        count_keys: The keys of the columns that hold whole numbers. A value that is whole but for
+            rounding is made so. By default "trials".
+        point_masses: The values of a continuous response that have a probability of their own, such
+            as `(0.0,)` for rain. `log_density` gives their log probability. By default none.
+        size_key: The key of a column to which the expected response is proportional, such as an
+            exposure or a number of trials. Where a table to predict has 0 there, the response is 0
+            for certain. Without that column, the target "mean" is for a size of 1. By default None.
+        mean_is_probability: Whether the target "mean" is a probability, and so is for a size of 1
+            whatever the table holds. By default False.
+        latent_name: What z is, for labels and `Fit.describe`, such as "log rate". By default None.
     """
 
     discrete: bool = False
     flags: tuple[str, ...] = ()
+    count_keys: tuple[str, ...] = ("trials",)
+    point_masses: tuple[float, ...] = ()
+    size_key: str | None = None
+    mean_is_probability: bool = False
+    latent_name: str | None = None
 
     def columns(self) -> Mapping[str, Any]:
         """Return the names of the table's columns that it reads, by their keys in `values`.
@@ -73,8 +92,18 @@ class Family(Component, ABC):
         raise NotImplementedError
 
     def cdf(self, y: Array, z: Array, values: Values) -> Array:
-        """Return `P(Y <= y | z)`, for any real y. Optional, as `mean` is."""
+        """Return `P(Y <= y | z)`, for any real y.
+
+        Optional: with it, a prediction's quantiles and probabilities are exact, not simulated.
+        """
         raise NotImplementedError
+
+    def response_range(self, values: Values) -> tuple[Any, Any]:
+        """Return the least and the greatest possible y. They may depend on the columns alone.
+
+        By default there is no limit, except that a `discrete` response starts at 0.
+        """
+        return (0.0 if self.discrete else -math.inf), math.inf
 
     def faults(self, y: Array, values: Values) -> Iterable[Fault]:
         """Yield `(key, mask, text)` for what may be wrong with a table; arrays are (n,).
@@ -107,6 +136,38 @@ class Family(Component, ABC):
         adaptive quadrature of `log_density`; override it only for speed.
         """
         return tilted_moments(self.log_density, y, mean, variance, values)
+
+    def predictive_law(self, latent: Latent, target: str) -> Law | None:
+        """Return the `Law` of the `target`, "response" or "mean", given the `latent` normals.
+
+        With None, the default, it is worked out from the other methods. Override it for speed, or
+        for exact quantiles of the "mean".
+        """
+        return None
+
+    def auto_options(self, y: Array, values: Values) -> Mapping[str, Any]:
+        """Return keywords of `Model` that `Model.auto` should use in place of its own choices.
+
+        `y` and the columns in `values` are the training rows', (n,). The keys may be "mean", "sd",
+        "nugget", "anisotropy", "smoothness" and "likelihood". A user's own keywords come first.
+        """
+        return {}
+
+    def censored_sides(self, values: Values) -> Array:
+        """Return -1 where the true value is below y, 1 where it is above, and 0 where it is y.
+
+        A family that defines this is fitted as `Censored` is: z is the true value. It may read only
+        the columns. Those that a table to predict lacks are 0.
+        """
+        raise NotImplementedError
+
+    def error_df(self, values: Values) -> Array:
+        """Return the degrees of freedom of a t error, from the parameters alone.
+
+        A family that defines this is fitted as `StudentT` is: z is the process alone, y is z plus
+        the nugget times that error, and `values` also holds "nugget".
+        """
+        raise NotImplementedError
 
 
 def offers(family: Family, method: str) -> bool:

@@ -39,9 +39,12 @@ class Censored(Family):
         given = {"below": self.below, "above": self.above}
         return {key: name for key, name in given.items() if name is not None}
 
+    def censored_sides(self, values: Values) -> Array:
+        return np.asarray(values.get("above", 0.0) - values.get("below", 0.0))
+
     def log_density(self, y: Array, z: Array, values: Values) -> Array:
         """Return 0 where `z` agrees with the row's value or limit `y`, and -inf elsewhere."""
-        side = sides(values)
+        side = self.censored_sides(values)
         return np.where(np.where(side == 0, z == y, side * (z - y) >= 0), 0.0, -np.inf)
 
     def sample(self, z: Array, values: Values, rng: np.random.Generator) -> Array:
@@ -54,25 +57,30 @@ class Censored(Family):
             yield "below", both, f"and {self.above!r} are both true, but a row has only one limit"
 
     def scale(self, y: Array, values: Values) -> tuple[float, float]:
-        # A censored value is typically most of an SD past its limit, and that widens the spread.
-        spread = float(y.std()) or abs(float(y[0])) or 1.0
-        filled = y + sides(values) * spread
-        return float(filled.mean()), float(filled.std()) or spread
+        return scale_of_limits(y, self.censored_sides(values))
 
     def tilted(self, y: Array, mean: Array, variance: Array, values: Values) -> Array:
-        side, sd = np.broadcast_to(sides(values), y.shape), np.sqrt(variance)
-        logs = -((y - mean) ** 2 / variance + np.log(2 * math.pi * variance)) / 2
-        found = np.array([logs, y, np.zeros(len(y))])
-        rows = np.flatnonzero(side)
-        depth = side[rows] * (mean - y)[rows] / sd[rows]
-        hazard = math.sqrt(2 / math.pi) / special.erfcx(-depth / math.sqrt(2))
-        far = np.minimum(depth, -_FAR) ** -2.0
-        share = np.where(depth < -_FAR, far * (1 - 6 * far), 1 - hazard * (hazard + depth))
-        shifted = mean[rows] + side[rows] * sd[rows] * hazard
-        found[:, rows] = special.log_ndtr(depth), shifted, variance[rows] * share
-        return found
+        return tilted_limits(y, self.censored_sides(values), mean, variance)
 
 
-def sides(values: Values) -> Array:
-    """Where each true value lies: -1 below its response, 1 above it, and 0 at it."""
-    return np.asarray(values.get("above", 0.0) - values.get("below", 0.0))
+def scale_of_limits(y: Array, side: Array) -> tuple[float, float]:
+    """`Family.scale` for any censored response."""
+    # A censored value is typically most of an SD past its limit, and that widens the spread.
+    spread = float(y.std()) or abs(float(y[0])) or 1.0
+    filled = y + side * spread
+    return float(filled.mean()), float(filled.std()) or spread
+
+
+def tilted_limits(y: Array, side: Array, mean: Array, variance: Array) -> Array:
+    """`Family.tilted` for any censored response."""
+    side, sd = np.broadcast_to(side, y.shape), np.sqrt(variance)
+    logs = -((y - mean) ** 2 / variance + np.log(2 * math.pi * variance)) / 2
+    found = np.array([logs, y, np.zeros(len(y))])
+    rows = np.flatnonzero(side)
+    depth = side[rows] * (mean - y)[rows] / sd[rows]
+    hazard = math.sqrt(2 / math.pi) / special.erfcx(-depth / math.sqrt(2))
+    far = np.minimum(depth, -_FAR) ** -2.0
+    share = np.where(depth < -_FAR, far * (1 - 6 * far), 1 - hazard * (hazard + depth))
+    shifted = mean[rows] + side[rows] * sd[rows] * hazard
+    found[:, rows] = special.log_ndtr(depth), shifted, variance[rows] * share
+    return found

@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from nsgp._ext.densities import tilted
+from nsgp._ext.densities import outcome, tilted
 from nsgp.common.arguments import Array
-from nsgp.families.base import Family, Fault, column_name
+from nsgp.families.base import NEGLIGIBLE_NUGGET, Family, Fault, column_name
+from nsgp.families.integrated import MergedLaw
+from nsgp.laws.base import LARGEST_LOG, Latent, Law, mixture_moments
+from nsgp.laws.normal import LinkedNormals
 from nsgp.priors import LogNormal, Prior, number_or_prior
 from nsgp.processes.base import Parameter, Values
+from nsgp.processes.constant import Fixed
 
 # Two SDs either way run from nearly Poisson to a coefficient of variation near 2.
 _DISPERSION = LogNormal(math.log(0.3), 1.25)
@@ -20,7 +24,7 @@ _STIRLING = 1e4  # from this count, the series is more exact than a difference o
 
 
 class _Counts(Family):
-    discrete = True
+    discrete, size_key, latent_name = True, "exposure", "log rate"
 
     def __init__(self, exposure: Any = None) -> None:
         self.exposure = column_name(exposure, f"{type(self).__name__}'s exposure")
@@ -100,6 +104,9 @@ class Poisson(_Counts):
         found[1] -= shifted - mean
         return found
 
+    def predictive_law(self, latent: Latent, target: str) -> Law:
+        return Rate(latent) if target == "mean" else Count(self, latent)
+
 
 class NegativeBinomial(_Counts):
     """Counts with mean `m = exposure * exp(z)` and variance `m + dispersion * m^2`.
@@ -161,3 +168,79 @@ class NegativeBinomial(_Counts):
         found[0] += self._log_constant(y, values)
         found[1] -= shifted - mean
         return found
+
+    def predictive_law(self, latent: Latent, target: str) -> Law:
+        if target == "mean":
+            return Rate(latent)
+        dispersion = np.broadcast_to(
+            latent.values.get("dispersion", self.dispersion), latent.mean.shape
+        )
+        values = {**latent.values, "dispersion": dispersion}
+        return Count(self, latent._replace(values=values), "dispersion")
+
+    def auto_options(self, y: Array, values: Values) -> Mapping[str, Any]:
+        # The data cannot tell a nugget from the dispersion.
+        return {"nugget": Fixed(NEGLIGIBLE_NUGGET)}
+
+
+def _lognormal_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
+    """The mean and the variance of the exponential of a normal, kept finite."""
+    centre = np.exp(np.minimum(mean + variance / 2, LARGEST_LOG))
+    return centre, centre**2 * np.expm1(np.minimum(variance, LARGEST_LOG))
+
+
+class Count(MergedLaw):
+    """The law of a new count: negative binomial if `key` names a dispersion, and else Poisson."""
+
+    discrete, lowest, highest = True, 0.0, np.exp(LARGEST_LOG)
+
+    def _dispersion(self, latent: Latent) -> Array:
+        return latent.values[self.key] if self.key else np.zeros(latent.mean.shape)
+
+    def moments(self) -> Array:
+        latent = self.latent
+        mean, variance = _lognormal_moments(_log_rate(latent.mean, latent.values), latent.variance)
+        return mixture_moments(
+            mean, mean + variance + self._dispersion(latent) * (variance + mean**2)
+        )
+
+    def guide(self) -> tuple[Array, Array]:
+        few = self.few[0]
+        centre = np.logaddexp(_log_rate(few.mean, few.values).mean(axis=1), 0)
+        return centre, self.spread(np.exp(-centre) + self._dispersion(few).mean(axis=1))
+
+    def cdf_at(self, y: Array, sites: Array) -> Array:
+        few = self.few[0].take(sites)
+        shifted, size = _log_rate(few.mean, few.values), np.full(few.mean.shape, np.inf)
+        if self.key:
+            size, shifted = 1 / few.values[self.key], shifted + np.log(few.values[self.key])
+        return outcome.count_cdf(y, size, shifted, np.sqrt(few.variance), self.few[1])
+
+    def link(self, y: Array, sites: Array) -> Array:
+        return np.log1p(y)
+
+    def unlink(self, t: Array, sites: Array) -> Array:
+        return np.expm1(np.minimum(t, LARGEST_LOG))
+
+
+class Rate(LinkedNormals):
+    """The law of the expected count given the process, `exposure * exp(process + nugget^2 / 2)`."""
+
+    lowest = 0.0
+
+    def __init__(self, latent: Latent) -> None:
+        super().__init__(
+            _log_rate(latent.mean + latent.nugget**2 / 2, latent.values), latent.variance
+        )
+
+    def moments(self) -> Array:
+        return mixture_moments(*_lognormal_moments(self.mean, self.variance))
+
+    def link(self, y: Array, sites: Array) -> Array:
+        return np.log(y)
+
+    def unlink(self, t: Array, sites: Array) -> Array:
+        return np.exp(np.minimum(t, LARGEST_LOG))
+
+    def log_slope(self, y: Array) -> Array:
+        return -np.log(y)

@@ -45,6 +45,9 @@ class StudentT(Family):
         """Return the degrees of freedom, whether they are fixed or among the `values`."""
         return np.asarray(values.get("df", self.df))
 
+    def error_df(self, values: Values) -> Array:
+        return self.freedom(values)
+
     def log_density(self, y: Array, z: Array, values: Values) -> Array:
         df, scale = self.freedom(values), values["nugget"]
         constant = -special.betaln(df / 2, 0.5) - np.log(np.sqrt(df) * scale)
@@ -65,12 +68,21 @@ class StudentT(Family):
         return special.stdtr(self.freedom(values), (y - z) / values["nugget"])
 
     def scale(self, y: Array, values: Values) -> tuple[float, float]:
-        low, middle, high = np.quantile(y, [_TAIL, 0.5, 1 - _TAIL])
-        spread = (high - low) / (2 * special.ndtri(1 - _TAIL)) or y.std() or abs(middle) or 1.0
-        return float(middle), float(spread)
+        return robust_scale(y)
 
     def tilted(self, y: Array, mean: Array, variance: Array, values: Values) -> Array:
-        scale, df = np.broadcast_to(values["nugget"], y.shape), float(self.freedom(values))
-        if not 0 < df < math.inf:
-            return np.full((3, len(y)), np.nan)
-        return tilted.student(y, scale, df, mean, variance)
+        return tilted_t(y, values["nugget"], float(self.freedom(values)), mean, variance)
+
+
+def robust_scale(y: Array) -> tuple[float, float]:
+    """`Family.scale` for any response with t errors."""
+    low, middle, high = np.quantile(y, [_TAIL, 0.5, 1 - _TAIL])
+    spread = (high - low) / (2 * special.ndtri(1 - _TAIL)) or y.std() or abs(middle) or 1.0
+    return float(middle), float(spread)
+
+
+def tilted_t(y: Array, scale: Array, df: float, mean: Array, variance: Array) -> Array:
+    """`Family.tilted` for any response with t errors."""
+    if not 0 < df < math.inf:
+        return np.full((3, len(y)), np.nan)
+    return tilted.student(y, np.broadcast_to(scale, y.shape), df, mean, variance)

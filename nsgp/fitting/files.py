@@ -23,8 +23,8 @@ from nsgp.transforms.choices import explicit
 def _model(problem: Problem) -> dict[str, Any]:
     # Defaults and names are resolved, so a later release's choices cannot alter the model.
     resolved: dict[str, Any] = {"coords": problem.space.columns, "likelihood": problem.likelihood}
-    if problem.response.warp is not None:
-        resolved["transform"] = explicit(problem.response.warp.transform)
+    if problem.observation.warp is not None:
+        resolved["transform"] = explicit(problem.observation.warp.transform)
     spec = vars(problem.spec) | problem.processes | resolved
     return {"specification": spec, "memory": problem.provenance.memory}
 

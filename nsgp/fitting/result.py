@@ -9,8 +9,8 @@ from nsgp.common.arguments import Array, probability
 from nsgp.fitting import advice
 from nsgp.mcmc import diagnostics
 from nsgp.mcmc.orchestrator import Run
+from nsgp.observation.base import LATENT
 from nsgp.posterior.draws import Draws, natural_draws
-from nsgp.posterior.observations import LATENT
 from nsgp.predictive import proportion, runaway
 
 _SCREENED_DRAWS = 200  # of each chain, whose fields `diagnose` checks
@@ -42,7 +42,7 @@ class Result:
             for name, structure in problem.layout.structures.items()
         }
         draws = Draws(problem, natural_draws(problem, u, **tables))
-        if problem.observations is not None:
+        if problem.observation.has_latent:
             draws.values[LATENT] = stats.pop(LATENT, np.empty((len(u), 0, len(problem.y))))
         return cls(draws, stats, False, run.recipe.plan.walkers, run.finished, run, stopped_by)
 
@@ -84,7 +84,7 @@ class Result:
                 found = found or [*advice.of_laplace(stats, len(names))]
                 found += advice.of_fallback(stats)
             else:
-                plain = self.walkers == 1 and draws.problem.observations is None
+                plain = self.walkers == 1 and not draws.problem.observation.has_latent
                 may_temper = plain and "least_power" not in stats and not draws.summaries
                 warmup = 0 if self.run is None else self.run.recipe.warmup
                 found += advice.of_mixing(self.summary(), len(entries), may_temper, warmup)

@@ -95,7 +95,10 @@ class ApproximatePosterior:
         if sites > _MOST_SITES or self.posterior.size > _MOST_PARAMETERS:
             return math.inf
         # Each new smoothness costs a table of Bessel functions, and a family several sweeps.
-        plain = self.posterior.rows is None and "smoothness" not in self.posterior.layout.slices
+        plain = (
+            not self.posterior.observation.has_latent
+            and "smoothness" not in self.posterior.layout.slices
+        )
         cheap = plain and sites < _CHEAP_SITES
         return _WORTH_REJECTING * (sites / _CHEAP_SITES) ** 3 if cheap else _WORTH_REJECTING
 

@@ -29,7 +29,7 @@ class Modes(NamedTuple):
 def find_modes(posterior: Posterior, groups: Groups, tick: Callable[[], object]) -> Modes | None:
     """None if the likelihood or its information cannot be computed."""
     problem = posterior.problem
-    many = len(problem.z) >= _THINNED_FROM and problem.observations is None
+    many = len(problem.z) >= _THINNED_FROM and not problem.observation.has_latent
     if many and is_provisional(problem):
         thinned = problem.thinned(int(_THINNED_SHARE * len(problem.z)))
         if rough := _from_start(Posterior(thinned, posterior.integrated), groups, tick, False):

@@ -14,9 +14,9 @@ from nsgp.laplace.quasi_newton import maximize
 from nsgp.laplace.shrinkage import Groups, Quadratic
 from nsgp.laplace.surrogate import Conditional
 from nsgp.laplace.volume import LogVolume, estimate_volume
+from nsgp.observation.propagation import PseudoData
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.information import information
-from nsgp.posterior.propagation import PseudoData
 
 # A sample of the likelihood's terms: so many, and so many more for each parameter.
 _TERMS, _TERMS_EACH = 1500, 3

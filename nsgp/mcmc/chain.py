@@ -16,9 +16,8 @@ from nsgp.mcmc.initial import start_at
 from nsgp.mcmc.plan import Plan
 from nsgp.mcmc.replica import POSITION, Replica
 from nsgp.mcmc.replica import ChainState as ChainState
-from nsgp.posterior.augmentation import augmentation
+from nsgp.observation.base import LATENT
 from nsgp.posterior.density import Posterior
-from nsgp.posterior.observations import LATENT
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.structures import aligned
 from nsgp.processes.base import Values
@@ -47,9 +46,7 @@ class Segment(NamedTuple):
 class Sweeper:
     def __init__(self, recipe: Recipe) -> None:
         self.recipe, self.plan = recipe, recipe.plan
-        self.rows = None
-        if recipe.problem.observations is not None:
-            self.rows = augmentation(recipe.problem, recipe.laplace)
+        self.rows = recipe.problem.observation.augmentation(recipe.problem, recipe.laplace)
         self.posterior = Posterior(recipe.problem, self.plan.integrated, self.rows)
         self.laplace = Laplace(self.posterior, recipe.laplace)
         self.replicas = [Replica(self.plan, self.laplace, recipe.warmup)]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from nsgp.common.arguments import Array
-from nsgp.posterior.augmentation.base import WhiteDensity
+from nsgp.observation.rows import WhiteDensity
 from nsgp.samplers.base import State, Target, accept
 
 _QUARTER_TURN = math.pi / 2

@@ -19,7 +19,6 @@ from nsgp.mcmc.chain import ChainState, Recipe, Segment, Sweeper, joined
 from nsgp.mcmc.initial import check_initial
 from nsgp.mcmc.plan import Plan
 from nsgp.mcmc.planner import default_warmup
-from nsgp.posterior.augmentation import reference_at
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.problem import Problem, check_draws
 
@@ -129,8 +128,9 @@ def start_run(
     problem = laplace.posterior.problem  # with the neighbours that every draw will have
     recipe = Recipe(problem, plan, laplace.arrays, warmup, thin)
     with serial_blas:
-        if problem.observations is not None:
-            recipe.laplace |= reference_at(problem, *laplace.posterior.at(laplace.mode))
+        recipe.laplace |= problem.observation.reference(
+            problem, *laplace.posterior.at(laplace.mode)
+        )
         sweeper = Sweeper(recipe)
         states = list(map(sweeper.start, seeds, starts))
     pools = {pooling.KEY: 0} if pooling.is_wanted(recipe, chains) else {}

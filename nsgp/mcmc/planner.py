@@ -62,7 +62,7 @@ def check_tempering(problem: Problem, plan: Plan) -> None:
     replicas = whole_number(plan.tempering, "tempering, the number of replicas,")
     if replicas > _MOST_REPLICAS:
         raise ValueError(f"tempering takes at most {_MOST_REPLICAS} replicas, not {replicas}")
-    if replicas > 1 and problem.observations is not None:
+    if replicas > 1 and problem.observation.has_latent:
         raise ValueError(
             "tempering needs a Gaussian response, but this model has a family. Leave out "
             "tempering=, and look for other modes with more chains= or with initial="
@@ -146,5 +146,5 @@ def default_warmup(problem: Problem, plan: Plan) -> int:
         return _SHORT_WARMUP
     # A mixture learns sooner from gradients or in few entries, and a replica from its swaps.
     quick = isinstance(update.sampler, MixtureNUTS) or plan.tempering > 1
-    quick = quick or (few and problem.observations is not None and len(others) == 1)
+    quick = quick or (few and problem.observation.has_latent and len(others) == 1)
     return _MEDIUM_WARMUP if quick else _LONG_WARMUP

@@ -69,7 +69,7 @@ class _Traits:
         )
         self.coefficients = np.intersect1d(self.saturating, h.rest)  # behind such a link
         # The density of a block that another sampler interrupts is not the one that was learnt.
-        self.may_mix = not len(self.no_gradient) and posterior.problem.observations is None
+        self.may_mix = not len(self.no_gradient) and not posterior.problem.observation.has_latent
         small = self.may_mix and layout.size <= _LARGEST_JUMP_BLOCK
         small = small and not np.isin(self.saturating, h.own).any()
         # Rule 8: a relabelling or a change of sign that nearly keeps the fields is proposed.
@@ -235,7 +235,7 @@ def _with_scales(s: _Traits, groups: Groups) -> Iterator[Update]:
 
 def _weak_rows(s: _Traits) -> Iterator[Update]:
     """Rule 10: a family's rows say less, which leaves a long, bent ridge where NUTS crawls."""
-    rest, family = s.hierarchy.rest, s.posterior.problem.observations is not None
+    rest, family = s.hierarchy.rest, s.posterior.problem.observation.has_latent
     if family and len(rest) == s.layout.size <= _LARGEST_RIDGE_BLOCK and not s.jumps_together():
         jump = ModeJump(_JUMPS_PER_ENTRY * len(rest) + _EXTRA_JUMPS, always=True)
         yield _update(s.posterior, jump, rest)
@@ -247,7 +247,7 @@ def default_plan(problem: Problem) -> Plan:
         return Plan(tuple(_with_scales(s, groups)), s.posterior.integrated, 1)
     rules = (_main_block, _saturating_weights, _free_signs, _coefficients, _hyperparameters)
     updates = tuple(update for rule in (*rules, _weak_rows) for update in rule(s))
-    tempered = len(s.untunable()) and problem.observations is None
+    tempered = len(s.untunable()) and not problem.observation.has_latent
     return Plan(updates, s.posterior.integrated, 1, s.reflects, _REPLICAS if tempered else 1)
 
 
@@ -257,7 +257,12 @@ def toured(posterior: Posterior, plan: Plan) -> Array:
     learns = any(isinstance(update.sampler, jumping) for update in plan.updates)
     if plan.structures:
         return np.arange(0)
-    if not learns or plan.walkers > 1 or problem.observations or len(problem.z) > _TOURED_SITES:
+    if (
+        not learns
+        or plan.walkers > 1
+        or problem.observation.has_latent
+        or len(problem.z) > _TOURED_SITES
+    ):
         return np.arange(0)
     s = _Traits(posterior)
     block = np.union1d(s.coefficients, np.intersect1d(s.mirrored, s.hierarchy.rest))

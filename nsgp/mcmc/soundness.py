@@ -17,8 +17,8 @@ from nsgp.mcmc.plan import Update
 from nsgp.mcmc.planner import check_tempering
 from nsgp.mcmc.reparameterizations import BY_PATH
 from nsgp.mcmc.tempering import WIDEST_GAP
+from nsgp.observation.base import LATENT, ObservationModel
 from nsgp.posterior.layout import Layout
-from nsgp.posterior.observations import LATENT, Observations
 from nsgp.posterior.structures import checked_table
 from nsgp.samplers.base import Sampler, State
 from nsgp.samplers.ensemble import Ensemble
@@ -155,7 +155,7 @@ def _check_reference(laplace: Mapping[str, Array], rows: int) -> None:
 
 
 def _check_rows(
-    recipe: Recipe, rows: Observations, state: State, draws: Mapping[str, Array]
+    recipe: Recipe, rows: ObservationModel, state: State, draws: Mapping[str, Array]
 ) -> None:
     white, step, count, walkers = state["white"], state["step"], len(rows.y), recipe.plan.walkers
     width = count + len(recipe.laplace.get("coupling", ()))
@@ -197,8 +197,8 @@ def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: 
     whole_number(state.get("tour", 0), "a chain's first mode", 0)
     whole_number(state.get(pooling.KEY, 0), "a chain's last pooled sweep", 0)
     _check_generator(state["rng"])
-    if recipe.problem.observations is not None:
-        _check_rows(recipe, recipe.problem.observations, state[LATENT], draws)
+    if recipe.problem.observation.has_latent:
+        _check_rows(recipe, recipe.problem.observation, state[LATENT], draws)
     replicas = [state, *state.get("replicas", ())]
     require(len(replicas) == plan.tempering, f"a chain lacks some of {plan.tempering} replicas")
     for replica in replicas:
@@ -267,7 +267,7 @@ def check_run(run: Run, chains: int, stats: Mapping[str, Array], resuming: bool)
     if any("tour" in state for ((state, _),) in run.segments):
         _require_array(modes := laplace[tour.KEY], (None, size), "the modes")
         require(len(modes) and plan.walkers == 1 and np.all(np.abs(modes) < ABSURD), "a bad tour")
-    if problem.observations is not None:
+    if problem.observation.has_latent:
         _check_reference(laplace, len(problem.y))
 
     for ((state, draws),) in run.segments:

@@ -39,8 +39,8 @@ def target_for(
         return posterior.log_density(x) + 0.5 * float(x @ x)
 
     posterior.hold(values)
-    natural, outliers = posterior.layout.constrain(x), problem.response.outliers
-    z, fields = problem.response.z(natural), posterior.fields(natural)
+    natural, outliers = posterior.layout.constrain(x), problem.observation.outliers
+    z = problem.observation.gaussian_data(natural, fields := posterior.fields(natural))[0]
     ignored = np.zeros(len(z), bool) if outliers is None else outliers
     nu = problem.smoothness(natural)
     return StructureTarget(log_likelihood, z, fields, nu, ignored, iteration, warmup)
@@ -69,11 +69,11 @@ def sweep(
 
 def reported_density(problem: Problem, states: States) -> float | None:
     """The `lp`, if the model's only unknown is a structure that has just computed it."""
-    if problem.layout.size or len(states) != 1 or problem.response.outliers is not None:
+    if problem.layout.size or len(states) != 1 or problem.observation.outliers is not None:
         return None
     (own,) = states.values()
     found = own["state"].get("stats", {}).get(LOG_LIKELIHOOD)
-    return None if found is None else found + problem.response.log_jacobian({})
+    return None if found is None else found + problem.observation.log_jacobian({})
 
 
 def record(states: States) -> dict[str, list[Any]]:

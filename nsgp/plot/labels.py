@@ -5,13 +5,10 @@ from typing import Any
 import pandas as pd
 
 from nsgp.data.space import names_latitude, names_longitude
-from nsgp.families.binomial import Binomial
-from nsgp.families.counts import NegativeBinomial, Poisson
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Node
 from nsgp.predictive.coordinates import length_unit
-from nsgp.predictive.outcomes import through_family
-from nsgp.predictive.prediction import Prediction, problem_of_prediction, quantity_of
+from nsgp.predictive.prediction import Prediction, is_share, problem_of_prediction
 
 
 def with_unit(name: Any, unit: str | None) -> str:
@@ -58,38 +55,12 @@ def is_squared_range(node: Node) -> bool:
 
 def z_is_response(problem: Problem) -> bool:
     """Whether the mean, the SD and the nugget are in the response's units."""
-    return problem.response.warp is None and not through_family(problem, "mean")
+    return problem.observation.is_normal("mean")
 
 
 def z_name(problem: Problem) -> str:
     """What the Gaussian model describes."""
-    name, rows = problem.spec.response, problem.observations
-    if rows is None or not through_family(problem, "mean"):
-        warp = problem.response.warp
-        return str(name) if warp is None else f"transformed {name}"
-    if isinstance(rows.family, Binomial):
-        return f"log odds of {name}"
-    counts = isinstance(rows.family, Poisson | NegativeBinomial)
-    return f"log rate of {name}" if counts else f"latent {name}"
-
-
-def size_column(problem: Problem) -> Any:
-    """The name of the trials or the exposure, without which "mean" is a probability or a rate."""
-    family = problem.observations and problem.observations.family
-    if isinstance(family, Binomial):
-        return family.columns().get("trials")
-    return family.exposure if isinstance(family, Poisson | NegativeBinomial) else None
-
-
-def is_share(prediction: Prediction) -> bool:
-    """Whether it is of a probability, or of a count for each unit of exposure."""
-    problem = problem_of_prediction(prediction)
-    if prediction.target == "process" or problem.observations is None:
-        return False
-    size = size_column(problem)
-    if isinstance(problem.observations.family, Binomial):
-        return prediction.target == "mean" or size is None
-    return size is not None and quantity_of(prediction).endswith(f" per unit of {size}")
+    return problem.observation.quantity("process", {})
 
 
 def unit_of(prediction: Prediction, units: Any) -> str | None:

@@ -14,6 +14,7 @@ from nsgp.data.rasters import Raster
 from nsgp.errors import DataWarning, warn
 from nsgp.fields import TIME_RANGE
 from nsgp.fit import Fit, draws_of
+from nsgp.laws.base import streamed_moments
 from nsgp.plot import arrangement, labels, observed, panels
 from nsgp.plot.arrangement import Arrangement, Pattern
 from nsgp.plot.panels import Heading
@@ -22,7 +23,6 @@ from nsgp.plot.slices import Quantity, slices
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
-from nsgp.predictive import mixture
 from nsgp.predictive.coordinates import sites_for
 from nsgp.predictive.prediction import Prediction, problem_of_prediction, quantity_of
 
@@ -240,7 +240,7 @@ def _summary(held: Draws, name: str, table: Any, draws: int) -> tuple[pd.DataFra
         spread = np.sqrt(-2 * np.log(np.clip(np.abs(resultant), 1e-9, 1)))
         out[:, complete] = np.degrees([np.angle(resultant), spread]) / 2
     elif len(sites):
-        centre, variance = mixture.moments((x, np.zeros(1)) for x in series)
+        centre, variance = streamed_moments((1, x, 0) for x in series)
         out[:, complete] = centre, np.sqrt(variance)
     return coords, out[0], out[1]
 

@@ -13,7 +13,7 @@ from nsgp.plot.arrangement import Arrangement, firsts, groups
 from nsgp.plot.places import Places
 from nsgp.posterior.problem import Problem
 from nsgp.predictive.coordinates import with_geometry
-from nsgp.predictive.prediction import Prediction, problem_of_prediction
+from nsgp.predictive.prediction import Prediction, is_share, problem_of_prediction
 
 _OUTLIER = 2
 MARKERS = {0: ("o", "observed"), -1: ("v", "below this limit"), 1: ("^", "above this limit")}
@@ -38,7 +38,7 @@ def on_scale(prediction: Prediction) -> Array | None:
     problem = problem_of_prediction(prediction)
     if prediction.target == "process":
         return problem.y if labels.z_is_response(problem) else None
-    if (size := labels.size_column(problem)) is None or not labels.is_share(prediction):
+    if (size := problem.observation.size_column) is None or not is_share(prediction):
         return problem.y
     sizes = read_numbers(problem.table[size])
     return problem.y / np.where(sizes > 0, sizes, np.nan)
@@ -46,10 +46,9 @@ def on_scale(prediction: Prediction) -> Array | None:
 
 def sides_of(problem: Problem) -> Array:
     """The keys of `MARKERS` for each training row."""
-    if (outliers := problem.response.outliers) is not None:
+    if (outliers := problem.observation.outliers) is not None:
         return _OUTLIER * outliers
-    rows = problem.observations
-    return np.zeros(len(problem.y)) if rows is None or rows.side is None else np.sign(rows.side)
+    return np.sign(problem.observation.side)
 
 
 def _in_slice(trained: pd.DataFrame, hidden: pd.DataFrame) -> tuple[Array, str, bool]:

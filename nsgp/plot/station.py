@@ -16,8 +16,6 @@ from nsgp.plot.slices import Source
 from nsgp.plot.style import for_line
 from nsgp.posterior.problem import Problem, problem_of
 from nsgp.predictive.coordinates import rows_for
-from nsgp.predictive.forecaster import needs_nugget
-from nsgp.predictive.outcomes import through_family
 from nsgp.predictive.prediction import quantity_of
 from nsgp.spatial.stations import rounding_of
 
@@ -33,11 +31,11 @@ def _rows_at(problem: Problem, points: Array, point: Array) -> Array:
 
 
 def _needed(problem: Problem, target: str) -> set[Any]:
-    slots = [x for x in problem.roots if x != "nugget" or needs_nugget(problem, target)]
-    needed, rows = problem.covariates_of(slots), problem.observations
-    if rows is not None and through_family(problem, target):
-        optional = {labels.size_column(problem)} if target == "mean" else set()
-        needed |= set(rows.family.columns().values()) - optional
+    rows = problem.observation
+    needed = problem.covariates_of(
+        x for x in problem.roots if x != "nugget" or rows.needs_nugget(target)
+    )
+    needed |= {rows.column_names[key] for key, must in rows.wanted_columns(target).items() if must}
     return needed - {*problem.space.names}
 
 
@@ -140,7 +138,7 @@ def series(
     needed = _needed(problem, target)
     frame = _table_at(problem, point, own, table, needed)
     if target == "mean":
-        needed |= {labels.size_column(problem)} & column_names(frame)
+        needed |= {problem.observation.size_column} & column_names(frame)
     rows = _rows(Source(problem, frame, needed), time, table is not None)
     prediction = fit.predict(rows, target=target, draws=draws, seed=0)
     places = Places(prediction.coords[[name]])

@@ -14,7 +14,7 @@ from nsgp.plot.panels import Heading
 from nsgp.plot.style import for_patch, without_colour_scale
 from nsgp.posterior.problem import problem_of
 from nsgp.predictive.pit import quantile_residuals
-from nsgp.predictive.prediction import Prediction, has_family, observed_values, pit_of
+from nsgp.predictive.prediction import Prediction, observed_values, pit_of, problem_of_prediction
 from nsgp.validation.scores import Validation
 
 Checked = Validation | Fit | Prediction
@@ -28,7 +28,7 @@ def _rows(result: Checked, observed: ArrayLike | None, pit: bool) -> tuple[pd.Da
         columns = {"observed": y, "mean": result.mean, "sd": result.sd}
         if pit:
             columns["pit"] = pit_of(result, y)
-        elif has_family(result):
+        elif problem_of_prediction(result).observation.has_latent:
             columns["residual"] = quantile_residuals(pit_of(result, y))
         return result.coords, columns
     validation = result.loo() if isinstance(result, Fit) else result

@@ -165,7 +165,7 @@ def _lag_label(problem: Problem, window: float) -> str:
 
 def _height_label(problem: Problem, units: str | None) -> str:
     if not labels.z_is_response(problem):
-        return f"semivariance, {'transformed' if problem.response.warp else 'latent'} scale"
+        return f"semivariance, {'transformed' if problem.observation.warp else 'latent'} scale"
     if units and not units.lstrip("°").isalpha():
         return f"semivariance, in ({units})²"
     return labels.with_unit("semivariance", units and f"{units}²")

@@ -151,8 +151,8 @@ class CompiledLikelihood:
     def __init__(
         self, problem: Problem, fields: CompiledFields, mean: IntegratedMean | None
     ) -> None:
-        response, bound = problem.response, problem.bound
-        plain = problem.observations is None and response.outliers is None and not fields.direct
+        rows, bound = problem.observation, problem.bound
+        plain = not rows.has_latent and rows.outliers is None and not fields.direct
         if not plain or not problem.metric.is_identity or not isinstance(bound, GaussianBound):
             raise NotCompiled
         if "small_factor" not in vars(type(bound)):  # a subclass may change anything
@@ -162,7 +162,7 @@ class CompiledLikelihood:
         if (factor := bound.small_factor(isotropic, columns.shape[1], _LEAST_PIVOT)) is None:
             raise NotCompiled
         self._density, self._flags = core.ExactDensity(fields.map, factor, columns), fields.flags
-        self._log_jacobian = response.log_jacobian({})
+        self._log_jacobian = rows.log_jacobian({})
 
     def __call__(
         self, x: Array, wanted: frozenset[str] | None = None

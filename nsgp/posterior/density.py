@@ -6,7 +6,7 @@ import itertools
 import math
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from nsgp._ext import core
 from nsgp.common.arguments import Array
 from nsgp.fields import TIME_RANGE, Fields, check_values, in_slot
 from nsgp.likelihoods.base import has_gradient
+from nsgp.observation.propagation import Propagation
+from nsgp.observation.rows import GaussianView, MeanGiven, RowDensity, RowModel
 from nsgp.posterior.chain_rule import TreeFields, difference
 from nsgp.posterior.compilation import (
     CompiledFields,
@@ -22,9 +24,8 @@ from nsgp.posterior.compilation import (
     rounding_matters,
 )
 from nsgp.posterior.layout import Layout
-from nsgp.posterior.mean import Gaussian, IntegratedMean, MeanGiven, RowDensity
+from nsgp.posterior.mean import Gaussian, IntegratedMean
 from nsgp.posterior.problem import Problem
-from nsgp.posterior.propagation import Propagation, PseudoData, RowModel
 from nsgp.posterior.tree import Evaluator, without_gradient
 from nsgp.processes.base import Values
 from nsgp.samplers.base import Relaxed
@@ -37,34 +38,22 @@ _REMEMBERED = 128
 _FAILED, _OUTSIDE = RowDensity(-math.inf), RowDensity(-math.inf)
 
 
-class GaussianView(NamedTuple):
-    """The data and the scaled fields that the likelihood sees.
-
-    `nugget_slope` is the derivative of that nugget in the model's log nugget.
-    """
-
-    z: Array
-    fields: Fields
-    nugget_slope: Array
-    pseudo: PseudoData | None = None
-
-
 class Posterior:
     """The posterior of x: the vector u, less the mean's parameter `integrated` if there is one.
 
     Every result is a pure function of x, whatever is cached, so a resumed chain repeats exactly.
     The caches make an instance unfit to share between threads.
 
-    With a family, `rows` stands between the fields and the response. By default it is expectation
-    propagation, whose results also depend a little on where it was last run.
+    `rows` stands between the fields and the response. By default it is the observation model's own.
+    For a family that is expectation propagation, whose results also depend a little on where it was
+    last run.
     """
 
     def __init__(
         self, problem: Problem, integrated: str | None, rows: RowModel | None = None
     ) -> None:
-        self.problem, self.integrated, self.rows = problem, integrated, rows
-        if rows is None and problem.observations is not None:
-            self.rows = Propagation(problem.observations)
+        self.problem, self.integrated, self.observation = problem, integrated, problem.observation
+        self.rows = rows or self.observation.row_model()
         every = problem.layout.parameters
         free = {name: p for name, p in every.items() if name != integrated}
         self.layout = Layout(free | problem.layout.structures)
@@ -104,7 +93,7 @@ class Posterior:
     def _key(self, key: Any) -> Any:
         if self.layout.held:
             return key, *((name, value.tobytes()) for name, value in self.layout.held.items())
-        return key if self.rows is None else (key, self.rows.key)
+        return key, self.rows.key
 
     def _keep(self, key: Any, result: Any) -> None:
         self._recent[key] = result
@@ -127,7 +116,11 @@ class Posterior:
     ) -> tuple[TreeFields | CompiledFields, Values, Fields]:
         through = self._map if compiled else self._tree
         fields = through.fields(x, values := through.constrain(x))
-        if through is not self._tree and self.rows is None and rounding_matters(fields):
+        if (
+            through is not self._tree
+            and not self.observation.has_latent
+            and rounding_matters(fields)
+        ):
             return self._fields_at(x, False)
         return through, values, fields
 
@@ -137,15 +130,13 @@ class Posterior:
         problem = self.problem
         if "smoothness" in values and not 0 < values["smoothness"] <= LARGEST_SMOOTHNESS:
             return _FAILED
-        if not math.isfinite(log_jacobian := problem.response.log_jacobian(values)):
+        if not math.isfinite(log_jacobian := self.observation.log_jacobian(values)):
             return _FAILED
         gaussian = Gaussian(problem.bound_at(values), self._mean)
-        scaled = problem.metric.fields(problem.response.muted(fields))
         try:
-            if self.rows is None:
-                result = gaussian.density(problem.response.z(values), scaled, gradient)
-            else:
-                result = self.rows.density(gaussian, values, scaled, gradient, hold)
+            result = self.rows.density(
+                gaussian, values, problem.metric.fields(fields), gradient, hold
+            )
         except (core.InvalidFields, np.linalg.LinAlgError):
             return _FAILED
         except ValueError:
@@ -180,18 +171,11 @@ class Posterior:
 
     def gaussian_view(self, x: Array) -> GaussianView:
         """With a family, that of its pseudo-data, which raises a ValueError if there are none."""
-        (gaussian, values, fields), response = self.at(x), self.problem.response
-        if not isinstance(self.rows, Propagation):
-            slope = response.without_outliers(fields.nugget)
-            return GaussianView(response.z(values), response.muted(fields), slope)
-        pseudo = self.rows.pseudo_data(gaussian, values, fields)
-        seen = pseudo.fields(fields)
-        slope = np.nan_to_num(pseudo.factor * fields.nugget**2 / seen.nugget)
-        return GaussianView(pseudo.z, seen, slope, pseudo)
+        return self.rows.view(*self.at(x))
 
     def _nearby(self, x: Array) -> float:
         """The log likelihood a small step from where it was last computed."""
-        if self.rows is None:
+        if not self.observation.has_latent:
             return self._evaluate(x, False).value
         return self._likelihood(*self._fields_at(x)[1:], False, hold=True).value
 
@@ -244,15 +228,16 @@ class Posterior:
     def _gradient(
         self, x: Array, wanted: frozenset[str], at: Any
     ) -> tuple[RowDensity, Array] | None:
-        response, (through, values, fields) = self.problem.response, self._fields_at(x, at is None)
+        through, values, fields = self._fields_at(x, at is None)
         result = self._likelihood(values, fields, bool(wanted - self.opaque))
         if result is _FAILED:
             return None
         cotangents: Values = {}
         if result.gradient is not None:
-            cotangents = self._cotangents(result.gradient, response.without_outliers(fields.nugget))
+            nugget = self.observation.without_outliers(fields.nugget)
+            cotangents = self._cotangents(result.gradient, nugget)
         gradient = through.pull_back(x, values, cotangents, wanted, at)
-        if cotangents and not wanted.isdisjoint(response.parameters):
+        if cotangents and not wanted.isdisjoint(self.observation.parameters):
             gradient += self._through_transform(x, values, cotangents["mean"], jacobian=True)
         if result.natural:
             gradient += self.layout.pull_back(x, values, result.natural)
@@ -265,7 +250,7 @@ class Posterior:
 
         They cost half as much, and will do for a search.
         """
-        if self.rows is not None and self.propagation is None:  # the pseudo-data may have moved on
+        if self.observation.has_latent and self.propagation is None:  # the pseudo-data may move
             return self.relaxed(x, wanted)[:2]
         value, gradient, *_ = self.relaxed(x, wanted - self.opaque)
         gradient = gradient.copy()
@@ -286,7 +271,7 @@ class Posterior:
         """The gradient in the transform's entries of x; that in z is minus that in the mean."""
         natural = {
             name: jacobian * log_jacobian - np.einsum("i,i", mean, z)
-            for name, (z, log_jacobian) in self.problem.response.derivatives(values).items()
+            for name, (z, log_jacobian) in self.observation.transform_derivatives(values).items()
         }
         return self.layout.pull_back(x, values, natural)
 

@@ -9,8 +9,8 @@ from nsgp.common.arguments import Array, require_memory, whole_number
 from nsgp.data.sites import Sites, take
 from nsgp.fields import SLOTS, Fields
 from nsgp.machine.threads import serial_blas
+from nsgp.observation.base import LATENT
 from nsgp.posterior.identify import identified
-from nsgp.posterior.observations import LATENT
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.structures import summaries
 from nsgp.posterior.tree import Evaluator

@@ -1,16 +1,13 @@
 """The Gaussian data that a draw's predictions are conditioned on, whatever the family."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from nsgp.common.arguments import Array
 from nsgp.fields import Fields
+from nsgp.observation.propagation import ROUGH, Propagation, PseudoData
 from nsgp.posterior.draws import typical
 from nsgp.posterior.mean import Gaussian
-from nsgp.posterior.observations import LATENT
 from nsgp.posterior.problem import Problem
-from nsgp.posterior.propagation import ROUGH, Propagation, PseudoData
 from nsgp.posterior.tree import Evaluator
 from nsgp.processes.base import Values
 
@@ -24,8 +21,10 @@ class GaussianData:
 
     def __init__(self, problem: Problem, draws: list[Values]) -> None:
         self.problem, self._propagation = problem, None
-        if problem.observations is not None and LATENT not in draws[0]:
-            self._propagation = Propagation(problem.observations)
+        if problem.observation.is_approximated(draws[0]):
+            rows = problem.observation.row_model()
+            assert isinstance(rows, Propagation)
+            self._propagation = rows
             self._evaluator = Evaluator(problem.roots, problem.sites, 1)
             self._typical = self._propagate(typical(draws), None)
 
@@ -40,15 +39,9 @@ class GaussianData:
 
     def at(self, draw: Values, fields: Fields, rows: Array | None = None) -> tuple[Array, Fields]:
         """The data at some training rows, or at all, and the draw's `fields` with their nugget."""
-        response, observations = self.problem.response, self.problem.observations
-        if observations is None:
-            return response.z(draw, rows), response.muted(fields, rows)
+        if self._propagation is None:
+            return self.problem.observation.gaussian_data(draw, fields, rows)
         where = slice(None) if rows is None else rows
-        if self._propagation is not None:
-            follows = self._propagation.follows
-            pseudo = self._propagate(draw, self._typical) if follows else self._typical
-            return pseudo.z[where], pseudo.fields(fields, where)
-        latent = draw[LATENT][where]
-        if observations.heavy_tailed:
-            return observations.y[where], replace(fields, nugget=fields.nugget * latent)
-        return latent, replace(fields, nugget=observations.latent_nugget(fields.nugget))
+        follows = self._propagation.follows
+        pseudo = self._propagate(draw, self._typical) if follows else self._typical
+        return pseudo.z[where], pseudo.fields(fields, where)

@@ -12,10 +12,10 @@ from nsgp.common.arguments import Array
 from nsgp.data.sites import take
 from nsgp.fields import TIME_RANGE, in_slot
 from nsgp.likelihoods.base import InformationRoot
+from nsgp.observation.propagation import Propagation
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.jacobian import Derivative, Jacobian, has_sparse_basis
 from nsgp.posterior.layout import Layout
-from nsgp.posterior.propagation import Propagation
 from nsgp.posterior.tree import Evaluator
 from nsgp.processes.base import Values
 
@@ -114,7 +114,7 @@ class _ChainRule:
         # The likelihood sees z - mean, so a change of z is minus a change of the mean.
         self.transform = {
             name: -layout.pull_back(x, values, {name: np.ones(())}).sum() * z[:, None]
-            for name, (z, _) in self.problem.response.derivatives(values).items()
+            for name, (z, _) in self.problem.observation.transform_derivatives(values).items()
         }
         self.everywhere = list(self._derivatives(posterior.evaluator)) if small else None
 

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from nsgp.common.arguments import Array, float_array
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.problem import Problem, refuse_structures
-from nsgp.posterior.propagation import Propagation
 from nsgp.processes.base import Values
 
 
@@ -30,9 +29,7 @@ class LogPosterior:
 
     def __init__(self, problem: Problem) -> None:
         refuse_structures(problem, "a density over one vector", "Use model.sample()")
-        observations = problem.observations
-        rows = None if observations is None else Propagation(observations, precise=True)
-        self._posterior = Posterior(problem, None, rows)
+        self._posterior = Posterior(problem, None, problem.observation.row_model(precise=True))
         self._lock = threading.Lock()  # the posterior's work space serves one call at a time
         self.size: int = problem.layout.size
         self.names: list[str] = problem.layout.entry_names()

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations_with_replacement
-from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -16,31 +15,12 @@ from nsgp.common.component import defined_together
 from nsgp.fields import Fields
 from nsgp.likelihoods.base import BoundLikelihood
 from nsgp.likelihoods.gaussian import GaussianBound
+from nsgp.observation.rows import MeanGiven, RowDensity
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
 from nsgp.priors import Normal
-from nsgp.processes.base import Values
 
 _LINEARITY = 1e-7  # relative to the field: more than rounding
-
-
-class MeanGiven(NamedTuple):
-    """The integrated mean's u is N(mean, root @ root.T), where `root` is upper triangular."""
-
-    mean: Array
-    root: Array
-
-
-class RowDensity(NamedTuple):
-    """A log likelihood, its gradient in the fields, and an integrated mean's conditional.
-
-    `natural` is the gradient in a family's parameters.
-    """
-
-    value: float
-    gradient: Fields | None = None
-    mean: MeanGiven = MeanGiven(np.empty(0), np.empty((0, 0)))
-    natural: Values = MappingProxyType({})
 
 
 def integrable_mean(problem: Problem) -> str | None:

@@ -26,7 +26,6 @@ from nsgp.posterior import metric
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.own_unknowns import PREFIX, OwnUnknowns
 from nsgp.posterior.reading import read_coordinates, read_rows
-from nsgp.posterior.response import Response
 from nsgp.posterior.slots import default_scales, slot_process
 from nsgp.posterior.specification import Provenance as Provenance
 from nsgp.posterior.specification import Specification as Specification
@@ -46,10 +45,7 @@ _METRIC_SITES = 1000  # whose anisotropies stand for all
 
 
 class Problem:
-    """`y` is the raw response, and `z` is `response.z` at the transform's starting values.
-
-    `observations` is None unless there is a family.
-    """
+    """`y` is the raw response, and `z` the same after any transform, at its starting values."""
 
     def __init__(self, table: Any, spec: Specification, provenance: Provenance) -> None:
         # Folds and files are built from the specification, long after the caller may reuse it.
@@ -57,8 +53,8 @@ class Problem:
         parts = {name: getattr(spec, name) for name in copied}
         self.spec = spec = replace(spec, **copy.deepcopy(parts))
         self.provenance = provenance
-        frame, self.observed, self.response, self.observations = read_rows(table, spec, provenance)
-        self.y, self.z = self.response.y, self.response.start
+        frame, self.observed, self.observation = read_rows(table, spec, provenance)
+        self.y, self.z = self.observation.y, self.observation.start
         frame, columns = read_coordinates(table, frame, self.observed, spec, provenance.memory)
         self.space = Space(columns, spec.geometry, time=_check_time(spec))
         self.schema = Schema(self.space, provenance.trust_formulas, "format1" in provenance.memory)
@@ -70,7 +66,7 @@ class Problem:
             given = in_days(given, TIME_RANGE, spec.time in self.schema.times)
             self.processes[TIME_RANGE] = slot_process(TIME_RANGE, given)
         self._set_axes(sites)
-        self.likelihood, source = self._choose_likelihood(), self.observations or self.response
+        self.likelihood, source = self._choose_likelihood(), self.observation
         context = Context(
             PREFIX, sites, source.centre, source.spread, "identity", provenance.memory
         )
@@ -101,7 +97,7 @@ class Problem:
             check_smoothness(spec.smoothness)
         self.layout = Layout(declared | self.own.declared | self.response_parameters)
         self.layout.reported()  # a faulty summary must not wait until the draws are made
-        if self.observations is not None:
+        if self.observation.has_latent:
             refuse_structures(self, "a family", "Model a transform of the response instead")
         self.bounds = self.roots["anisotropy"].process.bounds
 
@@ -109,9 +105,8 @@ class Problem:
         known = {node.process.value for node in self.nodes() if isinstance(node.process, Fixed)}
         record_survey(self.schema, sites, known, provenance.memory, provenance.same_table)
         self.table[spec.response] = self.y
-        if (observations := self.observations) is not None:
-            for key, name in observations.family.columns().items():
-                self.table[name] = self.table.get(name, observations.columns[key])
+        for key, name in source.column_names.items():
+            self.table[name] = self.table.get(name, source.columns[key])
         self.sites = Sites(self.table, self.schema)
         self.metric = metric.Metric(self.space, metric.first_stretch(self.sites, provenance.memory))
         self._check_nugget()
@@ -122,11 +117,11 @@ class Problem:
     @property
     def response_parameters(self) -> dict[str, Parameter]:
         """Those of the transform or of the family, which come last."""
-        return (self.observations or self.response).parameters
+        return dict(self.observation.parameters)
 
     @property
     def weak_rows(self) -> bool:
-        return self.observations is not None and self.observations.weak
+        return self.observation.weak
 
     def nodes(self) -> list[Node]:
         """Every use of a process, parents first. Saved runs refer to them by their places here."""
@@ -184,15 +179,14 @@ class Problem:
         return all(self.table[name].groupby(site).nunique().max() == 1 for name in read)
 
     def _check_nugget(self) -> None:
-        root, rows = self.roots["nugget"], self.observations
-        unknown = root.depends or root.reads
-        if unknown or (rows is not None and rows.side is None and not rows.heavy_tailed):
+        root, observation = self.roots["nugget"], self.observation
+        if root.depends or root.reads or not observation.measured:
             return
         log_nugget = Evaluator(self.roots, self.sites).field(root, {})
-        if rows is not None and rows.heavy_tailed:
-            message = "the nugget is the scale of StudentT's errors, and cannot be zero"
+        if observation.nugget_role is not None:
+            message = f"the nugget is {observation.nugget_role}, and cannot be zero"
             require_rows(log_nugget > -np.inf, message, self.table.index)
-        exact = np.flatnonzero(self.response.without_outliers(log_nugget) == -np.inf)
+        exact = np.flatnonzero(observation.without_outliers(log_nugget) == -np.inf)
         if len(exact) > 1:
             order, repeat = sort_sites(self.points[exact])
             repeated = np.isin(np.arange(len(self.z)), exact[order[repeat > 0]])
@@ -235,10 +229,9 @@ class Problem:
         """The same parameters and priors for scattered rows, as a search's start. No family."""
         order, other = sort_sites(self.points)[0], copy.copy(self)
         rows = order[some_rows(order, count)]
-        marked = None if self.response.outliers is None else self.response.outliers[rows]
-        other.response = Response(self.y[rows], self.spec.transform, marked, self.provenance.memory)
+        other.observation = self.observation.at_rows(rows, self.provenance.memory)
         other.sites, other.table = take(self.sites, rows), self.table.iloc[rows]
-        other.y, other.z = other.response.y, other.response.start
+        other.y, other.z = other.observation.y, other.observation.start
         other.forget_graph()
         return other
 
@@ -251,7 +244,7 @@ class Problem:
     def bound(self) -> BoundLikelihood:
         bound = self._bind(self.layout.constrain(self.layout.initial()))
         capable = has_gradient(bound) and overrides(bound, BoundLikelihood, "precision")
-        if self.observations is not None and not capable:
+        if self.observation.has_latent and not capable:
             raise ValueError(
                 f"a family needs a likelihood with value_and_grad and precision methods, unlike "
                 f"{self.likelihood!r}; use nsgp.Exact(), nsgp.SGV() or nsgp.NNGP()"
@@ -323,7 +316,7 @@ def check_draws(problem: Problem, count: int, mcmc: bool = False) -> None:
             "every field is fixed, so there is nothing to estimate; make one a process, "
             "such as sd='constant'"
         )
-    if mcmc and problem.observations is not None:
+    if mcmc and problem.observation.has_latent:
         size += len(problem.y)  # each row's latent value is kept too
     require_memory(
         4.0 * count * (size + 8),

@@ -6,43 +6,73 @@ import numpy as np
 import pandas as pd
 
 from nsgp.common.arguments import Array, list_rows, require_rows
+from nsgp.common.component import overrides
 from nsgp.data.columns import as_frame, get_column
 from nsgp.data.crs import Georeference
 from nsgp.data.datasets import is_grid
 from nsgp.data.located import from_geometry, reference_of_columns
 from nsgp.data.outliers import check_outliers, read_outliers
 from nsgp.errors import DataWarning, warn
-from nsgp.posterior.observations import Observations, check_family, read_response
-from nsgp.posterior.response import Response
+from nsgp.families.base import RESPONSE, Family, offers
+from nsgp.observation.base import ObservationModel, require_variation
+from nsgp.observation.censored import CensoredResponse, refuse_written_limits
+from nsgp.observation.columns import PREFIX, read_response
+from nsgp.observation.family import FamilyResponse
+from nsgp.observation.gaussian import GaussianResponse
+from nsgp.observation.student import StudentResponse
+from nsgp.posterior.layout import Layout
 from nsgp.posterior.specification import BY_CRS, Provenance, Specification
-from nsgp.priors import Prior
-from nsgp.transforms.choices import arguments_of, check_transform
-
-_RECHECK = "Check the column, and any filter on the rows"
+from nsgp.processes.base import Parameter, Values
+from nsgp.registry import resolve
 
 
 def read_rows(
     table: Any, spec: Specification, provenance: Provenance
-) -> tuple[pd.DataFrame, Array, Response, Observations | None]:
-    """The rows that have a response, their mask, and that response. It resolves `spec` in place."""
+) -> tuple[pd.DataFrame, Array, ObservationModel]:
+    """The rows that have a response, their mask, and its model. It resolves `spec` in place."""
     memory, frame, name = provenance.memory, as_frame(table), spec.response
-    spec.family = family = check_family(spec.family)
-    y = read_response(family, get_column(frame, name), memory)
+    spec.family = family = None if spec.family is None else resolve(Family, spec.family, "family")
+    kind, column = None if family is None else _model_of(family), get_column(frame, name)
+    if kind is CensoredResponse:
+        refuse_written_limits(column)
+    y = read_response(family, column, memory)
     frame, y, observed = _observed_rows(frame, name, y, is_grid(table))
     spec.outliers = read_outliers(spec.outliers, table, observed)
-    if family is None:
-        _require_variation(y, name)
+    if family is None or kind is None:
+        require_variation(y, name)
         if spec.outliers is not None:
             check_outliers(spec.outliers, y, whole=not provenance.same_table)
-        return frame, observed, Response(y, spec.transform, spec.outliers, memory), None
+        return frame, observed, GaussianResponse(name, y, spec.transform, spec.outliers, memory)
+    if spec.outliers is not None:
+        raise ValueError(
+            f"outliers cannot be marked with the family {family!r}; leave those rows out"
+        )
+    return frame, observed, kind(name, y, family, _initial(family), frame, spec.transform, memory)
 
-    rows = Observations(family, frame, name, y, memory)
-    censored = None if rows.side is None else rows.side != 0
-    if rows.heavy_tailed or (censored is not None and not censored.any()):
-        _require_variation(y, name)
-    _check_companions(spec, censored is not None)
-    rows.settle((response := Response(y, spec.transform, None, memory, censored)).start)
-    return frame, observed, response, rows
+
+def _initial(family: Family) -> Values:
+    """The starting values of its parameters, whose declarations are checked."""
+    parameters = {PREFIX + key: p for key, p in family.parameters().items()}
+    for key, parameter in parameters.items():
+        if not isinstance(parameter, Parameter) or parameter.shape != ():
+            raise TypeError(f"{family!r} must declare {key} as an nsgp.Parameter of shape ()")
+    if shared := {RESPONSE, *family.parameters()} & {*family.columns()}:
+        raise TypeError(f"{family!r} needs another key than {shared.pop()!r} for its column")
+    layout = Layout(parameters)
+    return layout.constrain(layout.initial())
+
+
+def _model_of(family: Family) -> type[FamilyResponse]:
+    for hook, kind in (("censored_sides", CensoredResponse), ("error_df", StudentResponse)):
+        if offers(family, hook):
+            return kind
+        if overrides(family, Family, hook):
+            parent = next(cls for cls in type(family).__mro__ if hook in vars(cls))
+            raise TypeError(
+                f"{family!r} redefines the density of {parent.__name__}, which is fitted in a way "
+                "of its own; derive it from nsgp.Family instead"
+            )
+    return FamilyResponse
 
 
 def read_coordinates(
@@ -62,33 +92,6 @@ def read_coordinates(
     return frame, spec.coords
 
 
-def _check_companions(spec: Specification, censored: bool) -> None:
-    """Refuse the options that a family cannot go with."""
-    if spec.outliers is not None:
-        raise ValueError(
-            f"outliers cannot be marked with the family {spec.family!r}; leave those rows out"
-        )
-    if spec.transform is None:
-        return
-    if not censored:
-        raise ValueError(
-            f"{spec.family!r} takes no transform, since it describes the response as it stands; "
-            "only Censored does. A continuous response may be transformed in the table"
-        )
-    if any(isinstance(x, Prior) for x in arguments_of(check_transform(spec.transform)).values()):
-        raise ValueError(
-            f"Censored needs a transform that is not learnt, unlike {spec.transform!r}: use 'log', "
-            "'sqrt', or give every argument as a number, as in nsgp.BoxCox(power=0.25)"
-        )
-
-
-def _require_variation(y: Array, response: Any) -> None:
-    if len(y) > 1 and not np.ptp(y):
-        raise ValueError(
-            f"the response {response!r} is constant ({y[0]:g}): there is nothing to fit. {_RECHECK}"
-        )
-
-
 def _observed_rows(
     frame: pd.DataFrame, response: Any, z: Array, masked: bool
 ) -> tuple[pd.DataFrame, Array, Array]:
@@ -98,7 +101,9 @@ def _observed_rows(
     require_rows(~np.isinf(z), f"the response {response!r} is infinite", frame.index, advice)
     observed = ~np.isnan(z)
     if not observed.any():
-        raise ValueError(f"the response {response!r} has no values. {_RECHECK}")
+        raise ValueError(
+            f"the response {response!r} has no values. Check the column, and any filter on the rows"
+        )
     if observed.all():
         return frame, z, observed
     if not masked:

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from nsgp.common.arguments import seed_sequence
-from nsgp.families.base import sample
 from nsgp.machine.threads import serial_blas
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.structures import as_table
@@ -38,22 +37,11 @@ def simulate(problem: Problem, parameters: Values, seed: Any) -> pd.DataFrame:
             )
         if problem.space.clock and (stretch := problem.stretch_at(values)) is not None:
             problem = problem.in_metric(stretch)
-        rows, nugget = problem.observations, fields.nugget
         bound, scaled = problem.bound_at(values), problem.metric.fields(fields)
-        if rows is not None and rows.heavy_tailed:
-            df = rows.freedom(values)
-            scaled.nugget = nugget * np.sqrt(df / rng.chisquare(df, len(nugget)))
-        z = bound.simulate(scaled, rng)
-        if rows is not None and not rows.heavy_tailed:
-            z = sample(rows.family, z, rows.values(values), rng)
-    table, warp = problem.table.copy(), problem.response.warp
-    table[problem.spec.response] = z if warp is None else warp.curve(values).inverse(z)
-    if rows is not None and rows.side is not None:
-        # Only a row that was censored is known to have a limit.
-        beyond = rows.side * (z - rows.y) > 0
-        table[problem.spec.response] = np.where(beyond, problem.y, table[problem.spec.response])
-        for key, name in rows.family.columns().items():
-            table[name] = beyond & (rows.columns[key] > 0)
+        columns = problem.observation.simulate(bound, values, scaled, rng)
+    table = problem.table.copy()
+    for name, column in columns.items():
+        table[name] = column
     # Plain lists, because pandas compares attrs with == when it joins tables.
     table.attrs["parameters"] = {name: np.asarray(x).tolist() for name, x in values.items()}
     return table

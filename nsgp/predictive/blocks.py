@@ -1,21 +1,23 @@
-"""Holding every draw's components, for the summaries that need a site's all at once.
+"""Holding draws' components in blocks, (draw, part, site), and putting questions to their laws.
 
-A summary reads arrays (site, draw), one for each part of the components: the means, the variances
-and any third, or the joint draws. It then reads any arrays (site,), and returns (..., site).
+A component's parts are its mean, its variance and perhaps its nugget; or just a joint draw.
 """
 
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from nsgp.common.arguments import Array
+from nsgp.laws.base import Law
 from nsgp.machine.progress import progress_bar
-from nsgp.predictive.mixture import Components
 
-Summary = Callable[..., Array]
-_PIECE = 32_768  # draws x sites, so that a summary's arrays stay in the cache
+Components = Iterable[Sequence[Array]]
+# Given a law and some arrays at its sites, it returns arrays (site,) or (row, site).
+Question = Callable[..., Any]
+_PIECE = 32_768  # draws x sites, so that a law's arrays stay in the cache
+_FEW_DRAWS = 16  # fewer give no wider a piece, since a simulated law holds thousands for each site
 
 
 def fill(components: Components, out: Array, rows: Any) -> Array:
@@ -32,20 +34,28 @@ def collect(components: Components, shape: tuple[int, ...]) -> Array:
     return fill(components, np.empty(shape), slice(None))
 
 
-def summarize(
-    summary: Summary, blocks: Iterable[Array], sites: int, *arrays: Array, progress: bool = False
+def answer(
+    question: Question,
+    law_at: Callable[[Array, slice], Law],
+    blocks: Iterable[Array],
+    sites: int,
+    *arrays: Array,
+    progress: bool = False,
 ) -> Array:
-    """Apply `summary` to consecutive blocks (draw, part, site), which hold `sites` in all."""
+    """Return `question(law, *arrays)` over consecutive blocks, which hold `sites` in all.
+
+    `law_at` is given a few sites' parts, (part, site, draw), and the slice that those sites are.
+    The `arrays` have the sites on their first axis, and the result on its last.
+    """
     found, start = [], 0
     with progress_bar("Summarizing", progress, sites, unit="sites", delay=2, leave=False) as bar:
         for block in blocks:
-            width = max(1, _PIECE // len(block))
-            for first in range(0, max(block.shape[2], 1), width):
+            width = max(1, _PIECE // max(len(block), _FEW_DRAWS))
+            for first in range(0, block.shape[2], width):
                 piece = np.ascontiguousarray(block[..., first : first + width].transpose(1, 2, 0))
-                size = piece.shape[1]
-                found.append(summary(*piece, *(a[start : start + size] for a in arrays)))
-                start += size
-                bar.update(size)
+                rows = slice(start, start := start + piece.shape[1])
+                found.append(np.vstack(question(law_at(piece, rows), *(a[rows] for a in arrays))))
+                bar.update(piece.shape[1])
     return np.concatenate(found, axis=-1)
 
 

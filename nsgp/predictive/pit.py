@@ -1,5 +1,7 @@
 """The probability integral transform of a response that is known only to lie in a range."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -14,13 +16,16 @@ def uniforms(count: int) -> Array:
     return np.random.default_rng([_SEED, count]).uniform(size=count)
 
 
-def randomized(short: Array, below: Array, side: Array | None, uniform: Array) -> Array:
-    """Between P(Y < y) and P(Y <= y), or over a censored row's side (Dunn and Smyth 1996)."""
-    if side is not None:
-        short, below = (
-            np.where(side < 0, 0 * short, short),
-            np.where(side > 0, 0 * below + 1, below),
-        )
+def randomized(
+    cdf: Callable[[Array], Array], y: Array, under: Array | None, side: Array, uniform: Array
+) -> Array:
+    """Between P(Y < y) and P(Y <= y), or over a censored row's side (Dunn and Smyth 1996).
+
+    P(Y < y) is the cdf at `under`, or at y if that is None.
+    """
+    below = cdf(y)
+    short = below if under is None else cdf(under)
+    short, below = np.where(side < 0, 0 * short, short), np.where(side > 0, 0 * below + 1, below)
     return short + uniform * (below - short)
 
 

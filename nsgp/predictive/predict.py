@@ -6,16 +6,16 @@ import numpy as np
 
 from nsgp.common.arguments import require_memory, seed_sequence
 from nsgp.common.component import overrides
-from nsgp.data.columns import is_labelled
 from nsgp.data.sites import take
 from nsgp.likelihoods.base import Likelihood
+from nsgp.observation.propagation import FOLLOWED_ROWS
 from nsgp.posterior.draws import Draws
-from nsgp.posterior.observations import LATENT
-from nsgp.posterior.propagation import FOLLOWED_ROWS
 from nsgp.predictive.coordinates import sites_in, table_for
-from nsgp.predictive.forecaster import Forecaster, needs_nugget
+from nsgp.predictive.forecaster import Forecaster
+from nsgp.predictive.mixture import Mixture
 from nsgp.predictive.new_columns import columns_for
 from nsgp.predictive.prediction import Prediction
+from nsgp.predictive.proportion import notice_absurd
 from nsgp.predictors.adaptive import AdaptiveKriging, BlendedKriging
 from nsgp.predictors.base import Predictor
 from nsgp.predictors.exact import ExactKriging, TolerantKriging
@@ -36,9 +36,10 @@ _DENSE_WORK, _DENSE_ROWS = 3e10, 256
 
 
 def _tolerance(draws: Draws, default: float) -> float:
-    if (rows := draws.problem.observations) is None:
+    if not (observation := draws.problem.observation).has_latent:
         return _QUICK_TOLERANCE if draws.antithetic else default
-    return _WEAK_TOLERANCE if rows.weak and LATENT not in draws.values else default
+    approximated = observation.is_approximated(draws.values)
+    return _WEAK_TOLERANCE if observation.weak and approximated else default
 
 
 def _is_heavy(count: int, sites: int, rows: int) -> bool:
@@ -50,7 +51,7 @@ def _marginal_draws(draws: Draws, sites: int) -> int:
     rows = len(draws.problem.y)
     if draws.antithetic:
         return 2 * int(np.clip(_PAIRS_BY_ROWS // rows, *_PAIRS))
-    propagated = draws.problem.observations is not None and LATENT not in draws.values
+    propagated = draws.problem.observation.is_approximated(draws.values)
     large = rows > FOLLOWED_ROWS or _is_heavy(_DEFAULT_DRAWS, sites, rows)
     return _SHARING_DRAWS if propagated and large else _DEFAULT_DRAWS
 
@@ -87,12 +88,12 @@ def predict(
     """See `Fit.predict`, where `asked` is `draws`."""
     if target not in ("response", "mean", "process"):
         raise ValueError(f"target must be 'response', 'mean' or 'process', not {target!r}")
-    problem, with_nugget = draws.problem, needs_nugget(draws.problem, target)
+    problem, with_nugget = draws.problem, draws.problem.observation.needs_nugget(target)
     slots = tuple(slot for slot in problem.roots if with_nugget or slot != "nugget")
     table = table_for(problem, table)
     sites, complete, coords = sites_in(problem, table, slots)
-    columns, usable, empty = columns_for(problem, table, target, complete)
-    if not np.all(usable):
+    new = columns_for(problem, table, target, complete)
+    if not np.all(usable := new.usable):
         sites, complete = take(sites, np.flatnonzero(usable[complete])), complete & usable
     count = draws.count(asked, _DEFAULT_DRAWS if joint else _marginal_draws(draws, len(sites)))
     if predictor is None:
@@ -108,9 +109,8 @@ def predict(
             "Ask for fewer draws or sites, or for joint=False, which needs bounded memory.",
         )
     state = seed_sequence(seed).generate_state(4).tolist()
-    at_sites = {key: column[complete] for key, column in columns.items() if joint}
+    at_sites = {key: column[complete] for key, column in new.columns.items()}
     forecaster = Forecaster(problem, draws.choose(count), chosen, target, joint, state, at_sites)
-    rows = sites, complete, coords
-    return Prediction(
-        forecaster, *rows, progress, executor, is_labelled(table), columns, table, empty
-    )
+    mixture = Mixture(forecaster, sites, progress, executor)
+    notice_absurd(mixture, coords.index[complete])
+    return Prediction(mixture, table, coords, complete, new)

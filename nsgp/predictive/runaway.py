@@ -30,10 +30,7 @@ _TITLES[TIME_RANGE] = "range in time"
 
 def latent_limits(problem: Problem) -> tuple[float, float]:
     """The least and the greatest z that the training rows show."""
-    rows = problem.observations
-    if rows is None or rows.side is not None or rows.heavy_tailed:
-        return problem.z.min(), problem.z.max()
-    return rows.centre - 3 * rows.spread, rows.centre + 3 * rows.spread
+    return problem.observation.limits("process", {}, {})
 
 
 class _Field:
@@ -117,18 +114,8 @@ def explanation(
 
 def cure(problem: Problem) -> str:
     """For predictions that are too large although no field has run away."""
-    rows, tail = problem.observations, "So rare huge values decide the mean and the SD"
-    if problem.response.warp is not None:
-        return (
-            f"{tail} once the transform is undone. Read quantile() or interval() instead, or use "
-            "a transform with linear_tails=True."
-        )
-    if rows is not None and rows.side is None and not rows.heavy_tailed:
-        counts = " Counts with many zeros need nsgp.NegativeBinomial()." * rows.family.discrete
-        return (
-            f"{tail}. Read quantile() or interval() instead, or fit a family that allows more "
-            f"spread at each site.{counts}"
-        )
+    if (advice := problem.observation.tail_advice()) is not None:
+        return f"So rare huge values decide the mean and the SD{advice}"
     return (
         "The data do not limit it so far from them. Predict nearer to the data, or give that "
         "field a tighter prior."

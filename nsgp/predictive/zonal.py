@@ -1,4 +1,4 @@
-"""Averages of joint draws over polygons."""
+"""Averages of joint draws over polygons and other areas."""
 
 from typing import Any
 
@@ -12,6 +12,7 @@ from nsgp.data import outlines, vectors
 from nsgp.data.crs import is_geographic
 from nsgp.errors import DataWarning, warn
 from nsgp.predictive.geography import Geography
+from nsgp.predictive.site_values import SiteValues
 
 # Of a polygon's area. A grid that was made for it leaves out some cells along its edge.
 _LEAST_COVERED = 0.8
@@ -147,3 +148,20 @@ def averages(polygons: Any, geography: Geography, draws: Array, levels: dict[str
     for name, values in layers.items():
         table[name] = values.array.take(np.tile(np.arange(len(groups)), len(shapes)))
     return table.assign(**{name: values.ravel() for name, values in columns.items()})
+
+
+def area_shares(
+    weights: Any, geography: Geography, given: SiteValues, timed: bool
+) -> tuple[Array, Array]:
+    """Which sites count in `Prediction.area_average`, and their shares."""
+    if vectors.is_shape(weights) or (weights is None and (timed or geography.is_raster)):
+        notice_pooled(geography)
+    if vectors.is_shape(weights):
+        weights = weights_within(weights, geography)
+    weights = True if weights is None else weights
+    shares = given.numbers(weights, "weights", 0) * geography.predicted
+    if geography.is_raster and np.asarray(weights).dtype == bool:
+        shares *= 1 if geography.cells is None else geography.cells.areas
+    if not (np.all(shares >= 0) and 0 < shares.sum() < np.inf):
+        raise ValueError("weights must be finite and not negative, and cover a predicted site")
+    return shares > 0, shares[shares > 0] / shares.sum()

@@ -9,9 +9,9 @@ import pandas as pd
 from nsgp.common.arguments import Array, require_memory
 from nsgp.data import crs, dates
 from nsgp.errors import FileFormatError
-from nsgp.families.base import RESPONSE
+from nsgp.observation.base import LATENT, ObservationModel
+from nsgp.observation.columns import CATEGORIES
 from nsgp.posterior.layout import Layout
-from nsgp.posterior.observations import CATEGORIES, LATENT, Observations
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.structures import checked_table
 from nsgp.processes.structure import Structure
@@ -21,7 +21,6 @@ from nsgp.transforms.warp import PREFIX
 _FAR = 10.0
 # A chain cannot get this far out, where squares begin to overflow.
 ABSURD = 1e100
-_ROUNDING = 1e-9  # relative; another machine may round a transformed limit differently
 
 
 def require(condition: Any, cause: str) -> None:
@@ -62,23 +61,20 @@ def check_categories(problem: Problem) -> None:
     """Without both names, observed values would be decoded wrongly."""
     names = [problem.provenance.memory.get(key) for key in CATEGORIES]
     if any(name is not None for name in names):
-        binary = problem.observations is not None and RESPONSE in problem.observations.family.flags
+        binary = problem.observation.binary
         named = all(isinstance(name, str) for name in names) and names[0] != names[1]
         require(binary and named, f"its response cannot have the categories {names}")
 
 
-def check_latent(rows: Observations, latent: Array) -> None:
+def check_latent(rows: ObservationModel, latent: Array) -> None:
     """The last axis is the rows'."""
     if not latent.size:
         return
     axes = tuple(range(latent.ndim - 1))
     ends = np.array([latent.min(axis=axes), latent.max(axis=axes)])
     require(np.all(np.abs(ends) < ABSURD), "its latent values are not finite, or absurdly large")
-    require(not rows.heavy_tailed or ends.min() > 0, "its latent scales are not positive")
-    if rows.side is not None:
-        short = np.where(rows.side, rows.side * (rows.y - ends), np.abs(ends - rows.y))
-        agree = np.all(short <= _ROUNDING * (np.abs(rows.y) + rows.spread))
-        require(agree, "its latent values contradict the response or its limits")
+    fault = rows.latent_fault(ends)
+    require(fault is None, str(fault))
 
 
 def check_structure_draws(structure: Structure, name: str, draws: Array) -> None:
@@ -103,7 +99,7 @@ def check_draws(
 ) -> None:
     shapes, layout = {name: array.shape[2:] for name, array in draws.items()}, problem.layout
     expected = dict(layout.shapes)
-    if problem.observations is not None and LATENT in draws:
+    if problem.observation.has_latent and LATENT in draws:
         expected[LATENT] = problem.y.shape
     for name, structure in layout.structures.items():
         expected[name] = (*shapes.get(name, ())[:1], len(structure.columns))
@@ -125,8 +121,8 @@ def check_draws(
     )
     for name, array in draws.items():
         require(array.dtype.kind == "f", f"the draws of {name} are {array.dtype}, not real numbers")
-        if name == LATENT and problem.observations is not None:
-            check_latent(problem.observations, array)
+        if name == LATENT and problem.observation.has_latent:
+            check_latent(problem.observation, array)
         elif name in layout.structures:
             check_structure_draws(layout.structures[name], name, array)
         elif array.size:
@@ -138,7 +134,7 @@ def check_draws(
 
 def check_latent_kept(problem: Problem, draws: Collection[str], approximate: bool) -> None:
     """Predictions go by whether there are latent values, so a loss would change them silently."""
-    if problem.observations is not None:
+    if problem.observation.has_latent:
         require(approximate or LATENT in draws, "it is marked as MCMC, but lacks its latent values")
         require(not approximate or LATENT not in draws, "it is approximate, but has latent values")
 

@@ -6,17 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from nsgp.common.arguments import Array, list_rows
-from nsgp.families.binomial import Binomial
-from nsgp.families.counts import NegativeBinomial, Poisson
 from nsgp.likelihoods.parametric import has_taper
 from nsgp.machine import notices
 from nsgp.machine.threads import serial_blas
+from nsgp.observation.columns import PREFIX
 from nsgp.posterior.draws import Draws
-from nsgp.posterior.observations import PREFIX, Observations
 from nsgp.processes.multiscale import STATIONS
 from nsgp.spatial.matern import correlation
 from nsgp.summary.field_text import FieldText, ResponseUnits
-from nsgp.summary.wording import estimate, family_text, number, text_html
+from nsgp.summary.wording import estimate, number, text_html
 from nsgp.transforms.choices import BoxCox, SinhArcsinh, options_of
 from nsgp.transforms.warp import Warp
 
@@ -52,32 +50,15 @@ def _wrapped(paragraph: str) -> Iterator[str]:
         yield from textwrap.wrap(text, _WIDTH, subsequent_indent=_INDENT, break_on_hyphens=False)
 
 
-def _scale(rows: Observations) -> str:
-    family, figures = rows.family, " The mean, the SD and the nugget below are"
-    if rows.side is not None:
-        return ""
-    if rows.heavy_tailed:
-        return " The figures below are in the response's units."
-    if isinstance(family, Binomial):
-        return f"{figures} in log odds."
-    if isinstance(family, Poisson | NegativeBinomial):
-        rate = (
-            "expected count" if family.exposure is None else f"rate per unit of {family.exposure}"
-        )
-        return f"{figures} those of the log {rate}."
-    return f"{figures} on the scale of its latent z."
-
-
 def _response(draws: Draws) -> Iterator[str]:
     problem = draws.problem
-    if (observations := problem.observations) is not None:
-        text = family_text(observations)
-        for name in observations.parameters:
+    if (text := problem.observation.family_text()) is not None:
+        for name in problem.observation.parameters:
             text += f", {name.removeprefix(PREFIX)} {estimate(draws.values[name])}"
-        yield f"Family: {text}.{_scale(observations)}"
-    if (warp := problem.response.warp) is not None:
+        yield f"Family: {text}. {problem.observation.scale_text()}"
+    if (warp := problem.observation.warp) is not None:
         yield f"Transform: {_transform(warp, draws)}"
-    if (outliers := problem.response.outliers) is not None:
+    if (outliers := problem.observation.outliers) is not None:
         rows = list_rows(outliers, problem.table.index)
         yield f"Outliers: {outliers.sum():,} set aside, with no influence on the fit ({rows})."
 

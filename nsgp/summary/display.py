@@ -12,7 +12,7 @@ from nsgp.fitting.result import Result
 from nsgp.machine import notices
 from nsgp.posterior.problem import Problem
 from nsgp.summary.description import describe
-from nsgp.summary.wording import family_text, text_html
+from nsgp.summary.wording import text_html
 
 _FORMATS = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
 
@@ -24,15 +24,15 @@ def model_text(problem: Problem) -> str:
     smoothness = "estimated" if "smoothness" in layout.shapes else brief(problem.spec.smoothness)
     parts = {**problem.processes, "smoothness": smoothness, "likelihood": problem.likelihood}
     parts |= dict.fromkeys(problem.own.slots, "from the likelihood")
-    if (rows := problem.observations) is not None:
-        parts = {"family": family_text(rows), **parts}
+    if (family := problem.observation.family_text()) is not None:
+        parts = {"family": family, **parts}
     if (reference := problem.schema.reference) is not None and reference.wkt:
         parts["crs"] = reference.name
     if space.axis_scale is not None:
         parts["axis_scale"] = brief(space.axis_scale)
-    if problem.response.warp is not None:
-        parts["transform"] = problem.response.warp
-    if (outliers := problem.response.outliers) is not None:
+    if problem.observation.warp is not None:
+        parts["transform"] = problem.observation.warp
+    if (outliers := problem.observation.outliers) is not None:
         parts["outliers"] = f"{outliers.sum():,} ({list_rows(outliers, problem.table.index)})"
     lines = [f"Model of {problem.spec.response!r} at {len(problem.z):,} sites ({where})"]
     lines += [f"  {name:<11} {part}" for name, part in parts.items()]

@@ -12,8 +12,8 @@ from nsgp.errors import warn
 from nsgp.fitting.result import Result
 from nsgp.machine.threads import serial_blas
 from nsgp.mcmc import diagnostics
+from nsgp.observation.base import LATENT
 from nsgp.posterior.draws import evenly_spaced
-from nsgp.posterior.observations import LATENT
 from nsgp.posterior.problem import Problem
 from nsgp.predictive.conditionals import conditionals, log_density
 from nsgp.processes.base import Values
@@ -51,7 +51,7 @@ def _log_likelihood(problem: Problem, draws: Mapping[str, Array], asked: bool) -
     try:
         with serial_blas:
             for i, component in enumerate(conditionals(problem, values)):
-                out[i] = log_density(problem, values[i], *component)
+                out[i] = log_density(problem, values[i], component)
     except (NotImplementedError, ValueError) as error:
         if asked:
             raise

@@ -34,7 +34,7 @@ class ResponseUnits:
     def __init__(self, problem: Problem, values: Values) -> None:
         self._curve: Curve | None = None
         self.log_unit = np.zeros(())  # of the response's change for a unit of z
-        if (warp := problem.response.warp) is not None and not warp.is_floor:
+        if (warp := problem.observation.warp) is not None and not warp.is_floor:
             self._curve, self._summary = warp.curve(values), warp.summary
             above = warp.summary[warp.summary > np.max(self._curve.limit)]
             median = np.median(above) if len(above) else warp.centre + warp.width
@@ -92,9 +92,9 @@ class FieldText:
 
     def _title(self, name: str) -> str:
         problem, title = self.problem, _TITLES.get(name, name[0].upper() + name[1:])
-        rows, times = problem.observations, problem.schema.times
-        if name == "nugget" and rows is not None and rows.heavy_tailed:
-            return "Nugget (the scale of the t errors)"
+        role, times = problem.observation.nugget_role, problem.schema.times
+        if name == "nugget" and role is not None:
+            return f"Nugget ({role})"
         if name == TIME_RANGE:
             time = problem.space.time
             return f"{title} ({'days' if time in times else f'in the units of {time}'})"

@@ -67,7 +67,7 @@ class Reading:
 
 def spread_of(problem: Problem) -> float:
     """The SD of z over the training rows."""
-    return float((problem.observations or problem.response).spread)
+    return problem.observation.spread
 
 
 class Reader:

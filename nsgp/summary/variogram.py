@@ -90,7 +90,7 @@ def usable_rows(problem: Problem) -> Array:
             "the fit with nsgp.plot.residuals(fit) and nsgp.plot.calibration(fit), and see what "
             "varies with nsgp.plot.field(fit, 'sd') or 'range'"
         )
-    outliers = problem.response.outliers
+    outliers = problem.observation.outliers
     return np.ones(len(problem.y), bool) if outliers is None else ~outliers
 
 

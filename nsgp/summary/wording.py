@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from nsgp.common.arguments import Array
-from nsgp.posterior.observations import Observations
 
 
 def number(value: Any, figures: int = 3) -> str:
@@ -38,17 +37,6 @@ def estimate(draws: Array) -> str:
 def listed(items: Iterable[Any]) -> str:
     *others, last = map(str, items)
     return f"{', '.join(others)} and {last}" if others else last
-
-
-def family_text(rows: Observations) -> str:
-    text = repr(rows.family)
-    if rows.categories is not None:
-        text += f", where {rows.categories[-1]!r} is a success"
-    if rows.side is not None:
-        counts = {"below": (rows.side < 0).sum(), "above": (rows.side > 0).sum()}
-        sides = [f"{count:,} {side}" for side, count in counts.items() if count]
-        text += f", with {' and '.join(sides) or 'no row at'} a limit"
-    return text
 
 
 def text_html(text: str) -> str:

@@ -11,9 +11,9 @@ from scipy import special
 
 from nsgp.common.arguments import Array
 from nsgp.families.base import RESPONSE, Family, offers
-from nsgp.families.censored import Censored, sides
 from nsgp.families.quadrature import take_rows
-from nsgp.families.student import StudentT
+from nsgp.families.simulated import Simulated
+from nsgp.laws.base import Latent, just_below
 from nsgp.posterior.layout import Layout
 from nsgp.processes.base import Parameter, Values
 from nsgp.registry import resolve
@@ -27,6 +27,8 @@ _DRAWS = 40_000
 _KOLMOGOROV = 2.7 / math.sqrt(_DRAWS)  # a correct class fails one comparison in about a million
 _ACCURACY = 3e-3  # of the quadratures here, at a pole or a step
 _CAVITY_VARIANCES = (0.1, 2.0)
+_AUTO_OPTIONS = {"mean", "sd", "nugget", "anisotropy", "smoothness", "likelihood"}
+_LEVELS, _LAW_POINTS, _LAW_ACCURACY = (0.1, 0.5, 0.9), 1024, 0.05  # the last is in the law's SDs
 _GRID, _REACH, _NEGLIGIBLE = 8001, 40.0, 30.0  # points; SDs either way; a fall in log density
 
 
@@ -72,6 +74,7 @@ def check_family(
             )
             for variance in _CAVITY_VARIANCES if offers(family, "tilted") else ():
                 _check_tilted(family, y, z + 0.2, np.full(len(z), variance), values)
+            _check_hooks(family, y, z, values)
         for other in copies(family):
             message = f"{family!r} changes when rebuilt from its arguments"
             same = other.columns() == family.columns() and {*other.parameters()} == {*declared}
@@ -86,7 +89,7 @@ def _rows(
     keys, count = list(family.columns()), max(map(np.size, [latent, *given.values()]))
     if unknown := [key for key in given if key not in keys]:
         raise ValueError(f"columns has {unknown}, but the keys of {family!r} are {keys}")
-    table: dict[str, Any] = {"nugget": _NUGGET} if isinstance(family, StudentT) else {}
+    table: dict[str, Any] = {"nugget": _NUGGET} if offers(family, "error_df") else {}
     for i, key in enumerate(keys):
         table[key] = np.arange(count) == i + 1 if key in family.flags else np.roll(_AMOUNTS, i)
     table = {key: np.resize(np.asarray(x, float), count) for key, x in {**table, **given}.items()}
@@ -200,6 +203,16 @@ def _check_distribution(family: Family, z: float, values: Values, rng: np.random
         claimed = _call(family, "cdf", found.cuts, np.full(len(found.cuts), z), values)
         require_close(claimed, expected, f"cdf disagrees with log_density {where}", _ACCURACY / 2)
     _check_moments(family, z, values, found, where)
+    low, high = family.response_range(values)
+    require(low <= draws[0] and draws[-1] <= high, f"sample leaves response_range {where}")
+    distinct, repeats = np.unique(draws, return_counts=True)
+    for point in distinct[repeats > 2] if family.point_masses else ():
+        message = f"sample often gives exactly {point:g} {where}; add it to point_masses"
+        require(point in family.point_masses, message)
+    for point in family.point_masses:
+        chance, share = density(np.array([float(point)]))[0], np.mean(draws == point)
+        message = f"{point:g} is in point_masses, but has {share:.3g} of the draws {where}"
+        require(abs(chance - share) < _KOLMOGOROV, f"{message}, and not {chance:.3g}")
 
 
 def _check_moments(family: Family, z: float, values: Values, found: Measure, where: str) -> None:
@@ -214,10 +227,56 @@ def _check_moments(family: Family, z: float, values: Values, found: Measure, whe
             )
 
 
+def _check_hooks(family: Family, y: Array, z: Array, values: Values) -> None:
+    """Those that say how the family is to be fitted and predicted."""
+    unknown = sorted(family.auto_options(y, values).keys() - _AUTO_OPTIONS)
+    require(not unknown, f"auto_options may give only {sorted(_AUTO_OPTIONS)}, not {unknown}")
+    if (key := family.size_key) in family.columns() and offers(family, "mean"):
+        once, twice = (_call(family, "mean", z, {**values, key: k * values[key]}) for k in (1, 2))
+        require_close(twice, 2 * once, f"the mean is not proportional to the size_key, {key!r}")
+    if offers(family, "error_df"):
+        df, scale = _call(family, "error_df", values), values["nugget"]
+        expected = -(df + 1) / 2 * np.log1p(((y - z) / scale) ** 2 / df)
+        expected -= special.betaln(df / 2, 0.5) + np.log(np.sqrt(df) * scale)
+        message = "log_density is not that of z plus the nugget times a t with error_df"
+        require_close(_call(family, "log_density", y, z, values), expected, message)
+    if offers(family, "censored_sides"):
+        sides = _call(family, "censored_sides", values)
+        for side in (-1, 1):
+            allowed = _call(family, "log_density", y, y + side, values) == 0
+            require(np.all(allowed == (sides == side)), "censored_sides disagrees with log_density")
+    for target in ("response", "mean") if offers(family, "predictive_law") else ():
+        _check_law(family, z, values, target)
+
+
+def _check_law(family: Family, z: Array, values: Values, target: str) -> None:
+    """Against the law that is simulated from the family's other methods, for two draws."""
+    mean, apart = z[:, None] + [-0.2, 0.3], target == "mean"
+    given = {key: np.broadcast_to(np.reshape(x, (-1, 1)), mean.shape) for key, x in values.items()}
+    if apart and family.mean_is_probability and family.size_key in given:
+        given[family.size_key] = np.ones(mean.shape)
+    latent = Latent(mean, np.full(mean.shape, 0.2), np.full(mean.shape, 0.3 * apart), given)
+    if (law := family.predictive_law(latent, target)) is None:
+        return
+    simulated = Simulated(family, latent, target, _LAW_POINTS if apart else _DRAWS)
+    what, (centre, variance) = f"predictive_law of the {target}", simulated.moments()
+    gaps = (law.moments()[0] - centre, np.sqrt(law.moments()[1]) - np.sqrt(variance))
+    require(np.all(np.abs(gaps) < _LAW_ACCURACY * np.sqrt(variance)), f"{what} has wrong moments")
+    for level, y in zip(_LEVELS, law.quantile(np.array(_LEVELS)), strict=True):
+        below, short = law.cdf(y), law.cdf(just_below(y))
+        require(np.all(np.abs(below - simulated.cdf(y)) < _KOLMOGOROV), f"{what} has a wrong cdf")
+        within = (short - _ACCURACY <= level) & (level <= below + _ACCURACY)
+        require(within.all(), f"{what} has quantiles that disagree with its cdf")
+        gap = np.abs(law.crps(y) - simulated.crps(y))
+        require(np.all(gap < _LAW_ACCURACY * np.sqrt(variance)), f"{what} has a wrong CRPS")
+        gap = np.abs(law.log_density(y) - simulated.log_density(y))
+        require(apart or np.all(gap < _ACCURACY), f"{what} has a wrong log density")
+
+
 def _tilted_row(family: Family, y: Array, mean: float, variance: float, values: Values) -> Array:
     """On a fine grid, which is laid again over the part that matters."""
     constant = -math.log(2 * math.pi * variance) / 2
-    if isinstance(family, Censored) and not sides(values):
+    if offers(family, "censored_sides") and not family.censored_sides(values):
         return np.array([constant - (y - mean) ** 2 / (2 * variance), y, 0.0])
     low, high = mean + _REACH * math.sqrt(variance) * np.array([-1, 1])
     for _ in range(3):

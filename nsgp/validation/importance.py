@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from nsgp.common.arguments import Array, list_rows
 from nsgp.errors import ConvergenceWarning, warn
-from nsgp.posterior.observations import LATENT
+from nsgp.observation.base import LATENT
 from nsgp.processes.base import Values
 
 _LARGEST_K = 0.7

@@ -27,7 +27,7 @@ class Validation:
             scores, and `fold` or, for leave-one-out, `pareto_k`. A row's scores are unreliable if
             that is above `min(1 - 1 / log10(draws), 0.7)`. An approximate `Model.auto` fit is
             judged by `sway` instead, whose limit is 2, or 1 for an astonishing row. With a family,
-            `pit` is randomised for discrete and censored rows, and `residual` is its normal score.
+            `pit` is randomised at counts, atoms and limits, and `residual` is its normal score.
         coords: The same rows' coordinates, as the table gave them.
         response: The name of the response.
         method: How the predictions were made, in words.
@@ -79,10 +79,6 @@ def validation_of(
     problem: Problem, pointwise: pd.DataFrame, method: str, scored: Any = slice(None)
 ) -> Validation:
     """`scored` selects the training rows that `pointwise` has."""
-    found = Validation(
-        pointwise, with_geometry(problem).iloc[scored], problem.spec.response, method
-    )
-    if (rows := problem.observations) is not None:
-        found.discrete = rows.family.discrete
-        found.censored = 0 if rows.side is None else int(np.count_nonzero(rows.side[scored]))
-    return found
+    coords, observation = with_geometry(problem).iloc[scored], problem.observation
+    censored = int(np.count_nonzero(observation.side[scored]))
+    return Validation(pointwise, coords, observation.name, method, observation.discrete, censored)

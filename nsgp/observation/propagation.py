@@ -7,9 +7,8 @@ pseudo-data and in the cavities, so its gradient needs no derivative of either.
 """
 
 import math
-from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,12 +16,11 @@ from nsgp._ext.densities import tilted
 from nsgp.common.arguments import Array
 from nsgp.fields import Fields
 from nsgp.likelihoods.base import BoundLikelihood
-from nsgp.posterior.mean import Gaussian, RowDensity
-from nsgp.posterior.observations import Observations
+from nsgp.observation.rows import FamilyRows, GaussianDensity, GaussianView, RowDensity, RowModel
 from nsgp.processes.base import Values
 
 # Up to so many rows, the pseudo-data follow every change of the parameters. With more, they are
-# held during each climb: a sweep costs several gradients, and under Vecchia's approximation a
+# held while optimising: a sweep costs several gradients, and under Vecchia's approximation a
 # moving evidence would not quite have the gradient that is used for it.
 FOLLOWED_ROWS = 400
 # Of a sweep's change, in the cavities' SDs. A value's error is its square, and a gradient may be
@@ -38,17 +36,6 @@ _FURTHEST = 2.0  # in SDs, of a heavy-tailed row's from its cavity, unless the r
 _LEAST_CAVITY = 1e-3, 1e-8
 _ONSET = 0.2  # of the nugget's variance: a cavity takes up little of a smaller loss, and smoothly
 _STEP = 1e-6  # of a difference, relative to the nugget
-
-
-class RowModel(Protocol):
-    """How a family's rows enter the posterior. Results may be kept while `key` stays the same."""
-
-    @property
-    def key(self) -> Hashable: ...
-
-    def density(
-        self, gaussian: Gaussian, values: Values, fields: Fields, gradient: bool, hold: bool
-    ) -> RowDensity: ...
 
 
 class PseudoData(NamedTuple):
@@ -72,7 +59,9 @@ class PseudoData(NamedTuple):
         return replace(fields, nugget=np.sqrt(self.noise(fields.nugget, rows)))
 
 
-def cavities(bound: BoundLikelihood | Gaussian, z: Array, fields: Fields) -> tuple[Array, Array]:
+def cavities(
+    bound: BoundLikelihood | GaussianDensity, z: Array, fields: Fields
+) -> tuple[Array, Array]:
     """The mean and the variance of the process at each row, given the other rows of z."""
     score, precision = bound.precision(z, fields)
     noise, prior = fields.nugget**2, fields.sd**2
@@ -80,21 +69,23 @@ def cavities(bound: BoundLikelihood | Gaussian, z: Array, fields: Fields) -> tup
     return z - score / precision, np.maximum(1 / precision - noise, least)
 
 
-def _tamed(error: Array, cavity: Array, shift: Array, variance: Array) -> Array:
-    """Tilted variances that pseudo-data can give, for a density that is not log-concave.
+def _match(
+    mean: Array,
+    variance: Array,
+    moments: Array,
+    fields: Fields,
+    z: Array,
+    noise: Array,
+    step: float,
+) -> float:
+    """Move `z` and `noise` in place towards giving the tilted `moments`; return the full change."""
+    largest = _VAGUEST * (fields.sd**2 + fields.nugget**2)
+    if not math.isfinite(change := tilted.update(mean, variance, moments, largest, z, noise, step)):
+        raise np.linalg.LinAlgError("expectation propagation failed for these fields")
+    return change
 
-    A row in the tail would need a negative weight, and with a tiny one its pseudo-observation would
-    lie so far off as to reward any large SD. So it gets more, which the other rows give up.
-    """
-    weights = 1 - variance / cavity
-    pull = np.divide(shift, error, np.zeros(len(error)), where=error != 0)
-    floor = np.minimum(shift**2 / cavity / _FURTHEST**2, pull)
-    raised = np.maximum(weights, floor)
-    room = (raised - floor) * raised * (1 - raised)
-    return cavity * (1 - raised + room * min((raised - weights).sum() / (room.sum() or 1), 2))
 
-
-class Propagation:
+class Propagation(RowModel):
     """The evidence as a function of the fields, and the pseudo-data that it rests on.
 
     Attributes:
@@ -103,52 +94,34 @@ class Propagation:
         key: Changes when `settle` or `restore` makes earlier results obsolete.
     """
 
-    def __init__(self, observations: Observations, precise: bool = False) -> None:
-        self.observations, self.precise, self.key = observations, precise, 0
-        # With heavy tails there may be several fixed points, and a value would jump between them.
-        few = len(observations.y) <= FOLLOWED_ROWS and not observations.heavy_tailed
-        self.follows = precise or few
+    key: int = 0
+
+    def __init__(self, rows: FamilyRows, precise: bool = False) -> None:
+        self.rows, self.precise = rows, precise
+        self.follows = precise or len(rows.start) <= FOLLOWED_ROWS
         self.pseudo: PseudoData | None = None
         self._last: tuple[PseudoData, Array, Array] | None = None
 
     def _cavity(self, pseudo: PseudoData, nugget: Array) -> Array:
-        """The process's variance in it, which with heavy tails takes up what the nugget gives up.
-
-        Held still, it would leave residuals that only the tails could explain, and so reward a
-        small nugget with few degrees of freedom even where the process explains them.
-        """
-        if not self.observations.heavy_tailed:
-            return pseudo.variance
-        lost = np.maximum(1 - (nugget / pseudo.nugget) ** 2, 0)
-        share = lost**3 / (lost**2 + _ONSET**2)
-        return pseudo.variance + share * pseudo.factor * pseudo.nugget**2
+        """The process's variance in each row's cavity."""
+        return pseudo.variance
 
     def _latent_variance(self, pseudo: PseudoData, nugget: Array) -> Array:
-        variance = self._cavity(pseudo, nugget)
-        return variance if self.observations.heavy_tailed else variance + nugget**2
+        return pseudo.variance + nugget**2
 
     def _updated(
         self, old: PseudoData, values: Values, fields: Fields, step: float
     ) -> tuple[PseudoData, float]:
         """After one step in the cavities that `old` has; and the size of a full step."""
-        nugget, largest = fields.nugget, _VAGUEST * (fields.sd**2 + fields.nugget**2)
-        rows, variance = self.observations, self._latent_variance(old, nugget)
-        moments = rows.tilted(old.mean, variance, values, nugget)
-        z, added = old.z.copy(), old.noise(nugget) if rows.heavy_tailed else old.added.copy()
-        if rows.heavy_tailed:
-            moments[2] = _tamed(rows.y - old.mean, variance, moments[1] - old.mean, moments[2])
-        change = tilted.update(old.mean, variance, moments, largest, z, added, step)
-        if not math.isfinite(change):
-            raise np.linalg.LinAlgError("expectation propagation failed for these fields")
-        if rows.heavy_tailed:
-            # What exceeds the nugget is an outlier's own, and must not vanish with it.
-            factor = np.minimum(added / nugget**2, 1)
-            return old._replace(z=z, factor=factor, added=np.maximum(added - nugget**2, 0)), change
+        variance = self._latent_variance(old, fields.nugget)
+        moments = self.rows.tilted(old.mean, variance, values, fields.nugget)
+        z, added = old.z.copy(), old.added.copy()
+        change = _match(old.mean, variance, moments, fields, z, added, step)
         return old._replace(z=z, added=added), change
 
     def propagate(
         self,
-        gaussian: Gaussian,
+        gaussian: GaussianDensity,
         values: Values,
         fields: Fields,
         start: PseudoData | None,
@@ -157,7 +130,7 @@ class Propagation:
         """Update all rows in parallel until they settle. By default, start as if independent."""
         if (pseudo := start) is None:
             ones = np.ones(len(fields.mean))
-            mean = fields.mean if gaussian.mean is None else self.observations.centre * ones
+            mean = fields.mean if gaussian.mean is None else self.rows.centre * ones
             pseudo = PseudoData(mean, ones, 0 * ones, mean, fields.sd**2, fields.nugget)
             pseudo = self._updated(pseudo, values, fields, 1.0)[0]
         step, last = 1.0, math.inf
@@ -175,14 +148,14 @@ class Propagation:
             last = change
         return pseudo
 
-    def settle(self, gaussian: Gaussian, values: Values, fields: Fields) -> None:
+    def settle(self, gaussian: GaussianDensity, values: Values, fields: Fields) -> None:
         self.restore(self.propagate(gaussian, values, fields, self.pseudo))
 
     def restore(self, pseudo: PseudoData | None) -> None:
         self.pseudo, self.key = pseudo, self.key + 1
 
     def pseudo_data(
-        self, gaussian: Gaussian, values: Values, fields: Fields, tolerance: float = ROUGH
+        self, gaussian: GaussianDensity, values: Values, fields: Fields, tolerance: float = ROUGH
     ) -> PseudoData:
         """Those that the evidence rests on at these fields."""
         if self.precise:
@@ -195,11 +168,11 @@ class Propagation:
 
     def _integrals(self, pseudo: PseudoData, values: Values, nugget: Array) -> Array:
         variance = self._latent_variance(pseudo, nugget)
-        return self.observations.tilted(pseudo.mean, variance, values, nugget)
+        return self.rows.tilted(pseudo.mean, variance, values, nugget)
 
     def _own_integrals(self, pseudo: PseudoData, values: Values, nugget: Array) -> Array:
         """As `_integrals`, of which the last is kept: many steps change neither of its inputs."""
-        inputs = np.append(nugget, [values[name] for name in self.observations.parameters])
+        inputs = np.append(nugget, [values[name] for name in self.rows.parameters])
         last = self._last
         if last is None or last[0] is not pseudo or not np.array_equal(last[1], inputs):
             self._last = last = pseudo, inputs, self._integrals(pseudo, values, nugget)
@@ -207,8 +180,7 @@ class Propagation:
 
     def scores(self, pseudo: PseudoData, values: Values, nugget: Array) -> Values:
         """The derivative of each row's log integral in each of the family's parameters."""
-        rows = self.observations
-        return rows.derivatives(lambda at: self._integrals(pseudo, at, nugget)[0], values)
+        return self.rows.derivatives(lambda at: self._integrals(pseudo, at, nugget)[0], values)
 
     def _pseudo_logs(self, pseudo: PseudoData, nugget: Array) -> Array:
         """The log density of each pseudo-observation, given its cavity."""
@@ -216,28 +188,93 @@ class Propagation:
         return -((pseudo.z - pseudo.mean) ** 2 / total + np.log(2 * math.pi * total)) / 2
 
     def density(
-        self, gaussian: Gaussian, values: Values, fields: Fields, gradient: bool, hold: bool
+        self, gaussian: GaussianDensity, values: Values, fields: Fields, gradient: bool, hold: bool
     ) -> RowDensity:
         """With `hold`, the pseudo-data stay those of the last call, as a difference needs."""
         if not hold or (pseudo := self.pseudo) is None:
             pseudo = self.pseudo_data(gaussian, values, fields, _PRECISE if gradient else ROUGH)
         nugget, seen = fields.nugget, pseudo.fields(fields)
-        logs, mean, variance = self._own_integrals(pseudo, values, nugget)
-        ratios = logs - self._pseudo_logs(pseudo, nugget)
+        integrals = self._own_integrals(pseudo, values, nugget)
+        ratios = integrals[0] - self._pseudo_logs(pseudo, nugget)
         value, slope, given, _ = gaussian.density(pseudo.z, seen, gradient)
         value += float(ratios.sum())
         if slope is None:
             return RowDensity(value, None, given)
 
-        by_noise = np.divide(slope.nugget, seen.nugget, np.zeros(len(logs)), where=seen.nugget > 0)
+        by_noise = np.divide(
+            slope.nugget, seen.nugget, np.zeros(len(ratios)), where=seen.nugget > 0
+        )
         by_nugget = pseudo.factor * nugget * by_noise
-        if self.observations.heavy_tailed:
-            more = nugget * (1 + _STEP)
-            moved = self._integrals(pseudo, values, more)[0] - self._pseudo_logs(pseudo, more)
-            by_nugget += (moved - ratios) / (_STEP * nugget)
-        else:
-            total, cavity = pseudo.variance + seen.nugget**2, pseudo.variance + nugget**2
-            by_nugget -= nugget * ((pseudo.z - pseudo.mean) ** 2 - total) / total**2
-            by_nugget += nugget * ((mean - pseudo.mean) ** 2 + variance - cavity) / cavity**2
+        by_nugget += self._ratio_slopes(pseudo, values, nugget, integrals)
         natural = {name: x.sum() for name, x in self.scores(pseudo, values, nugget).items()}
         return RowDensity(value, replace(slope, nugget=by_nugget), given, natural)
+
+    def _ratio_slopes(
+        self, pseudo: PseudoData, values: Values, nugget: Array, integrals: Array
+    ) -> Array:
+        """The derivative in the nugget of each row's log integral less its `_pseudo_logs`."""
+        (_, mean, variance), cavity = integrals, pseudo.variance + nugget**2
+        total = pseudo.variance + pseudo.noise(nugget)
+        own = ((mean - pseudo.mean) ** 2 + variance - cavity) / cavity**2
+        return nugget * (own - ((pseudo.z - pseudo.mean) ** 2 - total) / total**2)
+
+    def view(self, gaussian: GaussianDensity, values: Values, fields: Fields) -> GaussianView:
+        """That of the pseudo-data. It raises a ValueError if there are none."""
+        seen = (pseudo := self.pseudo_data(gaussian, values, fields)).fields(fields)
+        slope = np.nan_to_num(pseudo.factor * fields.nugget**2 / seen.nugget)
+        return GaussianView(pseudo.z, seen, slope, pseudo)
+
+
+def _tamed(error: Array, cavity: Array, shift: Array, variance: Array) -> Array:
+    """Tilted variances that pseudo-data can give, for a density that is not log-concave.
+
+    A row in the tail would need a negative weight, and with a tiny one its pseudo-observation would
+    lie so far off as to reward any large SD. So it gets more, which the other rows give up.
+    """
+    weights = 1 - variance / cavity
+    pull = np.divide(shift, error, np.zeros(len(error)), where=error != 0)
+    floor = np.minimum(shift**2 / cavity / _FURTHEST**2, pull)
+    floored = np.maximum(weights, floor)
+    room = (floored - floor) * floored * (1 - floored)
+    return cavity * (1 - floored + room * min((floored - weights).sum() / (room.sum() or 1), 2))
+
+
+class HeavyTailedPropagation(Propagation):
+    """For t errors, where z is the process alone and the nugget is the errors' scale."""
+
+    def __init__(self, rows: FamilyRows, precise: bool = False) -> None:
+        super().__init__(rows, precise)
+        # There may be several fixed points, and a value that followed them would jump.
+        self.follows = precise
+
+    def _cavity(self, pseudo: PseudoData, nugget: Array) -> Array:
+        """It takes up the variance that the nugget gives up.
+
+        Held still, it would leave residuals that only the tails could explain, and so reward a
+        small nugget with few degrees of freedom even where the process explains them.
+        """
+        lost = np.maximum(1 - (nugget / pseudo.nugget) ** 2, 0)
+        share = lost**3 / (lost**2 + _ONSET**2)
+        return pseudo.variance + share * pseudo.factor * pseudo.nugget**2
+
+    def _latent_variance(self, pseudo: PseudoData, nugget: Array) -> Array:
+        return self._cavity(pseudo, nugget)
+
+    def _updated(
+        self, old: PseudoData, values: Values, fields: Fields, step: float
+    ) -> tuple[PseudoData, float]:
+        variance = self._cavity(old, nugget := fields.nugget)
+        moments = self.rows.tilted(old.mean, variance, values, nugget)
+        moments[2] = _tamed(self.rows.start - old.mean, variance, moments[1] - old.mean, moments[2])
+        z, noise = old.z.copy(), old.noise(nugget)
+        change = _match(old.mean, variance, moments, fields, z, noise, step)
+        # What exceeds the nugget is an outlier's own, and must not vanish with it.
+        factor, added = np.minimum(noise / nugget**2, 1), np.maximum(noise - nugget**2, 0)
+        return old._replace(z=z, factor=factor, added=added), change
+
+    def _ratio_slopes(
+        self, pseudo: PseudoData, values: Values, nugget: Array, integrals: Array
+    ) -> Array:
+        more = nugget * (1 + _STEP)
+        moved = self._integrals(pseudo, values, more)[0] - self._pseudo_logs(pseudo, more)
+        return (moved - (integrals[0] - self._pseudo_logs(pseudo, nugget))) / (_STEP * nugget)

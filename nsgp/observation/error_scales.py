@@ -3,17 +3,15 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from nsgp.common.arguments import Array
 from nsgp.fields import Fields
-from nsgp.posterior.augmentation.base import Augmentation, WhiteDensity
-from nsgp.posterior.mean import Gaussian, RowDensity
-from nsgp.posterior.problem import Problem
-from nsgp.posterior.propagation import PseudoData
+from nsgp.observation.propagation import PseudoData
+from nsgp.observation.rows import Augmentation, GaussianDensity, Geometry, RowDensity, WhiteDensity
 from nsgp.processes.base import Values
 
 
@@ -25,30 +23,33 @@ class _Weights(NamedTuple):
 
 
 class ErrorScales(Augmentation):
-    """Given its error a weight is gamma too, and `white` is its logarithm, standardised."""
+    """Given its error a weight is gamma too, and `white` is its logarithm, standardised.
 
-    def __init__(self, problem: Problem, reference: Mapping[str, Array]) -> None:
-        super().__init__(problem, reference)
+    `rows` is a `StudentResponse`.
+    """
+
+    def __init__(self, rows: Any, geometry: Geometry, reference: Mapping[str, Array]) -> None:
+        super().__init__(len(rows.y))
+        self.rows = rows
         self.square, self.spread = reference["rows"][:2]
 
     @classmethod
     def reference(
         cls,
-        problem: Problem,
-        gaussian: Gaussian,
+        rows: Any,
+        geometry: Geometry,
+        gaussian: GaussianDensity,
         values: Values,
         fields: Fields,
         pseudo: PseudoData,
     ) -> dict[str, Array]:
         """Each error's squared mean, and its variance in nuggets; then the cavities."""
-        rows = problem.observations
-        assert rows is not None
         _, mean, variance = rows.tilted(pseudo.mean, pseudo.variance, values, fields.nugget)
         errors = (rows.y - mean) ** 2, variance / fields.nugget**2
         return {"rows": np.array([*errors, pseudo.mean, pseudo.variance])}
 
     def _weights(self, values: Values, nugget: Array, white: Array) -> _Weights:
-        half = self.observations.freedom(values) / 2
+        half = self.rows.freedom(values) / 2
         rate = half + (self.spread + self.square / nugget**2) / 2
         sd = np.sqrt(special.zeta(2, half + 0.5))  # the root of the trigamma function
         logs = special.digamma(half + 0.5) - np.log(rate) + sd * white
@@ -57,22 +58,27 @@ class ErrorScales(Augmentation):
         return _Weights(logs, sd, self.square / (nugget**3 * rate), total)
 
     def _evaluate(
-        self, gaussian: Gaussian, values: Values, fields: Fields, white: Array, gradient: bool
+        self,
+        gaussian: GaussianDensity,
+        values: Values,
+        fields: Fields,
+        white: Array,
+        gradient: bool,
     ) -> tuple[RowDensity, Array]:
         """With the gradient in the log weights, through the Gaussian density alone."""
         weights = self._weights(values, fields.nugget, white)
         nugget = fields.nugget * np.exp(-weights.logs / 2)
         if not math.isfinite(weights.log_density + np.square(nugget).sum()):
             return RowDensity(-math.inf), white
-        found = gaussian.density(self.observations.y, replace(fields, nugget=nugget), gradient)
+        found = gaussian.density(self.rows.y, replace(fields, nugget=nugget), gradient)
         pull = white if found.gradient is None else -found.gradient.nugget * nugget / 2
         return found._replace(value=found.value + weights.log_density), pull
 
     def _by_logs(self, values: Values, weights: _Weights, pull: Array) -> Array:
-        return pull - self.observations.freedom(values) / 2 * np.expm1(weights.logs)
+        return pull - self.rows.freedom(values) / 2 * np.expm1(weights.logs)
 
     def density(
-        self, gaussian: Gaussian, values: Values, fields: Fields, gradient: bool, hold: bool
+        self, gaussian: GaussianDensity, values: Values, fields: Fields, gradient: bool, hold: bool
     ) -> RowDensity:
         found, pull = self._evaluate(gaussian, values, fields, self.white, gradient)
         if found.gradient is None:
@@ -85,9 +91,9 @@ class ErrorScales(Augmentation):
             moved = self._weights(at, fields.nugget, self.white)
             return moved.log_density + float(pull @ moved.logs)
 
-        return found._replace(natural=self.observations.derivatives(first_order, values))
+        return found._replace(natural=self.rows.derivatives(first_order, values))
 
-    def given(self, gaussian: Gaussian, values: Values, fields: Fields) -> WhiteDensity:
+    def given(self, gaussian: GaussianDensity, values: Values, fields: Fields) -> WhiteDensity:
         def density(white: Array) -> tuple[float, Array]:
             found, pull = self._evaluate(gaussian, values, fields, white, True)
             weights = self._weights(values, fields.nugget, white)

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from nsgp.common.arguments import Array
-from nsgp.predictive.law import Latent
+from nsgp.laws.base import Latent
 
 # Into how many groups the draws are cut by a parameter, then by their variance, then by their mean.
 # With 32, the distribution function moves far less than it would with another set of draws.

@@ -1,0 +1,1 @@
+"""Observation models: how the response follows from the latent Gaussian model."""

@@ -1,0 +1,130 @@
+"""Row models: how an engine gets the response's density from a Gaussian likelihood."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from nsgp.common.arguments import Array
+from nsgp.fields import Fields
+from nsgp.likelihoods.base import BoundLikelihood
+from nsgp.processes.base import Parameter, Values
+
+WhiteDensity = Callable[[Array], tuple[float, Array]]
+
+
+class MeanGiven(NamedTuple):
+    """The integrated mean's u is N(mean, root @ root.T), where `root` is upper triangular."""
+
+    mean: Array
+    root: Array
+
+
+class RowDensity(NamedTuple):
+    """A log likelihood, its gradient in the fields, and an integrated mean's conditional.
+
+    `natural` is the gradient in a family's parameters.
+    """
+
+    value: float
+    gradient: Fields | None = None
+    mean: MeanGiven = MeanGiven(np.empty(0), np.empty((0, 0)))
+    natural: Values = MappingProxyType({})
+
+
+class GaussianDensity(Protocol):
+    """The density of z: a `bound` likelihood, with any linear `mean` integrated out."""
+
+    @property
+    def bound(self) -> BoundLikelihood: ...
+
+    @property
+    def mean(self) -> Any: ...
+
+    def density(self, z: Array, fields: Fields, gradient: bool) -> RowDensity: ...
+
+    def precision(self, z: Array, fields: Fields) -> tuple[Array, Array]: ...
+
+
+class Geometry(Protocol):
+    """The training sites in the metric of their neighbours, and the kernel's smoothness."""
+
+    @property
+    def points(self) -> Array: ...
+
+    def smoothness(self, values: Values) -> float: ...
+
+
+class FamilyRows(Protocol):
+    """What the row models of a family ask of its `FamilyResponse`."""
+
+    start: Array
+    centre: float
+    parameters: Mapping[str, Parameter]
+
+    def tilted(self, mean: Array, variance: Array, draw: Values, nugget: Array) -> Array: ...
+
+    def log_densities(self, z: Array, draw: Values) -> Array: ...
+
+    def derivatives(self, function: Callable[[Values], Any], draw: Values) -> Values: ...
+
+    def latent_nugget(self, nugget: Array) -> Array: ...
+
+
+class GaussianView(NamedTuple):
+    """The data and the scaled fields that the likelihood sees, and any pseudo-data behind them.
+
+    `nugget_slope` is the derivative of that nugget in the model's log nugget.
+    """
+
+    z: Array
+    fields: Fields
+    nugget_slope: Array
+    pseudo: Any = None
+
+
+class RowModel(ABC):
+    """How the rows enter the posterior. Results may be kept while `key` stays the same."""
+
+    key: Hashable = 0
+
+    @abstractmethod
+    def density(
+        self, gaussian: GaussianDensity, values: Values, fields: Fields, gradient: bool, hold: bool
+    ) -> RowDensity:
+        """The log likelihood. With `hold`, any state stays that of the last call."""
+
+    def view(self, gaussian: GaussianDensity, values: Values, fields: Fields) -> GaussianView:
+        """The Gaussian model whose information stands for that of the rows."""
+        raise NotImplementedError
+
+
+class Augmentation(RowModel):
+    """The exact posterior over the parameters and one more unknown for each row, for MCMC.
+
+    Each row's unknown is a function of the parameters and of `white`, a vector that is nearly
+    standard normal whatever they are. So the two can be updated in turn. Expectation propagation at
+    the mode shapes that function, and its Jacobian is counted: the approximation affects speed
+    alone. `density` is that of the response and of the `white` last given to `use`.
+
+    Attributes:
+        free: A mask of the entries of `white` that matter.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.free = np.ones(size, bool)
+        self.use(np.zeros(size))
+
+    def use(self, white: Array) -> None:
+        self.white = white.copy()
+        self.key = self.white.tobytes()
+
+    @abstractmethod
+    def given(self, gaussian: GaussianDensity, values: Values, fields: Fields) -> WhiteDensity:
+        """The same density, and its gradient, as a function of the white noise."""
+
+    @abstractmethod
+    def latent(self, values: Values, fields: Fields) -> Array:
+        """Each row's unknown, as a fit keeps it."""

@@ -1,0 +1,125 @@
+"""A response that is the process plus an error with Student's t distribution."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from nsgp._ext.densities import outcome
+from nsgp.common.arguments import Array
+from nsgp.families.base import sample
+from nsgp.families.integrated import MergedLaw
+from nsgp.families.student import robust_scale, tilted_t
+from nsgp.fields import Fields
+from nsgp.laws.base import Latent, Law, mixture_moments
+from nsgp.likelihoods.base import BoundLikelihood
+from nsgp.observation.base import LATENT, Columns, require_variation
+from nsgp.observation.error_scales import ErrorScales
+from nsgp.observation.family import FamilyResponse
+from nsgp.observation.propagation import HeavyTailedPropagation, Propagation
+from nsgp.processes.base import Values
+
+
+class HeavyTailed(MergedLaw):
+    """The law of the process plus the nugget times a t, with "df" among the values."""
+
+    def moments(self) -> Array:
+        mean, variance, nugget, values = self.latent
+        with np.errstate(divide="ignore"):
+            noise = nugget**2 * values["df"] / np.maximum(values["df"] - 2, 0)
+        return mixture_moments(mean, variance + noise)
+
+    def guide(self) -> tuple[Array, Array]:
+        return self.latent.mean.mean(axis=1), self.spread((self.few[0].nugget ** 2).mean(axis=1))
+
+    def cdf_at(self, y: Array, sites: Array) -> Array:
+        mean, variance, nugget, values = self.few[0].take(sites)
+        return outcome.student_cdf(y, values["df"], nugget, mean, variance, self.few[1])
+
+    def log_densities(self, latent: Latent, y: Array) -> Array:
+        # The compiled integral takes one df at a time.
+        df = latent.values["df"].ravel()
+        arrays = [x.ravel() for x in (np.repeat(y, latent.mean.shape[1]), *latent[:3])]
+        out, order = np.where(np.isinf(arrays[0]), -np.inf, np.nan), np.argsort(df)
+        order = order[np.isfinite(arrays[0][order])]
+        for at in np.split(order, np.flatnonzero(np.diff(df[order])) + 1) if len(order) else ():
+            observed, mean, variance, nugget = (x[at] for x in arrays)
+            out[at] = tilted_t(observed, nugget, df[at[0]], mean, variance)[0]
+        return out.reshape(latent.mean.shape)
+
+
+class StudentResponse(FamilyResponse):
+    """For a family with `error_df`. Its z is the process alone."""
+
+    augmented = ErrorScales
+    measured, nugget_role = True, "the scale of the t errors"
+
+    def require_information(self) -> None:
+        require_variation(self.y, self.name)
+
+    def default_scale(self, values: Values) -> tuple[float, float]:
+        return robust_scale(self.y)
+
+    def freedom(self, draw: Values) -> Array:
+        """The degrees of freedom."""
+        return self.family.error_df(self.values(draw))
+
+    def tilted(self, mean: Array, variance: Array, draw: Values, nugget: Array) -> Array:
+        return tilted_t(self.y, nugget, float(self.freedom(draw)), mean, variance)
+
+    def row_model(self, precise: bool = False) -> Propagation:
+        return HeavyTailedPropagation(self, precise)
+
+    def latent_fault(self, ends: Array) -> str | None:
+        return None if ends.min() > 0 else "its latent scales are not positive"
+
+    def gaussian_data(
+        self, draw: Values, fields: Fields, rows: Array | None = None
+    ) -> tuple[Array, Fields]:
+        where: Any = slice(None) if rows is None else rows
+        return self.y[where], replace(fields, nugget=fields.nugget * draw[LATENT][where])
+
+    def latent_nugget(self, nugget: Array) -> Array:
+        return super().latent_nugget(0 * nugget)
+
+    def with_normal_errors(self, draw: Values, z: Array, nugget: Array) -> Array:
+        errors = (self.y - z) / nugget
+        tail = np.maximum(special.stdtr(self.freedom(draw), -np.abs(errors)), np.finfo(float).tiny)
+        return z - nugget * np.sign(errors) * special.ndtri(tail)
+
+    def simulate(
+        self, bound: BoundLikelihood, values: Values, fields: Fields, rng: np.random.Generator
+    ) -> dict[Any, Array]:
+        df = self.freedom(values)
+        nugget = fields.nugget * np.sqrt(df / rng.chisquare(df, len(self.y)))
+        return {self.name: bound.simulate(replace(fields, nugget=nugget), rng)}
+
+    def is_normal(self, target: str) -> bool:
+        return target != "response"
+
+    def parts(self, target: str) -> int:
+        return 2 if self.is_normal(target) else 3
+
+    def law(self, latent: Latent, target: str) -> Law:
+        df = np.broadcast_to(self.family.error_df(latent.values), latent.mean.shape)
+        return HeavyTailed(self.family, latent._replace(values={"df": df}), "df")
+
+    def sample(
+        self,
+        target: str,
+        draw: Values,
+        process: Array,
+        nugget: Array,
+        columns: Columns,
+        rng: np.random.Generator,
+    ) -> Array:
+        if self.is_normal(target):
+            return super().sample(target, draw, process, nugget, columns, rng)
+        return sample(self.family, process, self.values(draw, columns) | {"nugget": nugget}, rng)
+
+    def just_below(self, y: Array) -> None:
+        return None
+
+    def scale_text(self) -> str:
+        return "The figures below are in the response's units."
