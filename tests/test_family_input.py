@@ -97,11 +97,11 @@ def test_two_categories(spelling):
     rows = rows_of(build(BINARY, count=(column := spelt(*spelling))))
     np.testing.assert_array_equal(rows.y, TRUTH)
     for observed in (column, spelt(0, 1), spelt(False, True, bool)):
-        np.testing.assert_array_equal(rows.new_response(observed), TRUTH)
-    np.testing.assert_array_equal(rows.new_response(column[TRUTH]), 1)
-    np.testing.assert_array_equal(rows.new_response(column[~TRUTH]), 0)
+        np.testing.assert_array_equal(rows.read_labels(observed, "response"), TRUTH)
+    np.testing.assert_array_equal(rows.read_labels(column[TRUTH], "response"), 1)
+    np.testing.assert_array_equal(rows.read_labels(column[~TRUTH], "response"), 0)
     with pytest.raises(ValueError, match=r"'other' \(row s5\)"):
-        rows.new_response(spoilt(column, "other"))
+        rows.read_labels(spoilt(column, "other"), "response")
 
 
 def test_a_categorys_case_does_not_matter():

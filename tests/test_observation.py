@@ -64,7 +64,7 @@ def test_a_planted_test_of_a_family_is_found(text):
 class Rain(nsgp.Family):
     """Dry with probability `expit(-z)`, and otherwise gamma with mean `exp(z)`."""
 
-    point_masses = (0.0,)
+    point_masses, exact_quantiles = (0.0,), True
 
     def __init__(self, shape=4.0):
         self.shape = shape
@@ -245,6 +245,7 @@ def shifted_law(self, latent, target):
         (Rain, "point_masses", (-1.0,), "add it to point_masses"),
         (Rain, "response_range", lambda *_: (0, 5), "leaves response_range"),
         (Rain, "auto_options", lambda *_: {"nuget": 0}, "not ..nuget"),
+        (BareRain, "exact_quantiles", True, "needs a cdf"),
         (Robust, "error_df", lambda *_: 5.0, "with error_df"),
         (Detected, "censored_sides", lambda _, values: values["missed"], "censored_sides"),
         (nsgp.Poisson, "predictive_law", shifted_law, "predictive_law of the response"),

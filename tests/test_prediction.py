@@ -130,7 +130,7 @@ def test_a_summary_costs_no_pass_if_kept_and_one_if_not(many_draws, monkeypatch,
     assert predictor.predicted == one_pass
     monkeypatch.setattr(mixture, "memory_limit", lambda: 4 * 16 * 40 * 1100)
     streamed = many_draws.predict(grid, predictor=predictor, draws=40)
-    np.testing.assert_allclose(streamed.sd, kept.sd, rtol=1e-12)
+    np.testing.assert_array_equal(streamed.sd, kept.sd)
     for summary, values in zip(SUMMARIES, expected, strict=True):
         predictor.predicted = 0
         np.testing.assert_allclose(summary(streamed), values, rtol=1e-12)

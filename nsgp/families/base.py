@@ -45,6 +45,8 @@ class Family(Component, ABC):
             rounding is made so. By default "trials".
         point_masses: The values of a continuous response that have a probability of their own, such
             as `(0.0,)` for rain. `log_density` gives their log probability. By default none.
+        exact_quantiles: Whether a prediction's quantiles and CRPS are found from `cdf`, and not from
+            draws. That takes ten to twenty times as long. By default False.
         size_key: The key of a column to which the expected response is proportional, such as an
             exposure or a number of trials. Where a table to predict has 0 there, the response is 0
             for certain. Without that column, the target "mean" is for a size of 1. By default None.
@@ -57,6 +59,7 @@ class Family(Component, ABC):
     flags: tuple[str, ...] = ()
     count_keys: tuple[str, ...] = ("trials",)
     point_masses: tuple[float, ...] = ()
+    exact_quantiles: bool = False
     size_key: str | None = None
     mean_is_probability: bool = False
     latent_name: str | None = None
@@ -94,7 +97,7 @@ class Family(Component, ABC):
     def cdf(self, y: Array, z: Array, values: Values) -> Array:
         """Return `P(Y <= y | z)`, for any real y.
 
-        Optional: with it, a prediction's quantiles and probabilities are exact, not simulated.
+        Optional: with it, a prediction's probabilities are exact; see also `exact_quantiles`.
         """
         raise NotImplementedError
 

@@ -67,6 +67,7 @@ class Integrated(MergedLaw):
         self.varying = [key for key in family.parameters() if np.ptp(latent.values[key], 1).any()]
         super().__init__(family, latent, next(iter(self.varying), None))
         self.discrete, self.point_masses = family.discrete, family.point_masses
+        self.simulated = Simulated(family, latent, "response")
         first = {key: x[:, 0] for key, x in latent.values.items()}
         self.lowest, self.highest = family.response_range(first)
 
@@ -79,7 +80,13 @@ class Integrated(MergedLaw):
         return self.latent, np.full(count, 1 / count)
 
     def moments(self) -> Array:
-        return Simulated(self.family, self.latent, "response").moments()
+        return self.simulated.moments()
+
+    def quantile(self, levels: Array) -> Array:
+        return (super() if self.family.exact_quantiles else self.simulated).quantile(levels)
+
+    def crps(self, y: Array) -> Array:
+        return (super() if self.family.exact_quantiles else self.simulated).crps(y)
 
     def guide(self) -> tuple[Array, Array]:
         # From quantiles of a few draws, since the moments may be infinite.
@@ -87,6 +94,9 @@ class Integrated(MergedLaw):
         low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975], axis=1)
         spread = np.where(high > low, (high - low) / 4, np.ptp(draws, axis=1))
         return middle, np.where(spread > 0, spread, 1.0)
+
+    def log_density(self, y: Array) -> Array:
+        return self.simulated.log_density(y)
 
     def _sums(self, y: Array, sites: Array, scores: Array) -> Array:
         """The cdf's sum over the normal `scores`, (node, component), weighted by their density."""

@@ -97,8 +97,11 @@ class Simulated(Sample):
     def __init__(self, family: Family, latent: Latent, target: str, points: int = 0) -> None:
         self.family, self.latent, self.is_response = family, latent, target == "response"
         self.discrete = self.is_response and family.discrete
-        points = points or (_POINTS if self.is_response else _MEAN_POINTS)
-        self.scores = _strata(latent.mean.shape[1], points).T[:, None]
+        self.points = points or (_POINTS if self.is_response else _MEAN_POINTS)
+
+    @cached_property
+    def scores(self) -> Array:
+        return _strata(self.latent.mean.shape[1], self.points).T[:, None]
 
     def _batches(self, latent: Latent, scores: Array) -> Iterator[tuple[slice, Array]]:
         """Slices of the normal `scores`, (point, 1, draw), and their z, (point, site, draw)."""

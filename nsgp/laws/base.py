@@ -48,6 +48,8 @@ class Latent(NamedTuple):
 
 def mixture_moments(means: Array, variances: Array, weights: Array | None = None) -> Array:
     """A mixture's mean and variance, (2, site), from those of its components, (site, draw)."""
+    if means.shape[1] == 1:
+        return np.array([means[:, 0], variances[:, 0]])
     centre = np.average(means, 1, weights)
     return np.array([centre, np.average(variances + (means - centre[:, None]) ** 2, 1, weights)])
 

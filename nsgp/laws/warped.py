@@ -128,7 +128,7 @@ class Warped(LinkedNormals):
         else:
             table = curves.expected_table(mean, sd, self.nugget[sites])
             first, step = _FINE_SCORES[0], _FINE_SCORES[1] - _FINE_SCORES[0]
-        table, weights = np.ascontiguousarray(table), self.weights[sites]
+        table, weights = map(np.ascontiguousarray, (table, self.weights[sites]))
         return normal_mixture.WarpedMixture(curves.table, curves.power, table, first, step, weights)
 
     @cached_property

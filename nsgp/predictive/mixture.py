@@ -1,7 +1,6 @@
 """The mixture over posterior draws at all the predicted sites, within a limit on memory."""
 
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,13 +13,12 @@ from nsgp.laws.empirical import Sample
 from nsgp.machine.progress import is_live
 from nsgp.predictive import blocks
 from nsgp.predictive.blocks import Components, Question
-from nsgp.predictive.forecaster import Forecaster
+from nsgp.predictive.forecaster import Forecaster, Reducer
 
 # Components are kept up to this many draws x sites (512 MB), and this share of the memory that the
 # process may use, so that several predictions fit at once. Beyond that they are made again.
 _KEPT_COMPONENTS, _KEPT_SHARE = 32_000_000, 0.25
 _COMPONENT_BYTES = 16
-_STREAMED_SHARE = 8  # an average over the draws holds at most one part in so many of that limit
 
 
 class Mixture:
@@ -40,38 +38,47 @@ class Mixture:
         if forecaster.joint or len(forecaster.values) * len(sites) <= self._capacity:
             out = np.empty((len(forecaster.values), forecaster.parts, len(sites)))
             keep = partial(_keep, out if executor is None else None)
-            self._kept = forecaster.run(sites, keep, out, self._capacity, progress, executor)
+            self._kept = self._run(keep, out, executor)
         self.draws = self._kept[:, 0] if forecaster.joint and self._kept is not None else None
-        self.moments = self._ask(_moments, 2, (), _streamed, executor)
+        self.moments = self._average(_moments, executor=executor)
         if not forecaster.joint:
             self._of_moments = forecaster.problem.observation.law_of_moments(forecaster.target)
             self._kept = self._kept if self._of_moments is None else self.moments[None]
 
-    def ask(self, question: Question, count: int, *arrays: Array) -> Array:
-        """Return `question(law, *arrays)`, which has `count` rows. The `arrays` are (site,)."""
-        return self._ask(question, count, arrays, _gathered)
-
     def cdf(self, y: Array, upper: bool = False) -> Array:
-        return self._ask(partial(_cdf, upper), 2, (y,), _streamed)[0]
+        """As `Law.cdf`."""
+        return self._average(lambda law, y: [law.cdf(y, upper), np.zeros(len(y))], y)[0]
 
-    def _ask(
-        self,
-        question: Question,
-        count: int,
-        arrays: tuple[Array, ...],
-        afresh: Callable[..., Array],
-        executor: Any = None,
-    ) -> Array:
-        forecaster, size, progress = self.forecaster, len(self.sites), self._progress
+    def ask(self, question: Question, count: int, *arrays: Array, executor: Any = None) -> Array:
+        """Return `question(law, *arrays)`, which has `count` rows. The `arrays` are (site,)."""
+        size, progress = len(self.sites), self._progress
         if not size:
             return np.empty((count, 0))
         if self._kept is None:
-            # A log would get lines for every tile.
-            reducer = partial(afresh, question, arrays, self._capacity, progress and is_live())
-            out = np.empty((count, size))
-            return forecaster.run(self.sites, reducer, out, self._capacity, progress, executor)
-        law_at = self._law_of_moments if self._of_moments else _laws(forecaster, slice(None))
+            each_tile = progress and is_live()  # a log would get lines for every tile
+            reducer = partial(_gathered, question, arrays, self._capacity, each_tile)
+            return self._run(reducer, np.empty((count, size)), executor)
+        law_at = self._law_of_moments if self._of_moments else _laws(self.forecaster, slice(None))
         return blocks.answer(question, law_at, [self._kept], size, *arrays, progress=progress)
+
+    def _average(self, question: Question, *arrays: Array, executor: Any = None) -> Array:
+        """As `ask`, for a mean and a variance. If it can, it takes one draw at a time.
+
+        A family's law cannot, since it merges the draws or spreads its points over them.
+        """
+        forecaster, observation = self.forecaster, self.forecaster.problem.observation
+        if forecaster.joint or not (observation.is_normal(forecaster.target) or observation.warp):
+            return self.ask(question, 2, *arrays, executor=executor)
+        if self._kept is not None:
+            return _streamed(question, arrays, forecaster, self._kept, slice(None))
+        return self._run(
+            partial(_streamed, question, arrays), np.empty((2, len(self.sites))), executor
+        )
+
+    def _run(self, reducer: Reducer, out: Array, executor: Any) -> Array:
+        return self.forecaster.run(
+            self.sites, reducer, out, self._capacity, self._progress, executor
+        )
 
     def _law_of_moments(self, parts: Array, rows: slice) -> Law:
         assert self._of_moments is not None
@@ -82,19 +89,12 @@ def _moments(law: Law) -> Array:
     return law.moments()
 
 
-def _cdf(upper: bool, law: Law, y: Array) -> list[Array]:
-    """With a variance, so that it is averaged over draws as the moments are."""
-    return [law.cdf(y, upper), np.zeros(len(y))]
-
-
-def _laws(
-    forecaster: Forecaster, tile: Array | slice, draws: slice = slice(None)
-) -> Callable[[Array, slice], Law]:
-    """The `law_at` of `blocks.answer`, for a tile's sites and some of the draws."""
+def _laws(forecaster: Forecaster, tile: Array | slice) -> Callable[[Array, slice], Law]:
+    """The `law_at` of `blocks.answer`, for a tile's sites."""
     observation, target = forecaster.problem.observation, forecaster.target
     if forecaster.joint:
         return lambda parts, _: Sample(parts[0], observation.discrete and target == "response")
-    law = observation.laws(target, forecaster.values[draws])
+    law = observation.laws(target, forecaster.values)
     columns = {key: x[tile] for key, x in forecaster.columns.items()}
     return lambda parts, rows: law(list(parts), {key: x[rows] for key, x in columns.items()})
 
@@ -125,24 +125,14 @@ def _gathered(
 def _streamed(
     question: Question,
     arrays: tuple[Array, ...],
-    capacity: int,
-    progress: bool,
     forecaster: Forecaster,
     components: Components,
-    rows: Array,
+    rows: Array | slice,
 ) -> Array:
-    """Pool a mean and a variance over a few draws at a time, which never needs a file."""
-    total, step = len(forecaster.values), max(1, capacity // (_STREAMED_SHARE * len(rows)))
-    given = [a[rows] for a in arrays]
-
-    def groups() -> Iterator[tuple[int, Array, Array]]:
-        for first in range(0, total, step):
-            count = min(step, total - first)
-            # The last group reads to the end, so that the predictor finishes.
-            some = itertools.islice(components, count if first + count < total else None)
-            block = blocks.collect(some, (count, forecaster.parts, len(rows)))
-            law_at = _laws(forecaster, rows, slice(first, first + count))
-            mean, variance = blocks.answer(question, law_at, [block], len(rows), *given)
-            yield count, mean, variance
-
-    return streamed_moments(groups())
+    """Pool each draw's mean and variance, holding no other draw."""
+    given, observation = [a[rows] for a in arrays], forecaster.problem.observation
+    laws = (
+        observation.laws(forecaster.target, [draw])([part[:, None] for part in parts], {})
+        for draw, parts in zip(forecaster.values, components, strict=True)
+    )
+    return streamed_moments((1, *question(law, *given)) for law in laws)

@@ -29,9 +29,9 @@ class Prediction:
 
     The means and variances are kept if they fit in 512 MB and in a quarter of the memory.
     Otherwise each call of `quantile`, `interval`, `cdf`, `exceedance` or `scores` runs the
-    predictor once more, within that limit; if the predictor is not `sitewise`, quantiles and scores
-    then use a temporary file of 16 bytes for each draw and site. A joint prediction stores its
-    draws, and its summaries are theirs.
+    predictor once more, within that limit; if the predictor is not `sitewise`, quantiles, scores
+    and all of a family's summaries then use a temporary file of 16 bytes for each draw and site. A
+    joint prediction stores its draws, and its summaries are theirs.
 
     Where a method takes a value for each site, a Series is matched by its index, and an array by
     position. A masked value gives NaN, or a weight of zero.

@@ -19,10 +19,11 @@ def log_density(law: Law, y: Array, side: Array) -> Array:
 
 def crps(law: Law, y: Array, side: Array) -> Array:
     """For a censored row, the integral over the side of its limit that is known."""
-    found = law.crps(y)
-    if side.any():
-        found = np.where(side, law.censored_crps(np.where(side, y, np.nan), side), found)
-    return found
+    if not side.any():
+        return law.crps(y)
+    # A law spends no time on a y of NaN.
+    exact, limits = np.where(side, np.nan, y), np.where(side, y, np.nan)
+    return np.where(side, law.censored_crps(limits, side), law.crps(exact))
 
 
 def score_columns(

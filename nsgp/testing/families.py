@@ -231,6 +231,7 @@ def _check_hooks(family: Family, y: Array, z: Array, values: Values) -> None:
     """Those that say how the family is to be fitted and predicted."""
     unknown = sorted(family.auto_options(y, values).keys() - _AUTO_OPTIONS)
     require(not unknown, f"auto_options may give only {sorted(_AUTO_OPTIONS)}, not {unknown}")
+    require(offers(family, "cdf") or not family.exact_quantiles, "exact_quantiles needs a cdf")
     if (key := family.size_key) in family.columns() and offers(family, "mean"):
         once, twice = (_call(family, "mean", z, {**values, key: k * values[key]}) for k in (1, 2))
         require_close(twice, 2 * once, f"the mean is not proportional to the size_key, {key!r}")
