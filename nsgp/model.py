@@ -128,10 +128,8 @@ class Model(HoldsProblem):
         isotropic = problem.processes["anisotropy"].isotropic
         observation = problem.observation
         observation.notice(frame, problem.observed)
-        marked, allowances = (
-            observation.outliers,
-            observation.allowances(problem.y, observation.columns),
-        )
+        marked = observation.outliers
+        allowances = observation.allowances(problem.y, observation.columns)
         notice_oddities(
             problem.schema, problem.sites, response, covariates, isotropic, marked, allowances
         )

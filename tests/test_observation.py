@@ -115,6 +115,27 @@ def test_a_plugin_with_an_atom_has_exact_quantiles_and_probabilities(shape, spre
         assert law.crps(np.array([y])) == pytest.approx(expected, rel=0.02)
 
 
+class Counted(nsgp.NegativeBinomial):
+    """With a second parameter, so that its draws cannot be merged."""
+
+    exact_quantiles = True
+
+    def parameters(self):
+        return {**super().parameters(), "idle": nsgp.Parameter(nsgp.Normal(0, 1))}
+
+
+def test_the_exact_law_of_a_count_is_the_compiled_one():
+    rng, family = np.random.default_rng(0), Counted()
+    mean = np.array([[-3], [1], [6]]) + rng.normal(0, 0.2, (3, 20))
+    values = {key: rng.uniform(0.1, 0.5, 20) + 0 * mean for key in family.parameters()}
+    latent = nsgp.Latent(mean, 0.5 + 0 * mean, 0 * mean, values)
+    found, expected = Integrated(family, latent), family.predictive_law(latent, "response")
+    levels, y = np.array([0.05, 0.5, 0.99]), np.array([0, np.nan, 300])
+    np.testing.assert_array_equal(found.quantile(levels), expected.quantile(levels))
+    np.testing.assert_allclose(found.cdf(y), expected.cdf(y), atol=5e-5)
+    np.testing.assert_allclose(found.crps(y), expected.crps(y), rtol=5e-3)
+
+
 def rain(n, seed):
     rows = tables.stations(n, seed)
     return rows.assign(

@@ -127,9 +127,8 @@ def _with_family(
     if problem.observation.takes_transform and may_transform and problem.y.min() >= 0:
         roots = [_ROOT, BoxCox(power=0, linear_tails=True)] if problem.y.min() > 0 else [_ROOT]
         findings = screen(problem, [_FLOOR, *roots], None)
-    return _shared_parts(problem, covariates, findings, given) | {
-        **problem.observation.auto_options()
-    }
+    parts = _shared_parts(problem, covariates, findings, given)
+    return {**parts, **problem.observation.auto_options()}
 
 
 def _stationary(

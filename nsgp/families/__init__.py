@@ -1,1 +1,1 @@
-"""Families: the distribution of a response given the latent Gaussian model."""
+"""Families: the distribution of a response given the latent z, and their predictive laws."""

@@ -45,7 +45,7 @@ class Family(Component, ABC):
             rounding is made so. By default "trials".
         point_masses: The values of a continuous response that have a probability of their own, such
             as `(0.0,)` for rain. `log_density` gives their log probability. By default none.
-        exact_quantiles: Whether a prediction's quantiles and CRPS are found from `cdf`, and not from
+        exact_quantiles: Whether a prediction's quantiles and CRPS come from `cdf`, and not from
             draws. That takes ten to twenty times as long. By default False.
         size_key: The key of a column to which the expected response is proportional, such as an
             exposure or a number of trials. Where a table to predict has 0 there, the response is 0

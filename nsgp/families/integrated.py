@@ -83,10 +83,11 @@ class Integrated(MergedLaw):
         return self.simulated.moments()
 
     def quantile(self, levels: Array) -> Array:
-        return (super() if self.family.exact_quantiles else self.simulated).quantile(levels)
+        exact = self.family.exact_quantiles
+        return super().quantile(levels) if exact else self.simulated.quantile(levels)
 
     def crps(self, y: Array) -> Array:
-        return (super() if self.family.exact_quantiles else self.simulated).crps(y)
+        return super().crps(y) if self.family.exact_quantiles else self.simulated.crps(y)
 
     def guide(self) -> tuple[Array, Array]:
         # From quantiles of a few draws, since the moments may be infinite.

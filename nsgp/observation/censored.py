@@ -11,6 +11,7 @@ from nsgp.common.arguments import Array, list_rows
 from nsgp.data import flags, text
 from nsgp.data.columns import get_column
 from nsgp.errors import DataWarning, warn
+from nsgp.families.base import Family
 from nsgp.families.censored import scale_of_limits, tilted_limits
 from nsgp.fields import Fields
 from nsgp.likelihoods.base import BoundLikelihood
@@ -25,16 +26,6 @@ from nsgp.transforms.choices import arguments_of, check_transform
 
 _SOFTNESS = 0.5  # of a limit, in the SDs of z given everything else
 _ROUNDING = 1e-9  # relative; another machine may round a transformed limit differently
-
-
-def refuse_written_limits(column: pd.Series) -> None:
-    """Explain how to give a response such as "<0.5"."""
-    if column.dtype.kind not in "biuf" and (limits := text.marks_limits(column)).any():
-        raise ValueError(
-            f"column {column.name!r} should hold numbers, but has "
-            f"{column.iloc[limits.argmax()]!r} ({list_rows(limits, column.index)}). Give each "
-            "limit as a plain number, and mark its row in the column that Censored names"
-        )
 
 
 class LimitedValues(LatentValues):
@@ -74,6 +65,16 @@ class CensoredResponse(FamilyResponse):
 
     augmented = LimitedValues
     measured = takes_transform = True
+
+    @staticmethod
+    def read_response(family: Family, column: pd.Series, memory: dict[str, Any]) -> Array:
+        if column.dtype.kind not in "biuf" and (limits := text.marks_limits(column)).any():
+            raise ValueError(
+                f"column {column.name!r} should hold numbers, but has "
+                f"{column.iloc[limits.argmax()]!r} ({list_rows(limits, column.index)}). Give each "
+                "limit as a plain number, and mark its row in the column that Censored names"
+            )
+        return FamilyResponse.read_response(family, column, memory)
 
     def sides(self, columns: Columns, count: int) -> Array:
         given = dict.fromkeys(self.column_names, 0.0) | {**columns}

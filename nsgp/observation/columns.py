@@ -1,7 +1,6 @@
-"""Reading a family's response and columns from a table."""
+"""Reading a family's columns from a table."""
 
 import numbers
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,21 +8,11 @@ import pandas as pd
 from nsgp.common.arguments import Array
 from nsgp.data import flags
 from nsgp.data.columns import column_names, get_column, read_numbers
-from nsgp.families.base import RESPONSE, Family
+from nsgp.families.base import Family
 
 PREFIX = "family."
 CATEGORIES = (PREFIX + "failure", PREFIX + "success")  # keys of a model's memory
 _ROUNDING, _ROUNDING_LIMITS = 1e-6, (1e-12, 0.01)  # of a count, which allows for single precision
-
-
-def read_response(family: Family | None, column: pd.Series, memory: dict[str, Any]) -> Array:
-    """The training response as numbers. Its two categories, if any, are put in `memory`."""
-    if family is None or RESPONSE not in family.flags:
-        values = read_numbers(column)
-        return as_counts(values) if family is not None and family.discrete else values
-    if (categories := flags.two_categories(column)) is not None:
-        memory.update(zip(CATEGORIES, categories, strict=False))
-    return flags.read_binary(column, categories)
 
 
 def as_counts(values: Array) -> Array:

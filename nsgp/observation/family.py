@@ -19,7 +19,7 @@ from nsgp.laws.base import Latent, Law, just_below, resampled
 from nsgp.laws.empirical import Bernoulli
 from nsgp.likelihoods.base import BoundLikelihood
 from nsgp.observation.base import LATENT, Columns, LawMaker, ObservationModel
-from nsgp.observation.columns import CATEGORIES, PREFIX, read_column
+from nsgp.observation.columns import CATEGORIES, PREFIX, as_counts, read_column
 from nsgp.observation.latent_values import LatentValues
 from nsgp.observation.propagation import Propagation, cavities
 from nsgp.observation.rows import Augmentation, GaussianDensity, Geometry
@@ -63,7 +63,7 @@ class FamilyResponse(ObservationModel):
         self.binary = RESPONSE in family.flags
         self.categories = [str(memory[key]) for key in CATEGORIES if key in memory] or None
         self.parameters = {PREFIX + key: p for key, p in family.parameters().items()}
-        if name in family.columns().values():
+        if name in self.column_names.values():
             raise ValueError(
                 f"{family!r} names the response, {name!r}, as another column; give the family "
                 "a column of its own"
@@ -71,7 +71,7 @@ class FamilyResponse(ObservationModel):
         self._initial = initial
         self.columns = self.read_columns(frame, list(self.column_names))
         for key, column in self.columns.items():
-            message = f"column {family.columns()[key]!r} has missing or infinite values"
+            message = f"column {self.column_names[key]!r} has missing or infinite values"
             message += ": it must be true or false in every row" * (key in family.flags)
             advice = "Fill them in, or leave out those rows"
             require_rows(np.isfinite(column), message, frame.index, advice)
@@ -79,6 +79,15 @@ class FamilyResponse(ObservationModel):
         self.require_information()
         self.set_transform(transform, memory)
         self._set_scale(frame.index)
+
+    @staticmethod
+    def read_response(family: Family, column: pd.Series, memory: dict[str, Any]) -> Array:
+        """The training response as numbers. Its two categories, if any, are put in `memory`."""
+        if RESPONSE not in family.flags:
+            return as_counts(read_numbers(column)) if family.discrete else read_numbers(column)
+        if (categories := flags.two_categories(column)) is not None:
+            memory.update(zip(CATEGORIES, categories, strict=False))
+        return flags.read_binary(column, categories)
 
     def read_columns(self, frame: pd.DataFrame, keys: Sequence[str]) -> dict[str, Array]:
         return {key: read_column(self.family, key, frame) for key in keys}
@@ -198,9 +207,8 @@ class FamilyResponse(ObservationModel):
     def simulate(
         self, bound: BoundLikelihood, values: Values, fields: Fields, rng: np.random.Generator
     ) -> dict[Any, Array]:
-        return {
-            self.name: sample(self.family, bound.simulate(fields, rng), self.values(values), rng)
-        }
+        z = bound.simulate(fields, rng)
+        return {self.name: sample(self.family, z, self.values(values), rng)}
 
     def is_normal(self, target: str) -> bool:
         return target == "process"
@@ -239,8 +247,8 @@ class FamilyResponse(ObservationModel):
 
     def law_of_moments(self, target: str) -> Callable[[Array, Array], Law] | None:
         # A simulated mean would be too rough for a rare outcome's log score.
-        exact = self.binary and offers(self.family, "predictive_law")
-        return _bernoulli if exact and target == "response" else None
+        exact = all(offers(self.family, x) for x in ("predictive_law", "mean", "variance"))
+        return _bernoulli if self.binary and exact and target == "response" else None
 
     def sample(
         self,

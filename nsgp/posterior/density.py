@@ -116,11 +116,8 @@ class Posterior:
     ) -> tuple[TreeFields | CompiledFields, Values, Fields]:
         through = self._map if compiled else self._tree
         fields = through.fields(x, values := through.constrain(x))
-        if (
-            through is not self._tree
-            and not self.observation.has_latent
-            and rounding_matters(fields)
-        ):
+        direct = not self.observation.has_latent
+        if through is not self._tree and direct and rounding_matters(fields):
             return self._fields_at(x, False)
         return through, values, fields
 
@@ -133,10 +130,9 @@ class Posterior:
         if not math.isfinite(log_jacobian := self.observation.log_jacobian(values)):
             return _FAILED
         gaussian = Gaussian(problem.bound_at(values), self._mean)
+        scaled = problem.metric.fields(fields)
         try:
-            result = self.rows.density(
-                gaussian, values, problem.metric.fields(fields), gradient, hold
-            )
+            result = self.rows.density(gaussian, values, scaled, gradient, hold)
         except (core.InvalidFields, np.linalg.LinAlgError):
             return _FAILED
         except ValueError:

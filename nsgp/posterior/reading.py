@@ -7,7 +7,7 @@ import pandas as pd
 
 from nsgp.common.arguments import Array, list_rows, require_rows
 from nsgp.common.component import overrides
-from nsgp.data.columns import as_frame, get_column
+from nsgp.data.columns import as_frame, get_column, read_numbers
 from nsgp.data.crs import Georeference
 from nsgp.data.datasets import is_grid
 from nsgp.data.located import from_geometry, reference_of_columns
@@ -15,8 +15,8 @@ from nsgp.data.outliers import check_outliers, read_outliers
 from nsgp.errors import DataWarning, warn
 from nsgp.families.base import RESPONSE, Family, offers
 from nsgp.observation.base import ObservationModel, require_variation
-from nsgp.observation.censored import CensoredResponse, refuse_written_limits
-from nsgp.observation.columns import PREFIX, read_response
+from nsgp.observation.censored import CensoredResponse
+from nsgp.observation.columns import PREFIX
 from nsgp.observation.family import FamilyResponse
 from nsgp.observation.gaussian import GaussianResponse
 from nsgp.observation.student import StudentResponse
@@ -32,13 +32,14 @@ def read_rows(
     """The rows that have a response, their mask, and its model. It resolves `spec` in place."""
     memory, frame, name = provenance.memory, as_frame(table), spec.response
     spec.family = family = None if spec.family is None else resolve(Family, spec.family, "family")
-    kind, column = None if family is None else _model_of(family), get_column(frame, name)
-    if kind is CensoredResponse:
-        refuse_written_limits(column)
-    y = read_response(family, column, memory)
+    column = get_column(frame, name)
+    if family is None:
+        y = read_numbers(column)
+    else:
+        y = (model := _model_of(family)).read_response(family, column, memory)
     frame, y, observed = _observed_rows(frame, name, y, is_grid(table))
     spec.outliers = read_outliers(spec.outliers, table, observed)
-    if family is None or kind is None:
+    if family is None:
         require_variation(y, name)
         if spec.outliers is not None:
             check_outliers(spec.outliers, y, whole=not provenance.same_table)
@@ -47,7 +48,7 @@ def read_rows(
         raise ValueError(
             f"outliers cannot be marked with the family {family!r}; leave those rows out"
         )
-    return frame, observed, kind(name, y, family, _initial(family), frame, spec.transform, memory)
+    return frame, observed, model(name, y, family, _initial(family), frame, spec.transform, memory)
 
 
 def _initial(family: Family) -> Values:

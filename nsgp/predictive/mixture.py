@@ -71,14 +71,12 @@ class Mixture:
             return self.ask(question, 2, *arrays, executor=executor)
         if self._kept is not None:
             return _streamed(question, arrays, forecaster, self._kept, slice(None))
-        return self._run(
-            partial(_streamed, question, arrays), np.empty((2, len(self.sites))), executor
-        )
+        size = len(self.sites)
+        return self._run(partial(_streamed, question, arrays), np.empty((2, size)), executor)
 
     def _run(self, reducer: Reducer, out: Array, executor: Any) -> Array:
-        return self.forecaster.run(
-            self.sites, reducer, out, self._capacity, self._progress, executor
-        )
+        options = self._capacity, self._progress, executor
+        return self.forecaster.run(self.sites, reducer, out, *options)
 
     def _law_of_moments(self, parts: Array, rows: slice) -> Law:
         assert self._of_moments is not None
@@ -135,4 +133,5 @@ def _streamed(
         observation.laws(forecaster.target, [draw])([part[:, None] for part in parts], {})
         for draw, parts in zip(forecaster.values, components, strict=True)
     )
-    return streamed_moments((1, *question(law, *given)) for law in laws)
+    each = (question(law, *given) for law in laws)
+    return streamed_moments((1, mean, variance) for mean, variance in each)

@@ -32,9 +32,8 @@ class Residuals:
         fields = self._evaluator.fields(draw)
         if self._exact:
             return self._data.at(draw, fields, self.rows)[0] - fields.mean, fields
-        z = self.problem.observation.with_normal_errors(
-            draw, self._latent(draw, fields), fields.nugget
-        )
+        z = self._latent(draw, fields)
+        z = self.problem.observation.with_normal_errors(draw, z, fields.nugget)
         return (z - fields.mean)[self.rows], fields.take(self.rows)
 
     def _latent(self, draw: Values, fields: Fields) -> Array:

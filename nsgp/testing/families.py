@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from nsgp.common.arguments import Array
+from nsgp.common.component import defined_together
 from nsgp.families.base import RESPONSE, Family, offers
 from nsgp.families.quadrature import take_rows
 from nsgp.families.simulated import Simulated
@@ -232,7 +233,8 @@ def _check_hooks(family: Family, y: Array, z: Array, values: Values) -> None:
     unknown = sorted(family.auto_options(y, values).keys() - _AUTO_OPTIONS)
     require(not unknown, f"auto_options may give only {sorted(_AUTO_OPTIONS)}, not {unknown}")
     require(offers(family, "cdf") or not family.exact_quantiles, "exact_quantiles needs a cdf")
-    if (key := family.size_key) in family.columns() and offers(family, "mean"):
+    claimed = defined_together(family, "log_density", "size_key")  # not merely inherited
+    if (key := family.size_key) and key in values and claimed and offers(family, "mean"):
         once, twice = (_call(family, "mean", z, {**values, key: k * values[key]}) for k in (1, 2))
         require_close(twice, 2 * once, f"the mean is not proportional to the size_key, {key!r}")
     if offers(family, "error_df"):
