@@ -1,5 +1,6 @@
 """Laws that need no integral: that of a sample, and that of one trial."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,10 @@ class Sample(Law):
     def __init__(self, draws: Array, discrete: bool = False) -> None:
         self.draws, self.discrete = draws, discrete
 
+    @cached_property
+    def ordered(self) -> Array:
+        return np.sort(self.draws, axis=1)
+
     def moments(self) -> Array:
         return np.array([self.draws.mean(axis=1), self.draws.var(axis=1)])
 
@@ -27,12 +32,12 @@ class Sample(Law):
         return self.log_density(y)
 
     def quantile(self, levels: Array) -> Array:
-        method = "inverted_cdf" if self.discrete else "linear"
-        return np.quantile(self.draws, levels, axis=1, method=method)  # type: ignore[call-overload]
+        method: Any = "inverted_cdf" if self.discrete else "linear"
+        return np.quantile(self.ordered, levels, axis=1, method=method)
 
     def censored_crps(self, y: Array, side: Array) -> Array:
         # The CRPS is twice the mean pinball loss of the order statistics.
-        error, count = np.sort(self.draws, axis=1) - y[:, None], self.draws.shape[1]
+        error, count = self.ordered - y[:, None], self.draws.shape[1]
         if side.any():
             error[side[:, None] * error > 0] = 0
         return 2 * np.mean(error * ((error > 0) - (np.arange(count) + 0.5) / count), axis=1)

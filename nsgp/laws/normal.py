@@ -32,6 +32,8 @@ class LinkedNormals(Law):
         return centre, np.sqrt(variance + _TINY)
 
     def _linked(self, y: Array, sites: Array) -> Array:
+        if self.lowest == -np.inf and self.highest == np.inf:
+            return self.link(y, sites)[:, None]
         t = self.link(np.clip(y, self.lowest, self.highest), sites)
         return np.where(y < self.lowest, -np.inf, t)[:, None]
 
@@ -40,11 +42,13 @@ class LinkedNormals(Law):
         with np.errstate(all="ignore"):
             mean, variance = (x if sites is self.sites else x[sites] for x in self.normals)
             gap = self._linked(y, sites) - mean
-            return np.where((variance == 0) & (gap == 0), np.inf, gap / np.sqrt(variance))
+            scores = gap / np.sqrt(variance)
+        scores[(variance == 0) & (gap == 0)] = np.inf
+        return scores
 
     def average(self, each: Array, sites: Array) -> Array:
         """Over the draws."""
-        return each.mean(axis=1)
+        return each[:, 0] if each.shape[1] == 1 else each.mean(axis=1)
 
     def cdf_at(self, y: Array, sites: Array) -> Array:
         return self.average(ndtr(self.normal_scores(y, sites)), sites)
