@@ -142,7 +142,7 @@ def test_a_file_keeps_the_hierarchy_and_every_sign(tmp_path, monkeypatch):
     nsgp.register("two_signs")(TwoSigns)
     model, options = hierarchies.model(TwoSigns()), {"warmup": 0, "chains": 4}
     fit = tables.sample(model, 2, path=tmp_path / "a", **options)
-    assert any(fit._run.state(chain)["more_flips"] for chain in range(4))
+    assert any(fit._run.state(chain)["flags"] > 1 for chain in range(4))
     resumed = nsgp.resume(tmp_path / "a", 4, progress=False, workers=1)
     tables.assert_same_draws(resumed, tables.sample(model, 4, **options))
     fit._run.recipe.laplace["anchors"] = np.zeros(60, dtype=int)

@@ -39,38 +39,23 @@ def reparameterized(laplace, path, block):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_transport_has_the_hastings_factor_of_its_weights(name):
-    """For a given change of hyperparameters, the new weights are normal given the old."""
+def test_hyperparameters_move_reversibly_with_the_density_that_their_jacobian_gives(name):
     laplace, rng = fitted(name), np.random.default_rng(1)
     density, groups = laplace.posterior.log_density, laplace.hierarchy.groups()
     # A saved plan may move only some of the hyperparameters that share weights.
     for block in groups + [group[:1] for group in groups if name == "shared weights"]:
         coordinates, x = reparameterized(laplace, "transported", block), laplace.draw(rng)
+
+        def exchange(pair, coordinates=coordinates, block=block):
+            given = coordinates.at(pair[: -len(block)], rng)
+            return np.concatenate([given.to_state(pair[-len(block) :]), given.point])
+
         given, y = coordinates.at(x, rng), x[block] + rng.uniform(0.3, 0.6, len(block))
-        moved = given.to_state(y)
-        weights = np.setdiff1d(np.flatnonzero(moved != x), block)
-
-        def proposal(start, end, coordinates=coordinates, block=block, weights=weights):
-            mean, root = affine(
-                lambda rng: coordinates.at(start, rng).to_state(end[block])[weights]
-            )
-            return stats.multivariate_normal(mean, root @ root.T).logpdf(end[weights])
-
-        expected = density(moved) + proposal(moved, x) - density(x) - proposal(x, moved)
+        pair = np.concatenate([x, y])
+        np.testing.assert_allclose(exchange(exchange(pair)), pair, atol=1e-7)
+        volume = np.linalg.slogdet(jacobian(exchange, pair))[1]
         found = given.target.log_density(y) - given.target.log_density(given.point)
-        assert found == pytest.approx(expected, abs=1e-5)
-
-
-@pytest.mark.parametrize("name", ["shared weights", "knots"])
-def test_transport_has_one_density_from_either_end_when_it_drops_directions(name, monkeypatch):
-    monkeypatch.setattr("nsgp.mcmc.transport._WEAKEST", 0.97)
-    laplace, rng = fitted(name), np.random.default_rng(1)
-    for block in laplace.hierarchy.groups():
-        coordinates, x = reparameterized(laplace, "transported", block), laplace.draw(rng)
-        assert len(coordinates.transport.root) < len(coordinates.transport.weights)
-        given, y = coordinates.at(x, rng), x[block] + 0.4
-        there = coordinates.at(given.to_state(y), rng)
-        assert there.target.log_density(y) == pytest.approx(given.target.log_density(y), abs=1e-8)
+        assert found == pytest.approx(density(given.to_state(y)) + volume - density(x), abs=1e-4)
 
 
 @pytest.mark.parametrize("path", ["plain", "sheared", "whitened", "followed"])
@@ -91,10 +76,9 @@ def test_linear_reparameterizations_are_reversible_and_keep_volume(path):
     np.testing.assert_allclose(exchange(exchange(pair)), pair, atol=1e-9)
     assert abs(np.linalg.det(jacobian(exchange, pair))) == pytest.approx(1, abs=1e-5)
     assert given.target.log_density(y) == laplace.posterior.log_density(given.to_state(y))
-    if path != "followed":
-        value, gradient = given.target.value_and_grad(y)
-        assert value == pytest.approx(given.target.log_density(y))
-        np.testing.assert_allclose(gradient, jacobian(given.target.log_density, y), 1e-4, 1e-4)
+    value, gradient = given.target.value_and_grad(y)
+    assert value == pytest.approx(given.target.log_density(y))
+    np.testing.assert_allclose(gradient, jacobian(given.target.log_density, y), 1e-4, 1e-4)
 
 
 @functools.cache
@@ -106,7 +90,7 @@ def scaled(name):
     options |= {"sd": 1.0} if name == "fixed SD" else {}
     model = tables.model(tables.stations(30), anisotropy=nsgp.MatrixLog(), **options)
     laplace = find_laplace(Posterior(model._problem, "mean"), np.random.default_rng(0))
-    return laplace, model.plan().updates
+    return laplace, [u for u in model.plan().updates if u.path != "plain"]
 
 
 @pytest.mark.parametrize("update", [0, -1], ids=["standardized", "straightened"])

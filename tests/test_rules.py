@@ -81,11 +81,11 @@ def test_2_gradients_choose_the_sampler(size, sampler):
     ]
 
 
-def test_3_everything_moves_together_unless_the_data_are_strong():
+def test_2_everything_moves_together_unless_the_data_are_strong():
     def main(sites, sd):
         return outline(plan(sites, sd=sd, anisotropy=RANGE, smoothness=FREE))[:2]
 
-    smoothness = (nsgp.FactorSlice, "sheared", {"smoothness"})
+    smoothness = (nsgp.FactorSlice, "plain", {"smoothness"})
     inner = {"sd.weights", "nugget"}
     assert main(STRONG, nsgp.Constant()) == [(nsgp.NUTS, "plain", {"sd", "nugget"}), smoothness]
     assert main(WEAK, KNOTS) == [(nsgp.NUTS, "plain", inner | hyper("sd")), smoothness]
@@ -95,7 +95,7 @@ def test_3_everything_moves_together_unless_the_data_are_strong():
     ]
 
 
-def test_3_a_mixture_follows_a_few_entries_that_all_have_gradients():
+def test_2_a_mixture_follows_a_few_entries_that_all_have_gradients():
     def main(sites, **options):
         return outline(plan(sites, anisotropy=RANGE, **options))[0]
 
@@ -106,14 +106,14 @@ def test_3_a_mixture_follows_a_few_entries_that_all_have_gradients():
     assert main(40, sd=nsgp.KnotGP(27))[0] is nsgp.NUTS
 
 
-def test_3_with_strong_data_a_mixture_leads_by_the_rest_if_a_link_saturates():
+def test_2_with_strong_data_a_mixture_leads_by_the_rest_if_a_link_saturates():
     first = plan(72, sd=KNOTS, anisotropy=nsgp.Componentwise(angle=nsgp.Linear("x"))).updates[0]
     assert (type(first.sampler), first.path) == (nsgp.MixtureNUTS, "whitened")
     leading = {first.entries[i] for i in first.sampler.leading}
     assert leading == {entry for entry in first.entries if not entry.startswith("sd.weights")}
 
 
-def test_4_weights_behind_a_saturating_link_get_a_fixed_step():
+def test_5_weights_behind_a_saturating_link_get_a_fixed_step():
     found = plan(WEAK, anisotropy=nsgp.Componentwise(angle=KNOTS))
     others = {"sd", "nugget", "anisotropy.eigenvalue1", "anisotropy.eigenvalue2"}
     assert outline(found, nsgp.NUTS) == [
@@ -130,16 +130,15 @@ def test_4_weights_behind_a_saturating_link_get_a_fixed_step():
     ("link", "sites", "fixed"),
     [("bounded", WEAK, 1), ("bounded", STRONG, 0), ("capped", WEAK, 0), ("log", WEAK, 0)],
 )
-def test_4_holds_for_any_link_with_two_bounds_in_any_field(links, link, sites, fixed):
+def test_5_holds_for_any_link_with_two_bounds_in_any_field(links, link, sites, fixed):
     updates = plan(sites, sd=Linked(KNOTS, link)).updates
     assert sum(getattr(u.sampler, "step_size", None) is not None for u in updates) == fixed
 
 
-@pytest.mark.parametrize(("sd", "path"), [(nsgp.Linear("x"), "plain"), (KNOTS, "followed")])
-def test_5_a_free_sign_makes_the_rest_jump_together(sd, path):
+@pytest.mark.parametrize("sd", [nsgp.Linear("x"), KNOTS])
+def test_4_a_free_sign_makes_the_rest_jump_together(sd):
     found = plan(sd=sd, anisotropy=nsgp.CovarianceRegression("x"), smoothness=FREE)
     (jump,) = [u for u in jumps(found) if u.path != "transported"]
-    assert jump.path == path
     assert {e for e in jump.entries if not e.startswith(("anisotropy", "smoothness"))} == (
         {"nugget"}
         if sd is KNOTS
@@ -149,45 +148,33 @@ def test_5_a_free_sign_makes_the_rest_jump_together(sd, path):
     assert [jump.entries[i] for i in jump.sampler.mirrored] == gamma != []
 
 
-def test_5_gives_way_to_a_mixture_with_mirror_images():
+def test_4_gives_way_to_a_mixture_with_mirror_images():
     (update,) = plan(anisotropy=nsgp.CovarianceRegression("x")).updates
     gamma = [entry for entry in update.entries if entry.startswith("anisotropy.gamma")]
     assert [update.entries[i] for i in update.sampler.mirrored] == gamma != []
 
 
-def test_5_gives_way_to_6_in_a_large_model():
-    found = plan(sd=NoGradient(30), anisotropy=nsgp.CovarianceRegression("x"))
-    assert (nsgp.ModeJump, "plain", {"sd.terms"}) in outline(found)
-    assert not any(u.sampler.mirrored for u in jumps(found))
+def test_4_holds_for_a_family_or_an_entry_without_a_gradient_unless_the_model_is_large():
+    counts = tables.stations(20).assign(z=np.arange(20) % 4)
+    for found in (plan(smoothness=FREE), tables.model(counts, family=nsgp.Poisson()).plan()):
+        (jump,) = jumps(found)
+        assert set(jump.entries) == {entry for u in found.updates for entry in u.entries}
+    assert jumps(plan(sd=NoGradient(31))) == []
 
 
-def test_6_each_vector_leads_the_others_of_its_field():
-    options = {"sd": nsgp.Linear("x + y"), "anisotropy": nsgp.Componentwise(nsgp.Linear("x"))}
-    assert outline(plan(**options))[0][0] is nsgp.NUTS  # no mixture, since its labels can switch
-    angle = {"anisotropy.angle.coefficients"}
-    assert outline(plan(**options))[-1] == (nsgp.ScaleMove, "plain", angle)
-    assert jumps(plan(sd=options["sd"])) == []
-    found = jumps(plan(**options))
-    assert [(len(u.entries), u.sampler.leading, u.sampler.steps) for u in found] == [
-        (3, [], 8),
-        (6, [0, 1], 6),
-        (6, [2, 3], 6),
-        (6, [4, 5], 16),
-    ]
+def test_5_coefficients_behind_a_saturating_link_lead_the_others_of_their_field():
+    found = plan(sd=nsgp.Linear("x + y"), anisotropy=nsgp.Componentwise(nsgp.Linear("x")))
+    (jump,) = jumps(found)
+    angle = [entry for entry in jump.entries if entry.startswith("anisotropy.angle")]
+    assert [jump.entries[i] for i in jump.sampler.leading] == angle != list(jump.entries)
 
 
-@pytest.mark.parametrize(("size", "count"), [(1, 0), (2, 1), (30, 1), (31, 0)])
-def test_6_holds_for_2_to_30_entries(size, count):
-    assert len(jumps(plan(sd=NoGradient(size)))) == count
+@pytest.mark.parametrize(("link", "count"), [("bounded", 1), ("capped", 0)])
+def test_5_coefficients_jump_behind_any_saturating_link(links, link, count):
+    assert len(jumps(plan(sd=Linked(nsgp.Linear("x"), link)))) == count
 
 
-@pytest.mark.parametrize(("link", "steps"), [("bounded", 16), ("capped", 6)])
-def test_6_proposes_more_behind_any_saturating_link(links, link, steps):
-    found = plan(sd=Linked(nsgp.Linear("x"), link), smoothness=FREE)
-    assert [u.sampler.steps for u in jumps(found)] == [steps]
-
-
-def test_7_hyperparameters_move_in_groups_with_their_weights():
+def test_3_hyperparameters_move_in_groups_with_their_weights():
     shared = nsgp.Componentwise(KNOTS, angle="constant", shared=("mean", "sd", "range"))
     assert outline(plan(sd=KNOTS, anisotropy=shared))[1:] == [
         (sampler, "transported", hyper(name))
@@ -196,7 +183,7 @@ def test_7_hyperparameters_move_in_groups_with_their_weights():
     ]
 
 
-def test_8_labels_and_signs_switch_where_the_fields_allow():
+def test_5_labels_and_signs_switch_where_the_fields_allow():
     assert not plan().reflect
     assert plan(anisotropy=nsgp.Componentwise()).reflect
     assert not plan(anisotropy=nsgp.Componentwise("constant", nsgp.Linear("x"))).reflect
@@ -205,7 +192,7 @@ def test_8_labels_and_signs_switch_where_the_fields_allow():
         assert plan(anisotropy=anisotropy).reflect == bool(centre)
 
 
-def test_9_weights_move_with_their_scales_and_the_smoothness_along_its_ridge():
+def test_2_to_4_weights_move_with_their_scales_and_the_smoothness_along_its_ridge():
     free = {"sd.constant", "sd.scales", "sd.weights", "nugget", "anisotropy.squared_range"}
     options = {"sd": nsgp.Multiscale(), "anisotropy": nsgp.Isotropic()}
     assert outline(plan(**options)) == [(nsgp.NUTS, "standardized", free)]
@@ -228,4 +215,5 @@ def test_a_plan_built_with_the_released_paths_gives_the_same_draws():
         nsgp.Update(nsgp.FactorSlice(), ("smoothness",), "sheared"),
     )
     built = tables.sample(model, 3, warmup=3, samplers=nsgp.Plan(updates, "mean", 1))
-    tables.assert_same_draws(built, tables.sample(model, 3, warmup=3))
+    named = {"nugget": "nuts", "smoothness": "factor_slice"}
+    tables.assert_same_draws(built, tables.sample(model, 3, warmup=3, samplers=named))

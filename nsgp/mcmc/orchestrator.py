@@ -10,11 +10,11 @@ import numpy as np
 
 from nsgp._ext import cpu
 from nsgp.common.arguments import Array, seed_sequence, whole_number
-from nsgp.laplace.search import find_laplace, searching
+from nsgp.laplace.search import find_mode
 from nsgp.machine.parallel import Pool
 from nsgp.machine.progress import progress_bar
 from nsgp.machine.threads import serial_blas
-from nsgp.mcmc import pooling, rules, tour
+from nsgp.mcmc import pooling
 from nsgp.mcmc.chain import ChainState, Recipe, Segment, Sweeper, joined
 from nsgp.mcmc.initial import check_initial
 from nsgp.mcmc.plan import Plan
@@ -121,11 +121,7 @@ def start_run(
     check_draws(problem, chains * (draws or MOST_DRAWS) * plan.walkers, mcmc=True)
     warmup = default_warmup(problem, plan) if warmup is None else warmup
     first, *seeds = seed_sequence(seed).spawn(chains + 1)
-    rng = np.random.default_rng(first)
-    with searching(progress) as tick:
-        laplace = find_laplace(Posterior(problem, plan.integrated), rng, tick)
-        if len(block := rules.toured(laplace.posterior, plan)):
-            laplace.arrays[tour.KEY] = tour.find_modes(laplace, block, rng, tick)
+    laplace = find_mode(Posterior(problem, plan.integrated), np.random.default_rng(first), progress)
     problem = laplace.posterior.problem  # with the neighbours that every draw will have
     recipe = Recipe(problem, plan, laplace.arrays, warmup, thin)
     with serial_blas:

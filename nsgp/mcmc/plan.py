@@ -14,10 +14,9 @@ class Update:
         sampler: What makes the step.
         entries: The entries that it moves, named as in `Fit.summary`.
         path: The reparameterisation in which the sampler sees them: "plain" (none), "whitened",
-            "sheared" (decorrelated from the other parameters), "followed" (decorrelated from the
-            latent weights), "transported" (with the weights partially non-centred), "straightened"
-            (along the ridge of SD, nugget, range and smoothness) or "standardized" (also whitened
-            given the weights' scales).
+            "transported" (with the weights partially non-centred), "straightened" (along the ridge
+            of SD, nugget, range and smoothness) or "standardized" (also whitened given the weights'
+            scales). "sheared" and "followed" mean "plain".
     """
 
     sampler: Sampler

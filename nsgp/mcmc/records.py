@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.common.arguments import Array
+from nsgp.common.arguments import Array, whole_number
 from nsgp.errors import ConvergenceWarning, TooLargeError, warn
 from nsgp.machine.threads import serial_blas
-from nsgp.mcmc.chain import Recipe, Segment, Sweeper
+from nsgp.mcmc.chain import ChainState, Recipe, Segment, Sweeper
 from nsgp.mcmc.orchestrator import Run
 from nsgp.mcmc.plan import Plan, Update
 from nsgp.posterior.problem import Problem
 from nsgp.samplers.gaussian_flow import start_flow
 from nsgp.samplers.nuts import NUTS
+from nsgp.storage.consistency import require
 
 
 def updates_to_plain(plan: Plan) -> list[dict[str, Any]]:
@@ -33,8 +34,28 @@ def run_to_plain(run: Run) -> dict[str, Any]:
         "reflect": recipe.plan.reflect,
         "tempering": recipe.plan.tempering,
         "laplace": recipe.laplace,
-        "chains": [{"state": run.state(i), "draws": run.chain_draws(i)} for i in chains],
+        "chains": [{"state": _stored(run.state(i)), "draws": run.chain_draws(i)} for i in chains],
     }
+
+
+def _stored(state: ChainState) -> ChainState:
+    """A file has a state's first flag as `flipped`, and the others as `more_flips`."""
+    stored = dict(state)
+    more, first = divmod(stored.pop("flags"), 2)
+    if "replicas" in state:
+        stored["replicas"] = list(map(_stored, state["replicas"]))
+    return stored | {"flipped": bool(first), "more_flips": more}
+
+
+def _restored(stored: ChainState) -> ChainState:
+    """The inverse of `_stored`."""
+    state = {**stored}
+    require(isinstance(state["flipped"], bool), "a chain's 'flipped' is neither true nor false")
+    more = whole_number(state.pop("more_flips", 0), "a chain's more_flips", 0)
+    state["flags"] = state.pop("flipped") + 2 * more
+    if "replicas" in state:
+        state["replicas"] = list(map(_restored, state["replicas"]))
+    return state
 
 
 def run_from_plain(stored: Any, problem: Problem, walkers: int) -> Run:
@@ -43,7 +64,7 @@ def run_from_plain(stored: Any, problem: Problem, walkers: int) -> Run:
     plan = replace(plan, structures=tuple(problem.layout.structures))
     recipe = Recipe(problem, plan, stored["laplace"], stored["warmup"], stored["thin"])
     _warn_of_early_bias(recipe)
-    segments = [[Segment(**chain)] for chain in stored["chains"]]
+    segments = [[Segment(_restored(chain["state"]), chain["draws"])] for chain in stored["chains"]]
     run = Run(recipe, stored["draws"], segments, stored["limit"])
     _complete_early_states(run)
     return run

@@ -13,9 +13,9 @@ from scipy import linalg
 
 from nsgp.common.arguments import Array
 from nsgp.laplace.approximation import Laplace
+from nsgp.laplace.surrogate import Conditional
 from nsgp.mcmc.reflection import ReflectedPosterior
 from nsgp.mcmc.standardization import Standardization, expansion
-from nsgp.mcmc.transport import transport_of
 from nsgp.samplers.base import Relaxed, Target
 
 
@@ -72,52 +72,75 @@ class Reparameterization:
         return FullConditional(point, target, to_state)
 
 
-class Decorrelated(Reparameterization):
-    """The other parameters keep their residuals from a linear regression on the block."""
+class _GivenHyperparameters(Reparameterization):
+    """Those that use the normal approximation of the inner parameters, given the hyperparameters.
 
-    path, note = "sheared", ", decorrelated from the other parameters"
+    The inner parameters are all that are not hyperparameters.
+    """
 
-    def __init__(self, density: ReflectedPosterior, laplace: Laplace, block: Array) -> None:
-        super().__init__(density, laplace, block)
-        columns = _inverse(laplace.precision)[:, block]
-        self.marginal, self.wanted = columns[block], frozenset(laplace.posterior.layout.slices)
-        self.regression = np.linalg.solve(self.marginal, columns.T).T
+    def _conditional(self, x: Array) -> Conditional | None:
+        """None where the hyperparameters are so extreme that it cannot be computed."""
+        return self.laplace.surrogate.conditional(x)
+
+
+class Whitened(_GivenHyperparameters):
+    """The block is preconditioned, so one step size suits every value of the hyperparameters."""
+
+    path, note = "whitened", ", whitened given the hyperparameters"
 
     def covariance(self) -> Array:
-        return self.marginal
+        return np.eye(len(self.block))
 
     def at(self, x: Array, rng: np.random.Generator) -> FullConditional:
+        inner = self.laplace.hierarchy.inner
+        given = self._conditional(x) or self._conditional(self.laplace.mode)
+        assert given is not None
+        mean, precision = np.zeros(len(x)), np.zeros((len(x), len(x)))
+        mean[inner], precision[np.ix_(inner, inner)] = given.mean, given.upper.T @ given.upper
+        upper = linalg.cholesky(precision[np.ix_(self.block, self.block)])
+        root, point = linalg.lapack.dtrtri(upper)[0], upper @ (x - mean)[self.block]
+
         def to_state(y: Array) -> Array:
-            return self._replace(x + self.regression @ (y - x[self.block]), y)
+            return self._replace(x, x[self.block] + root @ (y - point))
 
-        return self._linear(x[self.block], to_state, lambda g: g @ self.regression)
+        return self._linear(point, to_state, lambda g: g[self.block] @ root)
 
 
-class PartiallyNoncentred(Reparameterization):
-    """Hyperparameters move, and their weights with them; see `Transport`."""
+class PartiallyNoncentred(_GivenHyperparameters):
+    """Hyperparameters move while the whitened inner parameters, `U (inner - m)`, stay fixed.
+
+    Given the hyperparameters, the inner parameters are about N(m, (U'U)^-1). So where the data
+    inform a field it is kept, as in a centred update, and elsewhere the weights are, as in a
+    non-centred one. The Jacobian is 1 / det U.
+    """
 
     path, note = "transported", ", with the weights partially non-centred"
-
-    def __init__(self, density: ReflectedPosterior, laplace: Laplace, block: Array) -> None:
-        super().__init__(density, laplace, block)
-        self.transport = transport_of(laplace.surrogate, block)
 
     def covariance(self) -> Array:
         rows = [list(self.laplace.hierarchy.hyper).index(i) for i in self.block]
         return self.laplace.hyper_root[rows] @ self.laplace.hyper_root[rows].T
 
     def at(self, x: Array, rng: np.random.Generator) -> FullConditional:
-        transport = self.transport.through(x, rng)
+        inner, point = self.laplace.hierarchy.inner, x[self.block]
+        if (here := self._conditional(x)) is None:  # no move leads here, so none may leave
+            return FullConditional(point, Target(lambda y: -math.inf), lambda y: x)
+        white = here.whiten(x[inner])
+        # The state and its log Jacobian at each point, since a sampler returns one that it tried.
+        known = {point.tobytes(): (x, here.log_volume())}
+
+        def moved(y: Array) -> tuple[Array, float]:
+            if (key := y.tobytes()) not in known:
+                state, known[key] = self._replace(x, y), (x, -math.inf)
+                if (there := self._conditional(state)) is not None:
+                    state[inner] = there.color(white)
+                    known[key] = state, there.log_volume()
+            return known[key]
 
         def log_density(y: Array) -> float:
-            moved, correction = transport(y)
-            return correction + self.density.log_density(moved) if moved is not None else -math.inf
+            state, log_jacobian = moved(y)
+            return log_jacobian + self.density.log_density(state)
 
-        def to_state(y: Array) -> Array:
-            moved = transport(y)[0]
-            return x if moved is None else moved
-
-        return FullConditional(x[self.block], Target(log_density), to_state)
+        return FullConditional(point, Target(log_density), lambda y: moved(y)[0])
 
 
 class _Expanded(Reparameterization):
@@ -199,68 +222,12 @@ class Straightened(_Expanded):
         return FullConditional(v[self.block] - offset, target, to_state)
 
 
-class _GivenHyperparameters(Reparameterization):
-    """Those that use the surrogate's conditional, given the current hyperparameters."""
-
-    def _conditional(self, x: Array) -> tuple[Array, Array]:
-        """The mean and the precision, with the hyperparameters' places left at zero."""
-        surrogate, inner = self.laplace.surrogate, self.laplace.hierarchy.inner
-        given = surrogate.conditional(x) or surrogate.conditional(self.laplace.mode)
-        assert given is not None
-        mean, precision = np.zeros(len(x)), np.zeros((len(x), len(x)))
-        mean[inner], precision[np.ix_(inner, inner)] = given.mean, given.upper.T @ given.upper
-        return mean, precision
-
-
-class Whitened(_GivenHyperparameters):
-    """The block is preconditioned, so one step size suits every value of the hyperparameters."""
-
-    path, note = "whitened", ", whitened given the hyperparameters"
-
-    def covariance(self) -> Array:
-        return np.eye(len(self.block))
-
-    def at(self, x: Array, rng: np.random.Generator) -> FullConditional:
-        mean, precision = self._conditional(x)
-        upper = linalg.cholesky(precision[np.ix_(self.block, self.block)])
-        root, point = linalg.lapack.dtrtri(upper)[0], upper @ (x - mean)[self.block]
-
-        def to_state(y: Array) -> Array:
-            return self._replace(x, x[self.block] + root @ (y - point))
-
-        return self._linear(point, to_state, lambda g: g[self.block] @ root)
-
-
-class DecorrelatedFromWeights(_GivenHyperparameters):
-    """The latent weights keep their residuals from a linear regression on the block."""
-
-    path, note = "followed", ", decorrelated from the weights"
-
-    def at(self, x: Array, rng: np.random.Generator) -> FullConditional:
-        latent = self.laplace.hierarchy.latent
-        rows = self._conditional(x)[1][latent]
-        regression = np.zeros((len(x), len(self.block)))
-        regression[latent] = -np.linalg.solve(rows[:, latent], rows[:, self.block])
-
-        def to_state(y: Array) -> Array:
-            return self._replace(x + regression @ (y - x[self.block]), y)
-
-        target = Target(lambda y: self.density.log_density(to_state(y)))
-        return FullConditional(x[self.block], target, to_state)
-
-
 BY_PATH: dict[str, type[Reparameterization]] = {
     cls.path: cls
-    for cls in (
-        Reparameterization,
-        Decorrelated,
-        DecorrelatedFromWeights,
-        PartiallyNoncentred,
-        Standardized,
-        Straightened,
-        Whitened,
-    )
+    for cls in (Reparameterization, PartiallyNoncentred, Standardized, Straightened, Whitened)
 }
+# Released plans and saved runs may have these too. Their samplers saw the block's own entries.
+BY_PATH |= dict.fromkeys(["sheared", "followed"], Reparameterization)
 
 
 def _inverse(precision: Array) -> Array:

@@ -14,7 +14,7 @@ from nsgp.mcmc.reflection import ReflectedPosterior
 from nsgp.mcmc.reparameterizations import BY_PATH
 
 ChainState = dict[str, Any]
-POSITION = ("x", "flipped", "more_flips")  # the keys of a state that say where it is
+POSITION = ("x", "flags")  # the keys that say where a chain is; a flag is a bit for a reflection
 
 
 class Replica:
@@ -40,11 +40,11 @@ class Replica:
             ]
             for update, each in zip(self.plan.updates, self.reparameterizations, strict=True)
         ]
-        return {"flipped": False, "x": np.array(points), "samplers": samplers}
+        return {"flags": 0, "x": np.array(points), "samplers": samplers}
 
     def orient(self, state: ChainState) -> None:
-        """Make `density` that of the state's flags. Early files have only one."""
-        self.density.flipped = state["flipped"] + 2 * state.get("more_flips", 0)
+        """Make `density` that of the state's flags."""
+        self.density.flipped = state["flags"]
 
     def sweep(
         self,
@@ -75,8 +75,7 @@ class Replica:
                 if iteration < self.warmup:
                     update.sampler.adapt(y, own[walker], iteration, self.warmup)
         self.density.flip(x, rng, use or (lambda walker: None))
-        state["more_flips"], first = divmod(self.density.flipped, 2)
-        state["flipped"] = bool(first)
+        state["flags"] = self.density.flipped
 
     def log_likelihood(self, state: ChainState) -> float:
         """At the one walker, whatever the power."""

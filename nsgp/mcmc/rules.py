@@ -1,4 +1,9 @@
-"""The default plan, from a model's structure. The rules are numbered as in docs/sampling.md."""
+"""The default plan: five rules that read a model's structure, numbered as in docs/sampling.md.
+
+*Weights* are latent parameters in which a field is linear, and their *hyperparameters* are the
+other parameters of the same process. All remaining parameters are *ordinary*. A *block* is an
+array of places in the posterior's vector. benchmarks/ablation.py measures what each update buys.
+"""
 
 import math
 from collections.abc import Iterator
@@ -10,15 +15,6 @@ from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.shrinkage import Groups
 from nsgp.mcmc.plan import Plan, Update
 from nsgp.mcmc.reflection import find_reflections
-from nsgp.mcmc.reparameterizations import (
-    Decorrelated,
-    DecorrelatedFromWeights,
-    PartiallyNoncentred,
-    Reparameterization,
-    Standardized,
-    Straightened,
-    Whitened,
-)
 from nsgp.mcmc.ridge import constants
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.mean import integrated_mean
@@ -37,66 +33,62 @@ from nsgp.samplers.slice import FactorSlice
 _SITES_PER_WEIGHT, _SITES_PER_WEIGHT_FOR_MIXTURE = 4, 12
 # Slices cost several likelihoods an entry, and need axes that a warm-up learns only for a few.
 _LARGEST_SLICE_BLOCK = 12
-# A random walk needs about 3 d proposals for one independent draw of d entries.
-_WALKS_PER_ENTRY = 3
+# Beyond this many entries, a mixture fitted to one warm-up is hardly ever accepted.
+_LARGEST_MIXTURE = 30
 # Where a link saturates the posterior is the prior, and elsewhere it is far narrower. So the step
 # is the prior's (in its SDs, at the default target_accept), and most transitions shorten it.
 _SATURATING_STEP, _SATURATING_SHORT_STEPS = 0.2, 0.95
-# Beyond this many entries, a mixture fitted to one warm-up is hardly ever accepted.
-_LARGEST_JUMP_BLOCK = 30
-# Acceptance falls with the entries that jump, so each adds proposals. A saturating link gives
-# several modes, which need more; a vector of coefficients gets a few besides, as it may be short.
-_JUMPS_PER_ENTRY, _SATURATING_JUMPS_PER_ENTRY, _EXTRA_JUMPS = 2, 7, 2
+# Proposals for each entry that jumps. A saturating link gives several modes, which need more.
+_JUMPS, _SATURATING_JUMPS = 3, 7
 _REPLICAS = 3  # they reach a power of about 0.6, where the modes of such weights merge
-_TOURED_SITES = 20_000  # with more, the climbs would take minutes
-_RIDGE_JUMPS_PER_ENTRY = 3  # nothing else moves the smoothness far
-_LARGEST_RIDGE_BLOCK = 8  # a stationary model, even with a direction and a family's parameter
-# More sites narrow the ridge, so that jumps miss it and walks must do more.
+# More sites narrow the smoothness's ridge, so that jumps miss it and walks must do more.
 _SITES_PER_RIDGE_WALK, _MOST_RIDGE_WALKS = 15, 32
 
 
 class _Traits:
-    """All that the rules know of a model. Blocks are places in the posterior's vector."""
+    """All that the rules know of a model.
+
+    Attributes:
+        saturating: The entries behind a link that is bounded on both sides, as an angle's is.
+        groups: The weights and their scales, if those can be standardised; otherwise None.
+        strong_data: Whether there are weights, and enough sites to pin them.
+        mixture: The entries that `MixtureNUTS` fits its mixture to, if any.
+        fixed_step: The weights behind a saturating link and their hyperparameters, if the data
+            are not strong.
+    """
 
     def __init__(self, posterior: Posterior) -> None:
-        self.posterior, self.layout = posterior, posterior.layout
-        self.hierarchy = h = Hierarchy(posterior)
-        layout, nodes = posterior.layout, posterior.problem.nodes()
-        self.no_gradient = layout.indices(posterior.numerical)
-        self.mirrored = layout.indices(name for name, p in layout.parameters.items() if p.mirrored)
-        self.saturating = layout.indices(
-            name for node in nodes if _saturates(node.link) for name in node.depends
-        )
-        self.coefficients = np.intersect1d(self.saturating, h.rest)  # behind such a link
-        # The density of a block that another sampler interrupts is not the one that was learnt.
-        self.may_mix = not len(self.no_gradient) and posterior.problem.observations is None
-        small = self.may_mix and layout.size <= _LARGEST_JUMP_BLOCK
-        small = small and not np.isin(self.saturating, h.own).any()
-        # Rule 8: a relabelling or a change of sign that nearly keeps the fields is proposed.
+        problem, layout, h = posterior.problem, posterior.layout, Hierarchy(posterior)
+        self.posterior, self.hierarchy, self.every = posterior, h, np.arange(layout.size)
+        self.family = problem.observations is not None
         self.reflects = bool(find_reflections(posterior))
-        small = small and not self.reflects  # a chain can drift to labels that no mixture has seen
+        self.no_gradient = layout.indices(posterior.numerical)
+        mirrored = layout.indices(name for name, p in layout.parameters.items() if p.mirrored)
+        self.mirrored = np.intersect1d(mirrored, h.rest)
+        self.saturating = layout.indices(
+            name for node in problem.nodes() if _saturates(node.link) for name in node.depends
+        )
+        unusual = problem.bounds or self.reflects or len(mirrored) or len(self.saturating)
+        unusual = unusual or posterior.numerical - {"smoothness"}
+        self.groups = None if unusual else Groups.find(problem, layout)
+
+        # The density of a block that another sampler interrupts is not the one that was learnt.
+        may_mix = not (len(self.no_gradient) or self.family or self.groups)
+        saturating_process = np.intersect1d(self.saturating, h.own)
+        # Where labels can switch, a chain can drift to labels that no mixture has seen.
+        small = may_mix and layout.size <= _LARGEST_MIXTURE
+        small = small and not (len(saturating_process) or self.reflects)
         least = _SITES_PER_WEIGHT_FOR_MIXTURE if small else _SITES_PER_WEIGHT
-        enough = len(posterior.problem.z) >= least * len(h.latent)
-        self.strong_data = len(h.hyper) > 0 and enough
-        self.weak_data = len(h.hyper) > 0 and not enough
-        self.mixes_all = small and not self.strong_data
-
-    def mixes_rest(self) -> bool:
-        """Whether a mixture covers the entries that are neither weights nor hyperparameters."""
-        several = self.may_mix and self.strong_data and len(self.coefficients) > 1
-        several = several and len(self.hierarchy.rest) <= _LARGEST_JUMP_BLOCK
-        return self.mixes_all or (several and not self.jumps_together())
-
-    def untunable(self) -> Array:
-        """The block of rule 4, which rule 3 leaves out."""
-        block = np.setdiff1d(np.intersect1d(self.saturating, self.hierarchy.own), self.no_gradient)
-        return block if self.weak_data else block[:0]
-
-    def jumps_together(self) -> bool:
-        """Whether rule 5 holds, in place of rule 6."""
-        rest = self.hierarchy.rest
-        few = len(rest) <= _LARGEST_JUMP_BLOCK
-        return bool(_places(self.mirrored, rest)) and few and not self.mixes_all
+        self.strong_data = len(h.hyper) > 0 and len(problem.z) >= least * len(h.latent)
+        self.mixture = self.fixed_step = self.every[:0]
+        if self.strong_data:
+            several_modes = len(_places(self.saturating, h.rest)) > 1 and not len(self.mirrored)
+            if may_mix and several_modes and len(h.rest) <= _LARGEST_MIXTURE:
+                self.mixture = h.rest
+        elif small:
+            self.mixture = self.every
+        elif len(h.hyper):
+            self.fixed_step = np.setdiff1d(saturating_process, self.no_gradient)
 
 
 def _saturates(link: str) -> bool:
@@ -105,160 +97,115 @@ def _saturates(link: str) -> bool:
 
 
 def _places(entries: Array, block: Array) -> list[int]:
+    """Where in the block those entries are."""
     return np.flatnonzero(np.isin(block, entries)).tolist()
 
 
-def _update(
-    posterior: Posterior,
-    sampler: Sampler,
-    block: Array,
-    coordinates: type[Reparameterization] = Reparameterization,
-) -> Update:
+def _update(posterior: Posterior, sampler: Sampler, block: Array, path: str = "plain") -> Update:
     entries = posterior.layout.entry_names()
-    return Update(sampler, tuple(entries[i] for i in block), coordinates.path)
+    return Update(sampler, tuple(entries[i] for i in block), path)
 
 
-def by_gradient(
-    posterior: Posterior,
-    block: Array,
-    with_gradient: type[Reparameterization] = Reparameterization,
-    without: type[Reparameterization] = Reparameterization,
-) -> Iterator[Update]:
-    """Rule 2: NUTS where there are gradients; slices or a random walk for the rest."""
+def by_gradient(posterior: Posterior, block: Array, path: str = "plain") -> Iterator[Update]:
+    """NUTS for the entries that have a gradient; slices or a random walk for the others."""
     lacking = np.isin(block, posterior.layout.indices(posterior.numerical))
     if not lacking.all():
-        yield _update(posterior, NUTS(), block[~lacking], with_gradient)
+        yield _update(posterior, NUTS(), block[~lacking], path)
     if size := int(lacking.sum()):
-        few = size <= _LARGEST_SLICE_BLOCK
-        sampler = FactorSlice() if few else BlockRandomWalk(steps=_WALKS_PER_ENTRY * size)
-        yield _update(posterior, sampler, block[lacking], without)
+        # A random walk needs about 3 d proposals for one independent draw of d entries.
+        sampler = FactorSlice() if size <= _LARGEST_SLICE_BLOCK else BlockRandomWalk(3 * size)
+        yield _update(posterior, sampler, block[lacking], path)
 
 
-def _main_block(s: _Traits) -> Iterator[Update]:
-    """Rule 3: everything moves together, non-centred, unless strong data make that a funnel."""
-    h, every = s.hierarchy, np.arange(s.layout.size)
-    if s.mixes_all:
-        mirrored = np.intersect1d(s.mirrored, h.rest).tolist()
-        yield _update(
-            s.posterior, MixtureNUTS(mirrored=mirrored) if mirrored else MixtureNUTS(), every
-        )
-    elif s.mixes_rest():
-        yield _update(s.posterior, MixtureNUTS(leading=_places(h.rest, h.inner)), h.inner, Whitened)
+def _one_block(s: _Traits) -> Iterator[Update]:
+    """Rule 2: NUTS moves all that it can at once, in coordinates that leave no funnel."""
+    posterior, h = s.posterior, s.hierarchy
+    if s.groups is not None:
+        yield _update(posterior, NUTS(), np.setdiff1d(s.every, s.no_gradient), "standardized")
+    elif not len(s.mixture):
+        block, path = (h.inner, "whitened") if s.strong_data else (s.every, "plain")
+        yield from by_gradient(posterior, block[~np.isin(block, s.fixed_step)], path)
     elif s.strong_data:
-        yield from by_gradient(s.posterior, h.inner, Whitened, Whitened)
+        nuts = MixtureNUTS(leading=_places(s.mixture, h.inner))
+        yield _update(posterior, nuts, h.inner, "whitened")
     else:
-        yield from by_gradient(
-            s.posterior, np.setdiff1d(every, s.untunable()), without=Decorrelated
-        )
-
-
-def _saturating_weights(s: _Traits) -> Iterator[Update]:
-    """Rule 4: with weak data, no one metric suits the weights behind a link that saturates."""
-    if len(block := s.untunable()):
-        stiff = _places(s.hierarchy.hyper, block)
-        nuts = NUTS(step_size=_SATURATING_STEP, short_steps=_SATURATING_SHORT_STEPS, stiff=stiff)
-        yield _update(s.posterior, nuts, block)
-
-
-def _free_signs(s: _Traits) -> Iterator[Update]:
-    """Rule 5: a sign that the data cannot see gives modes that differ in every parameter."""
-    if s.jumps_together():
-        h = s.hierarchy
-        coordinates = DecorrelatedFromWeights if h.leaves else Reparameterization
-        yield _update(
-            s.posterior, ModeJump(mirrored=_places(s.mirrored, h.rest)), h.rest, coordinates
-        )
-
-
-def _coefficients(s: _Traits) -> Iterator[Update]:
-    """Rule 6: each vector of coefficients jumps, and its field's others trade off against it."""
-    if s.jumps_together():
-        return
-    blocks = {name: s.layout.indices([name]) for name in s.layout.slices}
-    vectors = {
-        name: block
-        for name, block in blocks.items()
-        if 1 < len(block) <= _LARGEST_JUMP_BLOCK and np.isin(block, s.hierarchy.rest).all()
-    }
-    for name, vector in vectors.items():
-        if not (saturates := bool(_places(s.saturating, vector))) and s.mixes_rest():
-            continue
-        rate = _SATURATING_JUMPS_PER_ENTRY if saturates else _JUMPS_PER_ENTRY
-        steps, prefix = rate * len(vector) + _EXTRA_JUMPS, name.partition(".")[0] + "."
-        field = s.layout.indices(other for other in vectors if other.startswith(prefix))
-        if len(vector) < len(field) <= _LARGEST_JUMP_BLOCK:
-            jump = ModeJump(steps, leading=_places(vector, field), always=saturates)
-            yield _update(s.posterior, jump, field)
-        else:
-            yield _update(s.posterior, ModeJump(steps, always=saturates), vector)
-        if saturates:
-            yield _update(s.posterior, ScaleMove(), vector)
+        nuts = MixtureNUTS(mirrored=s.mirrored.tolist()) if len(s.mirrored) else MixtureNUTS()
+        yield _update(posterior, nuts, s.every)
 
 
 def _hyperparameters(s: _Traits) -> Iterator[Update]:
-    """Rule 7: each process's hyperparameters walk and jump, and take their weights with them."""
+    """Rule 3: hyperparameters move again, in the parameterisation that rule 2 did not use."""
+    posterior = s.posterior
+    if s.groups is not None:
+        # Where the nugget is small the data say nothing of its logarithm, which no quadratic shows.
+        nugget = posterior.layout.indices(posterior.problem.roots["nugget"].depends)
+        if np.isin(nugget, s.groups.weights).any():
+            yield _update(posterior, NUTS(), nugget)
+        return
     for group in s.hierarchy.groups():
         size = len(group)
-        samplers: list[Sampler] = [BlockRandomWalk(size + 1), ModeJump(_JUMPS_PER_ENTRY * size)]
-        if s.mixes_rest():  # the other updates are then so cheap that these would dominate
+        samplers: list[Sampler] = [BlockRandomWalk(size + 1), ModeJump(2 * size)]
+        if len(s.mixture):  # the other updates are then so cheap that these would dominate
             samplers = [BlockRandomWalk(max(size - 1, 1)), ModeJump(size + 1, always=True)]
-        elif len(s.untunable()):  # their modes are the weights', which no jump of theirs crosses
+        elif len(s.fixed_step):  # their modes are the weights', which no jump of theirs crosses
             samplers.pop()
         for sampler in samplers:
-            yield _update(s.posterior, sampler, group, PartiallyNoncentred)
+            yield _update(posterior, sampler, group, "transported")
 
 
-def _scaled_groups(s: _Traits) -> Groups | None:
-    """None unless rule 9 holds, in place of 2 to 8."""
-    problem, plain = s.posterior.problem, s.posterior.numerical <= {"smoothness"}
-    plain = plain and not (problem.bounds or len(s.mirrored) or len(s.saturating))
-    return Groups.find(problem, s.layout) if plain and not s.reflects else None
+def _joint_jumps(s: _Traits) -> Iterator[Update]:
+    """Rule 4: ordinary parameters jump together where NUTS cannot follow them.
 
-
-def _with_scales(s: _Traits, groups: Groups) -> Iterator[Update]:
-    """Rule 9: weights move with their scales, and the smoothness along its ridge."""
-    block = np.setdiff1d(np.arange(s.layout.size), s.no_gradient)
-    yield _update(s.posterior, NUTS(), block, Standardized)
-    # Where the nugget is small the data say nothing of its logarithm, which no quadratic shows.
-    noise = s.layout.indices(s.posterior.problem.roots["nugget"].depends)
-    if np.isin(noise, groups.weights).any():
-        yield _update(s.posterior, NUTS(), noise)
-    if len(s.no_gradient):
-        found = constants(s.posterior, groups.rest, s.layout.initial())
+    An entry without a gradient, or the weak rows of a family, leaves a long, bent ridge of SD,
+    range and nugget. A sign that the data cannot see gives modes that differ in every parameter.
+    """
+    posterior, ordinary = s.posterior, s.hierarchy.rest
+    if s.groups is not None and len(s.no_gradient):
+        found = constants(posterior, s.groups.rest, posterior.layout.initial())
         ridge = np.array([*sorted(i for i, _ in found.values()), *s.no_gradient])
+        walks = min(len(posterior.problem.z) // _SITES_PER_RIDGE_WALK, _MOST_RIDGE_WALKS)
         # A warm-up may miss the ridge's far end, where the nugget vanishes and a walk is slow.
-        jump = ModeJump(_RIDGE_JUMPS_PER_ENTRY * len(ridge), always=True)
-        walks = min(len(s.posterior.problem.z) // _SITES_PER_RIDGE_WALK, _MOST_RIDGE_WALKS)
+        jump = ModeJump(_JUMPS * len(ridge), always=True)
         for sampler in (BlockRandomWalk(max(walks, len(ridge))), jump):
-            yield _update(s.posterior, sampler, ridge, Straightened)
+            yield _update(posterior, sampler, ridge, "straightened")
+    elif not len(s.mixture) and 0 < len(ordinary) <= _LARGEST_MIXTURE:
+        weak_rows = s.family and not len(s.hierarchy.own)
+        if weak_rows or len(s.mirrored) or _places(s.no_gradient, ordinary):
+            jump = ModeJump(_JUMPS * len(ordinary), _places(s.mirrored, ordinary), always=True)
+            yield _update(posterior, jump, ordinary)
 
 
-def _weak_rows(s: _Traits) -> Iterator[Update]:
-    """Rule 10: a family's rows say less, which leaves a long, bent ridge where NUTS crawls."""
-    rest, family = s.hierarchy.rest, s.posterior.problem.observations is not None
-    if family and len(rest) == s.layout.size <= _LARGEST_RIDGE_BLOCK and not s.jumps_together():
-        jump = ModeJump(_JUMPS_PER_ENTRY * len(rest) + _EXTRA_JUMPS, always=True)
-        yield _update(s.posterior, jump, rest)
+def _saturating_links(s: _Traits) -> Iterator[Update]:
+    """Rule 5: what lies behind a saturating link has several modes, and gets updates of its own.
+
+    No one metric suits weights there, so their NUTS is not tuned. A vector of coefficients jumps,
+    with the other vectors of its field following by regression, and is scaled along its tail.
+    """
+    posterior, layout = s.posterior, s.posterior.layout
+    if len(s.fixed_step):
+        stiff = _places(s.hierarchy.hyper, s.fixed_step)
+        nuts = NUTS(step_size=_SATURATING_STEP, short_steps=_SATURATING_SHORT_STEPS, stiff=stiff)
+        yield _update(posterior, nuts, s.fixed_step)
+    vectors = {
+        name: block
+        for name in layout.slices
+        if 1 < len(block := layout.indices([name])) <= _LARGEST_MIXTURE
+        and np.isin(block, s.hierarchy.rest).all()
+    }
+    for name, vector in vectors.items():
+        if _places(s.saturating, vector):
+            prefix, steps = name.partition(".")[0] + ".", _SATURATING_JUMPS * len(vector) + 2
+            field = layout.indices(other for other in vectors if other.startswith(prefix))
+            follow = len(vector) < len(field) <= _LARGEST_MIXTURE
+            jump = ModeJump(steps, leading=_places(vector, field) if follow else (), always=True)
+            yield _update(posterior, jump, field if follow else vector)
+            yield _update(posterior, ScaleMove(), vector)
 
 
 def default_plan(problem: Problem) -> Plan:
+    """Rule 1 is `integrated_mean`. Label switching and tempering belong to rule 5."""
     s = _Traits(Posterior(problem, integrated_mean(problem)))
-    if (groups := _scaled_groups(s)) is not None:
-        return Plan(tuple(_with_scales(s, groups)), s.posterior.integrated, 1)
-    rules = (_main_block, _saturating_weights, _free_signs, _coefficients, _hyperparameters)
-    updates = tuple(update for rule in (*rules, _weak_rows) for update in rule(s))
-    tempered = len(s.untunable()) and problem.observations is None
-    return Plan(updates, s.posterior.integrated, 1, s.reflects, _REPLICAS if tempered else 1)
-
-
-def toured(posterior: Posterior, plan: Plan) -> Array:
-    """The entries whose modes are searched for: those with a free sign, or a saturating link."""
-    problem, jumping = posterior.problem, (ScaleMove, MixtureNUTS)
-    learns = any(isinstance(update.sampler, jumping) for update in plan.updates)
-    if plan.structures:
-        return np.arange(0)
-    if not learns or plan.walkers > 1 or problem.observations or len(problem.z) > _TOURED_SITES:
-        return np.arange(0)
-    s = _Traits(posterior)
-    block = np.union1d(s.coefficients, np.intersect1d(s.mirrored, s.hierarchy.rest))
-    return block if 1 < len(block) <= _LARGEST_JUMP_BLOCK else block[:0]
+    rules = (_one_block, _saturating_links, _joint_jumps, _hyperparameters)
+    updates = tuple(update for rule in rules for update in rule(s))
+    replicas = _REPLICAS if len(s.fixed_step) and not s.family else 1
+    return Plan(updates, s.posterior.integrated, 1, s.reflects, replicas)

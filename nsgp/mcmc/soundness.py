@@ -10,7 +10,7 @@ import numpy as np
 from nsgp.common.arguments import Array, whole_number
 from nsgp.errors import FileFormatError, TooLargeError
 from nsgp.machine.threads import serial_blas
-from nsgp.mcmc import pooling, structures, tour
+from nsgp.mcmc import pooling, structures
 from nsgp.mcmc.chain import ChainState, Recipe, Sweeper
 from nsgp.mcmc.orchestrator import Run
 from nsgp.mcmc.plan import Update
@@ -169,8 +169,6 @@ def _check_rows(
 
 
 def _check_position(state: ChainState, walkers: int, size: int) -> None:
-    require(isinstance(state["flipped"], bool), "a chain's 'flipped' is neither true nor false")
-    whole_number(state.get("more_flips", 0), "a chain's more_flips", 0)
     _require_array(state["x"], (walkers, size), "a chain's position")
     require(np.all(np.abs(state["x"]) < ABSURD), "a chain's position is absurdly large")
 
@@ -194,7 +192,6 @@ def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: 
     sweeps = whole_number(state["sweeps"], "a chain's count of sweeps", 0)
     require(sweeps <= run.sweeps, f"a chain has made {sweeps} of only {run.sweeps} sweeps")
     whole_number(state.get("failures", 0), "a chain's count of failures", 0)
-    whole_number(state.get("tour", 0), "a chain's first mode", 0)
     whole_number(state.get(pooling.KEY, 0), "a chain's last pooled sweep", 0)
     _check_generator(state["rng"])
     if recipe.problem.observations is not None:
@@ -264,9 +261,6 @@ def check_run(run: Run, chains: int, stats: Mapping[str, Array], resuming: bool)
     shapes |= {"hyper_root": (None, None), "slope": (width,), "root": (None, width)}
     for key, shape in shapes.items():
         _require_array(laplace[key], shape, f"the Laplace approximation's {key}")
-    if any("tour" in state for ((state, _),) in run.segments):
-        _require_array(modes := laplace[tour.KEY], (None, size), "the modes")
-        require(len(modes) and plan.walkers == 1 and np.all(np.abs(modes) < ABSURD), "a bad tour")
     if problem.observations is not None:
         _check_reference(laplace, len(problem.y))
 

@@ -7,7 +7,6 @@ weights or not. The density of w is the true one over det U, so the quadratic af
 """
 
 import math
-import weakref
 from typing import NamedTuple
 
 import numpy as np
@@ -28,25 +27,19 @@ class Expansion(NamedTuple):
     ridge: Ridge
 
 
-_MADE: "weakref.WeakKeyDictionary[Laplace, Expansion]" = weakref.WeakKeyDictionary()
-
-
 def expansion(laplace: Laplace) -> Expansion:
-    """It is made once for all the updates of a sweep."""
-    if laplace not in _MADE:
-        posterior, mode = laplace.posterior, laplace.mode
-        if (groups := Groups.find(posterior.problem, posterior.layout)) is None:
-            raise ValueError(
-                "this update needs latent weights that all have a `scaled_by`; otherwise use "
-                "path='plain'"
-            )
-        inner, spreads = groups.inner, groups.spreads(groups.ratios_at(mode[groups.scales]))
-        information = laplace.precision[np.ix_(inner, inner)] - np.eye(len(inner))
-        curvature = information / np.outer(spreads, spreads)
-        # At the mode, the likelihood's slope balances the prior's.
-        quadratic = Quadratic(groups, spreads * mode[inner], mode[inner] / spreads, curvature)
-        _MADE[laplace] = Expansion(quadratic, Ridge(posterior, groups.rest, mode))
-    return _MADE[laplace]
+    posterior, mode = laplace.posterior, laplace.mode
+    if (groups := Groups.find(posterior.problem, posterior.layout)) is None:
+        raise ValueError(
+            "this update needs latent weights that all have a `scaled_by`; otherwise use "
+            "path='plain'"
+        )
+    inner, spreads = groups.inner, groups.spreads(groups.ratios_at(mode[groups.scales]))
+    information = laplace.precision[np.ix_(inner, inner)] - np.eye(len(inner))
+    curvature = information / np.outer(spreads, spreads)
+    # At the mode, the likelihood's slope balances the prior's.
+    quadratic = Quadratic(groups, spreads * mode[inner], mode[inner] / spreads, curvature)
+    return Expansion(quadratic, Ridge(posterior, groups.rest, mode))
 
 
 class Standardization:
