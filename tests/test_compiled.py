@@ -73,11 +73,10 @@ def test_it_agrees_with_the_python_methods(name, likelihood):
 
 
 @pytest.mark.parametrize("n", [1, 7, 8, 9, 61])
-def test_one_call_gives_the_dense_formula_with_the_mean_integrated(n):
+def test_it_gives_the_dense_formula_with_the_mean_integrated(n):
     table = tables.stations(max(n, 2)).iloc[:n]
     model = tables.model(table, mean=nsgp.Constant(nsgp.Normal(1, 2)), smoothness=1.5)
     posterior, x = Posterior(model._problem, "mean"), np.array([0.2, -0.3, 0.4])
-    assert posterior._compiled is not None
     fields = posterior.fields(posterior.layout.constrain(x))
     matrix = oracles.covariance(table[["x", "y"]].to_numpy(), fields, 1.5)
     matrix += np.diag(fields.nugget**2)

@@ -45,11 +45,6 @@ class _BoundExact(GaussianBound):
         super().__init__(coords, smoothness)
         self._coords = coords.copy()
 
-    def small_factor(
-        self, isotropic: bool, columns: int, singular: float
-    ) -> "core.ExactFactor | None":
-        return dense.small_factor(self._coords, isotropic, self.matern, columns, singular)
-
     def factorize(self, columns: Array, fields: Fields) -> Factor:
         def gradient(transform: Array) -> Fields:
             with serial_blas:
@@ -60,7 +55,9 @@ class _BoundExact(GaussianBound):
 
         if not np.isfinite(columns).all():
             raise core.InvalidFields
-        if small := self.small_factor(fields.isotropic, columns.shape[1], dense.SINGULAR):
+        if small := dense.small_factor(
+            self._coords, fields.isotropic, self.matern, columns.shape[1], dense.SINGULAR
+        ):
             log_det, gram = small.whiten(fields, columns)
             return Factor(log_det, gram, lambda t: Fields(*small.gradient(fields, t)))
         with serial_blas:

@@ -59,12 +59,6 @@ class GaussianBound(BoundLikelihood):
     @abstractmethod
     def draw_residual(self, fields: Fields, rng: np.random.Generator) -> Array: ...
 
-    def small_factor(
-        self, isotropic: bool, columns: int, singular: float
-    ) -> "core.ExactFactor | None":
-        """A compiled object that does all that `factorize` does, if there is one."""
-        return None
-
     def differentiate(self, residual: Array, fields: Fields) -> tuple[float, Fields | None]:
         factor = self.factorize(residual, fields)
         value = self.normal_density(factor.log_det, factor.gram[0, 0])

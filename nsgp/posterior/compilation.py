@@ -11,9 +11,7 @@ from nsgp._ext import core
 from nsgp.common.arguments import Array
 from nsgp.data.sites import Sites
 from nsgp.fields import SLOTS, TIME_RANGE, Fields
-from nsgp.likelihoods.gaussian import GaussianBound
 from nsgp.posterior.layout import Layout
-from nsgp.posterior.mean import IntegratedMean, MeanGiven, RowDensity
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator, Node
 from nsgp.processes.base import Values
@@ -64,9 +62,9 @@ class CompiledFields:
         roots = [self._slot(slot, problem.roots[slot]) for slot in SLOTS]
         isotropic = problem.roots["anisotropy"].process.isotropic
         self._fields = Fields(*(root.field for root in roots), isotropic=isotropic)
-        self.map = core.FieldMap(roots, *_prior_maps(layout), self._fixed)
-        self.flags = functools.cache(functools.partial(_flags, layout, len(self._fixed)))
-        self.direct = layout.slices.keys() - {n for x in problem.nodes() for n in x.depends}
+        self._map = core.FieldMap(roots, *_prior_maps(layout), self._fixed)
+        self._flags = functools.cache(functools.partial(_flags, layout, len(self._fixed)))
+        self._direct = layout.slices.keys() - {n for x in problem.nodes() for n in x.depends}
 
     def _slot(self, slot: str, root: Node) -> core.Process:
         if not self._layout.slices.keys() >= set(root.depends):
@@ -117,10 +115,10 @@ class CompiledFields:
 
     def constrain(self, x: Array) -> Values:
         """Only the values that the likelihood reads for itself."""
-        return {name: self._layout.value(x, name) for name in self.direct}
+        return {name: self._layout.value(x, name) for name in self._direct}
 
     def fields(self, x: Array, values: Values) -> Fields:
-        self.map.update(np.ascontiguousarray(x, dtype=float))
+        self._map.update(np.ascontiguousarray(x, dtype=float))
         f = self._fields
         # Copies, since a likelihood may keep them.
         return Fields(
@@ -129,51 +127,17 @@ class CompiledFields:
 
     def anisotropy(self, x: Array, values: Values) -> Array:
         """It holds until the next call."""
-        self.map.update(np.ascontiguousarray(x, dtype=float), _LAST)
+        self._map.update(np.ascontiguousarray(x, dtype=float), _LAST)
         return self._fields.anisotropy
 
     def pull_back(
         self, x: Array, values: Values, cotangents: Values, wanted: frozenset[str], at: None = None
     ) -> Array:
         mean, sd, nugget, anisotropy = map(cotangents.get, SLOTS)
-        self.map.update(np.ascontiguousarray(x, dtype=float), 0 if nugget is not None else _LAST)
+        self._map.update(np.ascontiguousarray(x, dtype=float), 0 if nugget is not None else _LAST)
         if nugget is not None:
             nugget = nugget / self._fields.nugget
-        return self.map.pull_back((mean, sd, nugget, anisotropy), self.flags(wanted))
-
-
-class CompiledLikelihood:
-    """The log likelihood of x, with any `mean` integrated out, in one call to the core.
-
-    Raises `NotCompiled` unless it is exact and small, and the fields are all that it depends on.
-    """
-
-    def __init__(
-        self, problem: Problem, fields: CompiledFields, mean: IntegratedMean | None
-    ) -> None:
-        rows, bound = problem.observation, problem.bound
-        plain = not rows.has_latent and rows.outliers is None and not fields.direct
-        if not plain or not problem.metric.is_identity or not isinstance(bound, GaussianBound):
-            raise NotCompiled
-        if "small_factor" not in vars(type(bound)):  # a subclass may change anything
-            raise NotCompiled
-        columns = problem.z[:, None] if mean is None else mean.columns(problem.z)
-        isotropic = problem.roots["anisotropy"].process.isotropic
-        if (factor := bound.small_factor(isotropic, columns.shape[1], _LEAST_PIVOT)) is None:
-            raise NotCompiled
-        self._density, self._flags = core.ExactDensity(fields.map, factor, columns), fields.flags
-        self._log_jacobian = rows.log_jacobian({})
-
-    def __call__(
-        self, x: Array, wanted: frozenset[str] | None = None
-    ) -> tuple[RowDensity, Array] | None:
-        """It, and its gradient if any is `wanted`; None on failure, or if `rounding_matters`."""
-        flags = None if wanted is None else self._flags(wanted)
-        if (found := self._density.evaluate(np.ascontiguousarray(x, dtype=float), flags)) is None:
-            return None
-        value, gradient, transform = found
-        given = MeanGiven(-transform[1:, 0], transform[1:, 1:])
-        return RowDensity(value + self._log_jacobian, None, given), gradient
+        return self._map.pull_back((mean, sd, nugget, anisotropy), self._flags(wanted))
 
 
 def _flags(layout: Layout, fixed: int, names: Collection[str]) -> Array:

@@ -1,6 +1,5 @@
 """The log posterior over a vector, and its gradient."""
 
-import contextlib
 import functools
 import itertools
 import math
@@ -17,12 +16,7 @@ from nsgp.likelihoods.base import has_gradient
 from nsgp.observation.propagation import Propagation
 from nsgp.observation.rows import GaussianView, MeanGiven, RowDensity, RowModel
 from nsgp.posterior.chain_rule import TreeFields, difference
-from nsgp.posterior.compilation import (
-    CompiledFields,
-    CompiledLikelihood,
-    NotCompiled,
-    rounding_matters,
-)
+from nsgp.posterior.compilation import CompiledFields, NotCompiled, rounding_matters
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.mean import Gaussian, IntegratedMean
 from nsgp.posterior.problem import Problem
@@ -78,13 +72,6 @@ class Posterior:
                 return CompiledFields(self.problem, self.layout, self.problem.sites)
         except NotCompiled:
             return self._tree
-
-    @functools.cached_property
-    def _compiled(self) -> CompiledLikelihood | None:
-        with contextlib.suppress(NotCompiled):
-            if isinstance(self._map, CompiledFields):
-                return CompiledLikelihood(self.problem, self._map, self._mean)
-        return None
 
     def hold(self, structures: Values) -> None:
         """Make this the posterior given these values of the structures."""
@@ -154,14 +141,9 @@ class Posterior:
             return self.problem.bounds.excess(self._map.anisotropy(x, self._map.constrain(x)))
 
     def _evaluate(self, x: Array, bounded: bool = True) -> RowDensity:
-        def compute() -> RowDensity:
-            if self._compiled is not None and (found := self._compiled(x)):
-                return found[0]
-            return self._likelihood(*self._fields_at(x)[1:], False)
-
         if bounded and not self.excess(x) < 0:
             return _OUTSIDE
-        return self._remember(x.tobytes(), compute)
+        return self._remember(x.tobytes(), lambda: self._likelihood(*self._fields_at(x)[1:], False))
 
     def at(self, x: Array) -> tuple[Gaussian, Values, Fields]:
         """The likelihood, the natural values and the scaled fields, as `rows` takes them."""
@@ -213,8 +195,7 @@ class Posterior:
         return result
 
     def _relaxed(self, x: Array, wanted: frozenset[str], margin: float, at: Any) -> Relaxed:
-        found = self._compiled(x, wanted) if self._compiled and at is None else None
-        found = found or self._gradient(x, wanted, at)
+        found = self._gradient(x, wanted, at)
         if found is None or not np.isfinite(found[1]).all():
             return Relaxed(-math.inf, np.zeros(self.size))
         result, gradient = found

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, M_PI, M_SQRT1_2, NAN, erfc, exp, log, sqrt
+from libc.math cimport INFINITY, M_PI, M_SQRT1_2, NAN, erfc, exp, sqrt
 from libc.string cimport memcmp, memcpy
 
 cdef enum:
@@ -63,98 +63,40 @@ cdef class FieldMap:
                 self.slopes[i] = 1
         return 0
 
-    cdef inline Process root(self, Py_ssize_t slot):
-        return <Process>self.roots[slot]
-
-    cpdef int update(self, const double[::1] u, Py_ssize_t first=0) except -1:
-        """Bring the `field` of each root, from the `first` on, to the vector u."""
+    def update(self, const double[::1] u, Py_ssize_t first=0):
+        """Compute the `field` of each root, from the `first` on, for the vector u."""
         cdef Py_ssize_t slot
         self.constrain(u)
         for slot in range(max(first, 0), 4):
-            self.root(slot).refresh(&self.values[0])
-        return 0
+            (<Process>self.roots[slot]).refresh(&self.values[0])
 
-    cdef object gradient(self, const unsigned char[::1] wanted, int slots):
-        """From the `bar` of the roots whose bits are set in `slots`."""
+    def pull_back(self, cotangents, const unsigned char[::1] wanted):
+        """Return the gradient in u of the sum of cotangent * field over the four roots.
+
+        It is taken at the last `update`'s u, and a cotangent of None leaves its root out. `wanted`
+        has a flag for each value, and only the flagged entries of the result are complete.
+        """
+        cdef const double[::1] flat
+        cdef Process root
         cdef Py_ssize_t i
         require(wanted.shape[0] == self.values.shape[0])
-        cdef double* bar = &self.bar[0]
         self.bar[:] = 0
         for i in range(4):
-            if slots >> i & 1:
-                self.root(i).pull_back(&self.values[0], &wanted[0], bar)
+            root = self.roots[i]
+            if cotangents[i] is not None and root.last >= 0:
+                flat = cotangents[i].ravel()
+                require(flat.shape[0] == root.field.size)
+                root.refresh(&self.values[0])
+                memcpy(&root.bar[0], &flat[0], flat.shape[0] * sizeof(double))
+                root.pull_back(&self.values[0], &wanted[0], &self.bar[0])
         for i in range(self.size):
-            bar[i] *= self.slopes[i]
+            self.bar[i] *= self.slopes[i]
         gradient = self.bar_array.copy()
         for i, _, where, _, adjoint in self.others:
             if wanted[i]:
                 gradient[where] = adjoint(self.vector_array[where], self.values_array[where],
                                           gradient[where])
         return gradient
-
-    def pull_back(self, cotangents, const unsigned char[::1] wanted):
-        """The gradient in the last u of sum(cotangent * field) over the roots; None skips one.
-
-        It is right where the flags `wanted`, one for each value, are set.
-        """
-        cdef const double[::1] flat
-        cdef int slot, slots = 0
-        for slot in range(4):
-            if cotangents[slot] is not None and self.root(slot).last >= 0:
-                flat = cotangents[slot].ravel()
-                require(flat.shape[0] == self.root(slot).field.size)
-                self.root(slot).refresh(&self.values[0])
-                memcpy(&self.root(slot).bar[0], &flat[0], flat.shape[0] * sizeof(double))
-                slots |= 1 << slot
-        return self.gradient(wanted, slots)
-
-
-cdef class ExactDensity:
-    """The exact log likelihood of the vector u, in one call.
-
-    `columns` are the data, and then the design of any mean that is integrated out.
-    """
-
-    cdef FieldMap source
-    cdef ExactFactor factor
-    cdef FieldArrays f
-    cdef GradientArrays g
-    cdef double[::1] data
-    cdef double[:, ::1] columns, work, transform
-    cdef object transform_array
-
-    def __init__(self, FieldMap source not None, ExactFactor factor not None, columns):
-        cdef Py_ssize_t n = factor.n, d = factor.layout.d
-        self.source, self.factor = source, factor
-        self.columns, self.data = np.array(columns, order="C"), np.array(columns[:, 0])
-        require(columns.shape == (n, factor.count) and source.root(3).field.shape == (n, d, d)
-                and all([root.field.shape == (n,) for root in source.roots[:3]]))
-        self.work, self.transform_array = np.zeros((2, factor.count, factor.count))
-        self.transform = self.transform_array
-        self.f = FieldArrays(factor.layout, n, &source.root(1).out[0], &source.root(2).out[0],
-                             &source.root(3).out[0])
-        self.g = GradientArrays(&source.root(0).bar[0], &source.root(1).bar[0],
-                                &source.root(2).bar[0], &source.root(3).bar[0])
-
-    def evaluate(self, const double[::1] u, const unsigned char[::1] wanted=None):
-        """Return it, its gradient if any is `wanted`, and the matrix of `regress_gram`; or None."""
-        cdef Py_ssize_t i
-        cdef double log_det, more, quadratic, value
-        self.source.update(u)
-        cdef const double* mean = &self.source.root(0).out[0]
-        for i in range(self.f.n):
-            self.columns[i, 0] = self.data[i] - mean[i]
-        if not self.factor.pack_fields(&self.f):
-            return None
-        log_det = self.factor.factor(&self.f, self.columns)
-        more, quadratic = regress_columns(self.factor.gram, self.work, self.transform)
-        value = -0.5 * (log_det + more + quadratic + self.f.n * log(2 * M_PI))
-        if not -INFINITY < value < INFINITY:
-            return None
-        if wanted is None:
-            return value, None, self.transform_array.copy()
-        self.factor.differentiate(&self.f, self.transform, &self.g)
-        return value, self.source.gradient(wanted, 15), self.transform_array.copy()
 
 
 def planar_extremes(const double[:, :, ::1] matrices):
