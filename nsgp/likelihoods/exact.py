@@ -53,13 +53,11 @@ class _BoundExact(GaussianBound):
             _, *rest = core.covariance_adjoint(self._coords, fields, self.matern, weights)
             return Fields(solved[:, 0], *rest)
 
+        if len(columns) <= dense.LARGEST_IN_CACHE:
+            small = core.ExactFactor(self._coords, fields, self.matern, columns, dense.SINGULAR)
+            return Factor(small.log_det, small.gram, lambda t: Fields(*small.gradient(t)))
         if not np.isfinite(columns).all():
             raise core.InvalidFields
-        if small := dense.small_factor(
-            self._coords, fields.isotropic, self.matern, columns.shape[1], dense.SINGULAR
-        ):
-            log_det, gram = small.whiten(fields, columns)
-            return Factor(log_det, gram, lambda t: Fields(*small.gradient(fields, t)))
         with serial_blas:
             factor = dense.Cholesky(self._coords, fields, self.matern)
             if not factor.exists:

@@ -10,7 +10,7 @@ from nsgp.spatial.matern import Matern
 
 # Rounding can leave a singular matrix a tiny positive pivot.
 SINGULAR = 1e-14
-_LARGEST_IN_CACHE = 512
+LARGEST_IN_CACHE = 512
 
 
 class Cholesky:
@@ -22,7 +22,7 @@ class Cholesky:
         variance = np.ones(len(matrix))
         variance[:n] = fields.sd**2 + fields.nugget**2
         matrix.ravel()[:: len(matrix) + 1] = variance
-        if n <= _LARGEST_IN_CACHE:
+        if n <= LARGEST_IN_CACHE:
             self.lower, factored = matrix.T, core.cholesky_in_cache(matrix)
         else:
             self.lower, info = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
@@ -45,26 +45,18 @@ class Cholesky:
     def inverse_factor(self) -> Array:
         """Return L^-1 in the lower triangle of a row-major (n, n) array."""
         n = self.n
-        if n <= _LARGEST_IN_CACHE:
+        if n <= LARGEST_IN_CACHE:
             return np.ascontiguousarray(core.inverse_factor_in_cache(self.lower.T)[:n, :n])
         return lapack.dtrtri(self.lower.T[:n, :n])[0].T
 
     def outer_less_inverse(self, columns: Array) -> Array:
         """Return `columns @ columns.T - (L L')^-1` in a lower triangle. This may destroy L."""
-        if self.n <= _LARGEST_IN_CACHE:
+        if self.n <= LARGEST_IN_CACHE:
             inverse = core.inverse_in_cache(self.lower.T).T
         else:
             inverse = lapack.dpotri(self.lower, lower=True, overwrite_c=True)[0]
             mirror(inverse.T)
         return blas.dsyrk(1.0, self._pad(columns), -1.0, inverse, overwrite_c=True).T
-
-
-def small_factor(
-    coords: Array, isotropic: bool, matern: Matern, columns: int, singular: float
-) -> "core.ExactFactor | None":
-    """Work space for a factor and its gradient, if the matrix fits in cache."""
-    small = len(coords) <= _LARGEST_IN_CACHE
-    return core.ExactFactor(coords, isotropic, matern, columns, singular) if small else None
 
 
 def mirror(matrix: Array) -> None:

@@ -13,28 +13,20 @@ cdef enum:
     ROW_GROUPS = 8
 
 
-cdef bint fill_lanes(const FieldArrays* f, const double[:, ::1] coords, double* out,
-                     double* record) noexcept nogil:
-    """Records of all sites, transposed so that each vector spans LANES sites, if all are valid."""
-    cdef int j, width = f.layout.width
-    cdef Py_ssize_t i
-    memset(record, 0, width * sizeof(double))
-    for i in range((f.n + LANES - 1) // LANES * LANES):
-        if i >= f.n:
-            pack_blank(f.layout, record)
-        elif not pack(f, i, &coords[i, 0], record, record + width):
-            return False
-        for j in range(width):
-            out[(i // LANES * width + j) * LANES + i % LANES] = record[j]
-    return True
-
-
 cdef double[:, ::1] pack_lanes(const FieldArrays* f, const double[:, ::1] coords):
-    cdef double[:, ::1] out = aligned_rows(1, (f.n + LANES - 1) // LANES * LANES * f.layout.width)
-    cdef double[::1] record = np.zeros(f.layout.width + f.layout.d * f.layout.d)
+    """The records of all sites, transposed so that each vector spans LANES sites."""
+    cdef int j, width = f.layout.width
+    cdef Py_ssize_t i, padded = (f.n + LANES - 1) // LANES * LANES
+    cdef double[:, ::1] out = aligned_rows(1, padded * width)
+    cdef double[::1] record = np.zeros(width + f.layout.d * f.layout.d)
     require(coords.shape[0] == f.n)
-    if not fill_lanes(f, coords, &out[0, 0], &record[0]):
-        raise InvalidFields
+    for i in range(padded):
+        if i >= f.n:
+            pack_blank(f.layout, &record[0])
+        elif not pack(f, i, &coords[i, 0], &record[0], &record[width]):
+            raise InvalidFields
+        for j in range(width):
+            lane_of(&out[0, 0], i, width)[j * LANES] = record[j]
     return out
 
 
@@ -77,8 +69,8 @@ def covariance(const double[:, ::1] coords, fields, const double[:, ::1] other_c
             and (f.n == other.n or not upper))
     cdef double[:, ::1] rows = pack_lanes(&f, coords)
     cdef double[:, ::1] columns = rows if upper else pack_lanes(&other, other_coords)
-    cdef Py_ssize_t i, pad = (8 - f.n % 8) % 8 * upper, size = (f.n + pad) * (other.n + pad)
-    matrix = np.asarray(aligned_rows(1, size))[0, :size].reshape(f.n + pad, -1)
+    cdef Py_ssize_t i, pad = (8 - f.n % 8) % 8 * upper
+    matrix = aligned_zeros(f.n + pad, other.n + pad)
     cdef double[:, ::1] out = matrix
     cdef int threads = team_size(f.n * other.n // 100000)
     cdef double[:, ::1] work = aligned_rows(

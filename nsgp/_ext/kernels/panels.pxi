@@ -3,8 +3,6 @@
 # Matrices are row-major, with a size that is a multiple of 8. All the work is one product:
 # a panel of rows gains S' T, for strips S and T of earlier or later rows.
 
-import numpy as np
-
 from libc.math cimport sqrt
 from libc.string cimport memset
 
@@ -124,9 +122,10 @@ def inverse_factor_in_cache(const double[:, ::1] upper):
     """Return U'^-1, which is lower triangular."""
     cdef Py_ssize_t size = upper.shape[0]
     require(size > 0 and size % 8 == 0 and upper.shape[1] == size)
-    cdef double[:, ::1] out = aligned_rows(1, size * size)
+    inverse = aligned_zeros(size, size)
+    cdef double[:, ::1] out = inverse
     invert_factor(&upper[0, 0], size, &out[0, 0])
-    return np.asarray(out)[0, :size * size].reshape(size, size)
+    return inverse
 
 
 def inverse_in_cache(const double[:, ::1] upper):

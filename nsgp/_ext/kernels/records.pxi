@@ -40,10 +40,10 @@ cdef FieldArrays read_fields(fields, int d) except *:
 
 cdef tuple new_gradient(Py_ssize_t n, int d, GradientArrays* g):
     """Allocate (mean, sd, nugget, anisotropy) with one spare row, and point `g` at them."""
-    cdef double[::1] block = np.empty((n + 1) * (3 + d * d))
+    flat = np.empty((n + 1) * (3 + d * d))
+    cdef double[::1] block = flat
     g.mean, g.sd, g.nugget = &block[0], &block[n + 1], &block[2 * n + 2]
     g.anisotropy = &block[3 * n + 3]
-    flat = np.asarray(block)
     return (*flat[:3 * n + 3].reshape(3, n + 1)[:, :n], flat[3 * n + 3:].reshape(-1, d, d)[:n])
 
 

@@ -3,12 +3,17 @@
 import numpy as np
 
 
+cdef object aligned_zeros(Py_ssize_t rows, Py_ssize_t columns):
+    """A matrix of zeros that starts on a cache line."""
+    raw = np.zeros(rows * columns + 8)
+    cdef double[::1] view = raw
+    cdef Py_ssize_t skip = ((64 - <size_t>&view[0] % 64) % 64) // 8
+    return raw[skip:skip + rows * columns].reshape(rows, columns)
+
+
 cdef double[:, ::1] aligned_rows(Py_ssize_t rows, Py_ssize_t size):
     """Zeroed rows of at least `size` doubles, each starting on a cache line."""
-    size = (size // 8 + 1) * 8
-    cdef double[::1] raw = np.zeros(rows * size + 8)
-    cdef Py_ssize_t skip = ((64 - <size_t>&raw[0] % 64) % 64) // 8
-    return np.asarray(raw)[skip:skip + rows * size].reshape(rows, size)
+    return aligned_zeros(rows, (size // 8 + 1) * 8)
 
 
 cdef int require(bint condition) except -1:
