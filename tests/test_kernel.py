@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 import nsgp
 from nsgp._ext import core
 from nsgp.spatial import knots
-from nsgp.spatial.matern import matern, series
+from nsgp.spatial.matern import matern
 
 
 def unit_fields(n):
@@ -72,9 +72,8 @@ def test_knot_basis_matches_the_dense_formula(largest_kept, monkeypatch):
 
 
 @pytest.mark.parametrize("nu", [0.8, 4.5, 5.0, 12.0])
-def test_a_knot_product_is_exact_with_or_without_a_series(nu):
-    assert (series(nu) is not None) == (4 < nu < 6)
+def test_a_knot_product_is_exact_at_any_distance(nu):
     distances = np.append(0, np.geomspace(1e-9, 300, 700))
     coords, knot = 7 * distances[:, None] * [0.6, 0.8], np.zeros((1, 2))
-    found = core.knot_product(coords, knot, np.ones(1), 7.0, matern(nu), series(nu))
+    found = core.knot_product(coords, knot, np.ones(1), 7.0, matern(nu))
     np.testing.assert_allclose(found, oracles.matern(distances, nu), rtol=0, atol=5e-13)

@@ -14,7 +14,7 @@ from numpy.polynomial import chebyshev
 from nsgp._ext import core
 from nsgp.common.arguments import Array
 from nsgp.machine.threads import serial_blas
-from nsgp.spatial.matern import matern, series
+from nsgp.spatial.matern import matern
 
 # Added to V's diagonal at every range, so the basis is smooth where V is nearly singular.
 REGULARIZATION = 1e-8
@@ -132,8 +132,7 @@ class KnotBasis:
             if kept_key == key and kept_coords is coords:
                 return product
         solved = self._root(scale)[0] @ weights
-        forms = matern(self.smoothness), series(self.smoothness)
-        product = core.knot_product(coords, self.knots, solved, scale, *forms)
+        product = core.knot_product(coords, self.knots, solved, scale, matern(self.smoothness))
         self._products = [(coords, key, product), *recent[: _KEPT - 1]]
         return product
 

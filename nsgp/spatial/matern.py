@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.polynomial import chebyshev
 
 from nsgp.common.arguments import Array
 from nsgp.machine.threads import serial_blas
@@ -15,8 +14,6 @@ from nsgp.machine.threads import serial_blas
 CLOSED_FORMS = (0.5, 1.5, 2.5, math.inf)
 LARGEST_SMOOTHNESS = 500.0
 _SEGMENTS_PER_OCTAVE = 16
-# These suit nu = 5, the default of a knot GP. The error is absolute.
-_SERIES_DEGREE, _SERIES_REACH, _SERIES_STRETCH, _SERIES_ERROR = 31, 42.0, 4.3, 2e-13
 _LAST_OCTAVE = 19  # r = 724, where exp(-r) underflows
 _NODES = -0.5 * np.cos(np.pi * (np.arange(8) + 0.5) / 8)
 # The values of q, over its octave's first, at which each segment is fitted.
@@ -36,17 +33,6 @@ class Matern(NamedTuple):
     smoothness: float
     exponent: int
     table: Array
-
-
-class Series(NamedTuple):
-    """M(r) as one polynomial, highest power first, in `(R - s r) / (R + (s - 2) r)`.
-
-    That maps r in [0, R] to [1, -1], with more room near zero; R is `reach` and s `stretch`.
-    """
-
-    coefficients: Array
-    reach: float
-    stretch: float
 
 
 def check_smoothness(value: Any) -> float:
@@ -127,18 +113,3 @@ def matern(smoothness: float) -> Matern:
         segments = _polynomials(_bessel_form(smoothness, np.sqrt(q)))
     table = np.vstack([np.eye(8)[0], segments[1:], np.zeros(8)])
     return Matern(smoothness, exponent, table)
-
-
-@functools.lru_cache(maxsize=16)
-def series(smoothness: float) -> Series | None:
-    """A faster form than the table, for the smoothnesses at which it is as good as exact."""
-    if smoothness in CLOSED_FORMS:
-        return None
-    count = 8 * _SERIES_DEGREE
-    x = np.cos(np.pi * (np.arange(count) + 0.5) / count)
-    r = _SERIES_REACH * (1 - x) / (_SERIES_STRETCH + (_SERIES_STRETCH - 2) * x)
-    values = _bessel_form(smoothness, r)
-    coefficients = chebyshev.cheb2poly(chebyshev.chebfit(x, values, _SERIES_DEGREE))[::-1].copy()
-    # Its last value stands for all that are farther.
-    error = max(np.abs(np.polyval(coefficients, x) - values).max(), values[-1])
-    return Series(coefficients, _SERIES_REACH, _SERIES_STRETCH) if error < _SERIES_ERROR else None

@@ -3,17 +3,13 @@
 import numpy as np
 
 from cython.parallel cimport prange
-from libc.string cimport memcpy
 
-from nsgp._ext.support.simd cimport (
-    LANES, flush_subnormals, lane_sum, restore_subnormals, vec, vmin, vset, vsqrt,
-)
+from nsgp._ext.support.simd cimport LANES, flush_subnormals, lane_sum, restore_subnormals, vec, vset
 from nsgp._ext.support.threads cimport omp_get_thread_num, team_size
 
 cdef enum:
     KNOT_CHUNK = 2048       # sites to a partial sum of the adjoint
     PRODUCT_CHUNK = 256
-    CHAINS = 8
 
 
 cdef struct KnotProblem:
@@ -24,9 +20,6 @@ cdef struct KnotProblem:
     const double* knots
     const double* weights
     double precision        # 1 / range^2
-    const double* series
-    int terms
-    double reach, stretch   # the reach is in the coordinates' units
 
 
 cdef KnotProblem read_knots(const double[:, ::1] coords, const double[:, ::1] knots,
@@ -34,8 +27,7 @@ cdef KnotProblem read_knots(const double[:, ::1] coords, const double[:, ::1] kn
     require(coords.shape[0] > 0 and knots.shape[0] > 0 and knots.shape[1] > 0
             and coords.shape[1] == knots.shape[1] and weights.shape[0] == knots.shape[0])
     return KnotProblem(read_matern(matern), coords.shape[0], knots.shape[0], knots.shape[1],
-                       &coords[0, 0], &knots[0, 0], &weights[0], 1 / (scale * scale),
-                       NULL, 0, 0, 0)
+                       &coords[0, 0], &knots[0, 0], &weights[0], 1 / (scale * scale))
 
 
 cdef inline void knot_distances(const KnotProblem* p, Py_ssize_t first, vec* q,
@@ -75,74 +67,15 @@ cdef void knot_chunk(const KnotProblem* p, Py_ssize_t first, double* out,
     restore_subnormals(mode)
 
 
-cdef inline void series_variable(const KnotProblem* p, Py_ssize_t k, const vec* sites,
-                                 vec* out) noexcept nogil:
-    cdef vec r[CHAINS]
-    cdef vec h, high = vset(p.reach * p.reach)
-    cdef int j, v
-    for v in range(CHAINS):
-        r[v] = vset(1e-60 * p.reach * p.reach)
-    for j in range(p.d):
-        for v in range(CHAINS):
-            h = sites[j * CHAINS + v] - p.knots[k * p.d + j]
-            r[v] = r[v] + h * h
-    for v in range(CHAINS):
-        r[v] = vsqrt(vmin(r[v], high))
-    for v in range(CHAINS):
-        out[v] = (p.reach - p.stretch * r[v]) / (p.reach + (p.stretch - 2.0) * r[v])
-
-
-cdef void knot_chunk_by_series(const KnotProblem* p, Py_ssize_t first, double* out,
-                               vec* sites) noexcept nogil:
-    """As `knot_chunk`, on several vectors at once so that Horner's steps overlap."""
-    cdef vec x[CHAINS]
-    cdef vec value[CHAINS]
-    cdef vec total[CHAINS]
-    cdef vec following[CHAINS]
-    cdef Py_ssize_t k, stop = min(first + PRODUCT_CHUNK, p.n)
-    cdef int i, j, v, d = p.d
-    cdef double coefficient
-    while first < stop:
-        for j in range(d):
-            for i in range(CHAINS * LANES):
-                (<double*>(sites + j * CHAINS))[i] = p.coords[min(first + i, p.n - 1) * d + j]
-        for v in range(CHAINS):
-            total[v] = vset(0.0)
-        # Each knot's division runs behind the previous knot's polynomial.
-        series_variable(p, 0, sites, following)
-        for k in range(p.count):
-            for v in range(CHAINS):
-                x[v], value[v] = following[v], vset(p.series[0])
-            series_variable(p, min(k + 1, p.count - 1), sites, following)
-            for i in range(1, p.terms):
-                coefficient = p.series[i]
-                for v in range(CHAINS):
-                    value[v] = value[v] * x[v] + coefficient
-            for v in range(CHAINS):
-                total[v] = total[v] + value[v] * p.weights[k]
-        memcpy(out + first, total, min(CHAINS * LANES, stop - first) * sizeof(double))
-        first += CHAINS * LANES
-
-
-def knot_product(coords, knots, weights, double scale, matern, series):
-    """Return P @ weights, with P_ik = M(|s_i - b_k| / scale), by M's `Series` if it has one."""
+def knot_product(coords, knots, weights, double scale, matern):
+    """Return P @ weights, with P_ik = M(|s_i - b_k| / scale) for site s_i and knot b_k."""
     cdef KnotProblem p = read_knots(coords, knots, weights, scale, matern)
     cdef Py_ssize_t chunk, chunks = (p.n + PRODUCT_CHUNK - 1) // PRODUCT_CHUNK
     cdef int threads = team_size(chunks // 2)
-    cdef double[:, ::1] work = aligned_rows(threads, (2 * p.count + CHAINS * p.d) * LANES)
+    cdef double[:, ::1] work = aligned_rows(threads, 2 * p.count * LANES)
     cdef double[::1] out = np.empty(p.n)
-    cdef const double[::1] coefficients
-    cdef vec* own
-    if series is not None:
-        coefficients, p.reach, p.stretch = series
-        p.reach *= scale
-        p.series, p.terms = &coefficients[0], coefficients.shape[0]
     for chunk in prange(chunks, nogil=True, num_threads=threads, schedule="dynamic"):
-        own = <vec*>&work[omp_get_thread_num(), 0]
-        if p.terms:
-            knot_chunk_by_series(&p, chunk * PRODUCT_CHUNK, &out[0], own)
-        else:
-            knot_chunk(&p, chunk * PRODUCT_CHUNK, &out[0], own)
+        knot_chunk(&p, chunk * PRODUCT_CHUNK, &out[0], <vec*>&work[omp_get_thread_num(), 0])
     return np.asarray(out)
 
 
