@@ -49,9 +49,7 @@ def test_covariance_rejects_bad_fields():
         nsgp.covariance(coords, fields)
 
 
-@pytest.mark.parametrize("largest_kept", [0, 10**6], ids=["streamed", "kept"])
-def test_knot_basis_matches_the_dense_formula(largest_kept, monkeypatch):
-    monkeypatch.setattr(knots, "_LARGEST_KEPT", largest_kept)
+def test_knot_basis_matches_the_dense_formula():
     rng = np.random.default_rng(0)
     sites, others, places = (rng.uniform(size=(n, 2)) for n in (37, 37, 6))
     basis, weights, cotangent = knots.knot_basis(places, 5.0), rng.normal(size=6), sites[:, 0] - 0.5

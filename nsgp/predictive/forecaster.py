@@ -20,7 +20,6 @@ from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
 from nsgp.predictors.base import KrigingProblem, Predictor, TilePreparer, prepares_tiles
 from nsgp.processes.base import Values
-from nsgp.spatial import knots
 from nsgp.spatial.clusters import bisect
 from nsgp.spatial.stations import places
 
@@ -111,9 +110,8 @@ class Forecaster:
         observation = problem.observation
         without = None if observation.needs_nugget(self.target) else "nugget"
         for values in self.values:
-            with knots.evaluated_once():
-                new = metric.fields(at_new.fields(values, without))
-                fields = at_old.fields(values)
+            new = metric.fields(at_new.fields(values, without))
+            fields = at_old.fields(values)
             for spread, _ in () if without else at_new.unseen("nugget", values):
                 new.nugget = new.nugget * np.exp(spread**2)  # a lognormal's root mean square
             z, fields = self._data.at(values, fields, rows)

@@ -1,11 +1,8 @@
 """A stationary Matern basis on knots: P(range) V(range)^(-1/2)."""
 
-import contextlib
-import contextvars
 import functools
 import math
 import weakref
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -27,21 +24,10 @@ _VALUE_AND_SLOPE = np.array(
     [np.eye(len(_NODES)), np.pad(2 / _PIECE * _DERIVATIVE.T, [(0, 0), (0, 1)])]
 )
 _CACHE_BYTES = 2**27
-# Matrices for this many ranges are kept, unless P has more entries than fit in a cache.
-_KEPT, _LARGEST_KEPT = 8, 2**17
+_KEPT_ROOTS = 8  # ranges for which V^(-1/2) is remembered
+_LARGEST_KEPT = 2**17  # entries of a P that still fits in cache
 _TILE = 200  # sites whose correlations are made at once, so that they stay in cache
 _BASES: "weakref.WeakValueDictionary[Any, KnotBasis]" = weakref.WeakValueDictionary()
-_once = contextvars.ContextVar("once", default=False)
-
-
-@contextlib.contextmanager
-def evaluated_once() -> Iterator[None]:
-    """A context in which no range comes again and no derivative follows, so P is not kept."""
-    token = _once.set(True)
-    try:
-        yield
-    finally:
-        _once.reset(token)
 
 
 class KnotBasis:
@@ -56,9 +42,7 @@ class KnotBasis:
         self.unit = math.hypot(*np.ptp(knots, axis=0)) or 1.0
         pieces = max(2, _CACHE_BYTES // (8 * len(_NODES) * len(knots) ** 2))
         self._piece = functools.lru_cache(pieces)(self._interpolate)
-        self._root = functools.lru_cache(_KEPT)(self._root_at)
-        self._recent: list[tuple[Array, float, Array]] = []
-        self._products: list[tuple[Array, tuple[float, bytes], Array]] = []
+        self._root = functools.lru_cache(_KEPT_ROOTS)(self._root_at)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return knot_basis, (self.knots, self.smoothness)
@@ -69,7 +53,7 @@ class KnotBasis:
             for node in _NODES:
                 scale = self.unit * math.exp(_PIECE * (piece + (node + 1) / 2))
                 among = core.knot_matrix(self.knots, self.knots, scale, matern(self.smoothness))
-                values, vectors = np.linalg.eigh(among[0])
+                values, vectors = np.linalg.eigh(among)
                 roots.append(vectors / np.sqrt(np.abs(values) + REGULARIZATION) @ vectors.T)
             return _TO_CHEBYSHEV @ np.reshape(roots, (len(roots), -1))
 
@@ -94,47 +78,24 @@ class KnotBasis:
 
         return core.KnotMatrices(coords, self.knots, matern(self.smoothness), terms)
 
-    def _correlations(self, coords: Array, scale: float) -> Array | None:
-        """P' and its derivative in the log range, (2, K, n), if they are small enough to keep."""
-        if len(coords) * len(self.knots) > _LARGEST_KEPT or _once.get():
-            return None
-        recent = self._recent
-        for kept_coords, kept_scale, matrices in recent:
-            if kept_scale == scale and kept_coords is coords:
-                return matrices
-        matrices = core.knot_matrix(coords, self.knots, scale, matern(self.smoothness))
-        self._recent = [(coords, scale, matrices), *recent[: _KEPT - 1]]
-        return matrices
-
     def usable(self, scale: float) -> bool:
         return 1e-12 < scale / self.unit < 1e12
 
     def matrix(self, coords: Array, scale: float, sd: float = 1.0) -> Array:
         root = sd * self._root(scale)[0]
-        if (kept := self._correlations(coords, scale)) is not None:
-            return kept[0].T @ root
         out = np.empty((len(coords), len(root)))
         for first in range(0, len(coords), _TILE):
             rows = slice(first, first + _TILE)
             tile = core.knot_matrix(coords[rows], self.knots, scale, matern(self.smoothness))
-            np.matmul(tile[0].T, root, out=out[rows])
+            np.matmul(tile.T, root, out=out[rows])
         return out
 
     def apply(self, coords: Array, scale: float, weights: Array) -> Array:
-        """`matrix @ weights`. The result may be shared, and must not be changed."""
+        """`matrix @ weights`, without forming the matrix."""
         if not weights.any():
             return np.zeros(len(coords))
-        if (kept := self._correlations(coords, scale)) is not None:
-            return self._root(scale)[0] @ weights @ kept[0]
-        # A change of the GP's mean or SD alone asks for a recent product again.
-        key, recent = (scale, weights.tobytes()), self._products
-        for kept_coords, kept_key, product in recent:
-            if kept_key == key and kept_coords is coords:
-                return product
         solved = self._root(scale)[0] @ weights
-        product = core.knot_product(coords, self.knots, solved, scale, matern(self.smoothness))
-        self._products = [(coords, key, product), *recent[: _KEPT - 1]]
-        return product
+        return core.knot_product(coords, self.knots, solved, scale, matern(self.smoothness))
 
     def adjoint(
         self, coords: Array, scale: float, weights: Array, cotangent: Array
@@ -142,13 +103,9 @@ class KnotBasis:
         """The derivatives of `cotangent @ apply(...)` in the weights and in the log range."""
         root = self._root(scale)
         solved, change = root @ weights
-        if (kept := self._correlations(coords, scale)) is not None:
-            solved_bar, slope = kept @ cotangent
-            scale_bar = slope @ solved
-        else:
-            solved_bar, scale_bar = core.knot_product_adjoint(
-                coords, self.knots, solved, scale, matern(self.smoothness), cotangent
-            )
+        solved_bar, scale_bar = core.knot_product_adjoint(
+            coords, self.knots, solved, scale, matern(self.smoothness), cotangent
+        )
         return root[0] @ solved_bar, scale_bar + change @ solved_bar
 
 

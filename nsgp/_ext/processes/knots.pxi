@@ -1,4 +1,4 @@
-# Products with the sites-by-knots Matern matrix P, which is never stored.
+# The Matern correlations P of sites with knots, and products with P that never store it.
 
 import numpy as np
 
@@ -127,22 +127,18 @@ def knot_product_adjoint(coords, knots, weights, double scale, matern,
 
 
 def knot_matrix(coords, knots, double scale, matern):
-    """Return P' and its derivative in log(scale), (2, knots, sites), for when they are small."""
+    """Return P', (knots, sites)."""
     cdef KnotProblem p = read_knots(coords, knots, np.zeros(len(knots)), scale, matern)
-    cdef double[:, :, ::1] out = np.empty((2, p.count, (p.n + LANES - 1) // LANES * LANES))
-    cdef double[:, ::1] work = aligned_rows(1, 3 * p.count * LANES)
+    cdef double[:, ::1] out = np.empty((p.count, (p.n + LANES - 1) // LANES * LANES))
+    cdef double[:, ::1] work = aligned_rows(1, 2 * p.count * LANES)
     cdef vec* q = <vec*>&work[0, 0]
     cdef vec* c = q + p.count
-    cdef vec* slope = c + p.count
     cdef Py_ssize_t k, first
     cdef unsigned mode = flush_subnormals()
     for first in range(0, p.n, LANES):
         knot_distances(&p, first, q, c)
+        scale_by_matern(&p.matern, p.count, q, c)
         for k in range(p.count):
-            slope[k] = q[k]
-        scale_by_matern_and_slope(&p.matern, p.count, slope, c)
-        for k in range(p.count):
-            (<vec*>&out[0, k, first])[0] = c[k]
-            (<vec*>&out[1, k, first])[0] = -2.0 * slope[k] * q[k]
+            (<vec*>&out[k, first])[0] = c[k]
     restore_subnormals(mode)
-    return np.asarray(out)[:, :, :p.n]
+    return np.asarray(out)[:, :p.n]
