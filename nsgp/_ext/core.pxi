@@ -1,5 +1,6 @@
 # One source for every instruction set. Each part uses only the parts above it.
 include "support/references.pxi"
+include "support/checks.pxi"
 include "support/scratch.pxi"
 include "kernels/matern.pxi"
 include "kernels/kernel.pxi"

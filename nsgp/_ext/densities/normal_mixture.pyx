@@ -3,14 +3,12 @@
 import numpy as np
 
 cimport cython
-from libc.math cimport INFINITY, M_PI, NAN, erfc, exp, fabs, isfinite, log, sqrt
+from libc.math cimport INFINITY, M_PI, NAN, fabs, isfinite, log, sqrt
+
+include "../support/checks.pxi"
+include "normal_table.pxi"
 
 cdef enum:
-    # The standard normal is tabulated from where it underflows to where it rounds to 1.
-    LOWEST = -38
-    HIGHEST = 9
-    STEPS = 128  # to an SD, which makes a short Taylor series good to 1e-13 in F
-    ENTRIES = (HIGHEST - LOWEST) * STEPS + 1
     MOST_ITERATIONS = 200  # only an atom takes many: it is found by bisection
     MOST_PAIRED = 32  # up to this many components, all pairs cost no more than quadrature
     MOST_CELLS = 256  # an atom takes about 30, and a smooth mixture about 12
@@ -18,19 +16,6 @@ cdef enum:
 cdef double LAST_STEP = 1e-7  # Newton's step from this relative error leaves about its square
 cdef double CRPS_TOLERANCE = 0.003  # on a bound of the relative error, which is seldom approached
 cdef double REACH = 7  # SDs, beyond which a component adds under 1e-12 SDs to an integral
-
-cdef double table[ENTRIES][2]
-
-
-cdef void tabulate() noexcept:
-    cdef int i
-    cdef double t
-    for i in range(ENTRIES):
-        t = LOWEST + <double>i / STEPS
-        table[i][0], table[i][1] = erfc(-t / sqrt(2)) / 2, exp(-t * t / 2) / sqrt(2 * M_PI)
-
-
-tabulate()
 
 
 cdef struct Mixture:
@@ -43,12 +28,6 @@ cdef struct Mixture:
 cdef struct Point:
     double x, cdf
     double integral  # of the distribution function up to x, which is E max(x - X, 0)
-
-
-cdef inline const double* nearest_entry(double t, double* offset) noexcept nogil:
-    cdef int i = <int>(t * <double>STEPS + (0.5 - LOWEST * STEPS))
-    offset[0] = t - (i + LOWEST * STEPS) * (1.0 / STEPS)
-    return &table[i][0]
 
 
 cdef inline double normal_cdf(double t, double* density) noexcept nogil:
@@ -211,8 +190,7 @@ cdef double spread_by_quadrature(const Mixture* mixture, double distance) noexce
 
 
 cdef double[:, ::1] work_space(const double[:, ::1] mean, const double[:, ::1] sd):
-    if not (mean.shape[0] == sd.shape[0] and mean.shape[1] == sd.shape[1] > 0):
-        raise ValueError("the arrays' shapes do not agree")
+    require(mean.shape[0] == sd.shape[0] and mean.shape[1] == sd.shape[1] > 0)
     return np.empty((2, mean.shape[1]))
 
 
@@ -239,8 +217,7 @@ def crps(const double[:, ::1] mean, const double[:, ::1] sd, const double[:] y):
     cdef double[::1] out = np.full(mean.shape[0], np.nan)
     cdef Py_ssize_t site, i
     cdef double distance
-    if y.shape[0] != mean.shape[0]:
-        raise ValueError("the arrays' shapes do not agree")
+    require(y.shape[0] == mean.shape[0])
     with nogil:
         for site in range(mean.shape[0]):
             if y[site] != y[site] or not isfinite(load(&mixture, &mean[site, 0], &sd[site, 0], 1)):

@@ -7,11 +7,13 @@ distribution function is thus a convolution, which is smooth whichever of the tw
 
 import numpy as np
 
-from libc.math cimport NAN, erfc, exp, expm1, fabs, isfinite, log, log1p, pi, sqrt
+from libc.math cimport NAN, exp, expm1, fabs, isfinite, log, log1p, pi, sqrt
+
+include "../support/checks.pxi"
+include "normal_table.pxi"
 
 cdef enum:
-    REACH = 8  # SDs of the tabulated normal
-    STEPS = 128  # to an SD
+    REACH = 8  # SDs, beyond which a normal's distribution function counts as 0 or 1
     HALF = 2048  # nodes either side of a mode; only a dispersion above 35 needs them all
     MOST_ITERATIONS = 50
 
@@ -23,26 +25,13 @@ cdef double LEAST_LOG_ODDS = -600.0
 cdef double THRESHOLD_STEP = 0.3  # in the threshold's SDs, and at most this in z
 cdef double SHARPEST = 1e12  # beyond this count, a threshold's density would lose its digits
 
-cdef double table[2 * REACH * STEPS + 1][2]
-
-
-cdef void tabulate() noexcept:
-    cdef int i
-    cdef double t
-    for i in range(2 * REACH * STEPS + 1):
-        t = <double>i / STEPS - <double>REACH
-        table[i][0], table[i][1] = erfc(-t / sqrt(2)) / 2, exp(-t * t / 2) / sqrt(2 * pi)
-
-
-tabulate()
-
 
 cdef inline double normal_cdf(double t) noexcept nogil:
     if not fabs(t) < <double>REACH:
         return t > 0
-    cdef int i = <int>(t * <double>STEPS + (REACH * STEPS + 0.5))
-    cdef double d = t - (i - REACH * STEPS) * (1.0 / STEPS)
-    return table[i][0] + table[i][1] * d * (1 - 0.5 * t * d)
+    cdef double d
+    cdef const double* entry = nearest_entry(t, &d)
+    return entry[0] + entry[1] * d * (1 - 0.5 * t * d)
 
 
 cdef struct Logistic:
@@ -78,12 +67,6 @@ cdef inline Logistic logistic(double mean, double sd) noexcept nogil:
     out.terms[0], out.terms[1] = (s1 * d) ** 2, (s2 * d) ** 2 / 2
     out.terms[2], out.terms[3] = (s3 * d) ** 2 / 6, (s4 * d) ** 2 / 24
     return out
-
-
-cdef Py_ssize_t common_length(arrays) except -1:
-    if len({len(array) for array in arrays}) > 1:
-        raise ValueError("the arrays' shapes do not agree")
-    return len(arrays[0])
 
 
 def probability(const double[:] mean, const double[:] variance, const double[:] nugget):

@@ -8,6 +8,8 @@ import numpy as np
 
 from libc.math cimport INFINITY, exp, expm1, fabs, fmax, fmin, lgamma, log, log1p, pi, sqrt
 
+include "../support/checks.pxi"
+
 cdef enum:
     HERMITE = 12
     LEGENDRE = 20
@@ -117,12 +119,6 @@ cdef inline void integrate(const Row* r, double* out, Py_ssize_t n) noexcept nog
     out[n], out[2 * n] = mode + x, s.second / s.weight - x * x
 
 
-cdef Py_ssize_t common_length(arrays) except -1:
-    if len({len(array) for array in arrays}) > 1:
-        raise ValueError("the arrays' shapes do not agree")
-    return len(arrays[0])
-
-
 def poisson(const double[:] count, const double[:] mean, const double[:] variance):
     """For the likelihood exp(count z - e^z), over its greatest value."""
     cdef Py_ssize_t i, n = common_length((count, mean, variance))
@@ -196,8 +192,7 @@ def update(const double[:] mean, const double[:] variance, const double[:, :] mo
     """
     cdef Py_ssize_t i, n = common_length((mean, variance, largest, pseudo, added, moments[0]))
     cdef double v, old_share, share, old_shift, shift, total = 0
-    if moments.shape[0] != 3:
-        raise ValueError("the arrays' shapes do not agree")
+    require(moments.shape[0] == 3)
     with nogil:
         for i in range(n):
             v = variance[i]

@@ -3,7 +3,7 @@
 #
 # Both formulas are smooth in t, which is log(x) for a power and asinh(x) otherwise.
 
-from libc.math cimport asinh, expm1, log1p, sinh
+from libc.math cimport asinh, exp, expm1, log1p, sinh
 
 cdef struct Tangent:
     double y, g  # infinite if the curve has no end on this side

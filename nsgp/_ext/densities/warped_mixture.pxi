@@ -60,10 +60,9 @@ cdef class WarpedMixture:
 
     def __init__(self, const double[:, ::1] curves, bint power, const double[:, :, ::1] table,
                  double first, double step, const double[:, ::1] weights):
-        if not (table.shape[0] == weights.shape[0] and table.shape[2] > 1
+        require(table.shape[0] == weights.shape[0] and table.shape[2] > 1
                 and curves.shape[1] == CURVE_SIZE
-                and table.shape[1] == weights.shape[1] == curves.shape[0] > 0):
-            raise ValueError("the arrays' shapes do not agree")
+                and table.shape[1] == weights.shape[1] == curves.shape[0] > 0)
         self.curves, self.power, self.table, self.weights = curves, power, table, weights
         self.first, self.step = first, step
         cdef Py_ssize_t lowest = np.argmin(curves[:, 2])
@@ -185,8 +184,7 @@ cdef class WarpedMixture:
         cdef double[:, ::1] out = np.full((count, self.table.shape[0]), np.nan)
         cdef double low, high, guess, atom, density, unused
         cdef Root last, before
-        if probits.shape[0] != count:
-            raise ValueError("the arrays' shapes do not agree")
+        require(probits.shape[0] == count)
         with nogil:
             for site in range(self.table.shape[0] if count else 0):
                 low, guess = self.span(site, probits[0])
@@ -209,8 +207,7 @@ cdef class WarpedMixture:
         cdef double[:, :, ::1] out = np.full((2, self.table.shape[0], self.table.shape[1]), np.nan)
         cdef Py_ssize_t site, draw
         cdef double t, dy, slope
-        if y.shape[0] != self.table.shape[0]:
-            raise ValueError("the arrays' shapes do not agree")
+        require(y.shape[0] == self.table.shape[0])
         with nogil:
             for site in range(y.shape[0]):
                 t = self.place(y[site])
@@ -270,8 +267,7 @@ cdef class WarpedMixture:
         cdef double[::1] out = np.full(self.table.shape[0], np.nan)
         cdef Py_ssize_t site
         cdef double low, high, bulk, at, unused, least = self.place(self.limit)
-        if y.shape[0] != self.table.shape[0]:
-            raise ValueError("the arrays' shapes do not agree")
+        require(y.shape[0] == self.table.shape[0])
         with nogil:
             for site in range(y.shape[0]):
                 low, high = self.span(site, -SQUARED_REACH)[0], self.span(site, SQUARED_REACH)[1]

@@ -145,9 +145,8 @@ cdef inline bint reaches_an_end(const Curve* c, bint power, double g_limit, doub
 def warped_moments(const double[:, ::1] curves, bint power, const double[:, :] mean,
                    const double[:, :] sd):
     """Return the means and the variances, (2, site, draw), for each draw's `Curve`."""
-    if not (mean.shape[0] == sd.shape[0] and curves.shape[1] == CURVE_SIZE
-            and mean.shape[1] == sd.shape[1] == curves.shape[0]):
-        raise ValueError("the arrays' shapes do not agree")
+    require(mean.shape[0] == sd.shape[0] and curves.shape[1] == CURVE_SIZE
+            and mean.shape[1] == sd.shape[1] == curves.shape[0])
     cdef double[:, :, ::1] out = np.empty((2, mean.shape[0], mean.shape[1]))
     cdef double powers[NODES]
     cdef double first, second, g_limit, m, s

@@ -34,10 +34,11 @@ cdef inline double* lane_of(double* lanes, Py_ssize_t site, int width) noexcept 
     return lanes + site // LANES * width * LANES + site % LANES
 
 
-cdef inline void broadcast(double* lanes, Py_ssize_t site, int width, vec* out) noexcept nogil:
+cdef inline void broadcast(const double* record, int step, int width, vec* out) noexcept nogil:
+    """Copy a record, whose entries are `step` apart, to every lane."""
     cdef int j
     for j in range(width):
-        out[j] = vset(lane_of(lanes, site, width)[j * LANES])
+        out[j] = vset(record[j * step])
 
 
 cdef void covariance_row(Layout layout, const Matern* m, double* rows, double* columns,
@@ -47,7 +48,7 @@ cdef void covariance_row(Layout layout, const Matern* m, double* rows, double* c
     cdef vec* q = work + layout.width
     cdef vec* c = q + blocks
     cdef unsigned mode = flush_subnormals()
-    broadcast(rows, i, layout.width, work)
+    broadcast(lane_of(rows, i, layout.width), LANES, layout.width, work)
     pairs(layout, work, <vec*>(columns + first * layout.width), blocks, q, c, NULL,
           c + blocks)
     scale_by_matern(m, blocks, q, c)
@@ -92,7 +93,7 @@ cdef void adjoint_row(Layout layout, const Matern* m, double* lanes, Py_ssize_t 
     cdef vec* weight = inverse + blocks
     cdef double* site = lane_of(bar, i, width)
     cdef unsigned mode = flush_subnormals()
-    broadcast(lanes, i, width, work)
+    broadcast(lane_of(lanes, i, width), LANES, width, work)
     memset(own, 0, width * sizeof(vec))
     if i:
         weight[blocks - 1] = vset(0.0)

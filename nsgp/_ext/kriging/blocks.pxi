@@ -86,7 +86,7 @@ cdef void factor_strip(Kriging* b, int first) noexcept nogil:
     cdef double x
     for a in range(STRIP):
         record = b.records + <Py_ssize_t>b.members[first + a] * width
-        spread_record(record, width, b.spread + (first + a) * width)
+        broadcast(record, 1, width, b.spread + (first + a) * width)
         diagonal[a] = (1 + JITTER) * (record[VARIANCE] + record[NOISE])
         white[a] = b.values[b.members[first + a]]
     for v in range(ACROSS):

@@ -7,6 +7,8 @@ import numpy as np
 
 from libc.math cimport INFINITY
 
+include "../support/checks.pxi"
+
 # Off centre, so that rounding does not decide on which side a grid's middle row falls.
 cdef double MIDDLE = 0.5003141592653
 cdef double TIE = 1 + 1e-6
@@ -122,9 +124,8 @@ def blocks(tree, coords, const double[:, ::1] roots, const int[::1] root_stops,
     cdef double[:, ::1] points = np.array(coords, dtype=float, order="C")
     cdef Py_ssize_t root, start = 0, middle, count = 0, m = points.shape[0]
     cdef int j, axis, top, d = points.shape[1], deepest = halvings * d
-    if not (box.shape[1] == roots.shape[1] == 2 * d and root_stops.shape[0] == roots.shape[0] > 0
-            and root_stops[roots.shape[0] - 1] == m and margins.shape[0] == limits.shape[0]):
-        raise ValueError("the arrays' shapes do not agree")
+    require(box.shape[1] == roots.shape[1] == 2 * d and root_stops.shape[0] == roots.shape[0] > 0
+            and root_stops[roots.shape[0] - 1] == m and margins.shape[0] == limits.shape[0])
     cdef int[::1] rows = np.arange(m, dtype=np.intc), first = np.zeros(m + 1, dtype=np.intc)
     cdef double[:, ::1] out = np.empty((m, 2 * d)), stack = np.empty((deepest + 1, 2 * d))
     cdef int[::1] stop = np.empty(deepest + 1, dtype=np.intc), depth = np.empty_like(stop)

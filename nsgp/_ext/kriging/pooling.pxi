@@ -7,18 +7,12 @@ import numpy as np
 
 from libc.math cimport sqrt
 
-from nsgp._ext.support.simd cimport LANES, flush_subnormals, restore_subnormals, vec, vset
+from nsgp._ext.support.simd cimport LANES, flush_subnormals, restore_subnormals, vec
 
 # Closer than this, two scores tie, so that rounding and units do not choose between them.
 cdef double TIE = 1 + 1e-6
 # A share of the process's variance that rounding hides.
 cdef double NEGLIGIBLE = 1e-13
-
-
-cdef inline void spread_record(const double* record, int width, vec* out) noexcept nogil:
-    cdef int j
-    for j in range(width):
-        out[j] = vset(record[j])
 
 
 cdef inline Py_ssize_t merge_work(Layout layout) noexcept nogil:
@@ -66,9 +60,9 @@ cdef void correlate(Layout layout, const Matern* m, const double* a, const doubl
     cdef int width = layout.width
     cdef vec q[3]
     cdef vec c[3]
-    spread_record(a, width, work)
-    spread_record(b, width, work + width)
-    spread_record(centroid, width, work + 2 * width)
+    broadcast(a, 1, width, work)
+    broadcast(b, 1, width, work + width)
+    broadcast(centroid, 1, width, work + 2 * width)
     pairs(layout, work + width, work, 1, q, c, NULL, work + 3 * width)
     pairs(layout, work + 2 * width, work, 2, q + 1, c + 1, NULL, work + 3 * width)
     scale_by_matern(m, 3, q, c)

@@ -85,7 +85,7 @@ cdef void gather_sites(Search* s, int padded) noexcept nogil:
 
 cdef inline void covariances(Search* s, int site, int columns, vec* out) noexcept nogil:
     cdef Layout layout = s.walk.layout
-    broadcast(<double*>s.sites, site, layout.width, s.work)
+    broadcast(lane_of(<double*>s.sites, site, layout.width), LANES, layout.width, s.work)
     pairs(layout, s.work, s.sites, columns, s.scratch, out, NULL, s.work + layout.width)
     scale_by_matern(&s.matern, columns, s.scratch, out)
 

@@ -14,9 +14,3 @@ cdef object aligned_zeros(Py_ssize_t rows, Py_ssize_t columns):
 cdef double[:, ::1] aligned_rows(Py_ssize_t rows, Py_ssize_t size):
     """Zeroed rows of at least `size` doubles, each starting on a cache line."""
     return aligned_zeros(rows, (size // 8 + 1) * 8)
-
-
-cdef int require(bint condition) except -1:
-    if not condition:
-        raise ValueError("the arrays' shapes do not agree")
-    return 0

@@ -19,6 +19,8 @@ from libc.stdint cimport int64_t
 from nsgp._ext.vecchia.node cimport Node, read_node
 from nsgp._ext.support.threads cimport omp_get_thread_num, team_size
 
+include "../support/checks.pxi"
+
 
 cdef struct Tree:
     Py_ssize_t n, chunk, chunks, shared_count, stride, depth
@@ -53,9 +55,8 @@ cdef Tree read_tree(tree, double[:, ::1] scalars, double[:, :, ::1] vectors,
     cdef const short[::1] position = tree.position
     cdef Tree t
     t.n, t.chunk, t.k, t.depth = parent.shape[0], tree.chunk, tree.widest, tree.depth
-    if not (scalars.shape[0] == vectors.shape[0] == t.n and scalars.shape[1] == 3
-            and vectors.shape[1] == 3 and weights.shape[0] == cross.shape[0] > first[t.n]):
-        raise ValueError("the arrays' shapes do not agree")
+    require(scalars.shape[0] == vectors.shape[0] == t.n and scalars.shape[1] == 3
+            and vectors.shape[1] == 3 and weights.shape[0] == cross.shape[0] > first[t.n])
     t.chunks, t.columns = (t.n + t.chunk - 1) // t.chunk, vectors.shape[2]
     t.shared_count = shared.shape[0]
     t.stride = triangle(t.k + 1) + (t.k + 1) * t.columns

@@ -12,6 +12,8 @@ import numpy as np
 
 from libc.math cimport fmax, log, sqrt
 
+include "../support/checks.pxi"
+
 
 cdef struct Node:
     double shrink     # 1 / (1 + d f)
@@ -40,8 +42,7 @@ cdef class Factor:
     def __init__(self, neighbors, b, d, e, f, h):
         self.neighbors, self.b, self.d, self.e = neighbors, b, d, e
         self.n, self.k = neighbors.shape
-        if b.shape != neighbors.shape or {len(x) for x in (d, e, f, h)} != {self.n}:
-            raise ValueError("the arrays' shapes do not agree")
+        require(b.shape == neighbors.shape and common_length((d, e, f, h)) == self.n)
         self.f, self.h, self.g = np.array(f), np.array(h), np.zeros(b.shape)
         cdef int[::1] place = np.full(self.n + 1, -1, dtype=np.intc)
         with nogil:
@@ -89,8 +90,7 @@ cdef class Factor:
         cdef Py_ssize_t i, a
         cdef double total
         cdef Node node
-        if white.shape[0] != self.n:
-            raise ValueError("the arrays' shapes do not agree")
+        require(white.shape[0] == self.n)
         with nogil:
             for i in range(self.n):
                 node = self.node(i)
@@ -107,8 +107,7 @@ cdef class Factor:
         cdef double* bar = &padded[0] + 1
         cdef Py_ssize_t i, a
         cdef Node node
-        if padded.shape[0] != self.n + 1:
-            raise ValueError("the arrays' shapes do not agree")
+        require(padded.shape[0] == self.n + 1)
         with nogil:
             for i in range(self.n - 1, -1, -1):
                 node = self.node(i)
@@ -121,8 +120,7 @@ cdef class Factor:
     def adjoint(self, const double[::1] white, const double[::1] x, const double[::1] mean_bar):
         """The gradient in b, d, e, f and h of a function of x, plus `log_det`."""
         cdef Py_ssize_t i, a, j, p, c, count, n = self.n, k = self.k
-        if not white.shape[0] == x.shape[0] == mean_bar.shape[0] == n:
-            raise ValueError("the arrays' shapes do not agree")
+        require(white.shape[0] == x.shape[0] == mean_bar.shape[0] == n)
         cdef double[:, ::1] b_bar = np.zeros((n, k)), g_bar = np.zeros((n, k))
         cdef double[::1] d_bar = np.empty(n), e_bar = np.empty(n)
         cdef double[::1] f_bar = np.empty(n), h_bar = np.empty(n)

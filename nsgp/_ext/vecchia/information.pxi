@@ -197,7 +197,7 @@ def covariance_slopes(const double[:, ::1] coords, fields, matern):
         for s in range(blocks):
             ones[s] = vset(1.0)
         for t in range(f.n):
-            broadcast(&lanes[0, 0], t, width, own)
+            broadcast(lane_of(&lanes[0, 0], t, width), LANES, width, own)
             memset(bar, 0, width * blocks * sizeof(vec))
             pairs(f.layout, own, sites, blocks, q, c, inverse, ones + blocks)
             scale_by_matern_and_slope(&m, blocks, q, c)

@@ -6,6 +6,8 @@ from libc.math cimport INFINITY
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
+include "../support/checks.pxi"
+
 cdef enum:
     LEAF = 32
 
@@ -158,9 +160,8 @@ def keep_nearest(const int[:, ::1] candidates, const double[:, ::1] distances,
     """
     cdef Py_ssize_t i, count = candidates.shape[0]
     cdef int j, p, kept, k = out.shape[1], width = candidates.shape[1]
-    if not (distances.shape[0] == queries.shape[0] == limits.shape[0] == count
-            and distances.shape[1] == width and k > 0):
-        raise ValueError("the arrays' shapes do not agree")
+    require(distances.shape[0] == queries.shape[0] == limits.shape[0] == count
+            and distances.shape[1] == width and k > 0)
     cdef unsigned char[::1] settled = np.zeros(count, dtype=np.uint8)
     cdef double[::1] keys = np.empty(k + 1)
     cdef int[::1] best = np.empty(k + 1, dtype=np.intc)

@@ -8,6 +8,8 @@ from libc.stdint cimport int64_t
 from nsgp._ext.vecchia.node cimport Node, read_node
 from nsgp._ext.support.threads cimport omp_get_thread_num
 
+include "../support/checks.pxi"
+
 cdef enum:
     GROUP = 16  # nearby targets share most of their ancestors, and so one solve
 
@@ -19,9 +21,8 @@ def solve_forward(const int[:, ::1] neighbors, const int[::1] place,
     cdef double* out
     cdef const double* source
     cdef double x
-    if not (neighbors.shape[0] == place.shape[0] == weights.shape[0] == values.shape[0]
-            and neighbors.shape[1] == weights.shape[1] and columns > 0):
-        raise ValueError("the arrays' shapes do not agree")
+    require(neighbors.shape[0] == place.shape[0] == weights.shape[0] == values.shape[0]
+            and neighbors.shape[1] == weights.shape[1] and columns > 0)
     with nogil:
         for i in range(neighbors.shape[0]):
             out = &values[i, 0]
@@ -42,9 +43,8 @@ def add_product(left, right, double[:, :] out):
     cdef Py_ssize_t i, a, b
     cdef double* row
     cdef double x
-    if (left.shape != (out.shape[0], right.shape[0]) or right.shape[1] != out.shape[1]
-            or out.strides[1] != sizeof(double) or max(left.nnz, right.nnz) >= 2**31):
-        raise ValueError("the arrays' shapes do not agree")
+    require(left.shape == (out.shape[0], right.shape[0]) and right.shape[1] == out.shape[1]
+            and out.strides[1] == sizeof(double) and max(left.nnz, right.nnz) < 2**31)
     with nogil:
         for i in range(out.shape[0]):
             row = &out[i, 0]
@@ -153,9 +153,8 @@ def variances(const int[:, ::1] neighbors, const int[::1] place, const double[:,
     and should be in a spatial order.
     """
     cdef Py_ssize_t n = neighbors.shape[0], count = targets.shape[0], group, first, me
-    if not (n == place.shape[0] == weights.shape[0] == innovation.shape[0] == importance.shape[0]
-            and neighbors.shape[1] == weights.shape[1] > 0 and 0 < count <= n):
-        raise ValueError("the arrays' shapes do not agree")
+    require(n == place.shape[0] == weights.shape[0] == innovation.shape[0] == importance.shape[0]
+            and neighbors.shape[1] == weights.shape[1] > 0 and 0 < count <= n)
     cdef Py_ssize_t groups = (count + GROUP - 1) // GROUP
     threads = <int>max(1, min(threads, groups))
     cdef Factor f = Factor(neighbors.shape[1], &neighbors[0, 0], &place[0], &weights[0, 0],
