@@ -10,13 +10,11 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport int64_t
 
 from nsgp._ext.support.simd cimport (
-    LANES, PANEL, flush_subnormals, load_records, prefetch, restore_subnormals, substitute, vec,
-    vset,
+    LANES, PANEL, flush_subnormals, load_records, restore_subnormals, substitute, vec, vset,
 )
 from nsgp._ext.support.threads cimport omp_get_thread_num, team_size
 
 cdef enum:
-    PREFETCHED = 64  # new sites whose fields are fetched while the factor is made
     ACROSS = STRIP // LANES
     WIDEST = 3      # vectors of new sites that a tile of PANEL rows keeps in registers
 
@@ -166,17 +164,11 @@ cdef bint krige_sites(Kriging* b, const int* rows, int count) noexcept nogil:
 cdef bint krige_block(const Kriging* shared, const int* members, int size, const int* rows,
                       int count, double* memory) noexcept nogil:
     cdef Kriging b = shared[0]
-    cdef int i, strip
-    cdef Py_ssize_t d = b.fields.layout.d
+    cdef int strip
     cdef bint valid = True
     cdef unsigned mode = flush_subnormals()
     lay_out_kriging(&b, memory)
     b.members, b.size = members, size
-    for i in range(min(count, PREFETCHED)):
-        prefetch(b.fields.sd + rows[i])
-        prefetch(b.fields.nugget + rows[i])
-        prefetch(b.fields.anisotropy + rows[i] * d * d)
-        prefetch(b.coords + rows[i] * d)
     for strip in range(size // STRIP):
         factor_strip(&b, strip * STRIP)
     while count > 0:

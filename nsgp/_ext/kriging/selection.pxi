@@ -113,9 +113,6 @@ cdef void condition_on(Search* s, int pivot, int k, int padded) noexcept nogil:
     cdef const double* weights = <double*>s.factor + pivot
     cdef double scale = 1 / sqrt((<double*>s.variance)[pivot])
     covariances(s, pivot, columns, row)
-    while v + 8 <= columns:
-        subtract_rows(s.factor + v, k, columns, weights, columns * LANES, row + v, 8)
-        v += 8
     while v + 4 <= columns:
         subtract_rows(s.factor + v, k, columns, weights, columns * LANES, row + v, 4)
         v += 4
@@ -128,7 +125,7 @@ cdef void condition_on(Search* s, int pivot, int k, int padded) noexcept nogil:
     (<double*>s.variance)[pivot] = 0
 
 
-cdef double score_candidates(Search* s, int k, int padded, bint wanted) noexcept nogil:
+cdef double score_candidates(Search* s, int k, int padded) noexcept nogil:
     """Bring `cross` up to member k, and return the sum of the gains, which go in `scratch`.
 
     A gain is the mean share of a probe's variance that the candidate would remove.
@@ -144,17 +141,12 @@ cdef double score_candidates(Search* s, int k, int padded, bint wanted) noexcept
         (<vec*>weight)[p] = vset(1.0 / probes) / x
     for v in range(groups):
         own, even, odd = row[v], vset(0.0), vset(0.0)
-        if not wanted:
-            for p in range(probes):
-                cross[p] = cross[p] - at_probes[p] * own
-        else:
-            for p in range(0, probes, 2):
-                x, y = cross[p] - at_probes[p] * own, cross[p + 1] - at_probes[p + 1] * own
-                cross[p], cross[p + 1] = x, y
-                even, odd = even + weight[p] * x * x, odd + weight[p + 1] * y * y
-            s.scratch[v] = vselect(s.variance[v], s.floor[v], (even + odd) / s.variance[v],
-                                   vset(0.0))
-            total = total + s.scratch[v]
+        for p in range(0, probes, 2):
+            x, y = cross[p] - at_probes[p] * own, cross[p + 1] - at_probes[p + 1] * own
+            cross[p], cross[p + 1] = x, y
+            even, odd = even + weight[p] * x * x, odd + weight[p + 1] * y * y
+        s.scratch[v] = vselect(s.variance[v], s.floor[v], (even + odd) / s.variance[v], vset(0.0))
+        total = total + s.scratch[v]
         cross += probes
     return lane_sum(total)
 
@@ -200,7 +192,7 @@ cdef int choose(Search* s, double* score) noexcept nogil:
         condition_on(s, pivot, k, padded)
         while forced < s.walk.forced and not variance[forced] > floor[forced]:
             forced += 1
-        left = score_candidates(s, k, padded, forced == s.walk.forced)
+        left = score_candidates(s, k, padded)
         k += 1
         if forced < s.walk.forced:
             pivot = forced
