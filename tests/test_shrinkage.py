@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 import tables
-from scipy import sparse, special, stats
+from scipy import special, stats
 
 import nsgp
-from nsgp._ext.vecchia.sparse import add_product
 from nsgp.laplace.shrinkage import GRID, Groups, Quadratic
 from nsgp.laplace.shrinkage_search import Search
 from nsgp.laplace.skewness import Density, Skew
@@ -161,16 +160,6 @@ def test_the_information_is_the_same_from_sparse_bases(whole, monkeypatch):
     monkeypatch.setattr("nsgp.posterior.jacobian.has_sparse_basis", lambda _: False)
     monkeypatch.setattr("nsgp.posterior.jacobian.defined_together", lambda *_: False)
     np.testing.assert_allclose(found, module.information(posterior, x), 1e-3, 1e-3)
-
-
-def test_a_sparse_product_is_added_to_some_columns():
-    rng = np.random.default_rng(0)
-    left, right = (rng.normal(size=s) * (rng.random(s) < 0.4) for s in [(7, 9), (9, 4)])
-    out = np.ones((7, 8))
-    add_product(sparse.csr_array(left), sparse.csr_array(right), out[:, 2:6])
-    np.testing.assert_allclose(out, 1 + np.pad(left @ right, [(0, 0), (2, 2)]))
-    with pytest.raises(ValueError, match="shapes"):
-        add_product(sparse.csr_array(left), sparse.csr_array(right), out)
 
 
 def test_draws_agree_with_quadrature():

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from nsgp._ext.vecchia.sparse import add_product
 from nsgp.common.arguments import Array
 from nsgp.data.sites import take
 from nsgp.fields import TIME_RANGE, in_slot
@@ -160,7 +159,7 @@ class _ChainRule:
             rows = _rows(in_slot(vectors, slot, timed), places, slope)
             for name, basis in bases.items():
                 if sparse.issparse(rows) and sparse.issparse(basis):
-                    add_product(rows, basis, root[:, layout.slices[name]])
+                    root[:, layout.slices[name]] += (rows @ basis).toarray()
                 else:
                     root[:, layout.slices[name]] += rows @ basis
         if "smoothness" in layout.slices:

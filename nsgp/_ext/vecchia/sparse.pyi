@@ -3,7 +3,6 @@ from typing import Any
 from nsgp.common.arguments import Array
 
 def solve_forward(neighbors: Array, place: Array, weights: Array, values: Array) -> None: ...
-def add_product(left: Any, right: Any, out: Array) -> None: ...
 def variances(
     neighbors: Array,
     place: Array,

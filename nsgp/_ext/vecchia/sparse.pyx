@@ -1,4 +1,4 @@
-"""Solves with a Vecchia factor, for simulation and for diagonals; and a sparse product."""
+"""Solves with a Vecchia factor, for simulation and for diagonals."""
 
 import numpy as np
 
@@ -31,27 +31,6 @@ def solve_forward(const int[:, ::1] neighbors, const int[::1] place,
                     x, source = weights[place[i], j], &values[neighbors[i, j], 0]
                     for c in range(columns):
                         out[c] += x * source[c]
-
-
-def add_product(left, right, double[:, :] out):
-    """out += left @ right, for two CSR arrays. SciPy would build a third, and takes five times."""
-    cdef const int[::1] left_first = left.indptr.astype(np.intc, copy=False)
-    cdef const int[::1] left_columns = left.indices.astype(np.intc, copy=False)
-    cdef const int[::1] first = right.indptr.astype(np.intc, copy=False)
-    cdef const int[::1] columns = right.indices.astype(np.intc, copy=False)
-    cdef const double[::1] left_data = left.data, data = right.data
-    cdef Py_ssize_t i, a, b
-    cdef double* row
-    cdef double x
-    require(left.shape == (out.shape[0], right.shape[0]) and right.shape[1] == out.shape[1]
-            and out.strides[1] == sizeof(double) and max(left.nnz, right.nnz) < 2**31)
-    with nogil:
-        for i in range(out.shape[0]):
-            row = &out[i, 0]
-            for a in range(left_first[i], left_first[i + 1]):
-                x = left_data[a]
-                for b in range(first[left_columns[a]], first[left_columns[a] + 1]):
-                    row[columns[b]] += x * data[b]
 
 
 cdef inline void push(int* heap, int* size, int node) noexcept nogil:
