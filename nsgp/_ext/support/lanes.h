@@ -25,16 +25,6 @@ static inline void load_records(const double *base, const int *index, ptrdiff_t 
     }
 }
 
-/* The adjoint of load_records. Lanes may name the same record. */
-static inline void add_records(double *base, const int *index, ptrdiff_t step,
-                               ptrdiff_t width, const vec *in) {
-    for (int j = 0; j < 8; j += LANES) {
-        vec rows[LANES];
-        transpose(in + j, rows);
-        for (int l = 0; l < LANES; l++) *(vec *)(base + index[l * step] * width + j) += rows[l];
-    }
-}
-
 /* Lane l is base[index[l * step] * width]. */
 static inline vec load_singles(const double *base, const int *index, ptrdiff_t step,
                                ptrdiff_t width) {
@@ -60,7 +50,7 @@ static inline void load_couples(const double *base, const int *index, ptrdiff_t 
 #endif
 }
 
-/* As add_records, for j < 4. */
+/* base[index[l * step] * width + j] += in[j], lane l, for j < 4. Lanes may name one record. */
 static inline void add_fours(double *base, const int *index, ptrdiff_t step, ptrdiff_t width,
                              const vec *in) {
 #if LANES == 8

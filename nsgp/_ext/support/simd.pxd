@@ -27,8 +27,6 @@ cdef extern from "simd.h" nogil:
 cdef extern from "lanes.h" nogil:
     void load_records(const double* base, const int* index, Py_ssize_t step, Py_ssize_t width,
                       vec* out)
-    void add_records(double* base, const int* index, Py_ssize_t step, Py_ssize_t width,
-                     const vec* values)
     vec load_singles(const double* base, const int* index, Py_ssize_t step, Py_ssize_t width)
     void load_couples(const double* base, const int* index, Py_ssize_t step, Py_ssize_t width,
                       vec* out)

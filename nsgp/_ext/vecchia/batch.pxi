@@ -6,9 +6,7 @@
 from libc.math cimport NAN
 from libc.string cimport memset
 
-from nsgp._ext.support.simd cimport (
-    LANES, add_records, load_records, load_singles, vec, vselect, vset
-)
+from nsgp._ext.support.simd cimport LANES, add_fours, load_records, load_singles, vec, vselect, vset
 
 
 cdef struct Batch:
@@ -200,8 +198,8 @@ cdef inline void scatter_adjoints(Batch* b) noexcept nogil:
     cdef const int* members = b.members
     cdef const vec* bar = b.site_bar
     for i in range(size):
-        for j in range(0, width, 8):
-            add_records(adjoints + j, members + i, size, width, bar + i * width + j)
+        for j in range(0, width, 4):
+            add_fours(adjoints + j, members + i, size, width, bar + i * width + j)
 
 
 cdef void regress_adjoint(Batch* b, vec variance_bar, vec noise_bar,
