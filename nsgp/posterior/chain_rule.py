@@ -11,7 +11,7 @@ from nsgp.posterior.layout import Layout
 from nsgp.posterior.tree import Evaluator
 from nsgp.processes.base import Values
 
-_DIFFERENCE = 1e-4  # in a parameter's scale
+_DIFFERENCE = 1e-4  # the step of a central difference, as a share of the parameter's scale
 
 
 def difference(function: Callable[[Array], Any], x: Array, i: int, scales: Array) -> Any:
@@ -21,10 +21,11 @@ def difference(function: Callable[[Array], Any], x: Array, i: int, scales: Array
 
 
 class TreeFields:
-    """A mean whose parameter the `layout` lacks is left at zero.
+    """The fields as a function of x, and the chain rule back to x.
 
-    `values` are those that `constrain` gave for the same x. The `numerical` parameters are
-    differenced, in steps that follow `scales`.
+    In each method, `values` are those that `constrain` gave for the same x. A mean that is
+    integrated out, so that `layout` lacks its parameter, is left at zero. Derivatives in the
+    `numerical` parameters are central differences, with steps in proportion to `scales`.
     """
 
     def __init__(
@@ -41,7 +42,7 @@ class TreeFields:
         return self.evaluator.fields(values, self.without)
 
     def anisotropy(self, x: Array, values: Values) -> Array:
-        """That of space alone."""
+        """Return the anisotropy of space, without any range in time."""
         return self.evaluator.field(self.roots["anisotropy"], values)
 
     def pull_back(
@@ -52,8 +53,9 @@ class TreeFields:
         wanted: frozenset[str],
         at: Array | None = None,
     ) -> Array:
-        """Carry the slots' cotangents to x: the nugget's is in its log, and the others' natural.
+        """Turn derivatives in the fields, by slot, into a gradient in the `wanted` parameters.
 
+        The nugget's derivative is in its logarithm, and the others are in the fields themselves.
         With `at`, each process is linearised at those parameters instead of its own.
         """
         roots, evaluator, real = self.roots, self.evaluator, dict(cotangents)

@@ -1,4 +1,8 @@
-"""The tree of built-in processes as compiled objects, which map a vector to the fields at once."""
+"""The tree of built-in processes as compiled objects, which map a vector to the fields at once.
+
+They repeat the processes' Python methods, whose overhead would make a run at 120 sites 1.3 to 1.5
+times as long.
+"""
 
 import functools
 from collections.abc import Callable, Collection
@@ -22,25 +26,29 @@ from nsgp.processes.isotropic import Isotropic
 from nsgp.processes.knot_gp import KnotGP, parts_of
 from nsgp.processes.linear import Linear
 
-# The kind, offset and slope of a prior's map, as `core.FieldMap` takes them.
+# For the priors that `core.FieldMap` applies itself: the kind of map, and its a and b.
 _MAPS: dict[type, Callable[[Any], tuple[int, Any, Any]]] = {
     priors.Normal: lambda prior: (0, prior.mean, prior.sd),
     priors.LogNormal: lambda prior: (1, prior.log_mean, prior.log_sd),
     priors.Uniform: lambda prior: (2, prior.lower, prior.upper - prior.lower),
 }
-_OTHER_MAP, _LAST = -1, SLOTS.index("anisotropy")
-_LEAST_PIVOT = 1e-10  # squared, over its variance: rounding leaves a larger one well above zero
-_MOST_SITES = 20_000  # beyond them Python's share is nil, and the buffers would cost memory
+_OTHER_MAP = -1  # the kind of any other prior, which the core calls in Python
+_ANISOTROPY = SLOTS.index("anisotropy")  # the last slot
+# A squared Cholesky pivot above this share of its variance is safely positive despite rounding.
+_LEAST_PIVOT = 1e-10
+# With more sites Python's overhead is negligible, and the buffers would only cost memory.
+_MOST_SITES = 20_000
 
 
 class NotCompiled(Exception):
-    """Some part has only its Python form."""
+    """Some process or prior of the model has no compiled form."""
 
 
 def rounding_matters(fields: Fields) -> bool:
-    """Whether the last digit of the fields may decide if the covariance has a factor.
+    """Whether the nugget is so small that rounding may decide if the covariance has a factor.
 
-    Predictions use the Python methods' fields, so the posterior must then use those too.
+    Compiled fields can differ from the Python methods' in the last digit. Predictions use the
+    Python methods, so the posterior must then use them too.
     """
     return bool((fields.nugget < 2 * _LEAST_PIVOT**0.5 * fields.sd).any())
 
@@ -114,7 +122,7 @@ class CompiledFields:
         return core.KnotProcess(self._knots[shared], entries)
 
     def constrain(self, x: Array) -> Values:
-        """Only the values that the likelihood reads for itself."""
+        """Return the values that belong to no process, such as the smoothness."""
         return {name: self._layout.value(x, name) for name in self._direct}
 
     def fields(self, x: Array, values: Values) -> Fields:
@@ -126,15 +134,16 @@ class CompiledFields:
         )
 
     def anisotropy(self, x: Array, values: Values) -> Array:
-        """It holds until the next call."""
-        self._map.update(np.ascontiguousarray(x, dtype=float), _LAST)
+        """Return that field alone, in a buffer that the next call overwrites."""
+        self._map.update(np.ascontiguousarray(x, dtype=float), _ANISOTROPY)
         return self._fields.anisotropy
 
     def pull_back(
         self, x: Array, values: Values, cotangents: Values, wanted: frozenset[str], at: None = None
     ) -> Array:
         mean, sd, nugget, anisotropy = map(cotangents.get, SLOTS)
-        self._map.update(np.ascontiguousarray(x, dtype=float), 0 if nugget is not None else _LAST)
+        first = _ANISOTROPY if nugget is None else 0
+        self._map.update(np.ascontiguousarray(x, dtype=float), first)
         if nugget is not None:
             nugget = nugget / self._fields.nugget
         return self._map.pull_back((mean, sd, nugget, anisotropy), self._flags(wanted))

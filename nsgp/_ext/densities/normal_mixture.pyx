@@ -142,7 +142,7 @@ cdef double spread_by_pairs(const Mixture* mixture) noexcept nogil:
 
 cdef struct Cell:
     Point left, right
-    double spread, doubt
+    double spread, error
 
 
 cdef Cell make_cell(Point left, Point right, double least_sd) noexcept nogil:
@@ -158,13 +158,13 @@ cdef Cell make_cell(Point left, Point right, double least_sd) noexcept nogil:
     cdef double below = average - left.cdf, above = right.cdf - average, most = below * above
     cdef double variance = min((above + below) ** 2 / 12 + (above - below) ** 2 / 20, most)
     # Across less than any component's SD, F is all but a parabola.
-    cdef double doubt = width * max(variance, most - variance) if width > least_sd else 0
-    return Cell(left, right, width * (average * (1 - average) - variance), doubt)
+    cdef double error = width * max(variance, most - variance) if width > least_sd else 0
+    return Cell(left, right, width * (average * (1 - average) - variance), error)
 
 
 cdef double spread_by_quadrature(const Mixture* mixture, double distance) noexcept nogil:
     """E|X - X'| / 2, the integral of F (1 - F), until `distance` less it is within tolerance."""
-    cdef double low = INFINITY, high = -INFINITY, least_sd = INFINITY, spread = 0, doubt
+    cdef double low = INFINITY, high = -INFINITY, least_sd = INFINITY, spread = 0, error
     cdef Py_ssize_t i, count, worst
     cdef Cell cells[MOST_CELLS]
     cdef Point middle
@@ -174,14 +174,14 @@ cdef double spread_by_quadrature(const Mixture* mixture, double distance) noexce
         least_sd = min(least_sd, mixture.sd[i])
     cells[0] = make_cell(Point(low, 0, 0), Point(high, 1, high), least_sd)
     for count in range(1, MOST_CELLS):
-        spread, doubt, worst = 0, 0, 0
+        spread, error, worst = 0, 0, 0
         for i in range(count):
             spread += cells[i].spread
-            doubt += cells[i].doubt
-            if cells[i].doubt > cells[worst].doubt:
+            error += cells[i].error
+            if cells[i].error > cells[worst].error:
                 worst = i
         # However far off the observation, the spread itself is resolved.
-        if not doubt > CRPS_TOLERANCE * max(min(distance - spread, spread), 0):
+        if not error > CRPS_TOLERANCE * max(min(distance - spread, spread), 0):
             break
         middle = evaluate(mixture, (cells[worst].left.x + cells[worst].right.x) / 2)
         cells[count] = make_cell(middle, cells[worst].right, least_sd)

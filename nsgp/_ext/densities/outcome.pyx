@@ -128,7 +128,7 @@ cdef struct Threshold:
 
 
 cdef void lay_out(Threshold* t, double a, double b) noexcept nogil:
-    """That of logit Beta(a, b), or of log Gamma(a) if b is infinite."""
+    """Tabulate the distribution of logit Beta(a, b), or of log Gamma(a) if b is infinite."""
     cdef bint gamma = not isfinite(b)
     cdef double share, d, e, total = 0, level
     cdef int i, side

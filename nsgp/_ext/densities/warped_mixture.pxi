@@ -27,14 +27,14 @@ cdef inline double extrapolate(Root a, Root b, double probit) noexcept nogil:
 
 
 cdef inline double between(double low, double high) noexcept nogil:
-    """The middle, unless `low` is as far off as the floor."""
+    """The point at which to bisect: the middle, or nearer `high` if `low` is very far below."""
     return max((low + high) / 2, high - 1 - fabs(high))
 
 
 cdef struct Panel:
     double left, right
     double heights[5]
-    double area, doubt
+    double area, error
     double sign
 
 
@@ -43,7 +43,7 @@ cdef inline void measure(Panel* p) noexcept nogil:
     cdef double coarse = (p.right - p.left) / 6 * (h[0] + 4 * h[2] + h[4])
     cdef double fine = (p.right - p.left) / 12 * (h[0] + 4 * (h[1] + h[3]) + 2 * h[2] + h[4])
     cdef double third = (p.right - p.left) / 12 * (h[4] - 2 * (h[3] - h[1]) - h[0])
-    p.area, p.doubt = fine + (fine - coarse) / 15, fabs(fine - coarse) + THIRD_SHARE * fabs(third)
+    p.area, p.error = fine + (fine - coarse) / 15, fabs(fine - coarse) + THIRD_SHARE * fabs(third)
 
 
 @cython.final
@@ -70,13 +70,13 @@ cdef class WarpedMixture:
         self.limit = (<const Curve*>&curves[lowest, 0]).limit
 
     cdef inline double response(self, double t, double* slope) noexcept nogil:
-        """y and dy/dt."""
+        """Return the response y at t, and set `slope` to dy/dt."""
         cdef double e = exp(t) if t > FLOOR or not self.power else 0
         slope[0] = self.width * (e if self.power else (e + 1 / e) / 2)
         return self.location + self.width * (e if self.power else (e - 1 / e) / 2)
 
     cdef inline double place(self, double y) noexcept nogil:
-        """t."""
+        """The t of a response y."""
         cdef double x = (y - self.location) / self.width
         return log(max(x, 0)) if self.power else asinh(x)
 
@@ -231,11 +231,11 @@ cdef class WarpedMixture:
 
     cdef double integrate(self, Py_ssize_t site, double low, double at,
                           double high) noexcept nogil:
-        """That of F^2 dy below `at` and (1 - F)^2 dy above, halving the most doubtful panel."""
+        """Integrate F^2 dy below `at` and (1 - F)^2 dy above, halving the least exact panel."""
         cdef Panel panels[MOST_CELLS]
         cdef Panel* p
         cdef Panel* q
-        cdef double area = 0, doubt, start, length
+        cdef double area = 0, error, start, length
         cdef int side, i, parts, count = 0
         for side in range(2 if high > low else 0):
             start, length = (at, high - at) if side else (low, at - low)
@@ -246,12 +246,12 @@ cdef class WarpedMixture:
                 p.sign, p.heights[0] = 1 - 2 * side, (p - 1).heights[4] if i else 0
                 self.sample(site, p, i > 0, 1)
         while count:
-            area, doubt, p = 0, 0, panels
+            area, error, p = 0, 0, panels
             for i in range(count):
-                area, doubt = area + panels[i].area, doubt + panels[i].doubt
-                if panels[i].doubt > p.doubt:
+                area, error = area + panels[i].area, error + panels[i].error
+                if panels[i].error > p.error:
                     p = &panels[i]
-            if count == MOST_CELLS or not doubt > PANEL_TOLERANCE * area:
+            if count == MOST_CELLS or not error > PANEL_TOLERANCE * area:
                 break
             q, count = &panels[count], count + 1
             q[0] = p[0]

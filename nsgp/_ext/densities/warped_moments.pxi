@@ -34,7 +34,7 @@ cdef double power_series(double p, double c) noexcept nogil:
 
 cdef (double, double) power_moments(double k, double mean, double sd,
                                     const double* powers) noexcept nogil:
-    """Those of x, where x^k = 1 + k g is N(m, s^2). `powers` are x at the nodes on [0, 1]."""
+    """Moments of x, where x^k = 1 + k g is N(m, s^2). `powers` are x at the nodes on [0, 1]."""
     cdef double m = 1 + k * mean, s = k * sd, first = 0, second = 0, size, top, root, u, term
     cdef int i
     if m > CLEAR * s:

@@ -111,7 +111,7 @@ cdef void add_curved(Sums* s, const Curve* c, bint power, double low, double hig
 
 cdef (double, double) piecewise_moments(const Curve* c, bint power, double g_limit, double mean,
                                         double sd) noexcept nogil:
-    """Those of x."""
+    """The mean and the variance of x."""
     cdef Sums s = Sums(mean, sd, 0, 0, 0)
     if mean <= g_limit:
         s.median = x_of(c, c.limit)

@@ -2,7 +2,9 @@
 #
 # With A = (S_a + S_b) / 2 and h = s_a - s_b, C = amp_a amp_b |A|^(-1/2) M(h' A^-1 h).
 # A site's record is [sd^2, nugget^2, amp, coordinates, lower triangle of S / 2], where
-# amp = sd |S|^(1/4). Its adjoint has log(amp) in place of amp, and the residual of coordinates.
+# amp = sd |S|^(1/4). A name that ends in _bar is an adjoint: a derivative in the thing named.
+# A record's adjoint has the derivative in log(amp) in place of amp, and that in the site's
+# residual in place of the first coordinate.
 
 from nsgp._ext.support.simd cimport inverse_root, vec, vrsqrt, vset
 

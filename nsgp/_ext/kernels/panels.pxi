@@ -1,7 +1,8 @@
 # Cholesky factor and inverse of a matrix that fits in cache, where LAPACK's overheads dominate.
 #
-# Matrices are row-major, with a size that is a multiple of 8. All the work is one product:
-# a panel of rows gains S' T, for strips S and T of earlier or later rows.
+# Matrices are row-major, with a size that is a multiple of 8. A panel is PANEL consecutive rows.
+# Nearly all the work is one product, which sets a panel to S' T or subtracts S' T from it, where
+# S and T are parts of the rows before or after it.
 
 from libc.math cimport sqrt
 from libc.string cimport memset

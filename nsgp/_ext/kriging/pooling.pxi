@@ -1,6 +1,7 @@
 # Superobservations: weighted means of nearby rows, each treated as one reading at its centroid.
 #
-# What the process at the centroid leaves unexplained of the mean is added to its noise.
+# The process at the centroid does not explain all of the mean. The variance that is left, as a
+# share of the process's, is called the misfit, and is added to the reading's noise.
 # Observation 0 is blank, 1 to n are the rows, and each later one merges two earlier ones.
 
 import numpy as np

@@ -8,8 +8,8 @@ cdef struct Probes:
     int free
     double gap, unlike
     # One thread's work space.
-    int count                   # the walk's probes, or thrice as many
-    int* lenders                # the observations whose fields they have
+    int count                   # `Walk.probes`, or three times that after `add_unlike_probes`
+    int* sources                # for each probe, the observation whose fields it takes
     double* places              # (count, d)
 
 
@@ -72,7 +72,7 @@ cdef bint place_probes(Probes* s, const Walk* walk, const double* block) noexcep
                 least[at], nearest[at] = least[at - 1], nearest[at - 1]
                 at -= 1
             least[at], nearest[at] = total, observation_of(walk, i)
-        s.lenders[p] = nearest[0]
+        s.sources[p] = nearest[0]
         if p < s.free:
             farthest = max(farthest, least[0])
             continue
@@ -115,7 +115,7 @@ cdef bint add_unlike_probes(Probes* s, const Walk* walk, double score) noexcept 
     if not most_unlike(walk, extremes[0], extremes + 1) > s.unlike * exp(score):
         return False
     for p in range(count, 3 * count):
-        s.lenders[p] = extremes[p // count - 1]
+        s.sources[p] = extremes[p // count - 1]
         memcpy(s.places + p * d, s.places + p % count * d, d * sizeof(double))
     s.count = 3 * count
     return True

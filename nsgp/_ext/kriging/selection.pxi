@@ -32,12 +32,12 @@ cdef struct Search:
     # One thread's work space.
     int* candidates             # the observations of the walk's nodes
     int* chosen
-    double* gains               # of each candidate: when it was taken, or else at the end
+    double* gains               # each candidate's gain when it was chosen, or else its last gain
     double* weights             # of the probes in a gain
     vec* sites                  # the records of the candidates, and then of the probes
     vec* factor                 # (members, candidates + probes)
     vec* cross                  # (candidates, probes): covariances given the members
-    vec* variance               # of the candidates with their noise, and of the probes, likewise
+    vec* variance               # given the members: of the noisy candidates, then of the probes
     vec* floor                  # below it, the members determine a value
     vec* scratch
     vec* work
@@ -52,7 +52,7 @@ cdef Py_ssize_t lay_out_search(Search* s, double* memory) noexcept nogil:
     lay_out_walk(&s.walk, base, &used)
     s.candidates = <int*>take(base, &used, columns)
     s.chosen = <int*>take(base, &used, s.most_members // LANES)
-    s.probes.lenders = <int*>take(base, &used, probes // LANES)
+    s.probes.sources = <int*>take(base, &used, probes // LANES)
     s.gains = <double*>take(base, &used, columns)
     s.probes.places = <double*>take(base, &used, layout.d * probes // LANES)
     s.weights = <double*>take(base, &used, probes // LANES)
@@ -71,7 +71,7 @@ cdef void gather_sites(Search* s, int padded) noexcept nogil:
     cdef double* site
     for i in range(padded):
         s.candidates[i] = observation_of(&s.walk, i) if i < s.walk.count else 0
-    memcpy(s.candidates + padded, s.probes.lenders, s.probes.count * sizeof(int))
+    memcpy(s.candidates + padded, s.probes.sources, s.probes.count * sizeof(int))
     for i in range((padded + s.probes.count) // LANES):
         for j in range(0, width, 8):
             load_records(s.walk.records + j, s.candidates + i * LANES, 1, width,

@@ -13,11 +13,13 @@ cdef enum:
 
 
 cdef class FieldMap:
-    """The `roots` are the processes of the mean, the SD, the nugget and the anisotropy.
+    """Turns the vector u into the parameters' natural values, and those into the fields.
 
-    `maps` has a row of kinds, one of a and one of b. Each of the `others` has the first and the
-    stop of some entries, an index to them, the function that gives their values, and its adjoint.
-    The `fixed` values follow the entries'.
+    `roots` are the processes of the mean, the SD, the nugget and the anisotropy. `maps`, (3, size),
+    has each entry's kind of prior, its a and its b. `others` describes the parameters with any
+    other prior. Each has the start and the stop of its entries in u, an index to them, the Python
+    function that gives their values, and that function's adjoint. `fixed` lists known numbers,
+    which the processes find after the last of u's values.
     """
 
     cdef tuple roots, others

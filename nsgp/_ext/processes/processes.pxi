@@ -11,7 +11,10 @@ from nsgp._ext.support.simd cimport LANES, vec
 
 
 cdef class Process:
-    """A known field; the base of the others, which depend on the values at `entries`."""
+    """A known field, and the base of the processes that depend on the values at `entries`.
+
+    `out` holds the field, and `bar` a derivative in it. `seen` has the values that gave `out`.
+    """
 
     cdef readonly object field, entries
     cdef tuple children

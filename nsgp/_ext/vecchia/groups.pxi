@@ -8,7 +8,8 @@ from libc.stdint cimport uint16_t
 from nsgp._ext.support.simd cimport LANES, add_fours, load_couples, vec, vset
 
 cdef enum:
-    # A planar adjoint has nothing here. Next to the shape's, the amplitude's needs no own store.
+    # This entry of a planar adjoint is unused. The amplitude's adjoint is summed here, beside the
+    # shape's three entries, so that one store of four doubles adds them all.
     PLANAR_AMPLITUDE = 4
 
 
