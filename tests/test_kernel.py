@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 import nsgp
 from nsgp._ext import core
 from nsgp.spatial import knots
-from nsgp.spatial.matern import matern, series
+from nsgp.spatial.matern import matern
 
 
 def unit_fields(n):
@@ -49,9 +49,7 @@ def test_covariance_rejects_bad_fields():
         nsgp.covariance(coords, fields)
 
 
-@pytest.mark.parametrize("largest_kept", [0, 10**6], ids=["streamed", "kept"])
-def test_knot_basis_matches_the_dense_formula(largest_kept, monkeypatch):
-    monkeypatch.setattr(knots, "_LARGEST_KEPT", largest_kept)
+def test_knot_basis_matches_the_dense_formula():
     rng = np.random.default_rng(0)
     sites, others, places = (rng.uniform(size=(n, 2)) for n in (37, 37, 6))
     basis, weights, cotangent = knots.knot_basis(places, 5.0), rng.normal(size=6), sites[:, 0] - 0.5
@@ -72,9 +70,8 @@ def test_knot_basis_matches_the_dense_formula(largest_kept, monkeypatch):
 
 
 @pytest.mark.parametrize("nu", [0.8, 4.5, 5.0, 12.0])
-def test_a_knot_product_is_exact_with_or_without_a_series(nu):
-    assert (series(nu) is not None) == (4 < nu < 6)
+def test_a_knot_product_is_exact_at_any_distance(nu):
     distances = np.append(0, np.geomspace(1e-9, 300, 700))
     coords, knot = 7 * distances[:, None] * [0.6, 0.8], np.zeros((1, 2))
-    found = core.knot_product(coords, knot, np.ones(1), 7.0, matern(nu), series(nu))
+    found = core.knot_product(coords, knot, np.ones(1), 7.0, matern(nu))
     np.testing.assert_allclose(found, oracles.matern(distances, nu), rtol=0, atol=5e-13)

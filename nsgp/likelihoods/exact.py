@@ -45,11 +45,6 @@ class _BoundExact(GaussianBound):
         super().__init__(coords, smoothness)
         self._coords = coords.copy()
 
-    def small_factor(
-        self, isotropic: bool, columns: int, singular: float
-    ) -> "core.ExactFactor | None":
-        return dense.small_factor(self._coords, isotropic, self.matern, columns, singular)
-
     def factorize(self, columns: Array, fields: Fields) -> Factor:
         def gradient(transform: Array) -> Fields:
             with serial_blas:
@@ -58,11 +53,11 @@ class _BoundExact(GaussianBound):
             _, *rest = core.covariance_adjoint(self._coords, fields, self.matern, weights)
             return Fields(solved[:, 0], *rest)
 
+        if len(columns) <= dense.LARGEST_IN_CACHE:
+            small = core.ExactFactor(self._coords, fields, self.matern, columns, dense.SINGULAR)
+            return Factor(small.log_det, small.gram, lambda t: Fields(*small.gradient(t)))
         if not np.isfinite(columns).all():
             raise core.InvalidFields
-        if small := self.small_factor(fields.isotropic, columns.shape[1], dense.SINGULAR):
-            log_det, gram = small.whiten(fields, columns)
-            return Factor(log_det, gram, lambda t: Fields(*small.gradient(fields, t)))
         with serial_blas:
             factor = dense.Cholesky(self._coords, fields, self.matern)
             if not factor.exists:

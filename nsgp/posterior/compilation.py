@@ -1,4 +1,8 @@
-"""The tree of built-in processes as compiled objects, which map a vector to the fields at once."""
+"""The tree of built-in processes as compiled objects, which map a vector to the fields at once.
+
+They repeat the processes' Python methods, whose overhead would make a run at 120 sites 1.3 to 1.5
+times as long.
+"""
 
 import functools
 from collections.abc import Callable, Collection
@@ -11,9 +15,7 @@ from nsgp._ext import core
 from nsgp.common.arguments import Array
 from nsgp.data.sites import Sites
 from nsgp.fields import SLOTS, TIME_RANGE, Fields
-from nsgp.likelihoods.gaussian import GaussianBound
 from nsgp.posterior.layout import Layout
-from nsgp.posterior.mean import IntegratedMean, MeanGiven, RowDensity
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator, Node
 from nsgp.processes.base import Values
@@ -24,25 +26,29 @@ from nsgp.processes.isotropic import Isotropic
 from nsgp.processes.knot_gp import KnotGP, parts_of
 from nsgp.processes.linear import Linear
 
-# The kind, offset and slope of a prior's map, as `core.FieldMap` takes them.
+# For the priors that `core.FieldMap` applies itself: the kind of map, and its a and b.
 _MAPS: dict[type, Callable[[Any], tuple[int, Any, Any]]] = {
     priors.Normal: lambda prior: (0, prior.mean, prior.sd),
     priors.LogNormal: lambda prior: (1, prior.log_mean, prior.log_sd),
     priors.Uniform: lambda prior: (2, prior.lower, prior.upper - prior.lower),
 }
-_OTHER_MAP, _LAST = -1, SLOTS.index("anisotropy")
-_LEAST_PIVOT = 1e-10  # squared, over its variance: rounding leaves a larger one well above zero
-_MOST_SITES = 20_000  # beyond them Python's share is nil, and the buffers would cost memory
+_OTHER_MAP = -1  # the kind of any other prior, which the core calls in Python
+_ANISOTROPY = SLOTS.index("anisotropy")  # the last slot
+# A squared Cholesky pivot above this share of its variance is safely positive despite rounding.
+_LEAST_PIVOT = 1e-10
+# With more sites Python's overhead is negligible, and the buffers would only cost memory.
+_MOST_SITES = 20_000
 
 
 class NotCompiled(Exception):
-    """Some part has only its Python form."""
+    """Some process or prior of the model has no compiled form."""
 
 
 def rounding_matters(fields: Fields) -> bool:
-    """Whether the last digit of the fields may decide if the covariance has a factor.
+    """Whether the nugget is so small that rounding may decide if the covariance has a factor.
 
-    Predictions use the Python methods' fields, so the posterior must then use those too.
+    Compiled fields can differ from the Python methods' in the last digit. Predictions use the
+    Python methods, so the posterior must then use them too.
     """
     return bool((fields.nugget < 2 * _LEAST_PIVOT**0.5 * fields.sd).any())
 
@@ -64,9 +70,9 @@ class CompiledFields:
         roots = [self._slot(slot, problem.roots[slot]) for slot in SLOTS]
         isotropic = problem.roots["anisotropy"].process.isotropic
         self._fields = Fields(*(root.field for root in roots), isotropic=isotropic)
-        self.map = core.FieldMap(roots, *_prior_maps(layout), self._fixed)
-        self.flags = functools.cache(functools.partial(_flags, layout, len(self._fixed)))
-        self.direct = layout.slices.keys() - {n for x in problem.nodes() for n in x.depends}
+        self._map = core.FieldMap(roots, *_prior_maps(layout), self._fixed)
+        self._flags = functools.cache(functools.partial(_flags, layout, len(self._fixed)))
+        self._direct = layout.slices.keys() - {n for x in problem.nodes() for n in x.depends}
 
     def _slot(self, slot: str, root: Node) -> core.Process:
         if not self._layout.slices.keys() >= set(root.depends):
@@ -116,11 +122,11 @@ class CompiledFields:
         return core.KnotProcess(self._knots[shared], entries)
 
     def constrain(self, x: Array) -> Values:
-        """Only the values that the likelihood reads for itself."""
-        return {name: self._layout.value(x, name) for name in self.direct}
+        """Return the values that belong to no process, such as the smoothness."""
+        return {name: self._layout.value(x, name) for name in self._direct}
 
     def fields(self, x: Array, values: Values) -> Fields:
-        self.map.update(np.ascontiguousarray(x, dtype=float))
+        self._map.update(np.ascontiguousarray(x, dtype=float))
         f = self._fields
         # Copies, since a likelihood may keep them.
         return Fields(
@@ -128,52 +134,19 @@ class CompiledFields:
         )
 
     def anisotropy(self, x: Array, values: Values) -> Array:
-        """It holds until the next call."""
-        self.map.update(np.ascontiguousarray(x, dtype=float), _LAST)
+        """Return that field alone, in a buffer that the next call overwrites."""
+        self._map.update(np.ascontiguousarray(x, dtype=float), _ANISOTROPY)
         return self._fields.anisotropy
 
     def pull_back(
         self, x: Array, values: Values, cotangents: Values, wanted: frozenset[str], at: None = None
     ) -> Array:
         mean, sd, nugget, anisotropy = map(cotangents.get, SLOTS)
-        self.map.update(np.ascontiguousarray(x, dtype=float), 0 if nugget is not None else _LAST)
+        first = _ANISOTROPY if nugget is None else 0
+        self._map.update(np.ascontiguousarray(x, dtype=float), first)
         if nugget is not None:
             nugget = nugget / self._fields.nugget
-        return self.map.pull_back((mean, sd, nugget, anisotropy), self.flags(wanted))
-
-
-class CompiledLikelihood:
-    """The log likelihood of x, with any `mean` integrated out, in one call to the core.
-
-    Raises `NotCompiled` unless it is exact and small, and the fields are all that it depends on.
-    """
-
-    def __init__(
-        self, problem: Problem, fields: CompiledFields, mean: IntegratedMean | None
-    ) -> None:
-        rows, bound = problem.observation, problem.bound
-        plain = not rows.has_latent and rows.outliers is None and not fields.direct
-        if not plain or not problem.metric.is_identity or not isinstance(bound, GaussianBound):
-            raise NotCompiled
-        if "small_factor" not in vars(type(bound)):  # a subclass may change anything
-            raise NotCompiled
-        columns = problem.z[:, None] if mean is None else mean.columns(problem.z)
-        isotropic = problem.roots["anisotropy"].process.isotropic
-        if (factor := bound.small_factor(isotropic, columns.shape[1], _LEAST_PIVOT)) is None:
-            raise NotCompiled
-        self._density, self._flags = core.ExactDensity(fields.map, factor, columns), fields.flags
-        self._log_jacobian = rows.log_jacobian({})
-
-    def __call__(
-        self, x: Array, wanted: frozenset[str] | None = None
-    ) -> tuple[RowDensity, Array] | None:
-        """It, and its gradient if any is `wanted`; None on failure, or if `rounding_matters`."""
-        flags = None if wanted is None else self._flags(wanted)
-        if (found := self._density.evaluate(np.ascontiguousarray(x, dtype=float), flags)) is None:
-            return None
-        value, gradient, transform = found
-        given = MeanGiven(-transform[1:, 0], transform[1:, 1:])
-        return RowDensity(value + self._log_jacobian, None, given), gradient
+        return self._map.pull_back((mean, sd, nugget, anisotropy), self._flags(wanted))
 
 
 def _flags(layout: Layout, fixed: int, names: Collection[str]) -> Array:

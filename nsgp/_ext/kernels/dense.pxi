@@ -13,28 +13,20 @@ cdef enum:
     ROW_GROUPS = 8
 
 
-cdef bint fill_lanes(const FieldArrays* f, const double[:, ::1] coords, double* out,
-                     double* record) noexcept nogil:
-    """Records of all sites, transposed so that each vector spans LANES sites, if all are valid."""
-    cdef int j, width = f.layout.width
-    cdef Py_ssize_t i
-    memset(record, 0, width * sizeof(double))
-    for i in range((f.n + LANES - 1) // LANES * LANES):
-        if i >= f.n:
-            pack_blank(f.layout, record)
-        elif not pack(f, i, &coords[i, 0], record, record + width):
-            return False
-        for j in range(width):
-            out[(i // LANES * width + j) * LANES + i % LANES] = record[j]
-    return True
-
-
 cdef double[:, ::1] pack_lanes(const FieldArrays* f, const double[:, ::1] coords):
-    cdef double[:, ::1] out = aligned_rows(1, (f.n + LANES - 1) // LANES * LANES * f.layout.width)
-    cdef double[::1] record = np.zeros(f.layout.width + f.layout.d * f.layout.d)
+    """The records of all sites, transposed so that each vector spans LANES sites."""
+    cdef int j, width = f.layout.width
+    cdef Py_ssize_t i, padded = (f.n + LANES - 1) // LANES * LANES
+    cdef double[:, ::1] out = aligned_rows(1, padded * width)
+    cdef double[::1] record = np.zeros(width + f.layout.d * f.layout.d)
     require(coords.shape[0] == f.n)
-    if not fill_lanes(f, coords, &out[0, 0], &record[0]):
-        raise InvalidFields
+    for i in range(padded):
+        if i >= f.n:
+            pack_blank(f.layout, &record[0])
+        elif not pack(f, i, &coords[i, 0], &record[0], &record[width]):
+            raise InvalidFields
+        for j in range(width):
+            lane_of(&out[0, 0], i, width)[j * LANES] = record[j]
     return out
 
 
@@ -42,10 +34,11 @@ cdef inline double* lane_of(double* lanes, Py_ssize_t site, int width) noexcept 
     return lanes + site // LANES * width * LANES + site % LANES
 
 
-cdef inline void broadcast(double* lanes, Py_ssize_t site, int width, vec* out) noexcept nogil:
+cdef inline void broadcast(const double* record, int step, int width, vec* out) noexcept nogil:
+    """Copy a record, whose entries are `step` apart, to every lane."""
     cdef int j
     for j in range(width):
-        out[j] = vset(lane_of(lanes, site, width)[j * LANES])
+        out[j] = vset(record[j * step])
 
 
 cdef void covariance_row(Layout layout, const Matern* m, double* rows, double* columns,
@@ -55,7 +48,7 @@ cdef void covariance_row(Layout layout, const Matern* m, double* rows, double* c
     cdef vec* q = work + layout.width
     cdef vec* c = q + blocks
     cdef unsigned mode = flush_subnormals()
-    broadcast(rows, i, layout.width, work)
+    broadcast(lane_of(rows, i, layout.width), LANES, layout.width, work)
     pairs(layout, work, <vec*>(columns + first * layout.width), blocks, q, c, NULL,
           c + blocks)
     scale_by_matern(m, blocks, q, c)
@@ -77,8 +70,8 @@ def covariance(const double[:, ::1] coords, fields, const double[:, ::1] other_c
             and (f.n == other.n or not upper))
     cdef double[:, ::1] rows = pack_lanes(&f, coords)
     cdef double[:, ::1] columns = rows if upper else pack_lanes(&other, other_coords)
-    cdef Py_ssize_t i, pad = (8 - f.n % 8) % 8 * upper, size = (f.n + pad) * (other.n + pad)
-    matrix = np.asarray(aligned_rows(1, size))[0, :size].reshape(f.n + pad, -1)
+    cdef Py_ssize_t i, pad = (8 - f.n % 8) % 8 * upper
+    matrix = aligned_zeros(f.n + pad, other.n + pad)
     cdef double[:, ::1] out = matrix
     cdef int threads = team_size(f.n * other.n // 100000)
     cdef double[:, ::1] work = aligned_rows(
@@ -100,7 +93,7 @@ cdef void adjoint_row(Layout layout, const Matern* m, double* lanes, Py_ssize_t 
     cdef vec* weight = inverse + blocks
     cdef double* site = lane_of(bar, i, width)
     cdef unsigned mode = flush_subnormals()
-    broadcast(lanes, i, width, work)
+    broadcast(lane_of(lanes, i, width), LANES, width, work)
     memset(own, 0, width * sizeof(vec))
     if i:
         weight[blocks - 1] = vset(0.0)

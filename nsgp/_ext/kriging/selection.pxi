@@ -32,12 +32,12 @@ cdef struct Search:
     # One thread's work space.
     int* candidates             # the observations of the walk's nodes
     int* chosen
-    double* gains               # of each candidate: when it was taken, or else at the end
+    double* gains               # each candidate's gain when it was chosen, or else its last gain
     double* weights             # of the probes in a gain
     vec* sites                  # the records of the candidates, and then of the probes
     vec* factor                 # (members, candidates + probes)
     vec* cross                  # (candidates, probes): covariances given the members
-    vec* variance               # of the candidates with their noise, and of the probes, likewise
+    vec* variance               # given the members: of the noisy candidates, then of the probes
     vec* floor                  # below it, the members determine a value
     vec* scratch
     vec* work
@@ -52,7 +52,7 @@ cdef Py_ssize_t lay_out_search(Search* s, double* memory) noexcept nogil:
     lay_out_walk(&s.walk, base, &used)
     s.candidates = <int*>take(base, &used, columns)
     s.chosen = <int*>take(base, &used, s.most_members // LANES)
-    s.probes.lenders = <int*>take(base, &used, probes // LANES)
+    s.probes.sources = <int*>take(base, &used, probes // LANES)
     s.gains = <double*>take(base, &used, columns)
     s.probes.places = <double*>take(base, &used, layout.d * probes // LANES)
     s.weights = <double*>take(base, &used, probes // LANES)
@@ -71,7 +71,7 @@ cdef void gather_sites(Search* s, int padded) noexcept nogil:
     cdef double* site
     for i in range(padded):
         s.candidates[i] = observation_of(&s.walk, i) if i < s.walk.count else 0
-    memcpy(s.candidates + padded, s.probes.lenders, s.probes.count * sizeof(int))
+    memcpy(s.candidates + padded, s.probes.sources, s.probes.count * sizeof(int))
     for i in range((padded + s.probes.count) // LANES):
         for j in range(0, width, 8):
             load_records(s.walk.records + j, s.candidates + i * LANES, 1, width,
@@ -85,7 +85,7 @@ cdef void gather_sites(Search* s, int padded) noexcept nogil:
 
 cdef inline void covariances(Search* s, int site, int columns, vec* out) noexcept nogil:
     cdef Layout layout = s.walk.layout
-    broadcast(<double*>s.sites, site, layout.width, s.work)
+    broadcast(lane_of(<double*>s.sites, site, layout.width), LANES, layout.width, s.work)
     pairs(layout, s.work, s.sites, columns, s.scratch, out, NULL, s.work + layout.width)
     scale_by_matern(&s.matern, columns, s.scratch, out)
 
@@ -113,9 +113,6 @@ cdef void condition_on(Search* s, int pivot, int k, int padded) noexcept nogil:
     cdef const double* weights = <double*>s.factor + pivot
     cdef double scale = 1 / sqrt((<double*>s.variance)[pivot])
     covariances(s, pivot, columns, row)
-    while v + 8 <= columns:
-        subtract_rows(s.factor + v, k, columns, weights, columns * LANES, row + v, 8)
-        v += 8
     while v + 4 <= columns:
         subtract_rows(s.factor + v, k, columns, weights, columns * LANES, row + v, 4)
         v += 4
@@ -128,7 +125,7 @@ cdef void condition_on(Search* s, int pivot, int k, int padded) noexcept nogil:
     (<double*>s.variance)[pivot] = 0
 
 
-cdef double score_candidates(Search* s, int k, int padded, bint wanted) noexcept nogil:
+cdef double score_candidates(Search* s, int k, int padded) noexcept nogil:
     """Bring `cross` up to member k, and return the sum of the gains, which go in `scratch`.
 
     A gain is the mean share of a probe's variance that the candidate would remove.
@@ -144,17 +141,12 @@ cdef double score_candidates(Search* s, int k, int padded, bint wanted) noexcept
         (<vec*>weight)[p] = vset(1.0 / probes) / x
     for v in range(groups):
         own, even, odd = row[v], vset(0.0), vset(0.0)
-        if not wanted:
-            for p in range(probes):
-                cross[p] = cross[p] - at_probes[p] * own
-        else:
-            for p in range(0, probes, 2):
-                x, y = cross[p] - at_probes[p] * own, cross[p + 1] - at_probes[p + 1] * own
-                cross[p], cross[p + 1] = x, y
-                even, odd = even + weight[p] * x * x, odd + weight[p + 1] * y * y
-            s.scratch[v] = vselect(s.variance[v], s.floor[v], (even + odd) / s.variance[v],
-                                   vset(0.0))
-            total = total + s.scratch[v]
+        for p in range(0, probes, 2):
+            x, y = cross[p] - at_probes[p] * own, cross[p + 1] - at_probes[p + 1] * own
+            cross[p], cross[p + 1] = x, y
+            even, odd = even + weight[p] * x * x, odd + weight[p + 1] * y * y
+        s.scratch[v] = vselect(s.variance[v], s.floor[v], (even + odd) / s.variance[v], vset(0.0))
+        total = total + s.scratch[v]
         cross += probes
     return lane_sum(total)
 
@@ -200,7 +192,7 @@ cdef int choose(Search* s, double* score) noexcept nogil:
         condition_on(s, pivot, k, padded)
         while forced < s.walk.forced and not variance[forced] > floor[forced]:
             forced += 1
-        left = score_candidates(s, k, padded, forced == s.walk.forced)
+        left = score_candidates(s, k, padded)
         k += 1
         if forced < s.walk.forced:
             pivot = forced
