@@ -162,9 +162,17 @@ def test_4_holds_for_a_family_or_an_entry_without_a_gradient_unless_the_model_is
     assert jumps(plan(sd=NoGradient(31))) == []
 
 
+def test_4_each_vector_jumps_unless_a_mixture_covers_it():
+    sd = nsgp.Linear("x + y")
+    assert jumps(plan(sd=sd)) == []
+    found = plan(sd=sd, anisotropy=nsgp.Componentwise())  # no mixture, since its labels can switch
+    assert outline(found, nsgp.ModeJump) == [(nsgp.ModeJump, "plain", {"sd.coefficients"})]
+
+
 def test_5_coefficients_behind_a_saturating_link_lead_the_others_of_their_field():
-    found = plan(sd=nsgp.Linear("x + y"), anisotropy=nsgp.Componentwise(nsgp.Linear("x")))
-    (jump,) = jumps(found)
+    found = plan(anisotropy=nsgp.Componentwise(nsgp.Linear("x")))
+    assert (nsgp.ScaleMove, "plain", {"anisotropy.angle.coefficients"}) in outline(found)
+    (jump,) = [u for u in jumps(found) if u.sampler.always]
     angle = [entry for entry in jump.entries if entry.startswith("anisotropy.angle")]
     assert [jump.entries[i] for i in jump.sampler.leading] == angle != list(jump.entries)
 

@@ -51,6 +51,7 @@ class _Traits:
     Attributes:
         saturating: The entries behind a link that is bounded on both sides, as an angle's is.
         groups: The weights and their scales, if those can be standardised; otherwise None.
+        vectors: The block of each ordinary parameter that has from 2 to 30 entries, by name.
         strong_data: Whether there are weights, and enough sites to pin them.
         mixture: The entries that `MixtureNUTS` fits its mixture to, if any.
         fixed_step: The weights behind a saturating link and their hyperparameters, if the data
@@ -68,6 +69,12 @@ class _Traits:
         self.saturating = layout.indices(
             name for node in problem.nodes() if _saturates(node.link) for name in node.depends
         )
+        self.vectors = {
+            name: block
+            for name in layout.slices
+            if 1 < len(block := layout.indices([name])) <= _LARGEST_MIXTURE
+            and np.isin(block, h.rest).all()
+        }
         unusual = problem.bounds or self.reflects or len(mirrored) or len(self.saturating)
         unusual = unusual or posterior.numerical - {"smoothness"}
         self.groups = None if unusual else Groups.find(problem, layout)
@@ -117,6 +124,15 @@ def by_gradient(posterior: Posterior, block: Array, path: str = "plain") -> Iter
         yield _update(posterior, sampler, block[lacking], path)
 
 
+def _vector_jump(s: _Traits, name: str, steps: int, always: bool) -> Update:
+    """A vector jumps, and the other vectors of its field follow it by regression."""
+    vector, prefix = s.vectors[name], name.partition(".")[0] + "."
+    field = s.posterior.layout.indices(other for other in s.vectors if other.startswith(prefix))
+    if len(vector) < len(field) <= _LARGEST_MIXTURE:
+        return _update(s.posterior, ModeJump(steps, (), _places(vector, field), always), field)
+    return _update(s.posterior, ModeJump(steps, always=always), vector)
+
+
 def _one_block(s: _Traits) -> Iterator[Update]:
     """Rule 2: NUTS moves all that it can at once, in coordinates that leave no funnel."""
     posterior, h = s.posterior, s.hierarchy
@@ -153,11 +169,12 @@ def _hyperparameters(s: _Traits) -> Iterator[Update]:
             yield _update(posterior, sampler, group, "transported")
 
 
-def _joint_jumps(s: _Traits) -> Iterator[Update]:
-    """Rule 4: ordinary parameters jump together where NUTS cannot follow them.
+def _jumps(s: _Traits) -> Iterator[Update]:
+    """Rule 4: ordinary parameters that no mixture covers get independence proposals.
 
     An entry without a gradient, or the weak rows of a family, leaves a long, bent ridge of SD,
     range and nugget. A sign that the data cannot see gives modes that differ in every parameter.
+    In those cases all jump together. Otherwise each vector of coefficients jumps by itself.
     """
     posterior, ordinary = s.posterior, s.hierarchy.rest
     if s.groups is not None and len(s.no_gradient):
@@ -168,44 +185,38 @@ def _joint_jumps(s: _Traits) -> Iterator[Update]:
         jump = ModeJump(_JUMPS * len(ridge), always=True)
         for sampler in (BlockRandomWalk(max(walks, len(ridge))), jump):
             yield _update(posterior, sampler, ridge, "straightened")
-    elif not len(s.mixture) and 0 < len(ordinary) <= _LARGEST_MIXTURE:
+    elif not len(s.mixture):
         weak_rows = s.family and not len(s.hierarchy.own)
-        if weak_rows or len(s.mirrored) or _places(s.no_gradient, ordinary):
+        together = weak_rows or len(s.mirrored) or _places(s.no_gradient, ordinary)
+        if together and 0 < len(ordinary) <= _LARGEST_MIXTURE:
             jump = ModeJump(_JUMPS * len(ordinary), _places(s.mirrored, ordinary), always=True)
             yield _update(posterior, jump, ordinary)
+        elif s.groups is None:
+            for name, vector in s.vectors.items():
+                if not _places(s.saturating, vector):  # rule 5 has the others
+                    yield _vector_jump(s, name, _JUMPS * len(vector), always=False)
 
 
 def _saturating_links(s: _Traits) -> Iterator[Update]:
     """Rule 5: what lies behind a saturating link has several modes, and gets updates of its own.
 
     No one metric suits weights there, so their NUTS is not tuned. A vector of coefficients jumps,
-    with the other vectors of its field following by regression, and is scaled along its tail.
+    and is scaled along its long tail.
     """
-    posterior, layout = s.posterior, s.posterior.layout
     if len(s.fixed_step):
         stiff = _places(s.hierarchy.hyper, s.fixed_step)
         nuts = NUTS(step_size=_SATURATING_STEP, short_steps=_SATURATING_SHORT_STEPS, stiff=stiff)
-        yield _update(posterior, nuts, s.fixed_step)
-    vectors = {
-        name: block
-        for name in layout.slices
-        if 1 < len(block := layout.indices([name])) <= _LARGEST_MIXTURE
-        and np.isin(block, s.hierarchy.rest).all()
-    }
-    for name, vector in vectors.items():
+        yield _update(s.posterior, nuts, s.fixed_step)
+    for name, vector in s.vectors.items():
         if _places(s.saturating, vector):
-            prefix, steps = name.partition(".")[0] + ".", _SATURATING_JUMPS * len(vector) + 2
-            field = layout.indices(other for other in vectors if other.startswith(prefix))
-            follow = len(vector) < len(field) <= _LARGEST_MIXTURE
-            jump = ModeJump(steps, leading=_places(vector, field) if follow else (), always=True)
-            yield _update(posterior, jump, field if follow else vector)
-            yield _update(posterior, ScaleMove(), vector)
+            yield _vector_jump(s, name, _SATURATING_JUMPS * len(vector) + 2, always=True)
+            yield _update(s.posterior, ScaleMove(), vector)
 
 
 def default_plan(problem: Problem) -> Plan:
     """Rule 1 is `integrated_mean`. Label switching and tempering belong to rule 5."""
     s = _Traits(Posterior(problem, integrated_mean(problem)))
-    rules = (_one_block, _saturating_links, _joint_jumps, _hyperparameters)
+    rules = (_one_block, _saturating_links, _jumps, _hyperparameters)
     updates = tuple(update for rule in rules for update in rule(s))
     replicas = _REPLICAS if len(s.fixed_step) and not s.family else 1
     return Plan(updates, s.posterior.integrated, 1, s.reflects, replicas)
