@@ -75,9 +75,9 @@ class _Traits:
             if 1 < len(block := layout.indices([name])) <= _LARGEST_MIXTURE
             and np.isin(block, h.rest).all()
         }
-        unusual = problem.bounds or self.reflects or len(mirrored) or len(self.saturating)
-        unusual = unusual or posterior.numerical - {"smoothness"}
-        self.groups = None if unusual else Groups.find(problem, layout)
+        symmetric = self.reflects or len(mirrored) or len(self.saturating)
+        simple = not (symmetric or problem.bounds) and posterior.numerical <= {"smoothness"}
+        self.groups = Groups.find(problem, layout) if simple else None
 
         # The density of a block that another sampler interrupts is not the one that was learnt.
         may_mix = not (len(self.no_gradient) or self.family or self.groups)
