@@ -118,20 +118,21 @@ class Model(HoldsProblem):
             time_range,
         )
         with for_training(given := table, response) as table:
-            super().__init__(problem := Problem(table, spec, Provenance()))
-        frame = as_frame(table)
-        self._groups = grouping_columns(frame, problem.observed, problem.table)
+            frame = as_frame(table)
+            super().__init__(problem := Problem(table, spec, Provenance(), frame))
+        data = problem.data
+        self._groups = grouping_columns(frame, data.observed, data.table)
         # Here, so that it is said once, and not for each fold or each load.
-        notice_valid_ranges(given, problem.table.columns)
-        notice_pooling(table, problem.space, problem.schema.by_geometry, problem.schema.levels)
+        notice_valid_ranges(given, data.table.columns)
+        notice_pooling(table, data.space, data.schema.by_geometry, data.schema.levels)
         covariates = problem.covariates_of(problem.roots)
         isotropic = problem.processes["anisotropy"].isotropic
         observation = problem.observation
-        observation.notice(frame, problem.observed)
+        observation.notice(frame, data.observed)
         marked = observation.outliers
         allowances = observation.allowances(problem.y, observation.columns)
         notice_oddities(
-            problem.schema, problem.sites, response, covariates, isotropic, marked, allowances
+            data.schema, data.sites, response, covariates, isotropic, marked, allowances
         )
         warp = problem.observation.warp
         if isinstance(transform, str) and warp is not None and (shift := warp.fixed["shift"]):

@@ -26,6 +26,7 @@ from nsgp.likelihoods.exact import Exact
 from nsgp.likelihoods.nngp import NNGP
 from nsgp.machine import notices
 from nsgp.observation.gaussian import GaussianResponse
+from nsgp.posterior.default_likelihood import nngp_for
 from nsgp.posterior.problem import Problem, Provenance, Specification
 from nsgp.posterior.specification import BY_CRS
 from nsgp.priors import LogNormal
@@ -104,13 +105,14 @@ def _shared_parts(
     unexplained: float | None = None,
 ) -> dict[str, Any]:
     """Those that are chosen alike with and without a family."""
-    likelihood: Likelihood | None = Exact() if len(problem.y) <= _EXACT_UP_TO else problem.nngp()
+    few = len(problem.y) <= _EXACT_UP_TO
+    likelihood: Likelihood | None = Exact() if few else nngp_for(problem.observation)
     of_ranges = covariates
-    if len(problem.y) > _EXACT_UP_TO and rows_a_site(problem.points) >= _CROWDED:
+    if not few and rows_a_site(problem.points) >= _CROWDED:
         # Pooled rows must share their ranges. `Model` knows whether a user's own process lets them.
         of_ranges = [term for term in covariates if is_of_sites(problem, term)]
         own = given.keys() & {"anisotropy", TIME_RANGE}
-        likelihood = None if own else problem.nngp(pool_repeats=True)
+        likelihood = None if own else nngp_for(problem.observation, pool_repeats=True)
     parts = varying_fields(problem, covariates, of_ranges, findings.anisotropic, unexplained)
     return parts | {
         "likelihood": likelihood,

@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 
 from nsgp.common.arguments import Array, require_rows
-from nsgp.data.columns import align, as_frame, get_column, is_labelled
+from nsgp.data.columns import align, get_column, is_labelled
 
 
-def read_outliers(given: Any, table: Any, observed: Array) -> Array | None:
-    """A mask over the table's `observed` rows, or None if none of them is marked."""
+def read_outliers(given: Any, table: Any, frame: pd.DataFrame, observed: Array) -> Array | None:
+    """A mask over the `observed` rows of the table's `frame`, or None if none of them is marked."""
     if given is None:
         return None
-    frame = as_frame(table)
     if isinstance(given, str):
         given = get_column(frame, given)
     values = align(given, frame.index, "outliers", is_labelled(table))

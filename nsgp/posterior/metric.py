@@ -12,14 +12,19 @@ import numpy as np
 from scipy import linalg
 
 from nsgp.common.arguments import Array
-from nsgp.data.sites import Sites
+from nsgp.data.sites import Sites, take
 from nsgp.data.space import Space
 from nsgp.fields import Fields
+from nsgp.posterior.training_data import TrainingData
+from nsgp.posterior.tree import Evaluator, Node
+from nsgp.processes.base import Values
+from nsgp.spatial.neighbors import sort_sites
 
 KEY = "metric"  # of a fitted `stretch`, in a model's memory
 # A fitted stretch's logarithm is rounded to this, so that noise in a fit leaves the graph alone.
 _ROUNDING = 1 / 16
 _LONGEST = math.log(1e3)  # of a spatial axis: a range that the data cannot bound may be anything
+_SITES = 1000  # whose anisotropies stand for all
 
 
 class Metric:
@@ -93,6 +98,18 @@ def first_stretch(sites: Sites, memory: Mapping[str, Any]) -> Array | None:
 
 def extent_of(sites: Sites) -> float:
     return math.hypot(*np.ptp(sites.scaled, axis=0)) or 1.0
+
+
+def stretch_for(
+    data: TrainingData, points: Array, roots: dict[str, Node], values: Values, reshape: bool
+) -> Array | None:
+    """The `fitted_stretch` of the anisotropy at these `values`, or None if that is degenerate."""
+    order = sort_sites(points)[0]  # so that the order of the rows does not matter
+    sites = take(data.sites, order[:: 1 + len(order) // _SITES])
+    matrices = Evaluator(roots, sites, 1).anisotropy(values)
+    if not np.isfinite(matrices).all() or not np.all(np.einsum("nii->ni", matrices) > 0):
+        return None
+    return fitted_stretch(data.space, matrices, extent_of(data.sites), reshape)
 
 
 def fitted_stretch(space: Space, matrices: Array, extent: float, reshape: bool) -> Array:

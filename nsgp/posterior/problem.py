@@ -1,4 +1,4 @@
-"""A model's data and parts, checked and assembled: all that inference needs to know."""
+"""A model's parts, checked and bound to its data: all that inference needs to know."""
 
 import copy
 import functools
@@ -8,27 +8,24 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from nsgp.common.arguments import Array, float_array, require_memory, require_rows
+from nsgp.common.arguments import Array, require_memory
 from nsgp.common.component import overrides
-from nsgp.data.clock import Clock, in_days, with_dates
-from nsgp.data.crs import Georeference
-from nsgp.data.sites import Schema, Sites, columns_read, take, tidy_table
-from nsgp.data.space import Space
-from nsgp.data.training import record_survey
+from nsgp.data.clock import in_days
+from nsgp.data.columns import as_frame
+from nsgp.data.sites import columns_read
 from nsgp.fields import SLOTS, TIME_RANGE
 from nsgp.likelihoods.base import BoundLikelihood, Likelihood, has_gradient, has_information
-from nsgp.likelihoods.exact import Exact
-from nsgp.likelihoods.nngp import NNGP
 from nsgp.likelihoods.parametric import ParametricLikelihood
-from nsgp.likelihoods.pooled import repeats_crowd_neighbors
-from nsgp.likelihoods.sgv import SGV
 from nsgp.posterior import metric
+from nsgp.posterior.default_likelihood import default_likelihood, should_pool
 from nsgp.posterior.layout import Layout
+from nsgp.posterior.nugget import check_nugget
 from nsgp.posterior.own_unknowns import PREFIX, OwnUnknowns
-from nsgp.posterior.reading import read_coordinates, read_rows
+from nsgp.posterior.reading import read_rows
 from nsgp.posterior.slots import default_scales, slot_process
 from nsgp.posterior.specification import Provenance as Provenance
 from nsgp.posterior.specification import Specification as Specification
+from nsgp.posterior.training_data import read_sites, tidy_data
 from nsgp.posterior.tree import Evaluator, Node, some_rows
 from nsgp.priors import Prior, check_prior
 from nsgp.processes.base import Context, Parameter, Values
@@ -37,36 +34,39 @@ from nsgp.processes.structure import Structure
 from nsgp.registry import resolve
 from nsgp.spatial.matern import check_smoothness
 from nsgp.spatial.neighbors import sort_sites
-from nsgp.spatial.stations import places
-
-EXACT_UP_TO = 400
-_NEIGHBORS_OF_WEAK_ROWS = 31  # with 15, binary data give too short a range; the core works in fours
-_METRIC_SITES = 1000  # whose anisotropies stand for all
 
 
 class Problem:
-    """`y` is the raw response, and `z` the same after any transform, at its starting values."""
+    """The processes, their parameters' layout and the likelihood, bound to the training `data`.
 
-    def __init__(self, table: Any, spec: Specification, provenance: Provenance) -> None:
+    `y` is the raw response, and `z` the same after any transform, at its starting values. A caller
+    that already has `as_frame(table)` passes it as `frame`, so that a lazy grid is read once.
+    """
+
+    def __init__(
+        self, table: Any, spec: Specification, provenance: Provenance, frame: Any = None
+    ) -> None:
         # Folds and files are built from the specification, long after the caller may reuse it.
         copied = (*SLOTS, TIME_RANGE, "smoothness", "axis_scale", "transform", "family")
         parts = {name: getattr(spec, name) for name in copied}
         self.spec = spec = replace(spec, **copy.deepcopy(parts))
         self.provenance = provenance
-        frame, self.observed, self.observation = read_rows(table, spec, provenance)
-        self.y, self.z = self.observation.y, self.observation.start
-        frame, columns = read_coordinates(table, frame, self.observed, spec, provenance.memory)
-        self.space = Space(columns, spec.geometry, time=_check_time(spec))
-        self.schema = Schema(self.space, provenance.trust_formulas, "format1" in provenance.memory)
-        self.schema.reference = Georeference.recalled(provenance.memory)
+        frame = as_frame(table) if frame is None else frame
+        frame, observed, source = read_rows(table, frame, spec, provenance)
+        self.observation, self.y, self.z = source, source.y, source.start
         self.processes = {slot: slot_process(slot, getattr(spec, slot)) for slot in SLOTS}
-        sites = Sites(with_dates(frame, spec.time), self.schema)
+        anisotropy = self.processes["anisotropy"]
+        sites, schema = read_sites(table, frame, observed, spec, provenance, anisotropy)
         if spec.time is not None:
             given = "constant" if spec.time_range is None else spec.time_range
-            given = in_days(given, TIME_RANGE, spec.time in self.schema.times)
+            given = in_days(given, TIME_RANGE, spec.time in schema.times)
             self.processes[TIME_RANGE] = slot_process(TIME_RANGE, given)
-        self._set_axes(sites)
-        self.likelihood, source = self._choose_likelihood(), self.observation
+        if spec.likelihood is None:
+            self.likelihood = default_likelihood(source, spec.smoothness)
+        else:
+            self.likelihood = resolve(Likelihood, spec.likelihood, "likelihood")
+        if isinstance(self.likelihood, ParametricLikelihood):
+            self.likelihood = copy.deepcopy(self.likelihood)
         context = Context(
             PREFIX, sites, source.centre, source.spread, "identity", provenance.memory
         )
@@ -75,7 +75,7 @@ class Problem:
         declared: dict[str, Parameter | Structure] = {}
         self.roots: dict[str, Node] = {}
         self.covariates: dict[str, set[Any]] = {}
-        scales = default_scales(sites, self.space, source.centre, source.spread, self.weak_rows)
+        scales = default_scales(sites, schema.space, source.centre, source.spread, self.weak_rows)
         for slot, (center, spread, link) in scales.items():
             context = Context(slot, sites, center, spread, link, provenance.memory)
             with columns_read(sites) as self.covariates[slot]:
@@ -85,7 +85,7 @@ class Problem:
                 layout = Layout(declared)
                 with np.errstate(all="ignore"):
                     Evaluator(self.roots, sites).field(root, layout.constrain(layout.initial()))
-        if spec.response in self.schema.levels:
+        if spec.response in schema.levels:
             raise ValueError(
                 f"the response {spec.response!r} is also a coordinate or a covariate; take it "
                 "out of coords and the formulas"
@@ -101,18 +101,14 @@ class Problem:
             refuse_structures(self, "a family", "Model a transform of the response instead")
         self.bounds = self.roots["anisotropy"].process.bounds
 
-        self.table = tidy_table(sites)
         known = {node.process.value for node in self.nodes() if isinstance(node.process, Fixed)}
-        record_survey(self.schema, sites, known, provenance.memory, provenance.same_table)
-        self.table[spec.response] = self.y
-        for key, name in source.column_names.items():
-            self.table[name] = self.table.get(name, source.columns[key])
-        self.sites = Sites(self.table, self.schema)
-        self.metric = metric.Metric(self.space, metric.first_stretch(self.sites, provenance.memory))
-        self._check_nugget()
+        self.data = data = tidy_data(sites, schema, observed, source, known, provenance)
+        self.metric = metric.Metric(data.space, metric.first_stretch(data.sites, provenance.memory))
+        check_nugget(self.roots, data, source, self.points)
         # Only now is it known which covariates the anisotropy reads.
-        if spec.likelihood is None and self._should_pool():
-            self.likelihood = self._choose_likelihood(pool_repeats=True)
+        read = self.covariates_of(self.roots.keys() & {"anisotropy", TIME_RANGE})
+        if spec.likelihood is None and should_pool(self.points, data.table, read):
+            self.likelihood = default_likelihood(source, spec.smoothness, pool_repeats=True)
 
     @property
     def response_parameters(self) -> dict[str, Parameter]:
@@ -130,98 +126,27 @@ class Problem:
     def covariates_of(self, slots: Iterable[str]) -> set[Any]:
         return set().union(*(self.covariates[slot] for slot in slots))
 
-    def _set_axes(self, sites: Sites) -> None:
-        anisotropy, given = self.processes["anisotropy"], self.spec.axis_scale
-        extents = np.ptp(sites.coords, axis=0)
-        if sites.time is not None:
-            self.space.clock = Clock.of(sites.time, self.space.time)
-        if len(sites) > 1 and not extents.any():
-            series = f", or for one series pass coords=[{self.space.time!r}] and no time="
-            raise ValueError(
-                f"all rows are at one site: {list(self.space.columns)} are constant. Check coords="
-                + series * (sites.time is not None)
-            )
-        if self.space.geometry == "sphere":
-            if not (anisotropy.isotropic or anisotropy.spherical) or given is not None:
-                raise ValueError(
-                    "on the sphere the anisotropy must be locally isotropic or a MatrixLog, with "
-                    "no axis_scale: use nsgp.Isotropic(...) or nsgp.MatrixLog(...) rather than "
-                    f"{anisotropy!r}"
-                )
-        elif given is not None:
-            self.space.axis_scale = float_array(given, "axis_scale", extents.shape)
-            if not np.all((self.space.axis_scale > 0) & np.isfinite(self.space.axis_scale)):
-                raise ValueError(f"axis_scale must be positive and finite, not {given!r}")
-        elif anisotropy.separate_axes:
-            self.space.axis_scale = np.where(extents > 0, extents, 1.0)
-
-    def _choose_likelihood(self, **options: Any) -> Likelihood:
-        """The `options` are for a default that is `SGV` or `NNGP`."""
-        if self.spec.likelihood is not None:
-            given = resolve(Likelihood, self.spec.likelihood, "likelihood")
-            return copy.deepcopy(given) if isinstance(given, ParametricLikelihood) else given
-        if len(self.z) <= EXACT_UP_TO:
-            return Exact()
-        # SGV conditions on noise-free values, which smooth kernels make nearly singular.
-        rough = not isinstance(self.spec.smoothness, Prior) and self.spec.smoothness <= 1.5
-        return SGV(**options) if rough else self.nngp(**options)
-
-    def nngp(self, **options: Any) -> NNGP:
-        """With neighbours enough for this model's rows."""
-        return NNGP(_NEIGHBORS_OF_WEAK_ROWS, **options) if self.weak_rows else NNGP(**options)
-
-    def _should_pool(self) -> bool:
-        """Whether sites are crowded with rows that are sure to share their anisotropy."""
-        if not repeats_crowd_neighbors(self.points):
-            return False
-        read = self.covariates_of(self.roots.keys() & {"anisotropy", TIME_RANGE})
-        site = places(self.points)[1]
-        return all(self.table[name].groupby(site).nunique().max() == 1 for name in read)
-
-    def _check_nugget(self) -> None:
-        root, observation = self.roots["nugget"], self.observation
-        if root.depends or root.reads or not observation.measured:
-            return
-        log_nugget = Evaluator(self.roots, self.sites).field(root, {})
-        if observation.nugget_role is not None:
-            message = f"the nugget is {observation.nugget_role}, and cannot be zero"
-            require_rows(log_nugget > -np.inf, message, self.table.index)
-        exact = np.flatnonzero(observation.without_outliers(log_nugget) == -np.inf)
-        if len(exact) > 1:
-            order, repeat = sort_sites(self.points[exact])
-            repeated = np.isin(np.arange(len(self.z)), exact[order[repeat > 0]])
-            message = (
-                "with a nugget of zero, repeated sites would need equal responses and would make "
-                "the covariance singular. Average the repeats, or allow a nugget"
-            )
-            require_rows(~repeated, message, self.table.index)
-
     def smoothness(self, values: Values) -> float:
         return float(values.get("smoothness", self.spec.smoothness))
 
     @functools.cached_property
     def points(self) -> Array:
         """The training sites in the `metric`."""
-        return self.metric.points(self.sites)
+        return self.metric.points(self.data.sites)
 
     def stretch_at(self, values: Values) -> Array | None:
         """The metric's stretch that would suit these parameters; None if it is not to change."""
         free = self.spec.axis_scale is None and not self.processes["anisotropy"].isotropic
-        reshape = free and self.likelihood.fitted_metric and self.sites.coords.shape[1] > 1
-        if not reshape and self.space.clock is None:
+        reshape = free and self.likelihood.fitted_metric and self.data.sites.coords.shape[1] > 1
+        if not reshape and self.data.space.clock is None:
             return None
-        order = sort_sites(self.points)[0]  # so that the order of the rows does not matter
-        sites = take(self.sites, order[:: 1 + len(order) // _METRIC_SITES])
-        matrices = Evaluator(self.roots, sites, 1).anisotropy(values)
-        if not np.isfinite(matrices).all() or not np.all(np.einsum("nii->ni", matrices) > 0):
-            return None
-        return metric.fitted_stretch(self.space, matrices, metric.extent_of(self.sites), reshape)
+        return metric.stretch_for(self.data, self.points, self.roots, values, reshape)
 
     def in_metric(self, stretch: Array) -> "Problem":
         """A copy with neighbours in another metric, which is saved with it."""
         other, memory = copy.copy(self), self.provenance.memory | {metric.KEY: stretch}
         other.provenance = replace(self.provenance, memory=memory)
-        other.metric = metric.Metric(self.space, stretch)
+        other.metric = metric.Metric(self.data.space, stretch)
         other.forget_graph()
         return other
 
@@ -230,7 +155,7 @@ class Problem:
         order, other = sort_sites(self.points)[0], copy.copy(self)
         rows = order[some_rows(order, count)]
         other.observation = self.observation.at_rows(rows, self.provenance.memory)
-        other.sites, other.table = take(self.sites, rows), self.table.iloc[rows]
+        other.data = self.data.at_rows(rows)
         other.y, other.z = other.observation.y, other.observation.start
         other.forget_graph()
         return other
@@ -290,18 +215,6 @@ def holding(holder: Holder, problem: Problem) -> Holder:
         holder = copy.copy(holder)
         holder._problem = problem
     return holder
-
-
-def _check_time(spec: Specification) -> Any:
-    if spec.time is None and spec.time_range is not None:
-        raise ValueError("time_range needs time=, the name of the column that holds the times")
-    if spec.time is not None and (np.ndim(spec.time) or isinstance(spec.time, bool)):
-        raise TypeError(f"time must be the name of one column, not a {type(spec.time).__name__}")
-    if spec.time is not None and spec.time == spec.response:
-        raise ValueError(
-            f"the response {spec.response!r} is also the time; give time= another column"
-        )
-    return spec.time
 
 
 def refuse_structures(problem: Problem, what: str, advice: str) -> None:

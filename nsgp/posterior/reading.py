@@ -1,4 +1,4 @@
-"""Reading a table's rows: their coordinates, and the response with all that goes with it."""
+"""Reading a table's response, with all that goes with it."""
 
 from typing import Any
 
@@ -7,10 +7,8 @@ import pandas as pd
 
 from nsgp.common.arguments import Array, list_rows, require_rows
 from nsgp.common.component import overrides
-from nsgp.data.columns import as_frame, get_column, read_numbers
-from nsgp.data.crs import Georeference
+from nsgp.data.columns import get_column, read_numbers
 from nsgp.data.datasets import is_grid
-from nsgp.data.located import from_geometry, reference_of_columns
 from nsgp.data.outliers import check_outliers, read_outliers
 from nsgp.errors import DataWarning, warn
 from nsgp.families.base import RESPONSE, Family, offers
@@ -21,34 +19,34 @@ from nsgp.observation.family import FamilyResponse
 from nsgp.observation.gaussian import GaussianResponse
 from nsgp.observation.student import StudentResponse
 from nsgp.posterior.layout import Layout
-from nsgp.posterior.specification import BY_CRS, Provenance, Specification
+from nsgp.posterior.specification import Provenance, Specification
 from nsgp.processes.base import Parameter, Values
 from nsgp.registry import resolve
 
 
 def read_rows(
-    table: Any, spec: Specification, provenance: Provenance
+    table: Any, frame: pd.DataFrame, spec: Specification, provenance: Provenance
 ) -> tuple[pd.DataFrame, Array, ObservationModel]:
     """The rows that have a response, their mask, and its model. It resolves `spec` in place."""
-    memory, frame, name = provenance.memory, as_frame(table), spec.response
+    memory, name = provenance.memory, spec.response
     spec.family = family = None if spec.family is None else resolve(Family, spec.family, "family")
     column = get_column(frame, name)
     if family is None:
         y = read_numbers(column)
     else:
         y = (model := _model_of(family)).read_response(family, column, memory)
-    frame, y, observed = _observed_rows(frame, name, y, is_grid(table))
-    spec.outliers = read_outliers(spec.outliers, table, observed)
+    rows, y, observed = _observed_rows(frame, name, y, is_grid(table))
+    spec.outliers = read_outliers(spec.outliers, table, frame, observed)
     if family is None:
         require_variation(y, name)
         if spec.outliers is not None:
             check_outliers(spec.outliers, y, whole=not provenance.same_table)
-        return frame, observed, GaussianResponse(name, y, spec.transform, spec.outliers, memory)
+        return rows, observed, GaussianResponse(name, y, spec.transform, spec.outliers, memory)
     if spec.outliers is not None:
         raise ValueError(
             f"outliers cannot be marked with the family {family!r}; leave those rows out"
         )
-    return frame, observed, model(name, y, family, _initial(family), frame, spec.transform, memory)
+    return rows, observed, model(name, y, family, _initial(family), rows, spec.transform, memory)
 
 
 def _initial(family: Family) -> Values:
@@ -74,23 +72,6 @@ def _model_of(family: Family) -> type[FamilyResponse]:
                 "of its own; derive it from nsgp.Family instead"
             )
     return FamilyResponse
-
-
-def read_coordinates(
-    table: Any, frame: pd.DataFrame, observed: Array, spec: Specification, memory: dict[str, Any]
-) -> tuple[pd.DataFrame, tuple[Any, ...]]:
-    """The rows with their coordinates, and those columns' names. Any CRS goes into `memory`."""
-    reference: Georeference | None
-    geometry = None if spec.geometry is BY_CRS else spec.geometry
-    if spec.coords is None:
-        found = from_geometry(table, frame, observed, spec.response, geometry)
-        frame, spec.coords, spec.geometry, reference = found
-    else:
-        spec.geometry = "euclidean" if spec.geometry is BY_CRS else spec.geometry
-        spec.coords = (spec.coords,) if isinstance(spec.coords, str) else tuple(spec.coords)
-        reference = reference_of_columns(frame, spec.coords)
-    memory |= {} if reference is None else reference.to_memory()
-    return frame, spec.coords
 
 
 def _observed_rows(
