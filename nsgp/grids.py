@@ -101,10 +101,10 @@ def _points(region: Any, coords: Any, crs: Any) -> tuple[tuple[Any, ...], Locati
     """The names for the grid's dimensions, and points that it must cover."""
     if isinstance(region, HoldsProblem):
         problem = problem_of(region)
-        if len(names := problem.schema.map_axes) != 2:
+        if len(names := problem.data.schema.map_axes) != 2:
             raise ValueError("a grid needs two coordinates. For one, predict at a plain table")
-        own = crs_of_model(problem.schema.reference, problem.space.geometry)
-        x, y = map(problem.sites.column, names)
+        own = crs_of_model(problem.data.schema.reference, problem.data.space.geometry)
+        x, y = map(problem.data.sites.column, names)
         return (names if own is None else _AXES), Locations(x, y, own)
     if isinstance(region, list | tuple | np.ndarray) and np.shape(region) == (4,):
         west, south, east, north = float_array(region, "the bounds")

@@ -188,7 +188,7 @@ class Model(HoldsProblem):
     @property
     def data(self) -> pd.DataFrame:
         """A copy of the rows and columns that the model uses, cleaned, with the caller's index."""
-        return problem_of(self).table.copy()
+        return problem_of(self).data.table.copy()
 
     @property
     def crs(self) -> Any:
@@ -198,7 +198,7 @@ class Model(HoldsProblem):
         the sphere. Tables in another CRS are reprojected to it for prediction.
         """
         problem = problem_of(self)
-        return crs_of_model(problem.schema.reference, problem.space.geometry)
+        return crs_of_model(problem.data.schema.reference, problem.data.space.geometry)
 
     @property
     def priors(self) -> dict[str, Prior]:
@@ -339,7 +339,7 @@ class Model(HoldsProblem):
 
 def labels_in(model: Model, name: Any) -> Any:
     """A column of the model's table, at the rows that have a response."""
-    table = problem_of(model).table
+    table = problem_of(model).data.table
     if name in model._groups:
         return model._groups[name]
     if name in column_names(table):

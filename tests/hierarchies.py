@@ -161,7 +161,7 @@ def model(mean, rows=60, noise=0.5, **options):
 def quadrature(model, outer, noise=0.5):
     """The posterior mean and SD of the `outer` parameters' u, then of the mean at each site."""
     problem = model._problem
-    layout, evaluator = problem.layout, Evaluator(problem.roots, problem.sites)
+    layout, evaluator = problem.layout, Evaluator(problem.roots, problem.data.sites)
     places = layout.indices(f"mean.{name}" for name in outer)
     units = np.delete(np.eye(layout.size + 1, layout.size, k=-1), places + 1, axis=0)
     logs, firsts, seconds = [], [], []

@@ -53,7 +53,7 @@ def test_weights_that_cancel_at_the_sites_do_not_run_away_beside_them():
     table = two_lines(20)
     plain, bounded = pair(table, "sd", levels=[8, 20], constant=0.0)
     values, problem = drawn(plain) | {"sd.scales": np.ones(2)}, plain._problem
-    basis = problem.roots["sd"].process.basis({"scales": np.ones(2)}, problem.sites, "weights")
+    basis = problem.roots["sd"].process.basis({"scales": np.ones(2)}, problem.data.sites, "weights")
     values["sd.weights"] += 300 * linalg.null_space(basis)[:, 0]
     grid = pd.DataFrame(np.random.default_rng(0).uniform(-0.2, 1.2, (3000, 2)), columns=["x", "y"])
     known = np.log(fields(bounded, values).sd)

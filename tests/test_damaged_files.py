@@ -261,7 +261,7 @@ def test_a_missing_sampler_costs_only_the_run(path):
 def test_distrust_reaches_workers_and_folds(path, monkeypatch):
     model = pickle.loads(pickle.dumps(nsgp.load(path).model))
     with pytest.raises(UnsafeFormula):
-        model._problem.sites.design("I(x * len([1]))")
+        model._problem.data.sites.design("I(x * len([1]))")
     seen, init = [], Problem.__init__
 
     def spy(self, table, spec, provenance):

@@ -83,7 +83,7 @@ def test_the_information_is_the_dense_one(name, whole, monkeypatch):
     def terms(x):
         values = posterior.layout.constrain(x)
         f = posterior.fields(values)
-        matrix = oracles.covariance(problem.sites.coords, f, problem.smoothness(values))
+        matrix = oracles.covariance(problem.data.sites.coords, f, problem.smoothness(values))
         lower = np.linalg.cholesky(matrix + np.diag(f.nugget**2))
         white = np.linalg.solve(lower, problem.z - fitted - f.mean)
         return np.array([np.log(lower.diagonal()), white * lower.diagonal()])

@@ -170,7 +170,7 @@ def test_columns_may_be_numbered():
 
 def test_irregular_times_are_not_rounded():
     table = SMALL.assign(t=SMALL.day + np.random.default_rng(0).uniform(size=len(SMALL)))
-    sites = problem_of(networks.model(table, time="t")).sites
+    sites = problem_of(networks.model(table, time="t")).data.sites
     np.testing.assert_allclose(
         sites.scaled_time * np.ptp(table.t) + table.t.min(), table.t, atol=1e-13
     )

@@ -120,7 +120,7 @@ def test_the_information_is_that_of_the_conditionals(transform, whole, monkeypat
     def conditionals(v):
         values = posterior.layout.constrain(v)
         f, z = posterior.fields(values).take(~MASK), problem.observation.z(values)[~MASK]
-        matrix = nsgp.covariance(problem.sites.coords[~MASK], f) + np.diag(f.nugget**2)
+        matrix = nsgp.covariance(problem.data.sites.coords[~MASK], f) + np.diag(f.nugget**2)
         sd = np.diag(lower := np.linalg.cholesky(matrix))
         return np.array([sd * np.linalg.solve(lower, z - f.mean), sd])
 

@@ -86,8 +86,8 @@ def varying_fields(
 
 
 def _time_levels(problem: Problem, rows: int) -> int:
-    if problem.sites.time is None:
+    if problem.data.sites.time is None:
         return 0
-    times = len(np.unique(problem.sites.time))
+    times = len(np.unique(problem.data.sites.time))
     resolved = sum(_TIMES_A_KNOT * count <= times for count in KNOTS[:_MOST_TIME_LEVELS])
     return max(1, min(resolved, default_levels(rows)))

@@ -85,12 +85,12 @@ def choose(
     if (share := _fixed_nugget(problem, problem.y[kept], findings.nugget)) is not None:
         parts["nugget"] = Fixed(float(share * z.spread))
     if outliers is not None and "outliers" not in given:
-        parts["outliers"] = np.zeros(len(problem.observed), bool)
-        parts["outliers"][problem.observed] = outliers
+        parts["outliers"] = np.zeros(len(problem.data.observed), bool)
+        parts["outliers"][problem.data.observed] = outliers
         warn(
             f"Model.auto has set aside {outliers.sum():,} of {len(outliers):,} rows as gross "
             f"errors, since the response {response!r} there is far beyond the values around it "
-            f"({list_rows(outliers, problem.table.index)}). If such values are real, as at a hot "
+            f"({list_rows(outliers, problem.data.table.index)}). If such values are real, as at a hot "
             "spot, pass outliers=None.",
             DataWarning,
         )

@@ -23,7 +23,7 @@ _ALOOF, _MOST_ALOOF = 3.0, 0.25  # in interquartile ranges, which is four SDs; a
 
 def mean_design(problem: Problem) -> Array:
     """The design matrix of a stationary problem's linear mean, (n, p)."""
-    design = problem.roots["mean"].process.linear(problem.sites)
+    design = problem.roots["mean"].process.linear(problem.data.sites)
     assert design is not None
     return design
 
@@ -38,7 +38,7 @@ def unexplained_sd(design: Array, z: Array) -> float:
 
 def along_tracks(problem: Problem) -> bool:
     """Whether close pairs show one direction only, so that a local shape would copy the design."""
-    order, repeat = sort_sites(coords := problem.sites.scaled)
+    order, repeat = sort_sites(coords := problem.data.sites.scaled)
     distinct: Array = coords[order[repeat == 0]]
     if len(distinct) < _TRACK_NEIGHBORS:
         return True
@@ -61,16 +61,16 @@ def has_flat_patches(problem: Problem) -> bool:
 def is_of_sites(problem: Problem, covariate: str) -> bool:
     """Whether a column or a term has one value for all the rows at each place and time."""
     order, repeat = sort_sites(problem.points)
-    design = problem.sites.design(sum_of([covariate], problem.table.columns))[order]
+    design = problem.data.sites.design(sum_of([covariate], problem.data.table.columns))[order]
     return not np.diff(design, axis=0)[repeat[1:] > 0].any()
 
 
 def readings_at(problem: Problem) -> tuple[Array, Array]:
     """Each row's station, and at how many times that is read. Without time, each is its own."""
-    if problem.sites.time is None:
+    if problem.data.sites.time is None:
         return np.arange(len(problem.y)), np.ones(len(problem.y), int)
-    station = stations_of(problem.sites.scaled)[1]
-    visits = places(np.column_stack([station, problem.sites.time]))[0]
+    station = stations_of(problem.data.sites.scaled)[1]
+    visits = places(np.column_stack([station, problem.data.sites.time]))[0]
     return station, np.bincount(visits[:, 0].astype(int))[station]
 
 

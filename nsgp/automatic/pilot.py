@@ -60,12 +60,12 @@ class _Pilot(NamedTuple):
 
 def with_fitted_time(problem: Problem) -> Problem:
     """A stationary problem with its time scaled by a fit, so that nearby rows are alike."""
-    if problem.space.time is None:
+    if problem.data.space.time is None:
         return problem
     order = sort_sites(problem.points)[0]
     rows = np.union1d(order[some_rows(order, _METRIC_ROWS)], _spanning_rows(problem, order))
     spec = replace(problem.spec, smoothness=0.5, transform=None, outliers=None, family=None)
-    table = problem.table.iloc[rows].copy()
+    table = problem.data.table.iloc[rows].copy()
     table[spec.response] = _normal_scores(problem.y[rows])
     try:
         thinned = in_fitted_metric(Problem(table, spec, Provenance(same_table=True)))
@@ -76,7 +76,7 @@ def with_fitted_time(problem: Problem) -> Problem:
 
 def _in_metric_of(source: Problem, problem: Problem) -> Problem:
     """Each counts time in its own rows' span."""
-    stretch, theirs, own = source.metric.stretch, source.space.clock, problem.space.clock
+    stretch, theirs, own = source.metric.stretch, source.data.space.clock, problem.data.space.clock
     assert stretch is not None and theirs and own
     factor = stretch[-1, -1] * round(own.span / theirs.span, _SPAN_DIGITS)
     return problem.in_metric(np.diag([*np.ones(len(stretch) - 1), factor]))
@@ -116,8 +116,8 @@ def screen(problem: Problem, transforms: list[Any], outliers: Array | None) -> F
 def _fit(whole: Problem, rows: Array, transform: Any, start: Values) -> _Pilot:
     spec = replace(whole.spec, transform=transform, outliers=None)
     spec.smoothness = start.get("smoothness", spec.smoothness)
-    problem = Problem(whole.table.iloc[rows], spec, Provenance(same_table=True))
-    if whole.space.time is not None:
+    problem = Problem(whole.data.table.iloc[rows], spec, Provenance(same_table=True))
+    if whole.data.space.time is not None:
         problem = _in_metric_of(whole, problem)
     posterior = Posterior(problem, integrated_mean(problem))
     objective, layout = Objective(posterior, Hierarchy(posterior)), posterior.layout
@@ -146,7 +146,7 @@ def _fit(whole: Problem, rows: Array, transform: Any, start: Values) -> _Pilot:
 def _losses(problem: Problem, values: Values) -> Array:
     """The leave-one-out CRPS and squared error, (2, row), about a least-squares trend."""
     observation, y, design = problem.observation, problem.y, mean_design(problem)
-    fields = Evaluator(problem.roots, problem.sites, 1).fields(values, "mean")
+    fields = Evaluator(problem.roots, problem.data.sites, 1).fields(values, "mean")
     z = observation.gaussian_data(values, fields)[0]
     residual = z - design @ np.linalg.lstsq(design, z)[0]
     score, precision = problem.bound_at(values).precision(residual, problem.metric.fields(fields))

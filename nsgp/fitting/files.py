@@ -22,7 +22,10 @@ from nsgp.transforms.choices import explicit
 
 def _model(problem: Problem) -> dict[str, Any]:
     # Defaults and names are resolved, so a later release's choices cannot alter the model.
-    resolved: dict[str, Any] = {"coords": problem.space.columns, "likelihood": problem.likelihood}
+    resolved: dict[str, Any] = {
+        "coords": problem.data.space.columns,
+        "likelihood": problem.likelihood,
+    }
     if problem.observation.warp is not None:
         resolved["transform"] = explicit(problem.observation.warp.transform)
     spec = vars(problem.spec) | problem.processes | resolved
@@ -37,7 +40,7 @@ def contents(result: Result) -> Contents:
     problem, values = result.draws.problem, result.draws.values
     run = None if result.run is None else records.run_to_plain(result.run)
     kind = result.approximate, result.complete, result.walkers
-    return Contents(problem.table, _model(problem), values, result.stats, *kind, run)
+    return Contents(problem.data.table, _model(problem), values, result.stats, *kind, run)
 
 
 def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:

@@ -29,7 +29,7 @@ Climb = Callable[[Posterior, Array], Array]
 
 def is_provisional(problem: Problem) -> bool:
     """Whether it has a time that no fit has yet scaled. Any fit then replaces its neighbours."""
-    return problem.space.clock is not None and KEY not in problem.provenance.memory
+    return problem.data.space.clock is not None and KEY not in problem.provenance.memory
 
 
 def rough_tolerance(problem: Problem) -> float:
@@ -42,7 +42,7 @@ def rechosen(posterior: Posterior, x: Array) -> Posterior | None:
     problem = posterior.problem
     if (stretch := problem.stretch_at(posterior.layout.constrain(x))) is None:
         return None
-    timed = problem.space.clock is not None
+    timed = problem.data.space.clock is not None
     least = _WITH_TIME if timed else _IN_SPACE
     if not is_provisional(problem) and distortion(problem.metric.stretch, stretch) < least:
         return None

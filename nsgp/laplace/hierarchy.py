@@ -25,7 +25,7 @@ class Hierarchy:
         self.layout = layout = posterior.layout
         self.scales = posterior.scales
         self.arrays = arrays = arrays or find_leaves(posterior.problem, layout)
-        nodes, sites = posterior.problem.nodes(), posterior.problem.sites
+        nodes, sites = posterior.problem.nodes(), posterior.problem.data.sites
         for key, count in [
             ("leaves", len(nodes)),
             ("latent", layout.size),

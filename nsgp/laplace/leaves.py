@@ -115,7 +115,7 @@ def _arrays(
 
 def _first_anchors(problem: Problem, weights: int) -> Array:
     count = max(_FEWEST_ANCHORS, _ANCHORS_PER_WEIGHT * weights)
-    return some_rows(problem.sites, count) if weights else np.arange(0)
+    return some_rows(problem.data.sites, count) if weights else np.arange(0)
 
 
 def _hinted(nodes: Iterable[Node]) -> list[str]:
@@ -127,7 +127,7 @@ class _Trial:
 
     def __init__(self, problem: Problem, layout: Layout) -> None:
         self.problem, self.layout = problem, layout
-        self.sites = take(problem.sites, some_rows(problem.sites, _FEWEST_ANCHORS))
+        self.sites = take(problem.data.sites, some_rows(problem.data.sites, _FEWEST_ANCHORS))
         self.x = nudged(layout, layout.initial())
 
     def _values(self, names: Iterable[str], weights: Array | float) -> Values:
@@ -169,7 +169,7 @@ class _Trial:
 
     def anchors(self, nodes: Sequence[Node], latent: Sequence[str]) -> Array:
         """Random sites, and more where weights act that those miss, as a rare group's effect."""
-        layout, sites, rng = self.layout, self.problem.sites, np.random.default_rng(0)
+        layout, sites, rng = self.layout, self.problem.data.sites, np.random.default_rng(0)
         whole = [Leaf(node, layout, latent, sites) for node in nodes]
         widest = max((len(layout.indices(leaf.latent)) for leaf in whole), default=0)
         rows = _first_anchors(self.problem, widest)

@@ -73,7 +73,9 @@ class Groups:
         roots = (root for root in problem.roots.values() if set(root.depends) <= set(layout.slices))
         rising = np.all(groups.ratios[:, :1] > 0) and np.all(np.diff(groups.ratios) > 0)
         return (
-            groups if rising and all(same_field(r, problem.sites, [pair]) for r in roots) else None
+            groups
+            if rising and all(same_field(r, problem.data.sites, [pair]) for r in roots)
+            else None
         )
 
     def only(self, names: Collection[str]) -> Self:

@@ -75,7 +75,9 @@ def _mirrors(posterior: Posterior) -> Iterator[Reflection]:
             signs = np.ones(layout.size)
             signs[layout.indices(names)] = -1
             shift = layout.unconstrain({each: -centre[each] for each in names})
-            if same_field(root, problem.sites, [map(layout.constrain, (x, signs * x + shift))]):
+            if same_field(
+                root, problem.data.sites, [map(layout.constrain, (x, signs * x + shift))]
+            ):
                 yield Reflection(np.arange(layout.size), signs, shift)
                 break
 

@@ -59,13 +59,13 @@ def _shapes(
     sharing = np.flatnonzero(np.isin(cells, cells[rows]))
     evaluator, centres = Evaluator(problem.roots, take(sites, sharing), 1), places.points[rows]
     matrices = np.asarray(sum(_spatial(evaluator, draw) for draw in chosen)) / len(chosen)
-    matrices = problem.space.horizontal(evaluator.sites.coords, matrices)
-    axes = [problem.space.columns.index(name) for name in places.names]
+    matrices = problem.data.space.horizontal(evaluator.sites.coords, matrices)
+    axes = [problem.data.space.columns.index(name) for name in places.names]
     if covered(cells[sharing], matrices[:, axes][:, :, axes]).any():
         places.tell("Only the first of each site's different ellipses is drawn", sharing)
     matrices = matrices[np.searchsorted(sharing, rows)]
     roots = np.linalg.cholesky(matrices[:, axes][:, :, axes])
-    if problem.space.geometry == "sphere":
+    if problem.data.space.geometry == "sphere":
         roots /= math.radians(EARTH_RADIUS_KM)
         roots[:, 0] /= np.maximum(np.cos(np.radians(centres[:, 1:])), 0.1)
     return centres, roots
@@ -135,7 +135,7 @@ def ellipses(
         "title": title,
         "ax": ax,
     }
-    if len(problem.space.columns) == 1:
+    if len(problem.data.space.columns) == 1:
         return maps.field(fit, "range", table, **as_curve, **style)
     sliced, arranged = slices(held, table, "anisotropy", _spatial, time, ax, along=False)
     sites, complete, located = sites_for(problem, sliced, ("anisotropy",))
@@ -221,13 +221,13 @@ def correlation(
         **style: For matplotlib.
     """
     held, problem = draws_of(fit), problem_of(fit)
-    if problem.space.time is None:
+    if problem.data.space.time is None:
         times.refuse(time)
         sites, complete, coords = sites_for(problem, table, ("anisotropy",))
         arranged = Arrangement.whole(coords, len(coords))
         point, candidates = read_site(site, coords, problem)[0], arranged.rows
     else:
-        point, origin = read_site(site, problem.table, problem)
+        point, origin = read_site(site, problem.data.table, problem)
         table, arranged, candidates = _in_time(held, table, origin, time, ax)
         sites, complete, coords = sites_for(problem, table, ("anisotropy", TIME_RANGE))
     distances = ((sites.scaled - sites.locate(point[None])) ** 2).sum(axis=1)

@@ -28,16 +28,16 @@ def check_units(units: Any) -> str | None:
 
 def in_degrees(problem: Problem) -> bool:
     """Whether the coordinates are longitude and latitude, even in a model on the plane."""
-    names = problem.space.columns
+    names = problem.data.space.columns
     named = len(names) == 2 and names_longitude(names[0]) and names_latitude(names[1])
-    bounded = named and bool((pd.Series(problem.sites.coords[:, 1]).abs() <= 90).all())
-    return problem.space.geometry == "sphere" or bounded
+    bounded = named and bool((pd.Series(problem.data.sites.coords[:, 1]).abs() <= 90).all())
+    return problem.data.space.geometry == "sphere" or bounded
 
 
 def distance_unit(problem: Problem) -> str | None:
     """That of ranges and lags, if all the coordinates are known to share one."""
-    names = problem.space.columns
-    if dated := [name for name in names if name in problem.schema.times]:
+    names = problem.data.space.columns
+    if dated := [name for name in names if name in problem.data.schema.times]:
         return "days" if len(dated) == len(names) else None
     if len(names) > 2:  # a CRS says nothing of a third coordinate
         return None
@@ -45,7 +45,11 @@ def distance_unit(problem: Problem) -> str | None:
 
 
 def time_unit(problem: Problem) -> str:
-    return "days" if (time := problem.space.time) in problem.schema.times else f"units of {time}"
+    return (
+        "days"
+        if (time := problem.data.space.time) in problem.data.schema.times
+        else f"units of {time}"
+    )
 
 
 def is_squared_range(node: Node) -> bool:

@@ -195,7 +195,7 @@ def _describe(matrices: Array, name: str) -> Array:
 def _evaluate(problem: Problem, name: str, evaluator: Evaluator, draw: Any) -> Array:
     if name in _OF_ANISOTROPY:
         matrices = evaluator.field(problem.roots["anisotropy"], draw)
-        return _describe(problem.space.horizontal(evaluator.sites.coords, matrices), name)
+        return _describe(problem.data.space.horizontal(evaluator.sites.coords, matrices), name)
     real = evaluator.field(next(node for node in problem.nodes() if node.name == name), draw)
     return np.exp(real) if name in ("sd", "nugget", TIME_RANGE) else real
 
@@ -213,7 +213,7 @@ def _words(problem: Problem, name: str, units: str | None) -> tuple[str, str | N
     """A field's name on a colour bar, its unit, and its title."""
     length = labels.distance_unit(problem)
     if name in _OF_ANISOTROPY:
-        zero = "east" if labels.in_degrees(problem) else problem.space.columns[0]
+        zero = "east" if labels.in_degrees(problem) else problem.data.space.columns[0]
         unit = {"ratio": None, "angle": f"degrees anticlockwise from {zero}"}.get(name, length)
         return _OF_ANISOTROPY[name][0], unit, _OF_ANISOTROPY[name][1]
     if name in _OF_Z:

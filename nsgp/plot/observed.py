@@ -40,7 +40,7 @@ def on_scale(prediction: Prediction) -> Array | None:
         return problem.y if labels.z_is_response(problem) else None
     if (size := problem.observation.size_column) is None or not is_share(prediction):
         return problem.y
-    sizes = read_numbers(problem.table[size])
+    sizes = read_numbers(problem.data.table[size])
     return problem.y / np.where(sizes > 0, sizes, np.nan)
 
 
@@ -133,7 +133,7 @@ def draw(
     panel's own slice of any coordinate that is not shown, and are otherwise plain marks. `style` is
     the map's.
     """
-    trained, sides, time = with_geometry(problem), sides_of(problem), problem.space.time
+    trained, sides, time = with_geometry(problem), sides_of(problem), problem.data.space.time
     axes = np.ravel(ax)[: len(arranged.rows)]
     for panel, shown, titled in zip(axes, arranged.rows, arranged.titles, strict=True):
         # A field that does not change is evaluated at one time, but stands for all.

@@ -30,25 +30,27 @@ _COMPASS = {0: "E–W", 45: "NE–SW", 90: "N–S", 135: "NW–SE"}  # noqa: RUF
 
 def places_of(problem: Problem) -> Places:
     """The training rows, as a map shows them."""
-    return Places(with_geometry(problem)[list(problem.space.columns)])
+    return Places(with_geometry(problem)[list(problem.data.space.columns)])
 
 
 def _has_compass(problem: Problem) -> bool:
-    names = [str(name).lower() for name in problem.space.columns[:2]]
+    names = [str(name).lower() for name in problem.data.space.columns[:2]]
     usual = len(names) == 2 and all(x in known for x, known in zip(names, _MAP_AXES, strict=True))
-    return usual or labels.in_degrees(problem) or problem.schema.crs is not None
+    return usual or labels.in_degrees(problem) or problem.data.schema.crs is not None
 
 
 def _flat(problem: Problem, places: Places) -> Array:
     """Coordinates in which a compact region looks compact."""
     if not places.degrees:
-        return problem.sites.scaled[:, [problem.space.columns.index(x) for x in places.names]]
+        return problem.data.sites.scaled[
+            :, [problem.data.space.columns.index(x) for x in places.names]
+        ]
     return places.points * [math.cos(math.radians(np.median(places.points[:, 1]))), 1]
 
 
 def _whereabouts(problem: Problem, places: Places, sides: Array) -> list[str]:
     """Names for regions that lie to these `sides`, (region, axis), of the middle."""
-    if _has_compass(problem) and places.names == list(problem.space.columns[:2]):
+    if _has_compass(problem) and places.names == list(problem.data.space.columns[:2]):
         words, joint, sides = [("west", "east"), ("south", "north")][::-1], "-", sides[:, ::-1]
     else:
         ends = [("early", "late") if zone else ("low", "high") for zone in places.zones]
@@ -95,7 +97,7 @@ def _compact(problem: Problem, count: int | None) -> tuple[Array, list[str]]:
 
 
 def _column(problem: Problem, regions: Any) -> pd.Series:
-    table = problem.table
+    table = problem.data.table
     if isinstance(regions, str):
         if regions not in table:
             raise ValueError(
@@ -106,8 +108,8 @@ def _column(problem: Problem, regions: Any) -> pd.Series:
         return table[regions]
     if isinstance(regions := align(regions, table.index, "regions"), pd.Series):
         return regions
-    if np.shape(regions) == problem.observed.shape:
-        return pd.Series(regions)[problem.observed]
+    if np.shape(regions) == problem.data.observed.shape:
+        return pd.Series(regions)[problem.data.observed]
     if np.shape(regions) != (len(table),):
         raise ValueError(
             f"regions must be a count, the name of a column, or a label for each of the "
@@ -147,8 +149,8 @@ def read_regions(problem: Problem, regions: Any) -> tuple[Array, list[str]]:
 
 def read_directions(problem: Problem, directions: Any, diagonal: bool) -> tuple[Array, list[str]]:
     """Unit vectors, (direction, coordinate), and their names. One direction takes all pairs."""
-    names = problem.space.columns
-    if directions is None and (len(names) > 2 or problem.space.axis_scale is not None):
+    names = problem.data.space.columns
+    if directions is None and (len(names) > 2 or problem.data.space.axis_scale is not None):
         return np.eye(len(names)), [f"along {name}" for name in names]
     if directions is None:
         directions = 1 if len(names) == 1 else [45, 135] if diagonal else 2

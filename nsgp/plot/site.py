@@ -19,7 +19,7 @@ def _items(site: Any) -> list[Any]:
 
 def read_site(site: Any, coords: pd.DataFrame, problem: Problem) -> tuple[Array, Any]:
     """Its place, in the numbers of the spatial columns of `coords`, and its time or None."""
-    names, name, time = pd.Index(problem.space.columns), problem.space.time, None
+    names, name, time = pd.Index(problem.data.space.columns), problem.data.space.time, None
     if isinstance(site, pd.DataFrame) and len(site) == 1:
         site = site.astype(object).iloc[0]
     if isinstance(site, Mapping):

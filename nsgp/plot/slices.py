@@ -43,10 +43,12 @@ def _drift(draws: Draws, quantity: Quantity) -> float:
     Only a trial can tell, since any process may read the time.
     """
     problem, rng = draws.problem, np.random.default_rng(0)
-    rows, others = rng.integers(len(problem.table), size=(2, _PROBED_ROWS))
-    moved = (table := problem.table.iloc[rows]).copy()
-    moved[problem.space.time] = problem.table[problem.space.time].array[others]
-    first, second = (Evaluator(problem.roots, Sites(x, problem.schema), 1) for x in (table, moved))
+    rows, others = rng.integers(len(problem.data.table), size=(2, _PROBED_ROWS))
+    moved = (table := problem.data.table.iloc[rows]).copy()
+    moved[problem.data.space.time] = problem.data.table[problem.data.space.time].array[others]
+    first, second = (
+        Evaluator(problem.roots, Sites(x, problem.data.schema), 1) for x in (table, moved)
+    )
     chosen = draws.choose(draws.count(None, _PROBED_DRAWS))
     here, there = (np.array([quantity(x, draw) for draw in chosen]) for x in (first, second))
     if np.allclose(here, there, rtol=_ROUNDING, atol=0):
@@ -69,9 +71,9 @@ class Source:
     """
 
     def __init__(self, problem: Problem, table: Any, needed: set[Any]) -> None:
-        space, self._given = problem.space, table is not None
+        space, self._given = problem.data.space, table is not None
         self.frame = rows_for(problem, table)
-        self.timeline = self.trained = Timeline(problem.table[space.time])
+        self.timeline = self.trained = Timeline(problem.data.table[space.time])
         self.dated, self.changing = space.time in column_names(self.frame), set[Any]()
         self.places = _columns(self.frame, space.columns).apply(read_numbers)
         if not len(self.frame):
@@ -94,7 +96,7 @@ class Source:
                     "Convert it, or drop it and pass time="
                 )
             self._kept, names = firsts(groups(self.places)), needed - {*space.names}
-            for frame in (problem.table, self.frame)[: 1 + self._given]:
+            for frame in (problem.data.table, self.frame)[: 1 + self._given]:
                 self.changing |= _changing(frame, space.columns, names)
 
     def at(self, chosen: pd.Index) -> tuple[pd.DataFrame, list[Array]]:
@@ -167,7 +169,7 @@ def slices(
 ) -> tuple[Any, Arrangement | None]:
     """Where to evaluate a `quantity` of one field, and on which panels if the model has time."""
     problem = draws.problem
-    if problem.space.time is None:
+    if problem.data.space.time is None:
         times.refuse(time)
         return table, None
     source = Source(problem, table, problem.covariates_of([slot]))

@@ -24,10 +24,12 @@ _MOST_TIMES = 2000  # of other places: drifting floats have as many times as row
 
 def _rows_at(problem: Problem, points: Array, point: Array) -> Array:
     """Those of `points` at the nearest of their places, if that is `point` but for rounding."""
-    space = problem.space
-    offsets = space.scale(space.embed(points)) - problem.sites.locate(point[None])
+    space = problem.data.space
+    offsets = space.scale(space.embed(points)) - problem.data.sites.locate(point[None])
     distances = np.nan_to_num(np.linalg.norm(offsets, axis=1), nan=np.inf)
-    return np.flatnonzero(distances <= distances.min(initial=rounding_of(problem.sites.scaled)))
+    return np.flatnonzero(
+        distances <= distances.min(initial=rounding_of(problem.data.sites.scaled))
+    )
 
 
 def _needed(problem: Problem, target: str) -> set[Any]:
@@ -36,20 +38,20 @@ def _needed(problem: Problem, target: str) -> set[Any]:
         x for x in problem.roots if x != "nugget" or rows.needs_nugget(target)
     )
     needed |= {rows.column_names[key] for key, must in rows.wanted_columns(target).items() if must}
-    return needed - {*problem.space.names}
+    return needed - {*problem.data.space.names}
 
 
 def _table_at(problem: Problem, point: Array, own: Array, table: Any, needed: set[Any]) -> Any:
     """The rows that say what is known at the place."""
-    names = problem.space.columns
+    names = problem.data.space.columns
     if table is None and len(own):
-        return problem.table.iloc[own][[*problem.space.names, *needed]]
+        return problem.data.table.iloc[own][[*problem.data.space.names, *needed]]
     frame = pd.DataFrame(index=[0]) if table is None else rows_for(problem, table)
     if absent := sorted(map(repr, needed - column_names(frame))):
         whose = "the site is not a training station" if table is None else "the table lacks that"
         raise ValueError(
             f"the series needs {' and '.join(absent)}, but {whose}. Pass a table with the site's "
-            f"values: one row for all times, or a row for each {problem.space.time!r}"
+            f"values: one row for all times, or a row for each {problem.data.space.time!r}"
         )
     if set(names) <= column_names(frame):
         points = np.column_stack([read_numbers(get_column(frame, name)) for name in names])
@@ -81,7 +83,7 @@ def _rows(source: Source, time: Any, given: bool) -> pd.DataFrame:
 
 
 def _draw_observed(ax: Any, problem: Problem, y: Array, own: Array, x: Array) -> None:
-    when = as_numbers(problem.table[problem.space.time])[0]
+    when = as_numbers(problem.data.table[problem.data.space.time])[0]
     # A forecast alone is seen against the whole record.
     within = own[(when[own] >= x[0]) & (when[own] <= x[-1])]
     own, side = within if len(within) else own, observed.sides_of(problem)
@@ -127,12 +129,12 @@ def series(
         **style: For the mean's line, whose colour the band takes.
     """
     problem, level = problem_of(fit), probability(level, "level")
-    if (name := problem.space.time) is None:
+    if (name := problem.data.space.time) is None:
         raise ValueError(
             "a series needs a model with time, as in nsgp.Model(..., time='date'). With a date "
             "among the coords, give nsgp.plot.mean a prediction at one place"
         )
-    point, points = read_site(site, problem.table, problem)[0], points_of(problem.sites)
+    point, points = read_site(site, problem.data.table, problem)[0], points_of(problem.data.sites)
     if len(own := _rows_at(problem, points, point)):
         point = points[own[0]]
     needed = _needed(problem, target)
@@ -154,10 +156,12 @@ def series(
     ax.fill_between(x, *band[:, order], linewidth=6 * (len(x) == 1), **shade)
     if (y := observed.on_scale(prediction)) is not None:
         _draw_observed(ax, problem, y, own, x)
-    if x[-1] > (last := as_numbers(problem.table[name])[0].max()):
+    if x[-1] > (last := as_numbers(problem.data.table[name])[0].max()):
         ax.axvline(last, color="0.5", linestyle=":", linewidth=1, label="last training time")
     canvas.ticks(ax, places)
-    where = ", ".join(f"{c} = {v:.7g}" for c, v in zip(problem.space.columns, point, strict=True))
+    where = ", ".join(
+        f"{c} = {v:.7g}" for c, v in zip(problem.data.space.columns, point, strict=True)
+    )
     quantity = labels.with_unit(quantity_of(prediction), labels.unit_of(prediction, units))
     captions.label(ax, xlabel=places.labels[0], ylabel=quantity)
     captions.entitle(np.ravel(ax), title, f"At {where}", False)

@@ -41,7 +41,9 @@ def _others(fit: Fit, against: Any) -> dict[str, Fit]:
                 f"{{'stationary': model.approximate()}}, not a {type(other).__name__}"
             )
         one, two = (problem_of(each) for each in (fit, other))
-        same = np.array_equal(one.sites.coords, two.sites.coords) and np.array_equal(one.y, two.y)
+        same = np.array_equal(one.data.sites.coords, two.data.sites.coords) and np.array_equal(
+            one.y, two.y
+        )
         if not same:
             raise ValueError(
                 "against must be a fit to the same rows, in the same order, with the same response "
@@ -151,16 +153,16 @@ def _legend(ax: Any, axes: Array, ways: list[str], level: float, pooled: bool, s
 
 def _lag_label(problem: Problem, window: float) -> str:
     name = labels.with_unit("distance", labels.distance_unit(problem))
-    if problem.space.axis_scale is not None:
+    if problem.data.space.axis_scale is not None:
         scaled = problem.spec.axis_scale is not None
         name = f"distance, in each axis's {'scale' if scaled else 'extent'}"
-    if problem.space.time is None:
+    if problem.data.space.time is None:
         return name
     if not window:
         return f"{name}, at one time"
-    if problem.space.time in problem.schema.times:
+    if problem.data.space.time in problem.data.schema.times:
         return f"{name}, within {window:g} days"
-    return f"{name}, {problem.space.time} within {window:g}"
+    return f"{name}, {problem.data.space.time} within {window:g}"
 
 
 def _height_label(problem: Problem, units: str | None) -> str:

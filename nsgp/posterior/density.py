@@ -58,7 +58,9 @@ class Posterior:
         free = {name: p for name, p in every.items() if name != integrated}
         self.layout = Layout(free | problem.layout.structures)
         self.size, self.scales = self.layout.size, self.layout.scales()
-        self.evaluator = Evaluator(problem.roots, problem.sites, 2 if len(problem.z) < 2e5 else 1)
+        self.evaluator = Evaluator(
+            problem.roots, problem.data.sites, 2 if len(problem.z) < 2e5 else 1
+        )
         self.failures = 0
         self._recent: OrderedDict[Any, Any] = OrderedDict()
 
@@ -75,7 +77,7 @@ class Posterior:
     def _map(self) -> TreeFields | CompiledFields:
         try:
             with np.errstate(all="ignore"):
-                return CompiledFields(self.problem, self.layout, self.problem.sites)
+                return CompiledFields(self.problem, self.layout, self.problem.data.sites)
         except NotCompiled:
             return self._tree
 

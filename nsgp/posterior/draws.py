@@ -118,7 +118,7 @@ class Draws:
     def watched_fields(self, draws: int | None = None) -> Fields:
         """The fields at a few training sites, which stand for all in diagnostics."""
         step = -(-len(self.problem.z) // WATCHED_SITES)
-        sites = take(self.problem.sites, slice(None, None, step))
+        sites = take(self.problem.data.sites, slice(None, None, step))
         return self.fields(sites, np.ones(len(sites), bool), draws)
 
 

@@ -25,7 +25,7 @@ class GaussianData:
             rows = problem.observation.row_model()
             assert isinstance(rows, Propagation)
             self._propagation = rows
-            self._evaluator = Evaluator(problem.roots, problem.sites, 1)
+            self._evaluator = Evaluator(problem.roots, problem.data.sites, 1)
             self._typical = self._propagate(typical(draws), None)
 
     def _propagate(self, draw: Values, start: PseudoData | None) -> PseudoData:

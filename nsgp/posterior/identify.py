@@ -37,4 +37,4 @@ def _harmless(problem: Problem, root: Node, old: dict[str, Array], new: dict[str
         places.update(map(tuple, changed[:: 1 + len(changed) // _CHECKED_DRAWS]))
     names = root.depends + root.reads
     pairs = [[{name: x[name][at] for name in names} for x in (old, new)] for at in places]
-    return not pairs or same_field(root, problem.sites, pairs)
+    return not pairs or same_field(root, problem.data.sites, pairs)

@@ -145,7 +145,7 @@ class _ChainRule:
         read[rows] = True
         sites, place = np.flatnonzero(read), np.empty(len(read), np.intc)
         place[sites] = np.arange(len(sites))
-        evaluator = Evaluator(self.problem.roots, take(self.problem.sites, sites), 1)
+        evaluator = Evaluator(self.problem.roots, take(self.problem.data.sites, sites), 1)
         return place[rows], self._derivatives(evaluator, sites)
 
     def root(self, block: InformationRoot) -> Array:

@@ -34,11 +34,11 @@ def integrable_mean(problem: Problem) -> str | None:
     linear = defined_together(process, "evaluate", "linear")
     if not linear or not isinstance(layout.parameters[name].prior, Normal):
         return None
-    if (design := process.linear(problem.sites)) is None:
+    if (design := process.linear(problem.data.sites)) is None:
         return None
     # A subclass can change the field through any method that `evaluate` calls.
     values = layout.constrain(np.random.default_rng(0).normal(0, 2, layout.size))
-    field = Evaluator(problem.roots, problem.sites).field(root, values)
+    field = Evaluator(problem.roots, problem.data.sites).field(root, values)
     error = np.abs(design @ np.ravel(values[name]) - field).max()
     return name if error <= _LINEARITY * np.abs(field).max() else None
 
@@ -52,7 +52,7 @@ class IntegratedMean:
     """The mean's u is b ~ N(0, I), and the data less the prior mean are r ~ N(X b, C)."""
 
     def __init__(self, problem: Problem, name: str) -> None:
-        design, layout = problem.roots["mean"].process.linear(problem.sites), problem.layout
+        design, layout = problem.roots["mean"].process.linear(problem.data.sites), problem.layout
         assert design is not None
         self.prior_mean = design @ np.ravel(layout.constrain(np.zeros(layout.size))[name])
         columns = np.column_stack([problem.z - self.prior_mean, layout.standardize(name, design)])

@@ -18,7 +18,7 @@ _MOST_TRIES = 20_000  # draws from the prior; bounds that reject so many leave i
 def simulate(problem: Problem, parameters: Values, seed: Any) -> pd.DataFrame:
     """The training table with a new response. Parameters not given are drawn from the prior."""
     rng = np.random.default_rng(seed_sequence(seed))
-    layout, evaluator = problem.layout, Evaluator(problem.roots, problem.sites, 1)
+    layout, evaluator = problem.layout, Evaluator(problem.roots, problem.data.sites, 1)
     given = layout.check_values(parameters)
     with serial_blas, np.errstate(all="ignore"):
         for _ in range(_MOST_TRIES):
@@ -35,11 +35,11 @@ def simulate(problem: Problem, parameters: Values, seed: Any) -> pd.DataFrame:
                 f"no draw of the anisotropy has its {problem.bounds}; loosen the bounds, or give "
                 "parameters= that lie within them"
             )
-        if problem.space.clock and (stretch := problem.stretch_at(values)) is not None:
+        if problem.data.space.clock and (stretch := problem.stretch_at(values)) is not None:
             problem = problem.in_metric(stretch)
         bound, scaled = problem.bound_at(values), problem.metric.fields(fields)
         columns = problem.observation.simulate(bound, values, scaled, rng)
-    table = problem.table.copy()
+    table = problem.data.table.copy()
     for name, column in columns.items():
         table[name] = column
     # Plain lists, because pandas compares attrs with == when it joins tables.

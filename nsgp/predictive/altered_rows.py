@@ -43,13 +43,13 @@ class Block(NamedTuple):
 
 
 def levels_of(problem: Problem, name: Any) -> Levels:
-    column = problem.table[name]
+    column = problem.data.table[name]
     if isinstance(column.dtype, pd.CategoricalDtype):
         _, rows, counts = np.unique(column.cat.codes, return_index=True, return_counts=True)
         enough = np.clip((counts >= _LEAST_ROWS).sum(), 2, _CATEGORIES)
         kept = np.argsort(-counts, kind="stable")[:enough]
         return Levels(rows[kept], counts[kept] / counts[kept].sum(), ordered=False)
-    values = problem.sites.column(name)
+    values = problem.data.sites.column(name)
     distinct, rows = np.unique(values, return_index=True)
     quantiles = np.quantile(values, np.linspace(TAIL, 1 - TAIL, _QUANTILES), method="nearest")
     even = np.linspace(quantiles[0], quantiles[-1], _EVEN_STEPS)
@@ -67,11 +67,11 @@ def sweep(name: Any, levels: Array, rows: Array) -> Block:
 
 def stacked(problem: Problem, blocks: Sequence[Block]) -> Sites:
     columns = {}
-    for name, column in problem.table.items():
+    for name, column in problem.data.table.items():
         rows = [np.broadcast_to(b.sources.get(name, b.rows), b.rows.shape) for b in blocks]
         columns[name] = column.array.take(np.concatenate(rows))
-    index = problem.table.index[np.concatenate([block.rows for block in blocks])]
-    return Sites(pd.DataFrame(columns, index=index), problem.schema)
+    index = problem.data.table.index[np.concatenate([block.rows for block in blocks])]
+    return Sites(pd.DataFrame(columns, index=index), problem.data.schema)
 
 
 def unstacked(draws: Array, blocks: Sequence[Block]) -> list[Array]:

@@ -17,12 +17,12 @@ from nsgp.processes.base import Values
 
 def conditionals(problem: Problem, values: list[Values]) -> Iterator[Array]:
     """For each draw, the parts of the response's law on z's scale, (part, site)."""
-    data, evaluator = GaussianData(problem, values), Evaluator(problem.roots, problem.sites, 1)
+    data, evaluator = GaussianData(problem, values), Evaluator(problem.roots, problem.data.sites, 1)
     if (outliers := problem.observation.outliers) is not None:
         # The precision would give their variance as a small difference of two huge ones.
         predictor = problem.likelihood.predictor(len(problem.z), False)
         forecaster = Forecaster(problem, values, predictor, "response", False, [0])
-        kriged = forecaster.components(take(problem.sites, np.flatnonzero(outliers)), 0)
+        kriged = forecaster.components(take(problem.data.sites, np.flatnonzero(outliers)), 0)
     for draw in values:
         z, seen = data.at(draw, fields := evaluator.fields(draw))
         bound, seen = problem.bound_at(draw), problem.metric.fields(seen)

@@ -15,36 +15,36 @@ from nsgp.posterior.problem import Problem
 
 def with_geometry(problem: Problem, coords: pd.DataFrame | None = None) -> pd.DataFrame:
     """`coords`, by default the training sites', with longitude, time and unit in `attrs`."""
-    space = problem.space
-    coords = problem.schema.located(problem.table) if coords is None else coords
+    space = problem.data.space
+    coords = problem.data.schema.located(problem.data.table) if coords is None else coords
     coords.attrs["longitude"] = str(space.columns[0]) if space.geometry == "sphere" else None
     if space.time is not None:
         coords.attrs["time"] = space.time
-    if (reference := problem.schema.reference) is not None and reference.unit:
+    if (reference := problem.data.schema.reference) is not None and reference.unit:
         coords.attrs["unit"] = reference.unit
     return coords
 
 
 def length_unit(problem: Problem) -> str | None:
     """The unit of ranges and distances, such as "m", if it is known."""
-    if problem.space.geometry == "sphere":
+    if problem.data.space.geometry == "sphere":
         return "km"
-    return getattr(problem.schema.reference, "unit", None) or None
+    return getattr(problem.data.schema.reference, "unit", None) or None
 
 
 def table_for(problem: Problem, table: Any) -> Any:
     """The table that results are given for: by default the training one."""
     if table is None:
-        return problem.table
-    response, schema = problem.spec.response, problem.schema
-    read = set(problem.table) - {response}
+        return problem.data.table
+    response, schema = problem.spec.response, problem.data.schema
+    read = set(problem.data.table) - {response}
     notice_valid_ranges(table, read)
     return for_prediction(table, schema.space, schema.by_geometry, read, response)
 
 
 def rows_for(problem: Problem, table: Any) -> pd.DataFrame:
     """A caller's table as plain rows in the model's own columns, without a grid's masked cells."""
-    frame, wanted = in_model_terms(table_for(problem, table), problem.schema)
+    frame, wanted = in_model_terms(table_for(problem, table), problem.data.schema)
     return frame if wanted.all() else frame[wanted]
 
 
@@ -52,7 +52,7 @@ def sites_in(
     problem: Problem, table: Any, slots: Iterable[str]
 ) -> tuple[Sites, Array, pd.DataFrame]:
     """As `new_sites`, for the covariates of some fields, in a table from `table_for`."""
-    sites, complete, coords = new_sites(table, problem.schema, problem.covariates_of(slots))
+    sites, complete, coords = new_sites(table, problem.data.schema, problem.covariates_of(slots))
     return sites, complete, with_geometry(problem, coords)
 
 

@@ -70,12 +70,12 @@ class Forecaster:
 
     @cached_property
     def _points(self) -> Array:
-        return self._metric.points(self.problem.sites)
+        return self._metric.points(self.problem.data.sites)
 
     @cached_property
     def _prepare_tile(self) -> TilePreparer:
         problem, values = self.problem, typical(self.values)
-        fields = Evaluator(problem.roots, problem.sites).fields(values)
+        fields = Evaluator(problem.roots, problem.data.sites).fields(values)
         fields = self._metric.fields(self._data.at(values, fields)[1])
         return self.predictor.prepare_tiles(self._points, fields, problem.smoothness(values))
 
@@ -105,7 +105,7 @@ class Forecaster:
         problem, predictor, metric = self.problem, self.predictor, self._metric
         rows, geometry = self._geometry(new_points := metric.points(sites))
         points = self._points if rows is None else self._points[rows]
-        old = problem.sites if rows is None else take(problem.sites, rows)
+        old = problem.data.sites if rows is None else take(problem.data.sites, rows)
         at_old, at_new = Evaluator(problem.roots, old, 1), Evaluator(problem.roots, sites, 1)
         rng = np.random.default_rng([*self.seed, tile])
         observation = problem.observation
@@ -176,7 +176,7 @@ def _reduce_tile(
     forecaster: Forecaster, frame: Any, tile: int, rows: Array, reducer: Reducer, tick: Any
 ) -> Array:
     def components() -> Iterator[tuple[Array, ...]]:
-        for component in forecaster.components(Sites(frame, forecaster.problem.schema), tile):
+        for component in forecaster.components(Sites(frame, forecaster.problem.data.schema), tile):
             yield component
             if tick:
                 tick()

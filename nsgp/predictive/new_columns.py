@@ -29,7 +29,7 @@ class NewColumns(NamedTuple):
 
 
 def _notice_misspelt(exposure: Any, columns: Any, problem: Problem) -> None:
-    others = {str(name).casefold(): name for name in columns if name not in problem.table}
+    others = {str(name).casefold(): name for name in columns if name not in problem.data.table}
     if close := difflib.get_close_matches(str(exposure).casefold(), others, 1, _ALIKE):
         warn(
             f"The table has no column {exposure!r}, so the prediction is a rate for each unit of "

@@ -52,7 +52,7 @@ class Prediction:
         self._mixture, self._complete, self._columns = mixture, complete, new.columns
         self._empty = np.broadcast_to(new.empty, complete.shape)
         self._problem = problem = mixture.forecaster.problem
-        self._geography = Geography(table, coords, problem.schema, complete | self._empty)
+        self._geography = Geography(table, coords, problem.data.schema, complete | self._empty)
         self._given = SiteValues(coords.index, is_labelled(table))
         self.coords = coords
         self.target = mixture.forecaster.target
@@ -110,7 +110,7 @@ class Prediction:
         return self._tail(self._responses(threshold, "threshold"), upper=True)
 
     def _area(self, weights: ArrayLike | None) -> tuple[Array, Array]:
-        timed = self._problem.space.time is not None
+        timed = self._problem.data.space.time is not None
         return zonal.area_shares(weights, self._geography, self._given, timed)
 
     def area_average(self, weights: ArrayLike | None = None) -> Array:

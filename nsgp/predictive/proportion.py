@@ -73,7 +73,7 @@ def of_total(draws: Draws) -> Iterator[str]:
             + runaway.explanation(
                 problem,
                 values,
-                take(problem.sites, [np.argmax(expected)]),
+                take(problem.data.sites, [np.argmax(expected)]),
                 ["mean", "sd", "nugget"],
             )
         )

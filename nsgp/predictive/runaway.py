@@ -71,11 +71,11 @@ class _Field:
     def covariate_behind(self, site: Sites) -> Any:
         """The one whose typical value would undo most of the growth, if that is a third of it."""
         problem, left = self.problem, {None: 2 / 3 * self.growth(site)[0]}
-        for name in (x for x in problem.table.columns if x in problem.covariates[self.slot]):
+        for name in (x for x in problem.data.table.columns if x in problem.covariates[self.slot]):
             frame = frame_of(site).copy()
-            frame[name] = problem.table[name].array[[levels_of(problem, name).typical]]
+            frame[name] = problem.data.table[name].array[[levels_of(problem, name).typical]]
             with contextlib.suppress(Exception):  # a formula or a plugin may refuse such a row
-                left[name] = self.growth(Sites(frame, problem.schema))[0]
+                left[name] = self.growth(Sites(frame, problem.data.schema))[0]
         return min(left, key=left.__getitem__)
 
     def cause_and_cure(self, site: Sites) -> str:
@@ -95,7 +95,7 @@ class _Field:
 
 
 def _sample(problem: Problem) -> Sites:
-    return take(problem.sites, some_rows(problem.sites, _SITES))
+    return take(problem.data.sites, some_rows(problem.data.sites, _SITES))
 
 
 def explanation(
@@ -127,9 +127,9 @@ def _between(problem: Problem, known: Sites) -> Sites:
     others = np.random.default_rng(0).permutation(len(known))
     points = unlocate(known, (known.scaled + known.scaled[others]) / 2)
     frame = frame_of(known).copy()
-    for name, column in zip(problem.space.columns, points.T, strict=True):
+    for name, column in zip(problem.data.space.columns, points.T, strict=True):
         frame[name] = pd.Series(column, frame.index).array
-    return Sites(frame, problem.schema)
+    return Sites(frame, problem.data.schema)
 
 
 def of_fields(draws: Draws) -> Iterator[str]:

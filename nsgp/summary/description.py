@@ -59,7 +59,7 @@ def _response(draws: Draws) -> Iterator[str]:
     if (warp := problem.observation.warp) is not None:
         yield f"Transform: {_transform(warp, draws)}"
     if (outliers := problem.observation.outliers) is not None:
-        rows = list_rows(outliers, problem.table.index)
+        rows = list_rows(outliers, problem.data.table.index)
         yield f"Outliers: {outliers.sum():,} set aside, with no influence on the fit ({rows})."
 
 

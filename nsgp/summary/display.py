@@ -18,7 +18,7 @@ _FORMATS = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
 
 
 def model_text(problem: Problem) -> str:
-    space, layout = problem.space, problem.layout
+    space, layout = problem.data.space, problem.layout
     where = ", ".join(map(str, space.columns)) + ", on the sphere" * (space.geometry == "sphere")
     where += f", over {space.time}" * (space.time is not None)
     smoothness = "estimated" if "smoothness" in layout.shapes else brief(problem.spec.smoothness)
@@ -26,14 +26,14 @@ def model_text(problem: Problem) -> str:
     parts |= dict.fromkeys(problem.own.slots, "from the likelihood")
     if (family := problem.observation.family_text()) is not None:
         parts = {"family": family, **parts}
-    if (reference := problem.schema.reference) is not None and reference.wkt:
+    if (reference := problem.data.schema.reference) is not None and reference.wkt:
         parts["crs"] = reference.name
     if space.axis_scale is not None:
         parts["axis_scale"] = brief(space.axis_scale)
     if problem.observation.warp is not None:
         parts["transform"] = problem.observation.warp
     if (outliers := problem.observation.outliers) is not None:
-        parts["outliers"] = f"{outliers.sum():,} ({list_rows(outliers, problem.table.index)})"
+        parts["outliers"] = f"{outliers.sum():,} ({list_rows(outliers, problem.data.table.index)})"
     lines = [f"Model of {problem.spec.response!r} at {len(problem.z):,} sites ({where})"]
     lines += [f"  {name:<11} {part}" for name, part in parts.items()]
     more = f", and {len(layout.structures)} of varying size" * bool(layout.structures)

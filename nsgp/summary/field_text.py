@@ -55,13 +55,13 @@ class FieldText:
     def __init__(self, draws: Draws) -> None:
         self.problem = problem = draws.problem
         reader = Reader(draws)
-        self.levels, self.compass = reader.levels, Compass(problem.schema)
+        self.levels, self.compass = reader.levels, Compass(problem.data.schema)
         self.readings = {reading.name: reading for reading in reader.readings()}
         names = problem.response_parameters
         self.values = {name: np.array([draw[name] for draw in reader.values]) for name in names}
 
     def paragraphs(self) -> Iterator[str]:
-        on_line = len(self.problem.space.columns) == 1
+        on_line = len(self.problem.data.space.columns) == 1
         for name, reading in self.readings.items():
             if name != "shape" or self._has_direction():
                 yield self._paragraph(reading)
@@ -92,15 +92,15 @@ class FieldText:
 
     def _title(self, name: str) -> str:
         problem, title = self.problem, _TITLES.get(name, name[0].upper() + name[1:])
-        role, times = problem.observation.nugget_role, problem.schema.times
+        role, times = problem.observation.nugget_role, problem.data.schema.times
         if name == "nugget" and role is not None:
             return f"Nugget ({role})"
         if name == TIME_RANGE:
-            time = problem.space.time
+            time = problem.data.space.time
             return f"{title} ({'days' if time in times else f'in the units of {time}'})"
         if name != "range":
             return title
-        names = ", ".join("days" if x in times else str(x) for x in problem.space.columns)
+        names = ", ".join("days" if x in times else str(x) for x in problem.data.space.columns)
         return f"{title} ({length_unit(problem) or f'in the units of {names}'})"
 
     def _level(self, reading: Reading, varies: bool) -> Iterator[str]:
@@ -129,7 +129,7 @@ class FieldText:
                 f"over the middle {1 - 2 * TAIL:.0%} of the sites."
             )
         if reading.name == "range" and not (reading.fixed or self.readings["sd"].fixed):
-            extent = math.hypot(*np.ptp(self.problem.sites.coords, axis=0))
+            extent = math.hypot(*np.ptp(self.problem.data.sites.coords, axis=0))
             if np.exp(np.median(middle)) > extent:
                 yield (
                     f"The sites span only {number(extent)}, so the data can hardly tell this range "
@@ -139,7 +139,7 @@ class FieldText:
     def _direction(self, reading: Reading) -> Iterator[str]:
         shapes = reading.observed.mean(axis=1)
         clear, average = is_clear(shapes), "on average, " * _is_free(reading)
-        if len(self.problem.space.columns) == 2:
+        if len(self.problem.data.space.columns) == 2:
             way = f"the range is {self.compass.ellipse(shapes)}"
             yield f"{average}{way if clear or reading.fixed else 'none is clearly preferred'}."
             return
@@ -150,12 +150,12 @@ class FieldText:
 
     def _limits(self, reading: Reading, varies: bool) -> Iterator[str]:
         """What the model rules out, and whether anything that it allows was found."""
-        time = self.problem.space.time
+        time = self.problem.data.space.time
         if not _is_free(reading):
             trend = ", so any trend is left to the process" * (reading.name == "mean")
             yield f"It cannot vary in this model{trend}."
             return
-        covariates = [name for name in reading.free_in if name not in self.problem.space.names]
+        covariates = [name for name in reading.free_in if name not in self.problem.data.space.names]
         if not reading.separable:
             yield "It cannot be evaluated at altered rows, so no covariate's effect is known."
         elif not reading.free_in_place:
@@ -203,8 +203,8 @@ class FieldText:
         return f", a difference of {estimate(self._units(mean).change(*offsets[:, ends].T))}"
 
     def _place(self, row: int) -> str:
-        located = self.problem.schema.located(self.problem.table)
-        parts = (f"{name} {entry(located[name], row)}" for name in self.problem.space.columns)
+        located = self.problem.data.schema.located(self.problem.data.table)
+        parts = (f"{name} {entry(located[name], row)}" for name in self.problem.data.space.columns)
         return f"({', '.join(parts)})"
 
     def _with_covariates(self, reading: Reading) -> Iterator[str]:
@@ -216,7 +216,7 @@ class FieldText:
             may_turn = levels.ordered and reading.name != "shape"
             path = (course if may_turn else extreme_levels)(profile, unit)
             # The sentence on place has already told of a plain slope along a coordinate.
-            if len(path) < (3 if name in self.problem.space.columns else 2):
+            if len(path) < (3 if name in self.problem.data.space.columns else 2):
                 continue
             if reading.name == "shape":
                 average = reading.observed.mean(axis=1)
@@ -243,7 +243,7 @@ class FieldText:
         return f"{'rises' if sign > 0 else 'falls'} by {amount} as {name} goes {way}"
 
     def _value(self, name: Any, level: int) -> str:
-        return entry(self.problem.table[name], self.levels(name).rows[level])
+        return entry(self.problem.data.table[name], self.levels(name).rows[level])
 
 
 def _is_free(reading: Reading) -> bool:

@@ -92,12 +92,12 @@ class Reader:
                 yield from self._at_training_rows(slot)
 
     def _at_altered_rows(self, slot: str) -> list[Reading]:
-        problem, space = self.problem, self.problem.space
+        problem, space = self.problem, self.problem.data.space
         read = problem.covariates[slot] | {space.time}
-        levels = {name: self.levels(name) for name in problem.table.columns if name in read}
+        levels = {name: self.levels(name) for name in problem.data.table.columns if name in read}
         typical = {name: x.typical for name, x in levels.items() if name not in space.columns}
         rows = self._sample(slot)
-        distinct = np.sort(np.unique(problem.sites.coords[rows], axis=0, return_index=True)[1])
+        distinct = np.sort(np.unique(problem.data.sites.coords[rows], axis=0, return_index=True)[1])
         uneven, moves = self._try_out(slot, levels, rows) if levels else (set(), set())
 
         # An effect that is the same at all sites needs only one of them.
@@ -131,7 +131,7 @@ class Reader:
         return found
 
     def _at_training_rows(self, slot: str) -> Iterator[Reading]:
-        rows, sites = self._sample(slot), self.problem.sites
+        rows, sites = self._sample(slot), self.problem.data.sites
         tried = self._tried(slot, sites, rows)
         for name, draws in self._quantities(slot, sites, self.values, rows).items():
             both = np.concatenate([draws, *(trial[name] for trial in tried)])
@@ -144,7 +144,7 @@ class Reader:
         return _MATRIX_SITES if directed else _SITES
 
     def _sample(self, slot: str) -> Array:
-        return some_rows(self.problem.sites, self._most_sites(slot))
+        return some_rows(self.problem.data.sites, self._most_sites(slot))
 
     def _try_out(
         self, slot: str, levels: dict[Any, Levels], rows: Array
@@ -154,7 +154,7 @@ class Reader:
         A move keeps a row's covariates, as typical ones might switch an effect of place off.
         """
         few = rows[some_rows(rows, _TRIAL_SITES)]
-        moved = dict.fromkeys(self.problem.space.columns, np.roll(few, 1))
+        moved = dict.fromkeys(self.problem.data.space.columns, np.roll(few, 1))
         blocks = [Block(few, {}), Block(few, moved)]
         for key, each in levels.items():
             chosen = np.linspace(0, len(each.rows) - 1, _TRIAL_LEVELS).round().astype(int)
@@ -201,7 +201,7 @@ class Reader:
             return {slot: np.array(list(fields))[..., None]}
         if root.process.separate_axes:
             logs = np.log([np.einsum("nii->ni", x) for x in fields]) / 2
-            names = self.problem.space.columns
+            names = self.problem.data.space.columns
             return {f"range along {name}": logs[..., [i]] for i, name in enumerate(names)}
         if root.process.isotropic or sites.coords.shape[1] == 1:
             return {"range": np.log([x[:, 0, :1] for x in fields]) / 2}
@@ -222,7 +222,7 @@ class Reader:
 
     def _differs(self, name: str, values: Array) -> bool:
         """Whether values, (draw, setting, ..., entry), differ between settings in any draw."""
-        if name == "shape" and self.problem.space.geometry == "sphere":
+        if name == "shape" and self.problem.data.space.geometry == "sphere":
             # Even a constant shape must fade towards the poles, so only its bearing counts.
             values = values / np.maximum(np.linalg.norm(values, axis=-1, keepdims=True), _ROUNDING)
         return bool((np.abs(values - values[:, :1]) > self._rounding(name)).any())

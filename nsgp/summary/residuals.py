@@ -24,7 +24,7 @@ class Residuals:
     def __init__(self, problem: Problem, draws: list[Values], rows: Array) -> None:
         self.problem, self.rows, self._rng = problem, rows, np.random.default_rng(0)
         self._data, self._exact = GaussianData(problem, draws), not problem.observation.has_latent
-        sites = take(problem.sites, rows) if self._exact else problem.sites
+        sites = take(problem.data.sites, rows) if self._exact else problem.data.sites
         self._evaluator = Evaluator(problem.roots, sites, 1)
 
     def at(self, draw: Values) -> tuple[Array, Fields]:

@@ -63,8 +63,8 @@ class Ranges:
 
     def __init__(self, draws: Draws) -> None:
         problem, chosen = draws.problem, draws.choose(draws.count(None, _PROBED_DRAWS))
-        sites = take(problem.sites, some_rows(problem.sites, _PROBED_SITES))
-        evaluator, space = Evaluator(problem.roots, sites, 1), problem.space
+        sites = take(problem.data.sites, some_rows(problem.data.sites, _PROBED_SITES))
+        evaluator, space = Evaluator(problem.roots, sites, 1), problem.data.space
         matrices = np.mean([evaluator.anisotropy(draw) for draw in chosen], axis=0)
         self.in_time = 0.0 if space.time is None else math.sqrt(np.median(matrices[:, -1, -1]))
         flat = space.horizontal(sites.coords, matrices)
@@ -98,7 +98,7 @@ def default_lag(problem: Problem, regions: Array, reach: float) -> float:
     """A third of a typical region's diagonal, or less if the variogram is level before that."""
     from scipy.spatial import KDTree
 
-    points = problem.sites.scaled
+    points = problem.data.sites.scaled
     sizes = [math.hypot(*np.ptp(points[regions == i], axis=0)) for i in range(regions.max() + 1)]
     third = (float(np.median(sizes)) or math.hypot(*np.ptp(points, axis=0))) / 3
     places = np.unique(points[some_rows(points, 40 * _PROBED_SITES)], axis=0)
@@ -109,10 +109,10 @@ def default_lag(problem: Problem, regions: Array, reach: float) -> float:
 
 def _slices(problem: Problem, time_range: float) -> tuple[Array, float]:
     """A number that rows share if they may be paired, and the longest lag in time among them."""
-    if (time := problem.sites.time) is None:
+    if (time := problem.data.sites.time) is None:
         return np.zeros(len(problem.y), int), 0.0
     distinct, slices = np.unique(time, return_inverse=True)
-    places = len(np.unique(problem.sites.scaled[some_rows(time, _PROBED_SITES)], axis=0))
+    places = len(np.unique(problem.data.sites.scaled[some_rows(time, _PROBED_SITES)], axis=0))
     shared = np.bincount(slices)[slices].mean() >= np.clip(places / 2, 2, _ROWS_A_TIME)
     if shared or len(distinct) == 1:
         return slices, 0.0
@@ -123,9 +123,9 @@ def _slices(problem: Problem, time_range: float) -> tuple[Array, float]:
 
 def _nearest(problem: Problem, pairs: Array, directions: Array) -> Array:
     """Which of the unit vectors `directions`, (direction, axis), each pair is nearest to."""
-    one, other = problem.sites.scaled[pairs.T]
+    one, other = problem.data.sites.scaled[pairs.T]
     steps = other - one
-    if problem.space.geometry == "sphere":
+    if problem.data.space.geometry == "sphere":
         middle = one + other
         middle *= EARTH_RADIUS_KM / np.linalg.norm(middle, axis=1, keepdims=True).clip(1e-9)
         steps = np.einsum("ni,nij->nj", steps, east_north(middle))
@@ -140,7 +140,7 @@ def choose_pairs(
     `regions` numbers the rows from 0, and is negative at those to leave out. Repeats of a site have
     a cell of their own at lag zero, in every direction.
     """
-    points, rng = problem.sites.scaled, np.random.default_rng(0)
+    points, rng = problem.data.sites.scaled, np.random.default_rng(0)
     edges, count = max_lag * np.linspace(0, 1, bins + 1) ** _CROWDING, regions.max() + 1
     slices, window = _slices(problem, in_time)
     most = _MOST_PAIRS // (math.isqrt(_TAPER_BLOCK) if has_taper(problem.likelihood) else 1)
@@ -210,7 +210,7 @@ def semivariances(draws: Draws, pairs: Pairs, count: int) -> tuple[Array, Array]
     """
     problem, chosen = draws.problem, draws.choose(count)
     used, places = np.unique(pairs.rows.ravel(), return_inverse=True)
-    (i, j), sites = places.reshape(-1, 2).T.copy(), problem.sites
+    (i, j), sites = places.reshape(-1, 2).T.copy(), problem.data.sites
     points = sites.coords if sites.time is None else np.column_stack([sites.coords, sites.time])
     steps = np.ascontiguousarray((points[used[j]] - points[used[i]]).T)
     residuals, found = Residuals(problem, chosen, used), []

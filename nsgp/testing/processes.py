@@ -56,7 +56,7 @@ def check_process(
 
     for slot in (slots := slots or (["anisotropy"] if process.matrix else SLOTS)):
         problem = build(process, slot)
-        layout, sites, root = problem.layout, problem.sites, problem.roots[slot]
+        layout, sites, root = problem.layout, problem.data.sites, problem.roots[slot]
         values, evaluator = random_values(layout, rng), Evaluator(problem.roots, sites)
         for node in root.walk():
             _check_node(node, evaluator.inputs(node, values, values), sites, rng)
@@ -67,7 +67,7 @@ def check_process(
             message = f"{process!r} gives a site one value in training and another in prediction"
             require_close(found, field[rows], message, 1e-7)
         for other in (build(each, slot) for each in copies(process)):
-            found = Evaluator(other.roots, other.sites).field(other.roots[slot], values)
+            found = Evaluator(other.roots, other.data.sites).field(other.roots[slot], values)
             require_close(found, field, f"{process!r} changes when rebuilt from its arguments")
         if slot == slots[0]:
             check_structures(problem)
@@ -104,7 +104,7 @@ def _check_node(node: Node, inputs: Values, sites: Sites, rng: np.random.Generat
 
 def _check_claims(node: Node, problem: Problem, inputs: Values, rng: np.random.Generator) -> None:
     """The promises that let inference take short cuts."""
-    process, sites = node.process, problem.sites
+    process, sites = node.process, problem.data.sites
     field = process.evaluate(inputs, sites)
     if process.isotropic:
         round_ = field[:, :1, :1] * np.eye(field.shape[1])
@@ -151,7 +151,9 @@ def _check_identify(node: Node, problem: Problem, inputs: Values, rng: np.random
     settled = process.identify(copy.deepcopy(draws))
     for place in np.ndindex(shape):
         before, after = (
-            process.evaluate({**inputs, **{key: each[key][place] for key in draws}}, problem.sites)
+            process.evaluate(
+                {**inputs, **{key: each[key][place] for key in draws}}, problem.data.sites
+            )
             for each in (draws, settled)
         )
         require_close(after, before, f"the identify method of {process!r} changes the field")

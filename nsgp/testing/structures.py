@@ -64,7 +64,7 @@ class _Case:
     def __init__(self, problem: Problem, name: str) -> None:
         self.problem, self.name, self.structure = problem, name, problem.layout.structures[name]
         self.others = problem.layout.constrain(problem.layout.initial())
-        self.evaluator = Evaluator(problem.roots, problem.sites)
+        self.evaluator = Evaluator(problem.roots, problem.data.sites)
 
     def _values(self, value: Array) -> Values:
         return self.others | {self.name: np.array(value, float)}

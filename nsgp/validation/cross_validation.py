@@ -69,9 +69,9 @@ def _refit(
     outliers = None if whole.spec.outliers is None else whole.spec.outliers[known]
     spec = replace(whole.spec, likelihood=whole.likelihood, outliers=outliers)
     provenance = Provenance(trust_formulas=whole.provenance.trust_formulas, same_table=True)
-    test, y = whole.table[held_out].drop(columns=spec.response), whole.y[held_out]
+    test, y = whole.data.table[held_out].drop(columns=spec.response), whole.y[held_out]
     try:
-        result = scheme.fit(Problem(whole.table[known], spec, provenance), seed)
+        result = scheme.fit(Problem(whole.data.table[known], spec, provenance), seed)
         p = predict(result.draws, test, predictor=scheme.predictor, seed=seed)
     except ValueError as error:
         error.add_note(
@@ -134,5 +134,5 @@ def score_folds(
     method = f"{len(tasks)}-fold cross-validation" + _HELD_OUT[folding.hold_out]
     method += " (Laplace approximation)" * (scheme.method == "laplace")
     scored = rows.index.to_numpy()
-    rows = rows.assign(fold=labels[scored]).set_axis(problem.table.index[scored])
+    rows = rows.assign(fold=labels[scored]).set_axis(problem.data.table.index[scored])
     return validation_of(problem, rows, method, scored)

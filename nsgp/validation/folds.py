@@ -64,7 +64,9 @@ class Folding:
         if np.ndim(self.folds):
             labels = _given(problem, self.folds)
         else:
-            whole = self.hold_out == "stations" or (self.blocked and problem.space.time is not None)
+            whole = self.hold_out == "stations" or (
+                self.blocked and problem.data.space.time is not None
+            )
             labels = _made(problem, whole_number(self.folds, "folds", 2), self.blocked, whole, rng)
         return labels, [Split(k, labels != k, labels == k) for k in pd.unique(labels)]
 
@@ -72,7 +74,7 @@ class Folding:
 def _made(
     problem: Problem, count: int, blocked: bool, stations: bool, rng: np.random.Generator
 ) -> Array:
-    points = problem.sites.scaled
+    points = problem.data.sites.scaled
     points, unit = stations_of(points) if stations else (points, np.arange(len(points)))
     if count > (n := len(points)):
         what = "stations" if stations else "rows"
@@ -87,7 +89,7 @@ def _made(
 
 def _windows(problem: Problem, count: int, horizon: Any) -> Array:
     """The last `count` stretches of time, in order."""
-    if (times := problem.sites.time) is None:
+    if (times := problem.data.sites.time) is None:
         raise ValueError(
             "hold_out='last' needs a model with time=, as in nsgp.Model(..., time='date')"
         )
@@ -108,7 +110,7 @@ def _windows(problem: Problem, count: int, horizon: Any) -> Array:
 
 def _length(problem: Problem, horizon: Any) -> float:
     """In the model's unit of time."""
-    length = in_days(horizon, "horizon", problem.space.time in problem.schema.times)
+    length = in_days(horizon, "horizon", problem.data.space.time in problem.data.schema.times)
     if not isinstance(length, numbers.Real) or not 0 < float(length) < math.inf:
         raise ValueError(
             f"horizon must be a positive number, or a duration such as '7D', not {horizon!r}"
@@ -118,25 +120,25 @@ def _length(problem: Problem, horizon: Any) -> float:
 
 def _observed(problem: Problem, folds: pd.Series) -> pd.Series:
     """Leave out the labels of rows with no response, if the Series covers the whole table."""
-    if len(folds) != len(problem.observed):
+    if len(folds) != len(problem.data.observed):
         return folds
-    by_label = folds.index.isin(problem.table.index)
-    return folds[by_label if by_label.sum() == len(problem.z) else problem.observed]
+    by_label = folds.index.isin(problem.data.table.index)
+    return folds[by_label if by_label.sum() == len(problem.z) else problem.data.observed]
 
 
 def _given(problem: Problem, folds: Any) -> Array:
     n = len(problem.z)
     if isinstance(folds, pd.Series):
-        folds = align(_observed(problem, folds), problem.table.index, "folds")
+        folds = align(_observed(problem, folds), problem.data.table.index, "folds")
     labels = np.asarray(folds)
     if np.ma.is_masked(folds):
         labels = np.where(np.ma.getmaskarray(folds), None, labels)  # type: ignore[call-overload]
-    if labels.shape == problem.observed.shape:
-        labels = labels[problem.observed]
+    if labels.shape == problem.data.observed.shape:
+        labels = labels[problem.data.observed]
     if labels.shape != (n,):
         raise ValueError(f"folds must have a label for each of {n} rows, not shape {labels.shape}")
     require_rows(
-        pd.notna(labels), "a fold label is missing", problem.table.index, "Give every row one"
+        pd.notna(labels), "a fold label is missing", problem.data.table.index, "Give every row one"
     )
     if len(pd.unique(labels)) < 2:
         raise ValueError("folds must have at least two distinct labels")

@@ -23,7 +23,7 @@ def leave_one_out(draws: Draws, asked: int | None, level: float, approximate: bo
     problem, level = draws.problem, probability(level, "level")
     default = int(np.clip(MOST_DENSITIES // len(problem.z), *_DEFAULT_DRAWS))
     values = draws.choose(draws.count(asked, default))
-    y, count, index = problem.y, len(values), problem.table.index
+    y, count, index = problem.y, len(values), problem.data.table.index
     if count < _LEAST_DRAWS:
         raise ValueError(
             f"leave-one-out needs at least {_LEAST_DRAWS} draws, not {count}. Fit with more, as "
