@@ -1,5 +1,6 @@
 """A grid's dimension that a model does not use is never dropped, pooled or repeated in silence."""
 
+import dask.array
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,3 +96,24 @@ def test_a_staggered_grid_is_predicted_where_its_covariate_is():
     grid = GRID.drop_vars("inside").assign_coords(x_u=("x_u", GRID.x.values + 1000, GRID.x.attrs))
     grid["elevation"], grid["other"] = 0 * grid.y * grid.x_u, 0 * grid.y * grid.x
     np.testing.assert_array_equal(surveys.fit("elevation").predict(grid).coords.x[:5], grid.x_u)
+
+
+def test_a_lazy_grid_is_not_read_again_for_its_labels_or_outliers():
+    reads = []
+
+    def read(block):
+        reads.append(block.shape)
+        return block
+
+    values = np.random.default_rng(0).normal(size=(5, 6))
+    zones = dask.array.from_array(np.arange(30).reshape(5, 6) % 3).map_blocks(
+        read, meta=np.empty((0, 0), int)
+    )
+    variables = {"z": values, "zone": zones, "bad": values == values.max()}
+    grid = xarray.Dataset(
+        {name: (("y", "x"), x) for name, x in variables.items()},
+        {"y": np.arange(5.0), "x": np.arange(6.0)},
+    )
+    with dask.config.set(scheduler="synchronous"):
+        nsgp.Model(grid, "z", ["x", "y"], outliers="bad")
+    assert reads == [(5, 6)]

@@ -8,6 +8,7 @@ import numpy as np
 from nsgp.automatic.patterns import READINGS, along_tracks, readings_at
 from nsgp.fields import TIME_RANGE
 from nsgp.posterior.problem import Problem
+from nsgp.posterior.training_data import TrainingData
 from nsgp.priors import Normal
 from nsgp.processes.base import ParameterProcess
 from nsgp.processes.isotropic import Isotropic
@@ -50,13 +51,13 @@ def varying_fields(
     weight = problem.observation.weight
     said = 1 - (1 - weight) ** np.bincount(places(problem.points)[1])
     rows = math.ceil(np.sum(said**2))
-    station, counts = readings_at(problem)
+    station, counts = readings_at(problem.data)
     stations, readings = int(station.max()) + 1, float(np.median(counts))
     network = readings >= READINGS
     # However often they are read, a few stations show little of what lies between them.
     fine = default_levels(extent := min(rows, stations) if network else rows)
     coarse = min(max(1, fine - 1), _MOST_COARSE_LEVELS)
-    in_time = _time_levels(problem, rows)
+    in_time = _time_levels(problem.data, rows)
 
     mean_levels = fine - (extent < _FINE_MEAN_FROM) if extent >= _MEAN_BUMPS_FROM else 0
     mean = problem.processes["mean"]
@@ -69,7 +70,7 @@ def varying_fields(
     size = multiscale(coarse, min(in_time, 1), of_ranges)
     anisotropy: ParameterProcess = Isotropic(size)
     if not problem.processes["anisotropy"].isotropic:
-        knots = list(KNOTS[: 0 if along_tracks(problem) else coarse])
+        knots = list(KNOTS[: 0 if along_tracks(problem.data) else coarse])
         # A direction that the pilot did not show is still allowed, under a learnt scale.
         options = {"levels": knots} if anisotropic else {"levels": [1, *knots], "constant": 0}
         shape = multiscale(**options, terms=of_ranges)
@@ -85,9 +86,9 @@ def varying_fields(
     return parts | ({TIME_RANGE: size} if in_time else {})
 
 
-def _time_levels(problem: Problem, rows: int) -> int:
-    if problem.data.sites.time is None:
+def _time_levels(data: TrainingData, rows: int) -> int:
+    if data.sites.time is None:
         return 0
-    times = len(np.unique(problem.data.sites.time))
+    times = len(np.unique(data.sites.time))
     resolved = sum(_TIMES_A_KNOT * count <= times for count in KNOTS[:_MOST_TIME_LEVELS])
     return max(1, min(resolved, default_levels(rows)))

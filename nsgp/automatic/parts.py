@@ -90,8 +90,8 @@ def choose(
         warn(
             f"Model.auto has set aside {outliers.sum():,} of {len(outliers):,} rows as gross "
             f"errors, since the response {response!r} there is far beyond the values around it "
-            f"({list_rows(outliers, problem.data.table.index)}). If such values are real, as at a hot "
-            "spot, pass outliers=None.",
+            f"({list_rows(outliers, problem.data.table.index)}). If such values are real, as at a "
+            "hot spot, pass outliers=None.",
             DataWarning,
         )
     return parts | given

@@ -6,6 +6,7 @@ import pandas as pd
 from nsgp.common.arguments import Array
 from nsgp.data.formulas import sum_of
 from nsgp.posterior.problem import Problem
+from nsgp.posterior.training_data import TrainingData
 from nsgp.posterior.tree import some_rows
 from nsgp.spatial.neighbors import nearest_neighbors, sort_sites
 from nsgp.spatial.stations import places, stations_of
@@ -36,9 +37,9 @@ def unexplained_sd(design: Array, z: Array) -> float:
     return whole * max(share, _LEAST_UNEXPLAINED) ** (left / (left + 2))
 
 
-def along_tracks(problem: Problem) -> bool:
+def along_tracks(data: TrainingData) -> bool:
     """Whether close pairs show one direction only, so that a local shape would copy the design."""
-    order, repeat = sort_sites(coords := problem.data.sites.scaled)
+    order, repeat = sort_sites(coords := data.sites.scaled)
     distinct: Array = coords[order[repeat == 0]]
     if len(distinct) < _TRACK_NEIGHBORS:
         return True
@@ -65,18 +66,18 @@ def is_of_sites(problem: Problem, covariate: str) -> bool:
     return not np.diff(design, axis=0)[repeat[1:] > 0].any()
 
 
-def readings_at(problem: Problem) -> tuple[Array, Array]:
+def readings_at(data: TrainingData) -> tuple[Array, Array]:
     """Each row's station, and at how many times that is read. Without time, each is its own."""
-    if problem.data.sites.time is None:
-        return np.arange(len(problem.y)), np.ones(len(problem.y), int)
-    station = stations_of(problem.data.sites.scaled)[1]
-    visits = places(np.column_stack([station, problem.data.sites.time]))[0]
+    if data.sites.time is None:
+        return np.arange(len(data.table)), np.ones(len(data.table), int)
+    station = stations_of(data.sites.scaled)[1]
+    visits = places(np.column_stack([station, data.sites.time]))[0]
     return station, np.bincount(visits[:, 0].astype(int))[station]
 
 
 def at_aloof_stations(problem: Problem) -> Array:
     """A mask of the rows of any few stations whose usual reading is far from all others'."""
-    (station, readings), y = readings_at(problem), problem.y
+    (station, readings), y = readings_at(problem.data), problem.y
     if not (mask := readings >= READINGS).any():
         return mask
     usual = pd.Series(y).groupby(station).transform("median").to_numpy()

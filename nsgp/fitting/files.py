@@ -22,10 +22,8 @@ from nsgp.transforms.choices import explicit
 
 def _model(problem: Problem) -> dict[str, Any]:
     # Defaults and names are resolved, so a later release's choices cannot alter the model.
-    resolved: dict[str, Any] = {
-        "coords": problem.data.space.columns,
-        "likelihood": problem.likelihood,
-    }
+    coords = problem.data.space.columns
+    resolved: dict[str, Any] = {"coords": coords, "likelihood": problem.likelihood}
     if problem.observation.warp is not None:
         resolved["transform"] = explicit(problem.observation.warp.transform)
     spec = vars(problem.spec) | problem.processes | resolved

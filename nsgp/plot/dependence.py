@@ -171,7 +171,9 @@ def _in_time(
     held: Draws, table: Any, origin: Any, time: Any, ax: Any
 ) -> tuple[pd.DataFrame, Arrangement, list[Array]]:
     """The table, its panels, and for each panel the rows among which the site is found."""
-    source = Source(held.problem, table, held.problem.covariates_of(("anisotropy", TIME_RANGE)))
+    source = Source(
+        held.problem.data, table, held.problem.covariates_of(("anisotropy", TIME_RANGE))
+    )
     along = time is None and source.pattern() is Pattern.ALONG
     if origin is None and not along:
         drift = source.drift(held, Evaluator.anisotropy) if time is None else np.inf
@@ -225,9 +227,9 @@ def correlation(
         times.refuse(time)
         sites, complete, coords = sites_for(problem, table, ("anisotropy",))
         arranged = Arrangement.whole(coords, len(coords))
-        point, candidates = read_site(site, coords, problem)[0], arranged.rows
+        point, candidates = read_site(site, coords, problem.data)[0], arranged.rows
     else:
-        point, origin = read_site(site, problem.data.table, problem)
+        point, origin = read_site(site, problem.data.table, problem.data)
         table, arranged, candidates = _in_time(held, table, origin, time, ax)
         sites, complete, coords = sites_for(problem, table, ("anisotropy", TIME_RANGE))
     distances = ((sites.scaled - sites.locate(point[None])) ** 2).sum(axis=1)

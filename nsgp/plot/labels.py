@@ -6,6 +6,7 @@ import pandas as pd
 
 from nsgp.data.space import names_latitude, names_longitude
 from nsgp.posterior.problem import Problem
+from nsgp.posterior.training_data import TrainingData
 from nsgp.posterior.tree import Node
 from nsgp.predictive.coordinates import length_unit
 from nsgp.predictive.prediction import Prediction, is_share, problem_of_prediction
@@ -26,30 +27,26 @@ def check_units(units: Any) -> str | None:
     return units
 
 
-def in_degrees(problem: Problem) -> bool:
+def in_degrees(data: TrainingData) -> bool:
     """Whether the coordinates are longitude and latitude, even in a model on the plane."""
-    names = problem.data.space.columns
+    names = data.space.columns
     named = len(names) == 2 and names_longitude(names[0]) and names_latitude(names[1])
-    bounded = named and bool((pd.Series(problem.data.sites.coords[:, 1]).abs() <= 90).all())
-    return problem.data.space.geometry == "sphere" or bounded
+    bounded = named and bool((pd.Series(data.sites.coords[:, 1]).abs() <= 90).all())
+    return data.space.geometry == "sphere" or bounded
 
 
-def distance_unit(problem: Problem) -> str | None:
+def distance_unit(data: TrainingData) -> str | None:
     """That of ranges and lags, if all the coordinates are known to share one."""
-    names = problem.data.space.columns
-    if dated := [name for name in names if name in problem.data.schema.times]:
+    names = data.space.columns
+    if dated := [name for name in names if name in data.schema.times]:
         return "days" if len(dated) == len(names) else None
     if len(names) > 2:  # a CRS says nothing of a third coordinate
         return None
-    return length_unit(problem) or ("degrees" if in_degrees(problem) else None)
+    return length_unit(data) or ("degrees" if in_degrees(data) else None)
 
 
-def time_unit(problem: Problem) -> str:
-    return (
-        "days"
-        if (time := problem.data.space.time) in problem.data.schema.times
-        else f"units of {time}"
-    )
+def time_unit(data: TrainingData) -> str:
+    return "days" if (time := data.space.time) in data.schema.times else f"units of {time}"
 
 
 def is_squared_range(node: Node) -> bool:

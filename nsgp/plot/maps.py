@@ -211,16 +211,16 @@ def _find(problem: Problem, name: str) -> tuple[str, Quantity]:
 
 def _words(problem: Problem, name: str, units: str | None) -> tuple[str, str | None, str]:
     """A field's name on a colour bar, its unit, and its title."""
-    length = labels.distance_unit(problem)
+    length = labels.distance_unit(problem.data)
     if name in _OF_ANISOTROPY:
-        zero = "east" if labels.in_degrees(problem) else problem.data.space.columns[0]
+        zero = "east" if labels.in_degrees(problem.data) else problem.data.space.columns[0]
         unit = {"ratio": None, "angle": f"degrees anticlockwise from {zero}"}.get(name, length)
         return _OF_ANISOTROPY[name][0], unit, _OF_ANISOTROPY[name][1]
     if name in _OF_Z:
         unit = units if labels.z_is_response(problem) else None
         return f"{_OF_Z[name][0]} of {labels.z_name(problem)}", unit, _OF_Z[name][1]
     if name == TIME_RANGE:
-        return "range in time", labels.time_unit(problem), "Range in time"
+        return "range in time", labels.time_unit(problem.data), "Range in time"
     node = next(node for node in problem.nodes() if node.name == name)
     if labels.is_squared_range(node):
         return "log squared range", length and f"{length}²", name

@@ -133,7 +133,7 @@ def draw(
     panel's own slice of any coordinate that is not shown, and are otherwise plain marks. `style` is
     the map's.
     """
-    trained, sides, time = with_geometry(problem), sides_of(problem), problem.data.space.time
+    trained, sides, time = with_geometry(problem.data), sides_of(problem), problem.data.space.time
     axes = np.ravel(ax)[: len(arranged.rows)]
     for panel, shown, titled in zip(axes, arranged.rows, arranged.titles, strict=True):
         # A field that does not change is evaluated at one time, but stands for all.

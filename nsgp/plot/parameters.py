@@ -56,7 +56,7 @@ def _as_range(node: Node, key: str, entry: str, unit: str | None) -> _Shown | No
 def _chosen(fit: Fit, parameters: Any, named: bool) -> tuple[list[str], Array]:
     """Labels, and draws (chain, draw, entry). Entries that the caller `named` stay as they are."""
     draws, problem = draws_of(fit), problem_of(fit)
-    layout, unit = problem.layout.reported(), labels.distance_unit(problem)
+    layout, unit = problem.layout.reported(), labels.distance_unit(problem.data)
     default = [name for name, p in layout.parameters.items() if not p.latent] or "*"
     names = select(layout, default if parameters is None else parameters)
     place = {name: i for i, name in enumerate(layout.entry_names())}

@@ -12,7 +12,7 @@ from nsgp.data.columns import align
 from nsgp.plot import labels
 from nsgp.plot.arrangement import firsts, groups
 from nsgp.plot.places import Places
-from nsgp.posterior.problem import Problem
+from nsgp.posterior.training_data import TrainingData
 from nsgp.predictive.coordinates import with_geometry
 from nsgp.spatial.clusters import bisect
 
@@ -28,29 +28,27 @@ _MAP_AXES = ({"x", "easting", "east"}, {"y", "northing", "north"})
 _COMPASS = {0: "E–W", 45: "NE–SW", 90: "N–S", 135: "NW–SE"}  # noqa: RUF001
 
 
-def places_of(problem: Problem) -> Places:
+def places_of(data: TrainingData) -> Places:
     """The training rows, as a map shows them."""
-    return Places(with_geometry(problem)[list(problem.data.space.columns)])
+    return Places(with_geometry(data)[list(data.space.columns)])
 
 
-def _has_compass(problem: Problem) -> bool:
-    names = [str(name).lower() for name in problem.data.space.columns[:2]]
+def _has_compass(data: TrainingData) -> bool:
+    names = [str(name).lower() for name in data.space.columns[:2]]
     usual = len(names) == 2 and all(x in known for x, known in zip(names, _MAP_AXES, strict=True))
-    return usual or labels.in_degrees(problem) or problem.data.schema.crs is not None
+    return usual or labels.in_degrees(data) or data.schema.crs is not None
 
 
-def _flat(problem: Problem, places: Places) -> Array:
+def _flat(data: TrainingData, places: Places) -> Array:
     """Coordinates in which a compact region looks compact."""
     if not places.degrees:
-        return problem.data.sites.scaled[
-            :, [problem.data.space.columns.index(x) for x in places.names]
-        ]
+        return data.sites.scaled[:, [data.space.columns.index(x) for x in places.names]]
     return places.points * [math.cos(math.radians(np.median(places.points[:, 1]))), 1]
 
 
-def _whereabouts(problem: Problem, places: Places, sides: Array) -> list[str]:
+def _whereabouts(data: TrainingData, places: Places, sides: Array) -> list[str]:
     """Names for regions that lie to these `sides`, (region, axis), of the middle."""
-    if _has_compass(problem) and places.names == list(problem.data.space.columns[:2]):
+    if _has_compass(data) and places.names == list(data.space.columns[:2]):
         words, joint, sides = [("west", "east"), ("south", "north")][::-1], "-", sides[:, ::-1]
     else:
         ends = [("early", "late") if zone else ("low", "high") for zone in places.zones]
@@ -74,8 +72,8 @@ def _split(points: Array, count: int) -> list[Array]:
     return [half[rows] for half in bisect(points, 2) for rows in bisect(across[half], 2)]
 
 
-def _compact(problem: Problem, count: int | None) -> tuple[Array, list[str]]:
-    points = _flat(problem, places := places_of(problem))
+def _compact(data: TrainingData, count: int | None) -> tuple[Array, list[str]]:
+    points = _flat(data, places := places_of(data))
     place = groups(pd.DataFrame(points))
     points = points[firsts(place)]
     if count is None:
@@ -93,11 +91,11 @@ def _compact(problem: Problem, count: int | None) -> tuple[Array, list[str]]:
     codes = np.empty(len(points), int)
     for i, part in enumerate(order):
         codes[parts[part]] = i
-    return codes[place], _whereabouts(problem, places, sides[order])
+    return codes[place], _whereabouts(data, places, sides[order])
 
 
-def _column(problem: Problem, regions: Any) -> pd.Series:
-    table = problem.data.table
+def _column(data: TrainingData, regions: Any) -> pd.Series:
+    table = data.table
     if isinstance(regions, str):
         if regions not in table:
             raise ValueError(
@@ -108,8 +106,8 @@ def _column(problem: Problem, regions: Any) -> pd.Series:
         return table[regions]
     if isinstance(regions := align(regions, table.index, "regions"), pd.Series):
         return regions
-    if np.shape(regions) == problem.data.observed.shape:
-        return pd.Series(regions)[problem.data.observed]
+    if np.shape(regions) == data.observed.shape:
+        return pd.Series(regions)[data.observed]
     if np.shape(regions) != (len(table),):
         raise ValueError(
             f"regions must be a count, the name of a column, or a label for each of the "
@@ -140,17 +138,17 @@ def _short(value: Any) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
 
 
-def read_regions(problem: Problem, regions: Any) -> tuple[Array, list[str]]:
+def read_regions(data: TrainingData, regions: Any) -> tuple[Array, list[str]]:
     """Each training row's region, or -1 if it has none, and the regions' names."""
     if regions is None or isinstance(regions, numbers.Number):
-        return _compact(problem, None if regions is None else whole_number(regions, "regions"))
-    return _labelled(_column(problem, regions))
+        return _compact(data, None if regions is None else whole_number(regions, "regions"))
+    return _labelled(_column(data, regions))
 
 
-def read_directions(problem: Problem, directions: Any, diagonal: bool) -> tuple[Array, list[str]]:
+def read_directions(data: TrainingData, directions: Any, diagonal: bool) -> tuple[Array, list[str]]:
     """Unit vectors, (direction, coordinate), and their names. One direction takes all pairs."""
-    names = problem.data.space.columns
-    if directions is None and (len(names) > 2 or problem.data.space.axis_scale is not None):
+    names = data.space.columns
+    if directions is None and (len(names) > 2 or data.space.axis_scale is not None):
         return np.eye(len(names)), [f"along {name}" for name in names]
     if directions is None:
         directions = 1 if len(names) == 1 else [45, 135] if diagonal else 2
@@ -171,7 +169,7 @@ def read_directions(problem: Problem, directions: Any, diagonal: bool) -> tuple[
         )
     vectors = np.zeros((len(angles), len(names)))
     vectors[:, 0], vectors[:, 1] = np.cos(np.radians(angles)), np.sin(np.radians(angles))
-    if _has_compass(problem):
+    if _has_compass(data):
         return vectors, [_COMPASS.get(angle, f"{angle:.3g}° from east") for angle in angles]
     along = {0: f"along {names[0]}", 90: f"along {names[1]}"}
     return vectors, [along.get(angle, f"{angle:.3g}° from {names[0]}") for angle in angles]

@@ -10,16 +10,16 @@ import pandas as pd
 from nsgp.common.arguments import Array, float_array
 from nsgp.data.columns import align, read_numbers
 from nsgp.plot.places import as_numbers, in_zone
-from nsgp.posterior.problem import Problem
+from nsgp.posterior.training_data import TrainingData
 
 
 def _items(site: Any) -> list[Any]:
     return list(site if isinstance(site, list | tuple | pd.Series) else np.ravel(site))
 
 
-def read_site(site: Any, coords: pd.DataFrame, problem: Problem) -> tuple[Array, Any]:
+def read_site(site: Any, coords: pd.DataFrame, data: TrainingData) -> tuple[Array, Any]:
     """Its place, in the numbers of the spatial columns of `coords`, and its time or None."""
-    names, name, time = pd.Index(problem.data.space.columns), problem.data.space.time, None
+    names, name, time = pd.Index(data.space.columns), data.space.time, None
     if isinstance(site, pd.DataFrame) and len(site) == 1:
         site = site.astype(object).iloc[0]
     if isinstance(site, Mapping):

@@ -15,7 +15,7 @@ from nsgp.plot import arrangement, times
 from nsgp.plot.arrangement import Arrangement, Pattern, firsts, groups
 from nsgp.plot.times import Timeline
 from nsgp.posterior.draws import Draws
-from nsgp.posterior.problem import Problem
+from nsgp.posterior.training_data import TrainingData
 from nsgp.posterior.tree import Evaluator
 from nsgp.predictive.coordinates import rows_for
 
@@ -42,13 +42,11 @@ def _drift(draws: Draws, quantity: Quantity) -> float:
 
     Only a trial can tell, since any process may read the time.
     """
-    problem, rng = draws.problem, np.random.default_rng(0)
-    rows, others = rng.integers(len(problem.data.table), size=(2, _PROBED_ROWS))
-    moved = (table := problem.data.table.iloc[rows]).copy()
-    moved[problem.data.space.time] = problem.data.table[problem.data.space.time].array[others]
-    first, second = (
-        Evaluator(problem.roots, Sites(x, problem.data.schema), 1) for x in (table, moved)
-    )
+    roots, data, rng = draws.problem.roots, draws.problem.data, np.random.default_rng(0)
+    rows, others = rng.integers(len(data.table), size=(2, _PROBED_ROWS))
+    moved = (table := data.table.iloc[rows]).copy()
+    moved[data.space.time] = data.table[data.space.time].array[others]
+    first, second = (Evaluator(roots, Sites(x, data.schema), 1) for x in (table, moved))
     chosen = draws.choose(draws.count(None, _PROBED_DRAWS))
     here, there = (np.array([quantity(x, draw) for draw in chosen]) for x in (first, second))
     if np.allclose(here, there, rtol=_ROUNDING, atol=0):
@@ -70,10 +68,10 @@ class Source:
         changing: The needed columns that change over time, and so are known only at its rows.
     """
 
-    def __init__(self, problem: Problem, table: Any, needed: set[Any]) -> None:
-        space, self._given = problem.data.space, table is not None
-        self.frame = rows_for(problem, table)
-        self.timeline = self.trained = Timeline(problem.data.table[space.time])
+    def __init__(self, data: TrainingData, table: Any, needed: set[Any]) -> None:
+        space, self._given = data.space, table is not None
+        self.frame = rows_for(data, table)
+        self.timeline = self.trained = Timeline(data.table[space.time])
         self.dated, self.changing = space.time in column_names(self.frame), set[Any]()
         self.places = _columns(self.frame, space.columns).apply(read_numbers)
         if not len(self.frame):
@@ -96,7 +94,7 @@ class Source:
                     "Convert it, or drop it and pass time="
                 )
             self._kept, names = firsts(groups(self.places)), needed - {*space.names}
-            for frame in (problem.data.table, self.frame)[: 1 + self._given]:
+            for frame in (data.table, self.frame)[: 1 + self._given]:
                 self.changing |= _changing(frame, space.columns, names)
 
     def at(self, chosen: pd.Index) -> tuple[pd.DataFrame, list[Array]]:
@@ -172,7 +170,7 @@ def slices(
     if problem.data.space.time is None:
         times.refuse(time)
         return table, None
-    source = Source(problem, table, problem.covariates_of([slot]))
+    source = Source(problem.data, table, problem.covariates_of([slot]))
     pooled = [Pattern.SCATTERED, *[Pattern.ALONG] * along]
     return source.arrange(
         time, ax, source.drift(draws, quantity) if time is None else np.inf, pooled

@@ -15,6 +15,7 @@ from nsgp.plot.site import read_site
 from nsgp.plot.slices import Source
 from nsgp.plot.style import for_line
 from nsgp.posterior.problem import Problem, problem_of
+from nsgp.posterior.training_data import TrainingData
 from nsgp.predictive.coordinates import rows_for
 from nsgp.predictive.prediction import quantity_of
 from nsgp.spatial.stations import rounding_of
@@ -22,14 +23,12 @@ from nsgp.spatial.stations import rounding_of
 _MOST_TIMES = 2000  # of other places: drifting floats have as many times as rows
 
 
-def _rows_at(problem: Problem, points: Array, point: Array) -> Array:
+def _rows_at(data: TrainingData, points: Array, point: Array) -> Array:
     """Those of `points` at the nearest of their places, if that is `point` but for rounding."""
-    space = problem.data.space
-    offsets = space.scale(space.embed(points)) - problem.data.sites.locate(point[None])
+    space = data.space
+    offsets = space.scale(space.embed(points)) - data.sites.locate(point[None])
     distances = np.nan_to_num(np.linalg.norm(offsets, axis=1), nan=np.inf)
-    return np.flatnonzero(
-        distances <= distances.min(initial=rounding_of(problem.data.sites.scaled))
-    )
+    return np.flatnonzero(distances <= distances.min(initial=rounding_of(data.sites.scaled)))
 
 
 def _needed(problem: Problem, target: str) -> set[Any]:
@@ -41,21 +40,21 @@ def _needed(problem: Problem, target: str) -> set[Any]:
     return needed - {*problem.data.space.names}
 
 
-def _table_at(problem: Problem, point: Array, own: Array, table: Any, needed: set[Any]) -> Any:
+def _table_at(data: TrainingData, point: Array, own: Array, table: Any, needed: set[Any]) -> Any:
     """The rows that say what is known at the place."""
-    names = problem.data.space.columns
+    names = data.space.columns
     if table is None and len(own):
-        return problem.data.table.iloc[own][[*problem.data.space.names, *needed]]
-    frame = pd.DataFrame(index=[0]) if table is None else rows_for(problem, table)
+        return data.table.iloc[own][[*data.space.names, *needed]]
+    frame = pd.DataFrame(index=[0]) if table is None else rows_for(data, table)
     if absent := sorted(map(repr, needed - column_names(frame))):
         whose = "the site is not a training station" if table is None else "the table lacks that"
         raise ValueError(
             f"the series needs {' and '.join(absent)}, but {whose}. Pass a table with the site's "
-            f"values: one row for all times, or a row for each {problem.data.space.time!r}"
+            f"values: one row for all times, or a row for each {data.space.time!r}"
         )
     if set(names) <= column_names(frame):
         points = np.column_stack([read_numbers(get_column(frame, name)) for name in names])
-        if not len(rows := _rows_at(problem, points, point)):
+        if not len(rows := _rows_at(data, points, point)):
             raise ValueError(
                 f"the table has no row at the site. Leave {list(names)} out of it to use all its "
                 "rows there"
@@ -129,19 +128,20 @@ def series(
         **style: For the mean's line, whose colour the band takes.
     """
     problem, level = problem_of(fit), probability(level, "level")
-    if (name := problem.data.space.time) is None:
+    data = problem.data
+    if (name := data.space.time) is None:
         raise ValueError(
             "a series needs a model with time, as in nsgp.Model(..., time='date'). With a date "
             "among the coords, give nsgp.plot.mean a prediction at one place"
         )
-    point, points = read_site(site, problem.data.table, problem)[0], points_of(problem.data.sites)
-    if len(own := _rows_at(problem, points, point)):
+    point, points = read_site(site, data.table, data)[0], points_of(data.sites)
+    if len(own := _rows_at(data, points, point)):
         point = points[own[0]]
     needed = _needed(problem, target)
-    frame = _table_at(problem, point, own, table, needed)
+    frame = _table_at(data, point, own, table, needed)
     if target == "mean":
         needed |= {problem.observation.size_column} & column_names(frame)
-    rows = _rows(Source(problem, frame, needed), time, table is not None)
+    rows = _rows(Source(data, frame, needed), time, table is not None)
     prediction = fit.predict(rows, target=target, draws=draws, seed=0)
     places = Places(prediction.coords[[name]])
     order = np.argsort(places.points[:, 0])
@@ -156,12 +156,10 @@ def series(
     ax.fill_between(x, *band[:, order], linewidth=6 * (len(x) == 1), **shade)
     if (y := observed.on_scale(prediction)) is not None:
         _draw_observed(ax, problem, y, own, x)
-    if x[-1] > (last := as_numbers(problem.data.table[name])[0].max()):
+    if x[-1] > (last := as_numbers(data.table[name])[0].max()):
         ax.axvline(last, color="0.5", linestyle=":", linewidth=1, label="last training time")
     canvas.ticks(ax, places)
-    where = ", ".join(
-        f"{c} = {v:.7g}" for c, v in zip(problem.data.space.columns, point, strict=True)
-    )
+    where = ", ".join(f"{c} = {v:.7g}" for c, v in zip(data.space.columns, point, strict=True))
     quantity = labels.with_unit(quantity_of(prediction), labels.unit_of(prediction, units))
     captions.label(ax, xlabel=places.labels[0], ylabel=quantity)
     captions.entitle(np.ravel(ax), title, f"At {where}", False)

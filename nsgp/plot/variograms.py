@@ -41,10 +41,8 @@ def _others(fit: Fit, against: Any) -> dict[str, Fit]:
                 f"{{'stationary': model.approximate()}}, not a {type(other).__name__}"
             )
         one, two = (problem_of(each) for each in (fit, other))
-        same = np.array_equal(one.data.sites.coords, two.data.sites.coords) and np.array_equal(
-            one.y, two.y
-        )
-        if not same:
+        same_sites = np.array_equal(one.data.sites.coords, two.data.sites.coords)
+        if not (same_sites and np.array_equal(one.y, two.y)):
             raise ValueError(
                 "against must be a fit to the same rows, in the same order, with the same response "
                 "and coordinates. Plot a fit to other data with a call of its own"
@@ -152,7 +150,7 @@ def _legend(ax: Any, axes: Array, ways: list[str], level: float, pooled: bool, s
 
 
 def _lag_label(problem: Problem, window: float) -> str:
-    name = labels.with_unit("distance", labels.distance_unit(problem))
+    name = labels.with_unit("distance", labels.distance_unit(problem.data))
     if problem.data.space.axis_scale is not None:
         scaled = problem.spec.axis_scale is not None
         name = f"distance, in each axis's {'scale' if scaled else 'extent'}"
@@ -250,10 +248,10 @@ def variogram(
     usable = np.all([semivariance.usable_rows(each) for each in problems], axis=0)
     if regions is None and ax is not None:
         regions = max(1, np.size(ax) // len(fits))
-    everywhere, names = read_regions(problem, regions)
-    vectors, ways = read_directions(problem, directions, ranges.diagonal)
+    everywhere, names = read_regions(problem.data, regions)
+    vectors, ways = read_directions(problem.data, directions, ranges.diagonal)
     if max_lag is None:
-        max_lag = semivariance.default_lag(problem, everywhere, ranges.reach)
+        max_lag = semivariance.default_lag(problem.data, everywhere, ranges.reach)
     elif not (isinstance(max_lag, numbers.Real) and 0 < max_lag < math.inf):
         raise ValueError(f"max_lag must be a positive distance, not {max_lag!r}")
     few = usable.sum() < _FEW_ROWS * len(names)
@@ -262,7 +260,7 @@ def variogram(
     pairs = semivariance.choose_pairs(problem, codes, vectors, max_lag, bins, ranges.in_time)
     tables = [_table(each, pairs, draws, level) for each in fits.values()]
 
-    axes, places, pooled = _axes(ax, len(names), len(fits)), places_of(problem), len(names) > 1
+    axes, places, pooled = _axes(ax, len(names), len(fits)), places_of(problem.data), len(names) > 1
     tables = [x if pooled else x[x.region != ALL] for x in tables]
     _frame(axes, tables, [(labels.z_name(x), repr(x.spec.transform)) for x in problems], max_lag)
     for row, table, whose, own in zip(axes, tables, fits, problems, strict=True):

@@ -25,7 +25,7 @@ from nsgp.posterior.reading import read_rows
 from nsgp.posterior.slots import default_scales, slot_process
 from nsgp.posterior.specification import Provenance as Provenance
 from nsgp.posterior.specification import Specification as Specification
-from nsgp.posterior.training_data import read_sites, tidy_data
+from nsgp.posterior.training_data import read_sites, set_axes, tidy_data
 from nsgp.posterior.tree import Evaluator, Node, some_rows
 from nsgp.priors import Prior, check_prior
 from nsgp.processes.base import Context, Parameter, Values
@@ -55,8 +55,8 @@ class Problem:
         frame, observed, source = read_rows(table, frame, spec, provenance)
         self.observation, self.y, self.z = source, source.y, source.start
         self.processes = {slot: slot_process(slot, getattr(spec, slot)) for slot in SLOTS}
-        anisotropy = self.processes["anisotropy"]
-        sites, schema = read_sites(table, frame, observed, spec, provenance, anisotropy)
+        sites, schema = read_sites(table, frame, observed, spec, provenance)
+        set_axes(schema.space, sites, self.processes["anisotropy"], spec.axis_scale)
         if spec.time is not None:
             given = "constant" if spec.time_range is None else spec.time_range
             given = in_days(given, TIME_RANGE, spec.time in schema.times)
@@ -64,9 +64,9 @@ class Problem:
         if spec.likelihood is None:
             self.likelihood = default_likelihood(source, spec.smoothness)
         else:
-            self.likelihood = resolve(Likelihood, spec.likelihood, "likelihood")
-        if isinstance(self.likelihood, ParametricLikelihood):
-            self.likelihood = copy.deepcopy(self.likelihood)
+            found = resolve(Likelihood, spec.likelihood, "likelihood")
+            has_unknowns = isinstance(found, ParametricLikelihood)
+            self.likelihood = copy.deepcopy(found) if has_unknowns else found
         context = Context(
             PREFIX, sites, source.centre, source.spread, "identity", provenance.memory
         )
@@ -75,7 +75,7 @@ class Problem:
         declared: dict[str, Parameter | Structure] = {}
         self.roots: dict[str, Node] = {}
         self.covariates: dict[str, set[Any]] = {}
-        scales = default_scales(sites, schema.space, source.centre, source.spread, self.weak_rows)
+        scales = default_scales(sites, schema.space, source.centre, source.spread, source.weak)
         for slot, (center, spread, link) in scales.items():
             context = Context(slot, sites, center, spread, link, provenance.memory)
             with columns_read(sites) as self.covariates[slot]:
@@ -114,10 +114,6 @@ class Problem:
     def response_parameters(self) -> dict[str, Parameter]:
         """Those of the transform or of the family, which come last."""
         return dict(self.observation.parameters)
-
-    @property
-    def weak_rows(self) -> bool:
-        return self.observation.weak
 
     def nodes(self) -> list[Node]:
         """Every use of a process, parents first. Saved runs refer to them by their places here."""

@@ -1,7 +1,7 @@
-"""A model's checked data, and the two steps that read a table into them.
+"""A model's checked data, and the steps that read a table into them.
 
-`read_sites` comes first. Which columns to keep is known only once the model's processes have read
-theirs from those sites, and then `tidy_data` follows.
+`read_sites` and `set_axes` come first. Which columns to keep is known only once the model's
+processes have read theirs from those sites, and then `tidy_data` follows.
 """
 
 from dataclasses import dataclass, replace
@@ -42,12 +42,7 @@ class TrainingData:
 
 
 def read_sites(
-    table: Any,
-    frame: pd.DataFrame,
-    observed: Array,
-    spec: Specification,
-    provenance: Provenance,
-    anisotropy: ParameterProcess,
+    table: Any, frame: pd.DataFrame, observed: Array, spec: Specification, provenance: Provenance
 ) -> tuple[Sites, Schema]:
     """`frame` has the table's `observed` rows. It resolves `spec` in place, and remembers a CRS."""
     reference: Georeference | None
@@ -63,9 +58,7 @@ def read_sites(
     space = Space(spec.coords, spec.geometry, time=_check_time(spec))
     schema = Schema(space, provenance.trust_formulas, "format1" in memory)
     schema.reference = Georeference.recalled(memory)
-    sites = Sites(with_dates(frame, spec.time), schema)
-    _set_axes(space, sites, anisotropy, spec.axis_scale)
-    return sites, schema
+    return Sites(with_dates(frame, spec.time), schema), schema
 
 
 def tidy_data(
@@ -97,7 +90,8 @@ def _check_time(spec: Specification) -> Any:
     return spec.time
 
 
-def _set_axes(space: Space, sites: Sites, anisotropy: ParameterProcess, given: Any) -> None:
+def set_axes(space: Space, sites: Sites, anisotropy: ParameterProcess, given: Any) -> None:
+    """Give the space its clock and its axes' scale: the `given` one, or as the anisotropy asks."""
     extents = np.ptp(sites.coords, axis=0)
     if sites.time is not None:
         space.clock = Clock.of(sites.time, space.time)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from nsgp.common.arguments import Array
 from nsgp.data.sites import Sites
-from nsgp.posterior.problem import Problem
+from nsgp.posterior.training_data import TrainingData
 
 TAIL = 0.05  # of the sites or of a covariate, left out at each end
 _CATEGORIES, _LEAST_ROWS = 12, 5  # the commonest are compared, but a rare one would hide the others
@@ -42,14 +42,14 @@ class Block(NamedTuple):
     sources: Mapping[Any, Any]
 
 
-def levels_of(problem: Problem, name: Any) -> Levels:
-    column = problem.data.table[name]
+def levels_of(data: TrainingData, name: Any) -> Levels:
+    column = data.table[name]
     if isinstance(column.dtype, pd.CategoricalDtype):
         _, rows, counts = np.unique(column.cat.codes, return_index=True, return_counts=True)
         enough = np.clip((counts >= _LEAST_ROWS).sum(), 2, _CATEGORIES)
         kept = np.argsort(-counts, kind="stable")[:enough]
         return Levels(rows[kept], counts[kept] / counts[kept].sum(), ordered=False)
-    values = problem.data.sites.column(name)
+    values = data.sites.column(name)
     distinct, rows = np.unique(values, return_index=True)
     quantiles = np.quantile(values, np.linspace(TAIL, 1 - TAIL, _QUANTILES), method="nearest")
     even = np.linspace(quantiles[0], quantiles[-1], _EVEN_STEPS)
@@ -65,13 +65,13 @@ def sweep(name: Any, levels: Array, rows: Array) -> Block:
     return Block(np.tile(rows, len(levels)), {name: np.repeat(levels, len(rows))})
 
 
-def stacked(problem: Problem, blocks: Sequence[Block]) -> Sites:
+def stacked(data: TrainingData, blocks: Sequence[Block]) -> Sites:
     columns = {}
-    for name, column in problem.data.table.items():
+    for name, column in data.table.items():
         rows = [np.broadcast_to(b.sources.get(name, b.rows), b.rows.shape) for b in blocks]
         columns[name] = column.array.take(np.concatenate(rows))
-    index = problem.data.table.index[np.concatenate([block.rows for block in blocks])]
-    return Sites(pd.DataFrame(columns, index=index), problem.data.schema)
+    index = data.table.index[np.concatenate([block.rows for block in blocks])]
+    return Sites(pd.DataFrame(columns, index=index), data.schema)
 
 
 def unstacked(draws: Array, blocks: Sequence[Block]) -> list[Array]:

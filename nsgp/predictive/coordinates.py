@@ -11,40 +11,41 @@ from nsgp.data.dimensions import for_prediction
 from nsgp.data.new_sites import in_model_terms, new_sites
 from nsgp.data.sites import Sites
 from nsgp.posterior.problem import Problem
+from nsgp.posterior.training_data import TrainingData
 
 
-def with_geometry(problem: Problem, coords: pd.DataFrame | None = None) -> pd.DataFrame:
+def with_geometry(data: TrainingData, coords: pd.DataFrame | None = None) -> pd.DataFrame:
     """`coords`, by default the training sites', with longitude, time and unit in `attrs`."""
-    space = problem.data.space
-    coords = problem.data.schema.located(problem.data.table) if coords is None else coords
+    space = data.space
+    coords = data.schema.located(data.table) if coords is None else coords
     coords.attrs["longitude"] = str(space.columns[0]) if space.geometry == "sphere" else None
     if space.time is not None:
         coords.attrs["time"] = space.time
-    if (reference := problem.data.schema.reference) is not None and reference.unit:
+    if (reference := data.schema.reference) is not None and reference.unit:
         coords.attrs["unit"] = reference.unit
     return coords
 
 
-def length_unit(problem: Problem) -> str | None:
+def length_unit(data: TrainingData) -> str | None:
     """The unit of ranges and distances, such as "m", if it is known."""
-    if problem.data.space.geometry == "sphere":
+    if data.space.geometry == "sphere":
         return "km"
-    return getattr(problem.data.schema.reference, "unit", None) or None
+    return getattr(data.schema.reference, "unit", None) or None
 
 
-def table_for(problem: Problem, table: Any) -> Any:
+def table_for(data: TrainingData, table: Any) -> Any:
     """The table that results are given for: by default the training one."""
     if table is None:
-        return problem.data.table
-    response, schema = problem.spec.response, problem.data.schema
-    read = set(problem.data.table) - {response}
+        return data.table
+    response, schema = data.response, data.schema
+    read = set(data.table) - {response}
     notice_valid_ranges(table, read)
     return for_prediction(table, schema.space, schema.by_geometry, read, response)
 
 
-def rows_for(problem: Problem, table: Any) -> pd.DataFrame:
+def rows_for(data: TrainingData, table: Any) -> pd.DataFrame:
     """A caller's table as plain rows in the model's own columns, without a grid's masked cells."""
-    frame, wanted = in_model_terms(table_for(problem, table), problem.data.schema)
+    frame, wanted = in_model_terms(table_for(data, table), data.schema)
     return frame if wanted.all() else frame[wanted]
 
 
@@ -53,11 +54,11 @@ def sites_in(
 ) -> tuple[Sites, Array, pd.DataFrame]:
     """As `new_sites`, for the covariates of some fields, in a table from `table_for`."""
     sites, complete, coords = new_sites(table, problem.data.schema, problem.covariates_of(slots))
-    return sites, complete, with_geometry(problem, coords)
+    return sites, complete, with_geometry(problem.data, coords)
 
 
 def sites_for(
     problem: Problem, table: Any, slots: Iterable[str]
 ) -> tuple[Sites, Array, pd.DataFrame]:
     """As `sites_in`, for a caller's table."""
-    return sites_in(problem, table_for(problem, table), slots)
+    return sites_in(problem, table_for(problem.data, table), slots)

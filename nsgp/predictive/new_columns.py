@@ -10,6 +10,7 @@ from nsgp.data.columns import as_frame, column_names
 from nsgp.data.datasets import is_grid
 from nsgp.errors import DataWarning, warn
 from nsgp.posterior.problem import Problem
+from nsgp.posterior.training_data import TrainingData
 
 _ALIKE = 0.8  # of two names' letters
 
@@ -28,8 +29,8 @@ class NewColumns(NamedTuple):
     empty: Any = False
 
 
-def _notice_misspelt(exposure: Any, columns: Any, problem: Problem) -> None:
-    others = {str(name).casefold(): name for name in columns if name not in problem.data.table}
+def _notice_misspelt(exposure: Any, columns: Any, data: TrainingData) -> None:
+    others = {str(name).casefold(): name for name in columns if name not in data.table}
     if close := difflib.get_close_matches(str(exposure).casefold(), others, 1, _ALIKE):
         warn(
             f"The table has no column {exposure!r}, so the prediction is a rate for each unit of "
@@ -57,7 +58,7 @@ def columns_for(problem: Problem, table: Any, target: str, complete: Array) -> N
             f"{names[key]!r}, which the table lacks. Add it, or pass target={instead}"
         )
     if size in wanted and size not in columns:
-        _notice_misspelt(names[size], known, problem)
+        _notice_misspelt(names[size], known, problem.data)
     if grid := is_grid(table):
         columns = {key: np.where(complete, column, np.nan) for key, column in columns.items()}
     for key, column in columns.items():

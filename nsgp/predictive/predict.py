@@ -90,7 +90,7 @@ def predict(
         raise ValueError(f"target must be 'response', 'mean' or 'process', not {target!r}")
     problem, with_nugget = draws.problem, draws.problem.observation.needs_nugget(target)
     slots = tuple(slot for slot in problem.roots if with_nugget or slot != "nugget")
-    table = table_for(problem, table)
+    table = table_for(problem.data, table)
     sites, complete, coords = sites_in(problem, table, slots)
     new = columns_for(problem, table, target, complete)
     if not np.all(usable := new.usable):

@@ -12,6 +12,7 @@ from nsgp.data.sites import Sites, frame_of, take, unlocate
 from nsgp.fields import TIME_RANGE
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem
+from nsgp.posterior.training_data import TrainingData
 from nsgp.posterior.tree import Evaluator, some_rows
 from nsgp.predictive.altered_rows import levels_of
 from nsgp.processes.base import Values
@@ -73,7 +74,7 @@ class _Field:
         problem, left = self.problem, {None: 2 / 3 * self.growth(site)[0]}
         for name in (x for x in problem.data.table.columns if x in problem.covariates[self.slot]):
             frame = frame_of(site).copy()
-            frame[name] = problem.data.table[name].array[[levels_of(problem, name).typical]]
+            frame[name] = problem.data.table[name].array[[levels_of(problem.data, name).typical]]
             with contextlib.suppress(Exception):  # a formula or a plugin may refuse such a row
                 left[name] = self.growth(Sites(frame, problem.data.schema))[0]
         return min(left, key=left.__getitem__)
@@ -94,15 +95,15 @@ class _Field:
         )
 
 
-def _sample(problem: Problem) -> Sites:
-    return take(problem.data.sites, some_rows(problem.data.sites, _SITES))
+def _sample(data: TrainingData) -> Sites:
+    return take(data.sites, some_rows(data.sites, _SITES))
 
 
 def explanation(
     problem: Problem, values: Sequence[Values], site: Sites, slots: Iterable[str]
 ) -> str:
     """Which of the `slots` makes the prediction at one site so large, and what to do about it."""
-    known = _sample(problem)
+    known = _sample(problem.data)
     with np.errstate(all="ignore"):
         fields = [_Field(problem, slot, values, known) for slot in slots]
         grown = max(fields, key=lambda field: field.growth(site)[0])
@@ -122,14 +123,14 @@ def cure(problem: Problem) -> str:
     )
 
 
-def _between(problem: Problem, known: Sites) -> Sites:
+def _between(data: TrainingData, known: Sites) -> Sites:
     """The rows, each moved halfway to another, so that some fall in any gaps among them."""
     others = np.random.default_rng(0).permutation(len(known))
     points = unlocate(known, (known.scaled + known.scaled[others]) / 2)
     frame = frame_of(known).copy()
-    for name, column in zip(problem.data.space.columns, points.T, strict=True):
+    for name, column in zip(data.space.columns, points.T, strict=True):
         frame[name] = pd.Series(column, frame.index).array
-    return Sites(frame, problem.data.schema)
+    return Sites(frame, data.schema)
 
 
 def of_fields(draws: Draws) -> Iterator[str]:
@@ -137,9 +138,9 @@ def of_fields(draws: Draws) -> Iterator[str]:
     problem, values = draws.problem, draws.choose(draws.count(None, _DRAWS))
     if len(problem.y) < LEAST_ROWS:
         return
-    places = {"at the training sites": (known := _sample(problem))}
+    places = {"at the training sites": (known := _sample(problem.data))}
     with contextlib.suppress(ValueError):
-        places["between the training sites"] = _between(problem, known)
+        places["between the training sites"] = _between(problem.data, known)
     for slot in (slot for slot, root in problem.roots.items() if root.depends):
         field = _Field(problem, slot, values, known)
         for where, sites in places.items():

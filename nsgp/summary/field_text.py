@@ -101,7 +101,7 @@ class FieldText:
         if name != "range":
             return title
         names = ", ".join("days" if x in times else str(x) for x in problem.data.space.columns)
-        return f"{title} ({length_unit(problem) or f'in the units of {names}'})"
+        return f"{title} ({length_unit(problem.data) or f'in the units of {names}'})"
 
     def _level(self, reading: Reading, varies: bool) -> Iterator[str]:
         if reading.name == "shape":

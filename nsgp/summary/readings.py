@@ -80,7 +80,7 @@ class Reader:
     def __init__(self, draws: Draws) -> None:
         self.problem = draws.problem
         self.values = draws.choose(draws.count(None, _DRAWS))
-        self.levels = functools.cache(functools.partial(levels_of, self.problem))
+        self.levels = functools.cache(functools.partial(levels_of, self.problem.data))
         self._trials = list(_trial_values(self.problem))
         self._tables: dict[Any, Sites] = {}
 
@@ -181,7 +181,7 @@ class Reader:
             for rows, sources in blocks
         )
         if key not in self._tables:
-            self._tables[key] = stacked(self.problem, blocks)
+            self._tables[key] = stacked(self.problem.data, blocks)
         return self._tables[key]
 
     def _tried(self, slot: str, sites: Sites, rows: Any = slice(None)) -> list[Quantities]:

@@ -13,6 +13,7 @@ from nsgp.fields import Fields
 from nsgp.likelihoods.parametric import has_taper
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem
+from nsgp.posterior.training_data import TrainingData
 from nsgp.posterior.tree import Evaluator, some_rows
 from nsgp.processes.base import Values
 from nsgp.spatial.kernel import covariance
@@ -83,7 +84,7 @@ class Ranges:
 
 def usable_rows(problem: Problem) -> Array:
     """A mask of the rows that are not outliers. It refuses data that have no telling variogram."""
-    if problem.weak_rows:
+    if problem.observation.weak:
         raise ValueError(
             f"each row of {problem.spec.response!r} says so little of the latent field, as with "
             "binary data or counts near zero, that a variogram would only echo the model. Check "
@@ -94,11 +95,11 @@ def usable_rows(problem: Problem) -> Array:
     return np.ones(len(problem.y), bool) if outliers is None else ~outliers
 
 
-def default_lag(problem: Problem, regions: Array, reach: float) -> float:
+def default_lag(data: TrainingData, regions: Array, reach: float) -> float:
     """A third of a typical region's diagonal, or less if the variogram is level before that."""
     from scipy.spatial import KDTree
 
-    points = problem.data.sites.scaled
+    points = data.sites.scaled
     sizes = [math.hypot(*np.ptp(points[regions == i], axis=0)) for i in range(regions.max() + 1)]
     third = (float(np.median(sizes)) or math.hypot(*np.ptp(points, axis=0))) / 3
     places = np.unique(points[some_rows(points, 40 * _PROBED_SITES)], axis=0)
@@ -107,12 +108,12 @@ def default_lag(problem: Problem, regions: Array, reach: float) -> float:
     return float(max(min(third, max(reach, near)), 1.01 * nearest)) or 1.0
 
 
-def _slices(problem: Problem, time_range: float) -> tuple[Array, float]:
+def _slices(data: TrainingData, time_range: float) -> tuple[Array, float]:
     """A number that rows share if they may be paired, and the longest lag in time among them."""
-    if (time := problem.data.sites.time) is None:
-        return np.zeros(len(problem.y), int), 0.0
+    if (time := data.sites.time) is None:
+        return np.zeros(len(data.table), int), 0.0
     distinct, slices = np.unique(time, return_inverse=True)
-    places = len(np.unique(problem.data.sites.scaled[some_rows(time, _PROBED_SITES)], axis=0))
+    places = len(np.unique(data.sites.scaled[some_rows(time, _PROBED_SITES)], axis=0))
     shared = np.bincount(slices)[slices].mean() >= np.clip(places / 2, 2, _ROWS_A_TIME)
     if shared or len(distinct) == 1:
         return slices, 0.0
@@ -121,11 +122,11 @@ def _slices(problem: Problem, time_range: float) -> tuple[Array, float]:
     return np.unique((time - distinct[0]) // width, return_inverse=True)[1], width
 
 
-def _nearest(problem: Problem, pairs: Array, directions: Array) -> Array:
+def _nearest(data: TrainingData, pairs: Array, directions: Array) -> Array:
     """Which of the unit vectors `directions`, (direction, axis), each pair is nearest to."""
-    one, other = problem.data.sites.scaled[pairs.T]
+    one, other = data.sites.scaled[pairs.T]
     steps = other - one
-    if problem.data.space.geometry == "sphere":
+    if data.space.geometry == "sphere":
         middle = one + other
         middle *= EARTH_RADIUS_KM / np.linalg.norm(middle, axis=1, keepdims=True).clip(1e-9)
         steps = np.einsum("ni,nij->nj", steps, east_north(middle))
@@ -142,7 +143,7 @@ def choose_pairs(
     """
     points, rng = problem.data.sites.scaled, np.random.default_rng(0)
     edges, count = max_lag * np.linspace(0, 1, bins + 1) ** _CROWDING, regions.max() + 1
-    slices, window = _slices(problem, in_time)
+    slices, window = _slices(problem.data, in_time)
     most = _MOST_PAIRS // (math.isqrt(_TAPER_BLOCK) if has_taper(problem.likelihood) else 1)
     each = int(np.clip(most // (bins * (count * len(directions) + 1)), 4 * _LEAST_PAIRS, _PAIRS))
     found, cells, least = [], [], np.clip(len(points) // 4, 1, _LEAST_PAIRS)
@@ -150,7 +151,7 @@ def choose_pairs(
         rows = np.flatnonzero(regions >= 0 if region == ALL else regions == region)
         wanted = each * (1 if region == ALL else len(directions))
         for i, among in enumerate(sample_pairs(points[rows], slices[rows], edges, wanted, rng)):
-            ways = _nearest(problem, pairs := rows[among], directions)
+            ways = _nearest(problem.data, pairs := rows[among], directions)
             for way in [ALL] if region == ALL else range(len(directions)):
                 own = pairs if way == ALL or not i else pairs[ways == way]
                 if len(own) >= least:

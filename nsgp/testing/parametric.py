@@ -50,10 +50,8 @@ def check_unknowns(
         expected = held.bind(coords, nu).log_density(z, fields)
         require_close(other.log_density(z, fields), expected, "with_values differs from bind")
     for root in (problem.roots[slot] for slot in problem.own.slots):
-        field, rows = (
-            Evaluator({}, problem.data.sites).field(root, values),
-            rng.permutation(len(z))[:5],
-        )
+        field = Evaluator({}, problem.data.sites).field(root, values)
+        rows = rng.permutation(len(z))[:5]
         require(np.isfinite(field).all(), f"its {root.name} is not finite")
         found = Evaluator({}, take(problem.data.sites, rows)).field(root, values)
         require_close(found, field[rows], f"a site's {root.name} depends on the other sites")

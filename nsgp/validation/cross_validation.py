@@ -117,7 +117,7 @@ def score_folds(
     if (target_accept := scheme.sampling.target_accept) is not None:
         make_plan(problem, scheme.sampling.samplers, target_accept)  # refuses it before any fold
     rng = np.random.default_rng(seed_sequence(seed))
-    labels, splits = folding.splits(problem, rng)
+    labels, splits = folding.splits(problem.data, rng)
     tasks = [(split, int(rng.integers(2**62))) for split in splits]
     results = {}
     with (

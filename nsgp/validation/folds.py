@@ -11,7 +11,7 @@ import pandas as pd
 from nsgp.common.arguments import Array, require_rows, suggest, whole_number
 from nsgp.data.clock import in_days
 from nsgp.data.columns import align
-from nsgp.posterior.problem import Problem
+from nsgp.posterior.training_data import TrainingData
 from nsgp.spatial.clusters import bisect
 from nsgp.spatial.stations import stations_of
 
@@ -55,26 +55,24 @@ class Folding:
             option = "blocked=True" if self.blocked else f"hold_out={self.hold_out!r}"
             raise ValueError(f"{option} makes its own folds; give their number, not labels")
 
-    def splits(self, problem: Problem, rng: np.random.Generator) -> tuple[Array, list[Split]]:
+    def splits(self, data: TrainingData, rng: np.random.Generator) -> tuple[Array, list[Split]]:
         """Each row's label, and the folds. A row that none scores has the label -1."""
         if self.hold_out == "last":
-            labels = _windows(problem, whole_number(self.folds, "folds"), self.horizon)
+            labels = _windows(data, whole_number(self.folds, "folds"), self.horizon)
             folds = np.unique(labels[labels >= 0])
             return labels, [Split(k, labels < k, labels == k) for k in folds]
         if np.ndim(self.folds):
-            labels = _given(problem, self.folds)
+            labels = _given(data, self.folds)
         else:
-            whole = self.hold_out == "stations" or (
-                self.blocked and problem.data.space.time is not None
-            )
-            labels = _made(problem, whole_number(self.folds, "folds", 2), self.blocked, whole, rng)
+            whole = self.hold_out == "stations" or (self.blocked and data.space.time is not None)
+            labels = _made(data, whole_number(self.folds, "folds", 2), self.blocked, whole, rng)
         return labels, [Split(k, labels != k, labels == k) for k in pd.unique(labels)]
 
 
 def _made(
-    problem: Problem, count: int, blocked: bool, stations: bool, rng: np.random.Generator
+    data: TrainingData, count: int, blocked: bool, stations: bool, rng: np.random.Generator
 ) -> Array:
-    points = problem.data.sites.scaled
+    points = data.sites.scaled
     points, unit = stations_of(points) if stations else (points, np.arange(len(points)))
     if count > (n := len(points)):
         what = "stations" if stations else "rows"
@@ -87,9 +85,9 @@ def _made(
     return labels[unit]
 
 
-def _windows(problem: Problem, count: int, horizon: Any) -> Array:
+def _windows(data: TrainingData, count: int, horizon: Any) -> Array:
     """The last `count` stretches of time, in order."""
-    if (times := problem.data.sites.time) is None:
+    if (times := data.sites.time) is None:
         raise ValueError(
             "hold_out='last' needs a model with time=, as in nsgp.Model(..., time='date')"
         )
@@ -99,7 +97,7 @@ def _windows(problem: Problem, count: int, horizon: Any) -> Array:
         labels = (np.arange(len(distinct)) - (len(distinct) - held)) * count // held
     else:
         back = distinct[-1] - distinct + _ROUNDING * np.ptp(distinct)
-        labels = count - 1 - np.minimum(back // _length(problem, horizon), count).astype(int)
+        labels = count - 1 - np.minimum(back // _length(data, horizon), count).astype(int)
     if (left := np.count_nonzero(labels < 0)) < 2:
         raise ValueError(
             f"these folds leave {left} of the {len(distinct):,} times to fit the first to, and "
@@ -108,9 +106,9 @@ def _windows(problem: Problem, count: int, horizon: Any) -> Array:
     return np.maximum(labels, -1)[place]
 
 
-def _length(problem: Problem, horizon: Any) -> float:
+def _length(data: TrainingData, horizon: Any) -> float:
     """In the model's unit of time."""
-    length = in_days(horizon, "horizon", problem.data.space.time in problem.data.schema.times)
+    length = in_days(horizon, "horizon", data.space.time in data.schema.times)
     if not isinstance(length, numbers.Real) or not 0 < float(length) < math.inf:
         raise ValueError(
             f"horizon must be a positive number, or a duration such as '7D', not {horizon!r}"
@@ -118,27 +116,27 @@ def _length(problem: Problem, horizon: Any) -> float:
     return float(length)
 
 
-def _observed(problem: Problem, folds: pd.Series) -> pd.Series:
+def _observed(data: TrainingData, folds: pd.Series) -> pd.Series:
     """Leave out the labels of rows with no response, if the Series covers the whole table."""
-    if len(folds) != len(problem.data.observed):
+    if len(folds) != len(data.observed):
         return folds
-    by_label = folds.index.isin(problem.data.table.index)
-    return folds[by_label if by_label.sum() == len(problem.z) else problem.data.observed]
+    by_label = folds.index.isin(data.table.index)
+    return folds[by_label if by_label.sum() == len(data.table) else data.observed]
 
 
-def _given(problem: Problem, folds: Any) -> Array:
-    n = len(problem.z)
+def _given(data: TrainingData, folds: Any) -> Array:
+    n = len(data.table)
     if isinstance(folds, pd.Series):
-        folds = align(_observed(problem, folds), problem.data.table.index, "folds")
+        folds = align(_observed(data, folds), data.table.index, "folds")
     labels = np.asarray(folds)
     if np.ma.is_masked(folds):
         labels = np.where(np.ma.getmaskarray(folds), None, labels)  # type: ignore[call-overload]
-    if labels.shape == problem.data.observed.shape:
-        labels = labels[problem.data.observed]
+    if labels.shape == data.observed.shape:
+        labels = labels[data.observed]
     if labels.shape != (n,):
         raise ValueError(f"folds must have a label for each of {n} rows, not shape {labels.shape}")
     require_rows(
-        pd.notna(labels), "a fold label is missing", problem.data.table.index, "Give every row one"
+        pd.notna(labels), "a fold label is missing", data.table.index, "Give every row one"
     )
     if len(pd.unique(labels)) < 2:
         raise ValueError("folds must have at least two distinct labels")

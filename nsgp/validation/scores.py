@@ -79,6 +79,6 @@ def validation_of(
     problem: Problem, pointwise: pd.DataFrame, method: str, scored: Any = slice(None)
 ) -> Validation:
     """`scored` selects the training rows that `pointwise` has."""
-    coords, observation = with_geometry(problem).iloc[scored], problem.observation
+    coords, observation = with_geometry(problem.data).iloc[scored], problem.observation
     censored = int(np.count_nonzero(observation.side[scored]))
     return Validation(pointwise, coords, observation.name, method, observation.discrete, censored)
