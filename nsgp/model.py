@@ -118,20 +118,21 @@ class Model(HoldsProblem):
             time_range,
         )
         with for_training(given := table, response) as table:
-            super().__init__(problem := Problem(table, spec, Provenance()))
-        frame = as_frame(table)
-        self._groups = grouping_columns(frame, problem.observed, problem.table)
+            frame = as_frame(table)
+            super().__init__(problem := Problem(table, spec, Provenance(), frame))
+        data = problem.data
+        self._groups = grouping_columns(frame, data.observed, data.table)
         # Here, so that it is said once, and not for each fold or each load.
-        notice_valid_ranges(given, problem.table.columns)
-        notice_pooling(table, problem.space, problem.schema.by_geometry, problem.schema.levels)
+        notice_valid_ranges(given, data.table.columns)
+        notice_pooling(table, data.space, data.schema.by_geometry, data.schema.levels)
         covariates = problem.covariates_of(problem.roots)
         isotropic = problem.processes["anisotropy"].isotropic
         observation = problem.observation
-        observation.notice(frame, problem.observed)
+        observation.notice(frame, data.observed)
         marked = observation.outliers
         allowances = observation.allowances(problem.y, observation.columns)
         notice_oddities(
-            problem.schema, problem.sites, response, covariates, isotropic, marked, allowances
+            data.schema, data.sites, response, covariates, isotropic, marked, allowances
         )
         warp = problem.observation.warp
         if isinstance(transform, str) and warp is not None and (shift := warp.fixed["shift"]):
@@ -187,7 +188,7 @@ class Model(HoldsProblem):
     @property
     def data(self) -> pd.DataFrame:
         """A copy of the rows and columns that the model uses, cleaned, with the caller's index."""
-        return problem_of(self).table.copy()
+        return problem_of(self).data.table.copy()
 
     @property
     def crs(self) -> Any:
@@ -197,7 +198,7 @@ class Model(HoldsProblem):
         the sphere. Tables in another CRS are reprojected to it for prediction.
         """
         problem = problem_of(self)
-        return crs_of_model(problem.schema.reference, problem.space.geometry)
+        return crs_of_model(problem.data.schema.reference, problem.data.space.geometry)
 
     @property
     def priors(self) -> dict[str, Prior]:
@@ -338,7 +339,7 @@ class Model(HoldsProblem):
 
 def labels_in(model: Model, name: Any) -> Any:
     """A column of the model's table, at the rows that have a response."""
-    table = problem_of(model).table
+    table = problem_of(model).data.table
     if name in model._groups:
         return model._groups[name]
     if name in column_names(table):
