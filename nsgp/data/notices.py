@@ -8,6 +8,7 @@ import numpy as np
 from nsgp.common.arguments import Array, list_rows
 from nsgp.data.space import Space, names_latitude, names_longitude
 from nsgp.errors import DataWarning, warn
+from nsgp.spatial.coordinates import box_diagonal
 
 _LEAST_DISTINCT = 5  # values, to judge a column by
 _TIME = re.compile(r"(date|time|year|month|week|day|doy|hour)s?", re.IGNORECASE)
@@ -98,7 +99,7 @@ def notice_axes(
     zero = np.count_nonzero(points[:, :2], axis=1) == 0
     if len(names) > 1 and zero.any() and (~zero).sum() >= _LEAST_DISTINCT:
         rest = points[~zero, :2]
-        if np.linalg.norm(rest, axis=1).min() > 5 * np.linalg.norm(np.ptp(rest, axis=0)) > 0:
+        if np.linalg.norm(rest, axis=1).min() > 5 * box_diagonal(rest) > 0:
             warn(
                 f"{names[0]!r} and {names[1]!r} are both 0 in {list_rows(zero, labels)}, far from "
                 "all other sites. If that is a missing-value code, leave those rows out",

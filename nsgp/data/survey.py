@@ -10,6 +10,7 @@ from nsgp.common.arguments import Array, list_rows
 from nsgp.data.missing_codes import notice_codes
 from nsgp.data.space import Space, names_longitude
 from nsgp.errors import DataWarning, warn
+from nsgp.spatial.coordinates import box_diagonal
 
 # Extrapolation is far beyond this many diagonals of the sites' box, or ranges of a covariate.
 _FAR_SITES, _FAR_COVARIATE = 1.0, 2.0
@@ -102,7 +103,7 @@ class Survey:
         self.space, self.times, self.same_table = space, times, same_table
         self.spans = {name: Span.of(values) for name, values in columns.items()}
         self.box = [Span(axis.min(), axis.max(), 0) for axis in scaled.T]
-        self.diagonal = float(np.linalg.norm(np.ptp(scaled, axis=0)))
+        self.diagonal = box_diagonal(scaled)
 
     def wrap(self, longitudes: Array) -> Array:
         """Longitudes as the training data would write them, since they may be a covariate."""
@@ -134,7 +135,7 @@ class Survey:
         if self.space.time is not None and not self.same_table and (fault := self._era(table)):
             warn(fault, DataWarning)
             names.remove(self.space.time)
-        widespread = float(np.linalg.norm(np.ptp(scaled, axis=0))) > self.diagonal / 3
+        widespread = box_diagonal(scaled) > self.diagonal / 3
         for name in names:
             fault = self._units(name, table[name].to_numpy(), widespread)
             if fault := fault or self._extrapolation(name, table, carried):

@@ -15,6 +15,7 @@ from nsgp.common.arguments import Array
 from nsgp.data.sites import Sites
 from nsgp.data.space import Space
 from nsgp.fields import Fields
+from nsgp.spatial.coordinates import box_diagonal
 
 KEY = "metric"  # of a fitted `stretch`, in a model's memory
 # A fitted stretch's logarithm is rounded to this, so that noise in a fit leaves the graph alone.
@@ -92,7 +93,7 @@ def first_stretch(sites: Sites, memory: Mapping[str, Any]) -> Array | None:
 
 
 def extent_of(sites: Sites) -> float:
-    return math.hypot(*np.ptp(sites.scaled, axis=0)) or 1.0
+    return box_diagonal(sites.scaled) or 1.0
 
 
 def fitted_stretch(space: Space, matrices: Array, extent: float, reshape: bool) -> Array:

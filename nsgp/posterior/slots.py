@@ -4,8 +4,6 @@ import math
 import numbers
 from typing import Any
 
-import numpy as np
-
 from nsgp.data.sites import Sites
 from nsgp.data.space import Space
 from nsgp.fields import TIME_RANGE
@@ -13,6 +11,7 @@ from nsgp.processes.base import ParameterProcess
 from nsgp.processes.constant import Fixed
 from nsgp.processes.isotropic import Isotropic
 from nsgp.registry import resolve
+from nsgp.spatial.coordinates import box_diagonal
 
 # Of the priors on the log SD and nugget. Binary data and sparse counts hardly rule out a vast SD
 # with a short range, so the prior must.
@@ -39,7 +38,7 @@ def default_scales(
 ) -> dict[str, tuple[float, float, str]]:
     """For each slot, the centre and spread of its default priors, and its link."""
     width = _WIDTH_OF_WEAK_ROWS if weak_rows else 1.5
-    extent = math.hypot(*np.ptp(sites.coords, axis=0)) or 1.0
+    extent = box_diagonal(sites.coords) or 1.0
     scales = {
         "mean": (centre, 3 * sd, "identity"),
         "sd": (math.log(sd), width, "log"),

@@ -1,6 +1,5 @@
 """The base class of a parameter process, and what it declares."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -16,6 +15,7 @@ from nsgp.priors import Prior
 from nsgp.processes.bounds import Bounds
 from nsgp.processes.structure import Structure
 from nsgp.spatial.clusters import kmeans
+from nsgp.spatial.coordinates import box_diagonal
 
 Values = Mapping[str, Any]
 
@@ -101,7 +101,7 @@ class Context:
     @property
     def extent(self) -> float:
         """The diagonal of the training sites' bounding box, in the units of `Sites.scaled`."""
-        return math.hypot(*np.ptp(self.sites.scaled, axis=0)) or 1.0
+        return box_diagonal(self.sites.scaled) or 1.0
 
     def remember(self, key: str, compute: Callable[[], ArrayLike]) -> Array:
         """Return `compute()`, saved with the fit so that a loaded fit never recomputes it.

@@ -14,6 +14,7 @@ from numpy.polynomial import chebyshev
 from nsgp._ext import core
 from nsgp.common.arguments import Array
 from nsgp.machine.threads import serial_blas
+from nsgp.spatial.coordinates import box_diagonal
 from nsgp.spatial.matern import matern, series
 
 # Added to V's diagonal at every range, so the basis is smooth where V is nearly singular.
@@ -53,7 +54,7 @@ class KnotBasis:
 
     def __init__(self, knots: Array, smoothness: float) -> None:
         self.knots, self.smoothness = np.ascontiguousarray(knots), smoothness
-        self.unit = math.hypot(*np.ptp(knots, axis=0)) or 1.0
+        self.unit = box_diagonal(knots) or 1.0
         pieces = max(2, _CACHE_BYTES // (8 * len(_NODES) * len(knots) ** 2))
         self._piece = functools.lru_cache(pieces)(self._interpolate)
         self._root = functools.lru_cache(_KEPT)(self._root_at)

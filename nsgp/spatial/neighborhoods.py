@@ -10,6 +10,7 @@ from nsgp._ext import core, cpu
 from nsgp._ext.vecchia import graph, ordering, sparse
 from nsgp.common.arguments import Array, require_memory
 from nsgp.fields import Fields
+from nsgp.spatial.coordinates import box_diagonal
 from nsgp.spatial.matern import Matern
 from nsgp.spatial.neighbors import earlier_neighbors, maxmin
 from nsgp.spatial.terms import by_octave
@@ -207,8 +208,7 @@ def sparse_general_neighborhoods(
     """SGV: as many neighbours are latent as a factor without fill allows."""
     rows, neighbors, spatial = _ordered_neighbors(coords, k, method)
     gap = np.linalg.norm(coords[rows] - coords[rows[neighbors[:, 0]]], axis=1)
-    extent = np.linalg.norm(np.ptp(coords, axis=0))
-    repeated = (neighbors[:, 0] >= 0) & (gap <= _REPEAT_DISTANCE * extent)
+    repeated = (neighbors[:, 0] >= 0) & (gap <= _REPEAT_DISTANCE * box_diagonal(coords))
     latent = graph.split_neighbors(neighbors, repeated.view(np.uint8))
     tree = EliminationTree(neighbors, latent, spatial)
     return Neighborhoods(coords, rows, neighbors, latent, tree.order, shared=True), tree

@@ -1,6 +1,5 @@
 """Stations: the places that have data, known by their coordinates up to rounding."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy import sparse
 from nsgp.common.arguments import Array
 from nsgp.errors import DataWarning, warn
 from nsgp.spatial.bumps import SparseBasis
+from nsgp.spatial.coordinates import box_diagonal
 from nsgp.spatial.neighbors import nearest_neighbors, sort_sites
 
 # Single precision or printing moves a site by up to this share of its coordinates' size. That is
@@ -34,7 +34,7 @@ def rows_a_site(points: Array) -> float:
 
 def rounding_of(points: Array) -> float:
     """The distance within which two of these sites are one."""
-    extent = math.hypot(*np.ptp(points, axis=0))
+    extent = box_diagonal(points)
     return float(np.clip(_ROUNDING * np.abs(points).max(), *np.multiply(_OF_EXTENT, extent)))
 
 

@@ -1,7 +1,6 @@
 """A paragraph on each of a fit's fields: its size, and what it varies with or cannot."""
 
 import itertools
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +13,7 @@ from nsgp.posterior.problem import Problem
 from nsgp.predictive.altered_rows import TAIL
 from nsgp.predictive.coordinates import length_unit
 from nsgp.processes.base import Values
+from nsgp.spatial.coordinates import box_diagonal
 from nsgp.summary.directions import Compass
 from nsgp.summary.readings import Reader, Reading, spread_of
 from nsgp.summary.variation import course, extreme_levels, extreme_places, is_clear
@@ -129,7 +129,7 @@ class FieldText:
                 f"over the middle {1 - 2 * TAIL:.0%} of the sites."
             )
         if reading.name == "range" and not (reading.fixed or self.readings["sd"].fixed):
-            extent = math.hypot(*np.ptp(self.problem.sites.coords, axis=0))
+            extent = box_diagonal(self.problem.sites.coords)
             if np.exp(np.median(middle)) > extent:
                 yield (
                     f"The sites span only {number(extent)}, so the data can hardly tell this range "

@@ -15,6 +15,7 @@ from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator, some_rows
 from nsgp.processes.base import Values
+from nsgp.spatial.coordinates import box_diagonal
 from nsgp.spatial.kernel import covariance
 from nsgp.spatial.matern import correlation
 from nsgp.summary.lags import sample_pairs
@@ -99,8 +100,8 @@ def default_lag(problem: Problem, regions: Array, reach: float) -> float:
     from scipy.spatial import KDTree
 
     points = problem.sites.scaled
-    sizes = [math.hypot(*np.ptp(points[regions == i], axis=0)) for i in range(regions.max() + 1)]
-    third = (float(np.median(sizes)) or math.hypot(*np.ptp(points, axis=0))) / 3
+    sizes = [box_diagonal(points[regions == i]) for i in range(regions.max() + 1)]
+    third = (float(np.median(sizes)) or box_diagonal(points)) / 3
     places = np.unique(points[some_rows(points, 40 * _PROBED_SITES)], axis=0)
     ranks = np.minimum(_NEIGHBORS, len(places)).tolist()
     nearest, near = np.median(KDTree(places).query(places[:_PROBED_SITES], ranks)[0], axis=0)
