@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from nsgp.common.arguments import Array
+from nsgp.spatial.coordinates import cached_for
 
 # A bump reaches so many times the mean distance to so many other knots. From 1.7 to 3 predicts
 # alike, and a narrower bump is cheaper.
@@ -22,7 +23,7 @@ class SparseBasis(ABC):
 
     def __init__(self, knots: Array) -> None:
         self.knots = knots
-        self._matrices: dict[tuple[int, bool], Any] = {}
+        self._sparse, self._dense = dict[int, Any](), dict[int, Any]()
 
     @abstractmethod
     def build(self, coords: Array) -> Any:
@@ -30,11 +31,10 @@ class SparseBasis(ABC):
 
     def matrix(self, coords: Array, dense: bool = False) -> Any:
         """The basis, (n, K), at read-only `coords`. It is kept for as long as they are."""
-        if (kept := self._matrices.get(key := (id(coords), dense))) is None:
-            kept = self.build(coords.reshape(-1, self.knots.shape[1]))
-            self._matrices[key] = kept = kept.toarray("F") if dense else kept
-            weakref.finalize(coords, self._matrices.pop, key, None)
-        return kept
+        points = coords.reshape(-1, self.knots.shape[1])
+        if dense:
+            return cached_for(coords, self._dense, lambda: self.build(points).toarray("F"))
+        return cached_for(coords, self._sparse, lambda: self.build(points))
 
     def operator(self, coords: Array) -> Any:
         """The `matrix` in the form that multiplies faster."""

@@ -61,6 +61,7 @@ class Stations(SparseBasis):
 
     def __init__(self, coords: Array) -> None:
         self.places = places(coords)[0]
+        self.rounding = rounding_of(self.places)
         knots, self.station = stations_of(self.places)
         super().__init__(knots)
         others = knots[nearest_neighbors(knots, knots, min(2, len(knots)))[:, -1]]
@@ -74,7 +75,7 @@ class Stations(SparseBasis):
             return sparse.csr_array((0, len(self.knots)))
         nearest = nearest_neighbors(self.places, coords, 1)[:, 0]
         gaps = np.linalg.norm(coords - self.places[nearest], axis=1)
-        found = gaps <= rounding_of(self.places)
+        found = gaps <= self.rounding
         missed = ~found & (gaps < _NEAR_MISS * self.spacing)
         if missed.mean() > 0.5 and len(np.unique(nearest[missed])) > 1:
             warn(

@@ -10,6 +10,7 @@ from pykdtree.kdtree import KDTree
 from nsgp._ext import cpu
 from nsgp.common.arguments import Array
 from nsgp.machine.threads import openmp_threads
+from nsgp.spatial.coordinates import cached_for
 from nsgp.spatial.stations import places
 
 _MOST_LATTICE_AXES = 3  # each doubles the number of `Gaps.windows`
@@ -95,12 +96,12 @@ class Support:
 
     def gaps(self, coords: Array) -> Gaps | None:
         """None if all of the read-only `coords` are training sites. It is kept while they are."""
-        if (key := id(coords)) not in self._gaps:
-            points = coords.reshape(-1, self.references.shape[1])
-            distances = self._nearest(points)[0] if len(points) else np.empty(0)
-            self._gaps[key] = Gaps(self, points, distances) if distances.any() else None
-            weakref.finalize(coords, self._gaps.pop, key, None)
-        return self._gaps[key]
+        return cached_for(coords, self._gaps, lambda: self._find_gaps(coords))
+
+    def _find_gaps(self, coords: Array) -> Gaps | None:
+        points = coords.reshape(-1, self.references.shape[1])
+        distances = self._nearest(points)[0] if len(points) else np.empty(0)
+        return Gaps(self, points, distances) if distances.any() else None
 
 
 def support(points: Array, centres: Array) -> Support:
