@@ -9,6 +9,9 @@ from nsgp.common.arguments import Array, float_array, require_rows
 
 SLOTS = ("mean", "sd", "nugget", "anisotropy")
 TIME_RANGE = "time_range"  # a fifth slot, whose square is the anisotropy's last entry
+BEYOND_PRECISION_MESSAGE = (
+    "the fields are beyond the range of double precision; rescale the response or the coordinates"
+)
 
 
 @dataclass(eq=False)

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from nsgp._ext import core
 from nsgp.common.arguments import Array, float_array, require_rows, whole_number
-from nsgp.fields import Fields, check_values, conform
+from nsgp.fields import BEYOND_PRECISION_MESSAGE, Fields, check_values, conform
 from nsgp.likelihoods.base import BoundLikelihood, InformationRoot
+from nsgp.likelihoods.information import SINGULAR_MESSAGE
 from nsgp.spatial.matern import Matern, check_smoothness, matern
 
 # The relative step of a difference in nu. It is one-sided, since each nu costs a table, and
@@ -84,10 +85,7 @@ class GaussianBound(BoundLikelihood):
         except core.InvalidFields:
             require_rows(np.isfinite(data), "z must be finite")
             check_values(fields)
-            raise ValueError(
-                "the fields are beyond the range of double precision; rescale the response or "
-                "the coordinates"
-            ) from None
+            raise ValueError(BEYOND_PRECISION_MESSAGE) from None
 
     def log_density(self, z: ArrayLike, fields: Fields) -> float:
         with self._checked(z, fields) as (residual, fields):
@@ -121,10 +119,7 @@ class GaussianBound(BoundLikelihood):
         with self._checked(z, fields) as (residual, fields), np.errstate(all="ignore"):
             products, diagonal = self.precision_products(residual, fields)
         if not np.isfinite(products).all() or not np.isfinite(diagonal).all():
-            raise ValueError(
-                "the covariance is numerically singular for these fields; use a larger nugget or "
-                "a lower smoothness"
-            )
+            raise ValueError(SINGULAR_MESSAGE)
         return products[:, 0], diagonal
 
     def simulate(self, fields: Fields, rng: np.random.Generator) -> Array:

@@ -1,22 +1,14 @@
 """The nearest-neighbour Gaussian process for the response (Finley et al. 2019)."""
 
-from collections.abc import Iterator
-
 import numpy as np
-from numpy.typing import ArrayLike
 
 from nsgp._ext import core
-from nsgp.common.arguments import Array, coordinate_array
+from nsgp.common.arguments import Array
 from nsgp.fields import Fields
-from nsgp.likelihoods.base import BoundLikelihood, InformationRoot
-from nsgp.likelihoods.gaussian import Factor, GaussianBound
-from nsgp.likelihoods.information import vecchia_information
-from nsgp.likelihoods.pooled import bind_pooled
-from nsgp.likelihoods.vecchia import VecchiaLikelihood
-from nsgp.spatial.matern import Matern
+from nsgp.likelihoods.gaussian import Factor
+from nsgp.likelihoods.vecchia import VecchiaBound, VecchiaLikelihood
+from nsgp.spatial.dense import SINGULAR
 from nsgp.spatial.neighborhoods import response_neighborhoods
-
-_SINGULAR = 1e-14
 
 
 class NNGP(VecchiaLikelihood):
@@ -38,15 +30,11 @@ class NNGP(VecchiaLikelihood):
             equal parts of its gradient.
     """
 
-    def bind(self, coords: ArrayLike, smoothness: float = 0.5) -> BoundLikelihood:
-        def unpooled(sites: Array) -> GaussianBound:
-            return _BoundNNGP(sites, smoothness, self.neighbors, self.ordering)
-
-        points = coordinate_array(coords)
-        return bind_pooled(points, unpooled) if self.pool_repeats else unpooled(points)
+    def _bind_unpooled(self, coords: Array, smoothness: float) -> VecchiaBound:
+        return _BoundNNGP(coords, smoothness, self.neighbors, self.ordering)
 
 
-class _BoundNNGP(GaussianBound):
+class _BoundNNGP(VecchiaBound):
     def __init__(self, coords: Array, smoothness: float, neighbors: int, ordering: str) -> None:
         super().__init__(coords, smoothness)
         self._plan = response_neighborhoods(coords, neighbors, ordering)
@@ -64,23 +52,15 @@ class _BoundNNGP(GaussianBound):
         log_det, gram, gradient = core.nngp(self._plan, fields, self.matern, residual, True)
         return self.normal_density(log_det, gram[0, 0]), Fields(*gradient)
 
-    def information_roots(
-        self, residual: Array, fields: Fields, nearby: Matern | None, terms: int | None
-    ) -> Iterator[InformationRoot]:
-        return vecchia_information(self._plan, residual, fields, self.matern, nearby, terms)
-
     def precision_products(self, columns: Array, fields: Fields) -> tuple[Array, Array]:
         plan = self._plan
         scalars, vectors, weights = plan.regress(fields, self.matern, columns)
         variance = scalars[:, :1] + scalars[:, 1:2]
         # As in the density, a variance of which only rounding is left is a failure.
-        precision = np.where(variance > _SINGULAR * fields.sd[plan.targets, None] ** 2, 1, np.nan)
+        precision = np.where(variance > SINGULAR * fields.sd[plan.targets, None] ** 2, 1, np.nan)
         precision /= variance
         scores = precision * (vectors[:, 1] - vectors[:, 0])
         products, diagonal = -plan.scatter(weights, scores), plan.scatter(weights**2, precision)
         products[plan.targets] += scores
         diagonal[plan.targets] += precision
         return products, diagonal[:, 0]
-
-    def draw_residual(self, fields: Fields, rng: np.random.Generator) -> Array:
-        return self._plan.simulate(fields, self.matern, rng)

@@ -1,21 +1,15 @@
 """The sparse general Vecchia likelihood (Katzfuss and Guinness 2021)."""
 
 import functools
-from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from nsgp._ext import core
 from nsgp._ext.vecchia import elimination, sparse
-from nsgp.common.arguments import Array, coordinate_array
+from nsgp.common.arguments import Array
 from nsgp.fields import Fields
-from nsgp.likelihoods.base import BoundLikelihood, InformationRoot
-from nsgp.likelihoods.gaussian import Factor, GaussianBound
-from nsgp.likelihoods.information import vecchia_information
-from nsgp.likelihoods.pooled import bind_pooled
-from nsgp.likelihoods.vecchia import VecchiaLikelihood
-from nsgp.spatial.matern import Matern
+from nsgp.likelihoods.gaussian import Factor
+from nsgp.likelihoods.vecchia import VecchiaBound, VecchiaLikelihood
 from nsgp.spatial.neighborhoods import sparse_general_neighborhoods
 
 
@@ -37,15 +31,11 @@ class SGV(VecchiaLikelihood):
         pool_repeats: Whether rows with equal coordinates count as one site, as in `NNGP`.
     """
 
-    def bind(self, coords: ArrayLike, smoothness: float = 0.5) -> BoundLikelihood:
-        def unpooled(sites: Array) -> GaussianBound:
-            return _BoundSGV(sites, smoothness, self.neighbors, self.ordering)
-
-        points = coordinate_array(coords)
-        return bind_pooled(points, unpooled) if self.pool_repeats else unpooled(points)
+    def _bind_unpooled(self, coords: Array, smoothness: float) -> VecchiaBound:
+        return _BoundSGV(coords, smoothness, self.neighbors, self.ordering)
 
 
-class _BoundSGV(GaussianBound):
+class _BoundSGV(VecchiaBound):
     def __init__(self, coords: Array, smoothness: float, neighbors: int, ordering: str) -> None:
         super().__init__(coords, smoothness)
         self._plan, self._tree = sparse_general_neighborhoods(coords, neighbors, ordering)
@@ -71,11 +61,6 @@ class _BoundSGV(GaussianBound):
             return Fields(*core.condition_adjoint(plan, fields, matern, data, tree.first, *bars))
 
         return Factor(log_det, gram, gradient)
-
-    def information_roots(
-        self, residual: Array, fields: Fields, nearby: Matern | None, terms: int | None
-    ) -> Iterator[InformationRoot]:
-        return vecchia_information(self._plan, residual, fields, self.matern, nearby, terms)
 
     @functools.cached_property
     def _observed_pattern(self) -> tuple[Array, Array, Array, Array]:
@@ -107,6 +92,3 @@ class _BoundSGV(GaussianBound):
             tree, scalars, packed, cross, first_user, users, weights.ravel()[entries]
         )
         return -own - plan.scatter(weights * ~latent, offsets), diagonal
-
-    def draw_residual(self, fields: Fields, rng: np.random.Generator) -> Array:
-        return self._plan.simulate(fields, self.matern, rng)

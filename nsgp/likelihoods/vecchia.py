@@ -1,9 +1,33 @@
-"""The options that the two Vecchia likelihoods share."""
+"""What the two Vecchia likelihoods share."""
 
-from nsgp.common.arguments import whole_number
-from nsgp.likelihoods.base import Likelihood
+from abc import abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nsgp.common.arguments import Array, coordinate_array, whole_number
+from nsgp.fields import Fields
+from nsgp.likelihoods.base import BoundLikelihood, InformationRoot, Likelihood
+from nsgp.likelihoods.gaussian import GaussianBound
+from nsgp.likelihoods.information import vecchia_information
+from nsgp.likelihoods.pooled import bind_pooled
 from nsgp.predictors.adaptive import AdaptiveKriging
 from nsgp.predictors.base import Predictor
+from nsgp.spatial.matern import Matern
+from nsgp.spatial.neighborhoods import Neighborhoods
+
+
+class VecchiaBound(GaussianBound):
+    _plan: Neighborhoods  # each site's conditioning set, which a subclass chooses
+
+    def information_roots(
+        self, residual: Array, fields: Fields, nearby: Matern | None, terms: int | None
+    ) -> Iterator[InformationRoot]:
+        return vecchia_information(self._plan, residual, fields, self.matern, nearby, terms)
+
+    def draw_residual(self, fields: Fields, rng: np.random.Generator) -> Array:
+        return self._plan.simulate(fields, self.matern, rng)
 
 
 class VecchiaLikelihood(Likelihood):
@@ -18,6 +42,15 @@ class VecchiaLikelihood(Likelihood):
         self.neighbors = whole_number(neighbors, "neighbors")
         self.ordering = ordering
         self.pool_repeats = pool_repeats
+
+    def bind(self, coords: ArrayLike, smoothness: float = 0.5) -> BoundLikelihood:
+        points = coordinate_array(coords)
+        if self.pool_repeats:
+            return bind_pooled(points, lambda sites: self._bind_unpooled(sites, smoothness))
+        return self._bind_unpooled(points, smoothness)
+
+    @abstractmethod
+    def _bind_unpooled(self, coords: Array, smoothness: float) -> VecchiaBound: ...
 
     def predictor(self, sites: int, joint: bool) -> Predictor:
         if self.neighbors >= sites - 1:  # full conditioning in the fit is full conditioning here

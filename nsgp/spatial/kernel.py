@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from nsgp._ext import core
 from nsgp.common.arguments import Array, coordinate_array, require_memory
-from nsgp.fields import Fields, check_values, conform, same_isotropy
+from nsgp.fields import BEYOND_PRECISION_MESSAGE, Fields, check_values, conform, same_isotropy
 from nsgp.spatial.dense import mirror
 from nsgp.spatial.matern import check_smoothness, matern
 
@@ -63,10 +63,7 @@ def covariance(
     except core.InvalidFields:
         check_values(first)
         check_values(second)
-        raise ValueError(
-            "the fields are beyond the range of double precision; rescale the response or the "
-            "coordinates"
-        ) from None
+        raise ValueError(BEYOND_PRECISION_MESSAGE) from None
     if other_fields is None:
         mirror(matrix)
     return np.ascontiguousarray(matrix[:n, :m])
