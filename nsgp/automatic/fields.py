@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nsgp.automatic.patterns import READINGS, along_tracks, readings_at
+from nsgp.automatic.patterns import READINGS, Network, along_tracks
 from nsgp.fields import TIME_RANGE
 from nsgp.posterior.problem import Problem
 from nsgp.priors import Normal
@@ -28,6 +28,7 @@ _MOST_STATIONS, _MOST_FOR_NUGGET = 3000, 500
 
 def varying_fields(
     problem: Problem,
+    network: Network,
     covariates: list[str],
     of_ranges: list[str],
     anisotropic: bool,
@@ -50,17 +51,16 @@ def varying_fields(
     weight = problem.observation.weight
     said = 1 - (1 - weight) ** np.bincount(places(problem.points)[1])
     rows = math.ceil(np.sum(said**2))
-    station, counts = readings_at(problem)
-    stations, readings = int(station.max()) + 1, float(np.median(counts))
-    network = readings >= READINGS
+    stations, readings = int(network.station.max()) + 1, float(np.median(network.readings))
+    revisited = readings >= READINGS
     # However often they are read, a few stations show little of what lies between them.
-    fine = default_levels(extent := min(rows, stations) if network else rows)
+    fine = default_levels(extent := min(rows, stations) if revisited else rows)
     coarse = min(max(1, fine - 1), _MOST_COARSE_LEVELS)
     in_time = _time_levels(problem, rows)
 
     mean_levels = fine - (extent < _FINE_MEAN_FROM) if extent >= _MEAN_BUMPS_FROM else 0
     mean = problem.processes["mean"]
-    if network and stations <= _MOST_STATIONS:
+    if revisited and stations <= _MOST_STATIONS:
         levels = max(mean_levels, min(default_levels(rows), _LEVELS_BESIDE_STATIONS))
         mean = multiscale(levels, min(in_time, _MEAN_TIME_LEVELS), stations=True)
     elif mean_levels or in_time or covariates:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nsgp.automatic.patterns import at_aloof_stations, mean_design
+from nsgp.automatic.patterns import Network, at_aloof_stations, mean_design
 from nsgp.common.arguments import Array
 from nsgp.posterior.problem import Problem
 from nsgp.spatial.neighbors import nearest_neighbors
@@ -16,13 +16,13 @@ _LEAST_GAP = 3.0  # times the largest ordinary difference: a row that is nearer 
 _PATCH_SHARE = 0.25
 
 
-def gross_errors(problem: Problem) -> Array | None:
+def gross_errors(problem: Problem, network: Network) -> Array | None:
     """A mask of the rows to set aside, or None if there are none."""
     y, points = problem.y, problem.points
     if len(y) <= _NEIGHBORS:
         return None
     around = y[nearest_neighbors(points, points, _NEIGHBORS + 1)]
-    differences = (y - np.median(around, axis=1)) * ~at_aloof_stations(problem)
+    differences = (y - np.median(around, axis=1)) * ~at_aloof_stations(y, network)
     sizes = np.abs(differences)
     mask = sizes > _largest_ordinary(sizes, np.diff(np.unique(y)).min(initial=np.ptp(y)))
     mask &= sizes > y[~mask].std()

@@ -9,10 +9,12 @@ import numpy as np
 from nsgp.automatic.fields import varying_fields
 from nsgp.automatic.gross_errors import gross_errors
 from nsgp.automatic.patterns import (
+    Network,
     copied_rows,
     has_flat_patches,
     is_of_sites,
     mean_design,
+    network_of,
     unexplained_sd,
 )
 from nsgp.automatic.pilot import PILOT_ROWS, Findings, screen, with_fitted_time
@@ -65,22 +67,23 @@ def choose(
     with notices.recording():  # the model itself will repeat any warning
         problem = _stationary(table, response, coords, covariates, given)
         problem = with_fitted_time(problem)
+        network = network_of(problem)
         if problem.observation.has_latent:
-            return _with_family(problem, covariates, may_transform, given) | given
+            return _with_family(problem, network, covariates, may_transform, given) | given
         outliers = problem.spec.outliers
         if "outliers" not in given and known["nugget"] is None:
-            outliers = gross_errors(problem)
+            outliers = gross_errors(problem, network)
         kept = slice(None) if outliers is None else ~outliers
         transforms = _transforms(problem.y[kept]) if may_transform else [given.get("transform")]
         # A floor changes no unit, but its mean needs a nugget, and new sites may lack that column.
         if in_units and "transform" not in given and not isinstance(known["nugget"], str):
             transforms = [_plain(problem.y[kept])]
-        findings = screen(problem, transforms, outliers)
+        findings = screen(problem, network, transforms, outliers)
         z = GaussianResponse(response, problem.y[kept], findings.transform, None, {})
         unexplained = None
         if covariates and "mean" not in given:
             unexplained = unexplained_sd(mean_design(problem)[kept], z.start)
-        parts = _shared_parts(problem, covariates, findings, given, unexplained)
+        parts = _shared_parts(problem, network, covariates, findings, given, unexplained)
     if (share := _fixed_nugget(problem, problem.y[kept], findings.nugget)) is not None:
         parts["nugget"] = Fixed(float(share * z.spread))
     if outliers is not None and "outliers" not in given:
@@ -98,6 +101,7 @@ def choose(
 
 def _shared_parts(
     problem: Problem,
+    network: Network,
     covariates: list[str],
     findings: Findings,
     given: dict[str, Any],
@@ -111,7 +115,9 @@ def _shared_parts(
         of_ranges = [term for term in covariates if is_of_sites(problem, term)]
         own = given.keys() & {"anisotropy", TIME_RANGE}
         likelihood = None if own else problem.nngp(pool_repeats=True)
-    parts = varying_fields(problem, covariates, of_ranges, findings.anisotropic, unexplained)
+    parts = varying_fields(
+        problem, network, covariates, of_ranges, findings.anisotropic, unexplained
+    )
     return parts | {
         "likelihood": likelihood,
         "smoothness": _SMOOTHNESS,
@@ -120,14 +126,18 @@ def _shared_parts(
 
 
 def _with_family(
-    problem: Problem, covariates: list[str], may_transform: bool, given: dict[str, Any]
+    problem: Problem,
+    network: Network,
+    covariates: list[str],
+    may_transform: bool,
+    given: dict[str, Any],
 ) -> dict[str, Any]:
     """The family describes the response's shape and its outliers, so little is left to look for."""
     findings = Findings(None, anisotropic=len(problem.y) > PILOT_ROWS)
     if problem.observation.takes_transform and may_transform and problem.y.min() >= 0:
         roots = [_ROOT, BoxCox(power=0, linear_tails=True)] if problem.y.min() > 0 else [_ROOT]
-        findings = screen(problem, [_FLOOR, *roots], None)
-    parts = _shared_parts(problem, covariates, findings, given)
+        findings = screen(problem, network, [_FLOOR, *roots], None)
+    parts = _shared_parts(problem, network, covariates, findings, given)
     return {**parts, **problem.observation.auto_options()}
 
 

@@ -1,5 +1,7 @@
 """Patterns in the sites and the raw response that would mislead a fit."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -65,21 +67,27 @@ def is_of_sites(problem: Problem, covariate: str) -> bool:
     return not np.diff(design, axis=0)[repeat[1:] > 0].any()
 
 
-def readings_at(problem: Problem) -> tuple[Array, Array]:
-    """Each row's station, and at how many times that is read. Without time, each is its own."""
+class Network(NamedTuple):
+    """For each row, its station and the number of distinct times at which that station is read."""
+
+    station: Array
+    readings: Array
+
+
+def network_of(problem: Problem) -> Network:
+    """In a model without time, each row is a station of its own."""
     if problem.sites.time is None:
-        return np.arange(len(problem.y)), np.ones(len(problem.y), int)
+        return Network(np.arange(len(problem.y)), np.ones(len(problem.y), int))
     station = stations_of(problem.sites.scaled)[1]
     visits = places(np.column_stack([station, problem.sites.time]))[0]
-    return station, np.bincount(visits[:, 0].astype(int))[station]
+    return Network(station, np.bincount(visits[:, 0].astype(int))[station])
 
 
-def at_aloof_stations(problem: Problem) -> Array:
+def at_aloof_stations(y: Array, network: Network) -> Array:
     """A mask of the rows of any few stations whose usual reading is far from all others'."""
-    (station, readings), y = readings_at(problem), problem.y
-    if not (mask := readings >= READINGS).any():
+    if not (mask := network.readings >= READINGS).any():
         return mask
-    usual = pd.Series(y).groupby(station).transform("median").to_numpy()
+    usual = pd.Series(y).groupby(network.station).transform("median").to_numpy()
     low, middle, high = np.quantile(y, [0.25, 0.5, 0.75])
     mask &= np.abs(usual - middle) > _ALOOF * (high - low)
     return mask & (mask.mean() <= _MOST_ALOOF)

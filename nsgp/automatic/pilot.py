@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from nsgp.automatic.patterns import at_aloof_stations, copied_rows, mean_design
+from nsgp.automatic.patterns import Network, at_aloof_stations, copied_rows, mean_design
 from nsgp.common.arguments import Array
 from nsgp.laplace.graph import in_fitted_metric
 from nsgp.laplace.hierarchy import Hierarchy
@@ -87,10 +87,12 @@ def _normal_scores(y: Array) -> Array:
     return special.ndtri(pd.Series(y).rank().to_numpy() / (len(y) + 1))
 
 
-def screen(problem: Problem, transforms: list[Any], outliers: Array | None) -> Findings:
+def screen(
+    problem: Problem, network: Network, transforms: list[Any], outliers: Array | None
+) -> Findings:
     """Choose among `transforms`, preferring the first, by fits to rows that are not `outliers`."""
     # A station that stands apart has an effect of its own, and needs no transform.
-    left_out = copied_rows(problem) | at_aloof_stations(problem)
+    left_out = copied_rows(problem) | at_aloof_stations(problem.y, network)
     left_out |= False if outliers is None else outliers
     rows, pilots = _pilot_rows(problem, np.flatnonzero(~left_out)), list[_Pilot]()
     # The table is sound, but a pilot's rows may be all alike, or have a singular covariance.
