@@ -15,13 +15,13 @@ from nsgp.processes.matrix_log import MatrixLog
 from nsgp.processes.multiscale import KNOTS, LOG_SD_SPREAD, BoundedMultiscale, default_levels
 from nsgp.spatial.stations import places
 
-_MOST_COARSE_LEVELS = 2  # of the range and the direction, which are the hardest fields to learn
-# The rows from which the mean has levels, and from which it has as many as the SD. The denser the
-# data, the more the range follows their finest detail, and leaves the larger scales to the mean.
+_MOST_COARSE_LEVELS = 2  # for the range and the direction, which are the hardest fields to learn
+# The numbers of rows at which the mean gets levels, and at which it gets as many as the SD. With
+# denser data the range follows finer detail, so the mean must carry the larger scales.
 _MEAN_BUMPS_FROM, _FINE_MEAN_FROM = 1000, 50_000
-_LEVELS_BESIDE_STATIONS = 3  # of the mean: they carry what a station's effect says of nearby places
+_LEVELS_BESIDE_STATIONS = 3  # the mean's levels, which spread a station's effect to places nearby
 _MOST_TIME_LEVELS, _MEAN_TIME_LEVELS, _TIMES_A_KNOT = 3, 2, 3
-_READINGS_FOR_NUGGET = 20  # of a typical station: fewer say little of its own noise
+_READINGS_FOR_NUGGET = 20  # a typical station needs this many readings for a nugget of its own
 # Each station adds a weight, and a fit's time grows as the cube of their number.
 _MOST_STATIONS, _MOST_FOR_NUGGET = 3000, 500
 
@@ -34,10 +34,11 @@ def varying_fields(
     anisotropic: bool,
     unexplained: float | None,
 ) -> dict[str, Any]:
-    """By keyword.
+    """The process for each field, by its keyword in `Model`.
 
     Args:
         of_ranges: Those of the `covariates` that ranges and directions may follow.
+        anisotropic: Whether the pilot fit found that the range differs with direction.
         unexplained: The SD of z that the covariates leave, if it is known.
     """
 
@@ -47,10 +48,11 @@ def varying_fields(
         options |= {"time_levels": time_levels} if time_levels else {}
         return BoundedMultiscale(terms, levels=levels, **options)
 
-    # What a site says of a variance goes as the square of what its rows say of z.
+    # The effective number of rows. A site's information about a variance is the square of its
+    # information about z, which grows with its rows to at most 1.
     weight = problem.observation.weight
-    said = 1 - (1 - weight) ** np.bincount(places(problem.points)[1])
-    rows = math.ceil(np.sum(said**2))
+    information = 1 - (1 - weight) ** np.bincount(places(problem.points)[1])
+    rows = math.ceil(np.sum(information**2))
     stations, readings = int(network.station.max()) + 1, float(np.median(network.readings))
     revisited = readings >= READINGS
     # However often they are read, a few stations show little of what lies between them.

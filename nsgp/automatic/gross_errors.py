@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from nsgp.automatic.patterns import Network, at_aloof_stations, mean_design
+from nsgp.automatic.patterns import Network, at_outlying_stations, mean_design
 from nsgp.common.arguments import Array
 from nsgp.posterior.problem import Problem
 from nsgp.spatial.neighbors import nearest_neighbors
 
-_NEIGHBORS = 8  # whose median a row is compared with
-_MOST_ERRORS = 0.1  # of the rows: more are a second population
-_TAIL_ROWS = 20  # below a gap, that show how heavy the tail is
+_NEIGHBORS = 8  # a row is compared with the median of itself and this many neighbours
+_MOST_ERRORS = 0.1  # share of the rows: more than this are a second population, not errors
+_TAIL_ROWS = 20  # the tail's weight is estimated from this many differences below a gap
 _FALSE_ALARMS = 0.03  # the chance that a data set with a Pareto tail loses a row
-_LEAST_GAP = 3.0  # times the largest ordinary difference: a row that is nearer does little harm
+_LEAST_GAP = 3.0  # an error is this many times the largest ordinary difference; less is harmless
 # At the edge of a real patch, at least about this share of a row's neighbours are in it too.
 _PATCH_SHARE = 0.25
 
@@ -22,7 +22,7 @@ def gross_errors(problem: Problem, network: Network) -> Array | None:
     if len(y) <= _NEIGHBORS:
         return None
     around = y[nearest_neighbors(points, points, _NEIGHBORS + 1)]
-    differences = (y - np.median(around, axis=1)) * ~at_aloof_stations(y, network)
+    differences = (y - np.median(around, axis=1)) * ~at_outlying_stations(y, network)
     sizes = np.abs(differences)
     mask = sizes > _largest_ordinary(sizes, np.diff(np.unique(y)).min(initial=np.ptp(y)))
     mask &= sizes > y[~mask].std()
@@ -36,11 +36,12 @@ def gross_errors(problem: Problem, network: Network) -> Array | None:
 
 
 def _largest_ordinary(sizes: Array, resolution: float) -> float:
-    """The size below the lowest gap that a Pareto tail would hardly leave, or else the largest.
+    """The largest of the `sizes` that is not a gross error.
 
-    Under such a tail, i times the log ratio of the i-th largest size to the next is exponential,
-    with the same mean for all i (Renyi 1953). So its ratio to the mean of the next m has an
-    F(2, 2m) distribution. Lighter tails, such as a lognormal's, leave smaller gaps.
+    Errors are the sizes above the lowest gap that is too wide for a Pareto tail. Under such a tail,
+    i times the log ratio of the i-th largest size to the next is exponential, with the same mean
+    for all i (Renyi 1953). So its ratio to the mean of the next m has an F(2, 2m) distribution.
+    Lighter tails, such as a lognormal's, leave smaller gaps.
     """
     ordered = np.sort(sizes[sizes > 0])
     # Ties would pass for a very light tail, so they are spread over the response's `resolution`.
@@ -50,7 +51,7 @@ def _largest_ordinary(sizes: Array, resolution: float) -> float:
     for i in np.flatnonzero(gaps[: int(_MOST_ERRORS * len(sizes))] > np.log(_LEAST_GAP))[::-1]:
         if m := min(_TAIL_ROWS, (len(gaps) - i) // 2):
             total = spacings[i + 1 : i + 1 + m].sum()
-            # The allowances of all the gaps add up to `_FALSE_ALARMS`.
+            # The significance levels of all the gaps add up to `_FALSE_ALARMS`.
             if (total / (total + spacings[i])) ** m < _FALSE_ALARMS / ((i + 1) * (i + 2)):
                 return float(ordered[i + 1])
     return float(sizes.max())

@@ -40,17 +40,17 @@ from nsgp.transforms.choices import BoxCox, SinhArcsinh
 
 # Most measured fields lie between 0.3 and 2.
 _SMOOTHNESS = LogNormal(math.log(0.65), 0.55)
-_FLOOR = BoxCox(power=1, shift=0)  # the identity, but that predictions stop at zero
+_FLOOR = BoxCox(power=1, shift=0)  # the identity, except that predictions stop at zero
 _ROOT = BoxCox(power=0.5, shift=0, linear_tails=True)
-_EXACT_UP_TO = 200  # rows: beyond them it is slower than NNGP, and predicts no better
-_CROWDED = 4  # rows at a site, from which they would take too many of each other's neighbours
+_EXACT_UP_TO = 200  # rows: with more, Exact is slower than NNGP and predicts no better
+_CROWDED = 4  # rows at a site: this many are pooled, or they would fill each other's neighbour sets
 _FEWEST_VALUES = 10  # a response with fewer is a code or a count, with no shape to learn
-_MANY_TIES = 0.05  # of the rows: so many zeros would draw a learnt transform to be steepest at them
+_MANY_TIES = 0.05  # share of the rows: this many zeros would make a learnt transform steep at zero
 _FEWEST_TIES = 10  # fewer rows at a limit cannot bend a field
 # Ties at a limit, flat patches and copied rows let the likelihood grow without end as the nugget
 # shrinks at them, so it is fixed at the pilot's. For ties it is kept within these shares of z's SD.
 _FLAT_NUGGET = (0.02, 1.0)
-_MANY_COPIES = 0.01  # of the rows: fewer are outweighed by the rest
+_MANY_COPIES = 0.01  # share of the rows: fewer copies are outweighed by the other rows
 
 
 def choose(
@@ -75,7 +75,8 @@ def choose(
             outliers = gross_errors(problem, network)
         kept = slice(None) if outliers is None else ~outliers
         transforms = _transforms(problem.y[kept]) if may_transform else [given.get("transform")]
-        # A floor changes no unit, but its mean needs a nugget, and new sites may lack that column.
+        # A floor at zero keeps the response's units. But its predictive mean needs the nugget, so
+        # it is not used if the nugget is a column, which new sites may lack.
         if in_units and "transform" not in given and not isinstance(known["nugget"], str):
             transforms = [_plain(problem.y[kept])]
         findings = screen(problem, network, transforms, outliers)
@@ -107,7 +108,7 @@ def _shared_parts(
     given: dict[str, Any],
     unexplained: float | None = None,
 ) -> dict[str, Any]:
-    """Those that are chosen alike with and without a family."""
+    """The parts that are chosen in the same way with and without a family."""
     likelihood: Likelihood | None = Exact() if len(problem.y) <= _EXACT_UP_TO else problem.nngp()
     of_ranges = covariates
     if len(problem.y) > _EXACT_UP_TO and rows_a_site(problem.points) >= _CROWDED:
@@ -132,7 +133,7 @@ def _with_family(
     may_transform: bool,
     given: dict[str, Any],
 ) -> dict[str, Any]:
-    """The family describes the response's shape and its outliers, so little is left to look for."""
+    """The parts of a model with a family, which itself describes the skew and the outliers."""
     findings = Findings(None, anisotropic=len(problem.y) > PILOT_ROWS)
     if problem.observation.takes_transform and may_transform and problem.y.min() >= 0:
         roots = [_ROOT, BoxCox(power=0, linear_tails=True)] if problem.y.min() > 0 else [_ROOT]
@@ -159,12 +160,12 @@ def _stationary(
 
 
 def _plain(y: Array) -> BoxCox | None:
-    """No transform, but a floor if the response is never negative and zero is within its reach."""
+    """A floor at zero if the response is never negative but comes near zero, or else None."""
     return _FLOOR if 0 <= y.min() < np.ptp(y) else None
 
 
 def _transforms(y: Array) -> list[Any]:
-    """The candidates, the plainest first. None of them makes such a response negative."""
+    """The candidates, plainest first. For y >= 0 near zero, none predicts a negative value."""
     if len(np.unique(y)) < _FEWEST_VALUES:
         return [_plain(y)]
     if y.min() == 0 and np.mean(y == 0) >= _MANY_TIES:
@@ -173,12 +174,13 @@ def _transforms(y: Array) -> list[Any]:
     return [_plain(y), skewed, *[BoxCox(linear_tails=True)] * bool(y.min() > 0)]
 
 
-def _fixed_nugget(problem: Problem, y: Array, pilots: float) -> float | None:
-    """Its share of the response's SD, or None if it can be learnt."""
+def _fixed_nugget(problem: Problem, y: Array, pilot_nugget: float) -> float | None:
+    """The nugget to fix, as a share of z's SD, or None if it can be learnt."""
     at_limit = max(np.sum(y == y.min()), np.sum(y == y.max()))
     if has_flat_patches(problem) or at_limit >= max(_MANY_TIES * len(y), _FEWEST_TIES):
-        return float(np.clip(pilots, *_FLAT_NUGGET))
-    return pilots if pilots < math.inf and copied_rows(problem).mean() > _MANY_COPIES else None
+        return float(np.clip(pilot_nugget, *_FLAT_NUGGET))
+    copied = pilot_nugget < math.inf and copied_rows(problem).mean() > _MANY_COPIES
+    return pilot_nugget if copied else None
 
 
 def _value(process: Any) -> Any:

@@ -12,15 +12,17 @@ from nsgp.posterior.tree import some_rows
 from nsgp.spatial.neighbors import nearest_neighbors, sort_sites
 from nsgp.spatial.stations import places, stations_of
 
-_SAMPLED_SITES = 1000  # at which to look
-# Sites lie along tracks if, at most of them, the nearest so many spread across a line by less than
-# this share of their spread along it.
+_SAMPLED_SITES = 1000  # the most sites at which to look for tracks or flat patches
+# Sites lie along tracks if a typical site's nearest neighbours form a strip, whose width is less
+# than `_TRACK_WIDTH` times its length.
 _TRACK_NEIGHBORS, _TRACK_WIDTH = 7, 0.2
-# The response has flat patches if, at this share of the sites, so many nearest rows are equal.
+# The response has flat patches if, at over `_FLAT_SHARE` of the sites, the nearest rows are equal.
 _FLAT_SHARE, _FLAT_NEIGHBORS = 0.01, 8
 _LEAST_UNEXPLAINED = 0.01  # of the SD of z
 READINGS = 3  # times at which a place must be read to count as a station
-_ALOOF, _MOST_ALOOF = 3.0, 0.25  # in interquartile ranges, which is four SDs; and of the rows
+# A station is outlying if its median is this many interquartile ranges (four SDs) from the overall
+# median. If such stations have more than `_MOST_OUTLYING` of the rows, none counts as outlying.
+_OUTLYING_DISTANCE, _MOST_OUTLYING = 3.0, 0.25
 
 
 def mean_design(problem: Problem) -> Array:
@@ -31,7 +33,7 @@ def mean_design(problem: Problem) -> Array:
 
 
 def unexplained_sd(design: Array, z: Array) -> float:
-    """The residual SD of least squares. Few degrees of freedom draw it towards z's own."""
+    """The residual SD of least squares, shrunk towards z's SD if few degrees of freedom remain."""
     coefficients, _, rank, _ = np.linalg.lstsq(design, z)
     left, whole = len(z) - int(rank), float(z.std()) or 1.0
     share = float(np.linalg.norm(z - design @ coefficients)) / max(left, 1) ** 0.5 / whole
@@ -39,7 +41,10 @@ def unexplained_sd(design: Array, z: Array) -> float:
 
 
 def along_tracks(problem: Problem) -> bool:
-    """Whether close pairs show one direction only, so that a local shape would copy the design."""
+    """Whether the sites lie along lines, such as a ship's tracks.
+
+    Nearby pairs then show one direction only, and a local anisotropy would follow the tracks.
+    """
     order, repeat = sort_sites(coords := problem.sites.scaled)
     distinct: Array = coords[order[repeat == 0]]
     if len(distinct) < _TRACK_NEIGHBORS:
@@ -83,20 +88,20 @@ def network_of(problem: Problem) -> Network:
     return Network(station, np.bincount(visits[:, 0].astype(int))[station])
 
 
-def at_aloof_stations(y: Array, network: Network) -> Array:
-    """A mask of the rows of any few stations whose usual reading is far from all others'."""
+def at_outlying_stations(y: Array, network: Network) -> Array:
+    """A mask of the rows of the few stations, if any, whose median is far from that of all rows."""
     if not (mask := network.readings >= READINGS).any():
         return mask
     usual = pd.Series(y).groupby(network.station).transform("median").to_numpy()
     low, middle, high = np.quantile(y, [0.25, 0.5, 0.75])
-    mask &= np.abs(usual - middle) > _ALOOF * (high - low)
-    return mask & (mask.mean() <= _MOST_ALOOF)
+    mask &= np.abs(usual - middle) > _OUTLYING_DISTANCE * (high - low)
+    return mask & (mask.mean() <= _MOST_OUTLYING)
 
 
 def copied_rows(problem: Problem) -> Array:
-    """A mask of the repeats of a site, if every one is an exact copy, and otherwise of none.
+    """A mask of the rows that repeat a site. It is all false unless every one is an exact copy.
 
-    Copies would pass for proof that there is no noise. Repeats that differ show that there is.
+    A fit would take exact copies as proof that there is no noise, unless other repeats differ.
     """
     order, repeat = sort_sites(problem.points)
     later, mask = np.flatnonzero(repeat), np.zeros(len(order), bool)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from nsgp.automatic.patterns import Network, at_aloof_stations, copied_rows, mean_design
+from nsgp.automatic.patterns import Network, at_outlying_stations, copied_rows, mean_design
 from nsgp.common.arguments import Array
 from nsgp.laplace.graph import in_fitted_metric
 from nsgp.laplace.hierarchy import Hierarchy
@@ -22,19 +22,21 @@ from nsgp.posterior.tree import Evaluator, some_rows
 from nsgp.processes.base import Values
 from nsgp.spatial.neighbors import nearest_neighbors, sort_sites
 
-_LEAST_ROWS = 20  # fewer show nothing
-# Of more rows, a pilot has so many patches of so many, which keep the data's own spacing.
+_LEAST_ROWS = 20  # with fewer rows, no pilot is fitted
+# A large table is cut down to patches of neighbouring rows, which keep the data's own spacing.
 _PATCHES, _PATCH_ROWS = 25, 40
 PILOT_ROWS = _PATCHES * _PATCH_ROWS
-_METRIC_ROWS = 4000  # at random: enough to tell the range in time from that in space, roughly
-_SPAN_DIGITS = 6  # of a ratio of spans, beyond which it would depend on the unit of time
+_METRIC_ROWS = (
+    4000  # a random sample this large roughly gives the ratio of ranges in time and space
+)
+_SPAN_DIGITS = 6  # decimals kept in a ratio of time spans; later ones depend on the unit of time
 _TOLERANCE = 0.1  # in log density
-# The log evidence that a choice must gain. A transform needs more with more rows, since a slight
-# one adds nothing to what the varying fields do.
+# The log evidence that a transform or a direction must gain to be chosen. A transform must gain
+# more with more rows, since the varying fields can do the work of a slight one.
 _TRANSFORM_WORTH, _TRANSFORM_WORTH_A_ROW, _DIRECTION_WORTH = 3.0, 0.005, 0.5
-# The evidence is ruled by the many small values, and a user's errors by the few large ones. So a
-# transform is refused if its leave-one-out CRPS or squared error is above so many times the plain
-# model's, by so many standard errors.
+# The many small responses dominate the evidence, but the few large ones dominate prediction errors.
+# So a transform is refused if its leave-one-out CRPS or squared error exceeds `_LARGEST_LOSS_RATIO`
+# times the plain model's by more than `_STANDARD_ERRORS`.
 _LARGEST_LOSS_RATIO, _STANDARD_ERRORS = 1.1, 2.0
 
 
@@ -43,7 +45,7 @@ class Findings(NamedTuple):
 
     Attributes:
         anisotropic: Whether the ranges evidently differ with direction.
-        nugget: Its SD, over that of the transformed response.
+        nugget: The nugget's SD, as a share of the transformed response's SD.
     """
 
     transform: Any
@@ -75,7 +77,7 @@ def with_fitted_time(problem: Problem) -> Problem:
 
 
 def _in_metric_of(source: Problem, problem: Problem) -> Problem:
-    """Each counts time in its own rows' span."""
+    """`problem` with the time scaling of `source`, allowing for their different spans of time."""
     stretch, theirs, own = source.metric.stretch, source.space.clock, problem.space.clock
     assert stretch is not None and theirs and own
     factor = stretch[-1, -1] * round(own.span / theirs.span, _SPAN_DIGITS)
@@ -83,7 +85,7 @@ def _in_metric_of(source: Problem, problem: Problem) -> Problem:
 
 
 def _normal_scores(y: Array) -> Array:
-    """They stand for the response whatever its family, its skew or its outliers."""
+    """Normal quantiles of the ranks, which suit a fit whatever the family, skew or outliers."""
     return special.ndtri(pd.Series(y).rank().to_numpy() / (len(y) + 1))
 
 
@@ -91,14 +93,14 @@ def screen(
     problem: Problem, network: Network, transforms: list[Any], outliers: Array | None
 ) -> Findings:
     """Choose among `transforms`, preferring the first, by fits to rows that are not `outliers`."""
-    # A station that stands apart has an effect of its own, and needs no transform.
-    left_out = copied_rows(problem) | at_aloof_stations(problem.y, network)
+    # An outlying station gets an effect of its own, so it should not argue for a transform.
+    left_out = copied_rows(problem) | at_outlying_stations(problem.y, network)
     left_out |= False if outliers is None else outliers
     rows, pilots = _pilot_rows(problem, np.flatnonzero(~left_out)), list[_Pilot]()
     # The table is sound, but a pilot's rows may be all alike, or have a singular covariance.
     with serial_blas, np.errstate(all="ignore"), contextlib.suppress(ValueError):
         if len(rows) >= _LEAST_ROWS:
-            # Later fits keep this one's smoothness, which would cost more than all the rest.
+            # Only this first fit estimates the smoothness, which costs more than all the rest.
             start = _fit(problem, rows, transforms[0], {}).values
             pilots.extend(_fit(problem, rows, each, start) for each in transforms)
     if not pilots:
@@ -130,8 +132,8 @@ def _fit(whole: Problem, rows: Array, transform: Any, start: Values) -> _Pilot:
         raise ValueError("the covariance could not be factorised")
     upper, values = objective.preconditioner(x), layout.constrain(x)
     log_evidence = value - np.log(np.abs(upper.diagonal())).sum()
-    # The Savage-Dickey ratio, for all shapes at zero. Beyond a pilot's rows, a direction costs
-    # next to nothing to estimate.
+    # The Savage-Dickey ratio, for all shapes at zero. A table of more than `PILOT_ROWS` rows always
+    # gets a direction, since estimating one then costs next to nothing.
     shapes = layout.indices(name for name in values if name.startswith("anisotropy.shape"))
     spread = np.linalg.inv(upper.T @ upper)[np.ix_(shapes, shapes)]
     gain = (x[shapes] @ np.linalg.solve(spread, x[shapes]) + np.linalg.slogdet(spread)[1]) / 2

@@ -7,7 +7,7 @@ from nsgp.common.arguments import Array, require_memory
 from nsgp.data.columns import levels_of, read_labels, read_numbers
 from nsgp.machine import notices
 
-# Both are ten times those at which a formula's terms are refused, so that what is kept passes.
+# Both limits are ten times those at which a formula's terms are refused, so kept columns pass.
 _CONSTANT = 1e-12  # a column's spread over its size
 _EXPLAINED = 1e-6  # the share of a centred column's length that the others leave
 
@@ -28,7 +28,7 @@ def informative_columns(table: pd.DataFrame) -> list[str]:
     basis, kept = np.empty((len(table), 0)), set()
     for name in sorted(widths, key=lambda name: -widths[name]):
         left = _terms(values[name])
-        for _ in range(2):  # once leaves rounding errors along the basis
+        for _ in range(2):  # a single pass would leave rounding errors along the basis
             left -= basis @ (basis.T @ left)
         directions, lengths, _ = np.linalg.svd(left, full_matrices=False)
         if (new := lengths > _EXPLAINED).any():
@@ -52,7 +52,7 @@ def _width(values: Array) -> int:
 
 
 def _terms(values: Array) -> Array:
-    """Those terms, (n, width), centred and of unit length."""
+    """A column's terms, (n, width), centred and of unit length."""
     terms = values[:, None]
     if values.dtype.kind == "i":
         terms = terms == np.arange(values.max())
