@@ -28,8 +28,7 @@ def _is_numeric(column: pd.Series) -> bool:
 
 def _written(column: pd.Series) -> Array:
     """Each row as trimmed text, or None."""
-    codes, values = pd.factorize(column.astype(object))
-    values = [x.decode(errors="replace") if isinstance(x, bytes) else x for x in values]
+    codes, values = text.factorize(column)
     return np.array([*map(as_label, values), None], dtype=object)[codes]
 
 

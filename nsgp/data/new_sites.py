@@ -119,7 +119,7 @@ def _with_time(frame: pd.DataFrame, schema: Schema, raster: bool) -> pd.DataFram
             + (f"nsgp.grid(..., time=times) or grid.expand_dims({name}=times)" if raster else how)
         )
     frame = with_dates(frame, name)
-    here, there = _kinds(get_column(frame, name), schema.times.get(name))
+    here, there = _kinds(read_times(get_column(frame, name)), schema.times.get(name))
     if here != there and len(frame):
         raise ValueError(
             f"the time, column {name!r}, holds {here} here, but held {there} in the training "
@@ -128,8 +128,7 @@ def _with_time(frame: pd.DataFrame, schema: Schema, raster: bool) -> pd.DataFram
     return frame
 
 
-def _kinds(column: pd.Series, trained: Any) -> list[str]:
-    times = read_times(column)
+def _kinds(times: pd.Series | None, trained: Any) -> list[str]:
     return [dates.kind_of(None if times is None else dates.dtype_of(times)), dates.kind_of(trained)]
 
 
@@ -147,7 +146,7 @@ def _carried(schema: Schema, name: Any, rows: pd.DataFrame) -> Array:
 
 
 def _notice_times(column: pd.Series, trained: Any) -> None:
-    times, kinds = read_times(column), _kinds(column, trained)
+    kinds = _kinds(times := read_times(column), trained)
     # Numbers for dates are days since 1970, or else so far off as to be noticed.
     if kinds[0] != kinds[1] and not (kinds[0] == "numbers" and kinds[1].startswith("dates")):
         warn(

@@ -46,10 +46,15 @@ _FEW_CATEGORIES = 10
 _ANGLE = re.compile(r"[+-]?[\d.,]+ ?[\u00b0\u00ba]")
 
 
+def factorize(column: pd.Series) -> tuple[Array, list[Any]]:
+    """Each row's code, or -1 where it is missing, and the distinct values with bytes decoded."""
+    codes, values = pd.factorize(column.astype(object))
+    return codes, [x.decode(errors="replace") if isinstance(x, bytes) else x for x in values]
+
+
 def _distinct(column: pd.Series) -> tuple[Array, list[str]]:
     """Codes into the distinct values as tidy text; -1 and "" stand for missing."""
-    codes, values = pd.factorize(column.astype(object))
-    values = [x.decode(errors="replace") if isinstance(x, bytes) else x for x in values]
+    codes, values = factorize(column)
     text = [str(value).strip().lower().replace("\u2212", "-") for value in values]
     return codes, ["" if item in _MISSING else _GROUP_SPACE.sub("", item) for item in text] + [""]
 
