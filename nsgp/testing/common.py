@@ -10,13 +10,25 @@ from nsgp import registry
 from nsgp.common.arguments import Array
 from nsgp.common.component import call_arguments
 from nsgp.errors import PluginError
-from nsgp.fields import Fields
+from nsgp.fields import SLOTS, Fields
 from nsgp.posterior.layout import Layout
+from nsgp.posterior.problem import Problem, Provenance, Specification
 from nsgp.posterior.structures import checked_table
 from nsgp.storage import codec
 
 # Standard errors. A correct class fails one comparison in about a million.
 LIMIT = 5.0
+
+
+def problem_with(
+    table: Any, response: str, coords: Any, nu: float = 0.5, likelihood: Any = None, **fields: Any
+) -> Problem:
+    """A Euclidean model of `table`, whose fields are constant unless they are given by slot."""
+    mean, sd, nugget, anisotropy = (fields.get(slot, "constant") for slot in SLOTS)
+    spec = Specification(
+        response, coords, mean, sd, nugget, anisotropy, nu, likelihood, "euclidean", None
+    )
+    return Problem(table, spec, Provenance())
 
 
 def require(condition: Any, message: str) -> None:

@@ -12,12 +12,12 @@ from nsgp.data.sites import take
 from nsgp.fields import Fields
 from nsgp.likelihoods.base import BoundLikelihood, Likelihood
 from nsgp.likelihoods.parametric import ParametricLikelihood, has_taper
-from nsgp.posterior.problem import Problem, Provenance, Specification
+from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
 from nsgp.predictors.base import KrigingProblem, Predictor
 from nsgp.processes.base import Values
 from nsgp.spatial.kernel import covariance
-from nsgp.testing.common import random_values, require, require_close
+from nsgp.testing.common import problem_with, random_values, require, require_close
 from nsgp.testing.structures import check_structures
 
 _PAIRS = 12  # of sites, from the most tapered to the least
@@ -63,12 +63,8 @@ def check_unknowns(
 def _problem(likelihood: Likelihood, coords: Array, columns: Values, nu: float) -> Problem:
     names = [f"x{axis}" for axis in range(coords.shape[1])]
     table = pd.DataFrame(coords, columns=names).assign(**columns)
-    mean = sd = nugget = anisotropy = "constant"
-    spec = Specification(
-        "z", names, mean, sd, nugget, anisotropy, nu, likelihood, "euclidean", None
-    )
     try:
-        return Problem(table, spec, Provenance())
+        return problem_with(table, "z", names, nu, likelihood)
     except (ValueError, TypeError, KeyError, NotImplementedError) as error:
         raise AssertionError(f"{likelihood!r} fails in a model: {error}") from error
 

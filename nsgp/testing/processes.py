@@ -12,11 +12,11 @@ from nsgp.common.component import defined_together
 from nsgp.data.sites import Sites, take
 from nsgp.fields import SLOTS
 from nsgp.posterior.jacobian import has_sparse_basis
-from nsgp.posterior.problem import Problem, Provenance, Specification
+from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator, Node
 from nsgp.processes.base import ParameterProcess, Values
 from nsgp.registry import resolve
-from nsgp.testing.common import copies, random_values, require, require_close, slope
+from nsgp.testing.common import copies, problem_with, random_values, require, require_close, slope
 from nsgp.testing.structures import check_structures
 
 
@@ -45,12 +45,8 @@ def check_process(
         table = pd.DataFrame(rng.uniform(size=(40, 5)), columns=["x", "y", "t", "elevation", "z"])
 
     def build(given: Any, slot: str) -> Problem:
-        mean, sd, nugget, anisotropy = (given if name == slot else "constant" for name in SLOTS)
-        spec = Specification(
-            response, coords, mean, sd, nugget, anisotropy, 0.5, None, "euclidean", None
-        )
         try:
-            return Problem(table, spec, Provenance())
+            return problem_with(table, response, coords, **{slot: given})
         except (ValueError, TypeError, KeyError) as error:
             raise AssertionError(f"{process!r} fails as the {slot}: {error}") from error
 
