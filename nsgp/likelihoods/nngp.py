@@ -1,12 +1,14 @@
 """The nearest-neighbour Gaussian process for the response (Finley et al. 2019)."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nsgp._ext import core
 from nsgp.common.arguments import Array
 from nsgp.fields import Fields
+from nsgp.likelihoods.base import BoundLikelihood
 from nsgp.likelihoods.gaussian import Factor
-from nsgp.likelihoods.vecchia import VecchiaBound, VecchiaLikelihood
+from nsgp.likelihoods.vecchia import VecchiaBound, VecchiaLikelihood, bind_vecchia
 from nsgp.spatial.dense import SINGULAR
 from nsgp.spatial.neighborhoods import response_neighborhoods
 
@@ -30,17 +32,17 @@ class NNGP(VecchiaLikelihood):
             equal parts of its gradient.
     """
 
-    def _bind_unpooled(self, coords: Array, smoothness: float) -> VecchiaBound:
-        return _BoundNNGP(coords, smoothness, self.neighbors, self.ordering)
+    def bind(self, coords: ArrayLike, smoothness: float = 0.5) -> BoundLikelihood:
+        return bind_vecchia(_BoundNNGP, self, coords, smoothness)
 
 
 class _BoundNNGP(VecchiaBound):
     def __init__(self, coords: Array, smoothness: float, neighbors: int, ordering: str) -> None:
         super().__init__(coords, smoothness)
-        self._plan = response_neighborhoods(coords, neighbors, ordering)
+        self.plan = response_neighborhoods(coords, neighbors, ordering)
 
     def factorize(self, columns: Array, fields: Fields) -> Factor:
-        plan, matern = self._plan, self.matern
+        plan, matern = self.plan, self.matern
 
         def gradient(transform: Array) -> Fields:
             return Fields(*core.nngp(plan, fields, matern, columns @ transform, True)[2])
@@ -49,11 +51,11 @@ class _BoundNNGP(VecchiaBound):
         return Factor(log_det, gram, gradient)
 
     def differentiate(self, residual: Array, fields: Fields) -> tuple[float, Fields]:
-        log_det, gram, gradient = core.nngp(self._plan, fields, self.matern, residual, True)
+        log_det, gram, gradient = core.nngp(self.plan, fields, self.matern, residual, True)
         return self.normal_density(log_det, gram[0, 0]), Fields(*gradient)
 
     def precision_products(self, columns: Array, fields: Fields) -> tuple[Array, Array]:
-        plan = self._plan
+        plan = self.plan
         scalars, vectors, weights = plan.regress(fields, self.matern, columns)
         variance = scalars[:, :1] + scalars[:, 1:2]
         # As in the density, a variance of which only rounding is left is a failure.

@@ -3,13 +3,15 @@
 import functools
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nsgp._ext import core
 from nsgp._ext.vecchia import elimination, sparse
 from nsgp.common.arguments import Array
 from nsgp.fields import Fields
+from nsgp.likelihoods.base import BoundLikelihood
 from nsgp.likelihoods.gaussian import Factor
-from nsgp.likelihoods.vecchia import VecchiaBound, VecchiaLikelihood
+from nsgp.likelihoods.vecchia import VecchiaBound, VecchiaLikelihood, bind_vecchia
 from nsgp.spatial.neighborhoods import sparse_general_neighborhoods
 
 
@@ -31,17 +33,17 @@ class SGV(VecchiaLikelihood):
         pool_repeats: Whether rows with equal coordinates count as one site, as in `NNGP`.
     """
 
-    def _bind_unpooled(self, coords: Array, smoothness: float) -> VecchiaBound:
-        return _BoundSGV(coords, smoothness, self.neighbors, self.ordering)
+    def bind(self, coords: ArrayLike, smoothness: float = 0.5) -> BoundLikelihood:
+        return bind_vecchia(_BoundSGV, self, coords, smoothness)
 
 
 class _BoundSGV(VecchiaBound):
     def __init__(self, coords: Array, smoothness: float, neighbors: int, ordering: str) -> None:
         super().__init__(coords, smoothness)
-        self._plan, self._tree = sparse_general_neighborhoods(coords, neighbors, ordering)
+        self.plan, self._tree = sparse_general_neighborhoods(coords, neighbors, ordering)
 
     def factorize(self, columns: Array, fields: Fields) -> Factor:
-        plan, tree, matern = self._plan, self._tree, self.matern
+        plan, tree, matern = self.plan, self._tree, self.matern
         scalars, vectors, weights = core.condition(plan, fields, matern, columns, tree.first, False)
         log_det, gram, cross = elimination.factorize(tree, scalars, vectors, weights)
 
@@ -65,7 +67,7 @@ class _BoundSGV(VecchiaBound):
     @functools.cached_property
     def _observed_pattern(self) -> tuple[Array, Array, Array, Array]:
         """Which weights are latent, and the observed ones grouped by the node that they read."""
-        plan = self._plan
+        plan = self.plan
         rows = plan.neighbor_rows()
         latent = np.arange(plan.k) < self._tree.latent[:, None]
         entries = np.flatnonzero(~latent & (rows >= 0))
@@ -75,7 +77,7 @@ class _BoundSGV(VecchiaBound):
         return latent, first, (entries // plan.k).astype(np.intc), entries
 
     def precision_products(self, columns: Array, fields: Fields) -> tuple[Array, Array]:
-        plan, tree = self._plan, self._tree
+        plan, tree = self.plan, self._tree
         latent, first_user, users, entries = self._observed_pattern
         scalars, vectors, weights = plan.regress(fields, self.matern, columns)
         packed = np.append(weights[latent], 0)

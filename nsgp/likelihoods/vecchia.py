@@ -1,7 +1,6 @@
 """What the two Vecchia likelihoods share."""
 
-from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,15 +18,15 @@ from nsgp.spatial.neighborhoods import Neighborhoods
 
 
 class VecchiaBound(GaussianBound):
-    _plan: Neighborhoods  # each site's conditioning set, which a subclass chooses
+    plan: Neighborhoods  # each site's conditioning set, which a subclass chooses
 
     def information_roots(
         self, residual: Array, fields: Fields, nearby: Matern | None, terms: int | None
     ) -> Iterator[InformationRoot]:
-        return vecchia_information(self._plan, residual, fields, self.matern, nearby, terms)
+        return vecchia_information(self.plan, residual, fields, self.matern, nearby, terms)
 
     def draw_residual(self, fields: Fields, rng: np.random.Generator) -> Array:
-        return self._plan.simulate(fields, self.matern, rng)
+        return self.plan.simulate(fields, self.matern, rng)
 
 
 class VecchiaLikelihood(Likelihood):
@@ -43,16 +42,19 @@ class VecchiaLikelihood(Likelihood):
         self.ordering = ordering
         self.pool_repeats = pool_repeats
 
-    def bind(self, coords: ArrayLike, smoothness: float = 0.5) -> BoundLikelihood:
-        points = coordinate_array(coords)
-        if self.pool_repeats:
-            return bind_pooled(points, lambda sites: self._bind_unpooled(sites, smoothness))
-        return self._bind_unpooled(points, smoothness)
-
-    @abstractmethod
-    def _bind_unpooled(self, coords: Array, smoothness: float) -> VecchiaBound: ...
-
     def predictor(self, sites: int, joint: bool) -> Predictor:
         if self.neighbors >= sites - 1:  # full conditioning in the fit is full conditioning here
             return AdaptiveKriging(tolerance=0, neighbors=sites)
         return AdaptiveKriging(neighbors=self.neighbors)
+
+
+def bind_vecchia(
+    bound: Callable[..., VecchiaBound], options: VecchiaLikelihood, coords: ArrayLike, nu: float
+) -> BoundLikelihood:
+    """An instance of `bound` for the rows, or for their distinct sites if repeats are pooled."""
+
+    def unpooled(sites: Array) -> VecchiaBound:
+        return bound(sites, nu, options.neighbors, options.ordering)
+
+    points = coordinate_array(coords)
+    return bind_pooled(points, unpooled) if options.pool_repeats else unpooled(points)
