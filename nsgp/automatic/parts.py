@@ -9,10 +9,12 @@ import numpy as np
 from nsgp.automatic.fields import varying_fields
 from nsgp.automatic.gross_errors import gross_errors
 from nsgp.automatic.patterns import (
+    Network,
     copied_rows,
     has_flat_patches,
     is_of_sites,
     mean_design,
+    network_of,
     unexplained_sd,
 )
 from nsgp.automatic.pilot import PILOT_ROWS, Findings, screen, with_fitted_time
@@ -39,17 +41,17 @@ from nsgp.transforms.choices import BoxCox, SinhArcsinh
 
 # Most measured fields lie between 0.3 and 2.
 _SMOOTHNESS = LogNormal(math.log(0.65), 0.55)
-_FLOOR = BoxCox(power=1, shift=0)  # the identity, but that predictions stop at zero
+_FLOOR = BoxCox(power=1, shift=0)  # the identity, except that predictions stop at zero
 _ROOT = BoxCox(power=0.5, shift=0, linear_tails=True)
-_EXACT_UP_TO = 200  # rows: beyond them it is slower than NNGP, and predicts no better
-_CROWDED = 4  # rows at a site, from which they would take too many of each other's neighbours
+_EXACT_UP_TO = 200  # rows: with more, Exact is slower than NNGP and predicts no better
+_CROWDED = 4  # rows at a site: this many are pooled, or they would fill each other's neighbour sets
 _FEWEST_VALUES = 10  # a response with fewer is a code or a count, with no shape to learn
-_MANY_TIES = 0.05  # of the rows: so many zeros would draw a learnt transform to be steepest at them
+_MANY_TIES = 0.05  # share of the rows: this many zeros would make a learnt transform steep at zero
 _FEWEST_TIES = 10  # fewer rows at a limit cannot bend a field
 # Ties at a limit, flat patches and copied rows let the likelihood grow without end as the nugget
 # shrinks at them, so it is fixed at the pilot's. For ties it is kept within these shares of z's SD.
 _FLAT_NUGGET = (0.02, 1.0)
-_MANY_COPIES = 0.01  # of the rows: fewer are outweighed by the rest
+_MANY_COPIES = 0.01  # share of the rows: fewer copies are outweighed by the other rows
 
 
 def choose(
@@ -66,22 +68,24 @@ def choose(
     with notices.recording():  # the model itself will repeat any warning
         problem = _stationary(table, response, coords, covariates, given)
         problem = with_fitted_time(problem)
+        network = network_of(problem)
         if problem.observation.has_latent:
-            return _with_family(problem, covariates, may_transform, given) | given
+            return _with_family(problem, network, covariates, may_transform, given) | given
         outliers = problem.spec.outliers
         if "outliers" not in given and known["nugget"] is None:
-            outliers = gross_errors(problem)
+            outliers = gross_errors(problem, network)
         kept = slice(None) if outliers is None else ~outliers
         transforms = _transforms(problem.y[kept]) if may_transform else [given.get("transform")]
-        # A floor changes no unit, but its mean needs a nugget, and new sites may lack that column.
+        # A floor at zero keeps the response's units. But its predictive mean needs the nugget, so
+        # it is not used if the nugget is a column, which new sites may lack.
         if in_units and "transform" not in given and not isinstance(known["nugget"], str):
             transforms = [_plain(problem.y[kept])]
-        findings = screen(problem, transforms, outliers)
+        findings = screen(problem, network, transforms, outliers)
         z = GaussianResponse(response, problem.y[kept], findings.transform, None, {})
         unexplained = None
         if covariates and "mean" not in given:
             unexplained = unexplained_sd(mean_design(problem)[kept], z.start)
-        parts = _shared_parts(problem, covariates, findings, given, unexplained)
+        parts = _shared_parts(problem, network, covariates, findings, given, unexplained)
     if (share := _fixed_nugget(problem, problem.y[kept], findings.nugget)) is not None:
         parts["nugget"] = Fixed(float(share * z.spread))
     if outliers is not None and "outliers" not in given:
@@ -99,12 +103,13 @@ def choose(
 
 def _shared_parts(
     problem: Problem,
+    network: Network,
     covariates: list[str],
     findings: Findings,
     given: dict[str, Any],
     unexplained: float | None = None,
 ) -> dict[str, Any]:
-    """Those that are chosen alike with and without a family."""
+    """The parts that are chosen in the same way with and without a family."""
     few = len(problem.y) <= _EXACT_UP_TO
     likelihood: Likelihood | None = Exact() if few else nngp_for(problem.observation)
     of_ranges = covariates
@@ -113,7 +118,9 @@ def _shared_parts(
         of_ranges = [term for term in covariates if is_of_sites(problem, term)]
         own = given.keys() & {"anisotropy", TIME_RANGE}
         likelihood = None if own else nngp_for(problem.observation, pool_repeats=True)
-    parts = varying_fields(problem, covariates, of_ranges, findings.anisotropic, unexplained)
+    parts = varying_fields(
+        problem, network, covariates, of_ranges, findings.anisotropic, unexplained
+    )
     return parts | {
         "likelihood": likelihood,
         "smoothness": _SMOOTHNESS,
@@ -122,14 +129,18 @@ def _shared_parts(
 
 
 def _with_family(
-    problem: Problem, covariates: list[str], may_transform: bool, given: dict[str, Any]
+    problem: Problem,
+    network: Network,
+    covariates: list[str],
+    may_transform: bool,
+    given: dict[str, Any],
 ) -> dict[str, Any]:
-    """The family describes the response's shape and its outliers, so little is left to look for."""
+    """The parts of a model with a family, which itself describes the skew and the outliers."""
     findings = Findings(None, anisotropic=len(problem.y) > PILOT_ROWS)
     if problem.observation.takes_transform and may_transform and problem.y.min() >= 0:
         roots = [_ROOT, BoxCox(power=0, linear_tails=True)] if problem.y.min() > 0 else [_ROOT]
-        findings = screen(problem, [_FLOOR, *roots], None)
-    parts = _shared_parts(problem, covariates, findings, given)
+        findings = screen(problem, network, [_FLOOR, *roots], None)
+    parts = _shared_parts(problem, network, covariates, findings, given)
     return {**parts, **problem.observation.auto_options()}
 
 
@@ -151,12 +162,12 @@ def _stationary(
 
 
 def _plain(y: Array) -> BoxCox | None:
-    """No transform, but a floor if the response is never negative and zero is within its reach."""
+    """A floor at zero if the response is never negative but comes near zero, or else None."""
     return _FLOOR if 0 <= y.min() < np.ptp(y) else None
 
 
 def _transforms(y: Array) -> list[Any]:
-    """The candidates, the plainest first. None of them makes such a response negative."""
+    """The candidates, plainest first. For y >= 0 near zero, none predicts a negative value."""
     if len(np.unique(y)) < _FEWEST_VALUES:
         return [_plain(y)]
     if y.min() == 0 and np.mean(y == 0) >= _MANY_TIES:
@@ -165,12 +176,13 @@ def _transforms(y: Array) -> list[Any]:
     return [_plain(y), skewed, *[BoxCox(linear_tails=True)] * bool(y.min() > 0)]
 
 
-def _fixed_nugget(problem: Problem, y: Array, pilots: float) -> float | None:
-    """Its share of the response's SD, or None if it can be learnt."""
+def _fixed_nugget(problem: Problem, y: Array, pilot_nugget: float) -> float | None:
+    """The nugget to fix, as a share of z's SD, or None if it can be learnt."""
     at_limit = max(np.sum(y == y.min()), np.sum(y == y.max()))
     if has_flat_patches(problem) or at_limit >= max(_MANY_TIES * len(y), _FEWEST_TIES):
-        return float(np.clip(pilots, *_FLAT_NUGGET))
-    return pilots if pilots < math.inf and copied_rows(problem).mean() > _MANY_COPIES else None
+        return float(np.clip(pilot_nugget, *_FLAT_NUGGET))
+    copied = pilot_nugget < math.inf and copied_rows(problem).mean() > _MANY_COPIES
+    return pilot_nugget if copied else None
 
 
 def _value(process: Any) -> Any:

@@ -1,21 +1,17 @@
 """The sparse general Vecchia likelihood (Katzfuss and Guinness 2021)."""
 
 import functools
-from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nsgp._ext import core
 from nsgp._ext.vecchia import elimination, sparse
-from nsgp.common.arguments import Array, coordinate_array
+from nsgp.common.arguments import Array
 from nsgp.fields import Fields
-from nsgp.likelihoods.base import BoundLikelihood, InformationRoot
-from nsgp.likelihoods.gaussian import Factor, GaussianBound
-from nsgp.likelihoods.information import vecchia_information
-from nsgp.likelihoods.pooled import bind_pooled
-from nsgp.likelihoods.vecchia import VecchiaLikelihood
-from nsgp.spatial.matern import Matern
+from nsgp.likelihoods.base import BoundLikelihood
+from nsgp.likelihoods.gaussian import Factor
+from nsgp.likelihoods.vecchia import VecchiaBound, VecchiaLikelihood, bind_vecchia
 from nsgp.spatial.neighborhoods import sparse_general_neighborhoods
 
 
@@ -38,20 +34,16 @@ class SGV(VecchiaLikelihood):
     """
 
     def bind(self, coords: ArrayLike, smoothness: float = 0.5) -> BoundLikelihood:
-        def unpooled(sites: Array) -> GaussianBound:
-            return _BoundSGV(sites, smoothness, self.neighbors, self.ordering)
-
-        points = coordinate_array(coords)
-        return bind_pooled(points, unpooled) if self.pool_repeats else unpooled(points)
+        return bind_vecchia(_BoundSGV, self, coords, smoothness)
 
 
-class _BoundSGV(GaussianBound):
+class _BoundSGV(VecchiaBound):
     def __init__(self, coords: Array, smoothness: float, neighbors: int, ordering: str) -> None:
         super().__init__(coords, smoothness)
-        self._plan, self._tree = sparse_general_neighborhoods(coords, neighbors, ordering)
+        self.plan, self._tree = sparse_general_neighborhoods(coords, neighbors, ordering)
 
     def factorize(self, columns: Array, fields: Fields) -> Factor:
-        plan, tree, matern = self._plan, self._tree, self.matern
+        plan, tree, matern = self.plan, self._tree, self.matern
         scalars, vectors, weights = core.condition(plan, fields, matern, columns, tree.first, False)
         log_det, gram, cross = elimination.factorize(tree, scalars, vectors, weights)
 
@@ -72,15 +64,10 @@ class _BoundSGV(GaussianBound):
 
         return Factor(log_det, gram, gradient)
 
-    def information_roots(
-        self, residual: Array, fields: Fields, nearby: Matern | None, terms: int | None
-    ) -> Iterator[InformationRoot]:
-        return vecchia_information(self._plan, residual, fields, self.matern, nearby, terms)
-
     @functools.cached_property
     def _observed_pattern(self) -> tuple[Array, Array, Array, Array]:
         """Which weights are latent, and the observed ones grouped by the node that they read."""
-        plan = self._plan
+        plan = self.plan
         rows = plan.neighbor_rows()
         latent = np.arange(plan.k) < self._tree.latent[:, None]
         entries = np.flatnonzero(~latent & (rows >= 0))
@@ -90,7 +77,7 @@ class _BoundSGV(GaussianBound):
         return latent, first, (entries // plan.k).astype(np.intc), entries
 
     def precision_products(self, columns: Array, fields: Fields) -> tuple[Array, Array]:
-        plan, tree = self._plan, self._tree
+        plan, tree = self.plan, self._tree
         latent, first_user, users, entries = self._observed_pattern
         scalars, vectors, weights = plan.regress(fields, self.matern, columns)
         packed = np.append(weights[latent], 0)
@@ -107,6 +94,3 @@ class _BoundSGV(GaussianBound):
             tree, scalars, packed, cross, first_user, users, weights.ravel()[entries]
         )
         return -own - plan.scatter(weights * ~latent, offsets), diagonal
-
-    def draw_residual(self, fields: Fields, rng: np.random.Generator) -> Array:
-        return self._plan.simulate(fields, self.matern, rng)

@@ -1,9 +1,32 @@
-"""The options that the two Vecchia likelihoods share."""
+"""What the two Vecchia likelihoods share."""
 
-from nsgp.common.arguments import whole_number
-from nsgp.likelihoods.base import Likelihood
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nsgp.common.arguments import Array, coordinate_array, whole_number
+from nsgp.fields import Fields
+from nsgp.likelihoods.base import BoundLikelihood, InformationRoot, Likelihood
+from nsgp.likelihoods.gaussian import GaussianBound
+from nsgp.likelihoods.information import vecchia_information
+from nsgp.likelihoods.pooled import bind_pooled
 from nsgp.predictors.adaptive import AdaptiveKriging
 from nsgp.predictors.base import Predictor
+from nsgp.spatial.matern import Matern
+from nsgp.spatial.neighborhoods import Neighborhoods
+
+
+class VecchiaBound(GaussianBound):
+    plan: Neighborhoods  # each site's conditioning set, which a subclass chooses
+
+    def information_roots(
+        self, residual: Array, fields: Fields, nearby: Matern | None, terms: int | None
+    ) -> Iterator[InformationRoot]:
+        return vecchia_information(self.plan, residual, fields, self.matern, nearby, terms)
+
+    def draw_residual(self, fields: Fields, rng: np.random.Generator) -> Array:
+        return self.plan.simulate(fields, self.matern, rng)
 
 
 class VecchiaLikelihood(Likelihood):
@@ -23,3 +46,15 @@ class VecchiaLikelihood(Likelihood):
         if self.neighbors >= sites - 1:  # full conditioning in the fit is full conditioning here
             return AdaptiveKriging(tolerance=0, neighbors=sites)
         return AdaptiveKriging(neighbors=self.neighbors)
+
+
+def bind_vecchia(
+    bound: Callable[..., VecchiaBound], options: VecchiaLikelihood, coords: ArrayLike, nu: float
+) -> BoundLikelihood:
+    """An instance of `bound` for the rows, or for their distinct sites if repeats are pooled."""
+
+    def unpooled(sites: Array) -> VecchiaBound:
+        return bound(sites, nu, options.neighbors, options.ordering)
+
+    points = coordinate_array(coords)
+    return bind_pooled(points, unpooled) if options.pool_repeats else unpooled(points)

@@ -18,6 +18,7 @@ from nsgp.fields import Fields
 from nsgp.posterior.training_data import TrainingData
 from nsgp.posterior.tree import Evaluator, Node
 from nsgp.processes.base import Values
+from nsgp.spatial.coordinates import box_diagonal
 from nsgp.spatial.neighbors import sort_sites
 
 KEY = "metric"  # of a fitted `stretch`, in a model's memory
@@ -97,7 +98,7 @@ def first_stretch(sites: Sites, memory: Mapping[str, Any]) -> Array | None:
 
 
 def extent_of(sites: Sites) -> float:
-    return math.hypot(*np.ptp(sites.scaled, axis=0)) or 1.0
+    return box_diagonal(sites.scaled) or 1.0
 
 
 def stretch_for(

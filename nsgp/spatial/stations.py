@@ -1,6 +1,5 @@
 """Stations: the places that have data, known by their coordinates up to rounding."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy import sparse
 from nsgp.common.arguments import Array
 from nsgp.errors import DataWarning, warn
 from nsgp.spatial.bumps import SparseBasis
+from nsgp.spatial.coordinates import box_diagonal
 from nsgp.spatial.neighbors import nearest_neighbors, sort_sites
 
 # Single precision or printing moves a site by up to this share of its coordinates' size. That is
@@ -34,7 +34,7 @@ def rows_a_site(points: Array) -> float:
 
 def rounding_of(points: Array) -> float:
     """The distance within which two of these sites are one."""
-    extent = math.hypot(*np.ptp(points, axis=0))
+    extent = box_diagonal(points)
     return float(np.clip(_ROUNDING * np.abs(points).max(), *np.multiply(_OF_EXTENT, extent)))
 
 
@@ -61,6 +61,7 @@ class Stations(SparseBasis):
 
     def __init__(self, coords: Array) -> None:
         self.places = places(coords)[0]
+        self.rounding = rounding_of(self.places)
         knots, self.station = stations_of(self.places)
         super().__init__(knots)
         others = knots[nearest_neighbors(knots, knots, min(2, len(knots)))[:, -1]]
@@ -74,7 +75,7 @@ class Stations(SparseBasis):
             return sparse.csr_array((0, len(self.knots)))
         nearest = nearest_neighbors(self.places, coords, 1)[:, 0]
         gaps = np.linalg.norm(coords - self.places[nearest], axis=1)
-        found = gaps <= rounding_of(self.places)
+        found = gaps <= self.rounding
         missed = ~found & (gaps < _NEAR_MISS * self.spacing)
         if missed.mean() > 0.5 and len(np.unique(nearest[missed])) > 1:
             warn(
