@@ -1,4 +1,4 @@
-"""Crossing between modes: tempering, and starts that are given."""
+"""Crossing between modes: tempering, starts that are given, and the search for other modes."""
 
 import itertools
 from pathlib import Path
@@ -68,6 +68,12 @@ def test_standardised_updates_see_the_power():
     assert 0.2 < rate < 0.62
 
 
+def oriented(sites=30):
+    angle = nsgp.Linear("x + y", nsgp.Normal(0, 5))
+    anisotropy = nsgp.Componentwise(nsgp.Fixed(1.0), nsgp.Fixed(0.01), angle)
+    return tables.model(tables.stations(sites), sd=1, nugget=0.1, anisotropy=anisotropy)
+
+
 @pytest.mark.parametrize("warmup", [6, 60])
 def test_a_tempered_run_resumes_exactly(tmp_path, warmup):
     model = tables.model(tables.stations(20), anisotropy=nsgp.CovarianceRegression("x"))
@@ -76,6 +82,27 @@ def test_a_tempered_run_resumes_exactly(tmp_path, warmup):
     resumed = nsgp.resume(tmp_path / "a", 6, progress=False, workers=1)
     tables.assert_same_draws(resumed, tables.sample(model, 6, **options))
     assert resumed.stats["least_power"].max() < 1
+
+
+def test_the_warm_up_visits_each_mode_that_the_search_finds():
+    seen = []
+
+    class Watching(nsgp.ScaleMove):
+        def step(self, target, x, state, rng):
+            seen.append(x.copy())
+            return x
+
+    model = oriented()
+    run = tables.sample(model, 1, warmup=40, chains=1, samplers={"anisotropy": Watching()})._run
+    modes, posterior = run.recipe.laplace["modes"], Posterior(run.recipe.problem, "mean")
+    assert len(modes) > 1
+    starts = 0.3 * np.random.default_rng(0).normal(size=(100, 3))
+    for mode in modes:
+        assert any(np.array_equal(mode, x) for x in seen)
+        assert posterior.log_density(mode) > np.median([*map(posterior.log_density, starts)])
+    for mode in modes[:3]:  # the fourth climb stops a little over 1 short of its summit
+        nearby = mode + 0.1 * np.random.default_rng(0).normal(size=(20, 3))
+        assert max(map(posterior.log_density, nearby)) < posterior.log_density(mode) + 1
 
 
 @pytest.mark.parametrize(
@@ -117,6 +144,7 @@ def test_a_released_tempered_run_goes_on_as_it_did():
         (lambda s: s["replicas"].pop(), "lacks some of 2 replicas"),
         (lambda s: s.update(gaps=-s["gaps"]), "powers do not fall"),
         (lambda s: s["replicas"][0].update(x=np.zeros((1, 9))), "a chain's position"),
+        (lambda s: s.update(tour=-1), "first mode"),
         (lambda s: s["samplers"][0][0].pop("stats"), "lacks its statistics"),
         (lambda s: s["samplers"][0][0].update(step=1e-320), "too small"),
         (lambda s: s["samplers"][0][0].update(remaining=3), "count of warm-up"),

@@ -11,7 +11,7 @@ import numpy as np
 
 from nsgp.common.arguments import Array
 from nsgp.laplace.approximation import Laplace
-from nsgp.mcmc import latent, structures, tempering
+from nsgp.mcmc import latent, other_modes, structures, tempering
 from nsgp.mcmc.initial import start_at
 from nsgp.mcmc.plan import Plan
 from nsgp.mcmc.replica import POSITION, Replica
@@ -74,6 +74,8 @@ class Sweeper:
             return start_at(self.posterior, initial or {}, draw)
 
         state, *hot = [each.start([point() for _ in walkers], rng) for each in self.replicas]
+        if len(modes := self.recipe.laplace.get(other_modes.KEY, ())) > 1 and not initial:
+            state[other_modes.FIRST] = int(rng.integers(len(modes)))
         if hot:
             state |= {"replicas": hot, "gaps": self.gaps}
         if own:
@@ -102,6 +104,8 @@ class Sweeper:
     def _sweep(self, state: ChainState, rng: np.random.Generator) -> dict[str, float]:
         """Return the statistics of the chain as a whole."""
         use, iteration = None, state["sweeps"]
+        if other_modes.FIRST in state and iteration < self.recipe.warmup:
+            other_modes.visit(state, self.recipe.laplace[other_modes.KEY], self.recipe.warmup)
         if self.rows is not None:
             self.replicas[0].orient(state)
             self._move_latent(state, rng)

@@ -10,11 +10,11 @@ import numpy as np
 
 from nsgp._ext import cpu
 from nsgp.common.arguments import Array, seed_sequence, whole_number
-from nsgp.laplace.search import find_mode
+from nsgp.laplace.search import find_laplace, searching
 from nsgp.machine.parallel import Pool
 from nsgp.machine.progress import progress_bar
 from nsgp.machine.threads import serial_blas
-from nsgp.mcmc import pooling
+from nsgp.mcmc import other_modes, pooling, rules
 from nsgp.mcmc.chain import ChainState, Recipe, Segment, Sweeper, joined
 from nsgp.mcmc.initial import check_initial
 from nsgp.mcmc.plan import Plan
@@ -121,7 +121,11 @@ def start_run(
     check_draws(problem, chains * (draws or MOST_DRAWS) * plan.walkers, mcmc=True)
     warmup = default_warmup(problem, plan) if warmup is None else warmup
     first, *seeds = seed_sequence(seed).spawn(chains + 1)
-    laplace = find_mode(Posterior(problem, plan.integrated), np.random.default_rng(first), progress)
+    rng = np.random.default_rng(first)
+    with searching(progress) as tick:
+        laplace = find_laplace(Posterior(problem, plan.integrated), rng, tick)
+        if len(block := rules.multimodal_entries(laplace.posterior, laplace.hierarchy, plan)):
+            laplace.arrays[other_modes.KEY] = other_modes.find_modes(laplace, block, rng, tick)
     problem = laplace.posterior.problem  # with the neighbours that every draw will have
     recipe = Recipe(problem, plan, laplace.arrays, warmup, thin)
     with serial_blas:

@@ -41,6 +41,7 @@ _SATURATING_STEP, _SATURATING_SHORT_STEPS = 0.2, 0.95
 # Proposals for each entry that jumps. A saturating link gives several modes, which need more.
 _JUMPS, _SATURATING_JUMPS = 3, 7
 _REPLICAS = 3  # they reach a power of about 0.6, where the modes of such weights merge
+_MOST_SEARCHED_SITES = 20_000  # with more, a search for other modes would take minutes
 # More sites narrow the smoothness's ridge, so that jumps miss it and walks must do more.
 _SITES_PER_RIDGE_WALK, _MOST_RIDGE_WALKS = 15, 32
 
@@ -64,11 +65,8 @@ class _Traits:
         self.family = problem.observations is not None
         self.reflects = bool(find_reflections(posterior))
         self.no_gradient = layout.indices(posterior.numerical)
-        mirrored = layout.indices(name for name, p in layout.parameters.items() if p.mirrored)
+        mirrored, self.saturating = _mirrored(posterior), _saturating(posterior)
         self.mirrored = np.intersect1d(mirrored, h.rest)
-        self.saturating = layout.indices(
-            name for node in problem.nodes() if _saturates(node.link) for name in node.depends
-        )
         self.vectors = {
             name: block
             for name in layout.slices
@@ -101,6 +99,16 @@ class _Traits:
 def _saturates(link: str) -> bool:
     """Whether it is bounded on both sides, so that the data cannot see a field that is far out."""
     return math.isfinite(LINKS[link].lower) and math.isfinite(LINKS[link].upper)
+
+
+def _saturating(posterior: Posterior) -> Array:
+    nodes = (node for node in posterior.problem.nodes() if _saturates(node.link))
+    return posterior.layout.indices(name for node in nodes for name in node.depends)
+
+
+def _mirrored(posterior: Posterior) -> Array:
+    layout = posterior.layout
+    return layout.indices(name for name, p in layout.parameters.items() if p.mirrored)
 
 
 def _places(entries: Array, block: Array) -> list[int]:
@@ -220,3 +228,14 @@ def default_plan(problem: Problem) -> Plan:
     updates = tuple(update for rule in rules for update in rule(s))
     replicas = _REPLICAS if len(s.fixed_step) and not s.family else 1
     return Plan(updates, s.posterior.integrated, 1, s.reflects, replicas)
+
+
+def multimodal_entries(posterior: Posterior, hierarchy: Hierarchy, plan: Plan) -> Array:
+    """The coefficients, with a free sign or behind a saturating link, whose modes are sought."""
+    problem = posterior.problem
+    learns = any(isinstance(update.sampler, ScaleMove | MixtureNUTS) for update in plan.updates)
+    unsuited = plan.structures or plan.walkers > 1 or problem.observations is not None
+    if not learns or unsuited or len(problem.z) > _MOST_SEARCHED_SITES:
+        return np.arange(0)
+    block = np.intersect1d(np.union1d(_saturating(posterior), _mirrored(posterior)), hierarchy.rest)
+    return block if 1 < len(block) <= _LARGEST_MIXTURE else block[:0]

@@ -10,7 +10,7 @@ import numpy as np
 from nsgp.common.arguments import Array, whole_number
 from nsgp.errors import FileFormatError, TooLargeError
 from nsgp.machine.threads import serial_blas
-from nsgp.mcmc import pooling, structures
+from nsgp.mcmc import other_modes, pooling, structures
 from nsgp.mcmc.chain import ChainState, Recipe, Sweeper
 from nsgp.mcmc.orchestrator import Run
 from nsgp.mcmc.plan import Update
@@ -192,6 +192,7 @@ def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: 
     sweeps = whole_number(state["sweeps"], "a chain's count of sweeps", 0)
     require(sweeps <= run.sweeps, f"a chain has made {sweeps} of only {run.sweeps} sweeps")
     whole_number(state.get("failures", 0), "a chain's count of failures", 0)
+    whole_number(state.get(other_modes.FIRST, 0), "a chain's first mode", 0)
     whole_number(state.get(pooling.KEY, 0), "a chain's last pooled sweep", 0)
     _check_generator(state["rng"])
     if recipe.problem.observations is not None:
@@ -261,6 +262,10 @@ def check_run(run: Run, chains: int, stats: Mapping[str, Array], resuming: bool)
     shapes |= {"hyper_root": (None, None), "slope": (width,), "root": (None, width)}
     for key, shape in shapes.items():
         _require_array(laplace[key], shape, f"the Laplace approximation's {key}")
+    if any(other_modes.FIRST in state for ((state, _),) in run.segments):
+        _require_array(modes := laplace[other_modes.KEY], (None, size), "the modes")
+        usable = len(modes) and plan.walkers == 1 and np.all(np.abs(modes) < ABSURD)
+        require(usable, "the modes that its warm-up visits are unusable")
     if problem.observations is not None:
         _check_reference(laplace, len(problem.y))
 
