@@ -6,17 +6,15 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
-from scipy.interpolate import PchipInterpolator
 from scripts import QUICK_EXIT
 
 import nsgp
 from nsgp import moved
-from nsgp.laplace.pchip import pchip
 
-HEAVY = """scipy.stats scipy.optimize scipy.interpolate scipy.integrate scipy.spatial scipy.fft
-formulaic h5py arviz arviz_stats emcee matplotlib xarray distributed"""
+NOT_FOR_A_FIT = """scipy.stats scipy.integrate formulaic h5py arviz arviz_stats emcee matplotlib
+xarray distributed"""
+HEAVY = f"{NOT_FOR_A_FIT} scipy.optimize scipy.interpolate scipy.spatial scipy.fft"
 MODEL = """
 import numpy as np
 x, y, noise = np.random.default_rng(0).uniform(size=(3, 40))
@@ -43,7 +41,7 @@ def fresh(code):
     [
         pytest.param("", f"{HEAVY} scipy pandas tqdm cloudpickle", id="import"),
         pytest.param(MODEL, f"{HEAVY} tqdm.auto", id="model"),
-        pytest.param(MODEL + "model.approximate(50, seed=1)", HEAVY, id="approximate"),
+        pytest.param(MODEL + "model.approximate(50, seed=1)", NOT_FOR_A_FIT, id="approximate"),
         pytest.param(MODEL + WORKER, f"{HEAVY} nsgp.fit nsgp.storage", id="worker"),
     ],
 )
@@ -108,12 +106,3 @@ def test_a_fresh_process_opens_a_pickle_and_a_saved_fit(tmp_path):
     assert fresh(f"import pickle; print(pickle.load(open({str(pickled)!r}, 'rb')))") == expected
     expected = repr(nsgp.load(saved).model).split()
     assert fresh(f"import nsgp; print(nsgp.load({str(saved)!r}).model)") == expected
-
-
-@pytest.mark.parametrize("size", [3, 4, 12])
-def test_the_interpolation_that_spares_an_import_is_scipys(size):
-    rng = np.random.default_rng(size)
-    for _ in range(200):
-        x, y = rng.exponential(size=size).cumsum(), rng.normal(size=size).round(1)
-        at = np.r_[x, rng.uniform(x[0], x[-1], 20)]
-        np.testing.assert_allclose(pchip(x, y, at), PchipInterpolator(x, y)(at), atol=1e-12)

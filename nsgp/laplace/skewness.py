@@ -14,7 +14,6 @@ import numpy as np
 from scipy import special
 
 from nsgp.common.arguments import Array
-from nsgp.laplace.pchip import pchip
 from nsgp.laplace.quasi_newton import maximize
 
 # Distances from the mode are deviates: sqrt(2 x the fall in log density), as SDs are for a normal.
@@ -51,6 +50,8 @@ class _Profile:
     """The distribution along one `axis`, and the ridge's offset from that axis."""
 
     def __init__(self, axis: Array, places: Array, falls: Array, offsets: Array) -> None:
+        from scipy.interpolate import PchipInterpolator
+
         self.axis, self.places, self.offsets = axis, places, offsets
         # Signed deviates are linear for a normal, so they interpolate and extend well.
         deviates = np.sign(places - places[falls.argmin()]) * np.sqrt(2 * (falls - falls.min()))
@@ -59,7 +60,8 @@ class _Profile:
         deviates = np.r_[deviates[0] - _TAIL, deviates, deviates[-1] + _TAIL]
         self.grid = np.interp(np.linspace(0, len(places) - 1, _GRID), range(len(places)), places)
         widths = np.diff(self.grid)
-        heights = np.exp(-0.5 * pchip(places, deviates, self.grid[:-1] + widths / 2) ** 2)
+        curve = PchipInterpolator(places, deviates)
+        heights = np.exp(-0.5 * curve(self.grid[:-1] + widths / 2) ** 2)
         heights /= heights @ widths
         self.cumulative = np.append(0, np.cumsum(heights * widths))
         self.log_density = np.log(heights * math.sqrt(2 * math.pi))
