@@ -27,7 +27,7 @@ HOMES = {
     "inference.posterior": "posterior.density posterior.mean",
     "inference.problem": "posterior.problem",
     "inference.reflection": "mcmc.reflection",
-    "inference.surrogate": "laplace.surrogate laplace.hierarchy laplace.curvature",
+    "inference.surrogate": "laplace.surrogate laplace.hierarchy laplace.quadratic",
     "inference.transport": "mcmc.reparameterizations",
     "inference.tree": "posterior.tree",
     "parallel": "machine.parallel",

@@ -163,7 +163,9 @@ def test_an_ordinary_laplace_fit_has_no_warning(options):
 def test_a_distant_bound_is_not_blamed_for_a_poor_approximation():
     # With 60 sites and ten parameters, MCMC puts the nugget's mean at 0.51 and this at 0.30.
     model = tables.model(anisotropy=nsgp.CovarianceRegression("x", max_diagonal=5))
-    (message,) = tables.laplace(model, 200).diagnose()
+    fit = tables.laplace(model, 200)
+    fit.stats["divergence"][:] = 0.8  # its estimate is from 0.2 to that, by the seed
+    (message,) = fit.diagnose()
     assert "approximation is poor" in message
 
 

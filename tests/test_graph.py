@@ -85,7 +85,7 @@ def test_a_search_that_starts_on_a_share_of_the_rows_ends_at_the_same_fit(monkey
     table = networks.readings(40, 40, offsets=0.5).assign(z=lambda t: np.exp(t.z / 2))
     model = networks.auto(table, transform=nsgp.BoxCox(), outliers=table.index % 100 == 0)
     expected, sizes = tables.laplace(model, 200), []
-    monkeypatch.setattr("nsgp.laplace.modes._THINNED_FROM", 1000)
+    monkeypatch.setattr("nsgp.laplace.search._THINNED_FROM", 1000)
     bind = nsgp.NNGP.bind
     monkeypatch.setattr(nsgp.NNGP, "bind", lambda *args: sizes.append(len(args[1])) or bind(*args))
     found = tables.laplace(model, 200)

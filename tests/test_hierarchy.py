@@ -1,6 +1,5 @@
 """Whole posteriors of plugins' latent weights, signs and linear means, against quadrature."""
 
-import dataclasses
 import warnings
 
 import hierarchies
@@ -12,7 +11,6 @@ from hierarchies import MEANS, SIZE, UNIT, WEIGHTS, Custom, Waves
 
 import nsgp
 from nsgp.laplace.hierarchy import Hierarchy
-from nsgp.laplace.leaves import declared_leaves
 from nsgp.laplace.search import find_laplace
 from nsgp.mcmc.records import run_from_plain, run_to_plain
 from nsgp.posterior.density import Posterior
@@ -115,14 +113,11 @@ def test_weights_are_integrated_only_where_the_field_is_linear(fields, latent):
     assert all(np.ptp(draws, axis=1).all() for draws in fit.draws.values())
 
 
-def test_a_run_saved_without_its_hierarchy_resumes_on_trust(monkeypatch):
+def test_a_run_of_the_first_release_with_shared_weights_warns_and_resumes():
     mean, outer = MEANS["shared size and weights"]
-    with monkeypatch.context() as patch:
-        patch.setattr("nsgp.laplace.hierarchy.find_leaves", declared_leaves)
-        fit = tables.sample(hierarchies.model(mean), 1, warmup=60, chains=1)
+    fit = tables.sample(hierarchies.model(mean), 1, warmup=60, chains=1)
     recipe = fit._run.recipe
-    early = {k: x for k, x in recipe.laplace.items() if k not in ("leaves", "latent", "anchors")}
-    fit._run.recipe = dataclasses.replace(recipe, laplace=early)
+    recipe.laplace["origin"] = np.zeros(1)
     with pytest.warns(nsgp.ConvergenceWarning, match="shared latent weights such as mean.weights"):
         fit._run = run_from_plain(run_to_plain(fit._run), recipe.problem, fit.walkers)
     with warnings.catch_warnings():
@@ -137,7 +132,7 @@ class TwoSigns(hierarchies.Sum):
 
 
 @pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")
-def test_a_file_keeps_the_hierarchy_and_every_sign(tmp_path, monkeypatch):
+def test_a_file_keeps_every_sign(tmp_path, monkeypatch):
     monkeypatch.setattr("nsgp.registry._registered", {})
     nsgp.register("two_signs")(TwoSigns)
     model, options = hierarchies.model(TwoSigns()), {"warmup": 0, "chains": 4}
@@ -145,10 +140,6 @@ def test_a_file_keeps_the_hierarchy_and_every_sign(tmp_path, monkeypatch):
     assert any(fit._run.state(chain)["flags"] > 1 for chain in range(4))
     resumed = nsgp.resume(tmp_path / "a", 4, progress=False, workers=1)
     tables.assert_same_draws(resumed, tables.sample(model, 4, **options))
-    fit._run.recipe.laplace["anchors"] = np.zeros(60, dtype=int)
-    fit.save(tmp_path / "b")
-    with pytest.raises(nsgp.FileFormatError, match="anchors must be distinct"):
-        nsgp.load(tmp_path / "b")
 
 
 class Folded(Waves):

@@ -9,11 +9,12 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import nsgp
-from nsgp.laplace import proposal
-from nsgp.laplace.draws import ApproximatePosterior
+from nsgp.laplace.approximation import Laplace
+from nsgp.laplace.draws import ApproximatePosterior, stratified
 from nsgp.laplace.emulator import Emulator
 from nsgp.laplace.search import find_laplace
 from nsgp.laplace.skewness import Density, Skew
+from nsgp.laplace.surrogate import Surrogate
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.mean import MeanGiven, integrated_mean
 
@@ -94,7 +95,7 @@ def test_the_limits_of_a_weakly_identified_nugget(n, rejecting):
 @pytest.mark.filterwarnings("ignore:The Laplace approximation is poor")
 @pytest.mark.parametrize("sites", [0, 1000], ids=["neither", "rejection"])
 def test_rejection_alone_mends_a_wide_proposal(monkeypatch, sites):
-    monkeypatch.setattr("nsgp.laplace.draws._MOST_SITES", sites)
+    monkeypatch.setattr("nsgp.laplace.proposal.MANY_SITES", sites)
     monkeypatch.setattr("nsgp.laplace.skewness._NEGLIGIBLE", np.inf)
     model, grid, cumulative = quadrature(30, 1)
     upper = np.quantile(tables.laplace(model, 1000).draws["nugget"], 0.975)
@@ -119,15 +120,17 @@ def test_a_poor_approximation_says_so_and_its_file_does_too(tmp_path):
 
 
 def test_the_divergence_is_that_of_two_normals(monkeypatch):
-    # The likelihood is flat, so the posterior is the prior; the proposal has half its variance.
+    # The likelihood is flat, so the posterior is the prior; the proposal has twice its variance.
     monkeypatch.setattr("nsgp.laplace.skewness._NEGLIGIBLE", np.inf)
-    monkeypatch.setattr("nsgp.laplace.draws._MOST_SITES", 0)
-    monkeypatch.setattr("nsgp.laplace.draws._TRIALS", (2000,) * 3)
+    monkeypatch.setattr("nsgp.laplace.draws._MOST_PARAMETERS", 0)
+    monkeypatch.setattr("nsgp.laplace.draws._FEWEST_TRIALS", 2000)
+    monkeypatch.setattr("nsgp.laplace.draws._TRIALS", 2000)
     monkeypatch.setattr("nsgp.laplace.draws.Emulator", lambda *_: type("Exact", (), {"error": 0}))
     tight = nsgp.Constant(nsgp.LogNormal(0, 1e-6))
     model = tables.model(tables.stations(10), mean=0.0, sd=tight, nugget=tight, anisotropy=tight)
     laplace = find_laplace(Posterior(model._problem, None), rng := np.random.default_rng(0))
-    laplace.surrogate.curvature, laplace.surrogate._last = -0.5 * np.eye(3), None
+    wide = Surrogate(laplace.hierarchy, laplace.point, np.zeros(3), -np.eye(3) / 2)
+    laplace = Laplace(laplace.objective, wide, laplace.limits)
     assert ApproximatePosterior(laplace, rng).divergence == pytest.approx(
         1.5 * (1 - np.log(2)), abs=0.1
     )
@@ -173,23 +176,24 @@ def draws(request):
 
 def test_more_draws_cost_no_more_likelihoods(draws, monkeypatch):
     monkeypatch.setattr(draws.posterior, "_likelihood", lambda *_: pytest.fail("a likelihood"))
-    many = draws(300, np.random.default_rng(1))
-    np.testing.assert_array_equal(draws(40, np.random.default_rng(1)), many[:40])
+    many = draws(300, np.random.default_rng(1))[0]
+    np.testing.assert_array_equal(draws(40, np.random.default_rng(1))[0], many[:40])
 
 
 def test_emulated_conditionals_are_the_exact_ones(draws):
-    batch = next(draws.proposal.batches(np.random.default_rng(1)))
-    found = draws.emulator(np.array([candidate.features for candidate in batch]))
-    exact = [draws.posterior.mean_given(candidate.x) for candidate in batch]
+    hyper, normal = draws.trials[0].hyper, np.random.default_rng(1).normal
+    rows = draws.proposal.candidates(hyper, normal(size=(32, len(draws.hierarchy.inner))))[0]
+    found = draws.emulator(draws.proposal.features(hyper, rows))
+    exact = [draws.posterior.mean_given(x) for x in rows]
     # Without weights, the divergence of a shift by 0.02 SD; with them, by 0.1.
-    limit = 0.005 if draws.laplace.hierarchy.leaves else 0.0002
+    limit = 0.005 if draws.hierarchy.fields else 0.0002
     assert np.mean([*map(divergence, found, exact)]) < limit
 
 
 def test_without_an_integrated_mean_draws_cost_no_likelihood(monkeypatch):
     draws = draws_of(quadrature(300, 1)[0])
     monkeypatch.setattr(draws.posterior, "_likelihood", lambda *_: pytest.fail("a likelihood"))
-    assert draws(50, np.random.default_rng(0)).shape == (50, 2)
+    assert draws(50, np.random.default_rng(0))[0].shape == (50, 2)
 
 
 def test_draws_go_up_to_a_hard_bound():
@@ -228,15 +232,12 @@ def test_another_mode_counts_if_its_fields_differ(tilt, share, monkeypatch):
 
 
 def test_shared_hyperparameters_are_stratified():
-    rows = np.array(list(itertools.islice(proposal.stratified(3, np.random.default_rng(0)), 64)))
+    rows = np.array(list(itertools.islice(stratified(3, 64, np.random.default_rng(0)), 64)))
     strata = np.sort(np.floor(64 * stats.norm.cdf(rows)), axis=0)
     np.testing.assert_array_equal(strata.T, np.tile(np.arange(64), (3, 1)))
     assert np.abs(np.corrcoef(rows.T) - np.eye(3)).max() < 0.4
 
 
-def test_a_few_draws_still_have_varied_hyperparameters(draws):
-    first = draws(20, np.random.default_rng(0))[:, draws.posterior.problem.layout.size - 1]
-    hyper = next(draws.proposal.batches(np.random.default_rng(0)))[:20]
-    distinct = {each.x[draws.laplace.hierarchy.hyper].tobytes() for each in hyper}
-    assert len(set(first)) == 20
-    assert len(distinct) == (10 if draws.laplace.hierarchy.leaves else 1)
+def test_a_few_draws_still_have_varied_hyperparameters():
+    few = tables.laplace(tables.model(sd=nsgp.KnotGP(5)), 20).draws
+    assert len(np.unique(few["nugget"])) == 20 and len(np.unique(few["sd.range"])) > 2

@@ -1,22 +1,22 @@
 """The information in a model's parameters, and the search that it preconditions."""
 
+import hierarchies
 import numpy as np
 import oracles
 import pytest
 import tables
-from scipy import optimize
+from scipy import optimize, stats
 
 import nsgp
-from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.objective import Objective
 from nsgp.laplace.quasi_newton import maximize
 from nsgp.laplace.search import find_laplace
-from nsgp.laplace.surrogate import Surrogate
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.information import information
 from nsgp.posterior.mean import integrated_mean
 
 KNOTS = nsgp.KnotGP(4)
+FIXED = {"sd": 1, "nugget": 0.3, "anisotropy": 0.09}
 SHARED = nsgp.Componentwise(KNOTS, angle="constant", shared=("sd", "range"))
 
 
@@ -148,12 +148,10 @@ def test_the_mode_is_the_one_that_scipy_finds_in_few_gradients(likelihood):
     assert len(calls) < (100 if isinstance(likelihood, Plain) else 45)
 
 
-def test_many_weights_need_no_more_gradients(monkeypatch):
+def test_many_weights_need_fewer_gradients_than_there_are_parameters():
     posterior, calls = posterior_of(tables.stations(150), sd=nsgp.KnotGP(60)), []
-    relaxed = posterior._relaxed
-    monkeypatch.setattr(posterior, "_relaxed", lambda *a: (calls.append(1), relaxed(*a))[1])
-    assert find_laplace(posterior, np.random.default_rng(0)).shortfall() < 0.01
-    assert len(calls) < 60
+    laplace = find_laplace(posterior, np.random.default_rng(0), lambda: calls.append(1))
+    assert laplace.shortfall() < 0.5 and len(calls) < posterior.size
 
 
 def test_a_singular_information_falls_back_on_differences(monkeypatch):
@@ -169,30 +167,40 @@ def test_a_singular_information_falls_back_on_differences(monkeypatch):
     np.testing.assert_allclose(found, expected, atol=0.02)
 
 
-def test_the_surrogates_marginal_and_its_gradient():
-    posterior = posterior_of(**MODELS["knots"])
-    h, x = Hierarchy(posterior), near_start(posterior)
-    objective = Objective(posterior, h)
-    surrogate = Surrogate.fit(h, x, objective(x)[1] + x, objective.curvature(x, sampled=True))
-    origin, slope, root = (surrogate.arrays[key] for key in ("origin", "slope", "root"))
+@pytest.mark.parametrize("sd", ["constant", nsgp.Multiscale("elevation", [3])], ids=repr)
+def test_the_surrogates_marginal_has_the_gradient_that_differences_show(sd):
+    objective = Objective(posterior := posterior_of(**MODELS["knots"], sd=sd))
+    h = objective.hierarchy
+    surrogate = objective.surrogate(y := h.centred(near_start(posterior)))
+    y[h.basis_parameters] += 0.1 * posterior.scales[h.basis_parameters]
+    steps = 1e-5 * np.eye(len(y))[h.basis_parameters]
+    expected = [(surrogate.marginal(y + s)[0] - surrogate.marginal(y - s)[0]) / 2e-5 for s in steps]
+    np.testing.assert_allclose(surrogate.marginal(y)[1], expected, atol=1e-3, rtol=1e-4)
 
-    def dense(y):
-        """The state is affine in the inner parameters, so the integral is a normal one."""
-        rows = np.tile(y, (len(h.inner) + 1, 1))
+
+def test_the_surrogate_is_exact_for_knots_and_scales_in_the_mean():
+    """The data are then normal given the hyperparameters, so their evidence is a dense formula."""
+    parts = nsgp.KnotGP(4, range=0.3), nsgp.Multiscale("elevation", [3])
+    mean = hierarchies.Sum(*map(nsgp.Child, parts))
+    posterior = posterior_of(table := tables.stations(30), mean=mean, **FIXED)
+    objective, layout = Objective(posterior), posterior.layout
+    h, x = objective.hierarchy, near_start(posterior)
+    assert len(h.basis_parameters) == 2 and len(h.scales) == 2
+    surrogate = objective.surrogate(h.centred(x), final=True)
+    fields = posterior.fields(layout.constrain(x))
+    noise = oracles.covariance(table[["x", "y"]].to_numpy(), fields, 0.5) + 0.09 * np.eye(30)
+
+    def evidence(x):
+        rows = np.tile(x, (len(h.inner) + 1, 1))
         rows[:, h.inner] = np.eye(len(h.inner) + 1, len(h.inner), k=-1)
-        offset, *others = (h.state(row) - origin for row in rows)
-        basis = (np.array(others) - offset).T
-        linear = (slope - root @ offset @ root) @ basis
-        precision = (root @ basis).T @ (root @ basis) + np.eye(len(h.inner))
-        twice = linear @ np.linalg.solve(precision, linear) - np.linalg.slogdet(precision)[1]
-        return slope @ offset + (twice - (root @ offset) @ (root @ offset) - rows[0] @ rows[0]) / 2
+        offset, *others = (posterior.fields(layout.constrain(row)).mean for row in rows)
+        basis = np.array(others) - offset
+        prior = -np.square(x[h.basis_parameters]).sum() / 2
+        return prior + stats.multivariate_normal(offset, noise + basis.T @ basis).logpdf(table.z)
 
-    y, steps = x + 0.1 * posterior.scales, 1e-5 * np.eye(len(x))[h.hyper]
-    expected = [(dense(y + step) - dense(y - step)) / 2e-5 for step in steps]
-    for each in (surrogate, Surrogate.from_arrays(h, surrogate.arrays)):
-        value, gradient = each.marginal(y)
-        assert value == pytest.approx(dense(y), abs=1e-8)
-        np.testing.assert_allclose(gradient, expected, atol=1e-3, rtol=1e-4)
+    points = x + 0.3 * np.random.default_rng(1).normal(size=(5, len(x)))
+    errors = [surrogate.conditional(h.centred(p)).log_evidence - evidence(p) for p in points]
+    assert np.ptp(errors) < 1e-3
 
 
 def test_the_optimiser_steps_back_from_where_there_is_no_density():

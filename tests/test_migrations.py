@@ -80,7 +80,7 @@ def test_dates_zones_and_levels_of_a_real_file():
 def test_the_mark_of_format_1_outlasts_another_save(tmp_path):
     nsgp.load(DATA / "format1.h5").save(tmp_path / "a")
     with opened(tmp_path / "a") as file:
-        assert file.format == 10
+        assert file.format == 11
         assert file.value("model")["memory"]["format1"] == 1
 
 
@@ -109,6 +109,13 @@ def test_a_run_that_was_saved_with_other_keys_goes_on_as_a_new_one_would(name):
     fresh = tables.sample(fit.model, 60, warmup=40, chains=1).stats["lp"][0]
     assert abs(resumed.mean() - fresh.mean()) < 1.5 * fresh.std()
     assert resumed.std() > 0.3 * fresh.std()
+
+
+def test_a_run_that_keeps_only_its_mode():
+    fit, expected = nsgp.load(DATA / "format11.h5"), pd.read_csv(DATA / "format11.csv")
+    found = fit.predict(expected).to_frame()
+    np.testing.assert_allclose(found[["mean", "sd"]], expected[["mean", "sd"]], rtol=1e-6)
+    assert fit.extend(2, progress=False, workers=1).draws["nugget"].shape == (1, 6)
 
 
 class Inheriting(nsgp.NUTS):

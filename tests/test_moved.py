@@ -40,9 +40,9 @@ def test_each_form_of_import_works_first_and_in_silence(form):
 
 def test_a_module_that_was_divided_gives_the_names_of_every_part():
     from nsgp.inference.laplace import Laplace
-    from nsgp.inference.orchestrator import Run, check_draws, find_mode
+    from nsgp.inference.orchestrator import Run, check_draws, find_laplace
 
-    homes = [item.__module__.split(".")[1] for item in (Laplace, Run, check_draws, find_mode)]
+    homes = [item.__module__.split(".")[1] for item in (Laplace, Run, check_draws, find_laplace)]
     assert homes == ["laplace", "mcmc", "posterior", "laplace"]
 
 

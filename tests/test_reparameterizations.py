@@ -41,7 +41,7 @@ def reparameterized(laplace, path, block):
 @pytest.mark.parametrize("name", MODELS)
 def test_hyperparameters_move_reversibly_with_the_density_that_their_jacobian_gives(name):
     laplace, rng = fitted(name), np.random.default_rng(1)
-    density, groups = laplace.posterior.log_density, laplace.hierarchy.groups()
+    density, groups = laplace.posterior.log_density, laplace.hierarchy.hyperparameter_blocks()
     # A saved plan may move only some of the hyperparameters that share weights.
     for block in groups + [group[:1] for group in groups if name == "shared weights"]:
         coordinates, x = reparameterized(laplace, "transported", block), laplace.draw(rng)
@@ -62,7 +62,9 @@ def test_hyperparameters_move_reversibly_with_the_density_that_their_jacobian_gi
 def test_linear_reparameterizations_are_reversible_and_keep_volume(path):
     laplace, rng = fitted("knots"), np.random.default_rng(1)
     h, x = laplace.hierarchy, laplace.draw(rng)
-    block = {"whitened": h.inner[1:], "followed": h.rest}.get(path, h.own[2:9])
+    block = {"whitened": h.inner[1:], "followed": h.rest}.get(
+        path, np.append(h.hyper, h.latent)[2:9]
+    )
     coordinates = reparameterized(laplace, path, block)
 
     def exchange(pair):

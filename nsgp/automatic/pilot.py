@@ -12,7 +12,6 @@ from scipy import linalg, special
 from nsgp.automatic.patterns import Network, at_outlying_stations, copied_rows, mean_design
 from nsgp.common.arguments import Array
 from nsgp.laplace.graph import in_fitted_metric
-from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.objective import Objective
 from nsgp.machine.threads import serial_blas
 from nsgp.posterior.density import Posterior
@@ -124,10 +123,10 @@ def _fit(whole: Problem, rows: Array, transform: Any, start: Values) -> _Pilot:
     if whole.data.space.time is not None:
         problem = _in_metric_of(whole, problem)
     posterior = Posterior(problem, integrated_mean(problem))
-    objective, layout = Objective(posterior, Hierarchy(posterior)), posterior.layout
+    objective, layout = Objective(posterior), posterior.layout
     values = layout.constrain(layout.initial())
     x = layout.unconstrain({name: start.get(name, own) for name, own in values.items()})
-    x, value, _ = objective.climb(x, None, _TOLERANCE)
+    x, value, _ = objective.maximize(x, _TOLERANCE)
     if value == -math.inf:
         raise ValueError("the covariance could not be factorised")
     upper, values = objective.preconditioner(x), layout.constrain(x)

@@ -8,10 +8,10 @@ import pandas as pd
 from nsgp.common.arguments import Array
 from nsgp.families.student import DEFAULT_DF
 from nsgp.fields import Fields
+from nsgp.laplace.ascent import LARGEST_SHORTFALL
 from nsgp.laplace.draws import tolerable_divergence
 from nsgp.laplace.engine import is_antithetic
 from nsgp.laplace.objective import MARGIN
-from nsgp.laplace.shrinkage_search import LARGEST_SHORTFALL
 from nsgp.mcmc import diagnostics
 from nsgp.mcmc.plan import Plan
 from nsgp.posterior.problem import Problem

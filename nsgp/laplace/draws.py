@@ -1,8 +1,9 @@
 """Draws from the corrected approximation, and a measure of how far they are from the posterior.
 
-Trial draws, at which the true density is known, settle whether the draws are brought nearer by
-rejection, and whether the integrated mean can be emulated. The trials do not depend on how many
-draws are wanted, so asking for more only adds rows.
+*Trials* are draws at which the true density is computed. Every later draw takes its
+hyperparameters from a trial, and so needs no new factorisation. The trials also settle whether the
+draws are corrected one by one, and whether the integrated mean can be emulated. They do not depend
+on how many draws are wanted, so asking for more only adds rows.
 """
 
 import itertools
@@ -16,40 +17,44 @@ from scipy import special
 from nsgp.common.arguments import Array
 from nsgp.laplace.approximation import Laplace
 from nsgp.laplace.emulator import Emulator
-from nsgp.laplace.proposal import Candidate, Proposal
-from nsgp.posterior.mean import MeanGiven
+from nsgp.laplace.proposal import MANY_WEIGHTS, Hyperparameters, Proposal
+from nsgp.observation.rows import MeanGiven
 
-_TRIALS = (8, 16, 32, 64, 128, 256)  # they grow through these numbers as more are needed
-# So many are enough, and so many where a warning is near; fewer with many sites. Fewer still will
-# do if there is no skew and the divergence is this low.
-_ENOUGH, _ENOUGH_OF_MANY_SITES = (32, 128), (16, 64)
-_PLAINLY_NORMAL = 0.15
+# So many trials are made; fewer with many sites, and fewer still with many weights too.
+_TRIALS, _TRIALS_OF_MANY_SITES, _TRIALS_OF_MANY_WEIGHTS = 128, 64, 24
+# Without hyperparameters, so many will do if the draws are not skewed and their divergence is low.
+_FEWEST_TRIALS, _PLAINLY_NORMAL = 16, 0.15
+_MOST_ENTRIES = 50_000_000  # of the trials' factors, which are kept
 # One weight could decide their mean, so they are winsorised: at each end one, and one in so many.
 _TRIALS_AN_EXTREME = 128
-# The Kullback-Leibler divergence that an emulator may have for each coefficient is that of a shift
-# by a tenth of an SD; on fewer trials than usual, by a fiftieth.
-_EMULATOR_ERROR, _EARLY_ERROR = 0.005, 0.0002
-# Rejection costs two or three likelihoods a draw. It is used above this divergence, or a lower one
-# where fewer than so many sites make likelihoods cheap.
-_WORTH_REJECTING, _CHEAP_SITES = 0.3, 300
-# With more sites it is too slow, and with more parameters the weights vary too much for it to help.
-_MOST_SITES, _MOST_PARAMETERS = 1000, 60
+# An emulator's divergence for each coefficient may be this share of that which the draws are
+# allowed: in a small model, a shift by a tenth of an SD. After the fewest trials it is a fiftieth.
+_EMULATOR_SHARE, _EARLY_ERROR = 0.0125, 0.0002
+# Rejection costs two or three likelihoods a draw. It is used above this share of the tolerable
+# divergence, or a lower one where fewer than so many sites make likelihoods cheap.
+_WORTH_REJECTING, _CHEAP_SITES = 0.75, 300
+_MOST_PARAMETERS = 60  # with more, the importance weights vary too much for it to help
 # It levels the importance weights up to this quantile, as long as it keeps this share of draws.
 _LEVELLED, _LEAST_KEPT = 0.99, 1 / 3
 _PATIENCE = 200  # refusals in a row, after which a draw falls back towards the mode
+_BATCH = 8  # draws in turn that share a trial. It is fixed, since it affects their rounding.
+# With few sites, the rest of a draw have this correlation with its trial's: near it, but distinct.
+_MEMORY = 0.98
 
 
-def tolerable_divergence(size: int, shrunk: bool = False) -> float:
+def tolerable_divergence(size: int, scaled: bool = False) -> float:
     """Above this, some 95% limits are off by an SD in benchmarks/laplace_accuracy.py.
 
     A divergence adds up over parameters, so each is allowed that of a shift by a seventh of an SD.
-    Weights that are `shrunk` by scales are not read singly, so each is allowed a third of an SD.
+    Weights that are `scaled` are not read singly, so each is allowed a third of an SD.
     """
-    return 2 + 0.05 * size if shrunk else 0.35 + 0.01 * size
+    return 2 + 0.05 * size if scaled else 0.35 + 0.01 * size
 
 
 class _Trial(NamedTuple):
-    features: Array
+    hyper: Hyperparameters
+    normal: Array
+    x: Array
     log_weight: float
     mean: MeanGiven
 
@@ -57,105 +62,187 @@ class _Trial(NamedTuple):
 class ApproximatePosterior:
     """The distribution that `Model.approximate` draws from. Call it for draws.
 
+    In a model with hyperparameters, each trial is followed with the chance `weight / ceiling`, for
+    its importance weight, and the draws come in antithetic pairs. Where that is not enough and
+    likelihoods are cheap, each draw is instead kept with its own such chance (rejection control;
+    Liu, Chen and Wong 1998).
+
     Attributes:
         divergence: An estimate of the draws' Kullback-Leibler divergence from the posterior.
     """
 
     def __init__(self, laplace: Laplace, rng: np.random.Generator) -> None:
-        self.laplace, self.posterior, self.proposal = laplace, laplace.posterior, Proposal(laplace)
+        self.laplace, self.posterior, self.hierarchy = laplace, laplace.posterior, laplace.hierarchy
+        self.proposal, h, failures = Proposal(laplace), laplace.hierarchy, self.posterior.failures
         self.emulator: Emulator | None = None
-        self.ceiling, self.divergence = -math.inf, math.inf
-        posterior, source, trials = self.posterior, self._trials(rng), list[_Trial]()
-        failures = posterior.failures
-        usual, careful = _ENOUGH_OF_MANY_SITES if self.proposal.many_sites else _ENOUGH
-        for count in _TRIALS:
-            trials += itertools.islice(source, count - len(trials))
-            if len(trials) < count:
-                self.divergence = math.inf
+        self.ceiling, self._freedom, self._paired = -math.inf, math.inf, False
+        count = _TRIALS_OF_MANY_SITES if self.proposal.many_sites else _TRIALS
+        if self.proposal.many_sites and len(h.latent) > MANY_WEIGHTS:
+            count = _TRIALS_OF_MANY_WEIGHTS
+        count = min(count, max(_FEWEST_TRIALS, _MOST_ENTRIES // max(laplace.given.upper.size, 1)))
+        self.trials: list[_Trial] = []
+        tolerable = tolerable_divergence(self.posterior.size, len(h.scales) > 0)
+        worth_rejecting = self._worth_rejecting() * tolerable
+        if not len(h.hyper) and not self.proposal.skewed:
+            self._try(_FEWEST_TRIALS, rng)
+            plain = self.divergence < min(_PLAINLY_NORMAL, worth_rejecting)
+            if plain and self._emulate(_EARLY_ERROR, failures):
                 return
-            self.divergence = estimate_divergence(
-                np.array([x.log_weight for x in trials]), -math.inf
-            )
-            if count < usual and (self.proposal.skewed or self.divergence > _PLAINLY_NORMAL):
-                continue
-            if count < careful and self.divergence > tolerable_divergence(posterior.size) / 2:
-                continue
-            if self.divergence > self._worth_rejecting():
-                self._prepare_rejection(rng)
-                return
-            if posterior.failures > failures:  # then every draw must be tried
-                return
-            emulator = Emulator(np.array([x.features for x in trials]), [x.mean for x in trials])
-            if emulator.error < (_EARLY_ERROR if count < usual else _EMULATOR_ERROR):
-                self.emulator = emulator
-                return
+        self._try(count, rng)
+        if not math.isfinite(self.divergence):
+            return
+        if len(h.hyper):
+            self._follow_trials(rng)
+        if self.divergence > worth_rejecting:
+            self._prepare_rejection(rng)
+        else:
+            self._emulate(_EMULATOR_SHARE * max(tolerable, self.divergence), failures)
+
+    def _log_weights(self) -> Array:
+        return np.array([trial.log_weight for trial in self.trials])
+
+    def _log_weight(self, x: Array, log_density: float) -> float:
+        return -math.inf if math.isnan(log_density) else self.posterior.log_density(x) - log_density
+
+    def _try(self, count: int, rng: np.random.Generator) -> None:
+        """Add trials until there are `count`, or hardly any draw proves possible."""
+        refusals, self.divergence = 0, math.inf
+        for scores in stratified(len(self.hierarchy.hyper), count, rng):
+            if len(self.trials) == count or (refusals := refusals + 1) > _PATIENCE:
+                break
+            if (hyper := self.proposal.hyperparameters(scores)) is not None:
+                normal, correction = self._standard(1, rng)
+                (x,), log_density = self.proposal.candidates(hyper, normal)
+                if (log_weight := self._log_weight(x, (log_density + correction)[0])) > -math.inf:
+                    refusals, mean = 0, self.posterior.mean_given(x)
+                    assert mean is not None
+                    self.trials.append(_Trial(hyper, normal[0], x, log_weight, mean))
+        self._chances = np.ones(len(self.trials))
+        if len(self.trials) == count:
+            self.divergence = estimate_divergence(self._log_weights(), -math.inf)
+
+    def _standard(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Rows for the inner parameters, and the log of their density over the standard normal."""
+        size, freedom = len(self.hierarchy.inner), self._freedom
+        normal = rng.standard_normal((count, size))
+        if freedom == math.inf:
+            return normal, np.zeros(count)
+        normal /= np.sqrt(rng.chisquare(freedom, (count, 1)) / freedom)
+        squares = (normal**2).sum(axis=1)
+        return normal, (squares - (freedom + size) * np.log1p(squares / freedom)) / 2
 
     def _worth_rejecting(self) -> float:
-        sites = len(self.posterior.problem.z)
-        if sites > _MOST_SITES or self.posterior.size > _MOST_PARAMETERS:
+        """The share of the tolerable divergence above which rejection repays its cost."""
+        posterior, sites = self.posterior, len(self.posterior.problem.z)
+        if self.proposal.many_sites or posterior.size > _MOST_PARAMETERS:
             return math.inf
         # Each new smoothness costs a table of Bessel functions, and a family several sweeps.
-        plain = (
-            not self.posterior.observation.has_latent
-            and "smoothness" not in self.posterior.layout.slices
-        )
-        cheap = plain and sites < _CHEAP_SITES
-        return _WORTH_REJECTING * (sites / _CHEAP_SITES) ** 3 if cheap else _WORTH_REJECTING
-
-    def _log_weight(self, candidate: Candidate) -> float:
-        if math.isnan(candidate.log_density):
-            return -math.inf
-        return self.posterior.log_density(candidate.x) - candidate.log_density
-
-    def _trials(self, rng: np.random.Generator) -> Iterator[_Trial]:
-        """They run out if hardly any draw is possible."""
-        refusals = 0
-        for candidate in itertools.chain.from_iterable(self.proposal.batches(rng, trials=True)):
-            if (log_weight := self._log_weight(candidate)) > -math.inf:
-                refusals, given = 0, self.posterior.mean_given(candidate.x)
-                assert given is not None
-                yield _Trial(candidate.features, log_weight, given)
-            elif (refusals := refusals + 1) > _PATIENCE:
-                return
+        cheap = not (posterior.observation.has_latent or "smoothness" in posterior.layout.slices)
+        return _WORTH_REJECTING * (min(sites / _CHEAP_SITES, 1) ** 3 if cheap else 1)
 
     def _prepare_rejection(self, rng: np.random.Generator) -> None:
-        """Rejection control (Liu, Chen and Wong 1998): keep with probability weight / ceiling."""
-        self.proposal.widen()
-        trials = list(itertools.islice(self._trials(rng), _TRIALS[-1]))
-        if len(trials) < _TRIALS[-1]:
-            self.ceiling, self.divergence = -math.inf, math.inf
-            return
-        log_weights = np.array([trial.log_weight for trial in trials])
-        self.ceiling = rejection_ceiling(log_weights)
-        self.divergence = estimate_divergence(log_weights, self.ceiling)
+        """Rejection can cut tails but not add them, so its draws start from Student's t."""
+        self.trials, self._paired, self._freedom = [], False, 2.0 + self.posterior.size
+        self._try(2 * _TRIALS, rng)
+        if math.isfinite(self.divergence):
+            self.ceiling = rejection_ceiling(self._log_weights())
+            self.divergence = estimate_divergence(self._log_weights(), self.ceiling)
 
-    def __call__(self, count: int, rng: np.random.Generator) -> Array:
-        """Return whole vectors u, (count, size)."""
-        rows = itertools.islice(self._accepted(rng), count)
-        return np.array([self.posterior.complete(x, rng, given) for x, given in rows])
+    def _follow_trials(self, rng: np.random.Generator) -> None:
+        """Favour the trials that rejection would keep. With scales, measure the divergence anew.
 
-    def _accepted(self, rng: np.random.Generator) -> Iterator[tuple[Array, MeanGiven | None]]:
+        The surrogate cannot see a plateau, or what large scales do to the kernel. The trials do.
+        """
+        self._paired, log_weights = True, self._log_weights()
+        self._chances = np.exp(np.minimum(log_weights - rejection_ceiling(log_weights), 0))
+        if not len(self.hierarchy.scales):
+            return  # a few checks are too rough for the tolerance, and the trials' figure is safe
+        checks = itertools.islice(self._batches(rng), max(len(self.trials) // 4, 12))
+        log_weights = np.array([self._log_weight(x[0], density[0]) for _, x, _, density in checks])
+        if len(possible := log_weights[log_weights > -math.inf]) > len(log_weights) / 3:
+            self.divergence = estimate_divergence(possible, -math.inf)
+
+    def _emulate(self, tolerance: float, failures: int) -> bool:
+        """Fit the emulator, and keep it if it is good enough. If any trial failed, none is."""
+        if self.posterior.failures == failures:
+            trials = sorted(self.trials, key=lambda trial: -trial.log_weight)
+            trials = trials[: len(trials) * 3 // 4] if self._paired else trials
+            features = np.vstack([self._features(t.hyper, t.x[None]) for t in trials])
+            emulator = Emulator(features, [trial.mean for trial in trials])
+            self.emulator = emulator if emulator.error < tolerance else None
+        return self.emulator is not None
+
+    def _features(self, hyper: Hyperparameters, x: Array) -> Array:
+        return self.proposal.features(hyper, x) if self.posterior.integrated else x[:, :1]
+
+    def _batches(
+        self, rng: np.random.Generator
+    ) -> Iterator[tuple[Hyperparameters, Array, Array, Array]]:
+        """Yield a trial's hyperparameters, and vectors x, their normal rows and log densities.
+
+        Trials are chosen by systematic resampling, which keeps them stratified.
+        """
+        first, ends = len(self.hierarchy.latent), self._chances.cumsum() / self._chances.sum()
+        memory = _MEMORY * (self._paired and not self.proposal.many_sites)
+        places = (p for _ in itertools.count() for p in rng.permutation(len(ends)) + rng.random())
+        for turn, place in enumerate(places, 1):
+            trial = self.trials[ends[:-1].searchsorted(place / len(ends))]
+            # Batches grow turn by turn, so that a few draws still have varied hyperparameters.
+            normal, correction = self._standard(min(2 * turn, _BATCH), rng)
+            if self._paired:
+                normal[1::2] = -normal[::2]
+                normal[:, first:] *= math.sqrt(1 - memory**2)
+                normal[:, first:] += memory * trial.normal[first:]
+            x, log_density = self.proposal.candidates(trial.hyper, normal)
+            yield trial.hyper, x, normal, log_density + correction
+
+    def __call__(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return whole vectors u, (count, size), and their depths, (count,).
+
+        A depth is the normal's probability nearer to the mode, or 0 for a draw that fell back.
+        """
+        u, depths = np.empty((count, self.posterior.problem.layout.size)), np.empty(count)
+        for i, (x, mean, square) in zip(range(count), self._accepted(rng), strict=False):
+            u[i], depths[i] = self.posterior.complete(x, rng, mean), square
+        return u, special.chdtr(len(self.hierarchy.inner), depths)
+
+    def _accepted(
+        self, rng: np.random.Generator
+    ) -> Iterator[tuple[Array, MeanGiven | None, float]]:
         refusals = 0
-        for batch in self.proposal.batches(rng):
-            means: list[MeanGiven] | list[None] = [None] * len(batch)
+        for hyper, rows, normal, densities in self._batches(rng) if self.trials else ():
+            means: list[MeanGiven] | list[None] = [None] * len(rows)
             if self.emulator is not None:
-                means = self.emulator(np.array([candidate.features for candidate in batch]))
-            for candidate, given in zip(batch, means, strict=True):
-                if given is None:
-                    good = self._log_weight(candidate) + rng.standard_exponential() > self.ceiling
+                means = self.emulator(self._features(hyper, rows))
+            for x, white, log_density, mean in zip(rows, normal, densities, means, strict=True):
+                if mean is None:
+                    good = (
+                        self._log_weight(x, log_density) + rng.standard_exponential() > self.ceiling
+                    )
                 else:
-                    good = not math.isnan(candidate.log_density)
+                    good = not math.isnan(log_density)
                 refusals = 0 if good else refusals + 1
                 if good:
-                    yield candidate.x, given
+                    yield x, mean, white @ white
                 elif refusals > _PATIENCE:
-                    yield self._fallback(rng), None
+                    yield self._fallback(rng), None, 0.0
+        while True:
+            yield self._fallback(rng), None, 0.0
 
     def _fallback(self, rng: np.random.Generator) -> Array:
         x = self.laplace.draw(rng)
-        while self.posterior.log_density(x) == -math.inf:
+        for _ in range(_PATIENCE):
+            if self.posterior.log_density(x) > -math.inf:
+                return x
             x = (x + self.laplace.mode) / 2
-        return x
+        return self.hierarchy.at_reference(self.laplace.point)
+
+
+def stratified(size: int, strata: int, rng: np.random.Generator) -> Iterator[Array]:
+    """Standard normal vectors, one Latin hypercube of so many `strata` after another."""
+    while True:
+        ranks = rng.permuted(np.tile(np.arange(strata), (size, 1)), axis=1).T
+        yield from special.ndtri((ranks + rng.uniform(size=ranks.shape)) / strata)
 
 
 def rejection_ceiling(log_weights: Array) -> float:
@@ -167,10 +254,8 @@ def rejection_ceiling(log_weights: Array) -> float:
 
 def estimate_divergence(log_weights: Array, ceiling: float) -> float:
     """`log E(w) - E(log w)`, for the importance weights w that rejection below `ceiling` leaves."""
-    ends = np.sort(log_weights)[
-        [extreme := 1 + len(log_weights) // _TRIALS_AN_EXTREME, -1 - extreme]
-    ]
-    log_weights = np.clip(log_weights, *ends)
+    extreme = 1 + len(log_weights) // _TRIALS_AN_EXTREME
+    log_weights = np.clip(log_weights, *np.sort(log_weights)[[extreme, -1 - extreme]])
     left = np.maximum(log_weights, ceiling)
     shares = special.softmax(log_weights - left)
     return max(0.0, float(special.logsumexp(left, b=shares) - shares @ left))

@@ -32,6 +32,7 @@ class Emulator:
         _, self.width, self.weights, errors = min(
             (self._fit(width, changes) for width in _WIDTHS), key=lambda fit: fit[0]
         )
+        self._training = self._kernel(features, self.width).mean(axis=0)
         self.error = _divergence(changes - errors, changes)
 
     def _kernel(self, features: Array, width: float) -> Array:
@@ -55,8 +56,7 @@ class Emulator:
 
     def __call__(self, features: Array) -> list[MeanGiven]:
         """The conditional at each row."""
-        kernel = self._kernel(features, self.width)
-        kernel -= self._kernel(self.features, self.width).mean(axis=0)
+        kernel = self._kernel(features, self.width) - self._training
         both = self.centre.root @ _undo_logs(self.level + np.tensordot(kernel, self.weights, 1))
         return [MeanGiven(self.centre.mean + each[:, -1], each[:, :-1]) for each in both]
 

@@ -8,7 +8,6 @@ from collections.abc import Callable
 import numpy as np
 
 from nsgp.common.arguments import Array
-from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.objective import Objective
 from nsgp.laplace.starts import feasible_start
 from nsgp.machine.threads import serial_blas
@@ -24,8 +23,6 @@ _WITH_TIME, _IN_SPACE, _LEAST_GAIN = 1.3, 1.8, 2.0
 _TOLERANCE = 0.5  # in log density
 _FIRST_TOLERANCE = 0.002  # for each row, with neighbours that are sure to be replaced
 
-Climb = Callable[[Posterior, Array], Array]
-
 
 def is_provisional(problem: Problem) -> bool:
     """Whether it has a time that no fit has yet scaled. Any fit then replaces its neighbours."""
@@ -33,7 +30,7 @@ def is_provisional(problem: Problem) -> bool:
 
 
 def rough_tolerance(problem: Problem) -> float:
-    """The log density that a climb may leave to gain, if only its metric is wanted."""
+    """The log density that the optimiser may leave to gain, if only its metric is wanted."""
     return max(_TOLERANCE, is_provisional(problem) * _FIRST_TOLERANCE * len(problem.z))
 
 
@@ -59,24 +56,25 @@ def _value(posterior: Posterior, x: Array) -> float:
     return posterior.relaxed(x, frozenset()).value
 
 
-def follow(posterior: Posterior, x: Array, climb: Climb) -> tuple[Posterior, Array]:
-    """From a mode x, climb in each new metric until that stays as it is."""
+def follow(
+    posterior: Posterior, y: Array, optimum: Callable[[Posterior, Array], Array], to_x: Callable
+) -> tuple[Posterior, Array]:
+    """From a mode y, find the `optimum` in each new metric until that stays as it is."""
     for _ in range(_ROUNDS):
-        if (other := rechosen(posterior, x)) is None:
+        if (other := rechosen(posterior, to_x(y))) is None:
             break
-        posterior, x = other, climb(other, x)
-    return posterior, x
-
-
-def rough_climb(posterior: Posterior, x: Array, tick: Callable[[], object] = lambda: None) -> Array:
-    """With any hyperparameters held."""
-    objective = Objective(posterior, Hierarchy(posterior), tick)
-    return objective.climb(x, None, rough_tolerance(posterior.problem)).point
+        posterior, y = other, optimum(other, y)
+    return posterior, y
 
 
 def in_fitted_metric(problem: Problem) -> Problem:
     """For those who need the graph and not the fit."""
+
+    def optimum(posterior: Posterior, y: Array) -> Array:
+        return Objective(posterior).maximize(y, rough_tolerance(posterior.problem)).point
+
     with serial_blas, np.errstate(all="ignore"):
-        posterior = Posterior(problem, integrated_mean(problem))
-        x = rough_climb(posterior, feasible_start(Objective(posterior, Hierarchy(posterior))))
-        return follow(posterior, x, rough_climb)[0].problem
+        objective = Objective(posterior := Posterior(problem, integrated_mean(problem)))
+        h = objective.hierarchy
+        start = optimum(posterior, feasible_start(objective, np.ones(len(h.scales))))
+        return follow(posterior, start, optimum, h.at_reference)[0].problem

@@ -1,92 +1,136 @@
-"""Hyperparameters, latent weights and the rest, and the fields that the first two make."""
+"""The split of a model's parameters into hyperparameters, latent weights and the rest.
+
+Given the hyperparameters, the weights and the rest are nearly normal. Together they are called the
+*inner* parameters. There are two kinds of hyperparameter:
+
+- A *scale* multiplies a group of weights, and does nothing else, as in `Multiscale`.
+- A *basis parameter* shapes a `LatentField` in any other way, as the range of a knot GP does.
+
+The posterior's vector x is non-centred: each weight is standard normal under the prior. The search
+works on the *centred* vector y, which holds each scale's ratio to its reference in place of the
+scale's entry, and that ratio times each of its weights in place of the weight. The likelihood
+depends on those products and not on the ratios, so a ratio may be zero. Without scales, y is x.
+"""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nsgp.common.arguments import Array
-from nsgp.data.sites import take
-from nsgp.laplace.leaves import Leaf, find_leaves, linked
+from nsgp.laplace.scales import Scales
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.layout import as_slice
+from nsgp.posterior.linearity import linked
+from nsgp.posterior.tree import Evaluator, Node
 from nsgp.processes.base import Values
 
-_DIFFERENCE = 1e-6  # in a hyperparameter's scale
+_DIFFERENCE = 1e-6  # in a basis parameter's scale
+
+
+class LatentField(NamedTuple):
+    """A process whose field is affine in its weights, given its basis parameters.
+
+    Attributes:
+        names: Those of the weights.
+        weights: Their places among the inner parameters.
+        hyper: The places of its basis parameters in x.
+    """
+
+    node: Node
+    names: list[str]
+    weights: Any
+    hyper: Array
 
 
 class Hierarchy:
-    """The split of x into hyperparameters, latent weights and the rest.
+    """Each array holds places in x.
 
-    A saved surrogate has meaning only with its own split, so `arrays` are saved beside it.
+    Attributes:
+        hyper: The basis parameters, then the scales.
+        latent: The weights of the latent fields, then those that have scales.
+        inner: The weights, then the rest.
+        scaled: The places, among the inner parameters, of the weights that have scales.
     """
 
-    def __init__(self, posterior: Posterior, arrays: dict[str, Array] | None = None) -> None:
+    def __init__(self, posterior: Posterior) -> None:
         self.layout = layout = posterior.layout
-        self.scales = posterior.scales
-        self.arrays = arrays = arrays or find_leaves(posterior.problem, layout)
-        nodes, sites = posterior.problem.nodes(), posterior.problem.data.sites
-        for key, count in [
-            ("leaves", len(nodes)),
-            ("latent", layout.size),
-            ("anchors", len(sites)),
-        ]:
-            _check_places(arrays[key], count, key)
-        anchors = take(sites, arrays["anchors"]) if len(arrays["leaves"]) else sites
-        latent = {name for name, where in layout.slices.items() if where.start in arrays["latent"]}
-        self.leaves = [Leaf(nodes[i], layout, latent, anchors) for i in arrays["leaves"]]
-        ends = np.cumsum([0, *(leaf.size for leaf in self.leaves)])
-        self.rows = dict(zip(self.leaves, map(slice, ends, ends[1:]), strict=True))
-        names = dict.fromkeys(name for leaf in self.leaves for name in leaf.names)
-        self.hyper = layout.indices(name for name in names if name not in latent)
-        self.latent = layout.indices(name for name in names if name in latent)
-        self.own = np.concatenate([self.hyper, self.latent])
-        self.rest = np.setdiff1d(np.arange(layout.size), self.own)
+        self.linearity, self.steps = posterior.problem.linearity, _DIFFERENCE * posterior.scales
+        self.scales = Scales(layout, self.linearity.scale_of)
+        # A mean that is integrated out has no place in x.
+        nodes = [n for n in self.linearity.fields if layout.slices.keys() >= set(n.depends)]
+        names = dict.fromkeys(name for node in nodes for name in node.depends)
+        weights = layout.indices(name for name in names if name in self.linearity.weights)
+        self.basis_parameters = layout.indices(n for n in names if n not in self.linearity.weights)
+        self.hyper = np.concatenate([self.basis_parameters, self.scales.entries])
+        self.latent = np.concatenate([weights, self.scales.weights])
+        self.rest = np.setdiff1d(np.arange(layout.size), [*self.hyper, *self.latent])
         self.inner = np.concatenate([self.latent, self.rest])
-        place = np.empty(layout.size, int)
-        place[self.inner] = np.arange(len(self.inner))
-        self.weights_in_inner = [as_slice(place[layout.indices(x.latent)]) for x in self.leaves]
-        self._hyper_of = {
-            x: np.intersect1d(layout.indices(x.names), self.hyper) for x in self.leaves
-        }
+        self.scaled = slice(len(weights), len(self.latent))
+        self.fields = [self._latent_field(node, weights) for node in nodes]
+        self._evaluator = Evaluator({}, self.linearity.sample if nodes else self.linearity.sites)
 
-    def groups(self) -> list[Array]:
-        """The hyperparameters of each process, together with any that shares a parameter."""
-        groups = (self.layout.indices(names) for names in linked(x.names for x in self.leaves))
-        return [hyper for group in groups if len(hyper := np.intersect1d(group, self.hyper))]
+    def _latent_field(self, node: Node, weights: Array) -> LatentField:
+        names = [name for name in dict.fromkeys(node.depends) if name in self.linearity.weights]
+        order = np.argsort(weights)
+        places = order[np.searchsorted(weights[order], self.layout.indices(names))]
+        hyper = np.intersect1d(self.layout.indices(node.depends), self.basis_parameters)
+        return LatentField(node, names, as_slice(places), hyper)
 
-    def slopes(self, leaf: Leaf, function: Callable[[Values], Any], x: Array) -> dict[int, Any]:
-        """The derivative of a function of the natural values, in a leaf's hyperparameters."""
-        here, slopes = function(self.layout.constrain(x)), {}
-        for i in self._hyper_of[leaf]:
-            y, step = x.copy(), _DIFFERENCE * self.scales[i]
-            y[i] += step
-            with np.errstate(all="ignore"):
-                slopes[i] = (function(self.layout.constrain(y)) - here) / step
-        return slopes
+    def spreads(self, y: Array) -> Array:
+        """The prior SD of each inner entry of y."""
+        spreads = np.ones(len(self.inner))
+        spreads[self.scaled] = y[self.scales.entries][self.scales.group]
+        return spreads
 
-    def jacobians(self, x: Array) -> Iterator[tuple[list[Leaf], Array, Array]]:
-        """For each set of linked leaves: those, their entries of x, and their fields' Jacobian."""
-        values = self.layout.constrain(x)
-        for names in linked(leaf.names for leaf in self.leaves):
-            leaves = [leaf for leaf in self.leaves if names & set(leaf.names)]
-            entries, blocks = np.sort(self.layout.indices(names)), []
-            for leaf in leaves:
-                block = np.zeros((leaf.size, len(x)))
-                block[:, self.layout.indices(leaf.latent)] = leaf.design(values)
-                for i, slope in self.slopes(leaf, leaf.field, x).items():
-                    block[:, i] = slope
-                blocks.append(block[:, entries])
-            yield leaves, entries, np.vstack(blocks)
+    def centred(self, x: Array) -> Array:
+        y = x.copy()
+        y[self.scales.entries] = self.scales.ratios(x[self.scales.entries])
+        return self.with_inner(y, x[self.inner])
 
-    def state(self, x: Array) -> Array:
-        """All that the likelihood sees of x: the leaves' fields at the anchors, then the rest."""
-        values = self.layout.constrain(x)
-        return np.concatenate([*(leaf.field(values) for leaf in self.leaves), x[self.rest]])
+    def with_inner(self, y: Array, inner: Array) -> Array:
+        """The centred vector with y's hyperparameters and these inner entries of x."""
+        y = y.copy()
+        y[self.inner] = self.spreads(y) * inner
+        return y
 
+    def inner_of(self, y: Array) -> Array:
+        """The inner entries of x. A weight whose scale is zero is taken to be zero."""
+        spreads = self.spreads(y)
+        return y[self.inner] / np.where(spreads > 0, spreads, 1)
 
-def _check_places(places: Array, count: int, name: str) -> None:
-    """They may come from a file."""
-    whole = isinstance(places, np.ndarray) and places.ndim == 1 and places.dtype.kind == "i"
-    if not whole or len(np.unique(places[(places >= 0) & (places < count)])) < len(places):
-        raise ValueError(f"the {name} must be distinct places among {count}")
+    def at_reference(self, y: Array) -> Array:
+        """The x that has the same fields as y, with every scale at its reference."""
+        x = y.copy()
+        x[self.scales.entries] = 0
+        return x
+
+    def field(self, latent: LatentField, values: Values) -> Array:
+        """A latent field at a sample of the sites, flattened."""
+        return self._evaluator.field(latent.node, values).ravel()
+
+    def design(self, latent: LatentField, values: Values) -> Array:
+        """The derivative of that field in its weights."""
+        return self.linearity.design(latent.node, self._evaluator, values, latent.names)
+
+    def slopes(
+        self, latent: LatentField, function: Callable[[LatentField, Values], Any], x: Array
+    ) -> Iterator[tuple[int, Any]]:
+        """The derivative of a function of a latent field, in each of its basis parameters."""
+        here = function(latent, self.layout.constrain(x))
+        for i in latent.hyper:
+            moved = x.copy()
+            moved[i] += self.steps[i]
+            yield i, (function(latent, self.layout.constrain(moved)) - here) / self.steps[i]
+
+    def hyperparameter_blocks(self) -> list[Array]:
+        """The hyperparameters of each process, together with those of any that it shares with."""
+        blocks = [np.unique([i for x in each for i in x.hyper]) for each in self.linked_fields()]
+        names = dict.fromkeys(name for name, _ in self.linearity.scale_of.values())
+        blocks += [np.intersect1d(self.layout.indices([name]), self.hyper) for name in names]
+        return [block for block in blocks if len(block)]
+
+    def linked_fields(self) -> list[list[LatentField]]:
+        """The latent fields, in sets that have parameters in common."""
+        sets = linked(latent.node.depends for latent in self.fields)
+        return [[x for x in self.fields if names & set(x.node.depends)] for names in sets]

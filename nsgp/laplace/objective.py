@@ -1,4 +1,4 @@
-"""What the Laplace fit maximises: the log posterior, with a penalty in place of hard bounds."""
+"""The density that the search maximises, and its curvature. Hard bounds become a penalty."""
 
 import math
 from collections.abc import Callable
@@ -6,116 +6,191 @@ from collections.abc import Callable
 import numpy as np
 
 from nsgp.common.arguments import Array
-from nsgp.laplace.curvature import precision_factor
+from nsgp.laplace.curvature import positive_root, precision_factor
 from nsgp.laplace.hierarchy import Hierarchy
-from nsgp.laplace.lanczos import corrected
-from nsgp.laplace.quasi_newton import Ascent, maximize
+from nsgp.laplace.lanczos import low_rank_estimate
+from nsgp.laplace.quadratic import Conditional, Quadratic
+from nsgp.laplace.quasi_newton import Optimum, maximize
+from nsgp.laplace.surrogate import Surrogate
+from nsgp.laplace.volume import LogVolume
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.information import information
 from nsgp.samplers.base import Relaxed
 
 # The penalty starts this far inside the bounds, in logs, and is a normal's of this width.
 MARGIN, _SOFTNESS = 0.15, 0.05
-# To precondition, a sample of the likelihood's terms does as well as all: so many, and so many more
-# for each parameter.
-_TERMS, _TERMS_EACH = 1500, 5
-_DIFFERENCE = 1e-4  # in a parameter's scale
-_ITERATIONS = 200  # of a climb: about ten are usual, and a hundred along a bound
+# A sample of the likelihood's terms gives its information: so many, and so many more for each
+# parameter. A weight that starts early may be a group's, which few terms touch, so it gets more.
+_TERMS, _TERMS_EACH, _TERMS_EACH_EARLY = 1500, 3, 20
+_FINAL_WORK = 1e9  # the last information has this many terms over the parameters squared, if more
+_DIFFERENCE, _PROBE = 1e-4, 1e-3  # in a parameter's scale, and in posterior SDs
+_LONGEST_CHANGE = 2.0  # of a product, in reference scales: what alters a field noticeably
+_ITERATIONS = 200  # of the optimiser: about ten are usual, and a hundred along a bound
 
 
 class Objective:
-    """`tick` is called for each gradient."""
+    """The log density of the centred vector y, given its scales. `tick` counts the gradients.
 
-    def __init__(
-        self,
-        posterior: Posterior,
-        hierarchy: Hierarchy,
-        tick: Callable[[], object] = lambda: None,
-    ) -> None:
-        self.posterior, self.hierarchy, self.tick = posterior, hierarchy, tick
-        self.wanted = frozenset(posterior.layout.slices)
+    Attributes:
+        volume: What integrating the weights out adds to the density of the rest.
+        scales: For each entry of y, a change that matters to the fields.
+    """
 
-    def _relaxed(self, x: Array, at: Array | None = None) -> Relaxed:
+    def __init__(self, posterior: Posterior, tick: Callable[[], object] = lambda: None) -> None:
+        self.posterior, self.tick = posterior, tick
+        self.hierarchy = h = Hierarchy(posterior)
+        self.volume, self.scales = LogVolume.flat(len(h.rest)), posterior.scales.copy()
+        self.scales[h.scales.weights] = _LONGEST_CHANGE
+        self._entries = np.append(h.inner, h.basis_parameters)
+        self._wanted = posterior.layout.names_at(self._entries)
+
+    def _relaxed(self, x: Array, margin: float = MARGIN, at: Array | None = None) -> Relaxed:
         self.tick()
-        return self.posterior.relaxed(x, self.wanted, MARGIN, at)
+        return self.posterior.relaxed(x, self._wanted, margin, at)
 
-    def __call__(self, x: Array) -> tuple[float, Array]:
-        value, gradient, violation, normal = self._relaxed(x)
-        if normal is None:
-            return value, gradient
-        pull = violation / _SOFTNESS**2
-        return value - 0.5 * pull * violation, gradient - pull * normal
+    def likelihood(self, y: Array, margin: float = MARGIN) -> tuple[float, Array]:
+        """The log likelihood less the penalty, and its gradient in y."""
+        x = self.hierarchy.at_reference(y)
+        if not self.posterior.problem.bounds:
+            self.tick()
+            value, gradient = self.posterior.quick_gradient(x, self._wanted)
+            return value + x @ x / 2, gradient + x
+        value, gradient, violation, normal = self._relaxed(x, margin)
+        pull = 0 if normal is None else violation / _SOFTNESS**2
+        penalty = 0 if normal is None else pull * normal
+        return value + x @ x / 2 - pull * violation / 2, gradient + x - penalty
 
-    def value(self, x: Array) -> float:
+    def _with_prior(self, y: Array, inner: Array, likelihood: float) -> float:
+        h = self.hierarchy
+        hyper = y[h.basis_parameters]
+        return likelihood + self.volume(y[h.rest])[0] - (inner @ inner + hyper @ hyper) / 2
+
+    def __call__(self, y: Array, margin: float = MARGIN) -> tuple[float, Array]:
+        """The log density, and its gradient in the inner entries of x."""
+        h = self.hierarchy
+        (value, gradient), inner = self.likelihood(y, margin), h.inner_of(y)
+        gradient[h.rest] += self.volume(y[h.rest])[1]
+        return self._with_prior(y, inner, value), h.spreads(y) * gradient[h.inner] - inner
+
+    def value(self, y: Array, margin: float = MARGIN) -> float:
         """Without the gradient, where that saves work."""
-        inside = self.posterior.excess(x) < -MARGIN
-        return self.posterior.log_density(x) if inside else self(x)[0]
-
-    def curvature(self, x: Array, sampled: bool = False, stiff: bool = False) -> Array:
-        """The likelihood's curvature, and the bounds' share: the penalty's own, if `stiff`.
-
-        That is its information, which unless `sampled` is also `corrected`; or else differences.
-        """
-        here, steps = self._relaxed(x), _DIFFERENCE * self.posterior.scales
-        matrix = information(self.posterior, x, _TERMS + _TERMS_EACH * len(x) if sampled else None)
-        if matrix is None:
-            matrix = np.array([self._product(x, step) for step in np.diag(steps)]) / steps[:, None]
-            matrix = (matrix + matrix.T) / 2
-        elif not sampled:
-            h = self.hierarchy
-            matrix = corrected(matrix, h.inner, h.rest, lambda step: self._product(x, step))
-        if here.normal is not None:
-            # Pressed against a wall, the posterior falls off exponentially at the rate of its pull.
-            rate = 1 / _SOFTNESS * (1 if stiff else min(here.violation / _SOFTNESS, 1))
-            matrix += rate**2 * np.outer(here.normal, here.normal)
-        return matrix
+        if not self.posterior.excess(x := self.hierarchy.at_reference(y)) < -margin:
+            return self(y, margin)[0]
+        likelihood = self.posterior.log_density(x) + x @ x / 2
+        return self._with_prior(y, self.hierarchy.inner_of(y), likelihood)
 
     def _product(self, x: Array, step: Array) -> Array:
-        """The curvature times a small step, with the hierarchical processes linearised at x."""
-        here, own = self._relaxed(x), self.hierarchy.own
-        pull = here.violation / _SOFTNESS**2
+        """The curvature times a small step, with the latent fields linearised at x."""
+        h, here = self.hierarchy, self._relaxed(x)
+        pull, held = here.violation / _SOFTNESS**2, np.append(h.basis_parameters, h.latent)
 
         def force(result: Relaxed, y: Array) -> Array:
             return result.gradient + y - (0 if result.normal is None else pull * result.normal)
 
         for sign in (1, -1):
-            y = x + sign * step
-            at = y.copy()
-            at[own] = x[own]
-            if (there := self._relaxed(y, at)).value > -math.inf:
+            at = (y := x + sign * step).copy()
+            at[held] = x[held]
+            if (there := self._relaxed(y, at=at if h.fields else None)).value > -math.inf:
                 return sign * (force(here, x) - force(there, y))
         return np.zeros(len(x))
 
-    def preconditioner(self, x: Array) -> Array:
-        """U, where U'U is the inner parameters' information plus their prior's precision."""
-        inner = self.hierarchy.inner
-        matrix = self.curvature(x, sampled=True, stiff=True)[np.ix_(inner, inner)]
-        return precision_factor(matrix)
+    def _information(self, x: Array, entries: Array, least_terms: float = 0) -> Array:
+        """The likelihood's information in some entries, or else its curvature by differences."""
+        scales = self.hierarchy.scales
+        early = np.isin(scales.weights[scales.early[scales.group]], entries).sum()
+        terms = max(_TERMS + _TERMS_EACH * len(entries) + _TERMS_EACH_EARLY * early, least_terms)
+        if (matrix := information(self.posterior, x, entries, int(terms))) is not None:
+            return matrix
+        steps = _DIFFERENCE * self.posterior.scales[entries]
+        rows = [self._product(x, step) for step in np.eye(len(x))[entries] * steps[:, None]]
+        root = positive_root(np.reshape(rows, (-1, len(x)))[:, entries] / steps[:, None])
+        return root.T @ root
 
-    def climb(self, x: Array, upper: Array | None, tolerance: float, renew: bool = True) -> Ascent:
-        """Maximise over the inner parameters. `upper` stands for the first `preconditioner`."""
-        inner = self.hierarchy.inner
-        # By differences, a curvature costs as much as a whole climb, so it is not renewed.
-        start, renew = x[inner], renew and self.posterior.problem.has_information
+    def _wall(self, x: Array, entries: Array, stiff: bool) -> Array | float:
+        """The bounds' share of the curvature: the penalty's own, if `stiff`."""
+        if not self.posterior.problem.bounds or (here := self._relaxed(x)).normal is None:
+            return 0.0
+        # Pressed against a wall, the posterior falls off exponentially at the rate of its pull.
+        rate = 1 / _SOFTNESS * (1 if stiff else min(here.violation / _SOFTNESS, 1))
+        return rate**2 * np.outer(here.normal[entries], here.normal[entries])
+
+    def _correction(self, y: Array, matrix: Array) -> Array:
+        """What the rest's marginal precision lacks of the observed one, under this information."""
+        h, x, size = self.hierarchy, self.hierarchy.at_reference(y), len(self.hierarchy.inner)
+        count, matrix = len(h.rest), matrix[:size, :size]
+        if not count or (given := Quadratic(h, np.zeros(size), matrix).conditional(y)) is None:
+            return np.zeros((count, count))
+        # Each row is one marginal SD long, with the weights following their regression.
+        steps = h.spreads(y) * given.deviation(np.eye(count, size, size - count))
+
+        def error(direction: Array) -> Array:
+            step = np.zeros(len(y))
+            step[h.inner] = _PROBE * direction @ steps
+            return steps @ (self._product(x, step)[h.inner] - matrix @ step[h.inner]) / _PROBE
+
+        # The precision must stay positive at other hyperparameters, so then none is taken away.
+        changes, axes = np.linalg.eigh(low_rank_estimate(error, count))
+        changes = changes.clip(0) if len(h.hyper) else changes
+        root = axes.T @ given.marginal_factor(count)
+        return root.T * changes @ root
+
+    def surrogate(self, y: Array, final: bool = False) -> Surrogate:
+        """The expansion about y. A `final` one has more terms, and the observed curvature."""
+        h, x, entries = self.hierarchy, self.hierarchy.at_reference(y), self._entries
+        gradient, rest = self.likelihood(y)[1], slice(len(h.latent), len(h.inner))
+        gradient[h.rest] += self.volume(y[h.rest])[1]
+        matrix = self._information(x, entries, final * _FINAL_WORK / max(len(entries), 1) ** 2)
+        if final and self.posterior.problem.has_information:
+            matrix[rest, rest] += self._correction(y, matrix)
+            if not len(h.hyper):
+                matrix = (root := positive_root(matrix)).T @ root
+        matrix[rest, rest] += self.volume.curvature()
+        matrix += self._wall(x, entries, stiff=False)
+        return Surrogate(h, y, gradient[entries], matrix)
+
+    def preconditioner(self, y: Array) -> Array:
+        """U, where U'U is the posterior precision of the inner entries of x that act on a field."""
+        x, spreads = self.hierarchy.at_reference(y), self.hierarchy.spreads(y)
+        entries, spreads = self.hierarchy.inner[spreads > 0], spreads[spreads > 0]
+        matrix = self._information(x, entries) + self._wall(x, entries, stiff=True)
+        return precision_factor(matrix * np.outer(spreads, spreads))
+
+    def maximize(
+        self,
+        y: Array,
+        tolerance: float,
+        given: Conditional | None = None,
+        iterations: int | None = None,
+    ) -> Optimum:
+        """The inner parameters' mode at y's hyperparameters, as a centred vector.
+
+        The optimiser is preconditioned by the distribution that is `given`, or else by the
+        information along its way. It ends when a step would gain less than `tolerance`.
+        """
+        h, posterior, spreads = self.hierarchy, self.posterior, self.hierarchy.spreads(y)
+        acting = np.flatnonzero(spreads)
+        upper = None if given is None else given.upper[np.ix_(acting, acting)]
 
         def whole(part: Array) -> Array:
-            y = x.copy()
-            y[inner] = part
-            return y
+            inner = np.zeros(len(spreads))
+            inner[acting] = part
+            return h.with_inner(y, inner)
 
         def function(part: Array) -> tuple[float, Array]:
             value, gradient = self(whole(part))
-            return value, gradient[inner]
+            return value, gradient[acting]
 
         def hessian(part: Array) -> Array:
             nonlocal upper
-            if upper is None or (renew and part is not start):
+            # By differences, a curvature costs as much as the whole search, so it is not renewed.
+            if upper is None or (given is None and posterior.problem.has_information):
                 upper = self.preconditioner(whole(part))
             return upper
 
         def settle(part: Array) -> bool:
-            return self.posterior.settle(whole(part))
+            return posterior.settle(h.at_reference(whole(part)))
 
-        scales = self.posterior.scales[inner]
-        found = maximize(function, start, hessian, scales, tolerance, _ITERATIONS, settle)
+        start, scales = h.inner_of(y)[acting], self.scales[h.inner][acting] / spreads[acting]
+        most = _ITERATIONS if iterations is None else iterations
+        found = maximize(function, start, hessian, scales, tolerance, most, settle)
         return found._replace(point=whole(found.point))

@@ -25,10 +25,10 @@ _BACKTRACKS = 10  # each at least halves the step
 # A function that is settled at a point may rise without limit far from it. So a step is then at
 # most the first number of scales long, and it is settled again after a move by the second.
 _SETTLED_STEP, _UNSETTLED = 1.0, 0.5
-_LEAST_GAIN = 0.02  # left by a settled climb, since each further one costs a settling
+_LEAST_GAIN = 0.02  # left by a search that settles, since each further one costs a settling
 
 
-class Ascent(NamedTuple):
+class Optimum(NamedTuple):
     point: Array
     value: float
     gradient: Array
@@ -42,19 +42,19 @@ def maximize(
     tolerance: float,
     iterations: int,
     settle: Callable[[Array], bool] = lambda _: False,
-) -> Ascent:
-    """Climb until a Newton step would gain less than `tolerance`.
+) -> Optimum:
+    """Step uphill until a Newton step would gain less than `tolerance`.
 
     `function` gives a value, which may be -inf, and a gradient. `hessian` gives an upper
     triangular U, with U'U near the negative Hessian; it is called first at the start.
 
-    `settle` may change the function to suit a point, and then returns True. The climb goes on until
-    that leaves little to gain.
+    `settle` may change the function to suit a point, and then returns True. The search goes on
+    until that leaves little to gain.
     """
     settling, settled = settle(start), start
     x, (value, gradient) = start, function(start)
     if value == -math.inf or not len(x):
-        return Ascent(x, value, gradient)
+        return Optimum(x, value, gradient)
     upper, renewed, since = hessian(x), x, 0
     least_use = _LEAST_USE + len(x) // _VARIABLES_A_STEP
     pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
@@ -84,7 +84,7 @@ def maximize(
         if step @ change > 0:
             pairs.append((step, change))
         x, value, gradient = found
-    return Ascent(x, value, gradient)
+    return Optimum(x, value, gradient)
 
 
 def _direction(gradient: Array, upper: Array, pairs: Sequence[tuple[Array, Array]]) -> Array:
@@ -104,13 +104,13 @@ def _backtrack(
     value: float,
     direction: Array,
     slope: float,
-) -> Ascent | None:
+) -> Optimum | None:
     """Shorten the step, by the parabola through what is known, until it gains enough."""
     length = 1.0
     for _ in range(_BACKTRACKS):
         reached, gradient = function(point := x + length * direction)
         if reached >= value + _ARMIJO * length * slope:
-            return Ascent(point, reached, gradient)
+            return Optimum(point, reached, gradient)
         best = 0.5 * slope * length / (slope * length - (reached - value))
         length *= min(0.5, best) if best > 0.1 else 0.1
     return None

@@ -1,33 +1,33 @@
-"""The search for the posterior's mode, with latent weights integrated out."""
+"""The search for the posterior's mode, with latent weights integrated out. Both engines use it.
+
+It finds a first mode with every scale at zero, chooses the neighbours in the metric that this
+shows, and then lets `Ascent` move the hyperparameters.
+"""
 
 import contextlib
-import functools
 import math
 from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nsgp.common.arguments import Array
 from nsgp.laplace.approximation import Laplace
-from nsgp.laplace.curvature import positive_root
-from nsgp.laplace.graph import follow, is_provisional, rough_climb
+from nsgp.laplace.ascent import Ascent, Mode, trusted_ratios
+from nsgp.laplace.graph import follow, is_provisional, rechosen, rough_tolerance
 from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.objective import Objective
-from nsgp.laplace.starts import feasible_start, first_climbs, log_share
-from nsgp.laplace.surrogate import Conditional, Surrogate
+from nsgp.laplace.starts import feasible_start, local_optima, log_share
 from nsgp.machine.progress import progress_bar
 from nsgp.machine.threads import serial_blas
 from nsgp.posterior.density import Posterior
 
-_ROUNDS = 15  # about five are usual
-_TOLERANCE = 0.05  # in the hyperparameters' log marginal density
-# The log density that a climb may leave to gain: to the mode, and where a surrogate will go on.
-_PRECISE, _ROUGH = 1e-5, 0.5
-# A round that loses so much of the marginal is undone. One that gains less than so much for each
-# hyperparameter is the last, since the next would gain a small part of that.
-_SETBACK, _SETTLED = 10.0, 0.07
-_STEPS_A_ROUND = 12  # on one surrogate, which is too rough to repay more
-_DIFFERENCE = 0.03  # in a hyperparameter's scale
+# The log density that the first mode may leave to gain: if it is the last too, and otherwise.
+_PRECISE, _ROUGH = 1e-5, 0.3
+# With time, the search for the metric takes as many gradients as all the rest. So from so many rows
+# it is made on a share of them, and only finished on all.
+_THINNED_FROM, _THINNED_SHARE = 150_000, 1 / 8
+_GAIN_PRECISION = 0.02  # of the evidence over the first mode's
 
 
 @contextlib.contextmanager
@@ -38,144 +38,139 @@ def searching(progress: bool) -> Iterator[Callable[[], object]]:
         yield bar.update
 
 
-def find_mode(posterior: Posterior, rng: np.random.Generator, progress: bool) -> Laplace:
-    with searching(progress) as tick:
-        return find_laplace(posterior, rng, tick)
-
-
 def find_laplace(
     posterior: Posterior, rng: np.random.Generator, tick: Callable[[], object] = lambda: None
 ) -> Laplace:
-    """Find the hyperparameters' marginal mode, and the inner parameters' mode given those.
+    """The approximation at the hyperparameters' marginal mode.
 
-    The result's posterior has its neighbours in the fitted metric, so it may be a new one.
+    Its posterior has the neighbours in the fitted metric, so it may be a new one.
     """
-    h = Hierarchy(posterior)
-    if not posterior.size:  # only structures are unknown
-        empty = dict.fromkeys(["mode", "origin", "slope"], np.empty(0))
-        empty |= dict.fromkeys(["precision", "hyper_root", "root"], np.empty((0, 0)))
-        return Laplace(posterior, empty | h.arrays)
-    objective, tolerance = Objective(posterior, h, tick), _ROUGH if len(h.hyper) else _PRECISE
-    climb = functools.partial(rough_climb, tick=tick)
-    climbs = [] if is_provisional(posterior.problem) else first_climbs(objective, rng, tolerance)
-    x = climbs[0].point if climbs else climb(posterior, feasible_start(objective))
-    posterior, x = follow(posterior, x, climb)
-    if not climbs or posterior is not objective.posterior:
-        objective = Objective(posterior, h := Hierarchy(posterior), tick)
-        climbs = first_climbs(objective, rng, tolerance, x)
-    x = climbs[0].point
-    if len(h.hyper):
-        x, upper = _learn_hyperparameters(objective, x)
-        x = objective.climb(x, upper, _TOLERANCE / 10, renew=False).point
-    elif len(climbs) > 1 and posterior.propagation is not None:  # it was left at another start
-        x = objective.climb(x, None, _PRECISE).point
-    if not posterior.excess(x) < 0:
-        raise ValueError(
-            f"no parameters were found with the anisotropy's {posterior.problem.bounds}; "
-            "loosen the bounds, or check their units"
-        )
-    curvature = objective.curvature(x)
-    surrogate = Surrogate.fit(h, x, objective(x)[1] + x, curvature)
-    if surrogate.conditional(x) is None:
-        raise ValueError(
-            "the posterior's curvature at its mode could not be computed, as when a field "
-            "overflows. Give the fields that vary tighter priors or fewer terms, or use "
-            "nsgp.BoundedMultiscale for them"
-        )
-    root = positive_root(curvature)
-    arrays = {"mode": x, "precision": root.T @ root + np.eye(len(x))}
-    arrays["hyper_root"] = _hyper_root(surrogate, x, posterior.scales[h.hyper])
-    # Rough climbs, at hyperparameters that are soon left, say little of the other modes.
-    share = log_share(posterior, climbs) if len(climbs) > 1 and not len(h.hyper) else 0.0
-    return Laplace(posterior, arrays | surrogate.arrays | h.arrays, surrogate, share)
+    return next(approximations(posterior, rng, tick))
 
 
-def _learn_hyperparameters(objective: Objective, x: Array) -> tuple[Array, Array | None]:
-    """Alternate between the surrogate's marginal mode and a climb. Also give a preconditioner."""
-    h = objective.hierarchy
-    scales, radius, previous = objective.posterior.scales[h.hyper], 1.0, np.zeros(len(h.hyper))
-    upper = None
-    for _ in range(_ROUNDS):
-        value, gradient = objective(x)
-        surrogate = Surrogate.fit(h, x, gradient + x, objective.curvature(x, sampled=True))
-        if (here := surrogate.conditional(x)) is None:
-            break
-        upper = here.upper
-        y = _marginal_mode(surrogate, x, here.marginal, radius * scales)
-        if y is None or (there := surrogate.conditional(y)) is None:
-            break
-        step = (y - x)[h.hyper] / scales
-        # Turning back means that the surrogate was trusted too far; going on, not far enough.
-        limited = np.abs(step).max() > 0.99 * radius
-        if step @ previous < 0:
-            radius = min(radius, np.abs(step).max()) / 2
-        elif limited:
-            radius = min(1.0, 2 * radius)
-        previous = step
-        y, reached, _ = objective.climb(
-            _carried(objective, x, y, here, there), there.upper, _ROUGH, renew=False
-        )
-        gain = reached + there.log_volume() - value - here.log_volume()
-        if gain < -_SETBACK:
-            radius /= 3
-            continue
-        settled = max(abs(gain), there.marginal - here.marginal) < _SETTLED * len(h.hyper)
-        x, upper = y, there.upper
-        if settled and not limited:
-            break
-    return x, upper
+def approximations(
+    posterior: Posterior, rng: np.random.Generator, tick: Callable[[], object]
+) -> Iterator[Laplace]:
+    """As `find_laplace`, and then simpler ones for a caller who cannot use it.
 
-
-def _carried(
-    objective: Objective, x: Array, y: Array, here: Conditional, there: Conditional
-) -> Array:
-    """y with inner parameters to climb from: as the surrogate expects, unless that fails."""
-    inner, options = objective.hierarchy.inner, [y.copy(), y.copy(), y]
-    options[0][inner], options[1][inner] = there.mean, there.color(here.whiten(x[inner]))
-    expected = objective(x)[0] + here.log_volume() - there.log_volume()
-    if objective(options[0])[0] > expected - _ROUGH:
-        return options[0]
-    return max(options, key=objective.value)
-
-
-def _marginal_mode(surrogate: Surrogate, x: Array, here: float, widths: Array) -> Array | None:
-    """x with better hyperparameters, no further off than `widths`; None if there is no gain."""
-    from scipy import optimize
-
-    hyper = surrogate.hierarchy.hyper
-
-    def moved(step: Array) -> Array:
-        y = x.copy()
-        y[hyper] += widths * step
-        return y
-
-    def loss(step: Array) -> tuple[float, Array]:
-        value, gradient = surrogate.marginal(moved(step))
-        # A finite loss makes the line search step back; infinity would end it.
-        return (here - value, -widths * gradient) if value > -math.inf else (1e10, 0 * step)
-
-    result = optimize.minimize(
-        loss,
-        np.zeros(len(hyper)),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=[(-1, 1)] * len(hyper),
-        options={"maxiter": _STEPS_A_ROUND, "ftol": _TOLERANCE / 10},
+    In the second only the mean's scales may leave zero, and in the third none may. Those that
+    break down are passed over, and after the last comes a ValueError.
+    """
+    scales = Hierarchy(posterior).scales
+    in_mean = posterior.layout.slices.keys() & posterior.problem.roots["mean"].depends
+    masks: list[Any] = [True, np.isin(scales.entries, posterior.layout.indices(in_mean)), False]
+    for fallback, free in enumerate(masks[: 3 if len(scales) else 1]):
+        ceilings = np.where(free, scales.table[:, -1], scales.table[:, 1])
+        with contextlib.suppress(np.linalg.LinAlgError):
+            laplace = _Search(ceilings, rng, tick).laplace(posterior)
+            laplace.stats |= {"fallback": fallback} if fallback else {}
+            yield laplace
+    raise ValueError(
+        "the posterior's curvature at its mode could not be computed, as when a field "
+        "overflows. Give the fields that vary tighter priors or fewer terms, or use "
+        "nsgp.BoundedMultiscale for them"
     )
-    return moved(result.x) if -result.fun > _TOLERANCE else None
 
 
-def _hyper_root(surrogate: Surrogate, x: Array, scales: Array) -> Array:
-    """A square root of the hyperparameters' marginal covariance."""
-    hyper, steps = surrogate.hierarchy.hyper, _DIFFERENCE * scales
-    if not len(hyper):
-        return np.empty((0, 0))
-    curvature, here = np.zeros((len(hyper), len(hyper))), surrogate.marginal(x)[1]
-    for i, step in enumerate(steps):
-        y = x.copy()
-        y[hyper[i]] += step
-        value, there = surrogate.marginal(y)
-        curvature[i] = (here - there) / step if value > -math.inf else 0
-    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-    # No direction is taken to be wider than the prior.
-    return vectors / np.sqrt(np.maximum(values, 1))
+class _Found(NamedTuple):
+    """`first` has every scale at zero. `log_share` is its share among the modes that were found."""
+
+    ascent: Ascent
+    first: Mode
+    best: Mode
+    log_share: float = 0.0
+
+
+class _Search(NamedTuple):
+    """No scale's ratio goes beyond its `ceilings`. A step that fails raises a LinAlgError."""
+
+    ceilings: Array
+    rng: np.random.Generator
+    tick: Callable[[], object]
+
+    def laplace(self, posterior: Posterior) -> Laplace:
+        ascent, first, best, share = self._on_all_rows(posterior)
+        best, objective = ascent.finished(first, best), ascent.objective
+        h, posterior = objective.hierarchy, objective.posterior
+        if not posterior.excess(h.at_reference(best.point)) < 0:
+            raise ValueError(
+                f"no parameters were found with the anisotropy's {posterior.problem.bounds}; "
+                "loosen the bounds, or check their units"
+            )
+        limits = trusted_ratios(best.point[h.scales.entries], self.ceilings)
+        laplace = Laplace(objective, objective.surrogate(best.point, final=True), limits)
+        laplace.log_share = share
+        if len(h.scales):
+            laplace.stats["evidence_gain"] = best.log_evidence - first.log_evidence
+        return laplace
+
+    def _on_all_rows(self, posterior: Posterior) -> _Found:
+        problem = posterior.problem
+        many = len(problem.z) >= _THINNED_FROM and not problem.observation.has_latent
+        if many and is_provisional(problem):
+            thinned = problem.thinned(int(_THINNED_SHARE * len(problem.z)))
+            found = self._from_start(Posterior(thinned, posterior.integrated))
+            fitted = self._rechosen(found) or found.ascent.objective.posterior
+            stretch = fitted.problem.metric.stretch
+            assert stretch is not None
+            problem.forget_graph()
+            return self._continued(
+                found, Posterior(problem.in_metric(stretch), posterior.integrated)
+            )
+        found = self._from_start(posterior)
+        # The fields may have moved the metric, as stations' own effects shorten the range in time.
+        other = None if found.best is found.first else self._rechosen(found)
+        return found if other is None else self._continued(found, other)
+
+    def _rechosen(self, found: _Found) -> Posterior | None:
+        objective = found.ascent.objective
+        return rechosen(objective.posterior, objective.hierarchy.at_reference(found.best.point))
+
+    def _from_start(self, posterior: Posterior) -> _Found:
+        found = self._first(posterior, 0 * self.ceilings)
+        scales = found.ascent.hierarchy.scales
+        ratios = scales.early * scales.ratios(posterior.layout.initial()[scales.entries])
+        if (ratios := ratios * (ratios <= self.ceilings)).any():
+            with contextlib.suppress(np.linalg.LinAlgError):
+                second = self._first(posterior, ratios)
+                if second.first.log_evidence > found.first.log_evidence:
+                    found = found._replace(best=second.first)
+                    return self._continued(found, second.ascent.objective.posterior)
+        return found._replace(best=found.ascent.improved(found.first))
+
+    def _first(self, posterior: Posterior, ratios: Array) -> _Found:
+        """The mode at these ratios and the basis parameters' starting values."""
+        objective, optima = Objective(posterior, self.tick), []
+        h = objective.hierarchy
+
+        def optimum(posterior: Posterior, y: Array) -> Array:
+            nonlocal objective, optima
+            if posterior is not objective.posterior:
+                objective = Objective(posterior, self.tick)
+            if is_provisional(posterior.problem):
+                optima = [objective.maximize(y, rough_tolerance(posterior.problem))]
+            else:
+                optima = local_optima(objective, y, self.rng, _ROUGH if len(h.hyper) else _PRECISE)
+            return optima[0].point
+
+        start = optimum(posterior, feasible_start(objective, ratios))
+        posterior, y = follow(posterior, start, optimum, h.at_reference)
+        # Rough optima, at hyperparameters that are soon left, say little of the other modes.
+        share = log_share(posterior, optima) if len(optima) > 1 and not len(h.hyper) else 0.0
+        first = _required((ascent := Ascent(objective, self.ceilings)).mode_at(y))
+        return _Found(ascent, first, first, share)
+
+    def _continued(self, found: _Found, posterior: Posterior) -> _Found:
+        """The modes of a posterior with other neighbours or more rows, from those `found`."""
+        ascent = Ascent(objective := Objective(posterior, self.tick), self.ceilings)
+        # With hyperparameters, the first mode is now only a yardstick.
+        slack = _GAIN_PRECISION * (found.best.log_evidence - found.first.log_evidence)
+        tolerance = max(_ROUGH, slack) if len(ascent.hierarchy.hyper) else _PRECISE
+        first = _required(ascent.mode_at(objective.maximize(found.first.point, tolerance).point))
+        return _Found(ascent, first, ascent.improved(first, found.best.point))
+
+
+def _required(mode: Mode | None) -> Mode:
+    if mode is None or not math.isfinite(mode.log_evidence):
+        raise np.linalg.LinAlgError("the inner parameters' precision could not be factorised")
+    return mode

@@ -26,7 +26,7 @@ _SPACING, _COARSE_SPACING, _REACH = 1.0, 1.5, 3.3
 _MOST_NODES = 12  # tried on each side
 _HIGHEST = 100.0  # above the mode: a density that ties make unbounded is cut there
 _TAIL = 2.0  # beyond the last node, a profile goes on as a normal's for so many deviates
-# The climb back to the ridge ends once a Newton step would gain less than this; the gain is added.
+# The search for the ridge ends once a Newton step would gain less than this; the gain is added.
 _TOLERANCE, _ITERATIONS = 0.25, 6
 _GRID = 400  # points at which a profile is tabulated
 
@@ -93,12 +93,13 @@ class Skew:
         if self.top == -math.inf:
             return
         directions = directions / np.linalg.norm(directions, axis=1)[:, None]
-        if not density.costly and len(directions) > 1:
-            directions = directions[np.argsort([-_error(self._probe(row)) for row in directions])]
-        for direction in directions:
+        unknown = np.full(len(_PROBES), math.inf)
+        probed = [(unknown if density.costly else self._probe(row), row) for row in directions]
+        for falls, direction in sorted(probed, key=lambda pair: -_error(pair[0])):
             axis = direction - self.axes @ direction @ self.axes
             axis /= np.linalg.norm(axis)
-            falls = np.full(len(_PROBES), math.inf) if density.costly else self._probe(axis)
+            if len(self.axes) and not density.costly:
+                falls = self._probe(axis)
             if _error(falls) > _NEGLIGIBLE:
                 self.axes = np.vstack([self.axes, axis])
                 self.profiles.append(self._profile(axis, falls))

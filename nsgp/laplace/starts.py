@@ -1,4 +1,4 @@
-"""The first mode: from the declared starting values, and from others near them."""
+"""The first mode, at the hyperparameters' starting values: from one start, or from several."""
 
 import math
 
@@ -6,13 +6,11 @@ import numpy as np
 from scipy import special
 
 from nsgp.common.arguments import Array
-from nsgp.laplace.leaves import nudged
 from nsgp.laplace.objective import Objective
-from nsgp.laplace.quasi_newton import Ascent
+from nsgp.laplace.quasi_newton import Optimum
 from nsgp.posterior.density import Posterior
-from nsgp.processes.constant import Constant, Fixed
-from nsgp.processes.isotropic import Isotropic
-from nsgp.processes.linear import Linear
+from nsgp.posterior.linearity import generic_point
+from nsgp.processes.base import claims
 
 # Beyond so many sites the other starts would take minutes, and are made only from a saddle.
 _STARTS, _SINGLE_START_SITES = 4, 20_000
@@ -24,52 +22,17 @@ _ATTEMPTS = 300  # at a start that can be factorised
 _SAME_FIELDS = 0.3  # in logs: modes that are nearer than this everywhere count as one
 
 
-def first_climbs(
-    objective: Objective, rng: np.random.Generator, tolerance: float, start: Array | None = None
-) -> list[Ascent]:
-    """A few climbs, the best first, with the hyperparameters at their starting values.
-
-    The first is from `start`, if one is known to be near the mode.
-    """
-    posterior, inner = objective.posterior, objective.hierarchy.inner
-    x, scales = feasible_start(objective), posterior.scales[inner]
-    upper = objective.preconditioner(x)
-    first, given = (x, upper) if start is None else (start, None)
-    climbs = [objective.climb(first, given, tolerance)]
-    if len(posterior.problem.z) <= _SINGLE_START_SITES and _may_have_modes(objective):
-        scatter = np.where(np.isin(inner, objective.hierarchy.latent), 1.0, _SCATTER) * scales
-        for _ in range(_STARTS - 1):
-            other = x.copy()
-            other[inner] += scatter * rng.standard_normal(len(inner))
-            climbs.append(objective.climb(other, upper, tolerance))
-    elif len(stuck := inner[np.abs(climbs[0].point - x)[inner] < _VANISHING * scales]):
-        other = climbs[0].point.copy()
-        other[stuck] = nudged(posterior.layout, other)[stuck]
-        climbs.append(objective.climb(other, None, tolerance))
-    return sorted(climbs, key=lambda climb: -climb.value)
-
-
-def log_share(posterior: Posterior, climbs: list[Ascent]) -> float:
-    """The first mode's log share of the probability, if those with other fields are as wide."""
-    distinct: list[tuple[float, Array]] = []
-    for climb in (climb for climb in climbs if climb.value > -math.inf):
-        f = posterior.fields(posterior.layout.constrain(climb.point))
-        ranges = np.sqrt(np.einsum("nii->in", f.anisotropy))
-        tilt = f.anisotropy[:, 0, -1] / (ranges[0] * ranges[-1])
-        here = np.vstack([np.log(ranges), tilt, np.log(f.sd), np.log(np.hypot(f.sd, f.nugget))])
-        if all(np.abs(here - other).max() > _SAME_FIELDS for _, other in distinct):
-            distinct.append((climb.value, here))
-    return float(climbs[0].value - special.logsumexp([value for value, _ in distinct]))
-
-
-def _may_have_modes(objective: Objective) -> bool:
-    """All but regressions may, and latent weights in the mean, the SD or the nugget."""
-    problem = objective.posterior.problem
-    leaves = {leaf.node for leaf in objective.hierarchy.leaves}
-    plain = leaves.difference(problem.roots["anisotropy"].walk())
-    return not all(
-        node in plain or type(node.process) in (Constant, Fixed, Isotropic, Linear)
-        for node in problem.nodes()
+def feasible_start(objective: Objective, ratios: Array) -> Array:
+    """The declared start; failing that, ever further points until a factorisation succeeds."""
+    h, start, rng = objective.hierarchy, _declared_start(objective), np.random.default_rng(0)
+    for spread in np.linspace(0, 10, _ATTEMPTS, endpoint=False):
+        y = start + spread * objective.posterior.scales * rng.standard_normal(len(start))
+        y[h.scales.entries] = ratios
+        if objective(y := h.with_inner(y, y[h.inner]))[0] > -math.inf:
+            return y
+    raise ValueError(
+        "the covariance could not be factorised at any starting value. Very smooth kernels "
+        "need a nugget; check also that the priors suit the data's units"
     )
 
 
@@ -77,27 +40,55 @@ def _declared_start(objective: Objective) -> Array:
     """The initial values, unless they give weights no effect, as an amplitude of zero does."""
     h, layout = objective.hierarchy, objective.posterior.layout
     x = layout.initial()
-    near = nudged(layout, x)
-    for leaf in h.leaves:
-        hyper = np.intersect1d(layout.indices(leaf.names), h.hyper)
-        for name in leaf.latent:
-            with np.errstate(all="ignore"):
-                here, there = (leaf.basis(layout.constrain(y), name) for y in (x, near))
-            sizes = np.abs(there).max(axis=0)
-            acting = sizes > _VANISHING * sizes.max(initial=0)
-            if np.any(acting & (np.abs(here).max(axis=0) < _VANISHING * sizes)):
-                x[hyper] = near[hyper]
+    near = generic_point(layout, x)
+    for latent in h.fields:
+        here, there = (np.abs(h.design(latent, layout.constrain(y))).max(0) for y in (x, near))
+        acting = there > _VANISHING * there.max(initial=0)
+        if np.any(acting & (here < _VANISHING * there)):
+            x[latent.hyper] = near[latent.hyper]
     return x
 
 
-def feasible_start(objective: Objective) -> Array:
-    """The declared start; failing that, ever further points until a factorisation succeeds."""
-    start, rng = _declared_start(objective), np.random.default_rng(0)
-    for spread in np.linspace(0, 10, _ATTEMPTS, endpoint=False):
-        x = start + spread * objective.posterior.scales * rng.standard_normal(len(start))
-        if objective(x)[0] > -math.inf:
-            return x
-    raise ValueError(
-        "the covariance could not be factorised at any starting value. Very smooth kernels "
-        "need a nugget; check also that the priors suit the data's units"
-    )
+def local_optima(
+    objective: Objective, start: Array, rng: np.random.Generator, tolerance: float
+) -> list[Optimum]:
+    """The best first: from `start` and, if the model may have several modes, from others."""
+    h, posterior = objective.hierarchy, objective.posterior
+    optima, scales = [objective.maximize(start, tolerance)], posterior.scales[h.inner]
+    if not _may_have_modes(objective):
+        return optima
+    origin = h.inner_of(feasible_start(objective, start[h.scales.entries]))
+    if len(posterior.problem.z) <= _SINGLE_START_SITES:
+        scatter = np.where(np.isin(h.inner, h.latent), 1.0, _SCATTER) * scales
+        others = [origin + scatter * rng.standard_normal(len(origin)) for _ in range(_STARTS - 1)]
+    else:
+        found = h.inner_of(best := optima[0].point)
+        stuck = (np.abs(found - origin) < _VANISHING * scales) & (h.spreads(start) > 0)
+        nudged = generic_point(posterior.layout, best)[h.inner]
+        others = [np.where(stuck, nudged, found)] * bool(stuck.any())
+    optima += [objective.maximize(h.with_inner(start, inner), tolerance) for inner in others]
+    optima.sort(key=lambda optimum: -optimum.value)
+    if others and posterior.settle(h.at_reference(optima[0].point)):  # it was left at the last
+        optima[0] = objective.maximize(optima[0].point, tolerance)
+    return optima
+
+
+def _may_have_modes(objective: Objective) -> bool:
+    """Any process may that does not deny it, but for latent fields outside the anisotropy."""
+    problem = objective.posterior.problem
+    plain = {latent.node for latent in objective.hierarchy.fields}
+    plain -= set(problem.roots["anisotropy"].walk())
+    return not all(node in plain or claims(node.process, "unimodal") for node in problem.nodes())
+
+
+def log_share(posterior: Posterior, optima: list[Optimum]) -> float:
+    """The first mode's log share of the probability, if those with other fields are as wide."""
+    distinct: list[tuple[float, Array]] = []
+    for optimum in (each for each in optima if each.value > -math.inf):
+        f = posterior.fields(posterior.layout.constrain(optimum.point))
+        ranges = np.sqrt(np.einsum("nii->in", f.anisotropy))
+        tilt = f.anisotropy[:, 0, -1] / (ranges[0] * ranges[-1])
+        here = np.vstack([np.log(ranges), tilt, np.log(f.sd), np.log(np.hypot(f.sd, f.nugget))])
+        if all(np.abs(here - other).max() > _SAME_FIELDS for _, other in distinct):
+            distinct.append((optimum.value, here))
+    return float(optima[0].value - special.logsumexp([value for value, _ in distinct]))

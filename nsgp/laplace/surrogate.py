@@ -1,190 +1,174 @@
 """A Gaussian stand-in for the likelihood, in which latent weights can be integrated out.
 
-The likelihood is taken as quadratic in the *fields* of the processes that have latent weights,
-at some anchor sites, and in all other parameters. Given those processes' hyperparameters, the
-rest ("inner" parameters) are then jointly normal. Unlike a quadratic in the parameters, this
-follows the curved ridge along which a hyperparameter and its weights trade off.
+The likelihood is taken as quadratic in the latent *fields*, in the products of scales and weights,
+and in the rest. Given the hyperparameters, the inner parameters are then jointly normal. Unlike a
+quadratic in the parameters, this follows the curved ridge along which a hyperparameter and its
+weights trade off.
 """
 
 import functools
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg import lapack
 
 from nsgp.common.arguments import Array
-from nsgp.laplace.curvature import positive_root
-from nsgp.laplace.hierarchy import Hierarchy
-from nsgp.laplace.leaves import Leaf
+from nsgp.laplace.hierarchy import Hierarchy, LatentField
+from nsgp.laplace.quadratic import Conditional, Quadratic
 from nsgp.processes.base import Values
-from nsgp.spatial.dense import mirror
 
 _SMALLEST_SINGULAR_VALUE = 1e-4  # of the largest: weaker changes of the fields are left out
 
 
-class Conditional(NamedTuple):
-    """The inner parameters are N(mean, (U'U)^-1); `marginal` is the hyperparameters' density."""
+class _Projection(NamedTuple):
+    """A latent field less its `origin`, times `axes`, adds to the coordinates at `columns`."""
 
-    mean: Array
-    upper: Array
-    marginal: float
-
-    def whiten(self, inner: Array) -> Array:
-        return self.upper @ (inner - self.mean)
-
-    def color(self, white: Array) -> Array:
-        """The inverse of `whiten`, of one vector or of each row."""
-        return self.mean + linalg.solve_triangular(self.upper, white.T, check_finite=False).T
-
-    def log_volume(self) -> float:
-        return -float(np.log(self.upper.diagonal()).sum())
-
-
-class _Part(NamedTuple):
-    """Some entries of the state, times `axes`, add to the coordinates at `columns`."""
-
+    latent: LatentField
+    origin: Array
     axes: Array
     columns: slice
 
 
-class _Linear(NamedTuple):
-    """For given hyperparameters, a = offset + M inner."""
+class _Linearization(NamedTuple):
+    """At given basis parameters, the latent fields' coordinates are affine in their weights."""
 
     offset: Array
-    blocks: list[tuple[Array, Any, slice]]  # M' is their sum, each at its rows and columns
-    product: Array  # M' times the curvature
-    conditional: Conditional | None
+    bases: list[Array]
+    quadratic: Quadratic
 
 
 class Surrogate:
-    """log likelihood = slope' a - |root a|^2 / 2, where a is linear in `Hierarchy.state` - origin.
+    """The log likelihood as `slope' a - a' curvature a / 2`.
 
-    `parts` give that map: one for each leaf, and the last for the rest. Near the origin, x changes
-    by `reduced @ a`; a saved surrogate does not keep that matrix.
+    The first coordinates of a are those of the latent fields, along the directions in which their
+    parameters can move them. The others are the remaining inner entries of y.
+
+    Args:
+        point: The centred vector y about which the likelihood is expanded.
+        gradient: The log likelihood's gradient there, in the inner and then the basis parameters.
+        information: Its curvature, in the same order.
     """
 
-    def __init__(
-        self,
-        hierarchy: Hierarchy,
-        origin: Array,
-        parts: list[_Part],
-        slope: Array,
-        root: Array,
-        reduced: Array | None = None,
-    ) -> None:
-        self.hierarchy, self.origin, self.parts, self.reduced = hierarchy, origin, parts, reduced
-        self.slope, self.root, self.curvature = slope, root, root.T @ root
-        self._last: tuple[bytes, _Linear] | None = None
+    def __init__(self, h: Hierarchy, point: Array, gradient: Array, information: Array) -> None:
+        self.hierarchy, self.point = h, point
+        self.gradient, self.information = gradient, information
+        self._projections: list[_Projection] = []
+        self._last: tuple[bytes, _Linearization] | None = None
+        # The changes of the parameters that move the fields by one unit of each coordinate.
+        moves = np.hstack([np.empty((len(point), 0)), *map(self._project, h.linked_fields())])
+        self._moves = moves[np.append(h.inner, h.basis_parameters)]
+        self._direct, self._count = slice(h.scaled.start, len(h.inner)), self._moves.shape[1]
+        self.slope, self.curvature = self._in_coordinates(gradient), information
+        if h.fields:
+            self.curvature = self._in_coordinates(self._in_coordinates(information).T)
+        centre = np.append(np.zeros(self._count), point[h.inner][self._direct])
+        self.slope += self.curvature @ centre
 
-    @classmethod
-    def fit(cls, h: Hierarchy, x: Array, gradient: Array, information: Array) -> Self:
-        """From the likelihood's gradient and Gauss-Newton information in x."""
-        # A hyperparameter and its weights can change a field alike; a has no such redundancy.
-        parts, reduced, end = dict[Leaf, _Part](), np.zeros((len(x), len(x))), 0
-        for leaves, entries, jacobian in h.jacobians(x):
-            norms = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300)
-            left, values, right = linalg.svd(jacobian / norms, full_matrices=False)
-            kept = values > _SMALLEST_SINGULAR_VALUE * values[0]
-            columns = slice(end, end := end + kept.sum())
-            reduced[entries, columns] = right[kept].T / values[kept] / norms[:, None]
-            axes = np.split(left[:, kept], np.cumsum([leaf.size for leaf in leaves]))
-            parts |= {leaf: _Part(part, columns) for leaf, part in zip(leaves, axes, strict=False)}
-        rest = _Part(np.eye(len(h.rest)), slice(end, end := end + len(h.rest)))
-        reduced[h.rest, rest.columns] = rest.axes
-        reduced = reduced[:, :end]
-        root = positive_root(reduced.T @ information @ reduced)
-        ordered = [*(parts[leaf] for leaf in h.leaves), rest]
-        return cls(h, h.state(x), ordered, gradient @ reduced, root, reduced)
+    def _project(self, fields: list[LatentField]) -> Array:
+        """Give coordinates to some linked fields. Return the parameters' moves along each."""
+        h, blocks = self.hierarchy, []
+        values = h.layout.constrain(x := h.at_reference(self.point))
+        entries = np.unique([i for each in fields for i in h.layout.indices(each.node.depends)])
+        for latent in fields:
+            block = np.zeros((len(h.field(latent, values)), len(entries)))
+            block[:, entries.searchsorted(h.inner[latent.weights])] = h.design(latent, values)
+            for i, slope in h.slopes(latent, h.field, x):
+                block[:, entries.searchsorted(i)] = slope
+            blocks.append(block)
+        # A basis parameter and the weights can change a field alike; the coordinates cannot.
+        norms = np.maximum(np.linalg.norm(jacobian := np.vstack(blocks), axis=0), 1e-300)
+        left, sizes, right = linalg.svd(jacobian / norms, full_matrices=False)
+        kept = sizes > _SMALLEST_SINGULAR_VALUE * sizes[0]
+        first = max((each.columns.stop for each in self._projections), default=0)
+        parts = np.split(left[:, kept], np.cumsum([len(block) for block in blocks]))
+        for latent, axes in zip(fields, parts, strict=False):
+            columns = slice(first, first + kept.sum())
+            self._projections.append(_Projection(latent, h.field(latent, values), axes, columns))
+        moves = np.zeros((len(x), kept.sum()))
+        moves[entries] = right[kept].T / sizes[kept] / norms[:, None]
+        return moves
 
-    @classmethod
-    def from_arrays(cls, h: Hierarchy, arrays: Mapping[str, Array]) -> Self:
-        stack = np.vstack([arrays["slope"], arrays["root"]])
-        blocks = np.split(stack.T, [rows.stop for rows in h.rows.values()])
-        parts, identity = [_Part(block, slice(None)) for block in blocks], np.eye(len(stack))
-        return cls(h, arrays["origin"], parts, identity[0], identity[1:])
+    def _in_coordinates(self, derivatives: Array) -> Array:
+        """Derivatives in the parameters, along the last axis, as derivatives in a."""
+        return np.concatenate([derivatives @ self._moves, derivatives[..., self._direct]], axis=-1)
 
-    @functools.cached_property
-    def arrays(self) -> dict[str, Array]:
-        """The `origin`, and the `slope` and `root` in terms of the state, as runs keep them."""
-        stack = np.vstack([self.slope, self.root])
-        stack = np.hstack([stack[:, columns] @ axes.T for axes, columns in self.parts])
-        return {"origin": self.origin, "slope": stack[0], "root": stack[1:]}
-
-    def conditional(self, x: Array) -> Conditional | None:
-        """The inner parameters given x's hyperparameters, or None where those are absurd."""
-        return self._at(x).conditional
-
-    def coordinates(self, x: Array) -> Array:
-        """The vector a of each row of x. The rows must have the same hyperparameters."""
-        here, inner = self._at(x[0]), x[:, self.hierarchy.inner]
-        out = np.tile(here.offset, (len(x), 1))
-        for block, where, columns in here.blocks:
-            out[:, columns] += inner[:, where] @ block
+    def _in_inner(self, bases: list[Array], derivatives: Array) -> Array:
+        """Derivatives in a, along the last axis, as derivatives in y's inner entries."""
+        out = np.zeros((*derivatives.shape[:-1], len(self.hierarchy.inner)))
+        out[..., self._direct] = derivatives[..., self._count :]
+        for (latent, _, _, columns), basis in zip(self._projections, bases, strict=True):
+            out[..., latent.weights] += derivatives[..., columns] @ basis.T
         return out
 
-    def _at(self, x: Array) -> _Linear:
-        key = x[self.hierarchy.hyper].tobytes()
-        if self._last is None or key != self._last[0]:
-            with np.errstate(all="ignore"):
-                self._last = key, self._linearize(x)
+    def _at(self, y: Array) -> _Linearization:
+        h = self.hierarchy
+        if not h.fields:
+            return _Linearization(np.zeros(0), [], Quadratic(h, self.slope, self.curvature))
+        hyper = y[h.basis_parameters]
+        if self._last is None or self._last[0] != hyper.tobytes():
+            bare = np.zeros(len(y))
+            bare[h.basis_parameters] = hyper
+            values, offset, bases = h.layout.constrain(bare), np.zeros(self._count), []
+            for latent, origin, axes, columns in self._projections:
+                offset[columns] += (h.field(latent, values) - origin) @ axes
+                bases.append(h.design(latent, values).T @ axes)
+            slope = self.slope - self.curvature[:, : self._count] @ offset
+            level = ((self.slope + slope)[: self._count] @ offset - hyper @ hyper) / 2
+            curvature = self._in_inner(bases, self._in_inner(bases, self.curvature).T)
+            quadratic = Quadratic(h, self._in_inner(bases, slope), curvature, level)
+            self._last = hyper.tobytes(), _Linearization(offset, bases, quadratic)
         return self._last[1]
 
-    def _linearize(self, x: Array) -> _Linear:
-        h, bare, size = self.hierarchy, x.copy(), len(self.hierarchy.inner)
-        bare[h.inner] = 0
-        values, offset = h.layout.constrain(bare), np.zeros(len(self.slope))
-        blocks = []
-        for leaf, where, (axes, columns) in zip(
-            h.leaves, h.weights_in_inner, self.parts, strict=False
-        ):
-            offset[columns] += (leaf.field(values) - self.origin[h.rows[leaf]]) @ axes
-            blocks.append((leaf.design(values).T @ axes, where, columns))
-        axes, columns = self.parts[-1]
-        offset[columns] -= self.origin[len(self.origin) - len(h.rest) :] @ axes
-        blocks.append((axes, slice(len(h.latent), size), columns))
+    def quadratic(self, y: Array) -> Quadratic:
+        """The likelihood at y's basis parameters, whose log prior is in its level."""
+        return self._at(y).quadratic
 
-        slope = self.slope - self.curvature @ offset
-        linear, product, precision = np.zeros(size), np.zeros((size, len(offset))), np.eye(size)
-        for block, where, columns in blocks:
-            linear[where] += block @ slope[columns]
-            product[where] += block @ self.curvature[columns]
-        for block, where, columns in blocks:
-            precision[where] += block @ product[:, columns].T
-        upper, failed = lapack.dpotrf(precision.T, overwrite_a=True)
-        mean = linear if failed or not size else lapack.dpotrs(upper, linear)[0]
-        if failed or not np.isfinite(mean).all():
-            return _Linear(offset, blocks, product, None)
-        twice = (self.slope + slope) @ offset + linear @ mean - bare @ bare
-        marginal = twice / 2 - np.log(upper.diagonal()).sum()
-        return _Linear(offset, blocks, product, Conditional(mean, upper, marginal))
+    def conditional(self, y: Array) -> Conditional | None:
+        """The inner parameters given y's hyperparameters, or None where those are absurd."""
+        with np.errstate(all="ignore"):
+            return self.quadratic(y).conditional(y)
 
-    def marginal(self, x: Array) -> tuple[float, Array]:
-        """The log marginal density of x's hyperparameters, and its gradient in them.
+    def _coordinates(self, y: Array, inner: Array) -> Array:
+        """The vector a, at y's hyperparameters and these inner entries of y, (..., inner)."""
+        offset, bases, _ = self._at(y)
+        fields = np.tile(offset, (*inner.shape[:-1], 1))
+        for (latent, _, _, columns), basis in zip(self._projections, bases, strict=True):
+            fields[..., columns] += inner[..., latent.weights] @ basis
+        return np.concatenate([fields, inner[..., self._direct]], axis=-1)
 
-        The inner parameters' mean is a maximum, so only the fields' and the basis's changes count.
+    def first_order(self, gradients: Array, y: Array, inner: Array) -> Array:
+        """Functions of the fields, as linear in a and less a constant, (row, function).
+
+        `gradients` has a row for each function, at `point`. They are evaluated at y's
+        hyperparameters and each row of `inner`, which has the inner entries of x.
         """
-        h, here = self.hierarchy, self._at(x)
-        if (given := here.conditional) is None:
-            return -math.inf, np.zeros(len(h.hyper))
-        best, gradient = x.copy(), -x
-        best[h.inner] = given.mean
-        slope = self.slope - self.curvature @ self.coordinates(best[None])[0]
-        mirror(covariance := lapack.dpotri(given.upper)[0])
-        for leaf, where, (axes, columns) in zip(
-            h.leaves, h.weights_in_inner, self.parts, strict=False
-        ):
-            weights = axes @ (covariance[where] @ here.product[:, columns]).T
-            change = functools.partial(_first_order, leaf, axes @ slope[columns], weights)
-            for i, derivative in h.slopes(leaf, change, best).items():
+        h = self.hierarchy
+        slopes = self._in_coordinates(gradients[:, np.append(h.inner, h.basis_parameters)])
+        return self._coordinates(y, h.spreads(y) * inner) @ slopes.T
+
+    def marginal(self, y: Array) -> tuple[float, Array]:
+        """The log density of y's basis parameters given its scales, and its gradient in them.
+
+        The inner parameters' mean is a maximum, so only the fields' and the bases' changes count.
+        """
+        h = self.hierarchy
+        if (given := self.conditional(y)) is None:
+            return -math.inf, np.zeros(len(h.basis_parameters))
+        best, gradient = h.with_inner(y, given.mean), -y
+        slope = self.slope - self.curvature @ self._coordinates(y, best[h.inner])
+        coupling = self._in_inner(self._at(y).bases, self.curvature[: self._count]) * h.spreads(y)
+        covariance = given.covariance()
+        for latent, _, axes, columns in self._projections:
+            weights = axes @ (coupling[columns] @ covariance[:, latent.weights])
+            change = functools.partial(self._change, axes @ slope[columns], weights)
+            for i, derivative in h.slopes(latent, change, h.at_reference(best)):
                 gradient[i] += derivative
-        if not np.isfinite(gradient).all():
-            return -math.inf, np.zeros(len(h.hyper))
-        return given.marginal, gradient[h.hyper]
+        if not np.isfinite(gradient := gradient[h.basis_parameters]).all():
+            return -math.inf, np.zeros(len(gradient))
+        return given.log_evidence, gradient
 
-
-def _first_order(leaf: Leaf, slope: Array, weights: Array, values: Values) -> float:
-    """What changes as the marginal does: through the fit, and through the log determinant."""
-    return float(slope @ leaf.field(values) - np.vdot(weights, leaf.design(values)))
+    def _change(self, slope: Array, weights: Array, latent: LatentField, values: Values) -> float:
+        """What changes as the marginal does: through the fit, and through the log determinant."""
+        h = self.hierarchy
+        return float(slope @ h.field(latent, values) - np.vdot(weights, h.design(latent, values)))

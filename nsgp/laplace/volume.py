@@ -1,8 +1,8 @@
 """What integrating the weights out adds to the log density of the other parameters.
 
 That is the log volume of the weights' posterior, `-log det(I + H) / 2` for their information H.
-Without it, a search prefers whatever makes the weights more powerful: it climbs the ridge of SD and
-range until slight changes of the SD act as a mean, and it shrinks the nugget as if the mean's
+Without it, a search prefers whatever makes the weights more powerful: it follows the ridge of SD
+and range until slight changes of the SD act as a mean, and it shrinks the nugget as if the mean's
 weights cost no degrees of freedom.
 """
 
@@ -11,9 +11,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from nsgp.common.arguments import Array
+from nsgp.laplace.quadratic import Conditional
 
 _STEP = 0.3  # of a probe, in the weights' posterior SDs
 _LARGEST_LOG = 50.0
@@ -32,12 +32,12 @@ class LogVolume(NamedTuple):
 
     @classmethod
     def flat(cls, count: int) -> "LogVolume":
-        """That of weights whose scales are all zero, for vectors of `count` entries."""
+        """That of no weights, for `count` other parameters."""
         return cls(np.zeros(count), np.zeros(count), 1.0)
 
-    def __call__(self, point: Array) -> tuple[float, Array]:
+    def __call__(self, rest: Array) -> tuple[float, Array]:
         """The value and the gradient."""
-        growth = math.exp(min(self.slope @ (self.origin - point) / self.size, _LARGEST_LOG))
+        growth = math.exp(min(self.slope @ (self.origin - rest) / self.size, _LARGEST_LOG))
         return self.size * (1 - growth), growth * self.slope
 
     def curvature(self) -> Array:
@@ -46,27 +46,25 @@ class LogVolume(NamedTuple):
 
 def estimate_volume(
     value_and_grad: Callable[[Array], tuple[float, Array]],
-    point: Array,
-    upper: Array,
-    spreads: Array,
-    probes: int,
+    inner: Array,
+    given: Conditional,
+    count: int,
+    probes: int = 2,
 ) -> LogVolume:
     """By Hutchinson's trace estimator, from second differences of the likelihood's gradient.
 
     Args:
-        value_and_grad: The log likelihood of a vector that has K weights first.
-        point: Such a vector.
-        upper: U, (K, K), where U'U is the precision of the weights over their `spreads`.
-        spreads: Their prior SDs, (K,).
+        value_and_grad: The log likelihood of the inner parameters.
+        inner: Where to estimate it. The first `count` entries are the weights.
+        given: The inner parameters' distribution.
         probes: How many directions to try. Each costs two gradients.
     """
-    count, centre = len(spreads), value_and_grad(point)[1]
+    centre, slope = value_and_grad(inner)[1], np.zeros(len(inner) - count)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (probes, count))
-    directions = linalg.solve_triangular(upper, signs.T, check_finite=False).T
-    slope = np.zeros(len(point))
-    for direction in directions:
-        step = np.pad(_STEP * spreads * direction, (0, len(point) - count))
-        (above, one), (below, other) = value_and_grad(point + step), value_and_grad(point - step)
+    directions = given.deviation(np.pad(signs, [(0, 0), (0, len(slope))]))
+    for step in _STEP * directions:
+        (above, one), (below, other) = value_and_grad(inner + step), value_and_grad(inner - step)
         if above + below > -math.inf:
-            slope[count:] += (one + other - 2 * centre)[count:] / (2 * _STEP**2 * probes)
-    return LogVolume(point, slope, max(np.sum(1 - directions**2) / (2 * probes), 0.5))
+            slope += (one + other - 2 * centre)[count:] / (2 * _STEP**2 * probes)
+    effective = count - np.square(directions).sum() / probes
+    return LogVolume(inner[count:], slope, max(effective / 2, 0.5))

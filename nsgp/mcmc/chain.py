@@ -27,7 +27,10 @@ _DISPERSION = 1.3
 
 @dataclass(eq=False)
 class Recipe:
-    """All that a worker needs, besides a chain's state, to advance it."""
+    """All that a worker needs, besides a chain's state, to advance it.
+
+    `laplace` has the "mode" of the Laplace approximation, and whatever a family takes from it.
+    """
 
     problem: Problem
     plan: Plan
@@ -48,7 +51,7 @@ class Sweeper:
         self.recipe, self.plan = recipe, recipe.plan
         self.rows = recipe.problem.observation.augmentation(recipe.problem, recipe.laplace)
         self.posterior = Posterior(recipe.problem, self.plan.integrated, self.rows)
-        self.laplace = Laplace(self.posterior, recipe.laplace)
+        self.laplace = Laplace.about(self.posterior, recipe.laplace["mode"])
         self.replicas = [Replica(self.plan, self.laplace, recipe.warmup)]
         self.density = self.replicas[0].density
         self.reparameterizations = self.replicas[0].reparameterizations
@@ -57,7 +60,7 @@ class Sweeper:
             # The warm-up moves the powers, but these first ones do to shape the coordinates.
             self.gaps = tempering.first_gaps(self.laplace.precision, self.plan.tempering)
             for power in tempering.powers(self.gaps)[1:]:
-                laplace = Laplace(self.posterior, tempering.tempered(recipe.laplace, power))
+                laplace = self.laplace.tempered(power)
                 self.replicas.append(Replica(self.plan, laplace, recipe.warmup))
 
     def start(self, seed: np.random.SeedSequence, initial: Values | None = None) -> ChainState:

@@ -123,10 +123,11 @@ def start_run(
     rng = np.random.default_rng(first)
     with searching(progress) as tick:
         laplace = find_laplace(Posterior(problem, plan.integrated), rng, tick)
+        arrays = {"mode": laplace.mode}
         if len(block := rules.multimodal_entries(laplace.posterior, laplace.hierarchy, plan)):
-            laplace.arrays[other_modes.KEY] = other_modes.find_modes(laplace, block, rng, tick)
+            arrays[other_modes.KEY] = other_modes.find_modes(laplace, block, rng, tick)
     problem = laplace.posterior.problem  # with the neighbours that every draw will have
-    recipe = Recipe(problem, plan, laplace.arrays, warmup, thin)
+    recipe = Recipe(problem, plan, arrays, warmup, thin)
     with serial_blas:
         recipe.laplace |= problem.observation.reference(
             problem, *laplace.posterior.at(laplace.mode)

@@ -9,7 +9,6 @@ import numpy as np
 
 from nsgp.common.arguments import Array
 from nsgp.laplace.approximation import Laplace
-from nsgp.laplace.curvature import precision_factor
 from nsgp.laplace.objective import Objective
 from nsgp.mcmc.reflection import find_reflections
 from nsgp.mcmc.replica import ChainState
@@ -30,8 +29,8 @@ def find_modes(
     laplace: Laplace, block: Array, rng: np.random.Generator, tick: Callable[[], object]
 ) -> Array:
     """The best distinct modes, (mode, size), from starts that scatter the entries in `block`."""
-    objective = Objective(laplace.posterior, laplace.hierarchy, tick)
-    layout = laplace.posterior.layout
+    objective = Objective(laplace.posterior, tick)
+    layout, h = laplace.posterior.layout, laplace.hierarchy
     maxima = sorted(_local_maxima(laplace, objective, block, rng), key=lambda found: -found[0])
     mirrored = layout.indices(name for name, p in layout.parameters.items() if p.mirrored)
     signs = mirror_signs(layout.size, mirrored.tolist())
@@ -43,8 +42,9 @@ def find_modes(
             np.square((signs * x - mode)[:, block] @ root).sum(axis=1) for mode, root in kept
         )
         if all(distance.min() > _SAME**2 for distance in distances):
-            curvature = objective.curvature(x, sampled=True)[np.ix_(block, block)]
-            kept.append((x, precision_factor(curvature).T))
+            # The ordinary parameters have the factor's last columns.
+            upper = objective.preconditioner(h.centred(x))
+            kept.append((x, upper[:, h.rest.searchsorted(block) - len(h.rest)].T))
     return np.array([mode for mode, _ in kept])
 
 
@@ -52,15 +52,16 @@ def _local_maxima(
     laplace: Laplace, objective: Objective, block: Array, rng: np.random.Generator
 ) -> Iterator[tuple[float, Array]]:
     posterior, others = laplace.posterior, np.setdiff1d(np.arange(len(laplace.mode)), block)
-    reflections = find_reflections(posterior)
+    reflections, h = find_reflections(posterior), laplace.hierarchy
     scatter = np.minimum(_SCATTER * posterior.scales[block], _WIDEST)
-    yield objective(laplace.mode)[0], laplace.mode
+    yield objective(h.centred(laplace.mode))[0], laplace.mode
     for _ in range(_STARTS):
         x = laplace.mode.copy()
         x[block] = scatter * rng.standard_normal(len(block))
-        if objective(x)[0] == -np.inf:
+        if objective(h.centred(x))[0] == -np.inf:
             continue
-        x, value, _ = objective.climb(x, None, _ROUGH)
+        y, value, _ = objective.maximize(h.centred(x), _ROUGH)
+        x[h.inner] = h.inner_of(y)
         # A chain's flags see to the labelling, so all modes take that of the first.
         images = [x, *(each.linear_part(x) + each.shift for each in reflections)]
         x = min(images, key=lambda y: np.abs(y - laplace.mode)[others].sum())

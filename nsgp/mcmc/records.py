@@ -71,8 +71,9 @@ def run_from_plain(stored: Any, problem: Problem, walkers: int) -> Run:
 
 
 def _warn_of_early_bias(recipe: Recipe) -> None:
-    """Runs saved without `leaves` carried shared weights along twice, or with the wrong density."""
-    if "leaves" in recipe.laplace or all(u.path != "transported" for u in recipe.plan.updates):
+    """The first release carried shared weights along twice, or with the wrong density."""
+    early = "origin" in recipe.laplace and "leaves" not in recipe.laplace  # its arrays' names
+    if not early or all(u.path != "transported" for u in recipe.plan.updates):
         return
     nodes = [n for n in recipe.problem.nodes() if not n.children and not n.process.matrix]
     uses = [name for node in nodes for name in node.names.values()]

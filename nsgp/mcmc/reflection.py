@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nsgp.common.arguments import Array
-from nsgp.laplace.leaves import nudged
 from nsgp.posterior.density import Posterior
+from nsgp.posterior.linearity import generic_point
 from nsgp.posterior.tree import same_field
 from nsgp.priors import Normal, support
 from nsgp.samplers.base import Relaxed, accept
@@ -69,7 +69,7 @@ def _mirrors(posterior: Posterior) -> Iterator[Reflection]:
         root = next(root for root in problem.roots.values() if name in root.depends)
         owners = [node for node in root.walk() if name in node.names.values()]
         weights = [w for node in owners for part in node.walk() for w in part.latent if w in normal]
-        x = nudged(layout, layout.initial())
+        x = generic_point(layout, layout.initial())
         # An amplitude's sign is free only together with its weights'.
         for names in ([name], [name, *weights]):
             signs = np.ones(layout.size)

@@ -13,9 +13,9 @@ from scipy import linalg
 
 from nsgp.common.arguments import Array
 from nsgp.laplace.approximation import Laplace
-from nsgp.laplace.surrogate import Conditional
 from nsgp.mcmc.reflection import ReflectedPosterior
-from nsgp.mcmc.standardization import Standardization, expansion
+from nsgp.mcmc.ridge import Ridge
+from nsgp.mcmc.standardization import Standardization
 from nsgp.samplers.base import Relaxed, Target
 
 
@@ -39,10 +39,7 @@ class Reparameterization:
 
     def __init__(self, density: ReflectedPosterior, laplace: Laplace, block: Array) -> None:
         self.density, self.laplace, self.block = density, laplace, block
-        layout = laplace.posterior.layout
-        self.wanted = frozenset(
-            name for name in layout.slices if np.isin(layout.indices([name]), block).any()
-        )
+        self.hierarchy, self.wanted = laplace.hierarchy, laplace.posterior.layout.names_at(block)
 
     def covariance(self) -> Array:
         return _inverse(self.laplace.precision[np.ix_(self.block, self.block)])
@@ -72,18 +69,7 @@ class Reparameterization:
         return FullConditional(point, target, to_state)
 
 
-class _GivenHyperparameters(Reparameterization):
-    """Those that use the normal approximation of the inner parameters, given the hyperparameters.
-
-    The inner parameters are all that are not hyperparameters.
-    """
-
-    def _conditional(self, x: Array) -> Conditional | None:
-        """None where the hyperparameters are so extreme that it cannot be computed."""
-        return self.laplace.surrogate.conditional(x)
-
-
-class Whitened(_GivenHyperparameters):
+class Whitened(Reparameterization):
     """The block is preconditioned, so one step size suits every value of the hyperparameters."""
 
     path, note = "whitened", ", whitened given the hyperparameters"
@@ -92,8 +78,8 @@ class Whitened(_GivenHyperparameters):
         return np.eye(len(self.block))
 
     def at(self, x: Array, rng: np.random.Generator) -> FullConditional:
-        inner = self.laplace.hierarchy.inner
-        given = self._conditional(x) or self._conditional(self.laplace.mode)
+        inner = self.hierarchy.inner
+        given = self.laplace.conditional(x) or self.laplace.conditional(self.laplace.mode)
         assert given is not None
         mean, precision = np.zeros(len(x)), np.zeros((len(x), len(x)))
         mean[inner], precision[np.ix_(inner, inner)] = given.mean, given.upper.T @ given.upper
@@ -106,7 +92,7 @@ class Whitened(_GivenHyperparameters):
         return self._linear(point, to_state, lambda g: g[self.block] @ root)
 
 
-class PartiallyNoncentred(_GivenHyperparameters):
+class PartiallyNoncentred(Reparameterization):
     """Hyperparameters move while the whitened inner parameters, `U (inner - m)`, stay fixed.
 
     Given the hyperparameters, the inner parameters are about N(m, (U'U)^-1). So where the data
@@ -117,12 +103,12 @@ class PartiallyNoncentred(_GivenHyperparameters):
     path, note = "transported", ", with the weights partially non-centred"
 
     def covariance(self) -> Array:
-        rows = [list(self.laplace.hierarchy.hyper).index(i) for i in self.block]
+        rows = [list(self.hierarchy.hyper).index(i) for i in self.block]
         return self.laplace.hyper_root[rows] @ self.laplace.hyper_root[rows].T
 
     def at(self, x: Array, rng: np.random.Generator) -> FullConditional:
-        inner, point = self.laplace.hierarchy.inner, x[self.block]
-        if (here := self._conditional(x)) is None:  # no move leads here, so none may leave
+        inner, point = self.hierarchy.inner, x[self.block]
+        if (here := self.laplace.conditional(x)) is None:  # no move leads here, so none may leave
             return FullConditional(point, Target(lambda y: -math.inf), lambda y: x)
         white = here.whiten(x[inner])
         # The state and its log Jacobian at each point, since a sampler returns one that it tried.
@@ -131,7 +117,7 @@ class PartiallyNoncentred(_GivenHyperparameters):
         def moved(y: Array) -> tuple[Array, float]:
             if (key := y.tobytes()) not in known:
                 state, known[key] = self._replace(x, y), (x, -math.inf)
-                if (there := self._conditional(state)) is not None:
+                if (there := self.laplace.conditional(state)) is not None:
                     state[inner] = there.color(white)
                     known[key] = state, there.log_volume()
             return known[key]
@@ -148,8 +134,13 @@ class _Expanded(Reparameterization):
 
     def __init__(self, density: ReflectedPosterior, laplace: Laplace, block: Array) -> None:
         super().__init__(density, laplace, block)
-        self.expansion = expansion(laplace)
-        self.groups, self.ridge = self.expansion.quadratic.groups, self.expansion.ridge
+        if self.hierarchy.fields or not len(self.hierarchy.scales):
+            raise ValueError(
+                "this update needs latent weights that all have a `scaled_by`; otherwise use "
+                "path='plain'"
+            )
+        self.quadratic = laplace.surrogate.quadratic(laplace.point)
+        self.ridge = Ridge(laplace.posterior, self.hierarchy.rest, laplace.mode)
         if density.reflections or laplace.posterior.problem.bounds:
             raise ValueError(
                 f"a {self.path} update does not suit reflections or bounds; use path='plain'"
@@ -170,16 +161,17 @@ class Standardized(_Expanded):
 
     def __init__(self, density: ReflectedPosterior, laplace: Laplace, block: Array) -> None:
         super().__init__(density, laplace, block)
-        self._require(np.append(self.groups.weights, self.groups.scales), "every weight and scale")
+        self._require(
+            np.append(self.hierarchy.latent, self.hierarchy.hyper), "every weight and scale"
+        )
 
     def covariance(self) -> Array:
-        variances, hyper = np.ones(len(self.laplace.mode)), self.laplace.hierarchy.hyper
-        scales = np.isin(hyper, self.groups.scales)
-        variances[hyper[scales]] = np.square(self.laplace.hyper_root[scales]).sum(axis=1)
+        variances = np.ones(len(self.laplace.mode))
+        variances[self.hierarchy.hyper] = self.laplace.hyper_root.diagonal() ** 2
         return np.diag(variances[self.block])
 
     def at(self, x: Array, rng: np.random.Generator) -> FullConditional:
-        standard = Standardization(self.expansion, self.density, self.block, x)
+        standard = Standardization(self.quadratic, self.ridge, self.density, self.block, x)
         whole = functools.partial(self._replace, start := standard.from_state(x))
 
         def relaxed(y: Array) -> Relaxed:
@@ -197,12 +189,12 @@ class Straightened(_Expanded):
 
     def __init__(self, density: ReflectedPosterior, laplace: Laplace, block: Array) -> None:
         super().__init__(density, laplace, block)
-        if not np.isin(block, self.groups.rest).all():
+        if not np.isin(block, self.hierarchy.rest).all():
             raise ValueError(
                 "a straightened update cannot include a weight or a scale; use path='plain'"
             )
-        places = [list(self.groups.inner).index(i) for i in block]
-        rows = self.expansion.quadratic.curvature[places]
+        places = [list(self.hierarchy.inner).index(i) for i in block]
+        rows = self.quadratic.curvature[places]
         self.conditional = _inverse(rows[:, places] + np.eye(len(block)))
         rows[:, places] = 0
         self.regression = -self.conditional @ rows
@@ -211,9 +203,8 @@ class Straightened(_Expanded):
         return self.conditional
 
     def at(self, x: Array, rng: np.random.Generator) -> FullConditional:
-        groups, v = self.groups, self.ridge.straighten(x)
-        products = groups.spreads(groups.ratios_at(x[groups.scales])) * x[groups.inner]
-        offset = self.regression @ products
+        v = self.ridge.straighten(x)
+        offset = self.regression @ self.hierarchy.centred(x)[self.hierarchy.inner]
 
         def to_state(y: Array) -> Array:
             return self.ridge.bend(self._replace(v, y + offset))

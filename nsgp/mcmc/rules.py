@@ -12,7 +12,6 @@ import numpy as np
 
 from nsgp.common.arguments import Array
 from nsgp.laplace.hierarchy import Hierarchy
-from nsgp.laplace.shrinkage import Groups
 from nsgp.mcmc.plan import Plan, Update
 from nsgp.mcmc.reflection import find_reflections
 from nsgp.mcmc.ridge import constants
@@ -51,7 +50,7 @@ class _Traits:
 
     Attributes:
         saturating: The entries behind a link that is bounded on both sides, as an angle's is.
-        groups: The weights and their scales, if those can be standardised; otherwise None.
+        standardized: Whether all weights act through scales, and can be standardised given them.
         vectors: The block of each ordinary parameter that has from 2 to 30 entries, by name.
         strong_data: Whether there are weights, and enough sites to pin them.
         mixture: The entries that `MixtureNUTS` fits its mixture to, if any.
@@ -75,11 +74,11 @@ class _Traits:
         }
         symmetric = self.reflects or len(mirrored) or len(self.saturating)
         simple = not (symmetric or problem.bounds) and posterior.numerical <= {"smoothness"}
-        self.groups = Groups.find(problem, layout) if simple else None
+        self.standardized = simple and len(h.scales) > 0 and not h.fields
 
         # The density of a block that another sampler interrupts is not the one that was learnt.
-        may_mix = not (len(self.no_gradient) or self.family or self.groups)
-        saturating_process = np.intersect1d(self.saturating, h.own)
+        may_mix = not (len(self.no_gradient) or self.family or self.standardized)
+        saturating_process = np.setdiff1d(self.saturating, h.rest)
         # Where labels can switch, a chain can drift to labels that no mixture has seen.
         small = may_mix and layout.size <= _LARGEST_MIXTURE
         small = small and not (len(saturating_process) or self.reflects)
@@ -144,7 +143,7 @@ def _vector_jump(s: _Traits, name: str, steps: int, always: bool) -> Update:
 def _one_block(s: _Traits) -> Iterator[Update]:
     """Rule 2: NUTS moves all that it can at once, in coordinates that leave no funnel."""
     posterior, h = s.posterior, s.hierarchy
-    if s.groups is not None:
+    if s.standardized:
         yield _update(posterior, NUTS(), np.setdiff1d(s.every, s.no_gradient), "standardized")
     elif not len(s.mixture):
         block, path = (h.inner, "whitened") if s.strong_data else (s.every, "plain")
@@ -160,13 +159,13 @@ def _one_block(s: _Traits) -> Iterator[Update]:
 def _hyperparameters(s: _Traits) -> Iterator[Update]:
     """Rule 3: hyperparameters move again, in the parameterisation that rule 2 did not use."""
     posterior = s.posterior
-    if s.groups is not None:
+    if s.standardized:
         # Where the nugget is small the data say nothing of its logarithm, which no quadratic shows.
         nugget = posterior.layout.indices(posterior.problem.roots["nugget"].depends)
-        if np.isin(nugget, s.groups.weights).any():
+        if np.isin(nugget, s.hierarchy.latent).any():
             yield _update(posterior, NUTS(), nugget)
         return
-    for group in s.hierarchy.groups():
+    for group in s.hierarchy.hyperparameter_blocks():
         size = len(group)
         samplers: list[Sampler] = [BlockRandomWalk(size + 1), ModeJump(2 * size)]
         if len(s.mixture):  # the other updates are then so cheap that these would dominate
@@ -185,8 +184,8 @@ def _jumps(s: _Traits) -> Iterator[Update]:
     In those cases all jump together. Otherwise each vector of coefficients jumps by itself.
     """
     posterior, ordinary = s.posterior, s.hierarchy.rest
-    if s.groups is not None and len(s.no_gradient):
-        found = constants(posterior, s.groups.rest, posterior.layout.initial())
+    if s.standardized and len(s.no_gradient):
+        found = constants(posterior, ordinary, posterior.layout.initial())
         ridge = np.array([*sorted(i for i, _ in found.values()), *s.no_gradient])
         walks = min(len(posterior.problem.z) // _SITES_PER_RIDGE_WALK, _MOST_RIDGE_WALKS)
         # A warm-up may miss the ridge's far end, where the nugget vanishes and a walk is slow.
@@ -194,12 +193,12 @@ def _jumps(s: _Traits) -> Iterator[Update]:
         for sampler in (BlockRandomWalk(max(walks, len(ridge))), jump):
             yield _update(posterior, sampler, ridge, "straightened")
     elif not len(s.mixture):
-        weak_rows = s.family and not len(s.hierarchy.own)
+        weak_rows = s.family and not len(s.hierarchy.latent)
         together = weak_rows or len(s.mirrored) or _places(s.no_gradient, ordinary)
         if together and 0 < len(ordinary) <= _LARGEST_MIXTURE:
             jump = ModeJump(_JUMPS * len(ordinary), _places(s.mirrored, ordinary), always=True)
             yield _update(posterior, jump, ordinary)
-        elif s.groups is None:
+        elif not s.standardized:
             for name, vector in s.vectors.items():
                 if not _places(s.saturating, vector):  # rule 5 has the others
                     yield _vector_jump(s, name, _JUMPS * len(vector), always=False)

@@ -223,11 +223,7 @@ def _try_plan(recipe: Recipe) -> None:
     """Set the sweep up, which shows whether the approximation and the plan suit the model."""
     try:
         with serial_blas, contextlib.suppress(TooLargeError):
-            sweeper = Sweeper(recipe)
-            laplace = sweeper.laplace
-            _require_array(laplace.hyper_root, (len(laplace.hierarchy.hyper),) * 2, "hyper_root")
-            require(laplace.surrogate.conditional(laplace.mode), "it is singular at its mode")
-            for reparameterization in sweeper.reparameterizations:
+            for reparameterization in Sweeper(recipe).reparameterizations:
                 reparameterization.covariance()
     except (ValueError, LookupError, TypeError) as error:
         raise FileFormatError(
@@ -256,12 +252,7 @@ def check_run(run: Run, chains: int, stats: Mapping[str, Array], resuming: bool)
         _check_update(update, entries, plan.walkers)
 
     laplace, size = recipe.laplace, free.size
-    _require_array(laplace["origin"], (None,), "the Laplace approximation's origin")
-    width = len(laplace["origin"])
-    shapes: dict[str, tuple[int | None, ...]] = {"mode": (size,), "precision": (size, size)}
-    shapes |= {"hyper_root": (None, None), "slope": (width,), "root": (None, width)}
-    for key, shape in shapes.items():
-        _require_array(laplace[key], shape, f"the Laplace approximation's {key}")
+    _require_array(laplace["mode"], (size,), "the Laplace approximation's mode")
     if any(other_modes.FIRST in state for ((state, _),) in run.segments):
         _require_array(modes := laplace[other_modes.KEY], (None, size), "the modes")
         usable = len(modes) and plan.walkers == 1 and np.all(np.abs(modes) < ABSURD)

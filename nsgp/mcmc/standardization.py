@@ -7,39 +7,14 @@ weights or not. The density of w is the true one over det U, so the quadratic af
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from nsgp.common.arguments import Array
-from nsgp.laplace.approximation import Laplace
-from nsgp.laplace.shrinkage import Groups, Quadratic
-from nsgp.laplace.surrogate import Conditional
+from nsgp.laplace.quadratic import Conditional, Quadratic
 from nsgp.mcmc.reflection import ReflectedPosterior
 from nsgp.mcmc.ridge import Ridge
-
-
-class Expansion(NamedTuple):
-    """The likelihood about the mode, as a quadratic in the ridge's straightened coordinates."""
-
-    quadratic: Quadratic
-    ridge: Ridge
-
-
-def expansion(laplace: Laplace) -> Expansion:
-    posterior, mode = laplace.posterior, laplace.mode
-    if (groups := Groups.find(posterior.problem, posterior.layout)) is None:
-        raise ValueError(
-            "this update needs latent weights that all have a `scaled_by`; otherwise use "
-            "path='plain'"
-        )
-    inner, spreads = groups.inner, groups.spreads(groups.ratios_at(mode[groups.scales]))
-    information = laplace.precision[np.ix_(inner, inner)] - np.eye(len(inner))
-    curvature = information / np.outer(spreads, spreads)
-    # At the mode, the likelihood's slope balances the prior's.
-    quadratic = Quadratic(groups, spreads * mode[inner], mode[inner] / spreads, curvature)
-    return Expansion(quadratic, Ridge(posterior, groups.rest, mode))
 
 
 class Standardization:
@@ -49,33 +24,31 @@ class Standardization:
     """
 
     def __init__(
-        self, expansion: Expansion, density: ReflectedPosterior, block: Array, x: Array
+        self, whole: Quadratic, ridge: Ridge, density: ReflectedPosterior, block: Array, x: Array
     ) -> None:
-        whole, self.ridge = expansion
-        self.groups, self.posterior = whole.groups, density
-        inner, self.wanted = self.groups.inner, self.groups.names(block)
+        self.hierarchy, self.ridge, self.posterior = whole.hierarchy, ridge, density
+        inner, self.wanted = self.hierarchy.inner, self.hierarchy.layout.names_at(block)
         free = np.isin(inner, block)
         slope = (whole.slope - whole.curvature @ (x[inner] * ~free)) * free
-        curvature = whole.curvature * np.outer(free, free)
-        self.quadratic = Quadratic(self.groups, 0 * slope, slope, curvature)
+        self.quadratic = Quadratic(self.hierarchy, slope, whole.curvature * np.outer(free, free))
 
     def _given(self, y: Array) -> Conditional | None:
-        return self.quadratic.conditional(self.groups.ratios_at(y[self.groups.scales]))
+        return self.quadratic.conditional(self.hierarchy.centred(y))
 
     def _with_inner(self, y: Array, inner: Array) -> Array:
         v = y.copy()
-        v[self.groups.inner] = inner
+        v[self.hierarchy.inner] = inner
         return v
 
     def from_state(self, x: Array) -> Array:
         if (given := self._given(x)) is None:
             return x
-        return self._with_inner(x, given.whiten(self.ridge.straighten(x)[self.groups.inner]))
+        return self._with_inner(x, given.whiten(self.ridge.straighten(x)[self.hierarchy.inner]))
 
     def to_state(self, y: Array) -> Array:
         if (given := self._given(y)) is None:
             return y
-        return self.ridge.bend(self._with_inner(y, given.color(y[self.groups.inner])))
+        return self.ridge.bend(self._with_inner(y, given.color(y[self.hierarchy.inner])))
 
     def log_density(self, y: Array) -> float:
         if (given := self._given(y)) is None:
@@ -83,14 +56,14 @@ class Standardization:
         return self.posterior.log_density(self.to_state(y)) + given.log_volume()
 
     def value_and_grad(self, y: Array) -> tuple[float, Array]:
-        groups = self.groups
+        h = self.hierarchy
         if (given := self._given(y)) is None:
             return -math.inf, np.zeros(len(y))
-        white, root = y[groups.inner], lapack.dtrtri(given.upper)[0]
+        white, root = y[h.inner], lapack.dtrtri(given.upper)[0]
         v = self._with_inner(y, given.mean + root @ white)
         value, gradient, *_ = self.posterior.relaxed(self.ridge.bend(v), self.wanted)
         gradient = self.ridge.pull_back(v, gradient)
-        gradient[groups.inner] = slope = gradient[groups.inner] @ root
+        gradient[h.inner] = slope = gradient[h.inner] @ root
         # Back through m = P^-1 D b, the Cholesky factor of P (Murray 2016) and its determinant.
         middle = np.triu(np.outer(slope, white))
         middle += np.triu(middle, 1).T
@@ -98,6 +71,6 @@ class Standardization:
         left = blas.dtrmm(1.0, root, middle)
         through_factor = np.einsum("ij,ij->i", left, root - given.upper.T)
         through_mean = given.mean * (2 * (root @ slope) - slope @ given.upper)
-        in_logs = groups.totals(through_factor + through_mean)
-        gradient[groups.scales] += in_logs * groups.log_slopes(y[groups.scales])
+        in_logs = np.bincount(h.scales.group, (through_factor + through_mean)[: len(h.latent)])
+        gradient[h.hyper] += in_logs * h.scales.log_slopes(y[h.hyper])
         return value + given.log_volume(), gradient

@@ -31,16 +31,6 @@ def powers(gaps: Array) -> Array:
     return np.exp(-np.cumsum([0.0, *gaps]))
 
 
-def tempered(laplace: dict[str, Array], power: float) -> dict[str, Array]:
-    """A Laplace approximation's arrays, for that power of its likelihood."""
-    identity = np.eye(len(laplace["mode"]))
-    return laplace | {
-        "precision": identity + power * (laplace["precision"] - identity),
-        "slope": power * laplace["slope"],
-        "root": math.sqrt(power) * laplace["root"],
-    }
-
-
 def swap(
     log_likelihoods: Sequence[float], gaps: Array, rng: np.random.Generator
 ) -> tuple[list[int], Array]:

@@ -1,6 +1,6 @@
 """The likelihood's Gauss-Newton information, carried from the fields to the vector x."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,12 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from nsgp.common.arguments import Array
+from nsgp.common.component import defined_together
 from nsgp.data.sites import take
 from nsgp.fields import TIME_RANGE, in_slot
 from nsgp.likelihoods.base import InformationRoot
 from nsgp.observation.propagation import Propagation
 from nsgp.posterior.density import Posterior
-from nsgp.posterior.jacobian import Derivative, Jacobian, has_sparse_basis
+from nsgp.posterior.jacobian import Derivative, Jacobian
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.tree import Evaluator
 from nsgp.processes.base import Values
@@ -27,11 +28,10 @@ _WIDE = 1.5  # times the usual number of columns
 
 
 def information(
-    posterior: Posterior, x: Array, terms: int | None = None, wanted: Collection[str] | None = None
+    posterior: Posterior, x: Array, entries: Array | None = None, terms: int | None = None
 ) -> Array | None:
-    """Return the information at x, (size, size), from about `terms` terms or from all.
+    """Return the information at x in some `entries` or in all, from about `terms` terms or all.
 
-    Only the entries among the `wanted` parameters, by default all, have a meaning.
     An integrated mean is held at its conditional mean. The result is None if the likelihood has
     no information, or none that is finite here.
     """
@@ -39,7 +39,11 @@ def information(
     if not problem.has_information:
         return None
     with np.errstate(all="ignore"):
-        values, total = layout.constrain(x), np.zeros((layout.size, layout.size))
+        entries = np.arange(layout.size) if entries is None else entries
+        wanted = layout.names_at(entries)
+        # Only these parameters get columns, in the order of x.
+        columns = Layout({name: p for name, p in layout.parameters.items() if name in wanted})
+        values, total = layout.constrain(x), np.zeros((columns.size, columns.size))
         try:
             z, fields, nugget_slope, pseudo = posterior.gaussian_view(x)
         except np.linalg.LinAlgError:
@@ -50,19 +54,20 @@ def information(
             fields = replace(fields, mean=mean)
         if pseudo is not None and isinstance(rows := posterior.rows, Propagation):
             scores = rows.scores(pseudo, values, posterior.fields(values).nugget)
-            _add_outer_scores(total, layout, x, scores)
+            _add_outer_scores(total, columns, x[layout.indices(columns.slices)], scores)
         bound = problem.bound_at(values)
         blocks = bound.information(z, fields, terms=terms, smoothness="smoothness" in values)
-        chain = _ChainRule(posterior, x, layout.slices if wanted is None else wanted, nugget_slope)
+        chain = _ChainRule(posterior, x, columns, nugget_slope)
         for block in _until_failure(blocks):
             if block is None or ("smoothness" in values and block.smoothness is None):
                 return None
             root = chain.root(block)
-            if chain.sparse and layout.size > _FEW_COLUMNS:
+            if chain.sparse and columns.size > _FEW_COLUMNS:
                 _add_sparse_gram(total, root)
             else:
                 total += root.T @ root
-    return total if np.isfinite(total).all() else None
+    places = layout.indices(columns.slices).searchsorted(entries)
+    return total[np.ix_(places, places)] if np.isfinite(total).all() else None
 
 
 def _add_outer_scores(total: Array, layout: Layout, x: Array, scores: Values) -> None:
@@ -99,12 +104,16 @@ class _ChainRule:
     """`nugget_slope` is that of the nugget that the likelihood sees, in the model's log nugget."""
 
     def __init__(
-        self, posterior: Posterior, x: Array, wanted: Collection[str], nugget_slope: Array
+        self, posterior: Posterior, x: Array, columns: Layout, nugget_slope: Array
     ) -> None:
-        self.nugget_slope = nugget_slope
+        self.nugget_slope, self.columns, wanted = nugget_slope, columns, columns.slices
         self.posterior, self.x, self.problem, self.wanted = posterior, x, posterior.problem, wanted
         layout, values = posterior.layout, posterior.layout.constrain(x)
-        nodes = (node for node in self.problem.nodes() if has_sparse_basis(node.process))
+        nodes = (
+            node
+            for node in self.problem.nodes()
+            if defined_together(node.process, "evaluate", "sparse_basis")
+        )
         self.sparse = {name for node in nodes for name in node.latent}
         width = sum(
             _SPARSE_WIDTH if name in self.sparse else len(layout.indices([name])) for name in wanted
@@ -122,7 +131,7 @@ class _ChainRule:
     ) -> Iterator[tuple[str, Derivative]]:
         """Those of each slot's field on its natural scale, at the evaluator's `rows` or at all."""
         posterior = self.posterior
-        jacobian = Jacobian(posterior.layout, posterior.scales, self.x, evaluator, self.wanted)
+        jacobian = Jacobian(posterior, self.x, evaluator, self.wanted)
         for slot, root in self.problem.roots.items():
             for part in jacobian.of(root):
                 if slot in ("sd", TIME_RANGE):
@@ -154,17 +163,17 @@ class _ChainRule:
             self.problem.metric.pull_back(block.fields),
             TIME_RANGE in self.problem.roots,
         )
-        root = np.zeros((len(places), layout.size))
+        root = np.zeros((len(places), self.columns.size))
         for slot, (slope, bases) in derivatives:
             rows = _rows(in_slot(vectors, slot, timed), places, slope)
             for name, basis in bases.items():
                 if sparse.issparse(rows) and sparse.issparse(basis):
-                    root[:, layout.slices[name]] += (rows @ basis).toarray()
+                    root[:, self.columns.slices[name]] += (rows @ basis).toarray()
                 else:
-                    root[:, layout.slices[name]] += rows @ basis
+                    root[:, self.columns.slices[name]] += rows @ basis
         if "smoothness" in layout.slices:
             slope = layout.pull_back(self.x, layout.constrain(self.x), {"smoothness": np.ones(())})
-            root[:, layout.slices["smoothness"].start] = slope.sum() * block.smoothness
+            root[:, self.columns.slices["smoothness"].start] = slope.sum() * block.smoothness
         return root
 
 

@@ -10,15 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsgp.common.arguments import Array
-from nsgp.common.component import defined_together, overrides
-from nsgp.posterior.layout import Layout
+from nsgp.posterior.density import Posterior
 from nsgp.posterior.tree import Evaluator, Node
-from nsgp.priors import Normal
-from nsgp.processes.base import ParameterProcess, Values
+from nsgp.processes.base import Values
 
 _STEP = 1e-6  # of a forward difference, in the parameter's scale or in a child's field
-# A declared basis is used if it gives a difference along a random direction this closely.
-_AGREEMENT = 1e-3
 
 
 class Derivative(NamedTuple):
@@ -32,20 +28,15 @@ class Derivative(NamedTuple):
     bases: dict[str, Any]
 
 
-def has_sparse_basis(process: ParameterProcess) -> bool:
-    own = overrides(process, ParameterProcess, "sparse_basis")
-    return own and defined_together(process, "evaluate", "sparse_basis")
-
-
 class Jacobian:
     """The real fields' derivatives in the `wanted` parameters, at x and the evaluator's sites."""
 
     def __init__(
-        self, layout: Layout, scales: Array, x: Array, evaluator: Evaluator, wanted: Collection[str]
+        self, posterior: Posterior, x: Array, evaluator: Evaluator, wanted: Collection[str]
     ) -> None:
-        self.wanted = wanted
-        self.layout, self.steps, self.x, self.evaluator = layout, _STEP * scales, x, evaluator
-        self.values, self.sites = layout.constrain(x), evaluator.sites
+        self.layout, self.linearity = posterior.layout, posterior.problem.linearity
+        self.steps, self.x, self.evaluator = _STEP * posterior.scales, x, evaluator
+        self.values, self.sites, self.wanted = self.layout.constrain(x), evaluator.sites, wanted
 
     def of(self, node: Node) -> Iterator[Derivative]:
         if not any(name in self.wanted for name in node.depends):
@@ -58,7 +49,7 @@ class Jacobian:
                 entries = self.layout.indices([name])
                 for i, unit in zip(entries, np.eye(len(entries)), strict=True):
                     basis = np.broadcast_to(unit, (len(ones), len(unit)))
-                    yield Derivative(self._along(node, inputs, [i]), {name: basis})
+                    yield Derivative(self._along(node, inputs, i), {name: basis})
         elif names:
             yield Derivative(ones, {name: self._basis(node, inputs, name) for name in names})
         for key, child in node.children.items():
@@ -70,34 +61,12 @@ class Jacobian:
     def _change(self, node: Node, inputs: Values) -> Array:
         return node.process.evaluate(inputs, self.sites) - self.evaluator.field(node, self.values)
 
-    def _along(
-        self, node: Node, inputs: Values, entries: Array | list[int], direction: Array | float = 1.0
-    ) -> Array:
-        step, y = self.steps[entries].min(), self.x.copy()
-        y[entries] += step * direction
+    def _along(self, node: Node, inputs: Values, entry: int) -> Array:
+        y = self.x.copy()
+        y[entry] += (step := self.steps[entry])
         return self._change(node, {**inputs, **node.own(self.layout.constrain(y))}) / step
 
     def _basis(self, node: Node, inputs: Values, name: str) -> Any:
-        entries = self.layout.indices([name])
-        normal = isinstance(self.layout.parameters[name].prior, Normal)
-        if (
-            normal
-            and len(entries) > 1
-            and (declared := self._declared(node, inputs, name)) is not None
-        ):
-            basis = self.layout.standardize(name, declared)
-            direction = np.random.default_rng(0).standard_normal(len(entries))
-            change = self._along(node, inputs, entries, direction)
-            if np.abs(basis @ direction - change).max() <= _AGREEMENT * np.abs(change).max():
-                return basis
-        return np.column_stack([self._along(node, inputs, [i]) for i in entries])
-
-    def _declared(self, node: Node, inputs: Values, name: str) -> Any:
-        """The process's own derivative in a parameter's natural value, if it gives one."""
-        process, key = node.process, next(k for k, full in node.names.items() if full == name)
-        if name in node.latent and has_sparse_basis(process):
-            return process.sparse_basis(inputs, self.sites, key)
-        if name in node.latent and defined_together(process, "evaluate", "basis"):
-            return process.basis(inputs, self.sites, key)
-        alone = len(inputs) == 1 and defined_together(process, "evaluate", "linear")
-        return process.linear(self.sites) if alone else None
+        if (own := self.linearity.basis(node, self.evaluator, self.values, name)) is not None:
+            return own
+        return np.column_stack([self._along(node, inputs, i) for i in self.layout.indices([name])])

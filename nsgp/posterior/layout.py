@@ -43,6 +43,11 @@ class Layout:
         parts = [np.arange(self.slices[name].start, self.slices[name].stop) for name in names]
         return np.concatenate(parts) if parts else np.arange(0)
 
+    def names_at(self, entries: Array) -> frozenset[str]:
+        """The parameters that have any of these places."""
+        chosen = np.isin(np.arange(self.size), entries)
+        return frozenset(name for name, where in self.slices.items() if chosen[where].any())
+
     def entry_names(self) -> list[str]:
         names = []
         for name, shape in self.shapes.items():

@@ -11,36 +11,20 @@ from scipy.linalg import lapack
 
 from nsgp._ext import core
 from nsgp.common.arguments import Array
-from nsgp.common.component import defined_together
 from nsgp.fields import Fields
 from nsgp.likelihoods.base import BoundLikelihood
 from nsgp.likelihoods.gaussian import GaussianBound
 from nsgp.observation.rows import MeanGiven, RowDensity
 from nsgp.posterior.problem import Problem
-from nsgp.posterior.tree import Evaluator
-from nsgp.priors import Normal
-
-_LINEARITY = 1e-7  # relative to the field: more than rounding
 
 
 def integrable_mean(problem: Problem) -> str | None:
     """The name of the mean's parameter, if the mean is linear in it and its prior is normal."""
     root = problem.roots["mean"]
-    if len(root.depends) != 1 or root.children or not isinstance(problem.bound, GaussianBound):
+    # A structure's updates are given the mean's field.
+    if problem.layout.structures or not isinstance(problem.bound, GaussianBound):
         return None
-    if problem.layout.structures:  # their updates are given the mean's field
-        return None
-    name, process, layout = root.depends[0], root.process, problem.layout
-    linear = defined_together(process, "evaluate", "linear")
-    if not linear or not isinstance(layout.parameters[name].prior, Normal):
-        return None
-    if (design := process.linear(problem.data.sites)) is None:
-        return None
-    # A subclass can change the field through any method that `evaluate` calls.
-    values = layout.constrain(np.random.default_rng(0).normal(0, 2, layout.size))
-    field = Evaluator(problem.roots, problem.data.sites).field(root, values)
-    error = np.abs(design @ np.ravel(values[name]) - field).max()
-    return name if error <= _LINEARITY * np.abs(field).max() else None
+    return root.depends[0] if problem.linearity.is_regression(root) else None
 
 
 def integrated_mean(problem: Problem) -> str | None:

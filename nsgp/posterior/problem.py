@@ -19,6 +19,7 @@ from nsgp.likelihoods.parametric import ParametricLikelihood
 from nsgp.posterior import metric
 from nsgp.posterior.default_likelihood import default_likelihood, should_pool
 from nsgp.posterior.layout import Layout
+from nsgp.posterior.linearity import Linearity
 from nsgp.posterior.nugget import check_nugget
 from nsgp.posterior.own_unknowns import PREFIX, OwnUnknowns
 from nsgp.posterior.reading import read_rows
@@ -118,6 +119,10 @@ class Problem:
     def nodes(self) -> list[Node]:
         """Every use of a process, parents first. Saved runs refer to them by their places here."""
         return [node for root in self.roots.values() for node in root.walk()]
+
+    @functools.cached_property
+    def linearity(self) -> Linearity:
+        return Linearity(self.roots, self.layout, self.data.sites)
 
     def covariates_of(self, slots: Iterable[str]) -> set[Any]:
         return set().union(*(self.covariates[slot] for slot in slots))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nsgp.common.arguments import Array, whole_number
-from nsgp.common.component import Component
+from nsgp.common.component import Component, defined_together
 from nsgp.data.sites import Sites, unlocate
 from nsgp.priors import Prior
 from nsgp.processes.bounds import Bounds
@@ -34,14 +34,14 @@ class Parameter:
         labels: A name for each entry, for summaries. By default, its place.
         locations: Where each entry acts, (size, d) as `Sites.scaled`, for `Model.spatial_blocks`.
         latent: Marks weights with a `Normal` prior, in which the field is linear once the process's
-            other parameters are given. They are integrated out in finding the mode. Where a trial
-            shows the field not to be linear, they count as ordinary parameters.
+            other parameters are given. They are integrated out in finding the mode. See
+            `ParameterProcess.exact_hints`.
         mirrored: Marks a parameter whose sign makes no difference to the field, or none if the
             process's latent weights change sign with it.
         scaled_by: For latent weights: the name of a positive parameter, and one of its places for
-            each weight. It claims that the two act only through their products. If all of a model's
-            weights do, `Model.approximate` takes a faster way. That starts with every scale at
-            zero, and again with any whose `initial` is above its prior's median.
+            each weight. It claims that the two act only through their products. That makes a fit
+            faster. The search starts with every such scale at zero, and again with any whose
+            `initial` is above its prior's median.
     """
 
     prior: Prior
@@ -130,6 +130,11 @@ class Context:
         return sites.locate(points)
 
 
+def claims(process: "ParameterProcess", attribute: str) -> bool:
+    """Whether a process sets an attribute, which lapses in a subclass that redefines `evaluate`."""
+    return defined_together(process, "evaluate", attribute) and getattr(process, attribute) is True
+
+
 def affine_basis(field: Callable[[Values], Array], values: Values, name: str) -> Array:
     """The derivative of a field that is affine in the value `name`: a column for each entry."""
     shape, size = np.shape(values[name]), np.size(values[name])
@@ -157,6 +162,12 @@ class ParameterProcess(Component, ABC):
         separate_axes: For a matrix process: the axes have units of their own.
         spherical: For a matrix process: it has a meaning on the sphere, though not isotropic.
         bounds: For a matrix process: hard limits at the training sites. By default None.
+        exact_hints: Promises that the parameters' `latent` and `scaled_by`, and the methods
+            `basis`, `sparse_basis` and `linear`, are true of the field. nsgp then relies on them,
+            and `check_process` tests them. By default False: each is tried once, and dropped if it
+            fails. This and the next lapse in a subclass that redefines `evaluate`.
+        unimodal: Says that its parameters give the posterior no further modes, as a regression's
+            do not, so that one search for the mode will do. By default False.
     """
 
     matrix: bool = False
@@ -164,6 +175,8 @@ class ParameterProcess(Component, ABC):
     separate_axes: bool = False
     spherical: bool = False
     bounds: Bounds | None = None
+    exact_hints: bool = False
+    unimodal: bool = False
 
     @abstractmethod
     def parameters(self, context: Context) -> Mapping[str, Parameter | Child | Structure]:

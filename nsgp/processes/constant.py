@@ -25,6 +25,8 @@ class Fixed(ParameterProcess):
             is noise-free data, and `nugget=Fixed("error")` a known error SD for each row.
     """
 
+    exact_hints = unimodal = True
+
     def __init__(self, value: float | str) -> None:
         if not isinstance(value, numbers.Real | str) or isinstance(value, np.timedelta64):
             raise TypeError(f"Fixed takes a number or the name of a column, not {value!r}")
@@ -77,6 +79,8 @@ class Constant(ParameterProcess):
         variance: For `sd` or `nugget`: a prior on the square instead, which is then reported, as
             "sd.variance" say. It cannot be given with `prior`.
     """
+
+    exact_hints = unimodal = True
 
     def __init__(self, prior: Prior | None = None, *, variance: Prior | None = None) -> None:
         if prior is not None and variance is not None:

@@ -26,6 +26,7 @@ class Isotropic(ParameterProcess):
 
     matrix = True
     isotropic = True
+    unimodal = True
 
     def __init__(
         self, process: ParameterProcess | str = "constant", *, max_diagonal: float | None = None

@@ -38,6 +38,8 @@ class KnotGP(ParameterProcess):
             correlate at 0.8.
     """
 
+    exact_hints = True
+
     def __init__(
         self,
         knots: int | ArrayLike = 25,

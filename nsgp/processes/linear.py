@@ -27,6 +27,8 @@ class Linear(ParameterProcess):
             `Normal(0, spread / 2)`, or `Normal(0, spread)` in a mean or a shape.
     """
 
+    exact_hints = unimodal = True
+
     def __init__(self, formula: str, prior: Prior | None = None) -> None:
         self.formula, self.prior = formula, prior
 

@@ -47,6 +47,7 @@ class MatrixLog(ParameterProcess):
 
     matrix = True
     spherical = True
+    unimodal = True
 
     def __init__(
         self,

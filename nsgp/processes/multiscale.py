@@ -86,6 +86,8 @@ class Multiscale(ParameterProcess):
             predictions have its variance.
     """
 
+    exact_hints = unimodal = True
+
     def __init__(
         self,
         covariates: Sequence[str] | str = (),
@@ -255,6 +257,8 @@ class BoundedMultiscale(Multiscale):
         stations: For the mean or the nugget: whether each training place has a weight of its own.
     """
 
+    exact_hints = unimodal = True
+
     def parameters(self, context: Context) -> Mapping[str, Parameter]:
         self._slot = context.name
         self._bend = context.center - _NUGGET_BEND if self._slot == "nugget" else -math.inf
@@ -328,10 +332,6 @@ class BoundedMultiscale(Multiscale):
             found["weights"] += values["scales"][self._group] * products
             found["scales"] += np.bincount(self._group, values["weights"] * products)
         return found
-
-    def basis(self, values: Values, sites: Sites, name: str) -> Array:
-        # MCMC changes variables by this basis, so it must not depend on the weights themselves.
-        return super().basis({**values, name: np.zeros(len(self._group))}, sites, name)
 
     def sparse_basis(self, values: Values, sites: Sites, name: str) -> Any:
         matrix = super().sparse_basis(values, sites, name)

@@ -8,7 +8,7 @@ from nsgp.common.arguments import Array
 from nsgp.storage import codec
 from nsgp.storage.tables import table_to_plain as table_to_plain
 
-FORMAT = 10
+FORMAT = 11
 SIGNATURE = "nsgp fit"
 # To HDF5 a name is a path, but a plugin may call a parameter or a statistic anything.
 _ESCAPES = str.maketrans({"%": "%25", "/": "%2F", "\0": "%00"})

@@ -11,7 +11,6 @@ from nsgp.common.arguments import Array
 from nsgp.common.component import defined_together
 from nsgp.data.sites import Sites, take
 from nsgp.fields import SLOTS
-from nsgp.posterior.jacobian import has_sparse_basis
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator, Node
 from nsgp.processes.base import ParameterProcess, Values
@@ -127,7 +126,7 @@ def _check_claims(node: Node, problem: Problem, inputs: Values, rng: np.random.G
         )
         expected = owner.basis(process, inputs, sites, key) @ step.ravel()
         require_close(found, expected, f"the field is not linear in the latent {name}", 1e-6)
-        if has_sparse_basis(process):
+        if defined_together(process, "evaluate", "sparse_basis"):
             expected = process.sparse_basis(inputs, sites, key) @ step.ravel()
             require_close(found, expected, f"the sparse_basis of {name} is wrong", 1e-6)
         if (claim := problem.layout.parameters[name].scaled_by) is not None:

@@ -6,12 +6,14 @@ import tables
 from scipy import special, stats
 
 import nsgp
-from nsgp.laplace.shrinkage import GRID, Groups, Quadratic
-from nsgp.laplace.shrinkage_search import Search
+from nsgp.laplace.hierarchy import Hierarchy
+from nsgp.laplace.quadratic import Conditional, Quadratic
+from nsgp.laplace.search import find_laplace
 from nsgp.laplace.skewness import Density, Skew
 from nsgp.laplace.volume import estimate_volume
 from nsgp.posterior import information as module
 from nsgp.posterior.density import Posterior
+from nsgp.posterior.linearity import SCALE_GRID
 
 
 def posterior_of(sites=60, **options):
@@ -19,37 +21,40 @@ def posterior_of(sites=60, **options):
     return Posterior(tables.model(tables.stations(sites), **options)._problem, "mean")
 
 
-def groups_of(posterior):
-    return Groups.find(posterior.problem, posterior.layout)
-
-
 @pytest.fixture(scope="module")
 def regression():
     """A linear model `y = X c + noise`, and the exact log evidence for the scales' ratios."""
-    groups, rng = groups_of(posterior_of()), np.random.default_rng(0)
-    design = rng.normal(size=(20, len(groups.inner)))
-    y = design @ rng.normal(size=len(groups.inner)) + rng.normal(size=20)
+    h, rng = Hierarchy(posterior_of()), np.random.default_rng(0)
+    design = rng.normal(size=(20, len(h.inner)))
+    y = design @ rng.normal(size=len(h.inner)) + rng.normal(size=20)
 
     def evidence(ratios):
-        covariance = design * groups.spreads(ratios) ** 2 @ design.T + np.eye(20)
+        covariance = design * h.spreads(centred(h, ratios)) ** 2 @ design.T + np.eye(20)
         return stats.multivariate_normal(cov=covariance).logpdf(y) - stats.norm.logpdf(y).sum()
 
-    return Quadratic(groups, 0 * design[0], y @ design, design.T @ design), evidence
+    return Quadratic(h, y @ design, design.T @ design), evidence
+
+
+def centred(h, ratios):
+    y = np.zeros(h.layout.size)
+    y[h.scales.entries] = ratios
+    return y
 
 
 def test_the_scales_marginals_are_those_of_a_linear_model(regression):
     (quadratic, evidence), ratios = regression, np.array([0.7, 1.9])
-    assert quadratic.conditional(ratios).marginal == pytest.approx(evidence(ratios))
-    for g, found in enumerate(quadratic.marginals(ratios)):
-        table = quadratic.groups.ratios[g, ::40]
+    y = centred(quadratic.hierarchy, ratios)
+    assert quadratic.conditional(y).log_evidence == pytest.approx(evidence(ratios))
+    for g, found in enumerate(quadratic.scale_marginals(y)):
+        table = quadratic.hierarchy.scales.table[g, ::40]
         exact = [evidence(np.where(np.arange(2) == g, ratio, ratios)) for ratio in table]
-        assert np.ptp(found[::40] - exact + GRID[::40] ** 2 / 2) < 1e-6
+        assert np.ptp(found[::40] - exact + SCALE_GRID[::40] ** 2 / 2) < 1e-6
 
 
 def test_mackays_updates_end_at_the_mode_of_evidence_and_prior(regression):
     (quadratic, evidence), ratios = regression, np.ones(2)
     for _ in range(200):
-        ratios = quadratic.updated(ratios)
+        ratios = quadratic.better_ratios(centred(quadratic.hierarchy, ratios))
 
     def density(ratios):  # an exponential prior, over its median
         return evidence(ratios) - np.log(2) * ratios.sum()
@@ -64,10 +69,11 @@ class Saturated(nsgp.Multiscale):
 
 
 @pytest.mark.parametrize(
-    "options", [{"sd": Saturated()}, {"nugget": nsgp.KnotGP(4)}, {"sd": "constant"}]
+    ("options", "count"),
+    [({"sd": Saturated()}, 0), ({"nugget": nsgp.KnotGP(4)}, 2), ({"sd": "constant"}, 0)],
 )
-def test_other_models_take_the_general_way(options):
-    assert groups_of(posterior_of(**options)) is None
+def test_scales_count_wherever_they_act_only_through_products(options, count):
+    assert len(Hierarchy(posterior_of(**options)).scales) == count
 
 
 def test_a_step_that_loses_evidence_is_refused(monkeypatch):
@@ -76,12 +82,11 @@ def test_a_step_that_loses_evidence_is_refused(monkeypatch):
         z=lambda t: (t.z - t.elevation - 2) / np.exp(0.3 * t.elevation)
     )
     posterior = Posterior(tables.model(table, sd=nsgp.Multiscale(levels=2))._problem, "mean")
-    search = Search(posterior, groups_of(posterior), lambda: None)
-    monkeypatch.setattr(search, "_proposed_ratios", lambda _: np.full(2, 8.0))
-    start, zeros = posterior.layout.initial()[search.groups.inner], np.zeros(2)
-    stationary = search.mode_at(search.first_products(start, zeros), zeros)
-    found = search.improved(stationary)
-    assert not found.ratios.any() and found.log_evidence >= stationary.log_evidence
+    monkeypatch.setattr(Quadratic, "better_ratios", lambda *_: np.full(2, 8.0))
+    monkeypatch.setattr("nsgp.laplace.ascent._SETTLED", -np.inf)
+    monkeypatch.setattr("nsgp.laplace.ascent._SETTLED_SHARE", -1)
+    laplace = find_laplace(posterior, np.random.default_rng(0))
+    assert not laplace.point[laplace.hierarchy.scales.entries].any()
 
 
 @pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")
@@ -92,7 +97,7 @@ def test_a_covariates_scale_starts_within_a_narrow_prior():
     assert np.polyfit(table.elevation, fields.mean.mean((0, 1)), 1)[0] == pytest.approx(8, abs=0.5)
 
 
-def test_draws_do_not_follow_a_ridge_that_climbs_far_above_the_mode():
+def test_draws_do_not_follow_a_ridge_that_rises_far_above_the_mode():
     def value(x):
         return -(x[0] ** 2) / 2 + 80 * np.exp(-((x[0] - 7) ** 2) / 8)
 
@@ -116,25 +121,24 @@ def test_the_log_volumes_slope_is_that_of_the_log_determinant():
     def log_volume(t):
         return -np.linalg.slogdet(np.eye(5) + np.exp(t) * information)[1] / 2
 
-    upper = np.linalg.cholesky(np.eye(5) + np.exp(0.4) * information).T
-    volume = estimate_volume(value_and_grad, point, upper, np.ones(5), 400)
+    upper = np.linalg.cholesky(np.eye(6) + np.pad(np.exp(0.4) * information, (0, 1))).T
+    volume = estimate_volume(value_and_grad, point, Conditional(point, upper, 0.0), 5, 400)
     # A probe's SD is under a fifth of the slope.
     expected = (log_volume(0.401) - log_volume(0.399)) / 0.002
-    assert volume(point)[1] == pytest.approx([0, 0, 0, 0, 0, expected], rel=0.04)
-    step = np.eye(6)[5] * 0.2
-    assert volume(point + step)[0] == pytest.approx(log_volume(0.6) - log_volume(0.4), rel=0.1)
+    assert volume(0.4)[1] == pytest.approx([expected], rel=0.04)
+    assert volume(0.6)[0] == pytest.approx(log_volume(0.6) - log_volume(0.4), rel=0.1)
 
 
 @pytest.mark.parametrize(("step", "text"), [(1, "only the mean varies"), (2, "not even the mean")])
 def test_a_search_that_breaks_down_falls_back_and_says_so(step, text, monkeypatch, tmp_path):
-    failures, marginals = iter(range(step)), Quadratic.marginals
+    failures, marginals = iter(range(step)), Quadratic.scale_marginals
 
     def failing(self, ratios):
         if next(failures, None) is not None:
             raise np.linalg.LinAlgError
         return marginals(self, ratios)
 
-    monkeypatch.setattr(Quadratic, "marginals", failing)
+    monkeypatch.setattr(Quadratic, "scale_marginals", failing)
     varying = nsgp.Multiscale("elevation")
     model = tables.model(tables.stations(200), mean=varying, sd=varying)
     with pytest.warns(nsgp.ConvergenceWarning, match=text):
@@ -157,8 +161,7 @@ def test_the_information_is_the_same_from_sparse_bases(whole, monkeypatch):
         monkeypatch.setattr(module, name, value)
     found = module.information(posterior, x)
     monkeypatch.undo()
-    monkeypatch.setattr("nsgp.posterior.jacobian.has_sparse_basis", lambda _: False)
-    monkeypatch.setattr("nsgp.posterior.jacobian.defined_together", lambda *_: False)
+    monkeypatch.setattr(posterior.problem.linearity, "basis", lambda *_: None)
     np.testing.assert_allclose(found, module.information(posterior, x), 1e-3, 1e-3)
 
 
