@@ -16,6 +16,7 @@ from nsgp.laplace.search import find_laplace
 from nsgp.laplace.skewness import Density, Skew
 from nsgp.laplace.surrogate import Surrogate
 from nsgp.posterior.density import Posterior
+from nsgp.posterior.information_matrix import Information
 from nsgp.posterior.mean import MeanGiven, integrated_mean
 
 LIMITS = [0.025, 0.5, 0.975]
@@ -129,7 +130,7 @@ def test_the_divergence_is_that_of_two_normals(monkeypatch):
     tight = nsgp.Constant(nsgp.LogNormal(0, 1e-6))
     model = tables.model(tables.stations(10), mean=0.0, sd=tight, nugget=tight, anisotropy=tight)
     laplace = find_laplace(Posterior(model._problem, None), rng := np.random.default_rng(0))
-    wide = Surrogate(laplace.hierarchy, laplace.point, np.zeros(3), -np.eye(3) / 2)
+    wide = Surrogate(laplace.hierarchy, laplace.point, np.zeros(3), Information(-np.eye(3) / 2))
     laplace = Laplace(laplace.objective, wide, laplace.limits)
     assert ApproximatePosterior(laplace, rng).divergence == pytest.approx(
         1.5 * (1 - np.log(2)), abs=0.1

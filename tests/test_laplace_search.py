@@ -93,14 +93,16 @@ def test_the_information_is_the_dense_one(name, whole, monkeypatch):
     root = np.hstack([2**0.5 * slopes[:, 0], slopes[:, 1] / np.exp(terms(x)[0])])
     expected = root @ root.T
     sizes = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
-    np.testing.assert_allclose(information(posterior, x) / sizes, expected / sizes, atol=1e-3)
+    np.testing.assert_allclose(information(posterior, x).dense / sizes, expected / sizes, atol=1e-3)
 
 
 def test_exact_and_full_conditioning_have_one_information():
     options = MODELS["regressions"] | {"table": tables.stations(40)}
     exact, full = (posterior_of(likelihood=each, **options) for each in ("exact", nsgp.SGV(39)))
     x = near_start(exact)
-    np.testing.assert_allclose(information(exact, x), information(full, x), rtol=1e-5, atol=1e-7)
+    np.testing.assert_allclose(
+        information(exact, x).dense, information(full, x).dense, rtol=1e-5, atol=1e-7
+    )
 
 
 def test_the_fitted_mean_is_generalised_least_squares():
@@ -134,7 +136,7 @@ def test_the_final_curvature_is_the_observed_one_where_the_information_is_not():
     def error(precision):
         return np.abs(np.log(np.linalg.eigvals(np.linalg.solve(observed, precision)).real)).max()
 
-    assert error(information(posterior, laplace.mode) + np.eye(3)) > 0.3
+    assert error(information(posterior, laplace.mode).dense + np.eye(3)) > 0.3
     assert error(laplace.precision) < 0.05
 
 
@@ -207,5 +209,5 @@ def test_the_optimiser_steps_back_from_where_there_is_no_density():
     def walled(x):
         return (-optimize.rosen(x), -optimize.rosen_der(x)) if x[1] < 1.3 else (-np.inf, 0 * x)
 
-    found = maximize(walled, np.array([-1.2, 1.0]), lambda _: np.eye(2), np.ones(2), 1e-12, 300)
+    found = maximize(walled, np.array([-1.2, 1.0]), lambda _: np.copy, np.ones(2), 1e-12, 300)
     np.testing.assert_allclose(found.point, 1, atol=1e-3)

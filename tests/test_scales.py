@@ -7,13 +7,14 @@ from scipy import special, stats
 
 import nsgp
 from nsgp.laplace.hierarchy import Hierarchy
-from nsgp.laplace.quadratic import Conditional, Quadratic
+from nsgp.laplace.normal import DenseConditional
+from nsgp.laplace.quadratic import Quadratic
 from nsgp.laplace.search import find_laplace
 from nsgp.laplace.skewness import Density, Skew
 from nsgp.laplace.volume import estimate_volume
 from nsgp.posterior import information as module
 from nsgp.posterior.density import Posterior
-from nsgp.posterior.linearity import SCALE_GRID
+from nsgp.posterior.information_matrix import Information
 
 
 def posterior_of(sites=60, **options):
@@ -32,7 +33,7 @@ def regression():
         covariance = design * h.spreads(centred(h, ratios)) ** 2 @ design.T + np.eye(20)
         return stats.multivariate_normal(cov=covariance).logpdf(y) - stats.norm.logpdf(y).sum()
 
-    return Quadratic(h, y @ design, design.T @ design), evidence
+    return Quadratic(h, y @ design, Information(design.T @ design)), evidence
 
 
 def centred(h, ratios):
@@ -45,10 +46,10 @@ def test_the_scales_marginals_are_those_of_a_linear_model(regression):
     (quadratic, evidence), ratios = regression, np.array([0.7, 1.9])
     y = centred(quadratic.hierarchy, ratios)
     assert quadratic.conditional(y).log_evidence == pytest.approx(evidence(ratios))
-    for g, found in enumerate(quadratic.scale_marginals(y)):
-        table = quadratic.hierarchy.scales.table[g, ::40]
+    for g, found in enumerate(quadratic.scale_evidences(y)):
+        table = np.geomspace(1e-4, 30, 12)
         exact = [evidence(np.where(np.arange(2) == g, ratio, ratios)) for ratio in table]
-        assert np.ptp(found[::40] - exact + SCALE_GRID[::40] ** 2 / 2) < 1e-6
+        assert np.ptp(found(table) - exact) < 1e-6
 
 
 def test_mackays_updates_end_at_the_mode_of_evidence_and_prior(regression):
@@ -121,8 +122,8 @@ def test_the_log_volumes_slope_is_that_of_the_log_determinant():
     def log_volume(t):
         return -np.linalg.slogdet(np.eye(5) + np.exp(t) * information)[1] / 2
 
-    upper = np.linalg.cholesky(np.eye(6) + np.pad(np.exp(0.4) * information, (0, 1))).T
-    volume = estimate_volume(value_and_grad, point, Conditional(point, upper, 0.0), 5, 400)
+    given = DenseConditional(np.eye(6) + np.pad(np.exp(0.4) * information, (0, 1)), point)
+    volume = estimate_volume(value_and_grad, point, given, 5, 400)
     # A probe's SD is under a fifth of the slope.
     expected = (log_volume(0.401) - log_volume(0.399)) / 0.002
     assert volume(0.4)[1] == pytest.approx([expected], rel=0.04)
@@ -131,14 +132,14 @@ def test_the_log_volumes_slope_is_that_of_the_log_determinant():
 
 @pytest.mark.parametrize(("step", "text"), [(1, "only the mean varies"), (2, "not even the mean")])
 def test_a_search_that_breaks_down_falls_back_and_says_so(step, text, monkeypatch, tmp_path):
-    failures, marginals = iter(range(step)), Quadratic.scale_marginals
+    failures, marginals = iter(range(step)), Quadratic.scale_evidences
 
     def failing(self, ratios):
         if next(failures, None) is not None:
             raise np.linalg.LinAlgError
         return marginals(self, ratios)
 
-    monkeypatch.setattr(Quadratic, "scale_marginals", failing)
+    monkeypatch.setattr(Quadratic, "scale_evidences", failing)
     varying = nsgp.Multiscale("elevation")
     model = tables.model(tables.stations(200), mean=varying, sd=varying)
     with pytest.warns(nsgp.ConvergenceWarning, match=text):
@@ -159,10 +160,10 @@ def test_the_information_is_the_same_from_sparse_bases(whole, monkeypatch):
     x = 0.3 * np.random.default_rng(0).normal(size=posterior.size)
     for name, value in {"_FEW_COLUMNS": 0, "_NEARBY_VECTORS": 50, "_WHOLE_JACOBIAN": whole}.items():
         monkeypatch.setattr(module, name, value)
-    found = module.information(posterior, x)
+    found = module.information(posterior, x).dense
     monkeypatch.undo()
     monkeypatch.setattr(posterior.problem.linearity, "basis", lambda *_: None)
-    np.testing.assert_allclose(found, module.information(posterior, x), 1e-3, 1e-3)
+    np.testing.assert_allclose(found, module.information(posterior, x).dense, 1e-3, 1e-3)
 
 
 def test_draws_agree_with_quadrature():

@@ -129,7 +129,7 @@ def _fit(whole: Problem, rows: Array, transform: Any, start: Values) -> _Pilot:
     x, value, _ = objective.maximize(x, _TOLERANCE)
     if value == -math.inf:
         raise ValueError("the covariance could not be factorised")
-    upper, values = objective.preconditioner(x), layout.constrain(x)
+    upper, values = objective.curvature(x).upper, layout.constrain(x)
     log_evidence = value - np.log(np.abs(upper.diagonal())).sum()
     # The Savage-Dickey ratio, for all shapes at zero. A table of more than `PILOT_ROWS` rows always
     # gets a direction, since estimating one then costs next to nothing.

@@ -2,19 +2,22 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
 from scipy import linalg, special
 
 from nsgp.common.arguments import Array
+from nsgp.laplace.normal import Conditional
 from nsgp.laplace.objective import Objective
-from nsgp.laplace.quadratic import Conditional
 from nsgp.laplace.surrogate import Surrogate
 from nsgp.posterior.density import Posterior
+from nsgp.posterior.information_matrix import Information
 from nsgp.posterior.linearity import SCALE_GRID
 
 _DIFFERENCE = 0.03  # in a basis parameter's scale
+_NEGLIGIBLE = 15.0  # a fall in log density
 
 
 class Laplace:
@@ -39,18 +42,22 @@ class Laplace:
         self.point, self.log_share, self.stats = surrogate.point, 0.0, dict[str, float]()
         if (given := surrogate.conditional(self.point)) is None:
             raise np.linalg.LinAlgError("the precision at the mode could not be factorised")
-        self.given, self._cumulative = given, self._scale_marginals()
+        self.given, self._marginals = given, list(self._scale_marginals())
 
     @classmethod
     def about(cls, posterior: Posterior, mode: Array) -> Self:
         """The approximation about a `mode` that a search has found, which is all that a run keeps.
 
         The `posterior` may be one that MCMC samples, with a family's latent values in it.
+        MCMC needs dense factors, however many weights there are.
         """
         objective = Objective(Posterior(posterior.problem, posterior.integrated))
         with np.errstate(all="ignore"):
             objective.posterior.settle(mode)
-            surrogate = objective.surrogate(objective.hierarchy.centred(mode), final=True)
+            surrogate = objective.surrogate(y := objective.hierarchy.centred(mode), final=True)
+            if surrogate.information.many:
+                dense = Information(surrogate.information.toarray())
+                surrogate = Surrogate(objective.hierarchy, y, surrogate.gradient, dense)
             laplace = cls(objective, surrogate, objective.hierarchy.scales.table[:, -1])
         laplace.posterior, laplace.mode = posterior, mode
         return laplace
@@ -58,33 +65,46 @@ class Laplace:
     def tempered(self, power: float) -> "Laplace":
         """The approximation about the same mode, for that power of the likelihood."""
         own = self.surrogate
-        surrogate = Surrogate(
-            own.hierarchy, own.point, power * own.gradient, power * own.information
-        )
+        information = Information(power * own.information.dense)
+        surrogate = Surrogate(own.hierarchy, own.point, power * own.gradient, information)
         other = Laplace(self.objective, surrogate, self.limits)
         other.posterior, other.mode = self.posterior, self.mode
         return other
 
     def shortfall(self) -> float:
         """The log density that one more Newton step would gain: near 0 if the mode was found."""
-        return float(np.square(self.given.whiten(self.hierarchy.inner_of(self.point))).sum()) / 2
+        h, quadratic = self.hierarchy, self.surrogate.quadratic(self.point)
+        slope = quadratic.slope - quadratic.curvature.times(self.point[h.inner])
+        gradient = h.spreads(self.point) * slope - h.inner_of(self.point)
+        return float(np.square(self.given.pull_back(gradient)).sum()) / 2
 
-    def _scale_marginals(self) -> Array:
-        """Each scale's distribution function on `SCALE_GRID`, (scale, point)."""
-        if not len(scales := self.hierarchy.scales):
-            return scales.table
-        logs = np.array(list(self.surrogate.quadratic(self.point).scale_marginals(self.point)))
-        heights = special.softmax(np.where(scales.table > self.limits[:, None], -np.inf, logs), 1)
-        cumulative = np.pad((heights[:, 1:] + heights[:, :-1]).cumsum(axis=1), ((0, 0), (1, 0)))
-        return cumulative / cumulative[:, -1:]
+    def _scale_marginals(self) -> Iterator[tuple[Array, Array]]:
+        """For each scale, a grid of its entry of x, and its distribution function there."""
+        scales, quadratic = self.hierarchy.scales, self.surrogate.quadratic(self.point)
+        for g, evidence in enumerate(quadratic.scale_evidences(self.point) if len(scales) else ()):
+            logs, top = (
+                np.log(scales.table[g]),
+                np.interp(self.limits[g], scales.table[g], SCALE_GRID),
+            )
+            ends = SCALE_GRID[0], top
+            # The second grid spans only where the density is. A large group's is very narrow.
+            for _ in range(2):
+                grid = np.linspace(*ends, len(SCALE_GRID) // 2)
+                density = evidence(np.exp(np.interp(grid, SCALE_GRID, logs))) - grid**2 / 2
+                if not len(kept := np.flatnonzero(density > density.max() - _NEGLIGIBLE)):
+                    raise np.linalg.LinAlgError("a scale's marginal density is not finite")
+                ends = grid[max(kept[0] - 1, 0)], grid[min(kept[-1] + 1, len(grid) - 1)]
+            heights = special.softmax(density)
+            cumulative = np.append(0, np.cumsum(heights[1:] + heights[:-1]))
+            yield grid, cumulative / cumulative[-1]
 
     def scales_at(self, normal: Array) -> tuple[Array, float]:
         """The scales' entries of x for standard normal scores, and their log density."""
         entries, log_density = np.empty(len(normal)), 0.0
-        for g, (level, table) in enumerate(
-            zip(special.ndtr(normal), self._cumulative, strict=True)
+        for g, (level, (grid, table)) in enumerate(
+            zip(special.ndtr(normal), self._marginals, strict=True)
         ):
-            entries[g] = np.interp(level, table, SCALE_GRID)
+            entries[g] = np.interp(level, table, grid)
             log_density += math.log(np.diff(table)[table[1:].searchsorted(level)])
         return entries, log_density
 
@@ -132,7 +152,7 @@ class Laplace:
         slopes = h.scales.log_slopes(self.mode[h.scales.entries])[h.scales.group]
         jacobian[h.scales.weights, owners] = y[h.scales.weights] * slopes
         jacobian = jacobian[np.append(h.inner, h.basis_parameters)]
-        return jacobian.T @ self.surrogate.information @ jacobian + np.eye(len(y))
+        return jacobian.T @ self.surrogate.information.dense @ jacobian + np.eye(len(y))
 
     def draw(self, rng: np.random.Generator, spread: float = 1.0, check: bool = False) -> Array:
         """Return a draw within the bounds; with `check`, one whose density is not absurdly low.

@@ -10,14 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from nsgp.common.arguments import Array
+from nsgp.laplace.normal import Conditional
 from nsgp.laplace.objective import Objective
-from nsgp.laplace.quadratic import Conditional
 from nsgp.laplace.surrogate import Surrogate
 from nsgp.laplace.volume import LogVolume, estimate_volume
 from nsgp.observation.propagation import PseudoData
 
 _ROUNDS = 12  # three or four are usual
 _UPDATES, _STEPS = 5, 12  # of the scales and the basis parameters; a surrogate repays no more
+_SAME_RATIO = 0.005  # a smaller relative change ends the updates sooner
 # In a round each ratio starts from no less than the first, since zero is a fixed point. It may
 # reach the second, or grow by the third: the surrogate is not trusted further.
 _REVIVAL, _FIRST_REACH, _GROWTH = 0.2, 3.0, 2.5
@@ -28,7 +29,7 @@ _LEAST_RADIUS = 0.1
 _SETTLED, _SETTLED_SHARE = 0.07, 0.02
 # The log density that the optimiser may leave to gain, and its most steps. In a round, a long ridge
 # of SD and range would take many and change little.
-_IN_A_ROUND, _AT_THE_END = (1.0, 10), (0.1, 25)
+_IN_A_ROUND, _AT_THE_END = (1.0, 10), (0.3, 25)
 # A search that ends further short is warned of, so it first runs the optimiser up to so many times.
 LARGEST_SHORTFALL, _LAST_ATTEMPTS = 5.0, 4
 _EVIDENCE_NOISE = 5.0  # what a move may seem to lose, as the information is from a sample of terms
@@ -99,7 +100,9 @@ class Ascent:
             limits = h.scales.table[:, 0], trusted_ratios(y[places], self.ceilings)
             y[places] = np.maximum(y[places], np.minimum(_REVIVAL, self.ceilings))
             for _ in range(_UPDATES):
-                y[places] = quadratic.better_ratios(y).clip(*limits)
+                before, y[places] = y[places], quadratic.better_ratios(y).clip(*limits)
+                if np.allclose(before, y[places], rtol=_SAME_RATIO, atol=0):
+                    break
             y[places] = radius * y[places] + (1 - radius) * here.point[places]
         return y
 
@@ -113,14 +116,16 @@ class Ascent:
         if len(h.rest):
             objective.volume = estimate_volume(likelihood, h.inner_of(y), given, len(h.latent))
 
-    def _round(self, here: Mode, y: Array, given: Conditional) -> Mode | None:
+    def _round(self, here: Mode, y: Array, given: Conditional, last: bool) -> Mode | None:
         """The mode at y's hyperparameters, where the surrogate expects the distribution `given`."""
-        h, objective, (tolerance, steps) = self.hierarchy, self.objective, _IN_A_ROUND
+        h, objective = self.hierarchy, self.objective
+        tolerance, steps = _AT_THE_END if last else _IN_A_ROUND
         # The surrogate's own mode is the better start, unless it has gone too far.
         shrunk = y.copy()
         shrunk[h.inner] = h.inner_of(here.point) * np.minimum(h.spreads(y), h.spreads(here.point))
         start = max(h.with_inner(y, given.mean), shrunk, key=objective.value)
-        self._renew_volume(start, given)
+        if not last:  # a new estimate would only set the optimiser off along a ridge again
+            self._renew_volume(start, given)
         return self.mode_at(objective.maximize(start, tolerance, given, steps).point)
 
     def improved(self, first: Mode, start: Array | None = None) -> Mode:
@@ -137,15 +142,13 @@ class Ascent:
             slight = max(_SETTLED * len(h.hyper), _SETTLED_SHARE * so_far)
             expected = given.log_evidence - here.given.log_evidence + after - before
             expected += here.shortfall
-            if expected < slight:
-                break
-            gain = -math.inf
-            if (there := self._round(here, y, given)) and there.log_evidence >= first.log_evidence:
+            gain, there = -math.inf, self._round(here, y, given, last := expected < slight)
+            if there and there.log_evidence >= first.log_evidence:
                 gain = there.log_evidence - here.log_evidence + after - before
                 here = there if gain > 0 else here
             radius /= 1 if gain > 0 else 3
             may_retry = gain <= 0 and expected > _EVIDENCE_NOISE and radius > _LEAST_RADIUS
-            if gain < slight and not may_retry:
+            if last or (gain < slight and not may_retry):
                 break
         self._return_to(here)
         return here
@@ -159,6 +162,8 @@ class Ascent:
     def finished(self, first: Mode, here: Mode) -> Mode:
         """The same hyperparameters, with the inner parameters closer to their mode."""
         for _ in range(_LAST_ATTEMPTS if len(self.hierarchy.hyper) else 0):
+            if not here.shortfall > _AT_THE_END[0]:
+                break
             there = self._polished(here, renew=here.shortfall > LARGEST_SHORTFALL)
             floor = max(first.log_evidence - _AT_THE_END[0], here.log_evidence - _EVIDENCE_NOISE)
             if there is None or there.log_evidence < floor:

@@ -79,7 +79,10 @@ class ApproximatePosterior:
         count = _TRIALS_OF_MANY_SITES if self.proposal.many_sites else _TRIALS
         if self.proposal.many_sites and len(h.latent) > MANY_WEIGHTS:
             count = _TRIALS_OF_MANY_WEIGHTS
-        count = min(count, max(_FEWEST_TRIALS, _MOST_ENTRIES // max(laplace.given.upper.size, 1)))
+        count = min(
+            count,
+            max(_FEWEST_TRIALS, _MOST_ENTRIES // max(len(h.inner) * len(laplace.given.upper), 1)),
+        )
         self.trials: list[_Trial] = []
         tolerable = tolerable_divergence(self.posterior.size, len(h.scales) > 0)
         worth_rejecting = self._worth_rejecting() * tolerable
@@ -214,7 +217,12 @@ class ApproximatePosterior:
             means: list[MeanGiven] | list[None] = [None] * len(rows)
             if self.emulator is not None:
                 means = self.emulator(self._features(hyper, rows))
-            for x, white, log_density, mean in zip(rows, normal, densities, means, strict=True):
+            # A few trials give few values of each scale, so every draw gets its own.
+            scales = self.hierarchy.scales
+            moved = scales.redrawn(rows, self.laplace.limits, rng) if len(scales) else rows
+            for x, final, white, log_density, mean in zip(
+                rows, moved, normal, densities, means, strict=True
+            ):
                 if mean is None:
                     good = (
                         self._log_weight(x, log_density) + rng.standard_exponential() > self.ceiling
@@ -223,7 +231,7 @@ class ApproximatePosterior:
                     good = not math.isnan(log_density)
                 refusals = 0 if good else refusals + 1
                 if good:
-                    yield x, mean, white @ white
+                    yield final, mean or self.posterior.mean_given(x), white @ white
                 elif refusals > _PATIENCE:
                     yield self._fallback(rng), None, 0.0
         while True:

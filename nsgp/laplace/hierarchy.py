@@ -33,7 +33,7 @@ class LatentField(NamedTuple):
 
     Attributes:
         names: Those of the weights.
-        weights: Their places among the inner parameters.
+        weights: Their places among the weights of all latent fields.
         hyper: The places of its basis parameters in x.
     """
 
@@ -48,9 +48,10 @@ class Hierarchy:
 
     Attributes:
         hyper: The basis parameters, then the scales.
-        latent: The weights of the latent fields, then those that have scales.
+        latent: The weights: of any very large groups, of the latent fields, and of other groups.
         inner: The weights, then the rest.
-        scaled: The places, among the inner parameters, of the weights that have scales.
+        in_fields: The places, among the inner parameters, of the latent fields' weights.
+        groups: Likewise, of each scale's weights.
     """
 
     def __init__(self, posterior: Posterior) -> None:
@@ -63,10 +64,12 @@ class Hierarchy:
         weights = layout.indices(name for name in names if name in self.linearity.weights)
         self.basis_parameters = layout.indices(n for n in names if n not in self.linearity.weights)
         self.hyper = np.concatenate([self.basis_parameters, self.scales.entries])
-        self.latent = np.concatenate([weights, self.scales.weights])
+        self.latent = np.insert(self.scales.weights, many := self.scales.many, weights)
         self.rest = np.setdiff1d(np.arange(layout.size), [*self.hyper, *self.latent])
         self.inner = np.concatenate([self.latent, self.rest])
-        self.scaled = slice(len(weights), len(self.latent))
+        self.in_fields = slice(many, many + len(weights))
+        self._scaled = np.delete(np.arange(len(self.latent)), self.in_fields)
+        self.groups = [self._scaled[self.scales.group == g] for g in range(len(self.scales))]
         self.fields = [self._latent_field(node, weights) for node in nodes]
         self._evaluator = Evaluator({}, self.linearity.sample if nodes else self.linearity.sites)
 
@@ -80,7 +83,7 @@ class Hierarchy:
     def spreads(self, y: Array) -> Array:
         """The prior SD of each inner entry of y."""
         spreads = np.ones(len(self.inner))
-        spreads[self.scaled] = y[self.scales.entries][self.scales.group]
+        spreads[self._scaled] = y[self.scales.entries][self.scales.group]
         return spreads
 
     def centred(self, x: Array) -> Array:

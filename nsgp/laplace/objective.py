@@ -6,15 +6,17 @@ from collections.abc import Callable
 import numpy as np
 
 from nsgp.common.arguments import Array
-from nsgp.laplace.curvature import positive_root, precision_factor
+from nsgp.laplace.curvature import positive_root
 from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.lanczos import low_rank_estimate
-from nsgp.laplace.quadratic import Conditional, Quadratic
-from nsgp.laplace.quasi_newton import Optimum, maximize
+from nsgp.laplace.normal import Conditional, DenseConditional
+from nsgp.laplace.quadratic import conditional_of
+from nsgp.laplace.quasi_newton import Optimum, Solve, maximize
 from nsgp.laplace.surrogate import Surrogate
 from nsgp.laplace.volume import LogVolume
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.information import information
+from nsgp.posterior.information_matrix import Information
 from nsgp.samplers.base import Relaxed
 
 # The penalty starts this far inside the bounds, in logs, and is a normal's of this width.
@@ -94,31 +96,38 @@ class Objective:
                 return sign * (force(here, x) - force(there, y))
         return np.zeros(len(x))
 
-    def _information(self, x: Array, entries: Array, least_terms: float = 0) -> Array:
+    def _information(self, x: Array, entries: Array, least_terms: float = 0) -> Information:
         """The likelihood's information in some entries, or else its curvature by differences."""
         scales = self.hierarchy.scales
         early = np.isin(scales.weights[scales.early[scales.group]], entries).sum()
         terms = max(_TERMS + _TERMS_EACH * len(entries) + _TERMS_EACH_EARLY * early, least_terms)
-        if (matrix := information(self.posterior, x, entries, int(terms))) is not None:
+        many = int(np.isin(scales.weights[: scales.many], entries).sum())
+        if (matrix := information(self.posterior, x, entries, int(terms), many)) is not None:
             return matrix
+        if many:
+            raise ValueError(
+                f"{many:,} weights are too many without the likelihood's information, which "
+                f"{self.posterior.problem.likelihood!r} did not give. Use nsgp.NNGP(), or fewer "
+                "groups"
+            )
         steps = _DIFFERENCE * self.posterior.scales[entries]
         rows = [self._product(x, step) for step in np.eye(len(x))[entries] * steps[:, None]]
         root = positive_root(np.reshape(rows, (-1, len(x)))[:, entries] / steps[:, None])
-        return root.T @ root
+        return Information(root.T @ root)
 
-    def _wall(self, x: Array, entries: Array, stiff: bool) -> Array | float:
-        """The bounds' share of the curvature: the penalty's own, if `stiff`."""
-        if not self.posterior.problem.bounds or (here := self._relaxed(x)).normal is None:
-            return 0.0
-        # Pressed against a wall, the posterior falls off exponentially at the rate of its pull.
-        rate = 1 / _SOFTNESS * (1 if stiff else min(here.violation / _SOFTNESS, 1))
-        return rate**2 * np.outer(here.normal[entries], here.normal[entries])
+    def _add_wall(self, matrix: Information, x: Array, entries: Array, stiff: bool) -> None:
+        """Add the bounds' share of the curvature: the penalty's own, if `stiff`."""
+        if self.posterior.problem.bounds and (here := self._relaxed(x)).normal is not None:
+            # Pressed against a wall, the posterior falls off exponentially at the rate of its pull.
+            rate = 1 / _SOFTNESS * (1 if stiff else min(here.violation / _SOFTNESS, 1))
+            normal = rate * here.normal[entries[matrix.many :]]
+            matrix.dense[:] += np.outer(normal, normal)
 
-    def _correction(self, y: Array, matrix: Array) -> Array:
+    def _correction(self, y: Array, matrix: Information) -> Array:
         """What the rest's marginal precision lacks of the observed one, under this information."""
         h, x, size = self.hierarchy, self.hierarchy.at_reference(y), len(self.hierarchy.inner)
-        count, matrix = len(h.rest), matrix[:size, :size]
-        if not count or (given := Quadratic(h, np.zeros(size), matrix).conditional(y)) is None:
+        count, matrix = len(h.rest), matrix.transformed(lambda a: a[..., : size - matrix.many])
+        if not count or (given := conditional_of(matrix, h.spreads(y), np.zeros(size))) is None:
             return np.zeros((count, count))
         # Each row is one marginal SD long, with the weights following their regression.
         steps = h.spreads(y) * given.deviation(np.eye(count, size, size - count))
@@ -126,7 +135,7 @@ class Objective:
         def error(direction: Array) -> Array:
             step = np.zeros(len(y))
             step[h.inner] = _PROBE * direction @ steps
-            return steps @ (self._product(x, step)[h.inner] - matrix @ step[h.inner]) / _PROBE
+            return steps @ (self._product(x, step)[h.inner] - matrix.times(step[h.inner])) / _PROBE
 
         # The precision must stay positive at other hyperparameters, so then none is taken away.
         changes, axes = np.linalg.eigh(low_rank_estimate(error, count))
@@ -137,23 +146,26 @@ class Objective:
     def surrogate(self, y: Array, final: bool = False) -> Surrogate:
         """The expansion about y. A `final` one has more terms, and the observed curvature."""
         h, x, entries = self.hierarchy, self.hierarchy.at_reference(y), self._entries
-        gradient, rest = self.likelihood(y)[1], slice(len(h.latent), len(h.inner))
+        gradient = self.likelihood(y)[1]
         gradient[h.rest] += self.volume(y[h.rest])[1]
         matrix = self._information(x, entries, final * _FINAL_WORK / max(len(entries), 1) ** 2)
+        rest = slice(len(h.latent) - matrix.many, len(h.inner) - matrix.many)
         if final and self.posterior.problem.has_information:
-            matrix[rest, rest] += self._correction(y, matrix)
+            matrix.dense[rest, rest] += self._correction(y, matrix)
             if not len(h.hyper):
-                matrix = (root := positive_root(matrix)).T @ root
-        matrix[rest, rest] += self.volume.curvature()
-        matrix += self._wall(x, entries, stiff=False)
+                matrix = Information((root := positive_root(matrix.dense)).T @ root)
+        matrix.dense[rest, rest] += self.volume.curvature()
+        self._add_wall(matrix, x, entries, stiff=False)
         return Surrogate(h, y, gradient[entries], matrix)
 
-    def preconditioner(self, y: Array) -> Array:
-        """U, where U'U is the posterior precision of the inner entries of x that act on a field."""
+    def curvature(self, y: Array) -> Conditional:
+        """A normal with the precision at y of the inner entries that act on a field."""
         x, spreads = self.hierarchy.at_reference(y), self.hierarchy.spreads(y)
         entries, spreads = self.hierarchy.inner[spreads > 0], spreads[spreads > 0]
-        matrix = self._information(x, entries) + self._wall(x, entries, stiff=True)
-        return precision_factor(matrix * np.outer(spreads, spreads))
+        self._add_wall(matrix := self._information(x, entries), x, entries, stiff=True)
+        found = conditional_of(matrix, spreads, 0 * spreads)
+        # Where rounding leaves no factor, the parameters' own scales still point the way.
+        return found or DenseConditional(np.diag(self.scales[entries] ** -2.0), 0 * spreads)
 
     def maximize(
         self,
@@ -169,28 +181,33 @@ class Objective:
         """
         h, posterior, spreads = self.hierarchy, self.posterior, self.hierarchy.spreads(y)
         acting = np.flatnonzero(spreads)
-        upper = None if given is None else given.upper[np.ix_(acting, acting)]
+        latest: Conditional | None = None
 
-        def whole(part: Array) -> Array:
+        def padded(part: Array) -> Array:
             inner = np.zeros(len(spreads))
             inner[acting] = part
-            return h.with_inner(y, inner)
+            return inner
+
+        def whole(part: Array) -> Array:
+            return h.with_inner(y, padded(part))
 
         def function(part: Array) -> tuple[float, Array]:
             value, gradient = self(whole(part))
             return value, gradient[acting]
 
-        def hessian(part: Array) -> Array:
-            nonlocal upper
+        def preconditioner(part: Array) -> Solve:
+            nonlocal latest
+            if given is not None:
+                return lambda gradient: given.solve(padded(gradient))[acting]
             # By differences, a curvature costs as much as the whole search, so it is not renewed.
-            if upper is None or (given is None and posterior.problem.has_information):
-                upper = self.preconditioner(whole(part))
-            return upper
+            if latest is None or posterior.problem.has_information:
+                latest = self.curvature(whole(part))
+            return latest.solve
 
         def settle(part: Array) -> bool:
             return posterior.settle(h.at_reference(whole(part)))
 
         start, scales = h.inner_of(y)[acting], self.scales[h.inner][acting] / spreads[acting]
         most = _ITERATIONS if iterations is None else iterations
-        found = maximize(function, start, hessian, scales, tolerance, most, settle)
+        found = maximize(function, start, preconditioner, scales, tolerance, most, settle)
         return found._replace(point=whole(found.point))

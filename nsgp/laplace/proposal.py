@@ -9,8 +9,8 @@ from scipy import linalg
 
 from nsgp.common.arguments import Array
 from nsgp.laplace.approximation import Laplace
+from nsgp.laplace.normal import Conditional
 from nsgp.laplace.objective import MARGIN
-from nsgp.laplace.quadratic import Conditional
 from nsgp.laplace.skewness import Density, Skew
 
 # A parameter is weakly identified if its posterior SD is above this share of its scale. Within
@@ -121,7 +121,8 @@ class Proposal:
         white, log_density = self._inner_skew(normal)
         x = np.tile(hyper.x, (len(normal), 1))
         # The surrogate's own mode is one more Newton step away, and that step was not tried.
-        x[:, h.inner] = hyper.given.color(white) + (h.inner_of(laplace.point) - laplace.given.mean)
+        centre = hyper.given.mean + h.inner_of(laplace.point) - laplace.given.mean
+        x[:, h.inner] = centre + hyper.given.deviation(white)
         log_density += hyper.log_density - hyper.given.log_volume()
         if self.posterior.problem.bounds:
             log_density[[not self.posterior.excess(row) < 0 for row in x]] = np.nan

@@ -1,57 +1,33 @@
 """A log likelihood that is quadratic in the inner parameters, and what follows for the scales."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
-from scipy.linalg import lapack
 
 from nsgp.common.arguments import Array
 from nsgp.laplace.hierarchy import Hierarchy
-from nsgp.posterior.linearity import SCALE_GRID
-from nsgp.spatial.dense import mirror
+from nsgp.laplace.iterative import IterativeConditional
+from nsgp.laplace.normal import Conditional, DenseConditional
+from nsgp.posterior.information_matrix import Information
 
 _LEAST_RATIO = 1e-3  # stands for zero, where a group's evidence is read from its posterior
 
 
-class Conditional(NamedTuple):
-    """Given the hyperparameters, the inner entries of x are N(mean, (U'U)^-1), for `upper` U.
-
-    `log_evidence` is the log likelihood with those entries integrated out, less a constant.
-    """
-
-    mean: Array
-    upper: Array
-    log_evidence: float
-
-    def whiten(self, inner: Array) -> Array:
-        return self.upper @ (inner - self.mean)
-
-    def deviation(self, white: Array) -> Array:
-        """`U^-1 white`, of one vector or of each row: a deviation from the mean."""
-        return linalg.solve_triangular(self.upper, white.T, check_finite=False).T
-
-    def color(self, white: Array) -> Array:
-        """The inverse of `whiten`."""
-        return self.mean + self.deviation(white)
-
-    def pull_back(self, gradient: Array) -> Array:
-        """A gradient in the inner entries, as one in the whitened ones."""
-        return linalg.solve_triangular(self.upper, gradient, "T", check_finite=False)
-
-    def covariance(self) -> Array:
-        mirror(covariance := lapack.dpotri(self.upper)[0])
-        return covariance
-
-    def marginal_factor(self, count: int) -> Array:
-        """The upper Cholesky factor of the last `count` entries' marginal precision."""
-        first = len(self.upper) - count
-        return self.upper[first:, first:]
-
-    def log_volume(self) -> float:
-        """Half the log determinant of the covariance."""
-        return -float(np.log(self.upper.diagonal()).sum())
+def conditional_of(
+    curvature: Information, spreads: Array, slope: Array, level: float = 0.0
+) -> Conditional | None:
+    """The normal of entries over their prior SDs `spreads`; None if it has no factor."""
+    try:
+        if curvature.many:
+            return IterativeConditional(curvature, spreads, spreads * slope, level)
+        precision = curvature.dense * spreads
+        precision *= spreads[:, None]
+        precision.flat[:: len(spreads) + 1] += 1
+        return DenseConditional(precision, spreads * slope, level)
+    except np.linalg.LinAlgError:
+        return None
 
 
 class Quadratic(NamedTuple):
@@ -62,22 +38,12 @@ class Quadratic(NamedTuple):
 
     hierarchy: Hierarchy
     slope: Array
-    curvature: Array
+    curvature: Information
     level: float = 0.0
 
     def conditional(self, y: Array) -> Conditional | None:
         """Given y's scales; None if rounding leaves no factor."""
-        spreads = self.hierarchy.spreads(y)
-        precision = self.curvature * spreads
-        precision *= spreads[:, None]
-        precision.flat[:: len(spreads) + 1] += 1
-        upper, failed = lapack.dpotrf(precision.T, overwrite_a=True)
-        linear = spreads * self.slope
-        mean = lapack.dpotrs(upper, linear)[0] if len(linear) else linear
-        if failed or not np.isfinite(mean).all():
-            return None
-        evidence = self.level + linear @ mean / 2 - np.log(upper.diagonal()).sum()
-        return Conditional(mean, upper, evidence)
+        return conditional_of(self.curvature, self.hierarchy.spreads(y), self.slope, self.level)
 
     def better_ratios(self, y: Array) -> Array:
         """One step of MacKay's (1992) fixed point for the scales' marginal mode, with their prior.
@@ -89,26 +55,28 @@ class Quadratic(NamedTuple):
         scales, ratios = h.scales, y[h.scales.entries]
         if (given := self.conditional(y)) is None:
             return ratios
-        root = lapack.dtrtri(given.upper)[0][h.scaled]
-        effective = scales.totals(1 - np.einsum("ij,ij->i", root, root)).clip(_LEAST_RATIO**2)
-        squares = ratios**2 * scales.totals(given.mean[h.scaled] ** 2)
-        # The prior's slope is taken at the new scale, since near a limit it changes very fast.
-        excess = effective[:, None] - scales.prior_slopes - squares[:, None] / scales.table**2
-        rising = np.maximum.accumulate(excess, axis=1)
-        return np.array([np.interp(0, *pair) for pair in zip(rising, scales.table, strict=True)])
+        for g, (own, table) in enumerate(zip(h.groups, scales.table, strict=True)):
+            effective = max(len(own) - given.total_variance(own), _LEAST_RATIO**2)
+            square = ratios[g] ** 2 * np.square(given.mean[own]).sum()
+            # The prior's slope is taken at the new scale, since near a limit it changes very fast.
+            excess = effective - scales.prior_slopes[g] - square / table**2
+            ratios[g] = np.interp(0, np.maximum.accumulate(excess), table)
+        return ratios
 
-    def scale_marginals(self, y: Array) -> Iterator[Array]:
-        """The log density on `SCALE_GRID` of each scale, with the others as they are in y."""
+    def scale_evidences(self, y: Array) -> Iterator[Callable[[Array], Array]]:
+        """For each scale, the log evidence as a function of its ratio, with the others as in y."""
         h, y = self.hierarchy, y.copy()
         y[h.scales.entries] = ratios = np.maximum(y[h.scales.entries], _LEAST_RATIO)
         if (given := self.conditional(y)) is None:
             raise np.linalg.LinAlgError("the weights' precision could not be factorised")
-        root, mean = lapack.dtrtri(given.upper)[0][h.scaled], given.mean[h.scaled]
-        for g, table in enumerate(h.scales.table):
-            own = np.flatnonzero(h.scales.group == g)
-            variances, axes = linalg.eigh(root[own] @ root[own].T, driver="evd")
-            # Along these axes the weights are independent, whatever their scale.
-            variances, squares = variances.clip(1e-16, 1), (table[:, None] / ratios[g]) ** 2
-            slopes, gains = mean[own] @ axes / variances, squares * (1 / variances - 1)
-            twice = squares * slopes**2 / (1 + gains) - np.log1p(gains)
-            yield (twice.sum(axis=1) - SCALE_GRID**2) / 2
+        for own, ratio in zip(h.groups, ratios, strict=True):
+            yield functools.partial(_evidence, ratio, *given.spectrum(own))
+
+
+def _evidence(
+    ratio: float, variances: Array, squares: Array, counts: Array, ratios: Array
+) -> Array:
+    """Along a group's principal axes its weights are independent, whatever their scale."""
+    variances, growth = variances.clip(1e-16, 1), (ratios[:, None] / ratio) ** 2
+    gains = growth * (1 / variances - 1)
+    return (growth * squares / variances**2 / (1 + gains) - np.log1p(gains)) @ counts / 2

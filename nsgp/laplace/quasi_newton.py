@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from nsgp.common.arguments import Array
 
@@ -27,6 +26,8 @@ _BACKTRACKS = 10  # each at least halves the step
 _SETTLED_STEP, _UNSETTLED = 1.0, 0.5
 _LEAST_GAIN = 0.02  # left by a search that settles, since each further one costs a settling
 
+Solve = Callable[[Array], Array]
+
 
 class Optimum(NamedTuple):
     point: Array
@@ -37,7 +38,7 @@ class Optimum(NamedTuple):
 def maximize(
     function: Callable[[Array], tuple[float, Array]],
     start: Array,
-    hessian: Callable[[Array], Array],
+    preconditioner: Callable[[Array], Solve],
     scales: Array,
     tolerance: float,
     iterations: int,
@@ -45,8 +46,8 @@ def maximize(
 ) -> Optimum:
     """Step uphill until a Newton step would gain less than `tolerance`.
 
-    `function` gives a value, which may be -inf, and a gradient. `hessian` gives an upper
-    triangular U, with U'U near the negative Hessian; it is called first at the start.
+    `function` gives a value, which may be -inf, and a gradient. `preconditioner` gives a function
+    that solves with a matrix near the negative Hessian; it is called first at the start.
 
     `settle` may change the function to suit a point, and then returns True. The search goes on
     until that leaves little to gain.
@@ -55,19 +56,19 @@ def maximize(
     x, (value, gradient) = start, function(start)
     if value == -math.inf or not len(x):
         return Optimum(x, value, gradient)
-    upper, renewed, since = hessian(x), x, 0
+    solve, renewed, since = preconditioner(x), x, 0
     least_use = _LEAST_USE + len(x) // _VARIABLES_A_STEP
     pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
     for step_count in range(iterations):
         if step_count >= since + least_use and np.abs((x - renewed) / scales).max() > _STALE:
-            upper, renewed, since = hessian(x), x, step_count
+            solve, renewed, since = preconditioner(x), x, step_count
             pairs.clear()
-        direction = _direction(gradient, upper, pairs)
+        direction = _direction(gradient, solve, pairs)
         done = not gradient @ direction / 2 > tolerance
         far = np.abs((x - settled) / scales).max() > _UNSETTLED
         if settling and x is not settled and (done or far) and settle(x):
             settled, (value, gradient) = x, function(x)
-            direction = _direction(gradient, upper, pairs)
+            direction = _direction(gradient, solve, pairs)
             done = not gradient @ direction / 2 > max(tolerance, _LEAST_GAIN * done)
         if done:
             break
@@ -87,12 +88,12 @@ def maximize(
     return Optimum(x, value, gradient)
 
 
-def _direction(gradient: Array, upper: Array, pairs: Sequence[tuple[Array, Array]]) -> Array:
+def _direction(gradient: Array, solve: Solve, pairs: Sequence[tuple[Array, Array]]) -> Array:
     vector, weights = gradient.copy(), []
     for step, change in reversed(pairs):
         weights.append(step @ vector / (step @ change))
         vector -= weights[-1] * change
-    vector = linalg.cho_solve((upper, False), vector, check_finite=False)
+    vector = solve(vector)
     for (step, change), weight in zip(pairs, reversed(weights), strict=True):
         vector += (weight - change @ vector / (step @ change)) * step
     return vector

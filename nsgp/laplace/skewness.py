@@ -71,8 +71,9 @@ class _Profile:
         score = normal @ self.axis
         place = np.interp(special.ndtr(score), self.cumulative, self.grid)
         cell = np.clip(np.searchsorted(self.grid, place) - 1, 0, _GRID - 2)
-        shares = np.array([np.interp(place, self.places, row) for row in np.eye(len(self.places))])
-        shift = np.outer(place - score, self.axis) + shares.T @ self.offsets
+        nodes = np.arange(len(self.places))
+        shares = np.maximum(1 - np.abs(np.interp(place, self.places, nodes)[:, None] - nodes), 0)
+        shift = np.outer(place - score, self.axis) + shares @ self.offsets
         return shift, self.log_density[cell] + score**2 / 2
 
 
@@ -154,7 +155,7 @@ class Skew:
 
         ones = np.ones(self.size)
         offset, value, gradient = maximize(
-            function, guess, lambda _: np.diag(ones), ones, _TOLERANCE, _ITERATIONS
+            function, guess, lambda _: np.copy, ones, _TOLERANCE, _ITERATIONS
         )
         gain = gradient @ gradient / 2
         return (offset + gradient, value + gain) if gain <= _TOLERANCE else (offset, value)

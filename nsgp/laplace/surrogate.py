@@ -15,7 +15,9 @@ from scipy import linalg
 
 from nsgp.common.arguments import Array
 from nsgp.laplace.hierarchy import Hierarchy, LatentField
-from nsgp.laplace.quadratic import Conditional, Quadratic
+from nsgp.laplace.normal import Conditional
+from nsgp.laplace.quadratic import Quadratic
+from nsgp.posterior.information_matrix import Information
 from nsgp.processes.base import Values
 
 _SMALLEST_SINGULAR_VALUE = 1e-4  # of the largest: weaker changes of the fields are left out
@@ -41,8 +43,8 @@ class _Linearization(NamedTuple):
 class Surrogate:
     """The log likelihood as `slope' a - a' curvature a / 2`.
 
-    The first coordinates of a are those of the latent fields, along the directions in which their
-    parameters can move them. The others are the remaining inner entries of y.
+    The vector a is y's inner entries, with the latent fields' weights replaced by those fields'
+    coordinates along the directions in which their parameters can move them.
 
     Args:
         point: The centred vector y about which the likelihood is expanded.
@@ -50,20 +52,21 @@ class Surrogate:
         information: Its curvature, in the same order.
     """
 
-    def __init__(self, h: Hierarchy, point: Array, gradient: Array, information: Array) -> None:
+    def __init__(
+        self, h: Hierarchy, point: Array, gradient: Array, information: Information
+    ) -> None:
         self.hierarchy, self.point = h, point
         self.gradient, self.information = gradient, information
         self._projections: list[_Projection] = []
         self._last: tuple[bytes, _Linearization] | None = None
         # The changes of the parameters that move the fields by one unit of each coordinate.
         moves = np.hstack([np.empty((len(point), 0)), *map(self._project, h.linked_fields())])
-        self._moves = moves[np.append(h.inner, h.basis_parameters)]
-        self._direct, self._count = slice(h.scaled.start, len(h.inner)), self._moves.shape[1]
-        self.slope, self.curvature = self._in_coordinates(gradient), information
-        if h.fields:
-            self.curvature = self._in_coordinates(self._in_coordinates(information).T)
-        centre = np.append(np.zeros(self._count), point[h.inner][self._direct])
-        self.slope += self.curvature @ centre
+        self._first, self._count = h.in_fields.start, moves.shape[1]
+        self._moves = moves[np.append(h.inner, h.basis_parameters)[self._first :]]
+        self._in_fields = slice(self._first, self._first + self._count)
+        self.curvature = information.transformed(self._in_coordinates) if h.fields else information
+        centre = self._with_fields(point[h.inner], np.zeros(self._count))
+        self.slope = self._in_coordinates(gradient) + self.curvature.times(centre)
 
     def _project(self, fields: list[LatentField]) -> Array:
         """Give coordinates to some linked fields. Return the parameters' moves along each."""
@@ -72,7 +75,9 @@ class Surrogate:
         entries = np.unique([i for each in fields for i in h.layout.indices(each.node.depends)])
         for latent in fields:
             block = np.zeros((len(h.field(latent, values)), len(entries)))
-            block[:, entries.searchsorted(h.inner[latent.weights])] = h.design(latent, values)
+            block[:, entries.searchsorted(h.inner[h.in_fields][latent.weights])] = h.design(
+                latent, values
+            )
             for i, slope in h.slopes(latent, h.field, x):
                 block[:, entries.searchsorted(i)] = slope
             blocks.append(block)
@@ -89,17 +94,31 @@ class Surrogate:
         moves[entries] = right[kept].T / sizes[kept] / norms[:, None]
         return moves
 
+    def _with_fields(self, inner: Array, fields: Array) -> Array:
+        """The vector a, from y's inner entries and the fields' coordinates."""
+        weights = self.hierarchy.in_fields
+        parts = inner[..., : weights.start], fields, inner[..., weights.stop :]
+        return np.concatenate(parts, axis=-1)
+
     def _in_coordinates(self, derivatives: Array) -> Array:
-        """Derivatives in the parameters, along the last axis, as derivatives in a."""
-        return np.concatenate([derivatives @ self._moves, derivatives[..., self._direct]], axis=-1)
+        """Derivatives in the parameters, along the last axis, as derivatives in a.
+
+        Here and in `_in_inner`, the weights of very large groups pass unchanged, or may be absent.
+        """
+        h = self.hierarchy
+        many, few = np.split(derivatives, [derivatives.shape[-1] - len(self._moves)], axis=-1)
+        direct = few[..., h.in_fields.stop - self._first : len(h.inner) - self._first]
+        return np.concatenate([many, few @ self._moves, direct], axis=-1)
 
     def _in_inner(self, bases: list[Array], derivatives: Array) -> Array:
         """Derivatives in a, along the last axis, as derivatives in y's inner entries."""
-        out = np.zeros((*derivatives.shape[:-1], len(self.hierarchy.inner)))
-        out[..., self._direct] = derivatives[..., self._count :]
+        h = self.hierarchy
+        end = derivatives.shape[-1] - (len(h.inner) - h.in_fields.stop)
+        many, fields, direct = np.split(derivatives, [end - self._count, end], axis=-1)
+        weights = np.zeros((*fields.shape[:-1], h.in_fields.stop - self._first))
         for (latent, _, _, columns), basis in zip(self._projections, bases, strict=True):
-            out[..., latent.weights] += derivatives[..., columns] @ basis.T
-        return out
+            weights[..., latent.weights] += fields[..., columns] @ basis.T
+        return np.concatenate([many, weights, direct], axis=-1)
 
     def _at(self, y: Array) -> _Linearization:
         h = self.hierarchy
@@ -113,10 +132,10 @@ class Surrogate:
             for latent, origin, axes, columns in self._projections:
                 offset[columns] += (h.field(latent, values) - origin) @ axes
                 bases.append(h.design(latent, values).T @ axes)
-            slope = self.slope - self.curvature[:, : self._count] @ offset
-            level = ((self.slope + slope)[: self._count] @ offset - hyper @ hyper) / 2
-            curvature = self._in_inner(bases, self._in_inner(bases, self.curvature).T)
-            quadratic = Quadratic(h, self._in_inner(bases, slope), curvature, level)
+            slope = self.slope - self.curvature.times(np.pad(offset, (self._first, 0)))
+            level = ((self.slope + slope)[self._in_fields] @ offset - hyper @ hyper) / 2
+            in_inner = functools.partial(self._in_inner, bases)
+            quadratic = Quadratic(h, in_inner(slope), self.curvature.transformed(in_inner), level)
             self._last = hyper.tobytes(), _Linearization(offset, bases, quadratic)
         return self._last[1]
 
@@ -134,8 +153,10 @@ class Surrogate:
         offset, bases, _ = self._at(y)
         fields = np.tile(offset, (*inner.shape[:-1], 1))
         for (latent, _, _, columns), basis in zip(self._projections, bases, strict=True):
-            fields[..., columns] += inner[..., latent.weights] @ basis
-        return np.concatenate([fields, inner[..., self._direct]], axis=-1)
+            fields[..., columns] += (
+                inner[..., self.hierarchy.in_fields][..., latent.weights] @ basis
+            )
+        return self._with_fields(inner, fields)
 
     def first_order(self, gradients: Array, y: Array, inner: Array) -> Array:
         """Functions of the fields, as linear in a and less a constant, (row, function).
@@ -156,11 +177,12 @@ class Surrogate:
         if (given := self.conditional(y)) is None:
             return -math.inf, np.zeros(len(h.basis_parameters))
         best, gradient = h.with_inner(y, given.mean), -y
-        slope = self.slope - self.curvature @ self._coordinates(y, best[h.inner])
-        coupling = self._in_inner(self._at(y).bases, self.curvature[: self._count]) * h.spreads(y)
-        covariance = given.covariance()
+        slope = self.slope - self.curvature.times(self._coordinates(y, best[h.inner]))
+        slope, rows = slope[self._in_fields], self.curvature.rows(self._in_fields)
+        coupling = given.regressed(self._in_inner(self._at(y).bases, rows) * h.spreads(y))
+        coupling = coupling[:, self._first - self.curvature.many :]
         for latent, _, axes, columns in self._projections:
-            weights = axes @ (coupling[columns] @ covariance[:, latent.weights])
+            weights = axes @ coupling[columns][:, latent.weights]
             change = functools.partial(self._change, axes @ slope[columns], weights)
             for i, derivative in h.slopes(latent, change, h.at_reference(best)):
                 gradient[i] += derivative

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nsgp.common.arguments import Array
-from nsgp.laplace.quadratic import Conditional
+from nsgp.laplace.normal import Conditional
 
 _STEP = 0.3  # of a probe, in the weights' posterior SDs
 _LARGEST_LOG = 50.0

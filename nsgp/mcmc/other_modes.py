@@ -43,7 +43,7 @@ def find_modes(
         )
         if all(distance.min() > _SAME**2 for distance in distances):
             # The ordinary parameters have the factor's last columns.
-            upper = objective.preconditioner(h.centred(x))
+            upper = objective.curvature(h.centred(x)).upper
             kept.append((x, upper[:, h.rest.searchsorted(block) - len(h.rest)].T))
     return np.array([mode for mode, _ in kept])
 

@@ -194,7 +194,7 @@ class Straightened(_Expanded):
                 "a straightened update cannot include a weight or a scale; use path='plain'"
             )
         places = [list(self.hierarchy.inner).index(i) for i in block]
-        rows = self.quadratic.curvature[places]
+        rows = self.quadratic.curvature.dense[places]
         self.conditional = _inverse(rows[:, places] + np.eye(len(block)))
         rows[:, places] = 0
         self.regression = -self.conditional @ rows

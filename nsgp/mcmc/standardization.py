@@ -12,7 +12,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from nsgp.common.arguments import Array
-from nsgp.laplace.quadratic import Conditional, Quadratic
+from nsgp.laplace.normal import Conditional
+from nsgp.laplace.quadratic import Quadratic
 from nsgp.mcmc.reflection import ReflectedPosterior
 from nsgp.mcmc.ridge import Ridge
 
@@ -29,8 +30,9 @@ class Standardization:
         self.hierarchy, self.ridge, self.posterior = whole.hierarchy, ridge, density
         inner, self.wanted = self.hierarchy.inner, self.hierarchy.layout.names_at(block)
         free = np.isin(inner, block)
-        slope = (whole.slope - whole.curvature @ (x[inner] * ~free)) * free
-        self.quadratic = Quadratic(self.hierarchy, slope, whole.curvature * np.outer(free, free))
+        slope = (whole.slope - whole.curvature.times(x[inner] * ~free)) * free
+        curvature = whole.curvature.transformed(lambda rows: rows * free)
+        self.quadratic = Quadratic(self.hierarchy, slope, curvature)
 
     def _given(self, y: Array) -> Conditional | None:
         return self.quadratic.conditional(self.hierarchy.centred(y))

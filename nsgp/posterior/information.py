@@ -14,6 +14,7 @@ from nsgp.fields import TIME_RANGE, in_slot
 from nsgp.likelihoods.base import InformationRoot
 from nsgp.observation.propagation import Propagation
 from nsgp.posterior.density import Posterior
+from nsgp.posterior.information_matrix import Gram, Information
 from nsgp.posterior.jacobian import Derivative, Jacobian
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.tree import Evaluator
@@ -27,23 +28,30 @@ _NEARBY_VECTORS, _FEW_COLUMNS = 512, 600
 _WIDE = 1.5  # times the usual number of columns
 
 
+# A slot, a `Derivative`'s slope, and its bases with their columns: of the few, and of the many.
+_Part = tuple[str, Array, list[tuple[slice, Any]], list[tuple[slice, Any]]]
+
+
 def information(
-    posterior: Posterior, x: Array, entries: Array | None = None, terms: int | None = None
-) -> Array | None:
+    posterior: Posterior,
+    x: Array,
+    entries: Array | None = None,
+    terms: int | None = None,
+    many: int = 0,
+) -> Information | None:
     """Return the information at x in some `entries` or in all, from about `terms` terms or all.
 
-    An integrated mean is held at its conditional mean. The result is None if the likelihood has
-    no information, or none that is finite here.
+    The first `many` entries make its sparse block. An integrated mean is held at its conditional
+    mean. The result is None if the likelihood has no information, or none that is finite here.
     """
     problem, layout = posterior.problem, posterior.layout
     if not problem.has_information:
         return None
     with np.errstate(all="ignore"):
         entries = np.arange(layout.size) if entries is None else entries
-        wanted = layout.names_at(entries)
-        # Only these parameters get columns, in the order of x.
-        columns = Layout({name: p for name, p in layout.parameters.items() if name in wanted})
-        values, total = layout.constrain(x), np.zeros((columns.size, columns.size))
+        first, few = _Columns(layout, entries[:many]), _Columns(layout, entries[many:])
+        values, total = layout.constrain(x), np.zeros((few.size, few.size))
+        cross, roots = np.zeros((many, few.size)), []
         try:
             z, fields, nugget_slope, pseudo = posterior.gaussian_view(x)
         except np.linalg.LinAlgError:
@@ -52,31 +60,54 @@ def information(
             if (mean := posterior.fitted_mean(x)) is None:
                 return None
             fields = replace(fields, mean=mean)
+        chain = _ChainRule(posterior, x, few, first, nugget_slope)
         if pseudo is not None and isinstance(rows := posterior.rows, Propagation):
             scores = rows.scores(pseudo, values, posterior.fields(values).nugget)
-            _add_outer_scores(total, columns, x[layout.indices(columns.slices)], scores)
+            total += (root := chain.root_of_numbers(scores)).T @ root
         bound = problem.bound_at(values)
         blocks = bound.information(z, fields, terms=terms, smoothness="smoothness" in values)
-        chain = _ChainRule(posterior, x, columns, nugget_slope)
         for block in _until_failure(blocks):
             if block is None or ("smoothness" in values and block.smoothness is None):
                 return None
-            root = chain.root(block)
-            if chain.sparse and columns.size > _FEW_COLUMNS:
+            root, sparse_root = chain.roots(block)
+            if chain.sparse and few.size > _FEW_COLUMNS:
                 _add_sparse_gram(total, root)
             else:
                 total += root.T @ root
-    places = layout.indices(columns.slices).searchsorted(entries)
-    return total[np.ix_(places, places)] if np.isfinite(total).all() else None
+            if many:
+                used = np.unique(sparse_root.indices)
+                cross[used] += sparse_root[:, used].T @ root
+                roots.append(sparse_root[np.flatnonzero(np.diff(sparse_root.indptr))])
+    if not np.isfinite(total).all() or not np.isfinite(cross).all():
+        return None
+    dense = total[np.ix_(few.places, few.places)]
+    if not many:
+        return Information(dense)
+    gram = Gram(sparse.vstack(roots, format="csr")[:, first.places])
+    return Information(dense, cross[np.ix_(first.places, few.places)], gram)
 
 
-def _add_outer_scores(total: Array, layout: Layout, x: Array, scores: Values) -> None:
-    """The information on a family's parameters, from the rows' derivatives in them."""
-    if scores:
-        entries, ones = layout.indices(scores), dict.fromkeys(scores, np.ones(()))
-        slopes = layout.pull_back(x, layout.constrain(x), ones)[entries]
-        root = slopes[:, None] * np.array(list(scores.values()))
-        total[np.ix_(entries, entries)] += root @ root.T
+class _Columns:
+    """A column for each of some entries of x, in the order of x.
+
+    Attributes:
+        places: The column of each entry, in the order given.
+        of: For each parameter with any, its columns, and which of its own entries they are.
+    """
+
+    def __init__(self, layout: Layout, entries: Array) -> None:
+        ordered, self.size = np.sort(entries), len(entries)
+        self.places, self.of = ordered.searchsorted(entries), dict[str, tuple[slice, Array]]()
+        for name, where in layout.slices.items():
+            columns = slice(*ordered.searchsorted([where.start, where.stop]))
+            if len(own := ordered[columns] - where.start):
+                self.of[name] = columns, own
+
+    def select(self, bases: dict[str, Any]) -> Iterator[tuple[slice, Any]]:
+        """The columns of each basis that has any, and its part for them."""
+        for name in (name for name in bases if name in self.of):
+            (columns, own), basis = self.of[name], bases[name]
+            yield columns, basis if len(own) == basis.shape[1] else basis[:, own]
 
 
 def _add_sparse_gram(total: Array, root: Array) -> None:
@@ -104,9 +135,9 @@ class _ChainRule:
     """`nugget_slope` is that of the nugget that the likelihood sees, in the model's log nugget."""
 
     def __init__(
-        self, posterior: Posterior, x: Array, columns: Layout, nugget_slope: Array
+        self, posterior: Posterior, x: Array, few: _Columns, many: _Columns, nugget_slope: Array
     ) -> None:
-        self.nugget_slope, self.columns, wanted = nugget_slope, columns, columns.slices
+        self.nugget_slope, self.few, self.many, wanted = nugget_slope, few, many, few.of | many.of
         self.posterior, self.x, self.problem, self.wanted = posterior, x, posterior.problem, wanted
         layout, values = posterior.layout, posterior.layout.constrain(x)
         nodes = (
@@ -124,7 +155,7 @@ class _ChainRule:
             name: -layout.pull_back(x, values, {name: np.ones(())}).sum() * z[:, None]
             for name, (z, _) in self.problem.observation.transform_derivatives(values).items()
         }
-        self.everywhere = list(self._derivatives(posterior.evaluator)) if small else None
+        self.everywhere = self._parts(posterior.evaluator) if small else None
 
     def _derivatives(
         self, evaluator: Evaluator, rows: Array | None = None
@@ -145,7 +176,13 @@ class _ChainRule:
             bases = {name: z if rows is None else z[rows] for name, z in self.transform.items()}
             yield "mean", Derivative(np.ones(len(evaluator.sites)), bases)
 
-    def _at(self, rows: Array) -> tuple[Array, Iterable[tuple[str, Derivative]]]:
+    def _parts(self, evaluator: Evaluator, rows: Array | None = None) -> list[_Part]:
+        return [
+            (slot, slope, list(self.few.select(bases)), list(self.many.select(bases)))
+            for slot, (slope, bases) in self._derivatives(evaluator, rows)
+        ]
+
+    def _at(self, rows: Array) -> tuple[Array, list[_Part]]:
         """Derivatives at some sites that include `rows`, and the places of `rows` among those."""
         if self.everywhere is not None:
             return rows, self.everywhere
@@ -154,26 +191,36 @@ class _ChainRule:
         sites, place = np.flatnonzero(read), np.empty(len(read), np.intc)
         place[sites] = np.arange(len(sites))
         evaluator = Evaluator(self.problem.roots, take(self.problem.data.sites, sites), 1)
-        return place[rows], self._derivatives(evaluator, sites)
+        return place[rows], self._parts(evaluator, sites)
 
-    def root(self, block: InformationRoot) -> Array:
-        """The block's vectors in terms of x, (count, size)."""
-        layout, (places, derivatives) = self.posterior.layout, self._at(block.rows)
-        vectors, timed = (
-            self.problem.metric.pull_back(block.fields),
-            TIME_RANGE in self.problem.roots,
-        )
-        root = np.zeros((len(places), self.columns.size))
-        for slot, (slope, bases) in derivatives:
+    def roots(self, block: InformationRoot) -> tuple[Array, Any]:
+        """The block's vectors in the few entries of x, (count, few), and sparsely in the many."""
+        (places, parts), timed = self._at(block.rows), TIME_RANGE in self.problem.roots
+        vectors = self.problem.metric.pull_back(block.fields)
+        numbers = {} if block.smoothness is None else {"smoothness": block.smoothness}
+        root = self.root_of_numbers(numbers, len(places))
+        sparse_root = sparse.csr_array((len(places), self.many.size)) if self.many.size else None
+        for slot, slope, few, many in parts:
             rows = _rows(in_slot(vectors, slot, timed), places, slope)
-            for name, basis in bases.items():
+            for columns, basis in few:
                 if sparse.issparse(rows) and sparse.issparse(basis):
-                    root[:, self.columns.slices[name]] += (rows @ basis).toarray()
+                    root[:, columns] += (rows @ basis).toarray()
                 else:
-                    root[:, self.columns.slices[name]] += rows @ basis
-        if "smoothness" in layout.slices:
-            slope = layout.pull_back(self.x, layout.constrain(self.x), {"smoothness": np.ones(())})
-            root[:, self.columns.slices["smoothness"].start] = slope.sum() * block.smoothness
+                    root[:, columns] += rows @ basis
+            for columns, basis in many:
+                part = sparse.csr_array(rows) @ sparse.csr_array(basis)
+                entries = part.data, part.indices + columns.start, part.indptr
+                sparse_root += sparse.csr_array(entries, (len(places), self.many.size))
+        return root, sparse_root
+
+    def root_of_numbers(self, vectors: Values, count: int | None = None) -> Array:
+        """Vectors in the natural values of some single numbers, as rows over the few entries."""
+        layout = self.posterior.layout
+        count = max(map(len, vectors.values()), default=0) if count is None else count
+        root, ones = np.zeros((count, self.few.size)), dict.fromkeys(vectors, np.ones(()))
+        slopes = layout.pull_back(self.x, layout.constrain(self.x), ones) if vectors else ()
+        for name, vector in vectors.items():
+            root[:, self.few.of[name][0]] = np.outer(vector, slopes[layout.slices[name]])
         return root
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from nsgp.common.arguments import Array, float_array, suggest
 from nsgp.posterior.structures import checked_table, first_value, unpadded
-from nsgp.priors import Normal, check_prior, constrain, pull_back, unconstrain
+from nsgp.priors import CorrelatedNormal, Normal, check_prior, constrain, pull_back, unconstrain
 from nsgp.processes.base import Parameter, Values
 from nsgp.processes.structure import Structure
 
@@ -90,13 +90,16 @@ class Layout:
 
     def standardize(self, name: str, design: Any) -> Any:
         """Turn derivatives (n, size) in a parameter with a normal prior into ones in its u."""
-        if sparse.issparse(design):
-            factor = sparse.csr_array(self.standardize(name, np.eye(design.shape[1])))
-            same = factor.nnz == design.shape[1] and np.all(factor.diagonal() == 1)
-            return sparse.csr_array(design if same else design @ factor, dtype=float)
+        prior = self.parameters[name].prior
+        if sparse.issparse(design) and not isinstance(prior, CorrelatedNormal):
+            assert isinstance(prior, Normal)
+            design, sds = sparse.csr_array(design), np.broadcast_to(prior.sd, self.shapes[name])
+            entries = design.data * sds.ravel()[design.indices], design.indices, design.indptr
+            return sparse.csr_array(entries, design.shape)
+        design = design.toarray() if sparse.issparse(design) else design
         zero, count = np.zeros(self.shapes[name]), len(design)
         rows = np.reshape(design, (count, *zero.shape))
-        return pull_back(self.parameters[name].prior, zero, zero, rows).reshape(count, -1)
+        return pull_back(prior, zero, zero, rows).reshape(count, -1)
 
     def check_values(self, values: Values) -> dict[str, Any]:
         """Return some parameters' natural values as arrays of the right shapes."""
