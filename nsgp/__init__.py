@@ -47,18 +47,24 @@ if TYPE_CHECKING:
     from nsgp.predictors.joint import JointVecchia
     from nsgp.predictors.local import LocalKriging
     from nsgp.priors import Gamma, HalfNormal, InverseGamma, LogNormal, Normal, Prior, Uniform
+    from nsgp.processes.additive import Additive
     from nsgp.processes.axiswise import Axiswise
     from nsgp.processes.base import Child, Context, Parameter, ParameterProcess
     from nsgp.processes.bounds import Bounds
     from nsgp.processes.componentwise import Componentwise
     from nsgp.processes.constant import Constant, Fixed
     from nsgp.processes.covariance_regression import CovarianceRegression
+    from nsgp.processes.groups import Groups
     from nsgp.processes.isotropic import Isotropic
     from nsgp.processes.knot_gp import KnotGP
     from nsgp.processes.linear import Linear
     from nsgp.processes.matrix_log import MatrixLog
     from nsgp.processes.multiscale import BoundedMultiscale, Multiscale
+    from nsgp.processes.offset import Offset
+    from nsgp.processes.smooth import Smooth
     from nsgp.processes.structure import Structure, StructureTarget
+    from nsgp.processes.sum import Sum
+    from nsgp.processes.term import Term
     from nsgp.registry import available, create, register
     from nsgp.samplers.base import Sampler, Target
     from nsgp.samplers.ensemble import Ensemble
@@ -80,6 +86,7 @@ __all__ = [
     "NUTS",
     "SGV",
     "AdaptiveKriging",
+    "Additive",
     "Axiswise",
     "Binomial",
     "BlockRandomWalk",
@@ -105,6 +112,7 @@ __all__ = [
     "Fit",
     "Fixed",
     "Gamma",
+    "Groups",
     "HalfNormal",
     "InformationRoot",
     "InverseGamma",
@@ -126,6 +134,7 @@ __all__ = [
     "Multiscale",
     "NegativeBinomial",
     "Normal",
+    "Offset",
     "Parameter",
     "ParameterProcess",
     "ParametricLikelihood",
@@ -141,10 +150,13 @@ __all__ = [
     "SinhArcsinh",
     "Sites",
     "Slice",
+    "Smooth",
     "Structure",
     "StructureTarget",
     "StudentT",
+    "Sum",
     "Target",
+    "Term",
     "TooLargeError",
     "Uniform",
     "Update",
@@ -194,18 +206,24 @@ _EXPORTS = {
     "predictors.joint": "JointVecchia",
     "predictors.local": "LocalKriging",
     "priors": "Gamma HalfNormal InverseGamma LogNormal Normal Prior Uniform",
+    "processes.additive": "Additive",
     "processes.axiswise": "Axiswise",
     "processes.base": "Child Context Parameter ParameterProcess",
     "processes.bounds": "Bounds",
     "processes.componentwise": "Componentwise",
     "processes.constant": "Constant Fixed",
     "processes.covariance_regression": "CovarianceRegression",
+    "processes.groups": "Groups",
     "processes.isotropic": "Isotropic",
     "processes.knot_gp": "KnotGP",
     "processes.linear": "Linear",
     "processes.matrix_log": "MatrixLog",
     "processes.multiscale": "BoundedMultiscale Multiscale",
+    "processes.offset": "Offset",
+    "processes.smooth": "Smooth",
     "processes.structure": "Structure StructureTarget",
+    "processes.sum": "Sum",
+    "processes.term": "Term",
     "registry": "available create register",
     "samplers.base": "Sampler Target",
     "samplers.ensemble": "Ensemble",

@@ -17,6 +17,7 @@ from nsgp.posterior.problem import HoldsProblem, holding, problem_of
 from nsgp.predictive.coordinates import sites_for
 from nsgp.predictive.predict import predict
 from nsgp.predictive.prediction import Prediction
+from nsgp.predictive.terms import predict_term, terms_of
 from nsgp.predictors.base import Predictor
 from nsgp.summary import display, export
 from nsgp.summary.description import describe
@@ -41,10 +42,11 @@ class Fit(HoldsProblem):
             because a factorisation failed), and such as `acceptance` and `diverging`. An
             approximate fit has `failures`, `shortfall` (the log density that its search left to
             gain), `divergence` (an estimate of its Kullback-Leibler divergence from the posterior)
-            and `depth` (the normal's probability nearer to the mode than the draw). With
-            `Multiscale` fields, `evidence_gain` (the log evidence over the stationary fit's)
-            takes the place of `depth`. If their search broke down, `fallback` is 1 where only the
-            mean varies, and 2 where nothing does. `lp` leaves out a structure's prior.
+            and `depth` (the normal's probability nearer to the mode than the draw). With weights
+            that act through scales, as in `Multiscale` or a `Term`, `evidence_gain` is the log
+            evidence over that of the fit without them. If their search broke down, `fallback` is 1
+            where only the mean varies, and 2 where nothing does. `lp` leaves out a structure's
+            prior.
         approximate: Whether the draws come from a Laplace approximation rather than MCMC.
         complete: False if sampling was interrupted.
         walkers: Walkers in each chain; 1 without `Ensemble`.
@@ -128,7 +130,7 @@ class Fit(HoldsProblem):
                 or the rate if the table has no exposure. `Censored` predicts the true value.
             joint: Whether to keep draws that are joint over the sites.
             draws: How many posterior draws to use, evenly spaced; by default up to 500, or 16 to
-                64 of an approximate `Model.auto` fit's antithetic ones, or 64 of another
+                64 of an approximate fit with `Multiscale` fields or a `Term`, or 64 of another
                 approximate fit with a family and over 400 rows, or over 256 on a large map. A joint
                 prediction has exactly this many, and by default up to 500.
             predictor: By default the likelihood's own: `AdaptiveKriging` for `NNGP` and `SGV`,
@@ -140,6 +142,40 @@ class Fit(HoldsProblem):
         """
         options = target, joint, draws, predictor, seed, progress, executor
         return predict(draws_of(self), table, *options)
+
+    @property
+    def terms(self) -> list[str]:
+        """The names that `term` takes. Those of the mean add up to it.
+
+        Each term of a linear formula counts, and each process of a sum. In another field the name
+        begins with the field's, as in "sd.s(depth)".
+        """
+        return list(terms_of(problem_of(self)))
+
+    def term(
+        self,
+        name: str,
+        table: Any = None,
+        *,
+        joint: bool = False,
+        draws: int | None = None,
+        seed: Any = None,
+    ) -> Prediction:
+        """Return the posterior distribution of one term alone, at each row of `table`.
+
+        It is on its field's real scale: z's for the mean, and a logarithm for an SD or a range. A
+        level of a group that the training data lack has a mean of zero and the levels' variance.
+
+        Args:
+            name: One of `terms`, such as "s(depth)". Spaces do not count, and a field's name may
+                be left out if only one field has such a term.
+            table: As in `predict`; by default the training rows. A linear term, a smooth, a group
+                or an offset needs only its own columns.
+            joint: Whether to keep the draws, which are joint over the rows.
+            draws: How many posterior draws to use; by default up to 1,000.
+            seed: An integer, for repeatable joint draws at new levels.
+        """
+        return predict_term(draws_of(self), name, table, joint, draws, seed)
 
     def loo(self, *, draws: int | None = None, level: float = 0.95) -> Validation:
         """Return leave-one-out scores without refitting.

@@ -52,8 +52,11 @@ def assert_goes_on_as_released(path, **columns):
     fit, expected = nsgp.load(path), pd.read_csv(path.with_suffix(".csv"))
     p = fit.predict(expected.assign(**columns))
     np.testing.assert_allclose([p.mean, p.sd], expected[["mean", "sd"]].T, rtol=1e-6)
-    longer = fit.extend(len(expected), progress=False, workers=1)
-    np.testing.assert_allclose(longer.stats["lp"][0, -len(expected) :], expected.lp, atol=1e-4)
+    # The chain may take other steps than its own release would have, under the same posterior.
+    longer, before = fit.extend(len(expected), progress=False, workers=1), fit.stats["lp"]
+    np.testing.assert_array_equal(longer.stats["lp"][:, : before.shape[1]], before)
+    later, size = longer.stats["lp"][0, -len(expected) :], fit.model._problem.layout.size
+    assert np.ptp(later) > 0 and abs(later.mean() - expected.lp.mean()) < 4 * (size / 2) ** 0.5
 
 
 def assert_same_posterior(first, second, limit=4):

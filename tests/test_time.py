@@ -99,7 +99,7 @@ def test_the_information_on_the_range_in_time_is_fishers_on_average(space):
     slopes = np.linalg.solve(covariance(x), changes)
     fisher = np.einsum("aij,aji->a", slopes, slopes) / 2
     draws = rng.multivariate_normal(np.zeros(len(table)), covariance(x), 30)
-    found = np.array([information(posterior(z), x).diagonal() for z in draws])
+    found = np.array([information(posterior(z), x).dense.diagonal() for z in draws])
     error = found.std(axis=0) / np.sqrt(len(found))
     assert np.all(np.abs(found.mean(axis=0) - fisher) < 4 * error)
     assert np.all(error[-2:] < 0.1 * fisher[-2:])

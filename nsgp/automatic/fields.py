@@ -23,8 +23,7 @@ _MEAN_BUMPS_FROM, _FINE_MEAN_FROM = 1000, 50_000
 _LEVELS_BESIDE_STATIONS = 3  # the mean's levels, which spread a station's effect to places nearby
 _MOST_TIME_LEVELS, _MEAN_TIME_LEVELS, _TIMES_A_KNOT = 3, 2, 3
 _READINGS_FOR_NUGGET = 20  # a typical station needs this many readings for a nugget of its own
-# Each station adds a weight, and a fit's time grows as the cube of their number.
-_MOST_STATIONS, _MOST_FOR_NUGGET = 3000, 500
+_MOST_FOR_NUGGET = 500  # stations: each adds a weight to a dense factor
 
 
 def varying_fields(
@@ -63,7 +62,7 @@ def varying_fields(
 
     mean_levels = fine - (extent < _FINE_MEAN_FROM) if extent >= _MEAN_BUMPS_FROM else 0
     mean = problem.processes["mean"]
-    if revisited and stations <= _MOST_STATIONS:
+    if revisited:
         levels = max(mean_levels, min(default_levels(rows), _LEVELS_BESIDE_STATIONS))
         mean = multiscale(levels, min(in_time, _MEAN_TIME_LEVELS), stations=True)
     elif mean_levels or in_time or covariates:

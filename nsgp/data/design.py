@@ -21,7 +21,7 @@ _MOST_STEPS = 80_000
 
 
 class Design:
-    """What a formula learnt from the training rows.
+    """What a formula learnt from the training rows. If `ranked`, collinear terms are an error.
 
     Attributes:
         terms: The name of each column of the matrix.
@@ -29,7 +29,14 @@ class Design:
         intercept: A mask of the intercept's column.
     """
 
-    def __init__(self, formula: Formula, columns: Columns, coords: Array, labels: pd.Index) -> None:
+    def __init__(
+        self,
+        formula: Formula,
+        columns: Columns,
+        coords: Array,
+        labels: pd.Index,
+        ranked: bool = True,
+    ) -> None:
         self.formula, self._spec = formula, formula.terms
         values, total = {}, 0
         for key, value in self._evaluate(columns, len(labels)):
@@ -41,9 +48,10 @@ class Design:
         self.terms = [formula.restore(name) for name in self._spec.column_names]
         self.intercept = np.array([name == "Intercept" for name in self._spec.column_names])
         self._groups = self._find_groups(values, columns)
-        standardize.check_rank(
-            formula.text, self.training, self.terms, self.intercept, self._groups
-        )
+        if ranked:
+            standardize.check_rank(
+                formula.text, self.training, self.terms, self.intercept, self._groups
+            )
         self._dependent = [each.label for each in formula.factors.values() if each.row_dependent]
         if self._dependent:
             self._rows = _identities(columns, coords, labels)
@@ -56,6 +64,16 @@ class Design:
         if not len(labels):
             return self.training[:0]
         return self._encode(dict(self._evaluate(columns, len(labels))), labels)[0]
+
+    @functools.cached_property
+    def parts(self) -> dict[str, tuple[list[int], frozenset[Any]]]:
+        """For each term of the formula, by name: its columns, and the table's that it reads."""
+        found = {}
+        for term, columns in self._spec.term_indices.items():
+            factors = self.formula.factors_of(term).values()
+            name = self.formula.restore(str(term)) if factors else "Intercept"
+            found[name] = list(columns), frozenset(x for each in factors for x in each.columns)
+        return {name: part for name, part in found.items() if part[0]}
 
     @functools.cached_property
     def standardizer(self) -> Array:
@@ -103,7 +121,11 @@ class Design:
         if not self.formula.trusted and width > slack * max(_MOST_COLUMNS, rows):
             raise UnsafeFormula.of(self.formula.text, f"about {width:,} columns")
         what = f"The formula {self.formula.text!r}, with about {width:,} columns,"
-        require_memory(float(width) * rows, what, "Use fewer categories or interactions.")
+        require_memory(
+            float(width) * rows,
+            what,
+            "Use fewer categories or interactions, or nsgp.Groups for many.",
+        )
 
     def _encode(self, values: dict[str, Any], labels: pd.Index) -> tuple[Array, Any]:
         rows = pd.DataFrame(index=pd.RangeIndex(len(labels)))

@@ -1,6 +1,5 @@
 """Covariates on scales that a long tail cannot upset."""
 
-import weakref
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,7 @@ from scipy import special
 
 from nsgp.common.arguments import Array
 from nsgp.data.design import Design
-from nsgp.data.sites import Sites
+from nsgp.data.sites import Sites, kept
 
 # A normal score is exact at these quantiles of the training rows, and linear between them.
 _LEVELS = special.ndtr(np.linspace(-4, 4, 17))
@@ -17,14 +16,19 @@ _LINEAR_REACH = 2.0  # in training ranges: further out, a term grows as a logari
 _BOUND = 2.0  # of a score: rarer values are too few to show more of a variance or a range
 
 
-class _Forms(NamedTuple):
+class Forms(NamedTuple):
+    """Covariates at some sites, each (n, columns).
+
+    Attributes:
+        bounded: The scores, kept within the training range and within 2 of zero.
+        standard: The standard values. Beyond the training range they carry on, at first in a line
+            and then ever more slowly.
+        scores: The `ranked` terms' scores, which carry on likewise.
+    """
+
     bounded: Array
     standard: Array
     scores: Array
-
-
-# By formula, so that all the fields with the same covariates share them.
-_KEPT: "weakref.WeakKeyDictionary[Sites, dict[str, _Forms]]" = weakref.WeakKeyDictionary()
 
 
 class Scores:
@@ -44,30 +48,20 @@ class Scores:
         self._low, self._high = np.array([knots[[0, -1]] for knots, _ in self._curves]).T
         self._slopes = np.array([_end_slopes(*curve) for curve in self._curves]).T
 
-    def _forms(self, sites: Sites) -> "_Forms":
-        kept = _KEPT.setdefault(sites, {})
-        if self.formula not in kept:
-            standard = sites.design(self.formula) @ self._standardizer
-            columns = zip(standard.T, self._curves, strict=True)
-            scores = np.column_stack([np.interp(x, *curve) for x, curve in columns])
-            bounded = np.where(self.ranked, scores.clip(-_BOUND, _BOUND), scores)
-            inside = standard.clip(self._low, self._high)
-            reach = _LINEAR_REACH * np.where(self._high > self._low, self._high - self._low, 1)
-            excess = reach * np.arcsinh((standard - inside) / reach)
-            scores += excess * np.where(excess < 0, *self._slopes)
-            kept[self.formula] = _Forms(bounded, inside + excess, scores[:, self.ranked])
-        return kept[self.formula]
+    def forms(self, sites: Sites) -> Forms:
+        """They are kept by formula, so that all the fields with the same covariates share them."""
+        return kept(sites, (Forms, self.formula), lambda: self._computed(sites))
 
-    def bounded(self, sites: Sites) -> Array:
-        """The scores, (n, p), kept within the training range and within 2 of zero."""
-        return self._forms(sites).bounded
-
-    def extrapolated(self, sites: Sites) -> tuple[Array, Array]:
-        """The standard values, and the `ranked` terms' scores.
-
-        Beyond the training range they carry on, at first in a line and then ever more slowly.
-        """
-        return self._forms(sites)[1:]
+    def _computed(self, sites: Sites) -> Forms:
+        standard = sites.design(self.formula) @ self._standardizer
+        columns = zip(standard.T, self._curves, strict=True)
+        scores = np.column_stack([np.interp(x, *curve) for x, curve in columns])
+        bounded = np.where(self.ranked, scores.clip(-_BOUND, _BOUND), scores)
+        inside = standard.clip(self._low, self._high)
+        reach = _LINEAR_REACH * np.where(self._high > self._low, self._high - self._low, 1)
+        excess = reach * np.arcsinh((standard - inside) / reach)
+        scores += excess * np.where(excess < 0, *self._slopes)
+        return Forms(bounded, inside + excess, scores[:, self.ranked])
 
 
 def _curve(values: Array) -> tuple[Array, Array]:

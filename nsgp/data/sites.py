@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,7 +22,7 @@ from nsgp.data.columns import (
 )
 from nsgp.data.crs import GEOMETRY, Georeference
 from nsgp.data.design import Design
-from nsgp.data.formulas import Formula
+from nsgp.data.formulas import Formula, sum_of
 from nsgp.data.space import Space, map_axes
 from nsgp.data.survey import Survey
 
@@ -38,6 +38,8 @@ class Schema:
     designs: dict[str, Design] = field(default_factory=dict)
     times: dict[Any, Any] = field(default_factory=dict)  # the dtypes of dates and durations
     known: set[Any] = field(default_factory=set)  # the columns that are fields as they stand
+    groupings: set[Any] = field(default_factory=set)  # the columns that are read only as labels
+    offsets: set[str] = field(default_factory=set)  # the designs that are added as they stand
     crs: str | None = None  # a name to compare, even where the columns only lie within the geometry
     reference: Georeference | None = None
     survey: Survey | None = None
@@ -85,12 +87,16 @@ class Sites:
         self._frame, self._schema = frame, schema
         self._columns: dict[Any, Array] = {}
         self._designs: dict[str, Array] = {}
+        self._kept: dict[Hashable, Any] = {}
         self._read: set[Any] = set()
         self.geometry: str = schema.space.geometry
         self.coords: Array = schema.space.embed(points_of(self), frame.index)
         self.coords.flags.writeable = False
         time = schema.space.time
         self.time: Array | None = None if time is None else self.column(time)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": {}}  # large, and soon computed again
 
     def __len__(self) -> int:
         return len(self.coords)
@@ -135,8 +141,7 @@ class Sites:
 
     def column(self, name: Any) -> Array:
         """Return the numeric column `name`, shape (n,), in its own units. Dates are days."""
-        if name not in self._schema.levels:
-            self._schema.learn(get_column(self._frame, name), name, None)
+        self._learn(name, None)
         if self._schema.levels[name] is not None:
             raise ValueError(
                 f"column {name!r} is categorical, but is needed as numbers; convert it with "
@@ -144,10 +149,31 @@ class Sites:
             )
         return self._clean(name)
 
+    def labels(self, name: Any) -> Array:
+        """Return the column `name` as text, shape (n,), whatever its type.
+
+        Unlike a formula's categories, a new site may have a label that no training site has.
+        """
+        schema = self._schema
+        if name not in schema.levels:
+            column = get_column(self._frame, name)
+            if read_times(column) is not None:
+                schema.learn(column, name, None)
+            else:
+                schema.levels[name] = sorted(set(read_labels(column)) - {None})
+                schema.groupings.add(name)
+        values = self._clean(name)
+        if name in schema.times:
+            values = dates.from_days(values, schema.times[name])
+        return values if schema.levels[name] is not None else read_labels(pd.Series(values))
+
     def design(self, formula: str) -> Array:
         """Return the design matrix of `formula`, (n, p), with the training scaling and levels."""
         if not isinstance(formula, str):
             raise TypeError(f"a formula must be text, such as 'elevation + slope', not {formula!r}")
+        return self._design(formula, ranked=True)
+
+    def _design(self, formula: str, ranked: bool) -> Array:
         if formula not in self._designs:
             schema, rows = self._schema, (self.coords, self._frame.index)
             if known := schema.designs.get(formula):
@@ -156,7 +182,7 @@ class Sites:
                 parsed = Formula(
                     formula, column_names(self._frame), schema.trust_formulas, schema.format1
                 )
-                schema.designs[formula] = Design(parsed, self._variables(parsed), *rows)
+                schema.designs[formula] = Design(parsed, self._variables(parsed), *rows, ranked)
                 self._designs[formula] = schema.designs[formula].training
         return self._designs[formula]
 
@@ -164,12 +190,25 @@ class Sites:
         """Return the names of the p columns of `design(formula)`, for the same `formula`."""
         return list(design_of(self, formula).terms)
 
+    def _learn(self, name: Any, categorical: bool | None) -> None:
+        """A column that was only a grouping so far may turn out to be needed as numbers."""
+        schema = self._schema
+        if name not in schema.levels or (name in schema.groupings and schema.survey is None):
+            schema.learn(get_column(self._frame, name), name, categorical)
+            schema.groupings.discard(name)
+            self._columns.pop(name, None)
+
     def _variables(self, formula: Formula) -> dict[str, pd.Series]:
         schema, variables = self._schema, {}
         for name, declared in formula.columns.items():
-            if name not in schema.levels:
-                schema.learn(get_column(self._frame, name), name, declared)
+            self._learn(name, declared)
             values, levels = self._clean(name), schema.levels[name]
+            if levels is not None and (unseen := ~pd.Index(values).isin(levels)).any():
+                raise ValueError(
+                    f"column {name!r} has the category {values[unseen][0]!r} "
+                    f"({list_rows(unseen, self._frame.index)}), which the training data lacks; "
+                    f"it has {levels}. Recode it as one of those, or leave out its rows"
+                )
             values = values if levels is None else pd.Categorical(values, levels)
             variables[name] = pd.Series(values, name=name)
             variables[name].attrs = {"times": schema.times[name]} if name in schema.times else {}
@@ -183,12 +222,6 @@ class Sites:
             present = np.isfinite(values) if levels is None else pd.notna(values)
             message = f"column {name!r} has missing or infinite values"
             require_rows(present, message, column.index, "Fill them in, or leave out those rows")
-            if levels is not None and (unseen := ~pd.Index(values).isin(levels)).any():
-                raise ValueError(
-                    f"column {name!r} has the category {values[unseen][0]!r} "
-                    f"({list_rows(unseen, column.index)}), which the training data lacks; "
-                    f"it has {levels}. Recode it as one of those, or leave out its rows"
-                )
             values.flags.writeable = False
             self._columns[name] = values
         return self._columns[name]
@@ -219,7 +252,7 @@ def unlocate(sites: Sites, scaled: Array) -> Array:
 @contextlib.contextmanager
 def columns_read(sites: Sites) -> Iterator[set[Any]]:
     """Collect the names of the columns that are read within, directly or by a formula."""
-    sites._read, sites._designs = set(), {}
+    sites._read, sites._designs, sites._kept = set(), {}, {}
     yield sites._read
     sites._read = set()
 
@@ -235,6 +268,35 @@ def tidy_table(sites: Sites) -> pd.DataFrame:
         else:
             columns[name] = sites._clean(name)
     return pd.DataFrame(columns, index=sites._frame.index)
+
+
+def kept(sites: Sites, key: Hashable, compute: Callable[[], Any]) -> Any:
+    """Return `compute()`, which is called once for these sites and this `key`."""
+    if key not in sites._kept:
+        sites._kept[key] = compute()
+    return sites._kept[key]
+
+
+def value_of(sites: Sites, expression: str, known: bool = False) -> Array:
+    """A column, or an expression such as "log(depth)", as numbers, (n,).
+
+    If it is `known`, it is added to a field as it stands, so no value of it is an extrapolation.
+    """
+    formula = kept(sites, expression, lambda: _as_formula(expression, sites._schema, sites._frame))
+    sites._schema.offsets |= {formula} if known else set()
+    design = sites._design(formula, ranked=False)
+    if design.shape[1] > 1 or "]" in sites._schema.designs[formula].terms[0][-1:]:
+        raise ValueError(
+            f"{expression!r} must be one column of numbers, but it is categorical or has several "
+            "columns. Convert it with pandas.to_numeric, or use it as a linear term or a group"
+        )
+    return design[:, 0]
+
+
+def _as_formula(expression: str, schema: Schema, frame: pd.DataFrame) -> str:
+    if expression in schema.levels or expression in column_names(frame):
+        return f"0 + {sum_of([expression], [expression])} "
+    return f"0 + I({expression}) "
 
 
 def design_of(sites: Sites, formula: str) -> Design:

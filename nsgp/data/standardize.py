@@ -97,6 +97,11 @@ def _dependent(columns: Array, tolerance: float) -> Array:
     return (np.abs(vectors[values < tolerance]) > 1e-3).any(axis=0)
 
 
+def dependent_columns(columns: Array) -> Array:
+    """A mask of the columns, (n, p), that repeat a combination of the others."""
+    return _dependent(columns, _RESOLVED)
+
+
 def check_rank(
     formula: str, design: Array, terms: list[str], intercept: Array, groups: list[Group]
 ) -> None:

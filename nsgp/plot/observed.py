@@ -13,7 +13,7 @@ from nsgp.plot.arrangement import Arrangement, firsts, groups
 from nsgp.plot.places import Places
 from nsgp.posterior.problem import Problem
 from nsgp.predictive.coordinates import with_geometry
-from nsgp.predictive.prediction import Prediction, is_share, problem_of_prediction
+from nsgp.predictive.prediction import Prediction, is_share, problem_of_prediction, term_of
 
 _OUTLIER = 2
 MARKERS = {0: ("o", "observed"), -1: ("v", "below this limit"), 1: ("^", "above this limit")}
@@ -36,6 +36,8 @@ def wanted(observations: Any) -> bool:
 def on_scale(prediction: Prediction) -> Array | None:
     """The training responses as the quantity that is predicted, if they can be."""
     problem = problem_of_prediction(prediction)
+    if term_of(prediction):
+        return None
     if prediction.target == "process":
         return problem.y if labels.z_is_response(problem) else None
     if (size := problem.observation.size_column) is None or not is_share(prediction):

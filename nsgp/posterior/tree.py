@@ -3,7 +3,6 @@
 import copy
 from collections import OrderedDict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sized
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from nsgp.data.sites import Sites, take
 from nsgp.fields import TIME_RANGE, Fields
 from nsgp.posterior.own_unknowns import borrowed_names
 from nsgp.posterior.structures import unpadded
-from nsgp.processes.base import Child, Context, Parameter, ParameterProcess, Values
+from nsgp.processes.base import Child, Context, Parameter, ParameterProcess, Summand, Values
 from nsgp.processes.links import LINKS
 from nsgp.processes.structure import Structure
 from nsgp.registry import resolve
@@ -38,7 +37,8 @@ def _declare(declared: dict[str, Any], name: str, item: Parameter | Structure) -
 class Node:
     """One use of a process. Its unknowns are added to `declared` under their full names.
 
-    `depends` names the parameters in and beneath it, and `reads` the structures.
+    `depends` names the parameters in and beneath it, and `reads` the structures. `summands` has
+    the children of a sum, by their names as terms.
     """
 
     def __init__(
@@ -53,11 +53,14 @@ class Node:
         self.latent: list[str] = []
         self.children: dict[str, Node] = {}
         self.structures: dict[str, str] = {}
+        self.summands: dict[str, Node] = {}
         shared = shared or borrowed_names(process)
         for key, item in self.process.parameters(context).items():
             name = shared.get(key, f"{self.name}.{key}").removesuffix(".value")
             if isinstance(item, Child):
                 self.children[key] = self._child(key, item, context, declared)
+                if isinstance(item, Summand):
+                    self.summands[item.name] = self.children[key]
             elif isinstance(item, Parameter):
                 self.names[key] = _declare(declared, name, item)
                 self.latent += [name] * bool(item.latent)
@@ -78,11 +81,8 @@ class Node:
         process = resolve(ParameterProcess, child.process, name)
         if process.matrix or child.link not in LINKS:
             raise ValueError(f"{name} needs a scalar process and one of the links {list(LINKS)}")
-        inner = replace(
-            context, name=name, center=child.center, spread=child.spread, link=child.link
-        )
         shared = {own: f"{self.name}.{common}" for own, common in child.shared.items()}
-        return Node(process, inner, declared, shared)
+        return Node(process, context.of_child(key, child), declared, shared)
 
     def walk(self) -> Iterator["Node"]:
         yield self
@@ -155,9 +155,10 @@ class Evaluator:
         matrices[:, d, d] = np.exp(2 * self.field(self.roots[TIME_RANGE], values))
         return matrices
 
-    def unseen(self, slot: str, values: Values) -> list[tuple[Array, Array]]:
-        root = self.roots[slot]
-        return list(root.process.unseen(self.inputs(root, values, values), self.sites))
+    def unseen(self, node: Node, values: Values) -> list[tuple[Array, Array]]:
+        """The effects without weights, of a process and of any terms that it adds up."""
+        own = node.process.unseen(self.inputs(node, values, values), self.sites)
+        return [*own, *(x for term in node.summands.values() for x in self.unseen(term, values))]
 
     def slope(self, slot: str, values: Values) -> Array:
         """Of the SD, or of the squared range in time, in its process's real field."""

@@ -21,7 +21,7 @@ def conditionals(problem: Problem, values: list[Values]) -> Iterator[Array]:
     if (outliers := problem.observation.outliers) is not None:
         # The precision would give their variance as a small difference of two huge ones.
         predictor = problem.likelihood.predictor(len(problem.z), False)
-        forecaster = Forecaster(problem, values, predictor, "response", False, [0])
+        forecaster = Forecaster(problem, values, "response", False, [0], predictor=predictor)
         kriged = forecaster.components(take(problem.data.sites, np.flatnonzero(outliers)), 0)
     for draw in values:
         z, seen = data.at(draw, fields := evaluator.fields(draw))

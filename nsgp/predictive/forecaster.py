@@ -1,6 +1,7 @@
 """Running a predictor over posterior draws and tiles of new sites."""
 
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -27,23 +28,88 @@ TILE_SITES = 50_000
 _LEAST_TILE_SITES = 1_000  # in smaller tiles, a draw's fixed costs outweigh its kriging
 
 # From the forecaster, a tile's components and its rows to an array (..., row).
-Reducer = Callable[["Forecaster", Iterator[tuple[Array, ...]], Array], Array]
+Reducer = Callable[["Recipe", Iterator[tuple[Array, ...]], Array], Array]
+
+
+def drawn(unseen: Iterable[tuple[Array, Array]], rng: np.random.Generator) -> Any:
+    """A joint draw of the sum of some effects that have no weight, (site,), or 0 without any."""
+    total: Any = 0.0
+    for spread, keys in unseen:
+        shared = places(np.reshape(keys, (len(spread), -1)).astype(float))[1]
+        total = total + spread * rng.standard_normal(shared.max() + 1)[shared]
+    return total
 
 
 @dataclass(eq=False)
-class Forecaster:
+class Recipe(ABC):
     """A recipe for a predictive distribution. It gives the same components every time.
 
-    `columns` are those of the family that the target needs, at the sites.
+    `columns` are those of the family that the target needs, at the sites. `term` names the one
+    term that is predicted, if it is not the whole "process".
     """
 
     problem: Problem
     values: list[Values]
-    predictor: Predictor
     target: str
     joint: bool
     seed: list[int]
     columns: dict[str, Array] = field(default_factory=dict)
+    term: str | None = None
+
+    @property
+    def parts(self) -> int:
+        """How many arrays a component has."""
+        return 1 if self.joint else self.problem.observation.parts(self.target)
+
+    @abstractmethod
+    def components(self, sites: Sites, tile: int) -> Iterator[tuple[Array, ...]]:
+        """Each draw's mean and variance on z's scale, and its nugget if there are three `parts`.
+
+        If `joint`, a sample of the target itself.
+        """
+
+    def cut(self, sites: Sites, count: int) -> list[Array]:
+        """The rows of that many tiles, or of one if the sites must be predicted together."""
+        return list(np.array_split(np.arange(len(sites)), count))
+
+    def tiles(self, sites: Sites, capacity: int) -> list[Array]:
+        """The rows of each tile, with at most `capacity` draws x sites if they can be so cut."""
+        size = min(TILE_SITES, max(_LEAST_TILE_SITES, capacity // len(self.values)))
+        return self.cut(sites, 1 if self.joint else -(-len(sites) // size)) if len(sites) else []
+
+    def run(
+        self,
+        sites: Sites,
+        reducer: Reducer,
+        out: Array,
+        capacity: int,
+        progress: bool,
+        executor: Any = None,
+    ) -> Array:
+        """One pass of the predictor: fill `out`, (..., site), with each tile's reduction."""
+        tiles, frame = self.tiles(sites, capacity), frame_of(sites)
+        steps = len(tiles) * len(self.values)
+        with (
+            progress_bar("Predicting", progress, steps, delay=2) as bar,
+            # A copy, so that what its tiles share is neither sent to workers nor kept afterwards.
+            Pool(replace(self), executor) as pool,
+        ):
+            tick = bar.update if executor is None else None
+            tasks = [
+                (frame.iloc[rows], tile, rows, reducer, tick) for tile, rows in enumerate(tiles)
+            ]
+            for tile, result in pool.map(_reduce_tile, tasks):
+                if result is not out:
+                    out[..., tiles[tile]] = result
+                bar.update(0 if tick else len(self.values))
+        return out
+
+
+@dataclass(eq=False, kw_only=True)
+class Forecaster(Recipe):
+    """The recipe that kriges."""
+
+    predictor: Predictor
 
     def __post_init__(self) -> None:
         if has_taper(likelihood := self.problem.likelihood) and not self.predictor.tapered:
@@ -53,10 +119,8 @@ class Forecaster:
                 "tapered = True"
             )
 
-    @property
-    def parts(self) -> int:
-        """How many arrays a component has."""
-        return 1 if self.joint else self.problem.observation.parts(self.target)
+    def cut(self, sites: Sites, count: int) -> list[Array]:
+        return bisect(self._metric.points(sites), count if self.predictor.sitewise else 1)
 
     @cached_property
     def _data(self) -> GaussianData:
@@ -88,10 +152,6 @@ class Forecaster:
         return rows, predictor.prepare(used, new_coords, self.joint)
 
     def components(self, sites: Sites, tile: int) -> Iterator[tuple[Array, ...]]:
-        """Each draw's mean and variance on z's scale, and its nugget if there are three `parts`.
-
-        If `joint`, a sample of the target itself.
-        """
         try:
             yield from self._components(sites, tile)
         except core.InvalidFields:
@@ -112,66 +172,45 @@ class Forecaster:
         for values in self.values:
             new = metric.fields(at_new.fields(values, without))
             fields = at_old.fields(values)
-            for spread, _ in () if without else at_new.unseen("nugget", values):
-                new.nugget = new.nugget * np.exp(spread**2)  # a lognormal's root mean square
+            unseen = {
+                slot: at_new.unseen(problem.roots[slot], values) if slot != without else []
+                for slot in ("mean", "sd", "nugget")
+            }
+            doubt = {slot: sum(sd**2 for sd, _ in effects) for slot, effects in unseen.items()}
+            # A lognormal's root mean square for the nugget, and its mean for the SD.
+            new.nugget, new.sd = (
+                new.nugget * np.exp(doubt["nugget"]),
+                new.sd * np.exp(doubt["sd"] / 2),
+            )
             z, fields = self._data.at(values, fields, rows)
             fields, smoothness = metric.fields(fields), problem.smoothness(values)
             own = problem.own.values(values)
             kriging = KrigingProblem(points, z, fields, new_points, new, smoothness, geometry, own)
-            unseen = at_new.unseen("mean", values)
             if self.joint:
                 draw = predictor.sample(kriging, rng)
-                for spread, keys in unseen:
-                    shared = places(np.reshape(keys, (len(draw), -1)))[1]
-                    draw = draw + spread * rng.standard_normal(shared.max() + 1)[shared]
+                draw = draw + np.expm1(drawn(unseen["sd"], rng) - doubt["sd"] / 2) * (
+                    draw - new.mean
+                )
+                draw += drawn(unseen["mean"], rng)
                 yield (
                     observation.sample(self.target, values, draw, new.nugget, self.columns, rng),
                 )
             else:
                 mean, variance = predictor.moments(kriging, rng)
-                variance = variance + sum(spread**2 for spread, _ in unseen)
+                if unseen["sd"]:
+                    variance = variance + np.expm1(doubt["sd"]) * (
+                        variance + (mean - new.mean) ** 2
+                    )
+                variance = variance + doubt["mean"]
                 yield (
                     (mean, variance, new.nugget)
                     if self.parts == 3
                     else (mean, variance + new.nugget**2)
                 )
 
-    def tiles(self, sites: Sites, capacity: int) -> list[Array]:
-        """The rows of each tile, with at most `capacity` draws x sites if they can be so cut."""
-        size = min(TILE_SITES, max(_LEAST_TILE_SITES, capacity // len(self.values)))
-        count = -(-len(sites) // size) if self.predictor.sitewise and not self.joint else 1
-        return bisect(self._metric.points(sites), count) if len(sites) else []
-
-    def run(
-        self,
-        sites: Sites,
-        reducer: Reducer,
-        out: Array,
-        capacity: int,
-        progress: bool,
-        executor: Any = None,
-    ) -> Array:
-        """One pass of the predictor: fill `out`, (..., site), with each tile's reduction."""
-        tiles, frame = self.tiles(sites, capacity), frame_of(sites)
-        steps = len(tiles) * len(self.values)
-        with (
-            progress_bar("Predicting", progress, steps, delay=2) as bar,
-            # A copy, so that what its tiles share is neither sent to workers nor kept afterwards.
-            Pool(replace(self), executor) as pool,
-        ):
-            tick = bar.update if executor is None else None
-            tasks = [
-                (frame.iloc[rows], tile, rows, reducer, tick) for tile, rows in enumerate(tiles)
-            ]
-            for tile, result in pool.map(_reduce_tile, tasks):
-                if result is not out:
-                    out[..., tiles[tile]] = result
-                bar.update(0 if tick else len(self.values))
-        return out
-
 
 def _reduce_tile(
-    forecaster: Forecaster, frame: Any, tile: int, rows: Array, reducer: Reducer, tick: Any
+    forecaster: Recipe, frame: Any, tile: int, rows: Array, reducer: Reducer, tick: Any
 ) -> Array:
     def components() -> Iterator[tuple[Array, ...]]:
         for component in forecaster.components(Sites(frame, forecaster.problem.data.schema), tile):

@@ -13,7 +13,7 @@ from nsgp.laws.empirical import Sample
 from nsgp.machine.progress import is_live
 from nsgp.predictive import blocks
 from nsgp.predictive.blocks import Components, Question
-from nsgp.predictive.forecaster import Forecaster, Reducer
+from nsgp.predictive.forecaster import Recipe, Reducer
 
 # Components are kept up to this many draws x sites (512 MB), and this share of the memory that the
 # process may use, so that several predictions fit at once. Beyond that they are made again.
@@ -29,7 +29,7 @@ class Mixture:
         draws: For a joint prediction, (draw, site); otherwise None.
     """
 
-    def __init__(self, forecaster: Forecaster, sites: Sites, progress: bool, executor: Any) -> None:
+    def __init__(self, forecaster: Recipe, sites: Sites, progress: bool, executor: Any) -> None:
         self.forecaster, self.sites, self._progress = forecaster, sites, progress
         capacity = min(_KEPT_COMPONENTS, int(_KEPT_SHARE * memory_limit() / _COMPONENT_BYTES))
         self._capacity = 2 * capacity // max(2, forecaster.parts)
@@ -87,7 +87,7 @@ def _moments(law: Law) -> Array:
     return law.moments()
 
 
-def _laws(forecaster: Forecaster, tile: Array | slice) -> Callable[[Array, slice], Law]:
+def _laws(forecaster: Recipe, tile: Array | slice) -> Callable[[Array, slice], Law]:
     """The `law_at` of `blocks.answer`, for a tile's sites."""
     observation, target = forecaster.problem.observation, forecaster.target
     if forecaster.joint:
@@ -97,7 +97,7 @@ def _laws(forecaster: Forecaster, tile: Array | slice) -> Callable[[Array, slice
     return lambda parts, rows: law(list(parts), {key: x[rows] for key, x in columns.items()})
 
 
-def _keep(out: Array | None, forecaster: Forecaster, components: Components, rows: Array) -> Array:
+def _keep(out: Array | None, forecaster: Recipe, components: Components, rows: Array) -> Array:
     """Write straight to `out`, unless that is in another process."""
     if out is not None:
         return blocks.fill(components, out, rows)
@@ -109,7 +109,7 @@ def _gathered(
     arrays: tuple[Array, ...],
     capacity: int,
     progress: bool,
-    forecaster: Forecaster,
+    forecaster: Recipe,
     components: Components,
     rows: Array,
 ) -> Array:
@@ -123,7 +123,7 @@ def _gathered(
 def _streamed(
     question: Question,
     arrays: tuple[Array, ...],
-    forecaster: Forecaster,
+    forecaster: Recipe,
     components: Components,
     rows: Array | slice,
 ) -> Array:

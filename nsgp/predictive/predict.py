@@ -110,7 +110,9 @@ def predict(
         )
     state = seed_sequence(seed).generate_state(4).tolist()
     at_sites = {key: column[complete] for key, column in new.columns.items()}
-    forecaster = Forecaster(problem, draws.choose(count), chosen, target, joint, state, at_sites)
+    forecaster = Forecaster(
+        problem, draws.choose(count), target, joint, state, at_sites, predictor=chosen
+    )
     mixture = Mixture(forecaster, sites, progress, executor)
     notice_absurd(mixture, coords.index[complete])
     return Prediction(mixture, table, coords, complete, new)

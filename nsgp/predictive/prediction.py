@@ -19,7 +19,9 @@ from nsgp.predictive.site_values import SiteValues
 
 
 class Prediction:
-    """The result of `Fit.predict`. Arrays follow the rows of the table, in the response's units.
+    """The result of `Fit.predict` or `Fit.term`. Arrays follow the rows of the table.
+
+    They are in the response's units, or for a term on its field's real scale, as the "process".
 
     At each site it is a mixture of normals, one for each posterior draw. With a transform, each
     normal is sent back through its own draw's inverse; only the target "process" stays on z's
@@ -66,7 +68,8 @@ class Prediction:
     def __repr__(self) -> str:
         kind = "joint" if self._mixture.forecaster.joint else "marginal"
         count = len(self._mixture.forecaster.values)
-        return f"<Prediction of the {self.target} at {len(self):,} sites: {kind}, {count} draws>"
+        what = f"term {term}" if (term := term_of(self)) else self.target
+        return f"<Prediction of the {what} at {len(self):,} sites: {kind}, {count} draws>"
 
     def _spread(self, values: Array, if_empty: Any = 0.0) -> Array:
         """From the kriged sites to all rows."""
@@ -246,8 +249,15 @@ def problem_of_prediction(prediction: Prediction) -> Problem:
     return prediction._problem
 
 
+def term_of(prediction: Prediction) -> str | None:
+    """The name of the term that it is of, if it comes from `Fit.term`."""
+    return prediction._mixture.forecaster.term
+
+
 def quantity_of(prediction: Prediction) -> str:
     """What is predicted, for a label."""
+    if term := term_of(prediction):
+        return term
     return prediction._problem.observation.quantity(prediction.target, prediction._columns)
 
 

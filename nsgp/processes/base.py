@@ -79,6 +79,14 @@ class Child:
 
 
 @dataclass(frozen=True, eq=False)
+class Summand(Child):
+    """A child that is a term of a sum. `name` is its name in `Fit.terms`."""
+
+    name: str = ""
+    holds_level: bool = False
+
+
+@dataclass(frozen=True, eq=False)
 class Context:
     """What a process is told about its place in a model, so that priors can follow the data.
 
@@ -89,6 +97,8 @@ class Context:
             lists each field's.
         spread: A wide prior standard deviation around `center`.
         link: "identity", "log" or "angle", as in `Child`.
+        holds_level: False for a term of a sum in which another term gives the field's level. It
+            should then leave out any constant of its own.
     """
 
     name: str
@@ -97,6 +107,27 @@ class Context:
     spread: float
     link: str
     _memory: dict[str, Array] = field(default_factory=dict, repr=False)
+    holds_level: bool = True
+    _sum: str | None = field(default=None, repr=False)
+
+    @property
+    def field(self) -> str:
+        """`name`, or for a term of a sum, that of the field which it adds to."""
+        return self._sum or self.name
+
+    def of_child(self, key: str, child: Child) -> "Context":
+        """Return the context of the `child` that a process declares under `key`."""
+        summand = isinstance(child, Summand)
+        return Context(
+            f"{self.name}.{key}",
+            self.sites,
+            child.center,
+            child.spread,
+            child.link,
+            self._memory,
+            getattr(child, "holds_level", True),
+            self.field if summand else None,
+        )
 
     @property
     def extent(self) -> float:
@@ -178,6 +209,17 @@ class ParameterProcess(Component, ABC):
     exact_hints: bool = False
     unimodal: bool = False
 
+    def __add__(self, other: "ParameterProcess") -> "ParameterProcess":
+        """Return the `Sum` of two scalar processes."""
+        from nsgp.processes.sum import Sum
+
+        parts = (x.terms if type(x) is Sum else [x] for x in (self, other))
+        return Sum(*(term for part in parts for term in part))
+
+    def __radd__(self, other: Any) -> "ParameterProcess":
+        # The built-in `sum` starts from 0.
+        return self if type(other) is int and not other else ParameterProcess.__add__(other, self)
+
     @abstractmethod
     def parameters(self, context: Context) -> Mapping[str, Parameter | Child | Structure]:
         """Declare the unknowns by key; `context` has the training sites and the field's scale.
@@ -225,8 +267,8 @@ class ParameterProcess(Component, ABC):
         """Yield normal effects that have no weight, such as those of stations without data.
 
         Each is its SD at the sites, (n,), which is zero at training sites, and keys, (n,) or
-        (n, k): sites with equal keys share a value. Predictions add the effects of the mean, and
-        take the nugget's root mean square over its own. Other fields' are not used.
+        (n, k): sites with equal keys share a value. Predictions include the effects of the mean,
+        the SD and the nugget. Those of a range or a direction are taken at their median, zero.
         """
         return ()
 

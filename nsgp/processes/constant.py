@@ -33,7 +33,7 @@ class Fixed(ParameterProcess):
         self.value = value
 
     def parameters(self, context: Context) -> Mapping[str, Parameter]:
-        self._name, self._link = context.name, context.link
+        self._name, self._link = context.field, context.link
         return {}
 
     def evaluate(self, values: Values, sites: Sites) -> Array:
@@ -93,7 +93,7 @@ class Constant(ParameterProcess):
         typical = float(link.to_natural(context.center))
         scale = float(link.slope(typical)) * context.spread / 2
         if self.variance is not None:
-            if context.name not in ("sd", "nugget"):
+            if context.field not in ("sd", "nugget"):
                 raise ValueError(f"{context.name} has no variance; use Constant(prior)")
             prior = check_prior(self.variance, f"{context.name}.variance", 0)
             return {"variance": Parameter(prior, initial=typical**2, scale=2 * typical * scale)}

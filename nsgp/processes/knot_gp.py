@@ -29,7 +29,7 @@ class KnotGP(ParameterProcess):
             the table's coordinates.
         smoothness: nu of M, in (0, 500] or `inf`.
         mean: A prior or a fixed number, on the real (link) scale. By default
-            `Normal(centre, spread)`.
+            `Normal(centre, spread)`, or 0 in a `Sum` that has its level from another term.
         sd: A prior or a fixed number, on the same scale. By default `HalfNormal(spread / 2)`.
         range: A prior or a fixed number, not squared, in the units of `Sites.scaled`: those of the
             coordinates (km on the sphere), unless an `axis_scale` or `Axiswise` divides them. By
@@ -70,6 +70,7 @@ class KnotGP(ParameterProcess):
         declared = {}
         for name, (default, lower, initial, scale) in defaults.items():
             given, role = getattr(self, name), f"{context.name}.{name}"
+            given = 0.0 if name == "mean" and given is None and not context.holds_level else given
             if isinstance(given, numbers.Real):
                 if not lower < float(given) < math.inf:
                     raise ValueError(f"{role} must lie in ({lower:g}, inf), not {given!r}")

@@ -1,6 +1,7 @@
 """Regression on covariates."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from nsgp.data.sites import Sites, design_of
 from nsgp.data.standardize import sizes
 from nsgp.priors import CorrelatedNormal, Prior, check_prior
 from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
+from nsgp.processes.term import slope_spread
 
 
 class Linear(ParameterProcess):
@@ -28,32 +30,57 @@ class Linear(ParameterProcess):
     """
 
     exact_hints = unimodal = True
+    _kept: Array | None = None  # the design's columns, if it leaves out the intercept
 
     def __init__(self, formula: str, prior: Prior | None = None) -> None:
         self.formula, self.prior = formula, prior
 
     def parameters(self, context: Context) -> Mapping[str, Parameter]:
         design = design_of(context.sites, self.formula)
-        slope = context.spread / (1 if context.link == "identity" else 2)
-        default = CorrelatedNormal(
-            context.center * design.level,
-            design.standardizer * np.where(design.intercept, context.spread, slope),
-            f"Normal({context.center:.4g}, {context.spread:.4g}) at the covariates' mean, "
-            f"Normal(0, {slope:.4g}) per SD of each",
+        self._kept = (
+            None if context.holds_level or not design.intercept.any() else ~design.intercept
         )
+        own = slice(None) if self._kept is None else self._kept
+        labels, slope = np.array(design.terms)[own].tolist(), slope_spread(context)
+        if not labels:
+            return {}
+        factor = design.standardizer * np.where(design.intercept, context.spread, slope)
+        default = CorrelatedNormal(
+            context.center * design.level[own],
+            factor[own][:, own],
+            f"Normal({context.center:.4g}, {context.spread:.4g}) at the covariates' mean, "
+            * (self._kept is None)
+            + f"Normal(0, {slope:.4g}) per SD of each",
+        )
+        # Without its intercept it is centred, so that it leaves the field's level alone.
+        self._centre = design.training[:, own].mean(axis=0)
         prior = default if self.prior is None else check_prior(self.prior, context.name)
-        scale = None if self.prior is None else slope / sizes(design.training)
+        scale = None if self.prior is None else slope / sizes(design.training)[own]
         return {
             "coefficients": Parameter(
-                prior, len(design.terms), initial=default.mean, scale=scale, labels=design.terms
+                prior, len(labels), initial=default.mean, scale=scale, labels=labels
             )
         }
 
+    def _design(self, sites: Sites) -> Array:
+        design = sites.design(self.formula)
+        return design if self._kept is None else design[:, self._kept] - self._centre
+
     def evaluate(self, values: Values, sites: Sites) -> Array:
-        return sites.design(self.formula) @ values["coefficients"]
+        return self._design(sites) @ values.get("coefficients", np.zeros(0))
 
     def vjp(self, values: Values, sites: Sites, cotangent: Array) -> Values:
-        return {"coefficients": cotangent @ sites.design(self.formula)}
+        return dict.fromkeys(values, cotangent @ self._design(sites))
 
     def linear(self, sites: Sites) -> Array:
-        return sites.design(self.formula)
+        return self._design(sites)
+
+
+def formula_terms(process: Linear, sites: Sites) -> dict[str, tuple[list[int], frozenset[Any]]]:
+    """As `Design.parts`, for a process in a model, which may have left out the intercept."""
+    parts = dict(design_of(sites, process.formula).parts)
+    if process._kept is None:
+        return parts
+    del parts["Intercept"]
+    places = np.cumsum(process._kept) - 1
+    return {name: (places[own].tolist(), reads) for name, (own, reads) in parts.items()}

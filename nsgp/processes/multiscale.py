@@ -2,35 +2,40 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from nsgp.common.arguments import Array, require_memory, whole_number
+from nsgp.common.arguments import Array, whole_number
 from nsgp.data.columns import column_names
+from nsgp.data.design import Design
 from nsgp.data.formulas import sum_of
 from nsgp.data.scores import Scores
-from nsgp.data.sites import Sites, design_of, frame_of, unlocate
+from nsgp.data.sites import Sites, design_of, frame_of
 from nsgp.priors import Gamma, Normal, Prior, Saturating, check_prior, constrain
 from nsgp.processes.base import Context, Parameter, ParameterProcess, Values
 from nsgp.processes.gap_filling import GapFilling
-from nsgp.spatial.bumps import Bumps, SparseBasis, bumps
-from nsgp.spatial.clusters import kmeans
-from nsgp.spatial.stations import Stations
+from nsgp.processes.multiscale_terms import (
+    STATIONS,
+    Covariates,
+    Level,
+    ScoredCovariates,
+    StationEffects,
+    knots,
+    levels_on,
+)
+from nsgp.processes.term import Term, design_at
 from nsgp.spatial.support import support
 
 KNOTS = (8, 30, 100, 300, 1000, 3000)
-STATIONS = "stations"  # the label of their scale
-_MATRICES = 8  # with a row and a column for each weight, that a fit holds at once
 # The rows from which each level is a default. With fewer, it adds time and no accuracy.
 _ROWS_FOR_LEVEL = (0, 240, 1000, 25_000)
 # A scale's prior mean, over its field's spread: 0.2 for a log SD.
 _SCALE_SHARE = 1 / 7.5
 _FIRST_SCORE = 1.4  # in a scale's prior: by default, that gives the mean's the response's SD
-_SITES_A_KNOT, _LEAST_SITES = 20, 3000  # a sample that places knots as well as all sites would
 # A bounded field's scale: its half-normal SD and its limit, over the spread. With larger scales,
 # weights that nearly cancel mimic detail that is finer than the knots, and run wild off the data.
 _HALF_NORMAL_SHARE, _LIMIT_SHARE = 1 / 6, 0.4
@@ -40,18 +45,6 @@ _NUGGET_BEND = 6.6  # below the log nugget's centre. Its least value is one lowe
 # A vast SD lets slight changes of the other fields act as a mean, all the more if the mean's own
 # constant lies far from the data. So the priors of both constants are narrow.
 _MEAN_SHARE, LOG_SD_SPREAD = 1 / 6, 0.75
-
-
-class _Level(NamedTuple):
-    name: str
-    labels: list[str]
-    basis: SparseBasis
-    in_time: bool = False
-
-    def at(self, sites: Sites, compressed: bool = False) -> Any:
-        points = sites.scaled_time if self.in_time else sites.scaled
-        assert points is not None
-        return self.basis.matrix(points) if compressed else self.basis.operator(points)
 
 
 def default_levels(rows: int) -> int:
@@ -76,7 +69,8 @@ class Multiscale(ParameterProcess):
             level's number of knots. By default one, and one more from 240, 1,000 and 25,000 rows.
             Levels stop once every distinct site is a knot. A level of one knot is flat: a constant
             with a learnt scale.
-        constant: A prior or a fixed number, on the real scale. By default `Normal(centre, spread)`.
+        constant: A prior or a fixed number, on the real scale. By default `Normal(centre, spread)`,
+            or 0 in a `Sum` that has its level from another term.
         scales: The prior of each scale. By default `Gamma(1, 7.5 / spread)`: exponential, with a
             mean of 0.2 in a log SD and 0.4 in a log squared range.
         time_levels: As `levels`, for bumps along a model's time that are the same at all places. As
@@ -100,8 +94,8 @@ class Multiscale(ParameterProcess):
     ) -> None:
         self.covariates = (covariates,) if isinstance(covariates, str) else tuple(covariates)
         if levels is not None:
-            _knot_counts(levels)
-        _knot_counts(time_levels)
+            _counts(levels)
+        _counts(time_levels)
         if not isinstance(stations, bool | np.bool_):
             raise TypeError(
                 f"stations must be True or False, not {stations!r}: a station is known by its "
@@ -111,31 +105,45 @@ class Multiscale(ParameterProcess):
         self.time_levels, self.stations = time_levels, stations
 
     def parameters(self, context: Context) -> Mapping[str, Parameter]:
-        groups = self._learn_covariates(context) if self.covariates else {}
-        self._levels = [*self._in_space(context), *self._in_time(context)]
-        self._levels += [_at_stations(context)] if self.stations else []
-        groups |= {level.name: level.labels for level in self._levels}
-        self._sizes = [len(labels) for labels in groups.values()]
-        self._group = np.repeat(np.arange(len(groups)), self._sizes)
+        self._terms = list(self._all_terms(context))
+        labels = [term.construct(context) for term in self._terms]
+        ends = np.cumsum([0, *map(len, labels)])
+        self._places = list(map(slice, ends, ends[1:]))
+        self._group = np.repeat(np.arange(len(labels)), np.diff(ends))
         declared = self._declare_constant(context)
-        if groups:
+        if labels:
             prior = self._default_scales(context) if self.scales is None else self.scales
-            prior = check_prior(prior, f"{context.name}.scales", 0)
-            initial = None
+            prior, initial = check_prior(prior, f"{context.name}.scales", 0), None
             # Left out at first, stations' effects can pass for a very long range in time, and
             # strong covariates for a large SD.
-            early = np.isin(list(groups), ["covariates", STATIONS])
-            if context.name == "mean" and early.any():
+            early = np.isin(names := [x.name() for x in self._terms], ["covariates", STATIONS])
+            if context.field == "mean" and early.any():
                 initial = constrain(prior, _FIRST_SCORE * early)
-            declared["scales"] = Parameter(prior, len(groups), initial=initial, labels=list(groups))
+            declared["scales"] = Parameter(prior, len(names), initial=initial, labels=names)
             declared["weights"] = Parameter(
                 Normal(0, 1),
                 len(self._group),
-                labels=[label for labels in groups.values() for label in labels],
+                labels=[label for own in labels for label in own],
                 latent=True,
                 scaled_by=("scales", self._group.tolist()),
             )
         return declared
+
+    def _all_terms(self, context: Context) -> Iterator[Term]:
+        sites = context.sites
+        if self.covariates:
+            design = design_of(sites, sum_of(self.covariates, column_names(frame_of(sites))))
+            yield from () if design.intercept.all() else self._covariate_terms(design, context)
+        given = default_levels(len(sites)) if self.levels is None else self.levels
+        yield from levels_on(
+            context, context.remember("levels.knots", lambda: _counts(given)), False
+        )
+        yield from levels_on(context, _counts(self.time_levels), True)
+        yield from [StationEffects()] if self.stations else []
+
+    def _covariate_terms(self, design: Design, context: Context) -> list[Term]:
+        # A mean extrapolates as any regression does; behind an exponential, that would overflow.
+        return [Covariates(design, held=context.field != "mean")]
 
     def _default_scales(self, context: Context) -> Prior:
         return Gamma(1, 1 / (_SCALE_SHARE * context.spread))
@@ -146,64 +154,29 @@ class Multiscale(ParameterProcess):
             if not math.isfinite(given):
                 raise ValueError(f"{role} must be finite, not {given!r}")
             return {}
+        if given is None and not context.holds_level:
+            return {}
         prior = Normal(context.center, context.spread) if given is None else given
         scale = context.spread / 2
         return {
             "constant": Parameter(check_prior(prior, role), initial=context.center, scale=scale)
         }
 
-    def _learn_covariates(self, context: Context) -> dict[str, list[str]]:
-        """The labels of their weights, by group."""
-        sites = context.sites
-        self._formula = sum_of(self.covariates, column_names(frame_of(sites)))
-        design = design_of(sites, self._formula)
-        self._standardizer = design.standardizer[:, ~design.intercept]
-        training = design.training @ self._standardizer
-        # A mean extrapolates as any regression does; behind an exponential, that would overflow.
-        ends = training.min(axis=0), training.max(axis=0)
-        self._limits = (-np.inf, np.inf) if context.name == "mean" else ends
-        terms = [design.terms[i] for i in np.flatnonzero(~design.intercept)]
-        return {"covariates": terms} if terms else {}
-
-    def _covariate_blocks(self, sites: Sites) -> list[Array]:
-        standard = sites.design(self._formula) @ self._standardizer
-        return [np.minimum(np.maximum(standard, self._limits[0]), self._limits[1])]
-
-    def _in_space(self, context: Context) -> Iterator[_Level]:
-        def counts() -> Sequence[int]:
-            rows = len(context.sites)
-            return _knot_counts(default_levels(rows) if self.levels is None else self.levels)
-
-        wanted = context.remember("levels.knots", counts)
-        for knots in _growing(_knots(context, int(count)) for count in wanted):
-            name = f"{len(knots)} knots" if len(knots) > 1 else "flat"
-            yield _Level(name, [f"{i} of {len(knots)}" for i in range(len(knots))], bumps(knots))
-
-    def _in_time(self, context: Context) -> Iterator[_Level]:
-        for knots in _growing(_time_knots(context, n) for n in _knot_counts(self.time_levels)):
-            labels = [f"{i} of {len(knots)} in time" for i in range(len(knots))]
-            yield _Level(f"{len(knots)} knots in time", labels, bumps(knots), in_time=True)
-
-    def _blocks(self, sites: Sites, compressed: bool = False) -> list[Any]:
-        """Each group's B."""
-        blocks = [level.at(sites, compressed) for level in self._levels]
-        return blocks if len(blocks) == len(self._sizes) else self._covariate_blocks(sites) + blocks
-
     def _products(self, values: Values) -> Array:
         return values["scales"][self._group] * values["weights"]
 
     def evaluate(self, values: Values, sites: Sites) -> Array:
-        field = np.full(len(sites), values.get("constant", self.constant), float)
-        if self._sizes and values["weights"].any():
-            products, end = self._products(values), 0
-            for block, size in zip(self._blocks(sites), self._sizes, strict=True):
-                field += block @ products[end : (end := end + size)]
+        field = np.full(len(sites), values.get("constant", self.constant or 0.0), float)
+        if self._terms and values["weights"].any():
+            products = self._products(values)
+            for term, own in zip(self._terms, self._places, strict=True):
+                field += design_at(term, sites) @ products[own]
         return field
 
     def vjp(self, values: Values, sites: Sites, cotangent: Array) -> Values:
         derivatives = {"constant": cotangent.sum()}
-        if self._sizes:
-            products = np.concatenate([cotangent @ block for block in self._blocks(sites)])
+        if self._terms:
+            products = np.concatenate([cotangent @ design_at(term, sites) for term in self._terms])
             derivatives["weights"] = values["scales"][self._group] * products
             derivatives["scales"] = np.bincount(self._group, values["weights"] * products)
         return {name: derivatives[name] for name in values}
@@ -212,17 +185,13 @@ class Multiscale(ParameterProcess):
         return self.sparse_basis(values, sites, name).toarray()
 
     def sparse_basis(self, values: Values, sites: Sites, name: str) -> Any:
-        blocks = map(sparse.csr_array, self._blocks(sites, compressed=True))
-        matrix = sparse.hstack(list(blocks), format="csr")
-        data = matrix.data * values["scales"][self._group][matrix.indices]
-        return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+        pairs = zip(self._terms, values["scales"], strict=True)
+        blocks = [term.sparse_basis({"sd": scale}, sites, name) for term, scale in pairs]
+        return sparse.hstack(blocks, format="csr")
 
     def unseen(self, values: Values, sites: Sites) -> Iterator[tuple[Array, Array]]:
-        for level, scale in zip(self._levels[::-1], values.get("scales", [])[::-1], strict=False):
-            if level.name == STATIONS:
-                yield scale * (np.diff(level.at(sites, compressed=True).indptr) == 0), sites.coords
-            elif level.in_time and (times := sites.scaled_time) is not None:
-                yield scale * _faded(level.basis, times), np.floor(times * len(level.labels))
+        for term, scale in zip(self._terms, values.get("scales", ()), strict=True):
+            yield from term.unseen({"sd": scale}, sites)
 
 
 class BoundedMultiscale(Multiscale):
@@ -260,20 +229,20 @@ class BoundedMultiscale(Multiscale):
     exact_hints = unimodal = True
 
     def parameters(self, context: Context) -> Mapping[str, Parameter]:
-        self._slot = context.name
-        self._bend = context.center - _NUGGET_BEND if self._slot == "nugget" else -math.inf
-        declared = super().parameters(context)
-        ends = np.cumsum([0, *self._sizes])[len(self._sizes) - len(self._levels) :]
-        places = list(zip(self._levels, map(slice, ends, ends[1:]), strict=True))
-        self._fillings = []
-        for in_time, points in enumerate([context.sites.scaled, context.sites.scaled_time]):
-            levels = [(x.basis, own) for x, own in places if x.in_time == in_time]
-            bumpy = [(basis, own) for basis, own in levels if isinstance(basis, Bumps)]
+        self._slot = context.field
+        # Within a sum it is only a part of the nugget, so its own value says nothing of the whole.
+        self._bend = context.center - _NUGGET_BEND if context.name == "nugget" else -math.inf
+        declared, self._fillings = super().parameters(context), []
+        pairs = zip(self._terms, self._places, strict=True)
+        levels = [(term, own) for term, own in pairs if isinstance(term, Level)]
+        for in_time, points in [(False, context.sites.scaled), (True, context.sites.scaled_time)]:
+            bumpy = [(level.bumps, own) for level, own in levels if level.in_time == in_time]
             if points is not None and bumpy and len(bumpy[-1][0].knots) > 1:
-                centres = (_time_knots if in_time else _knots)(context, _REFERENCES)
-                known = support(points.reshape(len(points), -1), centres)
+                known = support(
+                    points.reshape(len(points), -1), knots(context, _REFERENCES, in_time)
+                )
                 of_sd = self._slot in ("sd", "nugget")
-                self._fillings.append(GapFilling(bumpy, known, bool(in_time), of_sd))
+                self._fillings.append(GapFilling(bumpy, known, in_time, of_sd))
         return declared
 
     def _default_scales(self, context: Context) -> Prior:
@@ -288,20 +257,12 @@ class BoundedMultiscale(Multiscale):
             replace(context, spread=spreads.get(self._slot, context.spread))
         )
 
-    def _learn_covariates(self, context: Context) -> dict[str, list[str]]:
-        formula = sum_of(self.covariates, column_names(frame_of(context.sites)))
-        if (design := design_of(context.sites, formula)).intercept.all():
-            return {}
-        self._scores = scores = Scores(design)
-        groups = {"covariates": scores.terms}
-        if self._slot == "mean" and scores.ranked.any():
-            groups["scores"] = [f"score of {x}" for x in np.compress(scores.ranked, scores.terms)]
-        return groups
-
-    def _covariate_blocks(self, sites: Sites) -> list[Array]:
-        if self._slot != "mean":
-            return [self._scores.bounded(sites)]
-        return [block for block in self._scores.extrapolated(sites) if block.shape[1]]
+    def _covariate_terms(self, design: Design, context: Context) -> list[Term]:
+        scores = Scores(design)
+        in_mean = ["standard", "scores"] if scores.ranked.any() else ["standard"]
+        return [
+            ScoredCovariates(scores, x) for x in (in_mean if self._slot == "mean" else ["bounded"])
+        ]
 
     def _before_bend(self, values: Values, sites: Sites) -> Array:
         field = super().evaluate(values, sites)
@@ -341,62 +302,13 @@ class BoundedMultiscale(Multiscale):
         return matrix
 
     def unseen(self, values: Values, sites: Sites) -> Iterator[tuple[Array, Array]]:
-        if self.stations:  # their effects are the first that `Multiscale` gives
-            yield next(super().unseen(values, sites))
+        if self.stations:
+            yield from self._terms[-1].unseen({"sd": values["scales"][-1]}, sites)
         for filling in self._fillings if self._slot == "mean" else ():
             yield from filling.doubt(sites, self._products(values))
 
 
-def _faded(basis: SparseBasis, times: Array) -> Array:
-    """The share of a level's SD that its bumps have lost, beyond the first and the last time."""
-    share = np.zeros(len(times))
-    if len(beyond := np.flatnonzero((times < 0) | (times > 1))):
-        both = np.append([0.0, 1.0], times[beyond])
-        variances = basis.build(both[:, None]).power(2).sum(axis=1)
-        at_end = np.maximum(variances[(times[beyond] > 1).astype(int)], np.finfo(float).tiny)
-        share[beyond] = np.sqrt(np.clip(1 - variances[2:] / at_end, 0, 1))
-    return share
-
-
-def _growing(levels: Iterable[Array]) -> Iterator[Array]:
-    """Those with more knots than the last: once every site is a knot, they would repeat."""
-    count = 0
-    for knots in levels:
-        if len(knots) > count:
-            count = len(knots)
-            yield knots
-
-
-def _at_stations(context: Context) -> _Level:
-    if context.name not in ("mean", "nugget"):
-        raise ValueError(f"stations=True is for the mean or the nugget, not for {context.name}")
-    count = len((basis := Stations(context.sites.scaled)).knots)
-    require_memory(
-        _MATRICES * float(count) ** 2, f"An effect for each of {count:,} stations", "Leave it out."
-    )
-    return _Level(STATIONS, [f"station {i}" for i in range(count)], basis)
-
-
-def _time_knots(context: Context, count: int) -> Array:
-    if (times := context.sites.scaled_time) is None:
-        raise ValueError(
-            f"{context.name} has time_levels, but the model has no time=. Give nsgp.Model that "
-            "column, or leave out time_levels"
-        )
-    most = max(_LEAST_SITES, _SITES_A_KNOT * count)
-    common = replace(context, name=f"multiscale{count}")
-    return common.remember("time.knots", lambda: kmeans(times[:, None], count, most))
-
-
-def _knots(context: Context, count: int) -> Array:
-    sites, most = context.sites, max(_LEAST_SITES, _SITES_A_KNOT * count)
-    # Under a name of their own, they are found and saved once for all fields.
-    common = replace(context, name=f"multiscale{count}")
-    points = common.remember("knots", lambda: unlocate(sites, kmeans(sites.scaled, count, most)))
-    return sites.locate(points)
-
-
-def _knot_counts(levels: Any) -> Sequence[int]:
+def _counts(levels: Any) -> Sequence[int]:
     if np.ndim(levels) == 0:
         if (count := whole_number(levels, "levels", 0)) > len(KNOTS):
             raise ValueError(

@@ -11,7 +11,7 @@ from nsgp.machine import notices
 from nsgp.machine.threads import serial_blas
 from nsgp.observation.columns import PREFIX
 from nsgp.posterior.draws import Draws
-from nsgp.processes.multiscale import STATIONS
+from nsgp.processes.multiscale_terms import STATIONS
 from nsgp.spatial.matern import correlation
 from nsgp.summary.field_text import FieldText, ResponseUnits
 from nsgp.summary.wording import estimate, number, text_html

@@ -1,0 +1,144 @@
+"""The terms that a `Multiscale` field adds up: covariates, levels of bumps, and stations."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nsgp.common.arguments import Array
+from nsgp.data.design import Design
+from nsgp.data.scores import Scores
+from nsgp.data.sites import Sites, unlocate
+from nsgp.processes.base import Context
+from nsgp.processes.groups import Groups
+from nsgp.processes.term import Term
+from nsgp.spatial import stations
+from nsgp.spatial.bumps import bumps
+from nsgp.spatial.clusters import kmeans
+
+STATIONS = "stations"  # the label of their scale
+_SITES_A_KNOT, _LEAST_SITES = 20, 3000  # a sample that places knots as well as all sites would
+
+
+class Covariates(Term):
+    """A formula's standardised columns. If `held`, they stay within their training range."""
+
+    def __init__(self, design: Design, held: bool) -> None:
+        self._formula, self._labels = (
+            design.formula.text,
+            np.compress(~design.intercept, design.terms),
+        )
+        self._standardizer = design.standardizer[:, ~design.intercept]
+        training = design.training @ self._standardizer
+        self._limits = (training.min(axis=0), training.max(axis=0)) if held else (-np.inf, np.inf)
+
+    def name(self) -> str:
+        return "covariates"
+
+    def construct(self, context: Context) -> Sequence[str]:
+        return self._labels.tolist()
+
+    def design(self, sites: Sites) -> Array:
+        return np.clip(sites.design(self._formula) @ self._standardizer, *self._limits)
+
+
+class ScoredCovariates(Term):
+    """Covariates in one of the forms of `Scores`: "bounded", "standard" or "scores"."""
+
+    def __init__(self, scores: Scores, form: str) -> None:
+        self._scores, self._form = scores, form
+
+    def name(self) -> str:
+        return "scores" if self._form == "scores" else "covariates"
+
+    def construct(self, context: Context) -> Sequence[str]:
+        if self._form != "scores":
+            return self._scores.terms
+        return [f"score of {x}" for x in np.compress(self._scores.ranked, self._scores.terms)]
+
+    def design(self, sites: Sites) -> Array:
+        return getattr(self._scores.forms(sites), self._form)
+
+
+class Level(Term):
+    """Bumps on some knots, in space or else `in_time`."""
+
+    def __init__(self, knots: Array, in_time: bool) -> None:
+        self.bumps, self.in_time = bumps(knots), in_time
+        self._count, self._where = len(knots), " in time" * in_time
+
+    def name(self) -> str:
+        return f"{self._count} knots{self._where}" if self._count > 1 or self.in_time else "flat"
+
+    def construct(self, context: Context) -> Sequence[str]:
+        self._makes_up = self.in_time and context.field in ("mean", "nugget")
+        return [f"{i} of {self._count}{self._where}" for i in range(self._count)]
+
+    def design(self, sites: Sites) -> Any:
+        points = sites.scaled_time if self.in_time else sites.scaled
+        assert points is not None
+        return self.bumps.operator(points)
+
+    def new_effects(self, sites: Sites) -> Iterator[tuple[Array, Array]]:
+        """The share of the level's SD that its bumps have lost, beyond the first and last time."""
+        if not self._makes_up or (times := sites.scaled_time) is None:
+            return
+        share = np.zeros(len(times))
+        if len(beyond := np.flatnonzero((times < 0) | (times > 1))):
+            both = np.append([0.0, 1.0], times[beyond])
+            variances = self.bumps.build(both[:, None]).power(2).sum(axis=1)
+            at_end = np.maximum(variances[(times[beyond] > 1).astype(int)], np.finfo(float).tiny)
+            share[beyond] = np.sqrt(np.clip(1 - variances[2:] / at_end, 0, 1))
+        yield share, np.floor(times * self._count)
+
+
+class StationEffects(Groups):
+    """Groups whose levels are the training places, known by their coordinates up to rounding."""
+
+    def __init__(self) -> None:
+        super().__init__("station")
+
+    def name(self) -> str:
+        return STATIONS
+
+    def construct(self, context: Context) -> Sequence[str]:
+        if context.field not in ("mean", "nugget"):
+            raise ValueError(
+                f"stations=True is for the mean or the nugget, not for {context.field}"
+            )
+        self._stations = stations.Stations(context.sites.scaled)
+        return [f"station {number}" for number in super().construct(context)]
+
+    def keys(self, sites: Sites) -> pd.Index:
+        found = self._stations.matrix(sites.scaled)
+        keys = -1 - stations.places(sites.scaled)[1]  # each other place is a level of its own
+        keys[np.diff(found.indptr) > 0] = found.indices
+        return pd.Index(keys)
+
+
+def levels_on(context: Context, counts: Iterable[int], in_time: bool) -> Iterator[Level]:
+    """One for each number of knots, until every site is a knot and they would repeat."""
+    most = 0
+    for count in counts:
+        if len(found := knots(context, int(count), in_time)) > most:
+            most = len(found)
+            yield Level(found, in_time)
+
+
+def knots(context: Context, count: int, in_time: bool) -> Array:
+    """Under a name of their own, they are found and saved once for all fields."""
+    sites, most = context.sites, max(_LEAST_SITES, _SITES_A_KNOT * count)
+    common = replace(context, name=f"multiscale{count}")
+    if not in_time:
+        centres = common.remember(
+            "knots", lambda: unlocate(sites, kmeans(sites.scaled, count, most))
+        )
+        return sites.locate(centres)
+    if (times := sites.scaled_time) is None:
+        raise ValueError(
+            f"{context.name} has time_levels, but the model has no time=. Give nsgp.Model that "
+            "column, or leave out time_levels"
+        )
+    return common.remember("time.knots", lambda: kmeans(times[:, None], count, most))
