@@ -21,6 +21,7 @@ import functools
 
 from nsgp import moved
 from nsgp.plot.dependence import correlation, ellipses
+from nsgp.plot.effects import effect
 from nsgp.plot.maps import field, mean, sd, values
 from nsgp.plot.parameters import coefficients, trace
 from nsgp.plot.station import series
@@ -31,6 +32,7 @@ __all__ = [
     "calibration",
     "coefficients",
     "correlation",
+    "effect",
     "ellipses",
     "field",
     "mean",
