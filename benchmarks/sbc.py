@@ -3,9 +3,10 @@
 The model has a knot GP for the log SD, a linear mean, and a hard bound that cuts off about half
 the prior. Data are drawn from the prior; the true values' ranks among the draws must be uniform.
 
-python benchmarks/sbc.py [--replicates 200] [--families]
+python benchmarks/sbc.py [--replicates 200] [--families | --terms]
 
-With --families, each family has a model with a linear mean and constant fields instead.
+With --families, each family has a model with a linear mean and constant fields instead. With
+--terms, the mean is a sum of a line, a smooth and group effects, and the nugget has group effects.
 """
 
 import argparse
@@ -20,6 +21,7 @@ from scipy import stats
 
 import nsgp
 
+SIZE = nsgp.HalfNormal(0.7)  # of a term
 FAMILIES = {
     "binary": ("sgv", nsgp.Binomial()),
     "binomial": ("exact", nsgp.Binomial("size")),
@@ -31,8 +33,25 @@ FAMILIES = {
 
 
 def build(table, likelihood, knots, family=None):
+    """Without `knots`, it is the model with terms."""
     # Every prior is stated, so none depends on the simulated response.
     likelihood = likelihood if likelihood == "exact" else nsgp.create(likelihood, 4)
+    if knots is None:
+        curve, groups = (
+            nsgp.Smooth("w", 5, slope=nsgp.Normal(0, 1), sd=SIZE),
+            nsgp.Groups("size", sd=SIZE),
+        )
+        return nsgp.Model(
+            table,
+            "z",
+            ["x", "y"],
+            mean=nsgp.Linear("x", nsgp.Normal(0, 1)) + groups + curve,
+            sd=nsgp.Constant(nsgp.LogNormal(-0.5, 0.5)),
+            nugget=nsgp.Constant(nsgp.LogNormal(-1, 0.4)) + groups,
+            anisotropy=nsgp.Constant(nsgp.LogNormal(-3, 1)),
+            likelihood=likelihood,
+            family=family,
+        )
     if family is not None:
         return nsgp.Model(
             table,
@@ -117,11 +136,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--families", action="store_true")
+    parser.add_argument("--terms", action="store_true")
     options = parser.parse_args()
     cases = FAMILIES if options.families else {x: (x, None) for x in ("exact", "nngp", "sgv")}
+    if options.terms:
+        cases = {"terms": ("exact", None), "terms with counts": FAMILIES["poisson"]}
+    knots = None if options.terms else 5
     with ProcessPoolExecutor() as pool:
         for name, (likelihood, family) in cases.items():
-            table = ranks(likelihood, options.replicates, run=pool.map, family=family)
+            table = ranks(likelihood, options.replicates, knots=knots, run=pool.map, family=family)
             counts = table.apply(lambda column: np.bincount(column // 4, minlength=5)).T
             counts["chi-squared p"] = stats.chisquare(counts, axis=1).pvalue.round(3)
             print(f"{name}: corrected least p {least_p_value(table, 19):.3f}")
