@@ -29,6 +29,7 @@ nav:
   - Geospatial data: geospatial.md
   - One call: auto.md
   - Choosing a model: models.md
+  - Smooths and random effects: terms.md
   - Skewed data and outliers: transforms.md
   - Counts, proportions and limits: families.md
   - Time and the sphere: time.md
