@@ -294,13 +294,12 @@ class Model(HoldsProblem):
     def approximate(self, draws: int = 1000, *, seed: Any = None, progress: bool = True) -> Fit:
         """Return draws from a Laplace approximation, as a `Fit` labelled so.
 
-        Knot weights and a linear mean are integrated out to find the mode, and weakly identified
+        Latent weights and a linear mean are integrated out to find the mode, and weakly identified
         parameters are corrected for skewness. It misses further modes, and warns where trial draws
-        show it to be poor. Draws are independent, except that a few in turn share the
-        hyperparameters of knot weights. With one seed, asking for more only adds draws.
+        show it to be poor. With one seed, asking for more only adds draws.
 
-        With `Multiscale` fields, as in `Model.auto`, the search starts from the stationary fit and
-        never ends with less evidence. The draws then come in antithetic pairs.
+        In a model with latent weights, such as `Model.auto`'s, the draws come in antithetic pairs,
+        and a few pairs in turn share their hyperparameters. Otherwise they are independent.
 
         Args:
             draws: How many to make, as one chain.

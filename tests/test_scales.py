@@ -1,5 +1,7 @@
 """The Laplace fit of weights that act through their scales."""
 
+import warnings
+
 import numpy as np
 import pytest
 import tables
@@ -192,6 +194,17 @@ def test_both_engines_give_the_same_fields():
     # Four times the Monte Carlo error of 128 trials and as many effective draws.
     assert np.abs((found.mean(0) - exact.mean(0)) / exact.std(0)).max() < 4 * (2 / 128) ** 0.5
     assert np.abs(np.log(found.std(0) / exact.std(0))).max() < 4 * (1 / 128) ** 0.5
+
+
+def test_white_noise_gets_its_variance_and_no_warning():
+    """The SD and the nugget trade off along a bent ridge, which most trial draws miss."""
+    rng = np.random.default_rng(0)
+    table = {"x": rng.random(80), "y": rng.random(80), "z": rng.normal(size=80)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", nsgp.ConvergenceWarning)
+        fit = nsgp.Model.auto(table, "z", ["x", "y"]).approximate(200, seed=1)
+    total = np.hypot(*(np.exp(fit.draws[f"{field}.constant"]) for field in ("sd", "nugget")))
+    assert np.quantile(total, 0.1) > 0.8 * table["z"].std()
 
 
 def test_a_few_draws_keep_their_antithetic_pairs():

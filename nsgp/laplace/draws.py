@@ -36,9 +36,11 @@ _WORTH_REJECTING, _CHEAP_SITES = 0.75, 300
 _MOST_PARAMETERS = 60  # with more, the importance weights vary too much for it to help
 # It levels the importance weights up to this quantile, as long as it keeps this share of draws.
 _LEVELLED, _LEAST_KEPT = 0.99, 1 / 3
+_LEAST_FOLLOWED = 16  # trials. Refusing one costs nothing, so fewer than that share will do.
 _PATIENCE = 200  # refusals in a row, after which a draw falls back towards the mode
 _BATCH = 8  # draws in turn that share a trial. It is fixed, since it affects their rounding.
-# With few sites, the rest of a draw have this correlation with its trial's: near it, but distinct.
+# With few sites, a draw's covariance parameters have this correlation with its trial's. The mean's
+# coefficients are normal given those, so they are drawn afresh.
 _MEMORY = 0.98
 
 
@@ -157,7 +159,8 @@ class ApproximatePosterior:
         The surrogate cannot see a plateau, or what large scales do to the kernel. The trials do.
         """
         self._paired, log_weights = True, self._log_weights()
-        self._chances = np.exp(np.minimum(log_weights - rejection_ceiling(log_weights), 0))
+        ceiling = rejection_ceiling(log_weights, _LEAST_FOLLOWED / len(log_weights))
+        self._chances = np.exp(np.minimum(log_weights - ceiling, 0))
         if not len(self.hierarchy.scales):
             return  # a few checks are too rough for the tolerance, and the trials' figure is safe
         checks = itertools.islice(self._batches(rng), max(len(self.trials) // 4, 12))
@@ -185,8 +188,9 @@ class ApproximatePosterior:
 
         Trials are chosen by systematic resampling, which keeps them stratified.
         """
-        first, ends = len(self.hierarchy.latent), self._chances.cumsum() / self._chances.sum()
-        memory = _MEMORY * (self._paired and not self.proposal.many_sites)
+        h, ends = self.hierarchy, self._chances.cumsum() / self._chances.sum()
+        remembered = np.isin(h.inner, np.setdiff1d(h.rest, h.in_mean))
+        memory = _MEMORY * remembered * (not self.proposal.many_sites)
         places = (p for _ in itertools.count() for p in rng.permutation(len(ends)) + rng.random())
         for turn, place in enumerate(places, 1):
             trial = self.trials[ends[:-1].searchsorted(place / len(ends))]
@@ -194,8 +198,7 @@ class ApproximatePosterior:
             normal, correction = self._standard(min(2 * turn, _BATCH), rng)
             if self._paired:
                 normal[1::2] = -normal[::2]
-                normal[:, first:] *= math.sqrt(1 - memory**2)
-                normal[:, first:] += memory * trial.normal[first:]
+                normal = np.sqrt(1 - memory**2) * normal + memory * trial.normal
             x, log_density = self.proposal.candidates(trial.hyper, normal)
             yield trial.hyper, x, normal, log_density + correction
 
@@ -253,11 +256,11 @@ def stratified(size: int, strata: int, rng: np.random.Generator) -> Iterator[Arr
         yield from special.ndtri((ranks + rng.uniform(size=ranks.shape)) / strata)
 
 
-def rejection_ceiling(log_weights: Array) -> float:
-    """The log weight from which a draw is always kept."""
+def rejection_ceiling(log_weights: Array, share: float = _LEAST_KEPT) -> float:
+    """The log weight from which a draw is always kept, if this `share` of draws is enough."""
     ceilings = np.quantile(log_weights, np.linspace(0, _LEVELLED, 20))
     kept = np.exp(np.minimum(log_weights - ceilings[:, None], 0)).mean(axis=1)
-    return ceilings[kept >= _LEAST_KEPT].max()
+    return ceilings[kept >= min(share, _LEAST_KEPT)].max()
 
 
 def estimate_divergence(log_weights: Array, ceiling: float) -> float:

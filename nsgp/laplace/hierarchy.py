@@ -50,6 +50,7 @@ class Hierarchy:
         hyper: The basis parameters, then the scales.
         latent: The weights: of any very large groups, of the latent fields, and of other groups.
         inner: The weights, then the rest.
+        in_mean: All the parameters of the mean.
         in_fields: The places, among the inner parameters, of the latent fields' weights.
         groups: Likewise, of each scale's weights.
     """
@@ -67,6 +68,9 @@ class Hierarchy:
         self.latent = np.insert(self.scales.weights, many := self.scales.many, weights)
         self.rest = np.setdiff1d(np.arange(layout.size), [*self.hyper, *self.latent])
         self.inner = np.concatenate([self.latent, self.rest])
+        self.in_mean = layout.indices(
+            layout.slices.keys() & posterior.problem.roots["mean"].depends
+        )
         self.in_fields = slice(many, many + len(weights))
         self._scaled = np.delete(np.arange(len(self.latent)), self.in_fields)
         self.groups = [self._scaled[self.scales.group == g] for g in range(len(self.scales))]

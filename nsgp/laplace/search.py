@@ -56,9 +56,9 @@ def approximations(
     In the second only the mean's scales may leave zero, and in the third none may. Those that
     break down are passed over, and after the last comes a ValueError.
     """
-    scales = Hierarchy(posterior).scales
-    in_mean = posterior.layout.slices.keys() & posterior.problem.roots["mean"].depends
-    masks: list[Any] = [True, np.isin(scales.entries, posterior.layout.indices(in_mean)), False]
+    hierarchy = Hierarchy(posterior)
+    scales = hierarchy.scales
+    masks: list[Any] = [True, np.isin(scales.entries, hierarchy.in_mean), False]
     for fallback, free in enumerate(masks[: 3 if len(scales) else 1]):
         ceilings = np.where(free, scales.table[:, -1], scales.table[:, 1])
         with contextlib.suppress(np.linalg.LinAlgError):
