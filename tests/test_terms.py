@@ -1,5 +1,6 @@
 """Sums, smooths, group effects and offsets: against dense formulas, and as a user meets them."""
 
+import re
 import warnings
 from pathlib import Path
 
@@ -366,6 +367,11 @@ def test_a_saved_fit_with_terms_opens():
 def test_ranks_are_calibrated():
     ranks = sbc.ranks("exact", 12, sites=25, knots=None, warmup=40, draws=9, thin=2)
     assert sbc.least_p_value(ranks, 9) > 0.01
+
+
+def test_the_description_gives_the_sd_between_levels(fit):
+    (sd,) = re.findall(r"Levels of vessel: their effects have an SD of ([\d.]+)", fit.describe())
+    assert float(sd) == pytest.approx(np.median(fit.draws["mean.(1 | vessel).sd"]), rel=0.01)
 
 
 def test_the_plot_shows_all_that_a_covariate_does(fit):

@@ -11,6 +11,8 @@ from nsgp.machine import notices
 from nsgp.machine.threads import serial_blas
 from nsgp.observation.columns import PREFIX
 from nsgp.posterior.draws import Draws
+from nsgp.predictive.terms import terms_of
+from nsgp.processes.groups import Groups
 from nsgp.processes.multiscale_terms import STATIONS
 from nsgp.spatial.matern import correlation
 from nsgp.summary.field_text import FieldText, ResponseUnits
@@ -40,7 +42,7 @@ def describe(draws: Draws) -> Description:
     # A warning about the altered rows would be taken for one about the user's own.
     with notices.recording(), np.errstate(all="ignore"), serial_blas:
         paragraphs = [heading, *_response(draws), *FieldText(draws).paragraphs()]
-        paragraphs += [*_stations(draws), _smoothness(draws), *_others(draws)]
+        paragraphs += [*_stations(draws), *_groups(draws), _smoothness(draws), *_others(draws)]
     return Description("\n".join(line for text in paragraphs for line in _wrapped(text)))
 
 
@@ -96,6 +98,21 @@ def _stations(draws: Draws) -> Iterator[str]:
                 parts.append(f"One SD of their nuggets is a factor of {factor}.")
     if parts:
         yield " ".join(["Stations:", *parts])
+
+
+def _groups(draws: Draws) -> Iterator[str]:
+    """The SD between the levels of each `Groups` term that has no slope."""
+    unit = np.exp(ResponseUnits(draws.problem, draws.values).log_unit)
+    for name, part in terms_of(draws.problem).items():
+        node = part.node
+        if isinstance(node.process, Groups) and node.process.slope is None and "|" in name:
+            sd, levels = draws.values[node.names["sd"]], " and ".join(node.process.columns)
+            if node.name.startswith("mean"):
+                yield f"Levels of {levels}: their effects have an SD of {estimate(unit * sd)}."
+            elif node.name.startswith(("sd", "nugget")):
+                field, factor = node.name.partition(".")[0], estimate(np.exp(sd))
+                field = "SD" if field == "sd" else field
+                yield f"Levels of {levels}: one SD of their {field}s is a factor of {factor}."
 
 
 def _others(draws: Draws) -> Iterator[str]:
