@@ -38,7 +38,7 @@ def number_ticks(axis: Any, largest: float, most: int) -> None:
         formatter.set_useOffset(False)
 
 
-def _date_ticks(axis: Any, zone: Any) -> None:
+def date_ticks(axis: Any, zone: Any) -> None:
     from matplotlib import dates
 
     axis.set_major_locator(locator := dates.AutoDateLocator(zone, minticks=3, maxticks=8))
@@ -54,7 +54,7 @@ def ticks(ax: Any, places: Places) -> None:
             limits = ax.dataLim.get_points().copy()
             axis.axis_date(zone)
             ax.update_datalim(limits)
-            _date_ticks(axis, zone)
+            date_ticks(axis, zone)
         else:
             largest = np.abs(column[np.isfinite(column)]).max(initial=0)
             number_ticks(axis, largest, 6 if largest < _LONG else 3 if axis is ax.xaxis else 5)
@@ -129,7 +129,7 @@ def label_bar(bar: Any, name: str, zone: Any) -> None:
 
     bar.set_label(name, parse_math=False, usetex=False)
     if zone:
-        _date_ticks(bar.ax.yaxis, zone)
+        date_ticks(bar.ax.yaxis, zone)
     elif bar.ax.get_yscale() == "log" and bar.vmax < _PLAIN_SPAN * bar.vmin:
         bar.locator = ticker.LogLocator(subs=(1, 2, 5))
         bar.formatter = ticker.StrMethodFormatter("{x:,.6g}")
@@ -200,5 +200,5 @@ def draw(
     else:
         _draw_curve(ax, places, values, name, sd, style)
         if zone:
-            _date_ticks(ax.yaxis, zone)
+            date_ticks(ax.yaxis, zone)
     return ax

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from nsgp.common.arguments import probability
 from nsgp.data.columns import as_label
@@ -62,6 +63,8 @@ def effect(
         seen = problem.data.table[covariate].iloc[some_rows(problem.data.table, _MOST_TICKS)]
         ticks = {"color": "0.4", "alpha": 0.4, "transform": ax.get_xaxis_transform()}
         ax.plot(seen, np.full(len(seen), 0.02), "|", **ticks)
+        if isinstance(values, pd.DatetimeIndex):
+            canvas.date_ticks(ax.xaxis, values.tz)
     else:
         named = len(values) <= _MOST_NAMED
         places = np.arange(len(values)) if named else median.argsort().argsort() + 1
@@ -84,7 +87,8 @@ def effect(
         ax.yaxis.set_major_formatter("{x:g}")
         if high.max() < _PLAIN_SPAN * low.min():
             canvas.number_ticks(ax.yaxis, high.max(), 7)
-    captions.legend(ax)
+    ax.margins(y=0.15)  # room for the legend
+    captions.legend(ax, loc="upper center", ncols=2)
     captions.label(ax, xlabel=xlabel, ylabel=ylabel)
     captions.entitle(np.array([ax]), title, f"Effect of {covariate} on the {name}", own=False)
     return ax
