@@ -54,7 +54,7 @@ class Term(ParameterProcess):
         return None
 
     def sd_prior(self, context: Context) -> Prior:
-        """Return the prior of `sd`. It is called after `construct`. Optional.
+        """Return the prior of `sd`, for the `context` that `construct` has had. Optional.
 
         By default it is exponential, with a mean of `spread / 3`, or `spread / 5` in a log field:
         the response's SD in the mean, and 0.3 in a log SD.
