@@ -31,7 +31,7 @@ for route in "$@"; do
     python="env-$route/bin/python"
     "$python" -m pip install --quiet --no-compile "$source"
     "$python" -W error::UserWarning example.py
-    ls "env-$route"/lib/*/site-packages/nsgp/{py.typed,_ext/cpu.pyi} > /dev/null
+    ls "env-$route"/lib/*/site-packages/nsgp/{py.typed,__init__.pyi,_ext/cpu.pyi} > /dev/null
     echo "$route: the README's example ran without the extras"
 
     # Each extra is installed as its own error says.

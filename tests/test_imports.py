@@ -51,10 +51,11 @@ def test_a_first_step_loads_no_library_that_it_does_not_need(steps, absent):
 
 
 def test_type_checkers_see_the_names_that_programs_get():
-    tree = ast.parse(Path(nsgp.__file__).read_text())
-    (guard,) = (node for node in tree.body if isinstance(node, ast.If))
-    homes = {alias.name: node.module for node in guard.body for alias in node.names}
-    assert {*homes, "build_info"} == {*nsgp.__all__, "priors"}
+    tree = ast.parse(Path(nsgp.__file__).with_suffix(".pyi").read_text())
+    imports = [n for n in tree.body if isinstance(n, ast.ImportFrom) and n.module != "typing"]
+    homes = {alias.asname: node.module for node in imports for alias in node.names}
+    functions = {node.name for node in tree.body if isinstance(node, ast.FunctionDef)}
+    assert {*homes, *functions} == {*nsgp.__all__, "__getattr__"}
     for name, module in homes.items():
         assert getattr(nsgp, name) is getattr(sys.modules[module], name)
 
