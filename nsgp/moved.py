@@ -1,6 +1,7 @@
 """Import paths of release 0.1.0 whose contents have moved. Programs and pickles still use them.
 
-They also reach submodules as attributes, with no import of their own, so those load on first use.
+Such programs may also write `nsgp.mcmc.plan` after a bare `import nsgp`, so every package is given
+a `__getattr__` that imports its submodules on first use.
 """
 
 import functools
@@ -64,19 +65,13 @@ _LEFT = {f"nsgp.{path.rpartition('.')[0]}" for path in NAMES}
 
 
 def missing_attribute(module: str, name: str) -> Any:
-    """A module's `__getattr__`: a submodule that is yet to be imported, or a former attribute."""
+    """A module's `__getattr__`: a submodule that is yet to be imported, or anything that moved."""
     possible = name.isidentifier() and not name.startswith("__")
     is_package = "__path__" in vars(sys.modules[module])
+    # `_Importer` finds the submodules that are gone.
     if possible and is_package and importlib.util.find_spec(f"{module}.{name}"):
         return importlib.import_module(f"{module}.{name}")
-    return former_attribute(module, name)
-
-
-def former_attribute(module: str, name: str) -> Any:
-    """A module's `__getattr__`: a submodule that is gone, or a name that has left it."""
     path = f"{module}.{name}".removeprefix("nsgp.")
-    if path in HOMES:
-        return importlib.import_module(f"nsgp.{path}")
     if path in NAMES:
         home, _, name = NAMES[path].rpartition(".")
         return getattr(importlib.import_module(f"nsgp.{home}"), name)
@@ -84,7 +79,7 @@ def former_attribute(module: str, name: str) -> Any:
 
 
 def install() -> None:
-    """Serve the old paths. `nsgp` and `nsgp.plot` have a `__getattr__` of their own."""
+    """Serve the old paths. `nsgp` itself calls `missing_attribute` from its own `__getattr__`."""
     # First, or a folder that an upgrade left with only its __pycache__ would pass for the package.
     sys.meta_path.insert(0, _Importer())
     for name in ("nsgp._ext", "nsgp.machine"):  # these are imported before this call
@@ -112,7 +107,7 @@ class _Forwarding:
 
 
 class _Importer:
-    """Makes a module that is gone, and forwards from packages and modules that names have left."""
+    """Builds each module in `HOMES`, and gives a `__getattr__` to packages and those in `_LEFT`."""
 
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
         package, _, old = name.partition(".")

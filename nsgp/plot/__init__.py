@@ -17,9 +17,6 @@ panel each, and more get six panels and a `DataWarning`. Rows that each have the
 fields that do not change, get one map. One coordinate is drawn against time.
 """
 
-import functools
-
-from nsgp import moved
 from nsgp.plot.dependence import correlation, ellipses
 from nsgp.plot.effects import effect
 from nsgp.plot.maps import field, mean, sd, values
@@ -43,4 +40,3 @@ __all__ = [
     "values",
     "variogram",
 ]
-__getattr__ = functools.partial(moved.former_attribute, __name__)
