@@ -23,8 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")
 
 
 def trip(value):
-    text, arrays = codec.encode(value)
-    return codec.decode(text, {str(i): array.copy() for i, array in enumerate(arrays)})
+    return codec.decode({name: array.copy() for name, array in codec.encode(value).items()})
 
 
 def table_trip(table):

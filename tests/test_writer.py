@@ -18,7 +18,7 @@ import tables
 import nsgp
 from nsgp.fit import result_of
 from nsgp.fitting.files import contents
-from nsgp.storage import lock, writer
+from nsgp.storage import layout, lock
 from nsgp.storage.writer import Writer
 
 fcntl = pytest.importorskip("fcntl")
@@ -305,7 +305,7 @@ def test_stale_metadata_does_not_stop_a_save(fit, tmp_path, monkeypatch):
     for name in ("numpy", "formulaic"):
         (tmp_path / f"{name}-0.1.dist-info").mkdir()
     monkeypatch.syspath_prepend(tmp_path)
-    writer._version.cache_clear()
+    layout._version.cache_clear()
     fit.save(tmp_path / "fit.h5")
     with h5py.File(tmp_path / "fit.h5") as file:
         assert file.attrs["numpy_version"] == np.__version__

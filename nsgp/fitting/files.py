@@ -4,7 +4,6 @@ import os
 from pathlib import Path
 from typing import Any
 
-from nsgp.data.formulas import UnsafeFormula
 from nsgp.errors import PluginError, warn
 from nsgp.fitting.result import Result
 from nsgp.mcmc import records
@@ -14,9 +13,10 @@ from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem, Provenance, Specification
 from nsgp.registry import UnknownName
 from nsgp.storage import codec, consistency, tables
+from nsgp.storage.layout import Contents
 from nsgp.storage.migrations import migrate, migrate_run
-from nsgp.storage.reader import damage_reported, opened
-from nsgp.storage.writer import Contents, Writer
+from nsgp.storage.reader import Reader, opened
+from nsgp.storage.writer import Writer
 from nsgp.transforms.choices import explicit
 
 
@@ -52,8 +52,9 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
         writer.write(contents(result))
 
 
-def _problem(data: Any, model: Any, trust_formulas: bool) -> Problem:
-    table, stored = tables.table_from_plain(data), codec.build(model)
+def _problem(file: Reader, trust_formulas: bool) -> Problem:
+    data, stored = migrate(file.format, file.value("data", objects=False), file.value("model"))
+    table = tables.table_from_plain(data)
     spec = Specification(**stored["specification"])
     for key in ("family", "time"):  # a default would turn the draws into another model's
         consistency.require(key in stored["specification"], f"it lacks {key!r}")
@@ -71,26 +72,25 @@ def _problem(data: Any, model: Any, trust_formulas: bool) -> Problem:
 
 
 def read(path: str | os.PathLike[str], trust_formulas: bool, need_run: bool) -> Result:
-    with opened(path := Path(path).expanduser()) as file:
-        data, model = migrate(file.format, file.value("data", objects=False), file.value("model"))
+    with opened(Path(path).expanduser()) as file:
         draws, stats = file.arrays("draws"), file.arrays("stats")
         approximate, complete = (file.attribute(name, "b") for name in ("approximate", "complete"))
         walkers, has_run = file.attribute("walkers", "iu"), file.has("run")
-        stored = migrate_run(file.format, file.value("run")) if has_run else None
-    with damage_reported(path, (UnsafeFormula,)):
-        problem = _problem(data, model, trust_formulas)
+        problem = _problem(file, trust_formulas)
         consistency.check_draws(problem, draws, stats, walkers)
         consistency.check_method(stats, approximate, has_run)
         consistency.check_latent_kept(problem, draws, approximate)
         names = dict.fromkeys([*problem.layout.shapes, *draws])
         draws = {name: draws[name].astype(float, copy=False) for name in names}
+        run = None
         try:
-            run = records.run_from_plain(codec.build(stored), problem, walkers) if has_run else None
+            if has_run:
+                stored = migrate_run(file.format, file.value("run"))
+                run = records.run_from_plain(stored, problem, walkers)
         except PluginError as error:
             if need_run:
                 raise
             warn(f"The fit is loaded, but cannot be extended: {error}", UserWarning)
-            run = None
         if run is not None:
             check_run(run, len(next(iter(draws.values()))), stats, need_run)
     return Result(Draws(problem, draws), stats, approximate, walkers, complete, run)

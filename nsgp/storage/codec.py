@@ -5,7 +5,7 @@ import json
 import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ def check_shape(shape: tuple[int, ...] | list[int]) -> None:
 
 
 def _too_deep(text: str) -> bool:
+    """Count the open brackets outside strings, since parsing deep JSON overflows the stack."""
     unescaped = text.replace("\\\\", "").replace('\\"', "").encode()
     others = bytes(set(range(256)) - set(b'"[]{}'))
     marks = np.frombuffer(unescaped.translate(None, others), np.uint8)
@@ -94,37 +95,29 @@ def _encode(value: Any, arrays: list[Array]) -> Any:
     return {key: _encode(part, arrays) for key, part in item.items()}
 
 
-def encode(value: Any) -> tuple[str, list[Array]]:
+def encode(value: Any) -> dict[str, Array]:
+    """A value as named arrays: the bytes of its `json`, which refers to the others by number."""
     arrays: list[Array] = []
-    try:
+    with suppress(RecursionError):
         if not _too_deep(text := json.dumps(_encode(value, arrays))):
-            return text, arrays
-    except RecursionError:
-        pass
+            numbered = {str(number): array for number, array in enumerate(arrays)}
+            return {"json": np.frombuffer(text.encode(), np.uint8), **numbered}
     raise TypeError("a value cannot be stored: it holds itself, or is nested too deeply")
 
 
 def _fingerprint(value: Any) -> Any:
-    arrays: list[Array] = []
     try:
-        text = json.dumps(_encode(value, arrays))
+        return [(array.shape, array.dtype, array.tobytes()) for array in encode(value).values()]
     except (TypeError, PluginError):
         return None
-    return text, [(array.shape, array.dtype, array.tobytes()) for array in arrays]
 
 
-@dataclass(eq=False)
-class Unbuilt:
-    """An object as the file describes it."""
-
-    item: dict[str, Any]
-
-
-def parse(text: str, arrays: Mapping[str, Array], objects: bool = True) -> Any:
-    """Return plain values, with an `Unbuilt` for each object that `build` makes, if allowed."""
+def decode(arrays: Mapping[str, Array], objects: bool = True) -> Any:
+    """The inverse of `encode`. Without `objects`, only what a table's plain form may hold."""
     unused = dict(arrays)
+    text = unused.pop("json").tobytes().decode()
 
-    def plain(item: dict[str, Any]) -> Any:
+    def value_of(item: dict[str, Any]) -> Any:
         match item:
             case {"float": "inf" | "-inf" | "nan" as name}:
                 return float(name)
@@ -143,22 +136,16 @@ def parse(text: str, arrays: Mapping[str, Array], objects: bool = True) -> Any:
                 return scalars.from_plain(tag, parts)
         if not objects:
             raise FileFormatError(f"a table holds an unknown kind of value, with keys {list(item)}")
-        return Unbuilt(item)
+        return _object(item)
 
     if _too_deep(text):
         raise FileFormatError(f"its JSON is nested more than {_DEEPEST} deep")
-    return json.loads(text, object_hook=plain)
+    return json.loads(text, object_hook=value_of)
 
 
-def build(value: Any) -> Any:
-    """Replace each `Unbuilt` with its object."""
-    if isinstance(value, list | tuple):
-        return type(value)(map(build, value))
-    if isinstance(value, dict):
-        return {build(key): build(item) for key, item in value.items()}
-    if not isinstance(value, Unbuilt):
-        return value
-    match item := build(value.item):
+def _object(item: dict[str, Any]) -> Any:
+    """An array that was stored in parts, a pandas object or a component, from its decoded parts."""
+    match item:
         case {"masked": [np.ndarray() as data, np.ndarray() as mask]}:
             return np.ma.MaskedArray(data, mask)
         case {"times": [kind, np.ndarray() as ticks, unit]} if ticks.dtype == np.int64:
@@ -180,7 +167,3 @@ def build(value: Any) -> Any:
         case {"frame": dict(columns)} if {*map(type, columns.values())} <= {list, np.ndarray}:
             return pd.DataFrame(columns)  # only in format 1
     return components.construct(item)
-
-
-def decode(text: str, arrays: Mapping[str, Array]) -> Any:
-    return build(parse(text, arrays))

@@ -9,6 +9,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from nsgp.common.arguments import Array
+from nsgp.data.formulas import UnsafeFormula
 from nsgp.errors import FileFormatError
 from nsgp.storage import codec, layout
 
@@ -88,11 +89,11 @@ class Reader:
         return dict(self._arrays(self._member(self.file, name)))
 
     def value(self, name: str, objects: bool = True) -> Any:
-        """A group's contents as `codec.parse` gives them."""
+        """A group's contents as `codec.decode` gives them."""
         arrays = self.arrays(name)
         if "json" not in arrays:
             raise FileFormatError(f"/{name} lacks 'json'")
-        return codec.parse(arrays.pop("json").tobytes().decode(), arrays, objects)
+        return codec.decode(arrays, objects)
 
 
 def _is_written(dataset: Any) -> bool:
@@ -114,12 +115,11 @@ def _is_fit(file: Any) -> bool:
 
 
 @contextmanager
-def damage_reported(path: Path, kept: tuple[type[Exception], ...] = ()) -> Iterator[None]:
+def _damage_reported(path: Path) -> Iterator[None]:
     """Errors become `FileFormatError`, except those that a sound file can also cause."""
-    kept = (ImportError, MemoryError, Warning, *kept)
     try:
         yield
-    except kept:
+    except (ImportError, MemoryError, UnsafeFormula, Warning):
         raise
     except Exception as error:
         cause = f"it lacks {error}" if type(error) is KeyError else str(error) or repr(error)
@@ -131,6 +131,7 @@ def damage_reported(path: Path, kept: tuple[type[Exception], ...] = ()) -> Itera
 
 @contextmanager
 def opened(path: Path) -> Iterator[Reader]:
+    """A context for reading a fit, in which other errors are reported as damage to its file."""
     import h5py
 
     with open(path, "rb") as raw:
@@ -139,10 +140,10 @@ def opened(path: Path) -> Iterator[Reader]:
                 f"{path} is not an nsgp fit: it is empty or not an HDF5 file. Give a file from "
                 "Fit.save or Model.sample(path=...)"
             )
-        with damage_reported(path):
+        with _damage_reported(path):
             file = h5py.File(raw, "r")
         with file:
-            with damage_reported(path):
+            with _damage_reported(path):
                 reader = Reader(file, os.fstat(raw.fileno()).st_size) if _is_fit(file) else None
             if reader is None or reader.format < 1:
                 raise FileFormatError(
@@ -154,5 +155,5 @@ def opened(path: Path) -> Iterator[Reader]:
                     f"{path} has format {reader.format}, from a newer nsgp; this release reads up "
                     f"to format {layout.FORMAT}. Upgrade nsgp"
                 )
-            with damage_reported(path):
+            with _damage_reported(path):
                 yield reader

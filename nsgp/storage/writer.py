@@ -1,36 +1,15 @@
 """Writing a fit so that the path always holds a whole file, whatever happens."""
 
 import contextlib
-import functools
-import io
 import os
-import sys
 import time
-from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Self
 
-import pandas as pd
-
-from nsgp.common.arguments import Array
-from nsgp.errors import PluginError, warn
 from nsgp.storage import atomic, layout, lock
 
-_LEAST_INTERVAL_SECONDS = 1.0
-_SHARE_OF_TIME = 0.03
-
-
-class Contents(NamedTuple):
-    """What a file holds. `model` and `run` are values that `codec` can encode."""
-
-    table: pd.DataFrame
-    model: dict[str, Any]
-    draws: dict[str, Array]
-    stats: dict[str, Array]
-    approximate: bool
-    complete: bool
-    walkers: int
-    run: dict[str, Any] | None
+# Checkpoints come at most this often, and take about this share of a run's time.
+_LEAST_INTERVAL_SECONDS, _SHARE_OF_TIME = 1.0, 0.03
 
 
 class Writer:
@@ -69,8 +48,8 @@ class Writer:
     def due(self) -> bool:
         return time.monotonic() >= self.next_write
 
-    def write(self, contents: Contents) -> None:
-        began, image = time.monotonic(), _image(contents)
+    def write(self, contents: layout.Contents) -> None:
+        began, image = time.monotonic(), layout.in_memory(contents)
         try:
             with atomic.replacing(self.path, image.getbuffer()):
                 # Without a lock, another run may have made the file since this one began.
@@ -81,41 +60,3 @@ class Writer:
         self.overwrite = True
         now = time.monotonic()
         self.next_write = now + max(_LEAST_INTERVAL_SECONDS, (now - began) / _SHARE_OF_TIME)
-
-
-@functools.cache
-def _version(package: str) -> str:
-    # The module comes first: an interrupted upgrade leaves metadata that is stale, or empty.
-    with contextlib.suppress(Exception):
-        return (
-            getattr(sys.modules.get(package), "__version__", "") or metadata.version(package) or ""
-        )
-    return ""
-
-
-def _image(contents: Contents) -> io.BytesIO:
-    import h5py
-
-    image = io.BytesIO()
-    with h5py.File(image, "w", libver=("v110", "v110")) as file:
-        file.attrs.update(kind=layout.SIGNATURE, format=layout.FORMAT)
-        file.attrs.update(approximate=contents.approximate, complete=contents.complete)
-        file.attrs.update(walkers=contents.walkers)
-        for package in ("nsgp", "numpy", "scipy", "formulaic"):
-            file.attrs[f"{package}_version"] = _version(package)
-        layout.write_value(file, "data", layout.table_to_plain(contents.table))
-        layout.write_value(file, "model", contents.model)
-        for name, arrays in (("draws", contents.draws), ("stats", contents.stats)):
-            group = file.create_group(name)
-            for key, array in arrays.items():
-                layout.write_array(group, key, array)
-        if contents.run is not None:
-            try:
-                layout.write_value(file, "run", contents.run)
-            except (PluginError, TypeError) as error:
-                warn(
-                    f"The fit is saved, but cannot be resumed from the file: {error}. If you need "
-                    "nsgp.resume, mend that and save again",
-                    UserWarning,
-                )
-    return image

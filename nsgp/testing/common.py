@@ -1,5 +1,6 @@
 """Assertions and small problems for the conformance checks."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -62,8 +63,7 @@ def slope(function: Callable[[float], Any], step: float = 1e-4) -> Any:
 def stored(value: Any, what: str) -> Any:
     """The value after a trip through a file's encoding."""
     try:
-        text, arrays = codec.encode(value)
-        return codec.decode(text, {str(i): array.copy() for i, array in enumerate(arrays)})
+        return codec.decode(copy.deepcopy(codec.encode(value)))
     except (TypeError, PluginError) as error:
         raise AssertionError(f"{what} cannot be saved: {error}") from error
 
