@@ -15,6 +15,8 @@ from nsgp.storage import scalars, zones
 Plain = dict[str, Any]
 _MICROSECONDS = 86_400_000_000  # in a day
 _MOST_DAYS = np.iinfo(np.int64).max // _MICROSECONDS
+# The format in which each later argument of `Model` was first stored. Before that it was None.
+_FIRST_FORMAT = {"transform": 3, "outliers": 3, "family": 4, "time": 5, "time_range": 5}
 # NUTS's state is known by its keys, since a plugin's sampler may inherit it or hold it in its own.
 _NUTS_KEYS = {"centre", "pressure", "bounces", "axes", "whitener"}
 _STORED_KEYS = {"substeps": "looks", "frequencies": "pace"}
@@ -113,29 +115,12 @@ def _from_1(data: Plain, model: Plain) -> tuple[Plain, Plain]:
     return table, model | {"memory": memory}
 
 
-def _from_2(data: Plain, model: Plain) -> tuple[Plain, Plain]:
-    plain = {"transform": None, "outliers": None}
-    return data, model | {"specification": model["specification"] | plain}
-
-
-def _from_3(data: Plain, model: Plain) -> tuple[Plain, Plain]:
-    return data, model | {"specification": model["specification"] | {"family": None}}
-
-
-def _from_4(data: Plain, model: Plain) -> tuple[Plain, Plain]:
-    # With no metric in its memory, a model has the neighbours that it was fitted with.
-    timeless = {"time": None, "time_range": None}
-    return data, model | {"specification": model["specification"] | timeless}
-
-
-_STEPS = (_from_1, _from_2, _from_3, _from_4)
-
-
 def migrate(number: int, data: Plain, model: Plain) -> tuple[Plain, Plain]:
-    """`/data` and `/model` in the present format, from format `number`, all as plain values."""
-    for step in _STEPS[number - 1 :]:
-        data, model = step(data, model)
-    return data, model
+    """`/data` and `/model` in the present format, from format `number`."""
+    if number == 1:
+        data, model = _from_1(data, model)
+    absent = {name: None for name, first in _FIRST_FORMAT.items() if number < first}
+    return data, model | {"specification": model["specification"] | absent}
 
 
 def migrate_run(number: int, run: Plain) -> Plain:
