@@ -51,7 +51,7 @@ def _is_record(value: Any) -> bool:
 
 
 def _call(component: Component, fingerprint: Fingerprint) -> dict[str, Any]:
-    """Arguments that are seen to build the same object again, and the form that they had."""
+    """The constructor's arguments, checked to build an equal object, and how they were written."""
     cls, (args, kwargs) = type(component), call_arguments(component)
     call = inspect.signature(cls.__init__).bind(component, *args, **kwargs)
     for name, value in list(call.arguments.items())[1:]:
@@ -85,7 +85,7 @@ def describe(value: Any, fingerprint: Fingerprint) -> dict[str, Any]:
     if isinstance(value, type) and issubclass(value, Component):
         value = value()
     cls = type(value)
-    if isinstance(value, priors.Prior) and priors.BY_NAME.get(cls.__name__) is cls:
+    if priors.BY_NAME.get(cls.__name__) is cls:
         return {"prior": cls.__name__, **_call(value, fingerprint)}
     if choices.BY_NAME.get(cls.__name__) is cls:
         return {"transform": cls.__name__, **_call(value, fingerprint)}
@@ -117,33 +117,30 @@ def _registered_class(kind: str, name: str, provider: str) -> type:
     raise PluginError(f"the file needs {name!r} among the {kind}, which is missing: {remedy}")
 
 
+def _class_of(item: dict[str, Any]) -> type | None:
+    match item:
+        case {"prior": str(name)}:
+            return priors.BY_NAME.get(name)
+        case {"transform": str(name)}:
+            return choices.BY_NAME.get(name)
+        case {"kind": str(kind), "name": str(name), "provider": str(provider)} if kind in _BASES:
+            return _registered_class(kind, name, provider)
+    return None
+
+
 def construct(item: dict[str, Any]) -> Any:
-    built = _build(item)
-    match built, item.get("written"):
-        case Component(), [int(count), list(names)] if all(isinstance(x, str) for x in names):
-            show_as_written(built, count, names)
-    return built
-
-
-def _build(item: dict[str, Any]) -> Any:
+    """The inverse of `describe`."""
     match item:
         case {"move": str(name), "settings": dict(settings)} if name in _MOVES:
             import emcee
 
             _check_settings(name, settings)
             return getattr(emcee.moves, name)(**settings)
-        case {"prior": str(name), "call": [tuple(args), dict(kwargs)]} if name in priors.BY_NAME:
-            return priors.BY_NAME[name](*args, **kwargs)
-        case {"transform": str(name), "call": [tuple(args), dict(kwargs)]} if (
-            name in choices.BY_NAME
-        ):
-            return choices.BY_NAME[name](*args, **kwargs)
-        case {
-            "kind": str(kind),
-            "name": str(name),
-            "provider": str(provider),
-            "call": [tuple(args), dict(kwargs)],
-        } if kind in _BASES:
-            return _registered_class(kind, name, provider)(*args, **kwargs)
+        case {"call": [tuple(args), dict(kwargs)]} if cls := _class_of(item):
+            built = cls(*args, **kwargs)
+            match item.get("written"):
+                case [int(count), list(keys)] if all(isinstance(key, str) for key in keys):
+                    show_as_written(built, count, keys)
+            return built
     names = {key: value for key, value in item.items() if isinstance(value, str)}
     raise FileFormatError(f"it holds an unknown kind of value, with keys {list(item)} and {names}")
