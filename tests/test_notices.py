@@ -8,6 +8,7 @@ import pytest
 import tables
 
 import nsgp
+from nsgp.machine.notices import recording
 
 pytestmark = pytest.mark.filterwarnings("error::nsgp.DataWarning")
 
@@ -122,6 +123,15 @@ def test_a_notice_is_given_once(tmp_path):
         nsgp.cross_validate(fit.model, np.arange(60) % 2, method="laplace", draws=5, workers=1)
 
     assert len(notices(work)) == 1
+
+
+def test_recordings_nest():
+    with recording() as outer:
+        with recording() as inner:
+            warnings.warn("within", nsgp.DataWarning, stacklevel=1)
+        warnings.warn("after", nsgp.DataWarning, stacklevel=1)
+    texts = [[notice.text for notice in log.values()] for log in (inner, outer)]
+    assert texts == [["within"], ["after"]]
 
 
 def test_readings_that_equal_a_code_are_no_alarm():

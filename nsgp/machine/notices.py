@@ -8,9 +8,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from nsgp.errors import warn
+from nsgp.machine.threads import SharedContext
 
-# Numbers and lists of rows, which differ between folds that have one trouble.
+# Numbers and lists of rows, which may differ between warnings of one kind.
 _PARTICULARS = re.compile(r"(?<=\()rows? [^)]*|(?<![\w'])[-+]?\d[\d.,e+-]*")
+_thread = threading.local()
 
 
 class Notice(NamedTuple):
@@ -21,52 +23,40 @@ class Notice(NamedTuple):
 
 
 def gist(text: str) -> str:
+    """What warnings of one kind have in common."""
     return _PARTICULARS.sub("", text)
 
 
-class _Recorder:
-    """`warnings.catch_warnings` changes the whole process, so all threads share one."""
+@contextlib.contextmanager
+def _diverting() -> Iterator[None]:
+    """Send each warning to its thread's log, or show it as usual if the thread has none."""
+    usual = warnings.showwarning
 
-    def __init__(self) -> None:
-        self.lock, self.stack = threading.Lock(), contextlib.ExitStack()
-        self.logs: dict[int, dict[Any, Notice]] = {}
+    def show(message: Any, category: type[Warning], filename: str, lineno: int, *rest: Any) -> None:
+        if (log := getattr(_thread, "log", None)) is None:
+            usual(message, category, filename, lineno, *rest)
+        else:
+            notice = Notice(str(message), category, filename, lineno)
+            log.setdefault((category, gist(notice.text)), notice)
 
-    def _start(self) -> None:
-        others = warnings.showwarning
-
-        def show(
-            message: Any, category: type[Warning], filename: str, lineno: int, *rest: Any
-        ) -> None:
-            if (log := self.logs.get(threading.get_ident())) is None:
-                others(message, category, filename, lineno, *rest)
-            else:
-                notice = Notice(str(message), category, filename, lineno)
-                log.setdefault((category, gist(notice.text)), notice)
-
-        self.stack.enter_context(warnings.catch_warnings(action="always"))
+    with warnings.catch_warnings(action="always"):
         warnings.showwarning = show  # type: ignore[assignment]
-
-    @contextlib.contextmanager
-    def record(self) -> Iterator[dict[Any, Notice]]:
-        """Keep the first of each kind of warning from this thread, whatever the filters say."""
-        with self.lock:
-            if not self.logs:
-                self._start()
-            log = self.logs[threading.get_ident()] = {}
-        try:
-            yield log
-        finally:
-            with self.lock:
-                del self.logs[threading.get_ident()]
-                if not self.logs:
-                    self.stack.close()
+        yield
 
 
-_recorder = _Recorder()
+# `warnings.catch_warnings` changes the whole process, so all threads share one.
+_diverted = SharedContext(_diverting)
 
 
-def recording() -> contextlib.AbstractContextManager[dict[Any, Notice]]:
-    return _recorder.record()
+@contextlib.contextmanager
+def recording() -> Iterator[dict[Any, Notice]]:
+    """Keep the first of each kind of warning from this thread, whatever the filters say."""
+    outer, _thread.log = getattr(_thread, "log", None), {}
+    try:
+        with _diverted:
+            yield _thread.log
+    finally:
+        _thread.log = outer
 
 
 def repeat(logs: Mapping[Any, Mapping[Any, Notice]]) -> None:

@@ -3,14 +3,14 @@
 import functools
 import os
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 from nsgp._ext import cpu, quota
-from nsgp.machine import affinity, cgroups
+from nsgp.machine import affinity
 
 with affinity.loading_runtime():
     import pykdtree.kdtree  # noqa: F401
@@ -31,28 +31,31 @@ def openmp_threads(count: int) -> Any:
     return _libraries("openmp").limit(limits=count)
 
 
-class _SerialBlas:
-    """A re-entrant context with BLAS on one thread, whose rounding no thread count can change."""
+class SharedContext:
+    """A context that changes the whole process, made safe to nest and to use from many threads.
 
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.users = 0
-        self.limit: Any = None
+    The first user to arrive enters `make()`, and the last to finish leaves it.
+    """
+
+    def __init__(self, make: Callable[[], AbstractContextManager[Any]]) -> None:
+        self.make, self.users = make, 0
+        self.lock, self.stack = threading.Lock(), ExitStack()
 
     def __enter__(self) -> None:
         with self.lock:
             if not self.users:
-                self.limit = _libraries("blas").limit(limits=1)
+                self.stack.enter_context(self.make())
             self.users += 1
 
     def __exit__(self, *details: object) -> None:
         with self.lock:
             self.users -= 1
             if not self.users:
-                self.limit.restore_original_limits()
+                self.stack.close()
 
 
-serial_blas = _SerialBlas()
+# BLAS on one thread, so that its rounding does not depend on the number of threads.
+serial_blas = SharedContext(lambda: _libraries("blas").limit(limits=1))
 
 
 @contextmanager
@@ -70,8 +73,7 @@ def processors() -> int:
     """How many processors to keep busy, with threads or with workers."""
     if cpu.has_openmp():
         return cpu.max_threads()
-    cores = affinity.core_count()
-    count = quota.requested_threads() or min(cores, cgroups.cpu_quota() or cores)
+    count = quota.requested_threads() or quota.binding_quota() or affinity.core_count()
     # A limit from threadpoolctl shows only in other libraries' runtimes.
     others = [library["num_threads"] for library in _libraries("openmp").info()]
     return getattr(_task, "threads", None) or min([count, *others])
