@@ -1,5 +1,5 @@
-# The public names, each imported `as` itself. Type checkers read this file, and so does __init__.py,
-# which loads each name on first use.
+# The public names, each imported `as` itself. Type checkers read this file, and so does
+# __init__.py, which loads each name on first use.
 
 from typing import Any
 

@@ -149,6 +149,12 @@ def test_a_very_vague_prior_may_overflow(tmp_path):
     assert nsgp.load(tmp_path / "a").draws["nugget"][0, 0] == np.inf
 
 
+def test_a_laplace_fit_that_is_marked_as_mcmc_is_not_saved(tmp_path):
+    fit = tables.laplace(tables.model())
+    with pytest.raises(ValueError, match=r"would not load.*marked as MCMC"):
+        nsgp.Fit(fit.model, fit.draws, fit.stats).save(tmp_path / "a")
+
+
 class Wider(nsgp.Normal):
     def _constrain(self, u):
         return 2 * super()._constrain(u)

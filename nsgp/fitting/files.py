@@ -13,6 +13,7 @@ from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem, Provenance, Specification
 from nsgp.registry import UnknownName
 from nsgp.storage import codec, consistency, tables
+from nsgp.storage.consistency import require
 from nsgp.storage.layout import Contents
 from nsgp.storage.migrations import migrate, migrate_run
 from nsgp.storage.reader import Reader, opened
@@ -45,7 +46,7 @@ def save(result: Result, path: str | os.PathLike[str], overwrite: bool) -> None:
     problem, values = result.draws.problem, result.draws.values
     try:
         consistency.check_draws(problem, values, result.stats, result.walkers)
-        consistency.check_latent_kept(problem, values, result.approximate)
+        consistency.check_engine(problem, values, result.stats, result.approximate)
     except ValueError as error:
         raise ValueError(f"this fit is not saved, as it would not load: {error}") from None
     with Writer(path, overwrite) as writer:
@@ -57,7 +58,7 @@ def _problem(file: Reader, trust_formulas: bool) -> Problem:
     table = tables.table_from_plain(data)
     spec = Specification(**stored["specification"])
     for key in ("family", "time"):  # a default would turn the draws into another model's
-        consistency.require(key in stored["specification"], f"it lacks {key!r}")
+        require(key in stored["specification"], f"it lacks {key!r}")
     consistency.check_data(table, spec.coords, stored["memory"])
     try:
         problem = Problem(table, spec, Provenance(dict(stored["memory"]), trust_formulas))
@@ -78,8 +79,8 @@ def read(path: str | os.PathLike[str], trust_formulas: bool, need_run: bool) -> 
         walkers, has_run = file.attribute("walkers", "iu"), file.has("run")
         problem = _problem(file, trust_formulas)
         consistency.check_draws(problem, draws, stats, walkers)
-        consistency.check_method(stats, approximate, has_run)
-        consistency.check_latent_kept(problem, draws, approximate)
+        require(not (approximate and has_run), "it is marked as approximate, but has chains")
+        consistency.check_engine(problem, draws, stats, approximate)
         names = dict.fromkeys([*problem.layout.shapes, *draws])
         draws = {name: draws[name].astype(float, copy=False) for name in names}
         run = None

@@ -29,7 +29,7 @@ def require(condition: Any, cause: str) -> None:
 
 
 def check_data(table: pd.DataFrame, coords: Any, memory: Any) -> None:
-    """The table was saved clean, so a gap is not a row to be left out."""
+    """Incomplete rows are left out before saving, so a missing value here is damage."""
     for name, column in table.items():
         require(not column.isna().any(), f"column {name!r} has missing values")
         dtype = dates.dtype_of(column)
@@ -51,14 +51,14 @@ def check_data(table: pd.DataFrame, coords: Any, memory: Any) -> None:
 
 
 def check_memory(stored: Collection[str], memory: Collection[str]) -> None:
-    """Knots or a transform's constants that were made again need not be those of the draws."""
+    """Knots and a transform's constants must be stored, since new ones may not suit the draws."""
     needed = (key for key in memory if key.endswith(".knots") or key.startswith(PREFIX))
     lost = [key for key in needed if key not in stored]
     require(not lost, f"it lacks {lost}")
 
 
 def check_categories(problem: Problem) -> None:
-    """Without both names, observed values would be decoded wrongly."""
+    """A binary response needs both of its categories' names, or neither."""
     names = [problem.provenance.memory.get(key) for key in CATEGORIES]
     if any(name is not None for name in names):
         binary = problem.observation.binary
@@ -67,7 +67,7 @@ def check_categories(problem: Problem) -> None:
 
 
 def check_latent(rows: ObservationModel, latent: Array) -> None:
-    """The last axis is the rows'."""
+    """`latent` has the shape (..., row)."""
     if not latent.size:
         return
     axes = tuple(range(latent.ndim - 1))
@@ -132,14 +132,13 @@ def check_draws(
     require(np.isfinite(stats.get("failures", 0)).all(), "its counts of failures are not finite")
 
 
-def check_latent_kept(problem: Problem, draws: Collection[str], approximate: bool) -> None:
-    """Predictions go by whether there are latent values, so a loss would change them silently."""
+def check_engine(
+    problem: Problem, draws: Collection[str], stats: Collection[str], approximate: bool
+) -> None:
+    """The fit must hold what the engine that it names would make."""
+    laplace = "shortfall" in stats and "lp" not in stats
+    require(approximate or not laplace, "it is marked as MCMC, but is a Laplace approximation")
+    # Predictions go by whether there are latent values, so a loss would change them silently.
     if problem.observation.has_latent:
         require(approximate or LATENT in draws, "it is marked as MCMC, but lacks its latent values")
         require(not approximate or LATENT not in draws, "it is approximate, but has latent values")
-
-
-def check_method(stats: Mapping[str, Array], approximate: bool, has_run: bool) -> None:
-    require(not (approximate and has_run), "it is marked as approximate, but has chains")
-    laplace = "shortfall" in stats and "lp" not in stats
-    require(approximate or not laplace, "it is marked as MCMC, but is a Laplace approximation")
