@@ -1,6 +1,5 @@
 """Assertions and small problems for the conformance checks."""
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -22,14 +21,17 @@ LIMIT = 5.0
 
 
 def problem_with(
-    table: Any, response: str, coords: Any, nu: float = 0.5, likelihood: Any = None, **fields: Any
+    part: Any, role: str, table: Any, response: str, coords: Any, nu: float = 0.5
 ) -> Problem:
-    """A Euclidean model of `table`, whose fields are constant unless they are given by slot."""
-    mean, sd, nugget, anisotropy = (fields.get(slot, "constant") for slot in SLOTS)
+    """A model with `part` in one role: a slot, or "likelihood". The other fields are constant."""
+    parts = {**dict.fromkeys(SLOTS, "constant"), "likelihood": None, role: part}
     spec = Specification(
-        response, coords, mean, sd, nugget, anisotropy, nu, likelihood, "euclidean", None
+        response, coords, smoothness=nu, geometry="euclidean", axis_scale=None, **parts
     )
-    return Problem(table, spec, Provenance())
+    try:
+        return Problem(table, spec, Provenance())
+    except (ValueError, TypeError, KeyError, NotImplementedError) as error:
+        raise AssertionError(f"{part!r} fails as the {role}: {error}") from error
 
 
 def require(condition: Any, message: str) -> None:
@@ -63,7 +65,7 @@ def slope(function: Callable[[float], Any], step: float = 1e-4) -> Any:
 def stored(value: Any, what: str) -> Any:
     """The value after a trip through a file's encoding."""
     try:
-        return codec.decode(copy.deepcopy(codec.encode(value)))
+        return codec.decode({name: array.copy() for name, array in codec.encode(value).items()})
     except (TypeError, PluginError) as error:
         raise AssertionError(f"{what} cannot be saved: {error}") from error
 
@@ -86,7 +88,7 @@ def copies(component: Any) -> list[Any]:
 
 
 def random_values(layout: Layout, rng: np.random.Generator) -> dict[str, Array]:
-    """Near the start. A structure's is the longest of a few draws, which tries the most code."""
+    """Values near the initial ones. A structure gets the longest of ten draws, to try more code."""
     u = layout.initial() + 0.5 * layout.scales() * rng.standard_normal(layout.size)
     try:
         return layout.constrain(u) | {

@@ -41,7 +41,9 @@ def check_unknowns(
     likelihoods: Sequence[Any], coords: Array, z: Array, fields: Fields, nu: float, columns: Values
 ) -> list[Likelihood]:
     """Check the first of some copies, and return them all at the same random values."""
-    problems = [_problem(x, coords, {**columns, "z": z}, nu) for x in likelihoods]
+    names = [f"x{axis}" for axis in range(coords.shape[1])]
+    table = pd.DataFrame(coords, columns=names).assign(**columns).assign(z=z)
+    problems = [problem_with(each, "likelihood", table, "z", names, nu) for each in likelihoods]
     problem, rng = problems[0], np.random.default_rng(0)
     values = random_values(problem.layout, rng)
     held = _AtValues(problem, values)
@@ -59,15 +61,6 @@ def check_unknowns(
         _check_taper(held, coords, z, fields, nu)
     check_structures(problem)
     return [_AtValues(each, values) for each in problems]
-
-
-def _problem(likelihood: Likelihood, coords: Array, columns: Values, nu: float) -> Problem:
-    names = [f"x{axis}" for axis in range(coords.shape[1])]
-    table = pd.DataFrame(coords, columns=names).assign(**columns)
-    try:
-        return problem_with(table, "z", names, nu, likelihood)
-    except (ValueError, TypeError, KeyError, NotImplementedError) as error:
-        raise AssertionError(f"{likelihood!r} fails in a model: {error}") from error
 
 
 def _check_taper(held: _AtValues, coords: Array, z: Array, fields: Fields, nu: float) -> None:

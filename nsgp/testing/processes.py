@@ -43,25 +43,21 @@ def check_process(
     if table is None:
         table = pd.DataFrame(rng.uniform(size=(40, 5)), columns=["x", "y", "t", "elevation", "z"])
 
-    def build(given: Any, slot: str) -> Problem:
-        try:
-            return problem_with(table, response, coords, **{slot: given})
-        except (ValueError, TypeError, KeyError) as error:
-            raise AssertionError(f"{process!r} fails as the {slot}: {error}") from error
-
     for slot in (slots := slots or (["anisotropy"] if process.matrix else SLOTS)):
-        problem = build(process, slot)
+        problem = problem_with(process, slot, table, response, coords)
         layout, sites, root = problem.layout, problem.data.sites, problem.roots[slot]
         values, evaluator = random_values(layout, rng), Evaluator(problem.roots, sites)
         for node in root.walk():
-            _check_node(node, evaluator.inputs(node, values, values), sites, rng)
-            _check_claims(node, problem, evaluator.inputs(node, values, values), rng)
+            inputs = evaluator.inputs(node, values, values)
+            _check_node(node, inputs, sites, rng)
+            _check_claims(node, problem, inputs, rng)
         field = evaluator.field(root, values)
         for rows in (rng.permutation(len(sites))[: len(sites) // 3 + 1], [0], [1, 1]):
             found = Evaluator(problem.roots, take(sites, rows)).field(root, values)
             message = f"{process!r} gives a site one value in training and another in prediction"
             require_close(found, field[rows], message, 1e-7)
-        for other in (build(each, slot) for each in copies(process)):
+        for twin in copies(process):
+            other = problem_with(twin, slot, table, response, coords)
             found = Evaluator(other.roots, other.data.sites).field(other.roots[slot], values)
             require_close(found, field, f"{process!r} changes when rebuilt from its arguments")
         if slot == slots[0]:
