@@ -61,7 +61,7 @@ class TooLargeError(MemoryError, ValueError):
 
 
 class MissingColumn(ValueError):
-    """A table lacks a column. Whoever made the table from another may know why."""
+    """A table lacks `column`. Code that made the table from a grid catches this to say why."""
 
     column: object = None
 

@@ -33,11 +33,13 @@ KINDS: dict[type, str] = {
     Predictor: "predictors",
     Family: "families",
 }
-SESSION = "register()"
+REGISTERED = "register()"  # the provider of every class from `register`
 
 
 @dataclass(frozen=True)
 class _Registered(Entry):
+    """A class that was given to `register` in this process."""
+
     cls: type
 
     def load(self) -> type:
@@ -85,10 +87,10 @@ def _own_entries(kind: str) -> list[Entry]:
 
 
 def _entries(kind: str) -> list[Entry]:
-    """In a worker, a name means what it means to the caller."""
+    """The entries of a kind. In a worker, the caller's registered classes replace its own."""
     lent = {_key(entry.name): entry for entry in _borrowed.get() if entry.kind == kind}
-    own = _own_entries(kind)
-    return [*lent.values(), *(e for e in own if e.provider != SESSION or _key(e.name) not in lent)]
+    own = (e for e in _own_entries(kind) if e.provider != REGISTERED or _key(e.name) not in lent)
+    return [*lent.values(), *own]
 
 
 def lend() -> tuple[_Lent, ...]:
@@ -99,7 +101,7 @@ def lend() -> tuple[_Lent, ...]:
             pickled, failure = cloudpickle.dumps(entry.cls), ""
         except Exception as error:  # it matters only to a task that names this class
             pickled, failure = None, repr(error)
-        described = entry.kind, entry.name, SESSION, "", entry.target
+        described = entry.kind, entry.name, REGISTERED, "", entry.target
         lent.setdefault(key, _Lent(*described, pickled, failure, _origin()))
     return tuple(lent.values())
 
@@ -115,7 +117,8 @@ def borrowed(names: tuple[_Lent, ...]) -> Iterator[None]:
 
 
 def _load(base: type, entry: Entry) -> type:
-    source = "nsgp.register" if entry.provider == SESSION else f"the distribution {entry.provider}"
+    provider = entry.provider
+    source = "nsgp.register" if provider == REGISTERED else f"the distribution {provider}"
     try:
         cls = entry.load()
     except (Exception, SystemExit) as error:
@@ -240,7 +243,8 @@ def name_of(cls: type) -> tuple[str, str]:
     """Return the (name, provider) under which a class is registered."""
     for entry in _entries(KINDS[base_of(cls)]):
         # By name for `register`, since running a notebook cell again makes a new class.
-        if entry.target == _target(cls) if entry.provider == SESSION else entry.imported() is cls:
+        by_name = entry.provider == REGISTERED
+        if entry.target == _target(cls) if by_name else entry.imported() is cls:
             return entry.name, entry.provider
     raise PluginError(
         f"{cls.__name__} is not registered, so a file cannot refer to it. Call "
@@ -286,7 +290,7 @@ def register(name: Any) -> Any:
                 f"the name {name!r} is already taken, by {holder}; choose another, which "
                 "nsgp.available() does not list"
             )
-        _registered[kind, _key(name)] = _Registered(kind, name, SESSION, "", _target(cls), cls)
+        _registered[kind, _key(name)] = _Registered(kind, name, REGISTERED, "", _target(cls), cls)
         return cls
 
     return decorate

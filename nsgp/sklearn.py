@@ -24,7 +24,8 @@ from sklearn.utils import validation  # noqa: E402
 
 __all__ = ["SpatialRegressor"]
 
-# A joint prediction's first draw always has the same parameters, so a few are picked from so many.
+# A joint prediction's first draw always has the same parameters, so `sample_y` makes at least this
+# many and picks among them at random.
 _LEAST_JOINT_DRAWS = 16
 _KEEP_NAMES = (
     "If an earlier step of a pipeline made it an array, call "

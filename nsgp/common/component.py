@@ -83,7 +83,7 @@ def overrides(instance: object, base: type, method: str) -> bool:
 
 
 def defined_together(instance: object, method: str, derivative: str) -> bool:
-    """Whether `derivative` is no older than `method`: a subclass may redefine only the latter."""
+    """False if a subclass redefines `method` but inherits `derivative`, which may not suit it."""
     for cls in type(instance).__mro__:
         if derivative in vars(cls):
             return True

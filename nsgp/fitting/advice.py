@@ -20,14 +20,14 @@ from nsgp.processes.links import QUARTER_TURN
 from nsgp.samplers.nuts import NUTS
 from nsgp.transforms.choices import DEFAULT_POWER
 
-# A chain that presses on where factorisations fail meets more; these are stray wild proposals.
+# Up to this many failed factorisations are stray proposals, and no sign of trouble.
 _FAILURES_PER_DRAW = 0.01
 _HIGHER_TARGETS = (0.95, 0.99)
 _LONG_WARMUP = 1000  # over twice the longest default
 _OWN_RANGES = {"angle": (0.0, QUARTER_TURN), "correlation": (-1.0, 1.0)}
 _DEFAULT_LIMITS = {"transform.power": DEFAULT_POWER, "family.df": DEFAULT_DF}
-# How near a hard bound, in logs, what share of draws may come. The search for the mode is held
-# back by a margin, so a Laplace fit's draws gather there.
+# A distance from a hard bound, in logs, and the share of draws that may come within it. The search
+# for the mode stays a margin away from the bound, so a Laplace fit's draws gather at that margin.
 _WALL, _LAPLACE_WALL = (0.1, 0.1), (MARGIN + 0.05, 0.25)
 
 
@@ -67,7 +67,7 @@ def of_mixing(
 
 
 def _against_divergences(plan: Plan | None) -> str:
-    """A target above those that the run already had, if it had any."""
+    """Advice to raise `target_accept`, unless it is high already or the run has no tuned NUTS."""
     samplers = [NUTS()] if plan is None else [update.sampler for update in plan.updates]
     targets = [s.target_accept for s in samplers if isinstance(s, NUTS) and s.step_size is None]
     for target in _HIGHER_TARGETS:

@@ -18,7 +18,7 @@ _SCREENED_DRAWS = 200  # of each chain, whose fields `diagnose` checks
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """`Fit` describes the fields that it shares.
+    """The draws and how they were made. Attributes that are not listed here are as in `Fit`.
 
     Attributes:
         run: The chains, if they can be continued.

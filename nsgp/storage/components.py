@@ -110,7 +110,7 @@ def _registered_class(kind: str, name: str, provider: str) -> type:
         except registry.UnknownName:
             continue
     remedy = f"install the plugin {provider}"
-    if provider == registry.SESSION:
+    if provider == registry.REGISTERED:
         remedy = f"define the class with @nsgp.register({name!r}) first"
     elif provider == "nsgp":
         remedy = "upgrade nsgp"

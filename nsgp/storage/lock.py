@@ -12,7 +12,7 @@ from pathlib import Path
 
 from nsgp.storage.atomic import beside
 
-# A writer starts again only when another has just finished, so this many means a crowd.
+# An attempt is repeated only if another writer has just finished, so this many means contention.
 _ATTEMPTS = 100
 _FLAGS = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
 _descriptors: set[int] = set()

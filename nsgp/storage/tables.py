@@ -92,7 +92,7 @@ def _axis_to_plain(index: pd.Index, exact: bool) -> Plain:
 
 
 def table_to_plain(table: pd.DataFrame, exact: bool = False) -> Plain:
-    # A range is stored as such only where a column vouches for its length.
+    # A range is stored as such only if a column's length can confirm its own at loading.
     rows = _axis_to_plain if len(table.columns) else index_to_plain
     return {
         "names": _axis_to_plain(table.columns, exact),

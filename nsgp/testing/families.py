@@ -229,7 +229,7 @@ def _check_moments(family: Family, z: float, values: Values, found: Measure, whe
 
 
 def _check_hooks(family: Family, y: Array, z: Array, values: Values) -> None:
-    """Those that say how the family is to be fitted and predicted."""
+    """The optional methods that say how the family is to be fitted and predicted."""
     unknown = sorted(family.auto_options(y, values).keys() - _AUTO_OPTIONS)
     require(not unknown, f"auto_options may give only {sorted(_AUTO_OPTIONS)}, not {unknown}")
     require(offers(family, "cdf") or not family.exact_quantiles, "exact_quantiles needs a cdf")
@@ -277,7 +277,7 @@ def _check_law(family: Family, z: Array, values: Values, target: str) -> None:
 
 
 def _tilted_row(family: Family, y: Array, mean: float, variance: float, values: Values) -> Array:
-    """On a fine grid, which is laid again over the part that matters."""
+    """What `tilted` should give for one row, from a grid that is narrowed to hold the mass."""
     constant = -math.log(2 * math.pi * variance) / 2
     if offers(family, "censored_sides") and not family.censored_sides(values):
         return np.array([constant - (y - mean) ** 2 / (2 * variance), y, 0.0])

@@ -108,7 +108,7 @@ def _check_block(block: InformationRoot, n: int, d: int) -> None:
 def _directions(
     fields: Fields, nu: float | None, rng: np.random.Generator
 ) -> dict[str, _Direction]:
-    """Each alone, then the covariance's together: all roughen z, so a wrong sign cancels."""
+    """Each field alone, then all but the mean. Those all roughen z, so a wrong sign would show."""
     sizes = rng.uniform(0.5, 1.5, (4, len(fields.mean)))
     changes = {
         "sd": sizes[1] * fields.sd,

@@ -59,7 +59,7 @@ def check_structures(problem: Problem, points: int = POINTS) -> None:
 
 
 class _Case:
-    """One structure, with all else at its start."""
+    """One structure of a model, with every other parameter at its initial value."""
 
     def __init__(self, problem: Problem, name: str) -> None:
         self.problem, self.name, self.structure = problem, name, problem.layout.structures[name]
@@ -106,7 +106,7 @@ class _Case:
     def step(
         self, z: Array | None, value: Array, state: Any, rng: np.random.Generator, iteration: int
     ) -> Array:
-        """Without z, every row is an outlier."""
+        """Without z, every row is marked as an outlier, which turns the likelihood off."""
         problem = self.problem
         target = StructureTarget(
             lambda proposal: self.log_likelihood(z, self.checked(proposal, "a proposal")),
