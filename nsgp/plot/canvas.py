@@ -15,16 +15,32 @@ from nsgp.plot.places import Places, as_numbers, in_zone
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
+SIZE = (6.4, 4.4)  # of a figure with one plot, in inches
 _CELLS_PER_SITE = 4
 _LONG, _HUGE = 1e4, 1e9  # numbers between them get separators, and room
 _PLAIN_SPAN = 3000  # a ratio: shorter logarithmic scales read 1, 2, 5, 10, and not in powers
 _MAP_AREA, _MAP_MARGINS = 19.0, (2.1, 1.0)  # in inches: a map's own, and for its labels and bar
 
 
-def new_axes(ax: Any, rows: int = 1, columns: int = 1, size: Any = (6.4, 4.4)) -> Any:
+def new_axes(ax: Any, size: Any = SIZE) -> Any:
+    """The given Axes, or else that of a new figure."""
+    return new_grid(1, 1, size)[0] if ax is None else ax
+
+
+def new_grid(count: int, columns: int, each: Any, margins: Any = 0, blocks: int = 1) -> Array:
+    """A new figure with `count` Axes in each of some `blocks` of rows, in a flat array.
+
+    `each` is the width and height of one Axes, and `margins` what the figure adds, in inches.
+    """
     import matplotlib.pyplot as plt
 
-    return plt.subplots(rows, columns, figsize=size, layout="constrained")[1] if ax is None else ax
+    rows = math.ceil(count / columns) * blocks
+    size = np.multiply(each, [columns, rows]) + margins
+    axes = plt.subplots(rows, columns, figsize=size, layout="constrained")[1]
+    axes = np.reshape(axes, (blocks, -1))
+    for spare in axes[:, count:].flat:
+        spare.remove()
+    return axes[:, :count].ravel()
 
 
 def number_ticks(axis: Any, largest: float, most: int) -> None:
@@ -77,14 +93,13 @@ def shape_of(places: Places) -> float:
     return float(np.clip(_aspect(places)[1], 0.3, 1.5)) if len(places.names) == 2 else 0.65
 
 
-def map_axes(ax: Any, places: Places, count: int = 1) -> Any:
-    """The given Axes, or else a figure that fits `count` of these maps, in a row unless wide."""
+def new_maps(places: Places, count: int) -> Array:
+    """The Axes of a figure that fits `count` of these maps, side by side unless they are wide."""
     width = math.sqrt(_MAP_AREA / (shape := shape_of(places)) / math.sqrt(count))
-    rows, columns = (count, 1) if shape < 0.5 else (1, count)
     long = (np.abs(places.points[:, -1]) >= _LONG).any()
-    size = np.add([width + 0.5 * long, width * shape], _MAP_MARGINS) * [columns, rows]
-    axes = new_axes(ax, rows, columns, size)
-    if ax is None and count > 1:  # or one map's colour bar touches the next one's label
+    each = np.add([width + 0.5 * long, width * shape], _MAP_MARGINS)
+    axes = new_grid(count, 1 if shape < 0.5 else count, each)
+    if count > 1:  # or one map's colour bar touches the next one's label
         axes[0].figure.get_layout_engine().set(wspace=0.06)
     return axes
 
@@ -190,7 +205,7 @@ def draw(
     **defaults: Any,
 ) -> Any:
     """A map, or a curve that shows `sd` as a band. With a `zone`, the values are dates."""
-    style, ax = styles.spelt_out(style, defaults), map_axes(ax, places)
+    style = styles.spelt_out(style, defaults)
     if len(places.names) == 2:
         artist = draw_map(ax, places, values, with_date_limits(style, zone))
         if artist.get_array() is not None:

@@ -35,23 +35,21 @@ def _new_panels(count: int, places: Places) -> Array:
     shape = float(np.clip(canvas.shape_of(places), 0.4, 1.3))
     width, abreast = (1.5 * _WIDTH, 3) if shape < 0.6 else (_WIDTH, 4)
     rows = math.ceil(count / max(abreast, math.sqrt(count)))
-    columns = math.ceil(count / rows)
-    size = (width * columns + 1.4, (width * shape + 0.35) * rows + 0.9)
-    axes = np.ravel(canvas.new_axes(None, rows, columns, size))
+    axes = canvas.new_grid(
+        count, math.ceil(count / rows), (width, width * shape + 0.35), (1.4, 0.9)
+    )
     axes[0].figure.set_layout_engine("compressed")  # the colour bar is then as tall as the maps
-    for spare in axes[count:]:
-        spare.remove()
-    for other in axes[1:count]:
+    for other in axes[1:]:
         other.sharex(axes[0])
         other.sharey(axes[0])
-    return axes[:count]
+    return axes
 
 
 def axes_for(ax: Any, arranged: Arrangement, places: Places) -> Array:
     """One Axes for each panel, in a flat array."""
     count = len(arranged.rows)
     if ax is None:
-        return _new_panels(count, places) if count > 1 else np.ravel(canvas.map_axes(None, places))
+        return _new_panels(count, places) if count > 1 else canvas.new_maps(places, 1)
     if np.size(ax) != count:
         raise ValueError(
             f"ax must hold {count} Axes, one for each panel, not {np.size(ax)}. "
@@ -94,7 +92,7 @@ def pair(
     """Call `draw(axes, second, heading)` for a map, and for one with the title `beside` if any."""
     headings = [heading, Heading("" if heading.given == "" else None, beside or "")]
     if ax is None and beside and not arranged.several and len(places.names) == 2:
-        ax = canvas.map_axes(None, places, 2)
+        ax = canvas.new_maps(places, 2)
         if arranged.titles[0]:  # their time, which leaves the heading to the figure
             captions.entitle(ax, *heading, own=True, captioned=True)
             headings = [Heading(None, "")] * 2

@@ -141,19 +141,12 @@ def trace(
         **style: For the lines.
     """
     (names, draws), own = _chosen(fit, parameters, parameters is not None), ax is None
-    names, draws = (
-        names[: _MOST_TRACES if parameters is None else None],
-        draws[:, : draws.shape[1] // fit.walkers],
-    )
-    if ax is None:
-        columns = min(3, -(-len(names) // 4))
-        rows = -(-len(names) // columns)
-        panels = np.ravel(
-            canvas.new_axes(None, rows, columns, (1.5 + 4.5 * columns, 1.1 + 1.5 * rows))
-        )
-        for spare in panels[len(names) :]:
-            spare.remove()
-        ax = panels[: len(names)] if len(names) > 1 else panels[0]
+    if parameters is None:
+        names = names[:_MOST_TRACES]
+    draws = draws[:, : draws.shape[1] // fit.walkers]
+    if own:
+        grid = canvas.new_grid(len(names), min(3, -(-len(names) // 4)), (4.5, 1.5), (1.5, 1.1))
+        ax = grid if len(names) > 1 else grid[0]
     if np.ndim(ax) and np.size(ax) < len(names):
         raise ValueError(
             f"{len(names)} entries need as many axes, not {np.size(ax)}: {names}. Pass one Axes "

@@ -23,7 +23,7 @@ from nsgp.summary.variogram import ALL, Pairs
 _MARKERS = "os^Dv<"
 _DASHES = ("-", "--", "-.")  # an isotropic fit's lines lie on one another
 _POOLED: dict[str, Any] = {"color": "0.45", "linestyle": ":", "linewidth": 1.6}
-_PANEL = (3.7, 2.9)  # in inches
+_PANEL, _MARGINS = (3.7, 2.9), (0.5, 1.1)  # in inches
 _KEY_SIZE, _KEY_SITES = 0.3, 3000  # a key map's share of its panel, and its dots
 _BINS, _FEW_BINS, _FEW_ROWS = 12, 8, 200  # a region with fewer rows has fewer bins
 _FULL_MARKER = 200  # pairs, from which a point has its full size
@@ -60,12 +60,9 @@ def _axes(ax: Any, regions: int, fits: int) -> Array:
             )
         return np.reshape(ax, (fits, regions))
     columns = regions if regions <= ABREAST + (fits > 1) else math.ceil(math.sqrt(regions))
-    rows = math.ceil(regions / columns)
-    size = (max(_PANEL[0] * columns + 0.5, 6.4), max(_PANEL[1] * rows * fits + 1.1, 4.4))
-    axes = np.reshape(canvas.new_axes(None, rows * fits, columns, size), (fits, -1))
-    for spare in axes[:, regions:].ravel():
-        spare.remove()
-    return axes[:, :regions]
+    axes = canvas.new_grid(regions, columns, _PANEL, _MARGINS, blocks=fits)
+    axes[0].figure.set_size_inches(np.maximum(axes[0].figure.get_size_inches(), canvas.SIZE))
+    return axes.reshape(fits, regions)
 
 
 def _table(fit: Fit, pairs: Pairs, draws: int, level: float) -> pd.DataFrame:
