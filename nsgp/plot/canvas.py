@@ -1,17 +1,15 @@
 """Axes, ticks and the drawing of values at sites."""
 
 import math
-import numbers
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nsgp.common.arguments import Array
-from nsgp.data.columns import align
 from nsgp.plot import style as styles
 from nsgp.plot.captions import label
-from nsgp.plot.places import Places, as_numbers, in_zone
+from nsgp.plot.places import Places
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
@@ -54,14 +52,17 @@ def number_ticks(axis: Any, largest: float, most: int) -> None:
         formatter.set_useOffset(False)
 
 
-def _date_ticks(axis: Any, zone: Any) -> None:
+def date_ticks(axis: Any, zone: Any) -> None:
     from matplotlib import dates
 
     axis.set_major_locator(locator := dates.AutoDateLocator(zone, minticks=3, maxticks=8))
     axis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
 
 
-def ticks(ax: Any, places: Places) -> None:
+def frame(ax: Any, places: Places) -> None:
+    """Give the Axes the labels, ticks and aspect of one or two coordinates."""
+    label(ax, **dict(zip(("xlabel", "ylabel"), places.labels, strict=False)))
+    set_aspect(ax, places)
     for axis, column, zone in zip(
         (ax.xaxis, ax.yaxis), places.points.T, places.zones, strict=False
     ):
@@ -70,16 +71,18 @@ def ticks(ax: Any, places: Places) -> None:
             limits = ax.dataLim.get_points().copy()
             axis.axis_date(zone)
             ax.update_datalim(limits)
-            _date_ticks(axis, zone)
+            date_ticks(axis, zone)
         else:
             largest = np.abs(column[np.isfinite(column)]).max(initial=0)
             number_ticks(axis, largest, 6 if largest < _LONG else 3 if axis is ax.xaxis else 5)
 
 
 def _aspect(places: Places) -> tuple[float | None, float]:
-    """That of a map's units, if they are comparable, and then its height over its width."""
-    frame = pd.DataFrame(places.points)
-    (width, height), latitude = frame.max() - frame.min(), (frame[1].max() + frame[1].min()) / 2
+    """A unit of y over one of x, if they are comparable; and the plot's height over its width."""
+    if len(places.names) == 1:
+        return None, 0.65
+    table = pd.DataFrame(places.points)
+    (width, height), latitude = table.max() - table.min(), (table[1].max() + table[1].min()) / 2
     aspect = None
     if places.degrees:
         aspect = 1 / max(math.cos(math.radians(latitude)), 0.2)
@@ -90,7 +93,7 @@ def _aspect(places: Places) -> tuple[float | None, float]:
 
 def shape_of(places: Places) -> float:
     """A plot's height over its width, within what a page can take."""
-    return float(np.clip(_aspect(places)[1], 0.3, 1.5)) if len(places.names) == 2 else 0.65
+    return float(np.clip(_aspect(places)[1], 0.3, 1.5))
 
 
 def new_maps(places: Places, count: int) -> Array:
@@ -109,12 +112,6 @@ def set_aspect(ax: Any, places: Places) -> None:
         ax.set_aspect(aspect)
 
 
-def frame_map(ax: Any, places: Places) -> None:
-    label(ax, xlabel=places.labels[0], ylabel=places.labels[1])
-    ticks(ax, places)
-    set_aspect(ax, places)
-
-
 def _lattice(points: Array) -> list[tuple[Array, Array]] | None:
     """Each axis's levels and each site's place on them, if the sites fill much of a grid."""
     axes = []
@@ -130,90 +127,41 @@ def _lattice(points: Array) -> list[tuple[Array, Array]] | None:
     return axes if dense and len(np.unique(i * len(y) + j)) == len(points) else None
 
 
-def with_date_limits(style: styles.Style, zone: Any) -> styles.Style:
-    """With `vmin` and `vmax` as numbers, if the values are dates in a `zone`."""
-    style = dict(style)
-    for limit in ("vmin", "vmax") if zone else ():
-        if not isinstance(style.get(limit), numbers.Real | None):
-            style[limit] = as_numbers(in_zone(style[limit], zone))[0][0]
-    return style
-
-
 def label_bar(bar: Any, name: str, zone: Any) -> None:
     from matplotlib import ticker
 
     bar.set_label(name, parse_math=False, usetex=False)
     if zone:
-        _date_ticks(bar.ax.yaxis, zone)
+        date_ticks(bar.ax.yaxis, zone)
     elif bar.ax.get_yscale() == "log" and bar.vmax < _PLAIN_SPAN * bar.vmin:
         bar.locator = ticker.LogLocator(subs=(1, 2, 5))
         bar.formatter = ticker.StrMethodFormatter("{x:,.6g}")
         bar.ax.yaxis.set_minor_formatter(ticker.NullFormatter())
 
 
-def draw_map(ax: Any, places: Places, values: Array, style: Any, area: float = 1.0) -> Any:
-    """Return the cells, or the points, whose default size is multiplied by `area`."""
-    rows = places.visible(values)
-    for key, item in style.items():
-        # Sizes and colours may be given site by site.
-        if isinstance(item, list | np.ndarray | pd.Series) and len(item) == len(values):
-            style[key], rows = align(item, places.index, key), np.arange(len(values))
-    points, values = places.points[rows], values[rows]
+def draw_map(ax: Any, points: Array, values: Array, style: styles.Style, area: float) -> Any:
+    """Draw and return cells if the points fill a grid, or else dots of this relative `area`."""
     style = {"cmap": "viridis", "rasterized": True} | style
-    if len(points) and not styles.asks_for_points(style) and (axes := _lattice(points)):
+    if len(points) and style.keys().isdisjoint(styles.OF_POINTS) and (axes := _lattice(points)):
         (x, i), (y, j) = axes
         image = np.full((len(y), len(x)), np.nan)
         image[j, i] = values
         look = styles.for_patch(style)
         look["edgecolors"] = look.pop("edgecolor", look.pop("color", "none"))
-        artist = ax.pcolormesh(x, y, image, shading="nearest", **look)
-    else:
-        size = float(np.clip(area * 30_000 / max(len(points), 1), 1, 36))
-        look = styles.for_points(style, s=size)
-        if look.keys() & {"color", "facecolor"}:
-            artist = ax.scatter(*points.T, **styles.without_colour_scale(look))
-        else:
-            artist = ax.scatter(*points.T, c=values, **look)
-    frame_map(ax, places)
-    return artist
+        return ax.pcolormesh(x, y, image, shading="nearest", **look)
+    size = float(np.clip(area * 30_000 / max(len(points), 1), 1, 36))
+    look = styles.for_points(style, s=size)
+    if look.keys() & {"color", "facecolor"}:
+        return ax.scatter(*points.T, **styles.without_colour_scale(look))
+    return ax.scatter(*points.T, c=values, **look)
 
 
-def _draw_curve(
-    ax: Any, places: Places, values: Array, name: str, sd: Array | None, style: Any
-) -> None:
-    order = np.argsort(places.points[:, 0], kind="stable")
-    x, y = places.points[order, 0], values[order]
+def draw_curve(ax: Any, x: Array, y: Array, sd: Array | None, style: styles.Style) -> None:
+    order = np.argsort(x, kind="stable")
+    x, y = x[order], y[order]
     named = {} if sd is None else {"label": "mean"}
     colour = ax.plot(x, y, **styles.for_line(style, color=COLORS[0], **named))[0].get_color()
     if sd is not None:
         band = (y - 2 * sd[order], y + 2 * sd[order])
         shade = {"color": colour, "alpha": 0.25, "linewidth": 0, "label": "± 2 SD"}
         ax.fill_between(x, *band, rasterized=True, **shade)
-    ticks(ax, places)
-    label(ax, xlabel=places.labels[0], ylabel=name)
-
-
-def draw(
-    ax: Any,
-    places: Places,
-    values: Array,
-    name: str,
-    style: Any,
-    *,
-    sd: Array | None = None,
-    zone: Any = None,
-    **defaults: Any,
-) -> Any:
-    """A map, or a curve that shows `sd` as a band. With a `zone`, the values are dates."""
-    style = styles.spelt_out(style, defaults)
-    if len(places.names) == 2:
-        artist = draw_map(ax, places, values, with_date_limits(style, zone))
-        if artist.get_array() is not None:
-            label_bar(
-                ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0, 0.035, 1))), name, zone
-            )
-    else:
-        _draw_curve(ax, places, values, name, sd, style)
-        if zone:
-            _date_ticks(ax.yaxis, zone)
-    return ax

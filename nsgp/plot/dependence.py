@@ -12,10 +12,10 @@ from nsgp.data.sites import Sites, take
 from nsgp.data.space import EARTH_RADIUS_KM
 from nsgp.fields import TIME_RANGE, Fields
 from nsgp.fit import Fit, draws_of
-from nsgp.plot import canvas, captions, maps, observed, panels, times
+from nsgp.plot import canvas, captions, maps, observed, times
 from nsgp.plot import style as styles
 from nsgp.plot.arrangement import Arrangement, Pattern
-from nsgp.plot.panels import Heading
+from nsgp.plot.panels import Layer, Panels
 from nsgp.plot.places import Places, covered
 from nsgp.plot.site import read_site
 from nsgp.plot.slices import Source, slices
@@ -128,33 +128,22 @@ def ellipses(
         **style: For the outlines, such as `color`.
     """
     held, problem = draws_of(fit), problem_of(fit)
-    as_curve = {
-        "time": time,
-        "draws": draws,
-        "observations": observations,
-        "title": title,
-        "ax": ax,
-    }
+    as_curve = {"time": time, "draws": draws, "observations": observations, "title": title}
     if len(problem.data.space.columns) == 1:
-        return maps.field(fit, "range", table, **as_curve, **style)
-    sliced, arranged = slices(held, table, "anisotropy", _spatial, time, ax, along=False)
-    sites, complete, located = sites_for(problem, sliced, ("anisotropy",))
-    arranged = arranged or Arrangement.whole(located, len(located))
-    places = panels.places_for(located[complete], arranged, ax)
-    if len(places.names) == 1:
-        return maps.field(fit, "range", table, **as_curve, **style)
-    chosen = held.choose(held.count(draws, draws))
-    parts = [_among(complete, rows) for rows in arranged.rows]
+        return maps.field(fit, "range", table, ax=ax, **as_curve, **style)
+    sites, complete, panels = slices(held, table, "anisotropy", _spatial, time, ax, along=False)
+    if not panels.are_maps:
+        return maps.field(fit, "range", table, ax=ax, **as_curve, **style)
+    chosen, places = held.choose(held.count(draws, draws)), panels.places.take(complete)
+    parts = [_among(complete, rows) for rows in panels.rows]
     shapes = [_shapes(problem, chosen, take(sites, x), places.take(x), count) for x in parts]
     scale = _uncrowded(places, shapes) if scale is None else scale
-    axes = panels.axes_for(ax, arranged, places)
-    size = f"semi-axes of {scale:g} range{'s' * (scale != 1)}"
+    axes, size = panels.axes(ax), f"semi-axes of {scale:g} range{'s' * (scale != 1)}"
     for panel, (centres, roots) in zip(axes, shapes, strict=True):
         _outline(panel, centres, scale * roots, size, style)
-        canvas.frame_map(panel, places)
-    ax = panels.finish(ax, axes, arranged, places, Heading(title, "Local ranges and directions"))
+    ax = panels.finish(ax, axes, title, "Local ranges and directions")
     if observed.wanted(observations):
-        observed.draw(ax, problem, located, panels.places_for(located, arranged, ax), arranged)
+        observed.draw(ax, problem, panels)
     captions.legend(axes)
     return ax
 
@@ -171,19 +160,16 @@ def _in_time(
     held: Draws, table: Any, origin: Any, time: Any, ax: Any
 ) -> tuple[pd.DataFrame, Arrangement, list[Array]]:
     """The table, its panels, and for each panel the rows among which the site is found."""
-    source = Source(
-        held.problem.data, table, held.problem.covariates_of(("anisotropy", TIME_RANGE))
-    )
+    source = Source(held, table, held.problem.covariates_of(("anisotropy", TIME_RANGE)))
     along = time is None and source.pattern() is Pattern.ALONG
     if origin is None and not along:
-        drift = source.drift(held, Evaluator.anisotropy) if time is None else np.inf
-        sliced, arranged = source.arrange(time, ax, drift, ())
+        sliced, arranged = source.arrange(time, ax, (), Evaluator.anisotropy)
         return sliced, arranged, arranged.rows
     middle = times.evenly(source.timeline.distinct, 1)
     when = middle if origin is None else source.trained.read([origin])
     if time is None and not along and (table is None or not source.dated):
         time = when[0]
-    sliced, arranged = source.arrange(time, ax, np.inf, (Pattern.ALONG, Pattern.SCATTERED))
+    sliced, arranged = source.arrange(time, ax, (Pattern.ALONG, Pattern.SCATTERED))
     for i, rows in enumerate(arranged.rows):
         if len(shown := get_column(sliced, source.trained.name).iloc[rows].unique()) == 1:
             arranged.titles[i] += _lag(source, shown[0], when)
@@ -241,21 +227,20 @@ def correlation(
     for draw in chosen:
         fields, nu = Fields(ones, ones, ones, evaluator.anisotropy(draw)), problem.smoothness(draw)
         for row, part in zip(nearest, parts, strict=True):
-            there: dict[str, Any] = {
-                "other_coords": points[part],
-                "other_fields": fields.take(part),
-            }
-            found = covariance(points[row], fields.take(row), nu, **there)[0]
-            total[part] += found * problem.own.taper(draw, metric[row], metric[part])[0]
+            own, others = fields.take(row), fields.take(part)
+            found = covariance(points[row], own, nu, other_coords=points[part], other_fields=others)
+            total[part] += found[0] * problem.own.taper(draw, metric[row], metric[part])[0]
     out = np.full(len(complete), np.nan)
     out[complete] = total / len(chosen)
-    places = panels.places_for(coords, arranged, ax)
-    heading = Heading(title, "Correlation with one site")
-    ax = panels.draw(ax, places, arranged, out, "correlation", style, heading, vmin=0, vmax=1)
+    layer = Layer(out, "correlation", "Correlation with one site", style, {"vmin": 0, "vmax": 1})
+    panels = Panels(coords, arranged, ax)
+    ax = panels.draw(ax, layer, title)
     if observed.wanted(observations):
-        observed.draw(ax, problem, coords, places, arranged)
+        observed.draw(ax, problem, panels)
     look = {"color": canvas.COLORS[5], "markeredgecolor": "white", "markersize": 9, "zorder": 4}
     for panel, row in zip(np.ravel(ax), nearest, strict=True):
-        panel.plot(*[*places.points[complete][row[0]], 1.0][:2], "P", label="the site", **look)
+        panel.plot(
+            *[*panels.places.points[complete][row[0]], 1.0][:2], "P", label="the site", **look
+        )
     captions.legend(ax)
     return ax

@@ -11,19 +11,19 @@ from nsgp.common.arguments import Array, float_array, suggest
 from nsgp.data.columns import align, as_frame, get_column, read_times
 from nsgp.data.datasets import is_raster
 from nsgp.data.rasters import Raster
+from nsgp.data.sites import Sites
 from nsgp.errors import DataWarning, warn
 from nsgp.fields import TIME_RANGE
 from nsgp.fit import Fit, draws_of
 from nsgp.laws.base import streamed_moments
-from nsgp.plot import arrangement, labels, observed, panels
-from nsgp.plot.arrangement import Arrangement, Pattern
-from nsgp.plot.panels import Heading
+from nsgp.plot import arrangement, labels, observed
+from nsgp.plot.arrangement import Pattern
+from nsgp.plot.panels import Layer, Panels
 from nsgp.plot.places import as_numbers
 from nsgp.plot.slices import Quantity, slices
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
-from nsgp.predictive.coordinates import sites_for
 from nsgp.predictive.prediction import Prediction, problem_of_prediction, quantity_of
 
 _OF_ANISOTROPY = {  # each one's name on a colour bar, and its title
@@ -38,35 +38,26 @@ _OF_Z = {
     "sd": ("SD", "SD of the process"),
     "nugget": ("nugget SD", "Nugget"),
 }
+_SD_COLOURS, _ANGLE_COLOURS = {"cmap": "cividis"}, {"cmap": "twilight", "vmin": -90, "vmax": 90}
 
 
-def _of_rows(
-    coords: pd.DataFrame,
-    values: Array,
-    name: str,
-    heading: Heading,
-    time: Any,
-    ax: Any,
-    style: Any,
-    shown: tuple[Problem, Array | None] | None = None,
-    **options: Any,
-) -> Any:
-    """`shown` holds the observations to add, with their values if those are on the map's scale."""
+def _draw_rows(
+    coords: pd.DataFrame, layer: Layer, time: Any, title: str | None, ax: Any
+) -> tuple[Any, Panels]:
+    """Draw what is known only at the rows of `coords`. Return the axes and their panels."""
     if arrangement.default_pattern(coords, time) is Pattern.UNSHARED:
         warn(
             f"The places share few times in {arrangement.time_of(coords)!r}, so this map shows the "
             "average at each. For one time, predict at all the places then.",
             DataWarning,
         )
-        coords, values, arranged = arrangement.by_place(coords, values)
-        name, options = f"{name}, averaged over time".lstrip(", "), options | {"sd": None}
+        coords, averages, arranged = arrangement.by_place(coords, layer.values)
+        name = f"{layer.name}, averaged over time".lstrip(", ")
+        layer = layer._replace(values=averages, name=name, sd=None)
     else:
         arranged = arrangement.of_rows(coords, time, ax)
-    places = panels.places_for(coords, arranged, ax)
-    ax = panels.draw(ax, places, arranged, values, name, style, heading, **options)
-    if shown is not None:
-        observed.draw(ax, shown[0], coords, places, arranged, shown[1], style)
-    return ax
+    panels = Panels(coords, arranged, ax)
+    return panels.draw(ax, layer, title), panels
 
 
 def values(
@@ -110,7 +101,7 @@ def values(
         values, zone = as_numbers(column)
     numbers = float_array(values, "values", (len(frame),))
     name = labels.with_unit(label, labels.check_units(units))
-    return _of_rows(frame, numbers, name, Heading(title, str(label)), time, ax, style, zone=zone)
+    return _draw_rows(frame, Layer(numbers, name, str(label), style, zone=zone), time, title, ax)[0]
 
 
 def mean(
@@ -140,9 +131,11 @@ def mean(
     """
     quantity, problem = quantity_of(prediction), problem_of_prediction(prediction)
     name = labels.with_unit(f"mean of {quantity}", labels.unit_of(prediction, units))
-    shown = (problem, observed.on_scale(prediction)) if observed.wanted(observations) else None
-    given = name, Heading(title, f"Predicted {quantity}"), time, ax, style, shown
-    return _of_rows(prediction.coords, prediction.mean, *given, sd=prediction.sd)
+    layer = Layer(prediction.mean, name, f"Predicted {quantity}", style, sd=prediction.sd)
+    ax, panels = _draw_rows(prediction.coords, layer, time, title, ax)
+    if observed.wanted(observations):
+        observed.draw(ax, problem, panels, observed.on_scale(prediction), style)
+    return ax
 
 
 def sd(
@@ -168,9 +161,11 @@ def sd(
     """
     quantity = quantity_of(prediction)
     name = labels.with_unit(f"SD of {quantity}", labels.unit_of(prediction, units))
-    shown = (problem_of_prediction(prediction), None) if observed.wanted(observations) else None
-    given = name, Heading(title, f"Uncertainty of {quantity}"), time, ax, style, shown
-    return _of_rows(prediction.coords, prediction.sd, *given, cmap="cividis")
+    layer = Layer(prediction.sd, name, f"Uncertainty of {quantity}", style, _SD_COLOURS)
+    ax, panels = _draw_rows(prediction.coords, layer, time, title, ax)
+    if observed.wanted(observations):
+        observed.draw(ax, problem_of_prediction(prediction), panels)
+    return ax
 
 
 def _describe(matrices: Array, name: str) -> Array:
@@ -228,21 +223,16 @@ def _words(problem: Problem, name: str, units: str | None) -> tuple[str, str | N
     return scale + name.rpartition(".")[2], None, name
 
 
-def _summary(held: Draws, name: str, table: Any, draws: int) -> tuple[pd.DataFrame, Array, Array]:
-    """The coordinates, and a field's posterior mean and SD there."""
-    slot, quantity = _find(held.problem, name)
-    sites, complete, coords = sites_for(held.problem, table, (slot,))
-    count, out = held.count(draws, draws), np.full((2, len(complete)), np.nan)
-    evaluator = Evaluator(held.problem.roots, sites, 1)
-    series = (quantity(evaluator, draw) for draw in held.choose(count))
-    if len(sites) and name == "angle":
+def _moments(held: Draws, name: str, sites: Sites, draws: int) -> Any:
+    """A field's posterior mean and SD at the sites. An angle's are circular, and in degrees."""
+    count, evaluator = held.count(draws, draws), Evaluator(held.problem.roots, sites, 1)
+    series = (_evaluate(held.problem, name, evaluator, draw) for draw in held.choose(count))
+    if name == "angle":
         resultant = np.asarray(sum(series)) / count
         spread = np.sqrt(-2 * np.log(np.clip(np.abs(resultant), 1e-9, 1)))
-        out[:, complete] = np.degrees([np.angle(resultant), spread]) / 2
-    elif len(sites):
-        centre, variance = streamed_moments((1, x, 0) for x in series)
-        out[:, complete] = centre, np.sqrt(variance)
-    return coords, out[0], out[1]
+        return np.degrees([np.angle(resultant), spread]) / 2
+    centre, variance = streamed_moments((1, x, 0) for x in series)
+    return centre, np.sqrt(variance)
 
 
 def field(
@@ -281,26 +271,22 @@ def field(
     if statistic not in (None, "mean", "sd"):
         raise ValueError(f"statistic must be 'mean' or 'sd', not {statistic!r}")
     held, name = draws_of(fit), "range" if name == "anisotropy" else name
-    table, arranged = slices(held, table, *_find(held.problem, name), time, ax)
-    coords, centre, spread = _summary(held, name, table, draws)
-    arranged = arranged or Arrangement.whole(coords, len(coords))
-    places = panels.places_for(coords, arranged, ax)
+    sites, complete, panels = slices(held, table, *_find(held.problem, name), time, ax)
+    centre, spread = np.full((2, len(complete)), np.nan)
+    if len(sites):
+        centre[complete], spread[complete] = _moments(held, name, sites, draws)
     what, unit, subject = _words(held.problem, name, labels.check_units(units))
-
-    def draw(axes: Any, second: bool, heading: Heading) -> Any:
-        if second or statistic == "sd":
-            shown, text = spread, "posterior SD" + f" of {what}" * (not second)
-            look: dict[str, Any] = {"cmap": "cividis"}
-        else:
-            shown, text, look = centre, what, {"sd": spread}
-            look |= {"cmap": "twilight", "vmin": -90, "vmax": 90} if name == "angle" else {}
-        text = labels.with_unit(text, "degrees" if name == "angle" and shown is spread else unit)
-        own = {} if second else style
-        axes = panels.draw(axes, places, arranged, shown, text, own, heading, **look)
-        if observed.wanted(observations):
-            observed.draw(axes, held.problem, coords, places, arranged)
-        return axes
-
-    heading = Heading(title, subject + ": uncertainty" * (statistic == "sd"))
+    colours, sd_unit = (_ANGLE_COLOURS, "degrees") if name == "angle" else ({}, unit)
+    if statistic == "sd":
+        text = labels.with_unit(f"posterior SD of {what}", sd_unit)
+        layer = Layer(spread, text, f"{subject}: uncertainty", style, _SD_COLOURS)
+    else:
+        layer = Layer(centre, labels.with_unit(what, unit), subject, style, colours, sd=spread)
+    beside = Layer(
+        spread, labels.with_unit("posterior SD", sd_unit), "Its uncertainty", _SD_COLOURS
+    )
     paired = statistic is None or (statistic == "mean" and ax is not None)
-    return panels.pair(ax, places, arranged, draw, heading, "Its uncertainty" if paired else None)
+    ax = panels.draw_pair(ax, layer, beside if paired else None, title)
+    if observed.wanted(observations):
+        observed.draw(ax, held.problem, panels)
+    return ax

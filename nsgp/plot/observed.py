@@ -9,7 +9,8 @@ from nsgp.common.arguments import Array
 from nsgp.data.columns import read_numbers
 from nsgp.data.dates import dtype_of
 from nsgp.plot import captions, labels
-from nsgp.plot.arrangement import Arrangement, firsts, groups
+from nsgp.plot.arrangement import firsts, groups
+from nsgp.plot.panels import Panels
 from nsgp.plot.places import Places
 from nsgp.posterior.problem import Problem
 from nsgp.predictive.coordinates import with_geometry
@@ -121,32 +122,27 @@ def _valued(ax: Any, artist: Any, points: Array, y: Array, sides: Array, style: 
 
 
 def draw(
-    ax: Any,
-    problem: Problem,
-    coords: pd.DataFrame,
-    places: Places,
-    arranged: Arrangement,
-    y: Array | None = None,
-    style: Any = None,
+    ax: Any, problem: Problem, panels: Panels, y: Array | None = None, style: Any = None
 ) -> None:
-    """Add them to the panels that have just been drawn from `coords`.
+    """Add them to the panels that have just been drawn on `ax`, or to each of a pair of maps.
 
     `y` holds their values as the quantity that is drawn. They are coloured by it if they lie in the
     panel's own slice of any coordinate that is not shown, and are otherwise plain marks. `style` is
     the map's.
     """
     trained, sides, time = with_geometry(problem.data), sides_of(problem), problem.data.space.time
-    axes = np.ravel(ax)[: len(arranged.rows)]
-    for panel, shown, titled in zip(axes, arranged.rows, arranged.titles, strict=True):
-        # A field that does not change is evaluated at one time, but stands for all.
-        hidden = [x for x in coords if x not in places.names and (titled or x != time)]
-        rows, note, exact = _in_slice(trained, coords.iloc[shown][hidden])
-        points = Places(trained[places.names], panel).points
-        rows &= _within(points, places.points[shown])
-        artist = panel.collections[-1] if len(places.names) == 2 else None
-        scaled = artist is None or artist.get_array() is not None
-        if y is not None and exact and scaled and (known := rows & np.isfinite(y)).any():
-            _valued(panel, artist, points[known], y[known], sides[known], style or {})
-        elif rows.any():
-            _plain(panel, np.unique(points[rows], axis=0), note)
-    captions.legend(axes)
+    coords, places = panels.coords, panels.places
+    for axes in np.reshape(ax, (-1, len(panels.rows))):
+        for panel, shown, titled in zip(axes, panels.rows, panels.arranged.titles, strict=True):
+            # A field that does not change is evaluated at one time, but stands for all.
+            hidden = [x for x in coords if x not in places.names and (titled or x != time)]
+            rows, note, exact = _in_slice(trained, coords.iloc[shown][hidden])
+            points = Places(trained[places.names], panel).points
+            rows &= _within(points, places.points[shown])
+            artist = panel.collections[-1] if panels.are_maps else None
+            scaled = artist is None or artist.get_array() is not None
+            if y is not None and exact and scaled and (known := rows & np.isfinite(y)).any():
+                _valued(panel, artist, points[known], y[known], sides[known], style or {})
+            elif rows.any():
+                _plain(panel, np.unique(points[rows], axis=0), note)
+        captions.legend(axes)

@@ -49,12 +49,13 @@ def _centre(ax: Any) -> float | None:
 class Places:
     """The one or two coordinates to draw. `scattered` rows may hide a few others without notice.
 
+    Longitudes are put within the 360 degrees that `ax` shows already, if it shows any.
+
     Attributes:
         names: The columns that are shown.
         labels: Those of their axes, with any unit that is known.
         timed: Whether one is a model's time.
         points: Their values, (site, name).
-        index: The rows' labels.
         zones: For each column, its time zone, or None if it is not dates.
         degrees: Whether they are longitude and latitude.
     """
@@ -66,7 +67,7 @@ class Places:
             frame = frame.loc[:, varying]
         self.names, self._others = list(frame.columns[:2]), frame.iloc[:, 2:]
         self.points: Array = frame.iloc[:, :2].to_numpy(dtype=float, copy=True)
-        self.index, self.zones = coords.index, [read[name][1] for name in self.names]
+        self.zones = [read[name][1] for name in self.names]
         time = coords.attrs.get("time")
         self.labels, self.timed = list(self.names), time is not None and time in self.names
         self.degrees, self._tolerated = False, _MOST_COVERED * scattered
@@ -92,8 +93,7 @@ class Places:
     def take(self, rows: Array) -> "Places":
         """Some of the rows, placed as they are among all."""
         part = copy.copy(self)
-        part.points, part.index = self.points[rows], self.index[rows]
-        part._others = self._others.iloc[rows]
+        part.points, part._others = self.points[rows], self._others.iloc[rows]
         return part
 
     def _wrap(self, attrs: Any, ax: Any) -> None:

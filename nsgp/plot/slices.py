@@ -13,11 +13,12 @@ from nsgp.data.dates import zone_of
 from nsgp.data.sites import Sites
 from nsgp.plot import arrangement, times
 from nsgp.plot.arrangement import Arrangement, Pattern, firsts, groups
+from nsgp.plot.panels import Panels
 from nsgp.plot.times import Timeline
 from nsgp.posterior.draws import Draws
-from nsgp.posterior.training_data import TrainingData
 from nsgp.posterior.tree import Evaluator
-from nsgp.predictive.coordinates import rows_for
+from nsgp.predictive.altered_rows import Block, stacked
+from nsgp.predictive.coordinates import rows_for, sites_for
 
 Quantity = Callable[[Evaluator, Any], Array]  # of some sites and one draw
 _PROBED_ROWS, _PROBED_DRAWS = 500, 50
@@ -44,9 +45,8 @@ def _drift(draws: Draws, quantity: Quantity) -> float:
     """
     roots, data, rng = draws.problem.roots, draws.problem.data, np.random.default_rng(0)
     rows, others = rng.integers(len(data.table), size=(2, _PROBED_ROWS))
-    moved = (table := data.table.iloc[rows]).copy()
-    moved[data.space.time] = data.table[data.space.time].array[others]
-    first, second = (Evaluator(roots, Sites(x, data.schema), 1) for x in (table, moved))
+    blocks = Block(rows, {}), Block(rows, {data.space.time: others})
+    first, second = (Evaluator(roots, stacked(data, [block]), 1) for block in blocks)
     chosen = draws.choose(draws.count(None, _PROBED_DRAWS))
     here, there = (np.array([quantity(x, draw) for draw in chosen]) for x in (first, second))
     if np.allclose(here, there, rtol=_ROUNDING, atol=0):
@@ -68,8 +68,9 @@ class Source:
         changing: The needed columns that change over time, and so are known only at its rows.
     """
 
-    def __init__(self, data: TrainingData, table: Any, needed: set[Any]) -> None:
-        space, self._given = data.space, table is not None
+    def __init__(self, draws: Draws, table: Any, needed: set[Any]) -> None:
+        data, space = draws.problem.data, draws.problem.data.space
+        self._draws, self._given = draws, table is not None
         self.frame = rows_for(data, table)
         self.timeline = self.trained = Timeline(data.table[space.time])
         self.dated, self.changing = space.time in column_names(self.frame), set[Any]()
@@ -116,7 +117,7 @@ class Source:
             chosen = pd.DatetimeIndex(pd.to_datetime(chosen, utc=True)).tz_convert(column.dt.tz)
         return pd.concat([table, self.at(chosen)[0]])
 
-    def panels(self, chosen: pd.Index, several: bool) -> tuple[pd.DataFrame, Arrangement]:
+    def _panels(self, chosen: pd.Index, several: bool = False) -> tuple[pd.DataFrame, Arrangement]:
         table, rows = self.at(chosen)
         titles = list(map(self.timeline.title, chosen))
         return table, Arrangement(list(self.places), rows, titles, several or len(chosen) > 1)
@@ -127,51 +128,53 @@ class Source:
         line = along and len(arrangement.varying(self.places)) < 2
         return Pattern.ALONG if line and len(self.timeline.distinct) > 2 else Pattern.MANY
 
-    def together(self, pattern: Pattern) -> tuple[pd.DataFrame, Arrangement]:
+    def _together(self, pattern: Pattern) -> tuple[pd.DataFrame, Arrangement]:
         """All times on one panel."""
         table, whole = self.frame, arrangement.together(self.places, self.timeline, pattern)
-        if not self.dated:
-            table = self.at(self._axis())[0]
+        if not self.dated:  # With equal steps in time, a regular table is drawn as cells.
+            every = self.trained.distinct
+            shares = np.linspace(0, 1, min(len(every), _MOST_ALONG))
+            table = self.at(pd.Index([every[0] + (every[-1] - every[0]) * x for x in shares]))[0]
             whole.rows = [np.arange(len(table))]
         return table, whole
 
-    def _axis(self) -> pd.Index:
-        """Equal steps over the training times, so that a regular table is drawn as cells."""
-        every = self.trained.distinct
-        first, span = every[0], every[-1] - every[0]
-        return pd.Index([first + span * x for x in np.linspace(0, 1, min(len(every), _MOST_ALONG))])
-
-    def drift(self, draws: Draws, quantity: Quantity) -> float:
-        return np.inf if self.changing else _drift(draws, quantity)
-
     def arrange(
-        self, time: Any, ax: Any, drift: float, pooled: Iterable[Pattern]
+        self, time: Any, ax: Any, pooled: Iterable[Pattern], quantity: Quantity | None = None
     ) -> tuple[pd.DataFrame, Arrangement]:
-        """The table to evaluate, and its panels. Rows in a `pooled` pattern keep their times."""
+        """The table to evaluate, and its panels.
+
+        Unless `time` is given, rows in a `pooled` pattern keep their times and share one panel. A
+        `quantity` that hardly changes with time gets one panel too.
+        """
         if time is not None:
-            return self.panels(self.trained.read(time), times.is_list(time))
+            return self._panels(self.trained.read(time), times.is_list(time))
+        drift = np.inf if quantity is None or self.changing else _drift(self._draws, quantity)
         if drift == 0:
-            table, whole = self.panels(self.timeline.distinct[:1], False)
+            table, whole = self._panels(self.timeline.distinct[:1])
             if not (self._given and self.dated and len(self.timeline.distinct) == 1):
                 whole.titles = [""]
             return table, whole
         if (pattern := self.pattern(Pattern.ALONG in pooled)) in pooled:
-            return self.together(pattern)
+            return self._together(pattern)
         if drift < _SLIGHT and len(self.timeline.distinct) > arrangement.MOST_PANELS:
-            return self.panels(times.evenly(self.timeline.distinct, 1), False)
-        return self.panels(arrangement.default_times(self.timeline, ax), False)
+            return self._panels(times.evenly(self.timeline.distinct, 1))
+        return self._panels(arrangement.default_times(self.timeline, ax))
 
 
 def slices(
     draws: Draws, table: Any, slot: str, quantity: Quantity, time: Any, ax: Any, along: bool = True
-) -> tuple[Any, Arrangement | None]:
-    """Where to evaluate a `quantity` of one field, and on which panels if the model has time."""
-    problem = draws.problem
+) -> tuple[Sites, Array, Panels]:
+    """The sites at which to evaluate a `quantity` of one field, their rows as a mask, and panels.
+
+    Unless `along`, time is never an axis.
+    """
+    problem, arranged = draws.problem, None
     if problem.data.space.time is None:
         times.refuse(time)
-        return table, None
-    source = Source(problem.data, table, problem.covariates_of([slot]))
-    pooled = [Pattern.SCATTERED, *[Pattern.ALONG] * along]
-    return source.arrange(
-        time, ax, source.drift(draws, quantity) if time is None else np.inf, pooled
-    )
+    else:
+        source = Source(draws, table, problem.covariates_of([slot]))
+        table, arranged = source.arrange(
+            time, ax, [Pattern.SCATTERED, *[Pattern.ALONG] * along], quantity
+        )
+    sites, complete, coords = sites_for(problem, table, [slot])
+    return sites, complete, Panels(coords, arranged, ax)

@@ -8,7 +8,7 @@ import pandas as pd
 from nsgp.common.arguments import Array, probability
 from nsgp.data.columns import column_names, get_column, read_numbers
 from nsgp.data.sites import points_of
-from nsgp.fit import Fit
+from nsgp.fit import Fit, draws_of
 from nsgp.plot import canvas, captions, labels, observed, times
 from nsgp.plot.places import Places, as_numbers
 from nsgp.plot.site import read_site
@@ -141,15 +141,12 @@ def series(
     frame = _table_at(data, point, own, table, needed)
     if target == "mean":
         needed |= {problem.observation.size_column} & column_names(frame)
-    rows = _rows(Source(data, frame, needed), time, table is not None)
+    rows = _rows(Source(draws_of(fit), frame, needed), time, table is not None)
     prediction = fit.predict(rows, target=target, draws=draws, seed=0)
     places = Places(prediction.coords[[name]])
     order = np.argsort(places.points[:, 0])
-    x, band, ax = (
-        places.points[order, 0],
-        prediction.interval(level),
-        canvas.new_axes(ax, size=(8, 4)),
-    )
+    x, band = places.points[order, 0], prediction.interval(level)
+    ax = canvas.new_axes(ax, size=(8, 4))
     look = for_line(style, color=canvas.COLORS[0], label="mean", marker="_" * (len(x) == 1))
     colour = ax.plot(x, prediction.mean[order], **look)[0].get_color()
     shade = {"color": colour, "alpha": 0.25, "label": f"{100 * level:g}% interval"}
@@ -158,10 +155,10 @@ def series(
         _draw_observed(ax, problem, y, own, x)
     if x[-1] > (last := as_numbers(data.table[name])[0].max()):
         ax.axvline(last, color="0.5", linestyle=":", linewidth=1, label="last training time")
-    canvas.ticks(ax, places)
+    canvas.frame(ax, places)
     where = ", ".join(f"{c} = {v:.7g}" for c, v in zip(data.space.columns, point, strict=True))
     quantity = labels.with_unit(quantity_of(prediction), labels.unit_of(prediction, units))
-    captions.label(ax, xlabel=places.labels[0], ylabel=quantity)
+    captions.label(ax, ylabel=quantity)
     captions.entitle(np.ravel(ax), title, f"At {where}", False)
     captions.legend(ax)
     return ax

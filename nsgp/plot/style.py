@@ -16,9 +16,16 @@ _MARKER_PARTS = {
     "markerfacecolor": "facecolor",
     "markeredgewidth": "linewidth",
 }
+OF_POINTS = {
+    "s",
+    "marker",
+    "markersize",
+    *_MARKER_PARTS,
+}  # with these, a grid is not drawn as cells
 
 
 def spelt_out(style: Mapping[str, Any], defaults: Mapping[str, Any] | None = None) -> Style:
+    """The caller's keywords over the `defaults`, whose colour limits give way to a given norm."""
     from matplotlib import cbook, collections, lines
 
     given = cbook.normalize_kwargs(dict(style), lines.Line2D)
@@ -56,10 +63,6 @@ def for_points(style: Mapping[str, Any], **defaults: Any) -> Style:
     filled = MarkerStyle("o" if given.get("marker") is None else given["marker"]).is_filled()
     outlined = not filled or given.keys() & {"edgecolor", "facecolor", "linestyle"}
     return defaults | ({} if outlined else {"linewidth": 0}) | given
-
-
-def asks_for_points(style: Mapping[str, Any]) -> bool:
-    return bool(spelt_out(style).keys() & {"s", "marker", "markersize", *_MARKER_PARTS})
 
 
 def without_colour_scale(style: Style) -> Style:

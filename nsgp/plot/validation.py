@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsgp.common.arguments import Array, whole_number
+from nsgp.common.arguments import whole_number
 from nsgp.fit import Fit
-from nsgp.plot import arrangement, canvas, captions, panels
+from nsgp.plot import arrangement, canvas, captions
 from nsgp.plot.arrangement import Pattern
-from nsgp.plot.panels import Heading
+from nsgp.plot.panels import Layer, Panels
 from nsgp.plot.style import for_patch, without_colour_scale
 from nsgp.posterior.problem import problem_of
 from nsgp.predictive.pit import quantile_residuals
@@ -87,22 +87,8 @@ def calibration(
     return ax
 
 
-def _of_stations(
-    coords: pd.DataFrame, standard: Array, name: str, heading: Heading, ax: Any, style: Any
-) -> Any:
-    """One time's residuals are mostly noise, but a station's record shows its spread and bias."""
-    stations, squares, arranged = arrangement.by_place(coords, standard**2)
-    places = panels.places_for(stations, arranged, ax)
-
-    def draw(axes: Any, second: bool, heading: Heading) -> Any:
-        shown, text, own = np.sqrt(squares), f"RMS of {name}s", style
-        if second:
-            shown, text = arrangement.by_place(coords, standard)[1], f"mean of {name}s"
-            own = without_colour_scale(style)
-        look: dict[str, Any] = {"cmap": "coolwarm", "vmin": 0 - second, "vmax": 2 - second}
-        return panels.draw(axes, places, arranged, shown, text, own, heading, **look)
-
-    return panels.pair(ax, places, arranged, draw, heading, "Each station's bias")
+def _diverging(low: float, high: float) -> dict[str, Any]:
+    return {"cmap": "coolwarm", "vmin": low, "vmax": high}
 
 
 def residuals(
@@ -137,11 +123,14 @@ def residuals(
         name = "standardised residual"
         with np.errstate(all="ignore"):
             standard = np.asarray((rows["observed"] - rows["mean"]) / rows["sd"])
-    heading = Heading(title, f"Residuals of {_response(result)}")
+    heading = f"Residuals of {_response(result)}"
     if arrangement.default_pattern(coords, time) in (Pattern.MANY, Pattern.UNSHARED):
-        return _of_stations(coords, standard, name, heading, ax, style)
-    arranged = arrangement.of_rows(coords, time, ax)
-    look: dict[str, Any] = {"cmap": "coolwarm", "vmin": -3, "vmax": 3}
-    if len((places := panels.places_for(coords, arranged, ax)).names) == 1:
-        look = {"linestyle": "", "marker": "."}
-    return panels.draw(ax, places, arranged, standard, name, style, heading, **look)
+        # One time's residuals are mostly noise, but a station's record shows its spread and bias.
+        stations, squares, arranged = arrangement.by_place(coords, standard**2)
+        means, plain = arrangement.by_place(coords, standard)[1], without_colour_scale(style)
+        spread = Layer(np.sqrt(squares), f"RMS of {name}s", heading, style, _diverging(0, 2))
+        bias = Layer(means, f"mean of {name}s", "Each station's bias", plain, _diverging(-1, 1))
+        return Panels(stations, arranged, ax).draw_pair(ax, spread, bias, title)
+    panels = Panels(coords, arrangement.of_rows(coords, time, ax), ax)
+    look = _diverging(-3, 3) if panels.are_maps else {"linestyle": "", "marker": "."}
+    return panels.draw(ax, Layer(standard, name, heading, style, look), title)

@@ -112,8 +112,7 @@ def _key_map(ax: Any, places: Places, inside: Array, cells: pd.DataFrame) -> Non
     size = float(np.clip(500 / len(np.unique(points, axis=0)), 0.8, 5))
     for chosen, colour in ((~inside[rows], "0.8"), (inside[rows], "0.1")):
         key.scatter(*points[chosen].T, size, colour, linewidth=0, rasterized=True)
-    if len(places.names) == 2:
-        canvas.set_aspect(key, places)
+    canvas.set_aspect(key, places)
     key.set_anchor((x, y))
     key.set_axis_off()
 
