@@ -1,7 +1,6 @@
 """Intervals and traces of parameters."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -29,32 +28,33 @@ _IN_FIELD_UNITS: dict[type, tuple[str, ...]] = {
 }
 
 
-class _Shown(NamedTuple):
-    """How an entry becomes one of a range, its name then, and what it is as it stands."""
+def _as_range(
+    node: Node, key: str, entry: str, draws: Array, unit: str | None, named: bool
+) -> tuple[str, Array]:
+    """The label and draws of an entry of a process's parameter, with a squared range as a range.
 
-    convert: Callable[[Array], Array] | None
-    name: str
-    meaning: str
-
-
-def _as_range(node: Node, key: str, entry: str, unit: str | None) -> _Shown | None:
-    """How to show an entry of a process's parameter, if it speaks of a squared range."""
+    An entry that the caller `named` keeps its draws, and its label says what they are.
+    """
     kind, squared = type(node.process), labels.is_squared_range(node)
+    part = entry.removeprefix("anisotropy.")
     if (kind is Constant and squared) or (kind is CovarianceRegression and key == "psi"):
-        part = entry.removeprefix("anisotropy.")
+        if named:
+            return f"{entry} (a squared range)", draws
         name = part.replace("squared_", "") if "squared_" in part else f"range, √{part}"
-        return _Shown(np.sqrt, labels.with_unit(name, unit), "a squared range")
-    if not squared:
-        return None
-    if key in _IN_FIELD_UNITS.get(kind, ()):
-        field, _, rest = entry.removeprefix("anisotropy.").partition(".")
-        which = field.replace("squared_", "") if "squared_" in field else f"range ({field})"
-        return _Shown(lambda x: x / 2, f"log {which}: {rest}", "of a log squared range")
-    return None if kind in _IN_FIELD_UNITS else _Shown(None, entry, "of a squared range's field")
+        return labels.with_unit(name, unit), np.sqrt(draws)
+    if squared and kind not in _IN_FIELD_UNITS:
+        return f"{entry} (of a squared range's field)", draws
+    if not squared or key not in _IN_FIELD_UNITS[kind]:
+        return entry, draws
+    if named:
+        return f"{entry} (of a log squared range)", draws
+    field, _, rest = part.partition(".")
+    which = field.replace("squared_", "") if "squared_" in field else f"range ({field})"
+    return f"log {which}: {rest}", draws / 2
 
 
 def _chosen(fit: Fit, parameters: Any, named: bool) -> tuple[list[str], Array]:
-    """Labels, and draws (chain, draw, entry). Entries that the caller `named` stay as they are."""
+    """Labels, and draws (chain, draw, entry)."""
     draws, problem = draws_of(fit), problem_of(fit)
     layout, unit = problem.layout.reported(), labels.distance_unit(problem.data)
     default = [name for name, p in layout.parameters.items() if not p.latent] or "*"
@@ -63,12 +63,8 @@ def _chosen(fit: Fit, parameters: Any, named: bool) -> tuple[list[str], Array]:
     values, texts = draws.entries()[..., [place[name] for name in names]], list(names)
     owners = {name: (node, key) for node in problem.nodes() for key, name in node.names.items()}
     for i, name in enumerate(names):
-        owner = owners.get(name.partition("[")[0])
-        if owner and (shown := _as_range(*owner, name, unit)):
-            if named or shown.convert is None:
-                texts[i] = f"{name} ({shown.meaning})"
-            else:
-                texts[i], values[..., i] = shown.name, shown.convert(values[..., i])
+        if owner := owners.get(name.partition("[")[0]):
+            texts[i], values[..., i] = _as_range(*owner, name, values[..., i], unit, named)
     return texts, values
 
 
@@ -157,7 +153,7 @@ def trace(
         panel = np.ravel(ax)[0 if together else i]
         for chain, series in enumerate(draws[..., i]):
             colour = canvas.COLORS[(i if together else chain) % len(canvas.COLORS)]
-            key = (None if chain else name) if together else f"chain {chain + 1}"
+            key = name if together else f"chain {chain + 1}"
             look = for_line(style, color=colour, linewidth=0.5, alpha=0.8, label=key)
             panel.plot(series, **(look | {"label": None} if chain and together else look))
         if not own or i + panel.get_gridspec().ncols >= len(names):
