@@ -82,7 +82,6 @@ class Reader:
         self.values = draws.choose(draws.count(None, _DRAWS))
         self.levels = functools.cache(functools.partial(levels_of, self.problem.data))
         self._trials = list(_trial_values(self.problem))
-        self._tables: dict[Any, Sites] = {}
 
     def readings(self) -> Iterator[Reading]:
         for slot in self.problem.roots:
@@ -109,7 +108,7 @@ class Reader:
         for name, each in levels.items():
             blocks.append(sweep(name, each.rows, many if name in uneven else many[:1]))
 
-        found, sites = [], self._sites(blocks)
+        found, sites = [], stacked(problem.data, blocks)
         tried = self._tried(slot, sites)
         for name, draws in self._quantities(slot, sites, self.values).items():
             observed, held, *swept = unstacked(draws, blocks)
@@ -159,7 +158,7 @@ class Reader:
         for key, each in levels.items():
             chosen = np.linspace(0, len(each.rows) - 1, _TRIAL_LEVELS).round().astype(int)
             blocks.append(sweep(key, each.rows[chosen], few))
-        tried = self._tried(slot, self._sites(blocks))
+        tried = self._tried(slot, stacked(self.problem.data, blocks))
         # Trials can miss a split that a structure makes in the posterior.
         uneven = set(levels) if self.problem.roots[slot].reads or not tried else set()
         moves = set()
@@ -173,16 +172,6 @@ class Reader:
                 if np.ptp(effects, axis=1).max() > allowed:
                     uneven.add(key)
         return uneven, moves
-
-    def _sites(self, blocks: Sequence[Block]) -> Sites:
-        """Fields that need the same rows share them, and so their designs and bases."""
-        key = tuple(
-            (rows.tobytes(), *((name, np.asarray(x).tobytes()) for name, x in sources.items()))
-            for rows, sources in blocks
-        )
-        if key not in self._tables:
-            self._tables[key] = stacked(self.problem.data, blocks)
-        return self._tables[key]
 
     def _tried(self, slot: str, sites: Sites, rows: Any = slice(None)) -> list[Quantities]:
         """The quantities in each trial that gives them finite values."""
