@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from nsgp.common.arguments import Array
 from nsgp.errors import DataWarning, warn
@@ -32,6 +33,7 @@ class Arrangement:
     """The coordinates to show, and each panel's rows and title.
 
     `several` says whether the result is an array of axes, as it is for a list of one time.
+    `scattered` says that the rows of all times share one map, each at a place of its own.
     """
 
     columns: list[Any]
@@ -143,5 +145,5 @@ def of_rows(coords: pd.DataFrame, time: Any, ax: Any) -> Arrangement:
         return together(places, timeline, pattern)
     else:
         chosen = default_times(timeline, ax)
-    titles, several = list(map(timeline.title, chosen)), len(chosen) > 1 or times.is_list(time)
+    titles, several = list(map(timeline.title, chosen)), len(chosen) > 1 or is_list_like(time)
     return Arrangement(list(places), timeline.rows(chosen), titles, several)

@@ -49,7 +49,7 @@ def _flat(data: TrainingData, places: Places) -> Array:
 def _whereabouts(data: TrainingData, places: Places, sides: Array) -> list[str]:
     """Names for regions that lie to these `sides`, (region, axis), of the middle."""
     if _has_compass(data) and places.names == list(data.space.columns[:2]):
-        words, joint, sides = [("west", "east"), ("south", "north")][::-1], "-", sides[:, ::-1]
+        words, joint, sides = [("south", "north"), ("west", "east")], "-", sides[:, ::-1]
     else:
         ends = [("early", "late") if zone else ("low", "high") for zone in places.zones]
         words = [(f"{a} {x}", f"{b} {x}") for (a, b), x in zip(ends, places.names, strict=True)]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from nsgp.common.arguments import Array
 from nsgp.data.clock import with_dates
@@ -39,7 +40,7 @@ def _changing(frame: pd.DataFrame, coords: Iterable[Any], names: Iterable[Any]) 
 
 
 def _drift(draws: Draws, quantity: Quantity) -> float:
-    """How far its posterior mean moves when only the time does, in posterior SDs.
+    """How far a quantity's posterior mean moves when only the time does, in posterior SDs.
 
     Only a trial can tell, since any process may read the time.
     """
@@ -147,7 +148,7 @@ class Source:
         `quantity` that hardly changes with time gets one panel too.
         """
         if time is not None:
-            return self._panels(self.trained.read(time), times.is_list(time))
+            return self._panels(self.trained.read(time), is_list_like(time))
         drift = np.inf if quantity is None or self.changing else _drift(self._draws, quantity)
         if drift == 0:
             table, whole = self._panels(self.timeline.distinct[:1])

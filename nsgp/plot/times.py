@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from nsgp.common.arguments import Array
 from nsgp.data.calendars import Calendar
@@ -25,10 +26,6 @@ def refuse(time: Any) -> None:
             "time= needs a model with time, as in nsgp.Model(..., time='date'), or the coords of "
             "its results. There is no time here"
         )
-
-
-def is_list(time: Any) -> bool:
-    return pd.api.types.is_list_like(time)
 
 
 def days(times: pd.Index) -> Array:
@@ -86,11 +83,8 @@ class Timeline:
     """
 
     def __init__(self, column: pd.Series) -> None:
-        times = read_times(column)
-        self.name, self.values = (
-            column.name,
-            pd.Index(read_numbers(column) if times is None else times),
-        )
+        self.name, times = column.name, read_times(column)
+        self.values = pd.Index(read_numbers(column) if times is None else times)
         self._dtype = dtype = dtype_of(self.values)
         self.kind, self.holds, self.zone = dtype.kind, kind_of(dtype), zone_of(dtype)
         self.distinct = self.values.dropna().unique().sort_values()
@@ -115,7 +109,7 @@ class Timeline:
     def read(self, time: Any) -> pd.Index:
         """One time or several, of this column's kind and in its zone."""
         found = []
-        for item in time if is_list(time) else [time]:
+        for item in time if is_list_like(time) else [time]:
             item, reason = item[()] if isinstance(item, np.ndarray) else item, ""
             try:
                 found.append(self._one(item))

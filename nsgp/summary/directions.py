@@ -17,7 +17,7 @@ _RANKS = ("longest", "middle", "shortest")
 
 
 class Compass:
-    """It names directions by the model's coordinates. Shapes come as draws, (draw, entry)."""
+    """Names directions by the model's coordinates. Shapes come as draws, (draw, entry)."""
 
     def __init__(self, schema: Schema) -> None:
         self.columns, self.sphere = schema.space.columns, schema.space.geometry == "sphere"

@@ -15,7 +15,7 @@ from nsgp.predictive.coordinates import length_unit
 from nsgp.processes.base import Values
 from nsgp.spatial.coordinates import box_diagonal
 from nsgp.summary.directions import Compass
-from nsgp.summary.readings import Reader, Reading, spread_of
+from nsgp.summary.readings import Reader, Reading
 from nsgp.summary.variation import course, extreme_levels, extreme_places, is_clear
 from nsgp.summary.wording import entry, estimate, listed, number
 from nsgp.transforms.curves import Curve
@@ -50,28 +50,26 @@ class ResponseUnits:
 
 
 class FieldText:
-    """A line break within a paragraph comes before each item of a list."""
+    """Writes the paragraphs. Within one, each item of a list starts with a line break."""
 
     def __init__(self, draws: Draws) -> None:
         self.problem = problem = draws.problem
         reader = Reader(draws)
         self.levels, self.compass = reader.levels, Compass(problem.data.schema)
         self.readings = {reading.name: reading for reading in reader.readings()}
+        shape = self.readings.get("shape")
+        isotropic = shape is None or (shape.fixed and np.abs(shape.observed).max() < _NO_SHAPE)
+        self._has_direction = not isotropic
         names = problem.response_parameters
         self.values = {name: np.array([draw[name] for draw in reader.values]) for name in names}
 
     def paragraphs(self) -> Iterator[str]:
         on_line = len(self.problem.data.space.columns) == 1
         for name, reading in self.readings.items():
-            if name != "shape" or self._has_direction():
+            if name != "shape" or self._has_direction:
                 yield self._paragraph(reading)
-            if name == "range" and not on_line and not self._has_direction():
+            if name == "range" and not on_line and not self._has_direction:
                 yield _ISOTROPIC
-
-    def _has_direction(self) -> bool:
-        if (shape := self.readings.get("shape")) is None:
-            return False
-        return not (shape.fixed and np.abs(shape.observed).max() < _NO_SHAPE)
 
     def _paragraph(self, reading: Reading) -> str:
         title, draws = self._title(reading.name), reading.observed
@@ -119,7 +117,7 @@ class FieldText:
         text = "typically " * varies + estimate(np.exp(middle + shift))
         if reading.fixed and (given := estimate(np.exp(middle))) != text.removeprefix("typically "):
             text += f", which is {given} on the transformed scale"
-        if reading.name == "range" and self._has_direction():
+        if reading.name == "range" and self._has_direction:
             text += ", as a geometric mean over the directions"
         yield f"{text}."
         low, high = np.exp(np.quantile(logs.mean(axis=0), [TAIL, 1 - TAIL]) + shift.mean())
@@ -184,7 +182,9 @@ class FieldText:
         """What a change is measured against. A long range can leave the SD far above the data's."""
         if reading.name != "mean":
             return 1.0
-        return min(spread_of(self.problem), float(np.exp(self.readings["sd"].observed.mean())))
+        return min(
+            self.problem.observation.spread, float(np.exp(self.readings["sd"].observed.mean()))
+        )
 
     def _with_place(self, reading: Reading) -> Iterator[str]:
         ends = extreme_places(reading.held, self._yardstick(reading))

@@ -13,7 +13,6 @@ import numpy as np
 
 from nsgp.common.arguments import Array
 from nsgp.data.sites import Sites
-from nsgp.data.space import east_north
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator, some_rows
@@ -65,13 +64,8 @@ class Reading:
     separable: bool = True
 
 
-def spread_of(problem: Problem) -> float:
-    """The SD of z over the training rows."""
-    return problem.observation.spread
-
-
 class Reader:
-    """It reads each field once for each draw, at one table that holds all the rows it needs.
+    """Makes the `Reading`s of a fit, evaluating each field once a draw, at one table of rows.
 
     A posterior can be flat where the model is not. So what a field can do is also judged from
     trials: arbitrary values of the unknowns.
@@ -91,6 +85,7 @@ class Reader:
                 yield from self._at_training_rows(slot)
 
     def _at_altered_rows(self, slot: str) -> list[Reading]:
+        """Set each covariate to each of its levels, to tell its effect from that of place."""
         problem, space = self.problem, self.problem.data.space
         read = problem.covariates[slot] | {space.time}
         levels = {name: self.levels(name) for name in problem.data.table.columns if name in read}
@@ -148,9 +143,10 @@ class Reader:
     def _try_out(
         self, slot: str, levels: dict[Any, Levels], rows: Array
     ) -> tuple[set[Any], set[str]]:
-        """The covariates that act unevenly over the sites, and the quantities that a move alters.
+        """The covariates whose effect differs between sites, and the quantities that place affects.
 
-        A move keeps a row's covariates, as typical ones might switch an effect of place off.
+        To test place, rows swap their coordinates but keep their covariates, since typical ones
+        might switch an effect of place off.
         """
         few = rows[some_rows(rows, _TRIAL_SITES)]
         moved = dict.fromkeys(self.problem.data.space.columns, np.roll(few, 1))
@@ -184,24 +180,22 @@ class Reader:
     def _quantities(
         self, slot: str, sites: Sites, values: Sequence[Values], rows: Any = slice(None)
     ) -> Quantities:
-        root, evaluator = self.problem.roots[slot], Evaluator({}, sites, 1)
+        root, space = self.problem.roots[slot], self.problem.data.space
+        evaluator = Evaluator({}, sites, 1)
         fields = (evaluator.field(root, draw)[rows] for draw in values)
         if slot != "anisotropy":
             return {slot: np.array(list(fields))[..., None]}
         if root.process.separate_axes:
             logs = np.log([np.einsum("nii->ni", x) for x in fields]) / 2
-            names = self.problem.data.space.columns
-            return {f"range along {name}": logs[..., [i]] for i, name in enumerate(names)}
+            return {f"range along {name}": logs[..., [i]] for i, name in enumerate(space.columns)}
         if root.process.isotropic or sites.coords.shape[1] == 1:
             return {"range": np.log([x[:, 0, :1] for x in fields]) / 2}
-        if sites.geometry == "sphere":
-            axes = east_north(sites.coords[rows])
-            fields = (axes.swapaxes(1, 2) @ x @ axes for x in fields)
+        fields = (space.horizontal(sites.coords[rows], x) for x in fields)
         size, shape = _size_and_shape(np.array(list(fields)))
         return {"range": size[..., None], "shape": shape.reshape(*size.shape, -1)}
 
     def _rounding(self, name: str) -> float:
-        return _ROUNDING * (spread_of(self.problem) if name == "mean" else 1)
+        return _ROUNDING * (self.problem.observation.spread if name == "mean" else 1)
 
     def _is_fixed(self, slot: str, name: str, values: Array, tried: bool) -> bool:
         root = self.problem.roots[slot]

@@ -77,9 +77,7 @@ class Ranges:
         self.reach = ranges * math.sqrt(np.quantile(np.linalg.eigvalsh(flat)[:, -1], _LONG))
         self.diagonal = False
         if flat.shape[1] == 2:
-            xx, xy, yy = (
-                (flat / np.einsum("nii->n", flat)[:, None, None]).reshape(-1, 4).T[[0, 1, 3]]
-            )
+            xx, xy, _, yy = flat.reshape(-1, 4).T / np.einsum("nii->n", flat)
             self.diagonal = bool(np.sum(4 * xy**2 - (xx - yy) ** 2) > 1e-9)
 
 
