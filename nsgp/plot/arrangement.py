@@ -1,6 +1,7 @@
 """Which rows go on which panel, when they have times."""
 
 import enum
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,8 +33,10 @@ class Pattern(enum.Enum):
 class Arrangement:
     """The coordinates to show, and each panel's rows and title.
 
-    `several` says whether the result is an array of axes, as it is for a list of one time.
-    `scattered` says that the rows of all times share one map, each at a place of its own.
+    Attributes:
+        several: Whether the result is an array of axes, as it is for a list of one time.
+        scattered: Whether the rows of all times share one map, each at a place of its own.
+        stations: A number for each row's place, if one row of each stands for all its times.
     """
 
     columns: list[Any]
@@ -41,16 +44,16 @@ class Arrangement:
     titles: list[str]
     several: bool = False
     scattered: bool = False
+    stations: Array | None = None
 
     @classmethod
-    def whole(cls, columns: Any, count: int, title: str = "") -> "Arrangement":
-        return cls(list(columns), [np.arange(count)], [title])
+    def whole(cls, columns: Any, count: int) -> "Arrangement":
+        return cls(list(columns), [np.arange(count)], [""])
 
-
-def time_of(coords: pd.DataFrame) -> Any:
-    """The name of the time among some coordinates, if they have one beside a place."""
-    name = coords.attrs.get("time")
-    return name if name is not None and name in coords and coords.shape[1] > 1 else None
+    def averages(self, values: Array) -> Array:
+        """For each row, the average of the finite values at its station."""
+        finite = pd.Series(np.where(np.isfinite(values), values, np.nan))
+        return finite.groupby(self.stations).transform("mean").to_numpy()
 
 
 def groups(frame: pd.DataFrame) -> Array:
@@ -70,6 +73,7 @@ def varying(places: pd.DataFrame) -> list[Any]:
 
 
 def pattern_of(places: pd.DataFrame, timeline: Timeline, along: bool = True) -> Pattern:
+    """That of some rows. Unless `along`, time may not be an axis."""
     count, rows = len(timeline.distinct), len(places)
     if count <= 1:
         return Pattern.FEW
@@ -98,50 +102,32 @@ def default_times(timeline: Timeline, ax: Any) -> pd.Index:
     return shown
 
 
-def span_title(timeline: Timeline) -> str:
-    return f"{timeline.title(timeline.distinct[0])} to {times.text(timeline.distinct[-1])}"
-
-
 def together(places: pd.DataFrame, timeline: Timeline, pattern: Pattern) -> Arrangement:
-    """All the rows on one panel."""
+    """All times on one panel: along an axis, or else on a map that is titled with their span."""
     if pattern is Pattern.ALONG:
         return Arrangement.whole([*varying(places), timeline.name], len(places))
-    whole = Arrangement.whole(places, len(places), span_title(timeline))
-    whole.scattered = pattern is Pattern.SCATTERED
-    return whole
+    title = f"{timeline.title(timeline.distinct[0])} to {times.text(timeline.distinct[-1])}"
+    if pattern is Pattern.SCATTERED:
+        return Arrangement(list(places), [np.arange(len(places))], [title], scattered=True)
+    stations = groups(places)
+    return Arrangement(list(places), [firsts(stations)], [title], stations=stations)
 
 
-def split(coords: pd.DataFrame) -> tuple[pd.DataFrame, Timeline]:
-    """The places and the times of coordinates that have both."""
-    name = time_of(coords)
-    return coords.drop(columns=[name]), Timeline(coords[name])
+def of_rows(coords: pd.DataFrame, time: Any, ax: Any, averaged: Collection[Pattern]) -> Arrangement:
+    """For what is known only at the rows of `coords`, among which `time` selects.
 
-
-def default_pattern(coords: pd.DataFrame, time: Any) -> Pattern | None:
-    """What decides the plot of these rows, if they have times and none is asked for."""
-    return None if time is not None or time_of(coords) is None else pattern_of(*split(coords))
-
-
-def by_place(coords: pd.DataFrame, values: Array) -> tuple[pd.DataFrame, Array, Arrangement]:
-    """The distinct places, the average of the finite values at each, and their one panel."""
-    places, timeline = split(coords)
-    ids, finite = groups(places), np.where(np.isfinite(values), values, np.nan)
-    averages = pd.Series(finite).groupby(ids).mean().to_numpy()
-    whole = Arrangement.whole(places, len(averages), span_title(timeline))
-    return places.iloc[firsts(ids)], averages, whole
-
-
-def of_rows(coords: pd.DataFrame, time: Any, ax: Any) -> Arrangement:
-    """For what is known only at the rows of `coords`, among which `time` selects."""
-    if time_of(coords) is None:
+    Without it, rows in an `averaged` pattern get one map of their stations.
+    """
+    name = coords.attrs.get("time")
+    if name is None or name not in coords or coords.shape[1] == 1:
         times.refuse(time)
         return Arrangement.whole(coords, len(coords))
-    places, timeline = split(coords)
+    places, timeline = coords.drop(columns=[name]), Timeline(coords[name])
     if time is not None:
         chosen = timeline.read(time)
     elif not len(timeline.distinct):
         return Arrangement.whole(places, len(coords))
-    elif (pattern := pattern_of(places, timeline)) in (Pattern.ALONG, Pattern.SCATTERED):
+    elif (pattern := pattern_of(places, timeline)) in (Pattern.ALONG, Pattern.SCATTERED, *averaged):
         return together(places, timeline, pattern)
     else:
         chosen = default_times(timeline, ax)

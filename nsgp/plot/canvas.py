@@ -78,7 +78,7 @@ def frame(ax: Any, places: Places) -> None:
 
 
 def _aspect(places: Places) -> tuple[float | None, float]:
-    """A unit of y over one of x, if they are comparable; and the plot's height over its width."""
+    """The aspect for matplotlib, if x and y are comparable, and the height over the width."""
     if len(places.names) == 1:
         return None, 0.65
     table = pd.DataFrame(places.points)

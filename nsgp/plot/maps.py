@@ -45,17 +45,17 @@ def _draw_rows(
     coords: pd.DataFrame, layer: Layer, time: Any, title: str | None, ax: Any
 ) -> tuple[Any, Panels]:
     """Draw what is known only at the rows of `coords`. Return the axes and their panels."""
-    if arrangement.default_pattern(coords, time) is Pattern.UNSHARED:
+    arranged = arrangement.of_rows(coords, time, ax, averaged=[Pattern.UNSHARED])
+    if arranged.stations is not None:
         warn(
-            f"The places share few times in {arrangement.time_of(coords)!r}, so this map shows the "
+            f"The places share few times in {coords.attrs['time']!r}, so this map shows the "
             "average at each. For one time, predict at all the places then.",
             DataWarning,
         )
-        coords, averages, arranged = arrangement.by_place(coords, layer.values)
         name = f"{layer.name}, averaged over time".lstrip(", ")
-        layer = layer._replace(values=averages, name=name, sd=None)
-    else:
-        arranged = arrangement.of_rows(coords, time, ax)
+        layer = layer._replace(values=arranged.averages(layer.values), name=name, sd=None)
+        # Without a time, the map takes the observations of all times.
+        coords = coords.drop(columns=[coords.attrs["time"]])
     panels = Panels(coords, arranged, ax)
     return panels.draw(ax, layer, title), panels
 
@@ -132,8 +132,9 @@ def mean(
     quantity, problem = quantity_of(prediction), problem_of_prediction(prediction)
     name = labels.with_unit(f"mean of {quantity}", labels.unit_of(prediction, units))
     layer = Layer(prediction.mean, name, f"Predicted {quantity}", style, sd=prediction.sd)
+    marked = observed.wanted(observations)
     ax, panels = _draw_rows(prediction.coords, layer, time, title, ax)
-    if observed.wanted(observations):
+    if marked:
         observed.draw(ax, problem, panels, observed.on_scale(prediction), style)
     return ax
 
@@ -162,8 +163,9 @@ def sd(
     quantity = quantity_of(prediction)
     name = labels.with_unit(f"SD of {quantity}", labels.unit_of(prediction, units))
     layer = Layer(prediction.sd, name, f"Uncertainty of {quantity}", style, _SD_COLOURS)
+    marked = observed.wanted(observations)
     ax, panels = _draw_rows(prediction.coords, layer, time, title, ax)
-    if observed.wanted(observations):
+    if marked:
         observed.draw(ax, problem_of_prediction(prediction), panels)
     return ax
 

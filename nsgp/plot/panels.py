@@ -43,7 +43,7 @@ class Panels:
     """The rows of `coords` as they are `arranged`, by default all on one panel.
 
     `places` are those of all the rows, so every panel shows the same coordinates in the same way.
-    Everywhere, `ax` and `title` are the caller's.
+    In each method, `ax` and `title` are what the user passed to the plot.
     """
 
     def __init__(self, coords: pd.DataFrame, arranged: Arrangement | None, ax: Any) -> None:
@@ -65,7 +65,7 @@ class Panels:
         return np.ravel(ax)
 
     def draw(self, ax: Any, layer: Layer, title: str | None) -> Any:
-        """Draw a map or a curve on each panel. Return what the plot does."""
+        """Draw a map or a curve on each panel. Return the axes, as the user gets them."""
         axes, style = self.axes(ax), styles.spelt_out(layer.style, layer.defaults)
         if self.are_maps:
             self._draw_maps(axes, layer, style)
@@ -90,7 +90,7 @@ class Panels:
         return ax
 
     def finish(self, ax: Any, axes: Array, title: str | None, default: str) -> Any:
-        """Title the panels and give them one frame. Return what the plot does."""
+        """Title the panels and give them one frame. Return the axes, as the user gets them."""
         titled = list(zip(axes, self.arranged.titles, strict=True))
         # A plot over maps of the same times leaves their titles alone.
         if title is not None or not all(y in x.get_title().splitlines() for x, y in titled):
@@ -146,9 +146,8 @@ def _new_panels(count: int, places: Places) -> Array:
     shape = float(np.clip(canvas.shape_of(places), 0.4, 1.3))
     width, abreast = (1.5 * _WIDTH, 3) if shape < 0.6 else (_WIDTH, 4)
     rows = math.ceil(count / max(abreast, math.sqrt(count)))
-    axes = canvas.new_grid(
-        count, math.ceil(count / rows), (width, width * shape + 0.35), (1.4, 0.9)
-    )
+    each = width, width * shape + 0.35
+    axes = canvas.new_grid(count, math.ceil(count / rows), each, margins=(1.4, 0.9))
     axes[0].figure.set_layout_engine("compressed")  # the colour bar is then as tall as the maps
     for other in axes[1:]:
         other.sharex(axes[0])
@@ -171,7 +170,7 @@ def _with_one_scale(style: styles.Style, values: Array, zone: Any) -> styles.Sty
 
 
 def _by_site(style: styles.Style, index: pd.Index, rows: Array) -> styles.Style:
-    """The sizes and colours of a panel's rows, if they were given for each of those, or of all."""
+    """The sizes and colours of a panel's rows, if given site by site for it or for all panels."""
     found = {}
     for key, item in style.items():
         listed = isinstance(item, list | np.ndarray | pd.Series)

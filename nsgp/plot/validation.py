@@ -123,14 +123,14 @@ def residuals(
         name = "standardised residual"
         with np.errstate(all="ignore"):
             standard = np.asarray((rows["observed"] - rows["mean"]) / rows["sd"])
-    heading = f"Residuals of {_response(result)}"
-    if arrangement.default_pattern(coords, time) in (Pattern.MANY, Pattern.UNSHARED):
-        # One time's residuals are mostly noise, but a station's record shows its spread and bias.
-        stations, squares, arranged = arrangement.by_place(coords, standard**2)
-        means, plain = arrangement.by_place(coords, standard)[1], without_colour_scale(style)
-        spread = Layer(np.sqrt(squares), f"RMS of {name}s", heading, style, _diverging(0, 2))
-        bias = Layer(means, f"mean of {name}s", "Each station's bias", plain, _diverging(-1, 1))
-        return Panels(stations, arranged, ax).draw_pair(ax, spread, bias, title)
-    panels = Panels(coords, arrangement.of_rows(coords, time, ax), ax)
-    look = _diverging(-3, 3) if panels.are_maps else {"linestyle": "", "marker": "."}
-    return panels.draw(ax, Layer(standard, name, heading, style, look), title)
+    # One time's residuals are mostly noise, but a station's record shows its spread and bias.
+    arranged = arrangement.of_rows(coords, time, ax, averaged=[Pattern.MANY, Pattern.UNSHARED])
+    panels, heading = Panels(coords, arranged, ax), f"Residuals of {_response(result)}"
+    if arranged.stations is None:
+        look = _diverging(-3, 3) if panels.are_maps else {"linestyle": "", "marker": "."}
+        return panels.draw(ax, Layer(standard, name, heading, style, look), title)
+    rms, means = np.sqrt(arranged.averages(standard**2)), arranged.averages(standard)
+    spread = Layer(rms, f"RMS of {name}s", heading, style, _diverging(0, 2))
+    plain = without_colour_scale(style)
+    bias = Layer(means, f"mean of {name}s", "Each station's bias", plain, _diverging(-1, 1))
+    return panels.draw_pair(ax, spread, bias, title)
