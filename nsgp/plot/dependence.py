@@ -239,8 +239,7 @@ def correlation(
         observed.draw(ax, problem, panels)
     look = {"color": canvas.COLORS[5], "markeredgecolor": "white", "markersize": 9, "zorder": 4}
     for panel, row in zip(np.ravel(ax), nearest, strict=True):
-        panel.plot(
-            *[*panels.places.points[complete][row[0]], 1.0][:2], "P", label="the site", **look
-        )
+        at = panels.places.points[complete][row[0]]
+        panel.plot(at[0], at[1] if panels.are_maps else 1.0, "P", label="the site", **look)
     captions.legend(ax)
     return ax

@@ -174,8 +174,7 @@ def slices(
         times.refuse(time)
     else:
         source = Source(draws, table, problem.covariates_of([slot]))
-        table, arranged = source.arrange(
-            time, ax, [Pattern.SCATTERED, *[Pattern.ALONG] * along], quantity
-        )
+        pooled = [Pattern.SCATTERED, *[Pattern.ALONG] * along]
+        table, arranged = source.arrange(time, ax, pooled, quantity)
     sites, complete, coords = sites_for(problem, table, [slot])
     return sites, complete, Panels(coords, arranged, ax)

@@ -16,12 +16,8 @@ _MARKER_PARTS = {
     "markerfacecolor": "facecolor",
     "markeredgewidth": "linewidth",
 }
-OF_POINTS = {
-    "s",
-    "marker",
-    "markersize",
-    *_MARKER_PARTS,
-}  # with these, a grid is not drawn as cells
+# With any of these, a grid is drawn as points and not as cells.
+OF_POINTS = {"s", "marker", "markersize", *_MARKER_PARTS}
 
 
 def spelt_out(style: Mapping[str, Any], defaults: Mapping[str, Any] | None = None) -> Style:

@@ -182,9 +182,8 @@ class FieldText:
         """What a change is measured against. A long range can leave the SD far above the data's."""
         if reading.name != "mean":
             return 1.0
-        return min(
-            self.problem.observation.spread, float(np.exp(self.readings["sd"].observed.mean()))
-        )
+        sd = float(np.exp(self.readings["sd"].observed.mean()))
+        return min(self.problem.observation.spread, sd)
 
     def _with_place(self, reading: Reading) -> Iterator[str]:
         ends = extreme_places(reading.held, self._yardstick(reading))
