@@ -157,6 +157,15 @@ def test_ranges_are_not_squared_unless_asked_for(fit):
     assert bar(plot.field(fit, "anisotropy.eigenvalue1")[0]) == "log squared range"
 
 
+def test_the_terms_of_a_squared_range_are_shown_as_those_of_a_range():
+    fit = tables.laplace(tables.model(anisotropy=nsgp.Additive("x + s(y)")), 4)
+    shown = {ax.get_title(): ax.lines[0].get_ydata() for ax in plot.trace(fit)}
+    slope = fit.draws["anisotropy.squared_range.coefficients"][0, :, -1]
+    np.testing.assert_allclose(shown["log range: coefficients[x]"], slope / 2)
+    roughness = fit.draws["anisotropy.squared_range.s(y).sd"][0]
+    np.testing.assert_allclose(shown["log range: s(y).sd"], roughness / 2)
+
+
 def test_a_short_logarithmic_scale_has_plain_numbers():
     ax = plot.values({"x": [0, 1, 2], "y": [0, 2, 1]}, [150, 900, 2100], norm="log")
     ax.figure.canvas.draw()

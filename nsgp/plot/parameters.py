@@ -10,12 +10,13 @@ from nsgp.mcmc.blocks import select
 from nsgp.plot import canvas, captions, labels
 from nsgp.plot.style import for_line
 from nsgp.posterior.problem import problem_of
-from nsgp.posterior.tree import Node
 from nsgp.processes.constant import Constant
 from nsgp.processes.covariance_regression import CovarianceRegression
+from nsgp.processes.groups import Groups
 from nsgp.processes.knot_gp import KnotGP
 from nsgp.processes.linear import Linear
 from nsgp.processes.multiscale import BoundedMultiscale, Multiscale
+from nsgp.processes.smooth import Smooth
 
 _MOST_TRACES = 24
 _DWARFED = 100  # intervals that differ by this factor get an axis that is logarithmic far from zero
@@ -25,17 +26,19 @@ _IN_FIELD_UNITS: dict[type, tuple[str, ...]] = {
     Multiscale: ("constant", "scales"),
     BoundedMultiscale: ("constant", "scales"),
     KnotGP: ("mean", "sd"),
+    Smooth: ("slope", "sd"),
+    Groups: ("sd",),
 }
 
 
 def _as_range(
-    node: Node, key: str, entry: str, draws: Array, unit: str | None, named: bool
+    kind: type, key: str, squared: bool, entry: str, draws: Array, unit: str | None, named: bool
 ) -> tuple[str, Array]:
     """The label and draws of an entry of a process's parameter, with a squared range as a range.
 
-    An entry that the caller `named` keeps its draws, and its label says what they are.
+    The process is of this `kind`, and if `squared` it is a log squared range or a term of one. An
+    entry that the caller `named` keeps its draws, and its label says what they are.
     """
-    kind, squared = type(node.process), labels.is_squared_range(node)
     part = entry.removeprefix("anisotropy.")
     if (kind is Constant and squared) or (kind is CovarianceRegression and key == "psi"):
         if named:
@@ -61,7 +64,13 @@ def _chosen(fit: Fit, parameters: Any, named: bool) -> tuple[list[str], Array]:
     names = select(layout, default if parameters is None else parameters)
     place = {name: i for i, name in enumerate(layout.entry_names())}
     values, texts = draws.entries()[..., [place[name] for name in names]], list(names)
-    owners = {name: (node, key) for node in problem.nodes() for key, name in node.names.items()}
+    ranges = list(filter(labels.is_squared_range, problem.nodes()))
+    ranges += [term for node in ranges for term in node.summands.values()]
+    owners = {
+        name: (type(node.process), key, node in ranges)
+        for node in problem.nodes()
+        for key, name in node.names.items()
+    }
     for i, name in enumerate(names):
         if owner := owners.get(name.partition("[")[0]):
             texts[i], values[..., i] = _as_range(*owner, name, values[..., i], unit, named)
