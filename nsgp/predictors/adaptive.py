@@ -11,7 +11,8 @@ from nsgp.common.arguments import Array, require_memory, whole_number
 from nsgp.fields import Fields, concatenate, conform, same_isotropy
 from nsgp.predictors.base import KrigingProblem, Predictor, TilePreparer
 from nsgp.spatial.blending import BlendedSets, Turn, tree_and_rule
-from nsgp.spatial.conditioning import ConditioningSets, Rule, disjoint_blocks, rule_for
+from nsgp.spatial.blocks import blocks_at
+from nsgp.spatial.conditioning import ConditioningSets, Rule, rule_for
 from nsgp.spatial.matern import matern
 from nsgp.spatial.observations import LOSSLESS, ObservationTree
 from nsgp.spatial.simulation import Simulator, neighbors_for
@@ -78,7 +79,7 @@ class AdaptiveKriging(Predictor):
         return rows, _Geometry(sets, points)
 
     def _choose(self, tree: ObservationTree, points: Array, rule: Rule) -> ConditioningSets:
-        return ConditioningSets(tree, disjoint_blocks(tree, points, rule), rule)
+        return ConditioningSets(tree, blocks_at(tree, points, rule), rule)
 
     def _index(
         self, coords: Array, fields: Fields, smoothness: float

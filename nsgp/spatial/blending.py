@@ -13,9 +13,9 @@ import numpy as np
 
 from nsgp.common.arguments import Array
 from nsgp.fields import Fields
-from nsgp.spatial.conditioning import ConditioningSets, Rule, rule_for
+from nsgp.spatial.blocks import blocks_at
+from nsgp.spatial.conditioning import Blocks, ConditioningSets, Rule, rule_for
 from nsgp.spatial.observations import LOSSLESS, ObservationTree
-from nsgp.spatial.overlaps import overlapping_blocks
 
 # Few rows are quick to predict from, so they get larger and better chosen sets. That effort falls
 # from full to none between these numbers of rows.
@@ -77,13 +77,13 @@ class BlendedSets(ConditioningSets):
         margin = max(rule.margin, overlap)
         volume = ((1 + 2 * margin) / (1 + 2 * rule.margin)) ** points.shape[1]
         wider = replace(rule, margin=margin, most_near=round(volume * rule.most_near))
-        blocks, weights = overlapping_blocks(tree, points, wider, overlap)
+        blocks = blocks_at(tree, points, wider, overlap)
         low, high = np.hsplit(blocks.boxes, 2)
         grown = np.hstack([low - _GROWTH * (high - low), high + _GROWTH * (high - low)])
         rule = replace(rule, margin=_MARGIN, most_near=_MOST_NEAR)
         super().__init__(tree, blocks._replace(boxes=grown), rule)
         self.turns, self.taken = turns, 0
-        self.starts, self.stops = turns * _spans(blocks.rows, weights)
+        self.starts, self.stops = turns * _spans(blocks.rows, _weights(points, blocks, overlap))
 
     def next_turn(self) -> Turn:
         turn, self.taken = self.taken % self.turns, self.taken + 1
@@ -104,6 +104,17 @@ class BlendedSets(ConditioningSets):
             self.parts,
             self.terms,
         )
+
+
+def _weights(points: Array, blocks: Blocks, overlap: float) -> Array:
+    """Each entry's weight, which falls steadily across its block's edge, to zero at `overlap`."""
+    weights, counts = np.ones(len(blocks.rows)), np.diff(blocks.first)
+    lows, highs = np.vsplit(blocks.boxes.T, 2)
+    for x, low, high in zip(points.T, lows, highs, strict=True):
+        x, low, high = x[blocks.rows], low.repeat(counts), high.repeat(counts)
+        inside = np.minimum(x - low, high - x) / (high - low)
+        weights *= np.clip(0.5 + inside / (2 * overlap), 0, 1)
+    return weights
 
 
 def _spans(rows: Array, weights: Array) -> Array:

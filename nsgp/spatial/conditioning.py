@@ -1,4 +1,4 @@
-"""Blocks of space, and the observations that the new sites in each are kriged from.
+"""The observations from which the new sites in each block of space are kriged.
 
 A block and its observations depend on the training data alone, never on the other new sites.
 """
@@ -10,13 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nsgp._ext import core
-from nsgp._ext.kriging import partition
 from nsgp.common.arguments import Array
 from nsgp.spatial.observations import ObservationTree
 
-# Ends the halving at a site whose many rows differ in the anisotropy, and so stay distinct.
-# It is high enough to find the data beside a row whose coordinate is a code, such as 1e30.
-HALVINGS = 128
 _BLOCKS_AT_ONCE = 4096  # bounds the padded table of members
 # Beyond this smoothness, sets are limited by rounding and `most_members` rather than by the rule.
 _SMOOTHEST = 3.0
@@ -107,36 +103,6 @@ def _probes(d: int) -> Array:
     index, rng = np.arange(16 if d < 3 else 32), np.random.default_rng(0)
     levels = [index % 4, index // 4 % 4, *(rng.permutation(index) % 4 for _ in range(d - 2))]
     return np.column_stack(levels[:d]) / 3
-
-
-def first_sides(tree: ObservationTree, points: Array) -> Array:
-    """The side of the cube that is halved into each point's block.
-
-    Beyond the data's cube, it doubles with the distance from the data.
-    """
-    doublings = np.frexp(np.abs(points - tree.corner).max(axis=1) / (4 * tree.side))[1]
-    return np.ldexp(tree.side, np.maximum(doublings, 0))
-
-
-def crowding(rule: Rule, d: int) -> tuple[Array, Array]:
-    """Bands around a block, in its sides, and the most observations that it may have with each."""
-    margins = np.array([rule.margin, rule.wide_margin])
-    return margins, rule.most_near * ((1 + 2 * margins) / (1 + 2 * rule.margin)) ** d
-
-
-def disjoint_blocks(tree: ObservationTree, points: Array, rule: Rule) -> Blocks:
-    """The one block that holds each of the whitened `points`."""
-    sides = first_sides(tree, points)
-    cells = np.column_stack([np.floor((points - tree.corner) / sides[:, None]), sides - tree.side])
-    order = np.lexsort(cells.T) if cells.any() else np.arange(len(points))
-    stops = np.flatnonzero(np.append(np.diff(cells[order], axis=0).any(axis=1), True)) + 1
-    cells, sides = cells[order[stops - 1], :-1], sides[order[stops - 1], None]
-    roots = np.hstack([tree.corner + sides * cells, tree.corner + sides * (cells + 1)])
-    limits = crowding(rule, points.shape[1])
-    rows, first, boxes = partition.blocks(
-        tree, points[order], roots, stops.astype(np.intc), *limits, HALVINGS
-    )
-    return Blocks(order[rows].astype(np.intc), first, boxes)
 
 
 class ConditioningSets:

@@ -1,4 +1,4 @@
-"""A tree of boxes over the observations, and the blocks of space that new sites fall in.
+"""A tree of boxes over the observations, and counts of those in blocks of space.
 
 The tree is in preorder: node i has children i + 1 and i + 2 size[i + 1], and a leaf is one row.
 """
@@ -89,8 +89,8 @@ def box_tree(coords, key):
     return np.asarray(box), np.asarray(size), np.asarray(first)
 
 
-cdef bint crowded(const double[:, ::1] box, const int[::1] size, const int[::1] distinct,
-                  const double* block, double margin, double most) noexcept nogil:
+cdef bint holds_more(const double[:, ::1] box, const int[::1] size, const int[::1] distinct,
+                     const double* block, double margin, double most) noexcept nogil:
     """Whether more than `most` distinct observations lie in the block or its margin."""
     cdef Py_ssize_t node = 0
     cdef int j, count = 0, d = box.shape[1] // 2
@@ -111,53 +111,14 @@ cdef bint crowded(const double[:, ::1] box, const int[::1] size, const int[::1] 
     return count > most
 
 
-def blocks(tree, coords, const double[:, ::1] roots, const int[::1] root_stops,
-           const double[::1] margins, const double[::1] limits, int halvings):
-    """Halve boxes until, for all i, each holds at most limits[i] observations with margins[i].
-
-    The rows of `coords` are sorted by their box in `roots`, and those of root i end at
-    root_stops[i]. Returns the rows sorted by block, where each block's start, and its box. A box
-    is halved at most `halvings` times along each axis, and is dropped if it holds no row.
-    """
+def crowded(tree, const double[:, ::1] blocks, double margin, double most):
+    """Return which blocks have more than `most` distinct observations within `margin` sides."""
     cdef const double[:, ::1] box = tree.box
     cdef const int[::1] size = tree.size, distinct = tree.distinct
-    cdef double[:, ::1] points = np.array(coords, dtype=float, order="C")
-    cdef Py_ssize_t root, start = 0, middle, count = 0, m = points.shape[0]
-    cdef int j, axis, top, d = points.shape[1], deepest = halvings * d
-    require(box.shape[1] == roots.shape[1] == 2 * d and root_stops.shape[0] == roots.shape[0] > 0
-            and root_stops[roots.shape[0] - 1] == m and margins.shape[0] == limits.shape[0])
-    cdef int[::1] rows = np.arange(m, dtype=np.intc), first = np.zeros(m + 1, dtype=np.intc)
-    cdef double[:, ::1] out = np.empty((m, 2 * d)), stack = np.empty((deepest + 1, 2 * d))
-    cdef int[::1] stop = np.empty(deepest + 1, dtype=np.intc), depth = np.empty_like(stop)
-    cdef double cut
-    cdef bint halve
+    cdef unsigned char[::1] out = np.empty(blocks.shape[0], dtype=np.uint8)
+    cdef Py_ssize_t i
+    require(box.shape[1] == blocks.shape[1])
     with nogil:
-        for root in range(roots.shape[0]):
-            top, stop[0], depth[0] = 0, root_stops[root], 0
-            for j in range(2 * d):
-                stack[0, j] = roots[root, j]
-            while top >= 0:
-                if start == stop[top]:
-                    top -= 1
-                    continue
-                halve = False
-                for j in range(margins.shape[0] * (depth[top] < deepest)):
-                    halve = halve or crowded(box, size, distinct, &stack[top, 0], margins[j],
-                                             limits[j])
-                if halve:
-                    axis = depth[top] % d
-                    cut = 0.5 * (stack[top, axis] + stack[top, d + axis])
-                    middle = split(&points[0, 0], &rows[0], d, axis, cut, start, stop[top])
-                    for j in range(2 * d):
-                        stack[top + 1, j] = stack[top, j]
-                    stack[top, axis], stack[top + 1, d + axis] = cut, cut
-                    depth[top] += 1
-                    top += 1
-                    stop[top], depth[top] = middle, depth[top - 1]
-                else:
-                    for j in range(2 * d):
-                        out[count, j] = stack[top, j]
-                    count += 1
-                    start = stop[top]
-                    first[count] = start
-    return np.asarray(rows), np.array(first[:count + 1]), np.array(out[:count])
+        for i in range(blocks.shape[0]):
+            out[i] = holds_more(box, size, distinct, &blocks[i, 0], margin, most)
+    return np.asarray(out).view(bool)
