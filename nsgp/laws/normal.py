@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
 
-from nsgp._ext.densities import normal_mixture
+from nsgp._ext.densities.normal_mixture import NormalMixture
 from nsgp.common.arguments import Array
 from nsgp.laws.base import Law, mixture_moments
 
@@ -67,7 +67,7 @@ class LinkedNormals(Law):
 
     def quantile(self, levels: Array) -> Array:
         mean, sd = self.normals[0], np.sqrt(self.normals[1])
-        found = (normal_mixture.quantile(mean, sd, level, ndtri(level)) for level in levels)
+        found = NormalMixture(mean, sd).quantiles(levels, ndtri(levels))
         return np.reshape([self.unlink(t, self.sites) for t in found], (len(levels), len(sd)))
 
     def log_density(self, y: Array) -> Array:
@@ -87,4 +87,4 @@ class Normals(LinkedNormals):
         return mixture_moments(self.mean, self.variance)
 
     def crps(self, y: Array) -> Array:
-        return normal_mixture.crps(self.mean, np.sqrt(self.variance), y)
+        return NormalMixture(self.mean, np.sqrt(self.variance)).crps(y)

@@ -3,7 +3,7 @@
 #
 # Both formulas are smooth in t, which is log(x) for a power and asinh(x) otherwise.
 
-from libc.math cimport asinh, exp, expm1, log1p, sinh
+from libc.math cimport asinh, exp, log1p, sinh
 
 cdef struct Tangent:
     double y, g  # infinite if the curve has no end on this side
@@ -18,6 +18,7 @@ cdef enum:
     CURVE_SIZE = 11  # doubles
 
 cdef double FLOOR = -700  # a t whose exponential is nearly the least double: it stands for x = 0
+cdef double SMALL_EXPONENT = 1e-3  # below it, exp(a) - 1 loses more digits than its series
 
 
 cdef inline double g_on(const Tangent* line, double y) noexcept nogil:
@@ -35,11 +36,15 @@ cdef inline double t_at(const Curve* c, bint power, double g) noexcept nogil:
 
 cdef inline double g_at(const Curve* c, bint power, double t, double* slope) noexcept nogil:
     """g and dg/dt by the formula, whatever the ends."""
-    cdef double e = exp(c.k * t - c.skew)
+    cdef double g, e = c.k * t - c.skew
+    if power and fabs(e) < SMALL_EXPONENT:
+        g = t * (1 + e * (0.5 + e * (1.0 / 6 + e * (1.0 / 24))))
+        slope[0] = 1 + c.k * g
+        return g
+    e = exp(e)
     if power:
         slope[0] = e
-        # The slower function is needed only where the subtraction would lose digits.
-        return (e - 1 if fabs(e - 1) > 0.01 else expm1(c.k * t)) / c.k
+        return (e - 1) / c.k
     slope[0] = c.k * (e + 1 / e) / 2
     return (e - 1 / e) / 2
 

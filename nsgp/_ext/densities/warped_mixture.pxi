@@ -8,7 +8,6 @@ cdef enum:
 
 cdef double DEPTH = 20  # in log x: a range so far below the bulk adds nothing to an integral
 cdef double SQUARED_REACH = 5.5  # SDs, beyond which a tail's square is lost in rounding
-cdef double SMALL_EXPONENT = 1e-3  # below it, exp(a) - 1 loses more digits than its series
 cdef double LAST_WARPED_STEP = 3e-5  # as LAST_STEP; it leaves nine digits, and saves an iteration
 cdef double PANEL_TOLERANCE = 0.002  # on Simpson's rule; its extrapolation is far better
 # Two rules can agree by chance, but hardly while the third difference vanishes too.
@@ -24,11 +23,6 @@ cdef inline double extrapolate(Root a, Root b, double probit) noexcept nogil:
     cdef double gap = b.probit - a.probit, ahead = probit - b.probit, chord = (b.t - a.t) / gap
     cdef double bend = (b.slope - chord) + (a.slope + b.slope - 2 * chord) * (ahead / gap + 1)
     return b.t + ahead * (b.slope + (bend * ahead / gap if ahead < 2 * gap else 0))
-
-
-cdef inline double between(double low, double high) noexcept nogil:
-    """The point at which to bisect: the middle, or nearer `high` if `low` is very far below."""
-    return max((low + high) / 2, high - 1 - fabs(high))
 
 
 cdef struct Panel:
@@ -47,7 +41,7 @@ cdef inline void measure(Panel* p) noexcept nogil:
 
 
 @cython.final
-cdef class WarpedMixture:
+cdef class WarpedMixture(Mixture):
     """`table[site, draw]` holds g's quantiles at the normal scores `first + step * i`.
 
     It is linear between and beyond them, so two make a normal. `weights` are (site, draw).
@@ -64,7 +58,7 @@ cdef class WarpedMixture:
                 and curves.shape[1] == CURVE_SIZE
                 and table.shape[1] == weights.shape[1] == curves.shape[0] > 0)
         self.curves, self.power, self.table, self.weights = curves, power, table, weights
-        self.first, self.step = first, step
+        self.first, self.step, self.tolerance = first, step, LAST_WARPED_STEP
         cdef Py_ssize_t lowest = np.argmin(curves[:, 2])
         self.location, self.width = curves[lowest, 2], curves[lowest, 3]
         self.limit = (<const Curve*>&curves[lowest, 0]).limit
@@ -92,21 +86,13 @@ cdef class WarpedMixture:
         if y > c.high.y or y < c.low.y:
             line = &c.high if y > c.high.y else &c.low
             g, chain = g_on(line, y), line.slope * dy
-        elif self.power:
-            if y < c.location:
-                return -INFINITY
-            if c.location != self.location or c.width != self.width:
-                t, chain = log((y - c.location) / c.width), dy / (y - c.location)
-            e = c.k * t
-            if fabs(e) < SMALL_EXPONENT:
-                g = t * (1 + e * (0.5 + e * (1.0 / 6 + e * (1.0 / 24))))
-                chain *= 1 + c.k * g
-            else:
-                e = exp(e)
-                g, chain = (e - 1) / c.k, chain * e
+        elif self.power and y < c.location:
+            return -INFINITY
         else:
-            e = exp(c.k * t - c.skew)
-            g, chain = (e - 1 / e) / 2, c.k * (e + 1 / e) / 2
+            if c.location != self.location or c.width != self.width:  # only a power's can differ
+                t, chain = log((y - c.location) / c.width), dy / (y - c.location)
+            g = g_at(c, self.power, t, &e)
+            chain *= e
         while high - low > 1:
             middle = (low + high) // 2
             if row[middle] <= g:
@@ -120,7 +106,6 @@ cdef class WarpedMixture:
         return self.first + self.step * low + (g - row[low]) * e
 
     cdef double tail(self, Py_ssize_t site, double t, double sign, double* density) noexcept nogil:
-        """The mass below t, or above it if `sign` is -1, and the density of t."""
         cdef double dy, y = self.response(t, &dy), total = 0, height = 0, u, slope, normal
         cdef Py_ssize_t draw
         for draw in range(self.table.shape[1]):
@@ -152,31 +137,6 @@ cdef class WarpedMixture:
             t = min(max(t, FLOOR), -FLOOR)
             low, high = min(low, t), max(high, t)
         return low, high
-
-    cdef double solve(self, Py_ssize_t site, double level, double t, double low, double high,
-                      double* density) noexcept nogil:
-        """As `lower_quantile`, in the nearer tail and from the guess t."""
-        cdef double sign = -1 if level > 0.5 else 1, last = INFINITY, before_last = INFINITY
-        cdef double mass, step, short = sqrt(LAST_WARPED_STEP) * (high - low)
-        level = min(level, 1 - level)
-        if not low < t < high:
-            t = between(low, high)
-        for _ in range(MOST_ITERATIONS):
-            mass = self.tail(site, t, sign, density)
-            if sign * (mass - level) < 0:
-                low = t
-            else:
-                high = t
-            step = sign * log(level / mass) * mass / density[0]
-            if not (low <= t + step <= high and fabs(step) <= before_last / 2):
-                step = between(low, high) - t
-                if not low < t + step < high:
-                    break
-            elif t + step == t or (
-                    fabs(mass - level) <= LAST_WARPED_STEP * level and fabs(step) <= short):
-                return t + step
-            t, before_last, last = t + step, last, fabs(step)
-        return high
 
     def quantiles(self, const double[::1] levels, const double[::1] probits):
         """Return (level, site), for increasing `levels` where the normal's are `probits`."""
