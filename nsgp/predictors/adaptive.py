@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from nsgp._ext import core, cpu
 from nsgp.common.arguments import Array, require_memory, whole_number
 from nsgp.fields import Fields, concatenate, conform, same_isotropy
 from nsgp.predictors.base import KrigingProblem, Predictor, TilePreparer
-from nsgp.spatial.blending import BlendedSets, Turn, tree_and_rule
+from nsgp.spatial.blending import BlendedSets, tree_and_rule
 from nsgp.spatial.blocks import blocks_at
 from nsgp.spatial.conditioning import ConditioningSets, Rule, rule_for
 from nsgp.spatial.matern import matern
@@ -23,7 +23,7 @@ _EXACT_ROWS = 128
 
 @dataclass(eq=False)
 class _Geometry:
-    """What the draws share. It stays empty until a first problem brings fields to choose by."""
+    """What the draws share. From `prepare` it is empty, until a first draw brings fields."""
 
     sets: ConditioningSets | None = None
     points: Array | None = None  # the rows that are used and the new sites, whitened
@@ -148,23 +148,15 @@ class BlendedKriging(AdaptiveKriging):
 
 
 def _krige(problem: KrigingProblem, sets: ConditioningSets, residual: Array) -> tuple[Array, Array]:
-    if not isinstance(sets, BlendedSets):
-        return _krige_blocks(problem, sets, residual)
-    turn = sets.next_turn()
-    new_coords, new = problem.new_coords.take(turn.sites, 0), problem.new_fields.take(turn.sites)
-    found = _krige_blocks(replace(problem, new_coords=new_coords, new_fields=new), turn, residual)
-    shift, variance = (np.bincount(turn.sites, turn.weights * x) for x in found)
-    return shift, variance
-
-
-def _krige_blocks(
-    problem: KrigingProblem, sets: ConditioningSets | Turn, residual: Array
-) -> tuple[Array, Array]:
+    """The kriged residual at the new sites, and its variance."""
     coords, new_coords = map(np.ascontiguousarray, (problem.coords, problem.new_coords))
     old, new = same_isotropy(
-        conform(problem.fields, *coords.shape),
-        conform(problem.new_fields, *new_coords.shape),
+        conform(problem.fields, *coords.shape), conform(problem.new_fields, *new_coords.shape)
     )
-    return core.krige_blocks(
-        sets, coords, old, residual, new_coords, new, matern(problem.smoothness)
-    )
+    kernel = matern(problem.smoothness)
+    if not isinstance(sets, BlendedSets):
+        return core.krige_blocks(sets, coords, old, residual, new_coords, new, kernel)
+    part, rows, weights = sets.next_turn()
+    new_coords, new = new_coords.take(rows, 0), new.take(rows)
+    shift, variance = core.krige_blocks(part, coords, old, residual, new_coords, new, kernel)
+    return np.bincount(rows, weights * shift), np.bincount(rows, weights * variance)

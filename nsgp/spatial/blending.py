@@ -5,9 +5,9 @@ of them in every draw would double the time. So the draws take turns: a block wi
 weight serves the site in a third of the draws.
 """
 
+import copy
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -49,25 +49,6 @@ def tree_and_rule(
     )
 
 
-class Turn(NamedTuple):
-    """One draw's part of the work, with the attributes that `krige_blocks` reads.
-
-    Its new sites are the rows `sites`, in which a row recurs if it passes from one block to the
-    next during this turn. The `weights` of each row sum to one.
-    """
-
-    sites: Array
-    weights: Array
-    new_rows: Array
-    first_new: Array
-    members: Array
-    first_member: Array
-    most_members: int
-    rows: Array
-    parts: Array
-    terms: Array
-
-
 class BlendedSets(ConditioningSets):
     """Overlapping blocks, which share each new site among `turns` draws in succession."""
 
@@ -85,25 +66,23 @@ class BlendedSets(ConditioningSets):
         self.turns, self.taken = turns, 0
         self.starts, self.stops = turns * _spans(blocks.rows, _weights(points, blocks, overlap))
 
-    def next_turn(self) -> Turn:
+    def next_turn(self) -> tuple[ConditioningSets, Array, Array]:
+        """One draw's part of the work: its sets, the rows of their new sites, and their weights.
+
+        A row recurs if it passes from one block to the next in this turn. Its weights sum to one.
+        """
         turn, self.taken = self.taken % self.turns, self.taken + 1
         entries = np.flatnonzero((self.starts < turn + 1) & (self.stops > turn))
         weights = np.minimum(self.stops[entries], turn + 1) - np.maximum(self.starts[entries], turn)
         first_new, sizes = entries.searchsorted(self.first_new), np.diff(self.first_member)
         # A block that has no site in this turn is not worth its factor.
         busy = np.diff(first_new) > 0
-        return Turn(
-            self.new_rows[entries],
-            weights,
-            np.arange(len(entries), dtype=np.intc),
-            np.append(0, first_new[1:][busy]).astype(np.intc),
-            self.members[busy.repeat(sizes)],
-            np.append(0, sizes[busy].cumsum()),
-            self.most_members,
-            self.rows,
-            self.parts,
-            self.terms,
-        )
+        part = copy.copy(self)
+        part.new_rows = np.arange(len(entries), dtype=np.intc)
+        part.first_new = np.append(0, first_new[1:][busy]).astype(np.intc)
+        part.members = self.members[busy.repeat(sizes)]
+        part.first_member = np.append(0, sizes[busy].cumsum())
+        return part, self.new_rows[entries], weights
 
 
 def _weights(points: Array, blocks: Blocks, overlap: float) -> Array:
