@@ -6,7 +6,7 @@ are noise alone, and have a density in closed form.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
@@ -30,14 +30,9 @@ def repeats_crowd_neighbors(points: Array) -> bool:
     return rows_a_site(points) >= _CROWDED
 
 
-def bind_pooled(coords: Array, bind: Callable[[Array], GaussianBound]) -> GaussianBound:
-    """The likelihood of the rows at `coords`, where `bind` gives one for distinct sites."""
-    rows = SiteRows(coords)
-    at_sites = bind(coords[rows.first])
-    return at_sites if len(rows.first) == len(coords) else _BoundPooled(coords, rows, at_sites)
+class BoundPooled(GaussianBound):
+    """The likelihood of the rows at `coords`, from one `at_sites` for their distinct sites."""
 
-
-class _BoundPooled(GaussianBound):
     def __init__(self, coords: Array, rows: SiteRows, at_sites: GaussianBound) -> None:
         super().__init__(coords, at_sites.matern.smoothness)
         self._rows, self._at_sites = rows, at_sites

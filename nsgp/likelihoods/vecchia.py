@@ -10,7 +10,8 @@ from nsgp.fields import Fields
 from nsgp.likelihoods.base import BoundLikelihood, InformationRoot, Likelihood
 from nsgp.likelihoods.gaussian import GaussianBound
 from nsgp.likelihoods.information import vecchia_information
-from nsgp.likelihoods.pooled import bind_pooled
+from nsgp.likelihoods.pooled import BoundPooled
+from nsgp.likelihoods.pools import SiteRows
 from nsgp.predictors.adaptive import AdaptiveKriging
 from nsgp.predictors.base import Predictor
 from nsgp.spatial.matern import Matern
@@ -52,9 +53,8 @@ def bind_vecchia(
     bound: Callable[..., VecchiaBound], options: VecchiaLikelihood, coords: ArrayLike, nu: float
 ) -> BoundLikelihood:
     """An instance of `bound` for the rows, or for their distinct sites if repeats are pooled."""
-
-    def unpooled(sites: Array) -> VecchiaBound:
-        return bound(sites, nu, options.neighbors, options.ordering)
-
     points = coordinate_array(coords)
-    return bind_pooled(points, unpooled) if options.pool_repeats else unpooled(points)
+    if options.pool_repeats and len((rows := SiteRows(points)).first) < len(points):
+        at_sites = bound(points[rows.first], nu, options.neighbors, options.ordering)
+        return BoundPooled(points, rows, at_sites)
+    return bound(points, nu, options.neighbors, options.ordering)

@@ -186,7 +186,8 @@ class EliminationTree:
         self.shared_start = np.vstack([[0, 0], sizes.cumsum(axis=0)])
 
 
-def _ordered_neighbors(coords: Array, k: int, method: str) -> tuple[Array, Array, Array]:
+def ordered_neighbors(coords: Array, k: int, method: str) -> tuple[Array, Array, Array]:
+    """The rows in the order of `method`; then their earlier neighbours, and a spatial order."""
     n = len(coords)
     k = max(1, min(k, n - 1))
     check_size(n, k)
@@ -198,7 +199,7 @@ def _ordered_neighbors(coords: Array, k: int, method: str) -> tuple[Array, Array
 
 def response_neighborhoods(coords: Array, k: int, method: str) -> Neighborhoods:
     """NNGP: every neighbour is observed."""
-    rows, neighbors, spatial = _ordered_neighbors(coords, k, method)
+    rows, neighbors, spatial = ordered_neighbors(coords, k, method)
     return Neighborhoods(coords, rows, neighbors, np.zeros_like(rows), spatial, shared=True)
 
 
@@ -206,7 +207,7 @@ def sparse_general_neighborhoods(
     coords: Array, k: int, method: str
 ) -> tuple[Neighborhoods, EliminationTree]:
     """SGV: as many neighbours are latent as a factor without fill allows."""
-    rows, neighbors, spatial = _ordered_neighbors(coords, k, method)
+    rows, neighbors, spatial = ordered_neighbors(coords, k, method)
     gap = np.linalg.norm(coords[rows] - coords[rows[neighbors[:, 0]]], axis=1)
     repeated = (neighbors[:, 0] >= 0) & (gap <= _REPEAT_DISTANCE * box_diagonal(coords))
     latent = graph.split_neighbors(neighbors, repeated.view(np.uint8))

@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from nsgp._ext.vecchia import ordering, sparse
+from nsgp._ext.vecchia import sparse
 from nsgp.common.arguments import Array
 from nsgp.fields import Fields
 from nsgp.spatial import dense
 from nsgp.spatial.kernel import covariance
 from nsgp.spatial.matern import matern
-from nsgp.spatial.neighborhoods import Neighborhoods, check_size
-from nsgp.spatial.neighbors import earlier_neighbors, maxmin
+from nsgp.spatial.neighborhoods import Neighborhoods, ordered_neighbors
 
 _DENSE_SITES = 256  # up to this many, an exact draw is no slower
 # A very smooth process gives huge weights, through which rounding grows from site to site. White
@@ -37,10 +36,7 @@ class Simulator:
         self.coords, self.plan = coords, None
         if len(coords) <= max(_DENSE_SITES, neighbors + 1):
             return
-        check_size(len(coords), neighbors)
-        self.rows = maxmin(points)
-        spatial = ordering.spatial_order(points[self.rows])
-        self.neighbors = earlier_neighbors(points[self.rows], neighbors, spatial)
+        self.rows, self.neighbors, spatial = ordered_neighbors(points, neighbors, "maxmin")
         latent = np.zeros_like(self.rows)
         self.plan = Neighborhoods(coords, self.rows, self.neighbors, latent, spatial)
         self.place = np.argsort(spatial).astype(np.intc)
