@@ -124,7 +124,7 @@ def test_a_scale_move_keeps_the_target_and_the_direction():
     assert_exact(ends)
 
 
-def test_the_compiled_density_is_that_of_the_t_distributions():
+def test_the_density_is_that_of_the_t_distributions():
     rng, signs = np.random.default_rng(0), np.array([[1.0, 1, 1], [1, -1, -1]])
     means, roots, points = rng.normal(size=(2, 3)), rng.normal(size=(2, 3, 3)), exact(9, 3, rng)
     parts = WEIGHTS, means, roots @ roots.swapaxes(1, 2)

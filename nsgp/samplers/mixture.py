@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nsgp._ext.densities.t_mixture import Components
 from nsgp.common.arguments import Array
 from nsgp.samplers.base import State
 
@@ -43,18 +42,11 @@ def log_densities(mixture: State, signs: Array, points: Array) -> Array:
     return mixture["heights"][:, None] - power * np.log1p(distance / DEGREES)
 
 
-def compiled(mixture: State, count: int | None = None) -> Components:
-    """Its first `count` components, or all."""
-    heights, means, whiteners = (mixture[key][:count] for key in ("heights", "means", "whiteners"))
-    return Components(heights, means, whiteners, DEGREES)
-
-
 def log_density(mixture: State, signs: Array, points: Array) -> list[float]:
-    """Of the whole mixture at a few points, up to the same constant."""
-    if len(signs) == 1:
-        return compiled(mixture).log_density(points)
-    logs = np.reshape(compiled(mixture).log_density(images(points, signs)), (len(signs), -1))
-    return np.logaddexp.reduce(logs).tolist()
+    """Of the whole mixture at each point, up to the same constant."""
+    if points.shape[1] != (size := signs.shape[1]):
+        raise ValueError(f"the mixture has {size} entries, not {points.shape[1]}")
+    return np.logaddexp.reduce(np.concatenate(log_densities(mixture, signs, points))).tolist()
 
 
 def shares(mixture: State, signs: Array, points: Array) -> Array:
