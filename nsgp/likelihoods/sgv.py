@@ -49,17 +49,14 @@ class _BoundSGV(VecchiaBound):
 
         kept = [(scalars, vectors, weights, cross)]
 
-        def adjoints(transform: Array | None) -> tuple[Array, Array, Array]:
+        def adjoints(transform: Array) -> tuple[Array, Array, Array]:
             # Popped, so that the factor is freed before the sweep that sets the peak memory.
             scalars, terms, weights, cross = kept.pop()
-            if transform is not None:
-                terms = (terms.reshape(-1, len(transform)) @ transform).reshape(len(terms), 3, -1)
+            terms = terms.reshape(-1, len(transform)).dot(transform).reshape(len(terms), 3, -1)
             return elimination.adjoint(tree, scalars, terms, weights, cross)
 
         def gradient(transform: Array) -> Fields:
-            plain = transform.size == 1 and transform[0, 0] == 1
-            bars = adjoints(None if plain else transform)
-            data = columns if plain else columns @ transform
+            bars, data = adjoints(transform), columns.dot(transform)
             return Fields(*core.condition_adjoint(plan, fields, matern, data, tree.first, *bars))
 
         return Factor(log_det, gram, gradient)
