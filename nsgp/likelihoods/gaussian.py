@@ -35,7 +35,7 @@ class Factor(NamedTuple):
 
 
 class GaussianBound(BoundLikelihood):
-    """It checks what users pass. A subclass writes the abstract methods, for checked arguments."""
+    """The public methods check their arguments, and then call those that a subclass writes."""
 
     def __init__(self, coords: Array, smoothness: float) -> None:
         self._shape = coords.shape

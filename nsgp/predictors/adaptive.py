@@ -97,6 +97,7 @@ class AdaptiveKriging(Predictor):
         return tree, rule
 
     def _sets(self, problem: KrigingProblem) -> ConditioningSets:
+        """The geometry's sets. If `prepare` left it empty, this draw's fields choose them."""
         geometry, coords = problem.geometry, problem.coords
         if geometry.sets is None:
             tree, rule = self._index(coords, problem.fields, problem.smoothness)

@@ -29,7 +29,7 @@ _GROWTH, _MARGIN, _MOST_NEAR = 0.15, 0.15, 64
 
 
 def _towards(usual: float, thorough: float, rows: int) -> float:
-    """A setting between the two, by the effort that so many rows allow."""
+    """A setting that goes from `thorough` with few `rows` to `usual` with many."""
     effort = math.log(_MANY_ROWS / rows) / math.log(_MANY_ROWS / _FEW_ROWS)
     return usual * (thorough / usual) ** min(max(effort, 0), 1)
 
@@ -37,7 +37,7 @@ def _towards(usual: float, thorough: float, rows: int) -> float:
 def tree_and_rule(
     coords: Array, fields: Fields, smoothness: float, tolerance: float
 ) -> tuple[ObservationTree, Rule]:
-    """Those for `BlendedSets`. With many rows, they are the usual ones for `tolerance`."""
+    """The tree and the rule for `BlendedSets`. With many rows, they are the usual ones."""
     n, d = coords.shape
     tree = ObservationTree(coords, fields, smoothness, LOSSLESS * _towards(1, _BLUR, n))
     rule = rule_for(tolerance, smoothness, n, d)

@@ -19,7 +19,7 @@ _IN_USE: "weakref.WeakValueDictionary[Any, Bumps]" = weakref.WeakValueDictionary
 
 
 class SparseBasis(ABC):
-    """A column for each knot."""
+    """A basis with a column for each knot, which is zero at most sites."""
 
     def __init__(self, knots: Array) -> None:
         self.knots = knots

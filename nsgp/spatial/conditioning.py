@@ -106,7 +106,7 @@ def _probes(d: int) -> Array:
 
 
 class ConditioningSets:
-    """The new sites by block, and each block's members; see `_ext/blocks.pxi`.
+    """The new sites by block, and each block's members; see `_ext/kriging/blocks.pxi`.
 
     Members are numbered as in the tree, less the observations that none needs: 0 is blank, then
     come the training `rows`, and then the merges of `parts`.

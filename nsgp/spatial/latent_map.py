@@ -57,11 +57,14 @@ class LatentMap:
         return self.factor.color(white)[self.graph.nodes]
 
     def white_gradient(self, slope: Array) -> Array:
-        """From a gradient in the shift."""
+        """The gradient in the white noise, from the gradient `slope` in the shift."""
         return self.factor.pull_back(slope[self.graph.rows])[0]
 
     def gradient(self, white: Array, shift: Array, slope: Array) -> tuple[Fields, Array, Array]:
-        """That of a function of the shift plus the log Jacobian: in the fields and in each term."""
+        """The gradient in the fields, the precision and the potential.
+
+        It is that of the log Jacobian plus a function whose gradient in the shift is `slope`.
+        """
         graph, plan = self.graph, self.graph.plan
         mean_bar = self.factor.pull_back(slope[graph.rows])[1]
         *bars, precision, potential = self.factor.adjoint(white, shift[graph.rows], mean_bar)

@@ -40,7 +40,7 @@ def chunk_size(count: int) -> int:
 
 
 class Pairs(NamedTuple):
-    """The distinct pairs of sites in each tile of neighbourhoods; see `_ext/pairing.pxi`."""
+    """The distinct pairs of sites in each tile of targets; see `_ext/vecchia/pairing.pxi`."""
 
     slots: Array
     groups: Array
@@ -49,7 +49,7 @@ class Pairs(NamedTuple):
 
 
 class Neighborhoods:
-    """Each target's neighbours, in chunks of nearby targets; see `_ext/vecchia.pxi`.
+    """Each target's neighbours, in chunks of nearby targets; see `_ext/vecchia/vecchia.pxi`.
 
     Args:
         coords: All sites, in the order of the fields that the core will be given.
@@ -153,9 +153,9 @@ class Neighborhoods:
 
 
 class EliminationTree:
-    """The tree that joins each site to its latest latent neighbour; see `_ext/elimination.pyx`.
+    """The tree that joins each site to its latest latent neighbour.
 
-    Every array is indexed by the place in a postorder, which `order` lists.
+    Arrays are indexed by the place in the postorder `order`; see `_ext/vecchia/elimination.pyx`.
     """
 
     def __init__(self, neighbors: Array, latent: Array, spatial: Array) -> None:

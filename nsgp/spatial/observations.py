@@ -37,7 +37,7 @@ def _size_as_distance(points: Array, fields: Fields) -> Array:
 
 
 class ObservationTree:
-    """A `partition.box_tree` with one observation for each node; see `_ext/pooling.pxi`.
+    """A `partition.box_tree` with one observation for each node; see `_ext/kriging/pooling.pxi`.
 
     Its coordinates are whitened, so that the fields' mean anisotropy is a circle. Nothing in it
     depends on the order of the rows. `lossless` is as `LOSSLESS`; at 0, only true repeats count

@@ -22,7 +22,7 @@ _IN_USE: "weakref.WeakValueDictionary[Any, Support]" = weakref.WeakValueDictiona
 
 
 class Gaps:
-    """Those among some points that are not training sites.
+    """The points, among some given ones, that are not training sites.
 
     Attributes:
         rows: Their places among the points, (m,).
@@ -105,6 +105,6 @@ class Support:
 
 
 def support(points: Array, centres: Array) -> Support:
-    """One that is shared with the other processes on these sites."""
+    """A `Support`, shared with the other processes on these sites."""
     key = points.shape, hash(points.tobytes()), centres.tobytes()
     return _IN_USE.get(key) or _IN_USE.setdefault(key, Support(points, centres))
