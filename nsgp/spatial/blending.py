@@ -5,17 +5,17 @@ of them in every draw would double the time. So the draws take turns: a block wi
 weight serves the site in a third of the draws.
 """
 
+import copy
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from nsgp.common.arguments import Array
 from nsgp.fields import Fields
-from nsgp.spatial.conditioning import ConditioningSets, Rule, rule_for
+from nsgp.spatial.blocks import blocks_at
+from nsgp.spatial.conditioning import Blocks, ConditioningSets, Rule, rule_for
 from nsgp.spatial.observations import LOSSLESS, ObservationTree
-from nsgp.spatial.overlaps import overlapping_blocks
 
 # Few rows are quick to predict from, so they get larger and better chosen sets. That effort falls
 # from full to none between these numbers of rows.
@@ -29,7 +29,7 @@ _GROWTH, _MARGIN, _MOST_NEAR = 0.15, 0.15, 64
 
 
 def _towards(usual: float, thorough: float, rows: int) -> float:
-    """A setting between the two, by the effort that so many rows allow."""
+    """A setting that goes from `thorough` with few `rows` to `usual` with many."""
     effort = math.log(_MANY_ROWS / rows) / math.log(_MANY_ROWS / _FEW_ROWS)
     return usual * (thorough / usual) ** min(max(effort, 0), 1)
 
@@ -37,7 +37,7 @@ def _towards(usual: float, thorough: float, rows: int) -> float:
 def tree_and_rule(
     coords: Array, fields: Fields, smoothness: float, tolerance: float
 ) -> tuple[ObservationTree, Rule]:
-    """Those for `BlendedSets`. With many rows, they are the usual ones for `tolerance`."""
+    """The tree and the rule for `BlendedSets`. With many rows, they are the usual ones."""
     n, d = coords.shape
     tree = ObservationTree(coords, fields, smoothness, LOSSLESS * _towards(1, _BLUR, n))
     rule = rule_for(tolerance, smoothness, n, d)
@@ -49,25 +49,6 @@ def tree_and_rule(
     )
 
 
-class Turn(NamedTuple):
-    """One draw's part of the work, with the attributes that `krige_blocks` reads.
-
-    Its new sites are the rows `sites`, in which a row recurs if it passes from one block to the
-    next during this turn. The `weights` of each row sum to one.
-    """
-
-    sites: Array
-    weights: Array
-    new_rows: Array
-    first_new: Array
-    members: Array
-    first_member: Array
-    most_members: int
-    rows: Array
-    parts: Array
-    terms: Array
-
-
 class BlendedSets(ConditioningSets):
     """Overlapping blocks, which share each new site among `turns` draws in succession."""
 
@@ -77,33 +58,42 @@ class BlendedSets(ConditioningSets):
         margin = max(rule.margin, overlap)
         volume = ((1 + 2 * margin) / (1 + 2 * rule.margin)) ** points.shape[1]
         wider = replace(rule, margin=margin, most_near=round(volume * rule.most_near))
-        blocks, weights = overlapping_blocks(tree, points, wider, overlap)
+        blocks = blocks_at(tree, points, wider, overlap)
         low, high = np.hsplit(blocks.boxes, 2)
         grown = np.hstack([low - _GROWTH * (high - low), high + _GROWTH * (high - low)])
         rule = replace(rule, margin=_MARGIN, most_near=_MOST_NEAR)
         super().__init__(tree, blocks._replace(boxes=grown), rule)
         self.turns, self.taken = turns, 0
-        self.starts, self.stops = turns * _spans(blocks.rows, weights)
+        self.starts, self.stops = turns * _spans(blocks.rows, _weights(points, blocks, overlap))
 
-    def next_turn(self) -> Turn:
+    def next_turn(self) -> tuple[ConditioningSets, Array, Array]:
+        """One draw's part of the work: its sets, the rows of their new sites, and their weights.
+
+        A row recurs if it passes from one block to the next in this turn. Its weights sum to one.
+        """
         turn, self.taken = self.taken % self.turns, self.taken + 1
         entries = np.flatnonzero((self.starts < turn + 1) & (self.stops > turn))
         weights = np.minimum(self.stops[entries], turn + 1) - np.maximum(self.starts[entries], turn)
         first_new, sizes = entries.searchsorted(self.first_new), np.diff(self.first_member)
         # A block that has no site in this turn is not worth its factor.
         busy = np.diff(first_new) > 0
-        return Turn(
-            self.new_rows[entries],
-            weights,
-            np.arange(len(entries), dtype=np.intc),
-            np.append(0, first_new[1:][busy]).astype(np.intc),
-            self.members[busy.repeat(sizes)],
-            np.append(0, sizes[busy].cumsum()),
-            self.most_members,
-            self.rows,
-            self.parts,
-            self.terms,
-        )
+        part = copy.copy(self)
+        part.new_rows = np.arange(len(entries), dtype=np.intc)
+        part.first_new = np.append(0, first_new[1:][busy]).astype(np.intc)
+        part.members = self.members[busy.repeat(sizes)]
+        part.first_member = np.append(0, sizes[busy].cumsum())
+        return part, self.new_rows[entries], weights
+
+
+def _weights(points: Array, blocks: Blocks, overlap: float) -> Array:
+    """Each entry's weight, which falls steadily across its block's edge, to zero at `overlap`."""
+    weights, counts = np.ones(len(blocks.rows)), np.diff(blocks.first)
+    lows, highs = np.vsplit(blocks.boxes.T, 2)
+    for x, low, high in zip(points.T, lows, highs, strict=True):
+        x, low, high = x[blocks.rows], low.repeat(counts), high.repeat(counts)
+        inside = np.minimum(x - low, high - x) / (high - low)
+        weights *= np.clip(0.5 + inside / (2 * overlap), 0, 1)
+    return weights
 
 
 def _spans(rows: Array, weights: Array) -> Array:

@@ -40,7 +40,7 @@ def chunk_size(count: int) -> int:
 
 
 class Pairs(NamedTuple):
-    """The distinct pairs of sites in each tile of neighbourhoods; see `_ext/pairing.pxi`."""
+    """The distinct pairs of sites in each tile of targets; see `_ext/vecchia/pairing.pxi`."""
 
     slots: Array
     groups: Array
@@ -49,7 +49,7 @@ class Pairs(NamedTuple):
 
 
 class Neighborhoods:
-    """Each target's neighbours, in chunks of nearby targets; see `_ext/vecchia.pxi`.
+    """Each target's neighbours, in chunks of nearby targets; see `_ext/vecchia/vecchia.pxi`.
 
     Args:
         coords: All sites, in the order of the fields that the core will be given.
@@ -153,9 +153,9 @@ class Neighborhoods:
 
 
 class EliminationTree:
-    """The tree that joins each site to its latest latent neighbour; see `_ext/elimination.pyx`.
+    """The tree that joins each site to its latest latent neighbour.
 
-    Every array is indexed by the place in a postorder, which `order` lists.
+    Arrays are indexed by the place in the postorder `order`; see `_ext/vecchia/elimination.pyx`.
     """
 
     def __init__(self, neighbors: Array, latent: Array, spatial: Array) -> None:
@@ -186,7 +186,8 @@ class EliminationTree:
         self.shared_start = np.vstack([[0, 0], sizes.cumsum(axis=0)])
 
 
-def _ordered_neighbors(coords: Array, k: int, method: str) -> tuple[Array, Array, Array]:
+def ordered_neighbors(coords: Array, k: int, method: str) -> tuple[Array, Array, Array]:
+    """The rows in the order of `method`; then their earlier neighbours, and a spatial order."""
     n = len(coords)
     k = max(1, min(k, n - 1))
     check_size(n, k)
@@ -198,7 +199,7 @@ def _ordered_neighbors(coords: Array, k: int, method: str) -> tuple[Array, Array
 
 def response_neighborhoods(coords: Array, k: int, method: str) -> Neighborhoods:
     """NNGP: every neighbour is observed."""
-    rows, neighbors, spatial = _ordered_neighbors(coords, k, method)
+    rows, neighbors, spatial = ordered_neighbors(coords, k, method)
     return Neighborhoods(coords, rows, neighbors, np.zeros_like(rows), spatial, shared=True)
 
 
@@ -206,7 +207,7 @@ def sparse_general_neighborhoods(
     coords: Array, k: int, method: str
 ) -> tuple[Neighborhoods, EliminationTree]:
     """SGV: as many neighbours are latent as a factor without fill allows."""
-    rows, neighbors, spatial = _ordered_neighbors(coords, k, method)
+    rows, neighbors, spatial = ordered_neighbors(coords, k, method)
     gap = np.linalg.norm(coords[rows] - coords[rows[neighbors[:, 0]]], axis=1)
     repeated = (neighbors[:, 0] >= 0) & (gap <= _REPEAT_DISTANCE * box_diagonal(coords))
     latent = graph.split_neighbors(neighbors, repeated.view(np.uint8))
