@@ -334,6 +334,19 @@ def test_a_formula_is_read_as_in_mgcv_and_lme4(formula, terms):
         assert tables.laplace(tables.model(table, mean=Additive(formula), **KNOWN)).terms == terms
 
 
+@pytest.mark.parametrize("process", [Smooth, Offset])
+def test_a_name_that_ends_in_a_bracket_is_not_taken_for_a_category(process):
+    table = hauls(40).assign(only="clay")
+    renamed = table.rename(columns={"area": "area [km2]"})
+    first = tables.laplace(tables.model(table, mean=process("area") + Linear("x"), **KNOWN))
+    mean = process("area [km2]") + Linear("x")
+    second = tables.laplace(tables.model(renamed, mean=mean, **KNOWN))
+    np.testing.assert_allclose(second.predict(renamed).mean, first.predict(table).mean)
+    for name in ("only", "soil"):
+        with pytest.raises(ValueError, match="must be one column of numbers"):
+            tables.model(table, mean=process(name))
+
+
 def test_only_scalar_processes_add():
     assert (
         repr(sum([Linear("x"), Smooth("y"), Groups("g")]))

@@ -284,16 +284,19 @@ def value_of(sites: Sites, expression: str, known: bool = False) -> Array:
     """
     formula = kept(sites, expression, lambda: _as_formula(expression, sites._schema, sites._frame))
     sites._schema.offsets |= {formula} if known else set()
-    design = sites._design(formula, ranked=False)
-    if design.shape[1] > 1 or "]" in sites._schema.designs[formula].terms[0][-1:]:
+    matrix = sites._design(formula, ranked=False)
+    design = sites._schema.designs[formula]
+    # A category, or a column of a spline, adds a suffix to the name of its term.
+    if matrix.shape[1] > 1 or design.terms[0] not in design.parts:
         raise ValueError(
             f"{expression!r} must be one column of numbers, but it is categorical or has several "
             "columns. Convert it with pandas.to_numeric, or use it as a linear term or a group"
         )
-    return design[:, 0]
+    return matrix[:, 0]
 
 
 def _as_formula(expression: str, schema: Schema, frame: pd.DataFrame) -> str:
+    """The last space keeps its design, whose rank is not checked, apart from a user's formula."""
     if expression in schema.levels or expression in column_names(frame):
         return f"0 + {sum_of([expression], [expression])} "
     return f"0 + I({expression}) "
