@@ -11,7 +11,7 @@ import pandas as pd
 
 from nsgp.common.arguments import Array, list_rows
 from nsgp.data import text
-from nsgp.data.columns import get_column, read_times
+from nsgp.data.columns import get_column, read_times, with_column
 
 _YEAR_FIRST = [f"%Y{mark}%m{mark}%d" for mark in "-/."] + ["%Y-%m", "%Y/%m"]
 _YEAR_LAST = [f"%{a}{mark}%{b}{mark}%Y" for a, b in ("dm", "md") for mark in "-/."]
@@ -32,9 +32,7 @@ def with_dates(frame: pd.DataFrame, name: Any) -> pd.DataFrame:
         if not (dated := text.resembles_dates(column)).any():
             return frame
         times = _parse(column, dated)
-    frame = frame.copy(deep=False)
-    frame[name] = times.array
-    return frame
+    return with_column(frame, name, times.array)
 
 
 def _parse(column: pd.Series, dated: Array) -> pd.Series:

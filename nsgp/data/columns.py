@@ -61,6 +61,13 @@ def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
     return column
 
 
+def with_column(frame: pd.DataFrame, name: Any, values: Any) -> pd.DataFrame:
+    """Like `DataFrame.assign`, but the name need not be text, and no other column is copied."""
+    frame = frame.copy(deep=False)
+    frame[name] = values
+    return frame
+
+
 def is_labelled(table: Any) -> bool:
     """Whether a table's rows have labels of their own, rather than those that `as_frame` gives."""
     if isinstance(table, Mapping) and not hasattr(table, "dims"):
@@ -116,13 +123,10 @@ def align(values: Any, index: pd.Index, name: str, labelled: bool = True) -> Any
 def read_times(column: pd.Series) -> pd.Series | None:
     """Return dates or durations in one of pandas's dtypes for them, and otherwise None."""
     times = dates.as_times(column)
-    if (
-        times is None
-        and column.dtype.kind in "OU"
-        and (parsed := text.parse_dates(column)) is not None
-    ):
-        return dates.as_times(parsed)
-    return times
+    if times is not None or column.dtype.kind not in "OU":
+        return times
+    parsed = text.parse_dates(column)
+    return None if parsed is None else dates.as_times(parsed)
 
 
 def read_numbers(column: pd.Series) -> Array:

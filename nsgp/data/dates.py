@@ -11,7 +11,6 @@ from nsgp.common.arguments import Array, list_rows
 from nsgp.data.calendars import Calendar
 
 _SECONDS = 86_400  # in a day
-_TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _FIELDS = ("year", "month", "day", "hour", "minute", "second")
 _OBJECTS = ("date", "datetime", "datetime64", "timedelta", "timedelta64")
 
@@ -100,8 +99,8 @@ def to_days(times: pd.Series) -> Array:
     if calendar := Calendar.of(times):
         return calendar.days(times)
     # From the ticks, since pandas would subtract in nanoseconds, which end in 2262.
-    days = pd.Index(times).asi8 / _TICKS[times.dt.unit] / _SECONDS
-    return np.where(times.isna(), np.nan, days)
+    elapsed = pd.Index(times).asi8.view(f"m8[{times.dt.unit}]")
+    return elapsed / np.timedelta64(1, "s") / _SECONDS
 
 
 def from_days(days: Array, dtype: Any) -> Any:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from nsgp.common.arguments import Array, require_rows
 from nsgp.data import vectors
-from nsgp.data.columns import column_names, get_column
+from nsgp.data.columns import column_names, get_column, with_column
 from nsgp.data.crs import (
     COLUMNS,
     GEOMETRY,
@@ -51,10 +51,9 @@ def holds(frame: pd.DataFrame, name: Any, values: Array) -> bool:
     return np.array_equal(column.to_numpy(dtype=float, na_value=np.nan), values)
 
 
-def _with_columns(frame: pd.DataFrame, names: Any, locations: Locations) -> pd.DataFrame:
-    frame = pd.DataFrame(frame).copy(deep=False)  # plain, since its geometry has been read
-    frame[names[0]], frame[names[1]] = locations.x, locations.y
-    return frame
+def _with_points(frame: pd.DataFrame, names: Any, x: Array, y: Array) -> pd.DataFrame:
+    plain = pd.DataFrame(frame)  # no GeoDataFrame, since its geometry has been read
+    return with_column(with_column(plain, names[0], x), names[1], y)
 
 
 def _names(frame: pd.DataFrame, locations: Locations, geometry: str, response: Any) -> Any:
@@ -122,7 +121,9 @@ def from_geometry(
         locations = _in_degrees(locations, frame.index)
     names = _names(frame, locations, "sphere" if geometry == "sphere" else "euclidean", response)
     reference = Georeference.of(locations.crs, GEOMETRY)
-    return Coordinates(_with_columns(frame, names, locations), names, geometry, reference)
+    return Coordinates(
+        _with_points(frame, names, locations.x, locations.y), names, geometry, reference
+    )
 
 
 def _agreeing(frame: pd.DataFrame, columns: Any) -> Locations | None:
@@ -182,4 +183,4 @@ def in_model_crs(
         message = "the geometry has no place in the model's CRS"
         require_rows(placed | ~wanted, message, frame.index, "Check that the table's own is right")
     x, y = (np.where(placed, values, np.nan) for values in moved[:2])
-    return _with_columns(frame, schema.space.columns, Locations(x, y, crs)), wanted & placed
+    return _with_points(frame, schema.space.columns, x, y), wanted & placed

@@ -17,6 +17,7 @@ from nsgp.data.columns import (
     read_labels,
     read_numbers,
     read_times,
+    with_column,
 )
 from nsgp.data.dimensions import time_in
 from nsgp.data.located import in_model_crs
@@ -35,6 +36,9 @@ def new_sites(
     if schema.space.time is not None:
         frame = _with_time(frame, schema, datasets.is_raster(table))
     _require_coordinates(table, frame, schema)
+    for name in (name for name in schema.times if name in names or name in covariates):
+        if (times := read_times(get_column(frame, name))) is not None:
+            frame = with_column(frame, name, times.array)  # so text is parsed once
     coords, frame = schema.located(frame), frame if wanted.all() else frame[wanted]
     places = Sites(frame, schema)
     clean = pd.DataFrame({name: places.column(name) for name in names}, index=frame.index)
@@ -93,8 +97,7 @@ def _in_model_calendar(frame: pd.DataFrame, name: Any, trained: Any) -> pd.DataF
         return frame
     own = dates.dtype_of(times)
     if own.kind == trained.kind == "M" and dates.kind_of(own) != dates.kind_of(trained):
-        frame = frame.copy(deep=False)
-        frame[name] = dates.in_calendar_of(times, trained)
+        return with_column(frame, name, dates.in_calendar_of(times, trained))
     return frame
 
 

@@ -19,6 +19,7 @@ from nsgp.data.columns import (
     read_labels,
     read_numbers,
     read_times,
+    with_column,
 )
 from nsgp.data.crs import GEOMETRY, Georeference
 from nsgp.data.design import Design
@@ -43,12 +44,6 @@ class Schema:
     crs: str | None = None  # a name to compare, even where the columns only lie within the geometry
     reference: Georeference | None = None
     survey: Survey | None = None
-
-    def learn(self, column: pd.Series, name: Any, categorical: bool | None) -> None:
-        """Record a training column's kind. `categorical` is None if numbers are needed."""
-        self.levels[name] = None if categorical is None else levels_of(column, categorical)
-        if self.levels[name] is None and (times := read_times(column)) is not None:
-            self.times[name] = dates.dtype_of(times)
 
     @property
     def by_geometry(self) -> bool:
@@ -158,7 +153,7 @@ class Sites:
         if name not in schema.levels:
             column = get_column(self._frame, name)
             if read_times(column) is not None:
-                schema.learn(column, name, None)
+                self._learn(name, None)
             else:
                 schema.levels[name] = sorted(set(read_labels(column)) - {None})
                 schema.groupings.add(name)
@@ -190,13 +185,19 @@ class Sites:
         """Return the names of the p columns of `design(formula)`, for the same `formula`."""
         return list(design_of(self, formula).terms)
 
-    def _learn(self, name: Any, categorical: bool | None) -> None:
-        """A column that was only a grouping so far may turn out to be needed as numbers."""
+    def _learn(self, name: Any, declared: bool | None) -> None:
+        """Record a training column's kind. `declared` is as in `levels_of`, or None for numbers."""
         schema = self._schema
-        if name not in schema.levels or (name in schema.groupings and schema.survey is None):
-            schema.learn(get_column(self._frame, name), name, categorical)
-            schema.groupings.discard(name)
-            self._columns.pop(name, None)
+        # While the model is being built, a grouping may turn out to be needed as numbers too.
+        if name in schema.levels and not (name in schema.groupings and schema.survey is None):
+            return
+        column = get_column(self._frame, name)
+        schema.levels[name] = None if declared is None else levels_of(column, declared)
+        if schema.levels[name] is None and (times := read_times(column)) is not None:
+            schema.times[name] = dates.dtype_of(times)
+            self._frame = with_column(self._frame, name, times.array)  # so text is parsed once
+        schema.groupings.discard(name)
+        self._columns.pop(name, None)
 
     def _variables(self, formula: Formula) -> dict[str, pd.Series]:
         schema, variables = self._schema, {}
