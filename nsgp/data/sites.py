@@ -81,7 +81,6 @@ class Sites:
     def __init__(self, frame: pd.DataFrame, schema: Schema) -> None:
         self._frame, self._schema = frame, schema
         self._columns: dict[Any, Array] = {}
-        self._designs: dict[str, Array] = {}
         self._kept: dict[Hashable, Any] = {}
         self._read: set[Any] = set()
         self.geometry: str = schema.space.geometry
@@ -127,12 +126,15 @@ class Sites:
             )
         scaled = space.scale(space.embed(array))
         if self._schema.survey is None:  # the model is being built
-            read = set(self._read)
-            columns = {name: self.column(name) for name in space.columns}
-            self._read &= read  # this does not make them covariates
-            survey = Survey(space, self.scaled, columns, self._schema.times)
-            survey.check_locations(pd.DataFrame(array, columns=list(space.columns)), scaled)
+            self._extent.check_locations(pd.DataFrame(array, columns=list(space.columns)), scaled)
         return scaled
+
+    @functools.cached_property
+    def _extent(self) -> Survey:
+        """A survey of the coordinates alone. `column` would record them as covariates."""
+        space = self._schema.space
+        columns = {name: self._columns[name] for name in space.columns}
+        return Survey(space, self.scaled, columns, self._schema.times)
 
     def column(self, name: Any) -> Array:
         """Return the numeric column `name`, shape (n,), in its own units. Dates are days."""
@@ -169,17 +171,15 @@ class Sites:
         return self._design(formula, ranked=True)
 
     def _design(self, formula: str, ranked: bool) -> Array:
-        if formula not in self._designs:
-            schema, rows = self._schema, (self.coords, self._frame.index)
-            if known := schema.designs.get(formula):
-                self._designs[formula] = known.matrix(self._variables(known.formula), *rows)
-            else:
-                parsed = Formula(
-                    formula, column_names(self._frame), schema.trust_formulas, schema.format1
-                )
-                schema.designs[formula] = Design(parsed, self._variables(parsed), *rows, ranked)
-                self._designs[formula] = schema.designs[formula].training
-        return self._designs[formula]
+        return kept(self, (Design, formula), lambda: self._evaluate(formula, ranked))
+
+    def _evaluate(self, formula: str, ranked: bool) -> Array:
+        schema, rows = self._schema, (self.coords, self._frame.index)
+        if known := schema.designs.get(formula):
+            return known.matrix(self._variables(known.formula), *rows)
+        parsed = Formula(formula, column_names(self._frame), schema.trust_formulas, schema.format1)
+        schema.designs[formula] = Design(parsed, self._variables(parsed), *rows, ranked)
+        return schema.designs[formula].training
 
     def terms(self, formula: str) -> list[str]:
         """Return the names of the p columns of `design(formula)`, for the same `formula`."""
@@ -253,7 +253,7 @@ def unlocate(sites: Sites, scaled: Array) -> Array:
 @contextlib.contextmanager
 def columns_read(sites: Sites) -> Iterator[set[Any]]:
     """Collect the names of the columns that are read within, directly or by a formula."""
-    sites._read, sites._designs, sites._kept = set(), {}, {}
+    sites._read, sites._kept = set(), {}
     yield sites._read
     sites._read = set()
 
