@@ -15,7 +15,7 @@ from nsgp.data.crs import crs_of_model
 from nsgp.data.datasets import notice_valid_ranges
 from nsgp.data.dimensions import for_training, notice_pooling
 from nsgp.data.groups import grouping_columns
-from nsgp.data.training import notice_oddities
+from nsgp.data.notices import notice_oddities
 from nsgp.errors import DataWarning, warn
 from nsgp.families.base import Family
 from nsgp.fit import Fit, deliver

@@ -1,12 +1,15 @@
 """Notices for a training table that can be read, but probably does not say what was meant."""
 
 import re
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from nsgp.common.arguments import Array, list_rows
-from nsgp.data.space import Space, names_latitude, names_longitude
+from nsgp.data.missing_codes import notice_codes, notice_date_codes
+from nsgp.data.sites import Schema, Sites, frame_of, points_of
+from nsgp.data.space import names_latitude, names_longitude
 from nsgp.errors import DataWarning, warn
 from nsgp.spatial.coordinates import box_diagonal
 
@@ -27,7 +30,35 @@ _COMPACT_DATES = (
 )
 
 
-def notice_seam(name: Any, longitudes: Array, where: str, remedy: str = "") -> None:
+def notice_oddities(
+    schema: Schema,
+    sites: Sites,
+    response: Any,
+    covariates: Collection[Any],
+    isotropic: bool,
+    outliers: Any = None,
+    allowances: Mapping[Any, Mapping[str, Any]] | None = None,
+) -> None:
+    """Warn of what looks wrong in the training sites' tidy table, but for `outliers`' responses.
+
+    `allowances` holds options of `notice_codes`, for the columns that a family describes.
+    """
+    table, space = frame_of(sites), schema.space
+    for name, column in table.items():
+        if column.dtype.kind == "f":
+            what = "The response" if name == response else "Column"
+            used = column[~outliers] if name == response and outliers is not None else column
+            options = (allowances or {}).get(name, {})
+            notice_codes(f"{what} {name!r}", used.to_numpy(), used.index, **options)
+            _notice_compact_dates(name, column.to_numpy(), name == space.time)
+        elif column.dtype.kind == "M":
+            notice_date_codes(name, sites.column(name), column.index)
+    if space.geometry == "sphere" and (first := space.columns[0]) in covariates:
+        _notice_seam(first, sites.column(first), "as a covariate")
+    _notice_axes(schema, sites, isotropic)
+
+
+def _notice_seam(name: Any, longitudes: Array, where: str, remedy: str = "") -> None:
     ordered = np.sort(longitudes)
     if 300 < np.ptp(ordered) <= 360 and np.diff(ordered).max() > 180:
         warn(
@@ -37,7 +68,7 @@ def notice_seam(name: Any, longitudes: Array, where: str, remedy: str = "") -> N
         )
 
 
-def notice_compact_dates(name: Any, values: Array, is_time: bool) -> None:
+def _notice_compact_dates(name: Any, values: Array, is_time: bool) -> None:
     """Warn of numbers whose digits spell a date, such as 20231231, 202312 or 2023.12."""
     timed = is_time or bool(_TIME.fullmatch(str(name)))
     readings: list[tuple[Array, Any]] = [(values, _COMPACT_DATES)]
@@ -70,10 +101,9 @@ def _after_the_year(numbers: Array, timed: bool) -> list[str]:
     return ends if digits >= 8 or (timed and np.ptp(years) and len({*ends}) > 1) else []
 
 
-def notice_axes(
-    space: Space, points: Array, times: list[Any], own_units: bool, labels: Any
-) -> None:
-    """Check the training coordinates, (n, columns). `times` names those that are dates."""
+def _notice_axes(schema: Schema, sites: Sites, isotropic: bool) -> None:
+    """Warn of coordinates that look swapped, in unlike units, cut in two or coded as (0, 0)."""
+    space, points, labels = schema.space, points_of(sites), frame_of(sites).index
     names = list(space.columns)
     longitudes, latitudes = [*filter(names_longitude, names)], [*filter(names_latitude, names)]
     if space.geometry == "sphere" and latitudes == names[:1] and longitudes == names[1:]:
@@ -81,6 +111,8 @@ def notice_axes(
             f"coords={names} look swapped: on the sphere they are [longitude, latitude]",
             DataWarning,
         )
+    times = [name for name in names if name in schema.times]
+    own_units = space.axis_scale is not None and not isotropic
     odd = times or [name for name in names if _TIME.fullmatch(str(name))]
     timed = bool(odd) and space.time is None
     if not odd and longitudes and latitudes:
@@ -95,7 +127,7 @@ def notice_axes(
             DataWarning,
         )
     for name in longitudes if space.geometry == "euclidean" else ():
-        notice_seam(name, points[:, names.index(name)], "on the plane", ", or use the sphere")
+        _notice_seam(name, points[:, names.index(name)], "on the plane", ", or use the sphere")
     zero = np.count_nonzero(points[:, :2], axis=1) == 0
     if len(names) > 1 and zero.any() and (~zero).sum() >= _LEAST_DISTINCT:
         rest = points[~zero, :2]

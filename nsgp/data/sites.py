@@ -25,7 +25,7 @@ from nsgp.data.crs import GEOMETRY, Georeference
 from nsgp.data.design import Design
 from nsgp.data.formulas import Formula, sum_of
 from nsgp.data.space import Space, map_axes
-from nsgp.data.survey import Survey
+from nsgp.data.survey import Survey, crs_of
 
 
 @dataclass(eq=False)
@@ -269,6 +269,20 @@ def tidy_table(sites: Sites) -> pd.DataFrame:
         else:
             columns[name] = sites._clean(name)
     return pd.DataFrame(columns, index=sites._frame.index)
+
+
+def record_survey(sites: Sites, known: set[Any], memory: dict[str, Any], same_table: bool) -> None:
+    """Complete the schema, once the model has read every column that it needs.
+
+    `known` are the columns that are fields as they stand. The CRS is kept in `memory`, since a
+    saved table has none.
+    """
+    schema = sites._schema
+    if crs := crs_of(sites._frame, points_of(sites)):
+        memory["crs"] = crs
+    schema.crs, schema.known = str(memory["crs"]) if "crs" in memory else None, known
+    columns = {name: sites.column(name) for name, levels in schema.levels.items() if not levels}
+    schema.survey = Survey(schema.space, sites.scaled, columns, schema.times, same_table)
 
 
 def kept(sites: Sites, key: Hashable, compute: Callable[[], Any]) -> Any:

@@ -14,9 +14,8 @@ from nsgp.common.arguments import Array, float_array
 from nsgp.data.clock import Clock, with_dates
 from nsgp.data.crs import Georeference
 from nsgp.data.located import from_geometry, reference_of_columns
-from nsgp.data.sites import Schema, Sites, take, tidy_table
+from nsgp.data.sites import Schema, Sites, record_survey, take, tidy_table
 from nsgp.data.space import Space
-from nsgp.data.training import record_survey
 from nsgp.observation.base import ObservationModel
 from nsgp.posterior.specification import BY_CRS, Provenance, Specification
 from nsgp.processes.base import ParameterProcess
@@ -71,7 +70,7 @@ def tidy_data(
 ) -> TrainingData:
     """Keep the response and the columns that have been read. `known` is as in `record_survey`."""
     table = tidy_table(sites)
-    record_survey(schema, sites, known, provenance.memory, provenance.same_table)
+    record_survey(sites, known, provenance.memory, provenance.same_table)
     table[source.name] = source.y
     for key, name in source.column_names.items():
         table[name] = table.get(name, source.columns[key])
