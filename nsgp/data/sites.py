@@ -57,16 +57,25 @@ class Schema:
         return self.space.columns if ordered else map_axes(self.space.columns)
 
     def located(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The coordinates for output. Dates stay dates, and days become dates where those were."""
-        columns = {}
-        for name in self.space.names:
+        """The coordinates for output. Dates stay dates, and days become dates where those were.
+
+        Its `attrs` name any longitude, time and unit, for plots.
+        """
+        space, columns = self.space, {}
+        for name in space.names:
             if (times := read_times(column := get_column(frame, name))) is not None:
                 columns[name] = times.array
             elif name in self.times:
                 columns[name] = dates.from_days(read_numbers(column), self.times[name])
             else:
                 columns[name] = read_numbers(column)
-        return pd.DataFrame(columns, index=frame.index)
+        coords = pd.DataFrame(columns, index=frame.index)
+        coords.attrs["longitude"] = str(space.columns[0]) if space.geometry == "sphere" else None
+        if space.time is not None:
+            coords.attrs["time"] = space.time
+        if self.reference is not None and self.reference.unit:
+            coords.attrs["unit"] = self.reference.unit
+        return coords
 
 
 class Sites:

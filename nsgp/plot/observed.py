@@ -12,7 +12,6 @@ from nsgp.plot import captions, labels
 from nsgp.plot.arrangement import Arrangement, firsts, groups
 from nsgp.plot.places import Places
 from nsgp.posterior.problem import Problem
-from nsgp.predictive.coordinates import with_geometry
 from nsgp.predictive.prediction import Prediction, is_share, problem_of_prediction, term_of
 
 _OUTLIER = 2
@@ -135,7 +134,8 @@ def draw(
     panel's own slice of any coordinate that is not shown, and are otherwise plain marks. `style` is
     the map's.
     """
-    trained, sides, time = with_geometry(problem.data), sides_of(problem), problem.data.space.time
+    trained = problem.data.schema.located(problem.data.table)
+    sides, time = sides_of(problem), problem.data.space.time
     axes = np.ravel(ax)[: len(arranged.rows)]
     for panel, shown, titled in zip(axes, arranged.rows, arranged.titles, strict=True):
         # A field that does not change is evaluated at one time, but stands for all.

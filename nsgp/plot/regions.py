@@ -13,7 +13,6 @@ from nsgp.plot import labels
 from nsgp.plot.arrangement import firsts, groups
 from nsgp.plot.places import Places
 from nsgp.posterior.training_data import TrainingData
-from nsgp.predictive.coordinates import with_geometry
 from nsgp.spatial.clusters import bisect
 
 _MOST_REGIONS, _MOST_DIRECTIONS = 16, 6
@@ -30,7 +29,7 @@ _COMPASS = {0: "E–W", 45: "NE–SW", 90: "N–S", 135: "NW–SE"}  # noqa: RUF
 
 def places_of(data: TrainingData) -> Places:
     """The training rows, as a map shows them."""
-    return Places(with_geometry(data)[list(data.space.columns)])
+    return Places(data.schema.located(data.table)[list(data.space.columns)])
 
 
 def _has_compass(data: TrainingData) -> bool:

@@ -1,4 +1,4 @@
-"""The sites that results are asked for, and the coordinates that they carry."""
+"""The table and the sites that results are asked for, and their unit of length."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -12,18 +12,6 @@ from nsgp.data.new_sites import in_model_terms, new_sites
 from nsgp.data.sites import Sites
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.training_data import TrainingData
-
-
-def with_geometry(data: TrainingData, coords: pd.DataFrame | None = None) -> pd.DataFrame:
-    """`coords`, by default the training sites', with longitude, time and unit in `attrs`."""
-    space = data.space
-    coords = data.schema.located(data.table) if coords is None else coords
-    coords.attrs["longitude"] = str(space.columns[0]) if space.geometry == "sphere" else None
-    if space.time is not None:
-        coords.attrs["time"] = space.time
-    if (reference := data.schema.reference) is not None and reference.unit:
-        coords.attrs["unit"] = reference.unit
-    return coords
 
 
 def length_unit(data: TrainingData) -> str | None:
@@ -49,16 +37,9 @@ def rows_for(data: TrainingData, table: Any) -> pd.DataFrame:
     return frame if wanted.all() else frame[wanted]
 
 
-def sites_in(
-    problem: Problem, table: Any, slots: Iterable[str]
-) -> tuple[Sites, Array, pd.DataFrame]:
-    """As `new_sites`, for the covariates of some fields, in a table from `table_for`."""
-    sites, complete, coords = new_sites(table, problem.data.schema, problem.covariates_of(slots))
-    return sites, complete, with_geometry(problem.data, coords)
-
-
 def sites_for(
     problem: Problem, table: Any, slots: Iterable[str]
 ) -> tuple[Sites, Array, pd.DataFrame]:
-    """As `sites_in`, for a caller's table."""
-    return sites_in(problem, table_for(problem.data, table), slots)
+    """As `new_sites`, for a caller's table and the covariates of some fields."""
+    data = problem.data
+    return new_sites(table_for(data, table), data.schema, problem.covariates_of(slots))

@@ -6,11 +6,12 @@ import numpy as np
 
 from nsgp.common.arguments import require_memory, seed_sequence
 from nsgp.common.component import overrides
+from nsgp.data.new_sites import new_sites
 from nsgp.data.sites import take
 from nsgp.likelihoods.base import Likelihood
 from nsgp.observation.propagation import FOLLOWED_ROWS
 from nsgp.posterior.draws import Draws
-from nsgp.predictive.coordinates import sites_in, table_for
+from nsgp.predictive.coordinates import table_for
 from nsgp.predictive.forecaster import Forecaster
 from nsgp.predictive.mixture import Mixture
 from nsgp.predictive.new_columns import columns_for
@@ -91,7 +92,7 @@ def predict(
     problem, with_nugget = draws.problem, draws.problem.observation.needs_nugget(target)
     slots = tuple(slot for slot in problem.roots if with_nugget or slot != "nugget")
     table = table_for(problem.data, table)
-    sites, complete, coords = sites_in(problem, table, slots)
+    sites, complete, coords = new_sites(table, problem.data.schema, problem.covariates_of(slots))
     new = columns_for(problem, table, target, complete)
     if not np.all(usable := new.usable):
         sites, complete = take(sites, np.flatnonzero(usable[complete])), complete & usable

@@ -15,7 +15,7 @@ from nsgp.data.vectors import geometry_of
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator, Node
-from nsgp.predictive.coordinates import table_for, with_geometry
+from nsgp.predictive.coordinates import table_for
 from nsgp.predictive.forecaster import Recipe, drawn
 from nsgp.predictive.mixture import Mixture
 from nsgp.predictive.new_columns import NewColumns
@@ -166,7 +166,7 @@ def predict_term(
         table = _with_first_row(as_frame(table), problem, lacking)
     sites, complete, coords = new_sites(table, problem.data.schema, needed)
     sites = Sites(_with_first_row(frame_of(sites), problem, read - needed), problem.data.schema)
-    coords = with_geometry(problem.data, coords.assign(**dict.fromkeys(lacking, np.nan)))
+    coords = coords.assign(**dict.fromkeys(lacking, np.nan))
     state = seed_sequence(seed).generate_state(4).tolist()
     recipe = TermForecaster(problem, values, "process", joint, state, term=name, part=part)
     return Prediction(Mixture(recipe, sites, False, None), given, coords, complete, NewColumns({}))

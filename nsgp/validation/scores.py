@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from nsgp.posterior.problem import Problem
-from nsgp.predictive.coordinates import with_geometry
 
 SCORES = ["mspe", "mae", "crps", "log_score", "interval_score", "coverage"]
 
@@ -79,6 +78,7 @@ def validation_of(
     problem: Problem, pointwise: pd.DataFrame, method: str, scored: Any = slice(None)
 ) -> Validation:
     """`scored` selects the training rows that `pointwise` has."""
-    coords, observation = with_geometry(problem.data).iloc[scored], problem.observation
+    coords = problem.data.schema.located(problem.data.table).iloc[scored]
+    observation = problem.observation
     censored = int(np.count_nonzero(observation.side[scored]))
     return Validation(pointwise, coords, observation.name, method, observation.discrete, censored)
