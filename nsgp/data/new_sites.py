@@ -48,16 +48,7 @@ def new_sites(
     for name in (name for name in schema.levels if name in covariates and name not in clean):
         read = read_numbers if schema.levels[name] is None else read_labels
         clean[name] = read(get_column(frame, name))
-    gaps = clean.isna()
-    complete = ~gaps.any(axis=1).to_numpy()
-    # On a grid, cells without data are the usual way to mask it.
-    if not complete.all() and not (grid and complete.any()):
-        columns = ", ".join(repr(name) for name in clean.columns[gaps.any().to_numpy()])
-        warn(
-            f"{(~complete).sum():,} of {len(frame):,} rows get NaN, because values are missing in "
-            f"{columns} ({list_rows(~complete, frame.index)})",
-            DataWarning,
-        )
+    complete = complete_rows(clean.isna(), grid)
     # Format 1 did not record zones, nor which covariates were times.
     for name in () if schema.format1 else (name for name in clean if name in survey.spans):
         _notice_times(get_column(frame, name), schema.times.get(name))
@@ -73,6 +64,20 @@ def new_sites(
         survey.check(clean, sites.scaled, functools.partial(_carried, schema))
     wanted[wanted] = complete
     return sites, wanted, coords
+
+
+def complete_rows(gaps: pd.DataFrame, grid: bool) -> Array:
+    """A mask of the rows with no missing value, and a warning for the rest. `gaps` marks those."""
+    complete = ~gaps.any(axis=1).to_numpy()
+    # On a grid, cells without data are the usual way to mask it.
+    if not complete.all() and not (grid and complete.any()):
+        columns = ", ".join(repr(name) for name in gaps.columns[gaps.any().to_numpy()])
+        warn(
+            f"{(~complete).sum():,} of {len(gaps):,} rows get NaN, because values are missing in "
+            f"{columns} ({list_rows(~complete, gaps.index)})",
+            DataWarning,
+        )
+    return complete
 
 
 def in_model_terms(table: Any, schema: Schema) -> tuple[pd.DataFrame, Array]:

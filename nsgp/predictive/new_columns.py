@@ -4,10 +4,12 @@ import difflib
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from nsgp.common.arguments import Array, list_rows, require_rows
+from nsgp.common.arguments import Array, require_rows
 from nsgp.data.columns import as_frame, column_names
 from nsgp.data.datasets import is_grid
+from nsgp.data.new_sites import complete_rows
 from nsgp.errors import DataWarning, warn
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.training_data import TrainingData
@@ -71,13 +73,6 @@ def columns_for(problem: Problem, table: Any, target: str, complete: Array) -> N
     observation.check(np.full(len(frame), np.nan), columns, frame.index)
     for key in columns.keys() & observation.family.flags:
         columns[key] = columns[key] if wanted[key] else np.nan_to_num(columns[key])
-    gaps = {key: np.isnan(column) & ~empty for key, column in columns.items()}
-    missing = np.any([np.zeros(len(frame), bool), *gaps.values()], axis=0)
-    if missing.any() and not (grid and not missing.all()):
-        lacking = ", ".join(repr(names[key]) for key, rows in gaps.items() if rows.any())
-        warn(
-            f"{missing.sum():,} of {len(frame):,} rows get NaN, because values are missing in "
-            f"{lacking} ({list_rows(missing, frame.index)})",
-            DataWarning,
-        )
-    return NewColumns(columns, ~missing & ~empty, empty & complete)
+    gaps = {names[key]: np.isnan(column) & ~empty for key, column in columns.items()}
+    present = complete_rows(pd.DataFrame(gaps, frame.index, dtype=bool), grid)
+    return NewColumns(columns, present & ~empty, empty & complete)
