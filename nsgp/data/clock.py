@@ -21,7 +21,6 @@ _HOURS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 # The shortest gap between times may be so many ticks: a year's days, if the data are annual.
 _MOST_TICKS_A_GAP = 366
 _ON_TICK = 1e-6  # of a tick: what rounding may have moved a time by
-_SCREENED = 50  # times that rule out most ticks
 
 
 def with_dates(frame: pd.DataFrame, name: Any) -> pd.DataFrame:
@@ -104,8 +103,7 @@ class Clock:
         first, span = float(distinct[0]), float(distinct[-1] - distinct[0])
         shares, gap = (distinct - first) / span, np.diff(distinct).min() / span
         for ticks in np.rint(np.arange(1, _MOST_TICKS_A_GAP + 1) / gap):
-            parts = (shares[:_SCREENED], shares)
-            if ticks < 1 / _ON_TICK and all(_on_tick(x * ticks).all() for x in parts):
+            if ticks < 1 / _ON_TICK and _on_tick(shares * ticks).all():
                 return cls(first, span, int(ticks))
         return cls(first, span)
 
