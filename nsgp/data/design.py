@@ -38,11 +38,7 @@ class Design:
         ranked: bool = True,
     ) -> None:
         self.formula, self._spec = formula, formula.terms
-        values, total = {}, 0
-        for key, value in self._evaluate(columns, len(labels)):
-            values[key], total = value, total + _width(value)
-            self._check_size(total, len(labels), _OVERCOUNT)
-        self._check_terms(values, len(labels))
+        values = self._training_values(columns, len(labels))
         self.training, self._spec = self._encode(values, labels)
         self._check_size(self.training.shape[1], len(labels), 1)
         self.terms = [formula.restore(name) for name in self._spec.column_names]
@@ -107,25 +103,26 @@ class Design:
         cause = self.formula.restore(cause.partition("\n")[0])
         return ValueError(f"cannot evaluate the formula {self.formula.text!r}: {cause}")
 
-    def _check_terms(self, values: dict[str, Any], rows: int) -> None:
-        widths = {key: _width(value) for key, value in values.items()}
+    def _training_values(self, columns: Columns, rows: int) -> dict[str, Any]:
+        """The factors' values. A design that would be too large is refused before it is made."""
+        values, widths = {}, {}
+        for key, value in self._evaluate(columns, rows):
+            values[key], widths[key] = value, _width(value)
+            self._check_size(sum(widths.values()), rows, _OVERCOUNT)
         terms = [self.formula.factors_of(term) for term in self.formula.terms]
-        self._check_size(
-            sum(math.prod(map(widths.__getitem__, keys)) for keys in terms), rows, _OVERCOUNT
-        )
+        width = sum(math.prod(widths[key] for key in keys) for keys in terms)
+        self._check_size(width, rows, _OVERCOUNT)
         crossed = (sum(_holds_categories(values[key]) for key in keys) for keys in terms)
         if not self.formula.trusted and sum(4**count for count in crossed) > _MOST_STEPS:
             raise UnsafeFormula.of(self.formula.text, "so many crossed categories")
+        return values
 
     def _check_size(self, width: int, rows: int, slack: int) -> None:
         if not self.formula.trusted and width > slack * max(_MOST_COLUMNS, rows):
             raise UnsafeFormula.of(self.formula.text, f"about {width:,} columns")
         what = f"The formula {self.formula.text!r}, with about {width:,} columns,"
-        require_memory(
-            float(width) * rows,
-            what,
-            "Use fewer categories or interactions, or nsgp.Groups for many.",
-        )
+        advice = "Use fewer categories or interactions, or nsgp.Groups for many."
+        require_memory(float(width) * rows, what, advice)
 
     def _encode(self, values: dict[str, Any], labels: pd.Index) -> tuple[Array, Any]:
         rows = pd.DataFrame(index=pd.RangeIndex(len(labels)))

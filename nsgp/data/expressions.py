@@ -112,7 +112,8 @@ class Expression:
         value = self.value(self.tree, columns)
         if type(value) is np.ndarray and value.ndim == 1 and value.dtype.kind == "U":
             value = pd.Series(value, dtype=object)
-        if isinstance(value, pd.Series) and value.dtype.kind == "O" and not is_encoded(value):
+        encoded = hasattr(value, "__formulaic_metadata__")  # as by C(), which checks its own
+        if isinstance(value, pd.Series) and value.dtype.kind == "O" and not encoded:
             self._require_seen(None, value)
         self.learning = False
         return value
@@ -255,13 +256,6 @@ class Expression:
 
 def is_categorical(value: Any) -> bool:
     return isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
-
-
-def is_encoded(value: Any) -> bool:
-    """Whether a transform such as C() has said how formulaic is to treat `value`."""
-    from formulaic import FactorValues
-
-    return isinstance(value, FactorValues)
 
 
 def as_labels(value: Any) -> Any:

@@ -5,14 +5,13 @@ it parses. So it is shown only placeholders, and is later handed their values.
 """
 
 import ast
-import keyword
 import re
 from collections.abc import Container, Iterable
 from typing import Any, NamedTuple
 
 from nsgp.data.expressions import Expression, NotClosed, check_closed
 from nsgp.data.python_expressions import PythonExpression
-from nsgp.data.syntax import QUOTED, Parsed
+from nsgp.data.syntax import QUOTED, Parsed, quote
 
 _SYMBOLS = re.compile(r"[-+*/:^]+|[()\[\]]|[0-9.]*[0-9][0-9.]*|%in%")
 _PLACEHOLDER = re.compile(r"_nsgp_factor\d+_")
@@ -87,13 +86,12 @@ def sum_of(covariates: Iterable[Any], columns: Container[Any]) -> str:
     for name in covariates:
         if not isinstance(name, str):
             raise TypeError(f"covariates must be named by text, not {name!r}; rename the column")
-        plain = name.isidentifier() and not keyword.iskeyword(name)
-        if name not in columns or plain:
+        if name not in columns:
             terms.append(name)
         elif "`" in name or name[-1:] in ("\\", ""):  # backticks could not enclose it
             terms.append(f"Q({name!r})")
         else:
-            terms.append(f"`{name}`")
+            terms.append(quote(name))
     return " + ".join(terms)
 
 

@@ -51,13 +51,9 @@ def identity(x: Any) -> Any:
     return x
 
 
-def _elementwise() -> dict[str, Any]:
-    functions = {function.__name__: function for function in _NUMPY} | {"abs": np.abs}
-    qualified = {f"np.{name}": function for name, function in functions.items()}
-    return functions | qualified | {"exp10": exp10, "I": identity}
-
-
-ELEMENTWISE = _elementwise()
+_PLAIN = {function.__name__: function for function in _NUMPY} | {"abs": np.abs}
+_QUALIFIED = {f"np.{name}": function for name, function in _PLAIN.items()}
+ELEMENTWISE: dict[str, Any] = _PLAIN | _QUALIFIED | {"exp10": exp10, "I": identity}
 
 
 @functools.cache

@@ -90,16 +90,11 @@ def hierarchically(design: Array, intercept: Array, groups: list[Group]) -> Arra
     return transform
 
 
-def _dependent(columns: Array, tolerance: float) -> Array:
-    """A mask of the columns that take part in a linear dependence."""
+def dependent_columns(columns: Array, tolerance: float = _RESOLVED) -> Array:
+    """A mask of the columns, (n, p), that take part in a linear dependence."""
     unit = columns / sizes(columns) / np.sqrt(len(columns))
     _, values, vectors = np.linalg.svd(np.linalg.qr(unit, mode="r"))
     return (np.abs(vectors[values < tolerance]) > 1e-3).any(axis=0)
-
-
-def dependent_columns(columns: Array) -> Array:
-    """A mask of the columns, (n, p), that repeat a combination of the others."""
-    return _dependent(columns, _RESOLVED)
 
 
 def check_rank(
@@ -112,24 +107,20 @@ def check_rank(
         return
     kept = np.flatnonzero(~intercept)
     centred = design[:, kept] - design[:, kept].mean(axis=0) * intercept.any()
-    involved = np.linalg.norm(centred, axis=0) <= _CONSTANT * np.linalg.norm(
-        design[:, kept], axis=0
-    )
+    spread, size = np.linalg.norm(centred, axis=0), np.linalg.norm(design[:, kept], axis=0)
+    involved = spread <= _CONSTANT * size
     cause = "constant, and so collinear with the intercept"
     if not involved.any():
-        involved, cause = _dependent(centred, _COLLINEAR), "collinear"
+        involved, cause = dependent_columns(centred, _COLLINEAR), "collinear"
         # Powers of a covariate far from its origin only look alike.
-        if involved.any() and not _dependent(design, _RESOLVED).any():
+        if involved.any() and not dependent_columns(design).any():
             standard = design @ hierarchically(design, intercept, groups)
-            involved &= _dependent(standard, _COLLINEAR).any()
+            involved &= dependent_columns(standard, _COLLINEAR).any()
     if involved.any():
         names = ", ".join(repr(terms[i]) for i in kept[involved])
         hint = " Leave out one of them." if cause == "collinear" else " Leave them out."
         if re.search(r"\bc[crs]\(", names):
             hint = " A cr() or cc() spline needs constraints='center'."
-        elif (
-            cause == "collinear"
-            and (sizes(centred) < 0.01 * sizes(design[:, kept]))[involved].any()
-        ):
+        elif cause == "collinear" and (spread < 0.01 * size)[involved].any():
             hint = " Far from their origin, products need center(x) or poly(x, degree)."
         raise ValueError(f"in the formula {formula!r}, these terms are {cause}: {names}.{hint}")

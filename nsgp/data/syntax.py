@@ -49,7 +49,7 @@ class Parsed:
 
         tree = ast.parse(QUOTED.sub(substitute, code).strip(), mode="eval").body
         text = ast.unparse(tree).replace("\n", " ")
-        self.label = re.sub(rf"{stem}\d+_", lambda m: _quote(self._quoted.get(m[0], m[0])), text)
+        self.label = re.sub(rf"{stem}\d+_", lambda m: quote(self._quoted.get(m[0], m[0])), text)
         # Python reads a micro sign, say, as a Greek mu. The table does not.
         self._spelt = {unicodedata.normalize("NFKC", w): w for w in re.findall(r"\w+", code)}
         self.tree = self._resolve(tree, available, False, frozenset())
@@ -100,7 +100,8 @@ def _bound_names(node: ast.AST) -> set[str]:
     return {part.id for parts in targets for part in parts if isinstance(part, ast.Name)}
 
 
-def _quote(name: str) -> str:
+def quote(name: str) -> str:
+    """A column's name, in backticks if a formula needs them."""
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
