@@ -62,10 +62,15 @@ def georeferenced(
     # GDAL believes a transform before the coordinates, even once the map has been cropped. So only
     # a raster that is rotated, or has a single row or column, gets one.
     if (1 in sizes.values()) if axes[0] in dims else dims == ("y", "x"):
-        centres = np.stack([dataset[x].variable.set_dims(sizes).to_numpy() for x in axes], axis=-1)
-        if (transform := transform_of(centres.astype(float), known)) is not None:
-            return with_transform(dataset, transform)
+        transform = transform_of(centres_of(dataset, axes, sizes), known)
+        return dataset if transform is None else with_transform(dataset, transform)
     return dataset
+
+
+def centres_of(dataset: Any, axes: tuple[Any, ...], sizes: dict[Any, int]) -> Array:
+    """The values of the two axes, spread over dimensions of these sizes: (*sizes, 2)."""
+    spread = [dataset[name].variable.set_dims(sizes).to_numpy() for name in axes]
+    return np.stack(spread, axis=-1, dtype=float)
 
 
 def with_transform(dataset: Any, transform: Array) -> Any:

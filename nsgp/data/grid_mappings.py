@@ -14,10 +14,10 @@ from nsgp.common.arguments import Array
 from nsgp.common.extras import require
 from nsgp.data.crs import read_crs, unit_of
 
-_KEYS = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform"}
-_LONG_FORM = re.compile(
-    r"([^\s:]+)\s*:((?:\s*[^\s:]+(?=\s|$)(?!\s*:))*)"
-)  # "utm: x y wgs: lat lon"
+_CRS_KEYS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
+_KEYS = _CRS_KEYS | {"GeoTransform"}
+# CF's long form of the attribute grid_mapping, as in "utm: x y wgs: lat lon".
+_LONG_FORM = re.compile(r"([^\s:]+)\s*:((?:\s*[^\s:]+(?=\s|$)(?!\s*:))*)")
 _UNIT = re.compile(r"([\d.]+(?:e[+-]?\d+)?)?\s*(.*)")
 _RADIANS = {"rad": 1.0, "radian": 1.0, "urad": 1e-6, "microradian": 1e-6}
 _SAME_UNIT = 1e-5  # files write "feet" for either kind of foot
@@ -68,13 +68,9 @@ class GridMapping:
                     return cls({"crs_wkt": read_crs(owner.attrs["crs"]).to_wkt()})
         return cls({}, next(iter(cited), None))
 
-    @property
-    def names_a_crs(self) -> bool:
-        return bool(self.attrs.keys() & _KEYS - {"GeoTransform"})
-
     def crs(self, units: Any = None) -> Any:
         """A `pyproj.CRS`, or None. CF gives a false origin in the axes' `units`."""
-        if not self.names_a_crs:
+        if self.attrs.keys().isdisjoint(_CRS_KEYS):
             return None
         if text := self.attrs.get("crs_wkt") or self.attrs.get("spatial_ref"):
             return read_crs(text)

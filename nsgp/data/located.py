@@ -1,6 +1,6 @@
 """Coordinates from a table's own geometry: a GeoDataFrame's points, or an xarray's axes."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,15 +32,6 @@ _NAMES = {
     "sphere": [("longitude", "latitude"), ("lon", "lat"), ("geometry_x", "geometry_y")],
 }
 _EARTHLIKE = 0.01  # of its radius: every ellipsoid of the Earth is this near
-
-
-class Coordinates(NamedTuple):
-    """The training rows with their coordinate columns, and what those are."""
-
-    frame: pd.DataFrame
-    columns: tuple[Any, ...]
-    geometry: str
-    reference: Georeference
 
 
 def holds(frame: pd.DataFrame, name: Any, values: Array) -> bool:
@@ -112,8 +103,11 @@ def _in_degrees(locations: Locations, labels: Any) -> Locations:
 
 def from_geometry(
     table: Any, frame: pd.DataFrame, observed: Array, response: Any, geometry: str | None
-) -> Coordinates:
-    """For a model without `coords`. `frame` has the `observed` rows of the `table`."""
+) -> tuple[pd.DataFrame, tuple[Any, ...], str, Georeference]:
+    """For a model without `coords`. `frame` has the `observed` rows of the `table`.
+
+    Returns `frame` with two coordinate columns, their names, their geometry and their CRS.
+    """
     locations = _training_locations(table, frame, observed)
     if geometry is None:
         geometry = "sphere" if is_geographic(locations.crs) else "euclidean"
@@ -121,9 +115,7 @@ def from_geometry(
         locations = _in_degrees(locations, frame.index)
     names = _names(frame, locations, "sphere" if geometry == "sphere" else "euclidean", response)
     reference = Georeference.of(locations.crs, GEOMETRY)
-    return Coordinates(
-        _with_points(frame, names, locations.x, locations.y), names, geometry, reference
-    )
+    return _with_points(frame, names, locations.x, locations.y), names, geometry, reference
 
 
 def _agreeing(frame: pd.DataFrame, columns: Any) -> Locations | None:

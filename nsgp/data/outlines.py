@@ -96,6 +96,5 @@ def enclosed(ring: Array) -> Any:
 
 def turned(shapes: Any, degrees: float) -> Any:
     """Shapely geometries, moved east."""
-    return require("shapely", "Reprojection").transform(
-        shapes, lambda x: x + np.array([degrees, 0])
-    )
+    shift = np.array([degrees, 0])
+    return require("shapely", "Reprojection").transform(shapes, lambda points: points + shift)

@@ -11,7 +11,7 @@ import pandas as pd
 from nsgp.common.arguments import Array
 from nsgp.common.extras import require
 from nsgp.data import axes, cells
-from nsgp.data.cf_output import georeferenced, row_and_column
+from nsgp.data.cf_output import centres_of, georeferenced, row_and_column
 from nsgp.data.crs import LONGITUDE_LATITUDE, Locations, is_geographic, read_crs
 from nsgp.data.datasets import as_dataset, bounds_in, decoded, sizes_of, to_dataset
 from nsgp.data.grid_mappings import GridMapping, mapping_names, scale_of
@@ -110,11 +110,6 @@ class Raster:
     def _scales(self, crs: Any) -> list[float]:
         return [scale_of(name, self._units(name), crs) for name in self.axes or ()]
 
-    def _values(self, name: Any, dims: Collection[Any]) -> Array:
-        """A coordinate, spread over some dimensions."""
-        variable = self._coords[name].variable
-        return variable.set_dims({dim: self.sizes[dim] for dim in dims}).to_numpy().astype(float)
-
     def locations(self, assumed: Any) -> Locations | None:
         """The rows' centres, in their CRS's unit. That is `assumed` if the grid gives none."""
         if self.axes is None:
@@ -131,9 +126,9 @@ class Raster:
         return Locations(points[:, 0], points[:, 1], crs)
 
     def _centres(self, dims: Collection[Any], crs: Any) -> Array:
-        """Shape (*dims, 2)."""
-        points = np.stack([self._values(name, dims) for name in self.axes or ()], axis=-1)
-        return points * self._scales(crs)
+        """The axes' values in the unit of `crs`, spread over some dimensions: (*dims, 2)."""
+        sizes = {dim: self.sizes[dim] for dim in dims}
+        return centres_of(self._coords, self.axes or (), sizes) * self._scales(crs)
 
     def cells(self, assumed: Any) -> cells.Cells | None:
         """The rows' cells, unless they are only a list of sites. `assumed` is as in `locations`."""
