@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from nsgp.data.syntax import QUOTED
 
 _MOST_TERMS = 200  # beside the linear ones: far beyond a model's needs
-_SPECIAL = re.compile(r"(?<![\w.])(s|offset)\s*\(")
+_SPECIAL = re.compile(r"(?<![\w.])(s|offset)\s*\(|\(\s*1\s*\|")  # "s(", "offset(" or "(1 |"
+_NUMBER = re.compile(r"[-+]?[0-9]*\.?[0-9]+(e[-+]?[0-9]+)?")
 
 
 class Smoothed(NamedTuple):
@@ -42,7 +43,7 @@ def split_formula(formula: str) -> tuple[str | None, list[Smoothed | Grouped | s
     return None if linear.replace(" ", "") in ("0", "-1") else linear.strip() or "1", special
 
 
-def _outline(text: str) -> str:
+def _top_level(text: str) -> str:
     """The text at the same length, with all that is within quotes or brackets blanked out."""
     depth, shown = 0, []
     for character in QUOTED.sub(lambda quoted: "_" * len(quoted[0]), text):
@@ -59,7 +60,7 @@ def _outline(text: str) -> str:
 def _pieces(text: str, separator: str) -> Iterator[tuple[str, str]]:
     """The parts between separators that are outside all brackets, each with the one before it."""
     before, start = "", 0
-    for match in re.finditer(separator, _outline(text)):
+    for match in re.finditer(separator, _top_level(text)):
         if part := text[start : match.start()].strip():
             yield before, part
         elif before or match[0] not in "+-":
@@ -76,18 +77,18 @@ def _parts(text: str, separator: str) -> list[str]:
 
 def _special(text: str) -> Iterator[Smoothed | Grouped | str]:
     """The terms that one piece of a sum stands for; none if it is linear."""
-    shape, inside = "".join(_outline(text).split()), text[text.find("(") + 1 : -1]
+    shape, inside = "".join(_top_level(text).split()), text[text.find("(") + 1 : -1]
     if shape == "s()":
         yield _smooth(inside)
     elif shape == "offset()":
         yield inside.strip()
-    elif shape == "()" and "|" in _outline(inside):
+    elif shape == "()" and "|" in _top_level(inside):
         yield from _groups(inside)
     elif "~" in shape:
         raise ValueError("give only the right-hand side")
     elif "|" in shape:
         raise ValueError("a group's term needs brackets around it, as in (1 | g)")
-    elif _SPECIAL.search(QUOTED.sub("_", text)) or re.search(r"\(\s*1\s*\|", QUOTED.sub("_", text)):
+    elif _SPECIAL.search(QUOTED.sub("_", text)):
         raise ValueError(
             f"in {text!r}, s(), offset() and (1 | g) must each be added as a term of its own, and "
             "cannot be part of a product or an expression"
@@ -99,9 +100,7 @@ def _smooth(arguments: str) -> Smoothed:
     options: dict[str, Any] = {}
     for setting in settings:
         key, _, value = (part.strip() for part in setting.partition("="))
-        if key not in ("k", "cyclic") or not re.fullmatch(
-            r"[-+]?[0-9]*\.?[0-9]+(e[-+]?[0-9]+)?", value
-        ):
+        if key not in ("k", "cyclic") or not _NUMBER.fullmatch(value):
             raise ValueError(
                 f"s() takes one covariate, and then numbers for k= and cyclic=, not {setting!r}"
             )
@@ -115,7 +114,7 @@ def _groups(text: str) -> Iterator[Grouped]:
         raise ValueError(f"({text}) has more than one bar")
     ((bar, grouping),), parts = right, _parts(effects, r"\+")
     slopes: list[str | None] = [part for part in parts if part not in ("0", "1")]
-    if "-" in (outline := _outline(effects)) or ":" in outline or "*" in outline:
+    if re.search(r"[-:*]", _top_level(effects)):
         raise ValueError(f"in ({text}), write arithmetic within I(), and 0 + for no intercept")
     if "1" in parts or (bar == "||" and "0" not in parts):
         slopes.insert(0, None)

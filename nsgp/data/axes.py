@@ -39,7 +39,7 @@ class Candidates(NamedTuple):
 
 
 def candidates(dataset: Any) -> Candidates:
-    """They are looked for among the coordinates first, since a data variable may be named x."""
+    """Find the possible axes, among the coordinates first, since a data variable may be named x."""
     found = _candidates(dataset, list(dataset.coords))
     if not any(found):
         found = _candidates(dataset, list(dataset.variables))
@@ -84,8 +84,8 @@ def _match(first: Any, second: Any) -> bool:
     return max(first.ndim, second.ndim) <= 1 or set(first.dims) == set(second.dims)
 
 
-def settled(dataset: Any) -> Any:
-    """With its axes freed of any dimension along which they only repeat, as WRF's do in time."""
+def without_repeats(dataset: Any) -> Any:
+    """Take from the axes any dimension along which they only repeat, as WRF's do in time."""
     for pair in (pair for pairs in candidates(dataset) for pair in pairs):
         for dim in dataset[pair[0]].dims:
             variables = [dataset[name].variable for name in pair]

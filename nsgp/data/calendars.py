@@ -26,7 +26,7 @@ class Calendar:
 
     @classmethod
     def of(cls, values: Any) -> "Calendar | None":
-        """That of a Series or an Index whose first value is one of cftime's dates."""
+        """The calendar of a Series or an Index whose first value is a cftime date, or None."""
         # Whoever holds such dates has imported cftime.
         if values.dtype != object or (cftime := sys.modules.get("cftime")) is None:
             return None
@@ -39,7 +39,7 @@ class Calendar:
         return reformed or self.name == "proleptic_gregorian"
 
     def ticks(self, values: Any) -> Array:
-        """Microseconds since its 1970, as NumPy's dates hold them: NaT where missing."""
+        """Microseconds since this calendar's 1970, as in NumPy's dates: NaT where missing."""
         items = values.to_numpy()
         # A grid's rows share a few objects, which are slow to hash.
         codes = pd.factorize(np.fromiter(map(id, items), np.int64, len(items)))[0]
@@ -62,16 +62,16 @@ class Calendar:
         return dates[codes]
 
     def days(self, values: Any) -> Array:
-        """Since its 1970, and NaN where missing."""
+        """Days since this calendar's 1970, and NaN where missing."""
         ticks = self.ticks(values)
         return np.where(np.isnat(ticks.view("M8[us]")), np.nan, ticks / _DAY)
 
     def years(self, values: Any) -> Array:
-        """With their fractions, such as 2001.5."""
+        """The dates as years with their fractions, such as 2001.5."""
         return 1970 + self.days(values) / _YEARS.get(self.name, _JULIAN_YEAR)
 
     def date(self, *fields: int) -> Any:
-        """From a year, a month, a day, and any hours, minutes and seconds."""
+        """A date from a year, a month, a day, and any hours, minutes and seconds."""
         ticks = self.ticks(pd.Index([_cftime().datetime(*fields, calendar=self.name)]))
         return self.from_ticks(ticks)[0]
 

@@ -44,7 +44,7 @@ class Cells:
 
     @classmethod
     def of_table(cls, locations: Locations) -> "Cells | None":
-        """If a table's rows are the centres of some of the cells of a grid along its axes."""
+        """The cells whose centres are a table's rows, or None if those lie on no upright grid."""
         x, y, crs = locations
         if (lattice := lattice_of(in_one_piece(x) if is_geographic(crs) else x, y)) is None:
             return None
@@ -54,7 +54,7 @@ class Cells:
         return cls(np.column_stack([x, y])[first], corners, crs, rows)
 
     def only(self, rows: Array) -> "Cells":
-        """Those of a mask of the rows. Any other row is given the first of them."""
+        """Only the cells of the rows in a mask. Any other row is assigned the first such cell."""
         used, number = np.unique(self.of_rows[rows], return_inverse=True)
         of_rows = np.zeros(len(rows), int)
         of_rows[rows] = number
@@ -81,7 +81,7 @@ class Cells:
         if not is_geographic(self.crs):
             found[known] = outlines.mended(shapely.polygons(corners))
             return found
-        corners = _beside(corners, self.centres[known])
+        corners = _near_centres(corners, self.centres[known])
         x, y = corners[..., 0], corners[..., 1]
         meridians, parallels = np.diff(x) == 0, np.diff(y) == 0
         upright = (meridians | parallels).all(axis=1) & meridians.any(axis=1)
@@ -112,7 +112,7 @@ class Cells:
 
     @functools.cached_property
     def areas(self) -> Array:
-        """On the ground, up to one factor, (row,)."""
+        """Each row's area on the ground, (row,), up to a common factor."""
         plane = require("shapely", "The areas of cells").area(self.outlines)
         return (np.nan_to_num(plane) * self.shares * self.scale)[self.of_rows]
 
@@ -124,13 +124,13 @@ def from_bounds(x: Array, y: Array) -> Array:
     return np.stack([x, y], axis=-1)
 
 
-def are_current(corners: Array, centres: Array, crs: Any) -> bool:
-    """Whether bounds are those of these cells. They outlast a shift, a thinning or a coarsening.
+def are_bounds_of(corners: Array, centres: Array, crs: Any) -> bool:
+    """Whether bounds are those of these cells. A shifted or thinned grid keeps old ones.
 
     Most cells must hold their centres and, on a raster, share a corner with their neighbours.
     """
     geographic = is_geographic(crs)
-    corners = _beside(corners, centres) if geographic else corners
+    corners = _near_centres(corners, centres) if geographic else corners
     outside = (centres < corners.min(axis=-2)) | (centres > corners.max(axis=-2))
     faults = [outside.any(axis=-1)]
     middle = np.array(centres.shape[:-1]) // 2
@@ -141,8 +141,8 @@ def are_current(corners: Array, centres: Array, crs: Any) -> bool:
     return all(fault.mean() <= 0.5 for fault in faults if fault.size)
 
 
-def _beside(corners: Array, centres: Array) -> Array:
-    """With each longitude within half a turn of its centre's."""
+def _near_centres(corners: Array, centres: Array) -> Array:
+    """The corners, with each longitude within 180 degrees of its centre's."""
     turns = np.rint((corners[..., 0] - centres[..., :1]) / 360)
     return corners - turns[..., None] * [360, 0]
 
@@ -166,8 +166,8 @@ def transform_of(centres: Array, known: Array | None) -> Array | None:
     return np.vstack([centres[0, 0] - steps.sum(axis=0) / 2, steps])
 
 
-def around(centres: Array, known: Array | None, crs: Any) -> Array | None:
-    """Corners, (row, column, 4, 2), halfway between `centres`, (row, column, 2), if they can be."""
+def corners_around(centres: Array, known: Array | None, crs: Any) -> Array | None:
+    """Corners, (row, column, 4, 2), halfway between `centres`, (row, column, 2); or None."""
     rows, columns = centres.shape[:2]
     if min(rows, columns) == 1:
         transform = transform_of(centres, known)
@@ -187,7 +187,7 @@ def around(centres: Array, known: Array | None, crs: Any) -> Array | None:
 
 
 def _extended(points: Array) -> Array:
-    """Continued by one, in a straight line, at each end of the first axis and into any gap."""
+    """Extrapolate linearly by one point, at each end of the first axis and into any gap."""
     wide = np.pad(points, [(3, 3), (0, 0), (0, 0)], constant_values=np.nan)
     found = wide[2:-2]
     for guess in (2 * wide[3:-1] - wide[4:], 2 * wide[1:-3] - wide[:-4]):

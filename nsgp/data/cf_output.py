@@ -131,7 +131,7 @@ def _in_unit(crs: Any, metres: float) -> Any:
 
 
 def storable(dataset: Any) -> Any:
-    """With coordinates of the types that NetCDF has. Dates with a zone are given in UTC."""
+    """Convert the coordinates to types that NetCDF has. Dates with a zone are given in UTC."""
     for name, coordinate in dataset.coords.items():
         if coordinate.ndim > 1 or isinstance(dataset.indexes.get(name), pd.MultiIndex):
             continue
@@ -143,7 +143,7 @@ def storable(dataset: Any) -> Any:
 
 
 def _plain(values: pd.Index) -> Array | None:
-    """As NumPy's numbers, dates or text, or None if they need no change."""
+    """The values as NumPy's numbers, dates or text, or None if they need no change."""
     if isinstance(values.dtype, np.dtype) and values.dtype != object:
         return None
     items = np.asarray(values.astype(object))

@@ -61,7 +61,7 @@ def unit_of(crs: Any) -> str:
 
 
 def is_geographic(crs: Any) -> bool:
-    """Whether it is known, and counts in angles."""
+    """Whether the CRS is known, and counts in angles."""
     return crs is not None and crs.is_geographic
 
 
@@ -118,7 +118,7 @@ def reproject(locations: Locations, crs: Any) -> Locations:
 
 
 def on_the_globe(locations: Locations) -> Array:
-    """A mask. Some projections give a point beyond their map's edge a place on its other side."""
+    """A mask of the points within their map. Some projections wrap the others round silently."""
     x, y, crs = locations
     if crs is None or not crs.is_projected:
         return np.ones(len(x), bool)

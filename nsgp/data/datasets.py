@@ -114,7 +114,7 @@ def _bounds_names(dataset: Any) -> dict[Any, Any]:
 
 
 def _corner_dim(dataset: Any, name: Any, bounds: Any) -> Any:
-    """Files that were joined also give their bounds the dimension that they were joined along."""
+    """The dimension of the corners. Bounds from joined files also have that of the join."""
     extra = [dim for dim in dataset[bounds].dims if dim not in dataset[name].dims]
     return min(reversed(extra), key=lambda dim: dim in dataset.coords, default=None)
 

@@ -62,19 +62,19 @@ def _from_objects(column: pd.Series) -> pd.Series:
 
 
 def dtype_of(times: pd.Series | pd.Index) -> Any:
-    """That of a result of `as_times`, or its `Calendar`. Either has a `kind`."""
+    """The dtype of a result of `as_times`, or its `Calendar`. Either has a `kind`."""
     return Calendar.of(times) or times.dtype
 
 
 def kind_of(dtype: Any) -> str:
-    """In words. Times of two kinds have no unit or origin in common. None stands for numbers."""
+    """What a dtype holds, in words; None stands for numbers. Two kinds have no unit in common."""
     if isinstance(dtype, Calendar):
         return f"dates of the {dtype.name} calendar"
     return {"M": "dates", "m": "durations"}.get(getattr(dtype, "kind", ""), "numbers")
 
 
 def in_calendar_of(times: pd.Series, dtype: Any) -> Any:
-    """The dates of the same names in the calendar of `dtype`, as an array."""
+    """An array of the same years, months, days and hours in the calendar of `dtype`."""
     codes, dates = pd.factorize(times)
     renamed = []
     for date in dates:

@@ -171,7 +171,7 @@ class Design:
         )
 
     def _look_up(self, rows: pd.DataFrame) -> Array:
-        """Such a formula has a value only at a training row."""
+        """The design of a formula whose rows depend on each other. Only training rows have one."""
         if rows.equals(self._rows):
             return self.training
         found = np.full(len(rows), -1)

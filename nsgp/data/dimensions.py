@@ -1,4 +1,4 @@
-"""Which of a grid's dimensions a model has a use for, and what is said of the others."""
+"""Which of a grid's dimensions a model has a use for, and warnings about the others."""
 
 import contextlib
 from collections.abc import Collection, Iterator
@@ -71,7 +71,7 @@ def for_prediction(
     """
     if not is_grid(table):
         return table
-    dataset = axes.settled(as_dataset(table))
+    dataset = axes.without_repeats(as_dataset(table))
     _notice_forecast(dataset, space.time)
     read = {*columns, time_in(dataset, space.time)} - {*space.columns}
     needed, spans = read | {INSIDE, response}, _spans(dataset)
@@ -113,7 +113,7 @@ def _expected(dataset: Any, maps: list[set[Any]], response: Any) -> frozenset[An
 def _dims_of_other_grids(
     dataset: Any, spans: list[Any], place: frozenset[Any], needed: Collection[Any]
 ) -> set[Any]:
-    """It is an error if a variable that is `needed` has one."""
+    """The dimensions of other grids than that of `place`. No `needed` variable may have one."""
     others = set().union(*(x for x in spans if not (x <= place or place <= x))) - place
     for name in needed:
         if others & (dims := axes.dims_of(dataset, [name])):
@@ -180,7 +180,7 @@ def notice_pooling(table: Any, space: Space, by_axes: bool, columns: Collection[
     """Warn of a training grid's dimensions along which rows pass for repeats at one site."""
     if not is_grid(table):
         return
-    dataset = axes.settled(as_dataset(table))
+    dataset = axes.without_repeats(as_dataset(table))
     place = _place_dims(dataset, _spans(dataset), space.columns, by_axes, ()) or frozenset()
     # A covariate that is a map in each layer does not give each layer a field of its own.
     spans = (axes.dims_of(dataset, [name]) for name in columns)

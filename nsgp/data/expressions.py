@@ -259,7 +259,7 @@ def is_categorical(value: Any) -> bool:
 
 
 def as_labels(value: Any) -> Any:
-    """Numbers, also in a collection or as a mapping's keys, as categories are labelled."""
+    """Turn numbers into the labels of categories, also in a collection or a mapping's keys."""
     if isinstance(value, dict):
         return {as_labels(key): item for key, item in value.items()}
     if isinstance(value, list | tuple | set | range | np.ndarray):

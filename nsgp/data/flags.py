@@ -33,7 +33,7 @@ def _written(column: pd.Series) -> Array:
 
 
 def _labels(column: pd.Series, kept: list[str] | None = None) -> Array:
-    """None for words such as "NA" too, unless they are `kept`."""
+    """As `_written`, but words such as "NA" are None too, unless they are `kept`."""
     labels = _written(column)
     labels[text.is_missing(column) & ~pd.Series(labels).isin(kept or []).to_numpy()] = None
     return labels
@@ -54,7 +54,7 @@ def _truth(label: str) -> float:
 
 
 def _decode(labels: Array, categories: list[str] | None = None) -> Array:
-    """NaN where a label is missing, and -1 where it has no meaning."""
+    """Each label's place in `categories`, or else its truth. NaN if missing, -1 if unknown."""
     codes, distinct = pd.factorize(labels)
     if categories is None:
         return np.array([*map(_truth, distinct), np.nan])[codes]
@@ -113,7 +113,7 @@ def two_categories(column: pd.Series) -> list[str] | None:
 
 
 def read_binary(column: pd.Series, categories: list[str] | None) -> Array:
-    """Return a binary response as numbers. Those that it has already are left to be checked."""
+    """Return a binary response as numbers. The caller checks any that were numbers."""
     if categories is None:
         return read_numbers(column) if _is_numeric(column) else read_flags(column)
     found = _decode(labels := _labels(column, categories), categories)

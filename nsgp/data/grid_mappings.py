@@ -24,7 +24,7 @@ _SAME_UNIT = 1e-5  # files write "feet" for either kind of foot
 
 
 def mapping_names(dataset: Any) -> list[Any]:
-    """Of all the variables that describe a CRS or a transform."""
+    """The names of the variables that describe a CRS or a transform."""
     return [name for name, x in dataset.variables.items() if _KEYS & set(x.attrs)]
 
 
@@ -94,7 +94,7 @@ class GridMapping:
 
 @functools.cache
 def _lengths() -> dict[str, float]:
-    """In metres, by the names that `_size` looks up."""
+    """Each unit of length in metres, by the names that `_size` looks up."""
     units = require("pyproj", "A grid's units").get_units_map(category="linear").values()
     named = ((name, unit) for unit in units for name in (unit.name, unit.proj_short_name) if name)
     return {_plain(name): unit.conv_factor for name, unit in named}
@@ -106,7 +106,7 @@ def _plain(unit: str) -> str:
 
 
 def _size(units: Any, known: dict[str, float]) -> float | None:
-    """Of a unit such as "km" or "0.3048 metre", if it is among the `known`."""
+    """The size of a unit such as "km" or "0.3048 metre", if it is among the `known`."""
     factor, name = _UNIT.match(str(units).strip().lower()).groups()  # type: ignore[union-attr]
     return float(factor or 1) * known[_plain(name)] if _plain(name) in known else None
 

@@ -12,7 +12,7 @@ _MOST_CELLS = 50  # for each place: sparser places are scattered, however they a
 
 
 def centres(low: float, high: float, step: float) -> Array:
-    """Of the cells that cover an interval. Their edges are multiples of `step`, so grids nest."""
+    """The centres of cells that cover an interval. Edges are multiples of `step`, so grids nest."""
     first = np.floor(low / step + _SAME)
     return step * (np.arange(first, max(np.ceil(high / step - _SAME), first + 1)) + 0.5)
 
@@ -26,7 +26,7 @@ class Axis(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, same: float = 0.0) -> "Axis | None":
-        """Values that are no more than `same` apart are one centre."""
+        """The axis through some values, or None. Those within `same` of each other are one."""
         distinct, cell = np.unique(values, return_inverse=True)
         if len(distinct) < 2 or not np.isfinite(distinct).all():
             return None

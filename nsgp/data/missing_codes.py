@@ -37,8 +37,8 @@ def _apart(kind: str, rows: Array, gap: float, width: float) -> bool:
 def find_codes(values: Array, known: tuple[float, ...] = (), listed: Array | bool = False) -> Array:
     """A mask of the values that look like codes and lie apart from the rest, and from `known`.
 
-    Where `listed` is true, only the usual codes count: counts, efforts and limits often repeat a
-    value far from the others.
+    `known` is the training range, for new rows. Where `listed` is true, only the usual codes are
+    looked for, since counts, efforts and limits often repeat a value far from the others.
     """
     # Many files hold their codes in single precision.
     short, long = (np.isin(values, np.append(x, np.array(x, "f4"))) for x in (_SHORT, _LONG))

@@ -1,4 +1,4 @@
-"""Reading the table of a prediction, and holding it against the training data."""
+"""Reading the table of a prediction, and comparing it with the training data."""
 
 import functools
 from typing import Any
@@ -29,7 +29,7 @@ from nsgp.errors import DataWarning, warn
 def new_sites(
     table: Any, schema: Schema, covariates: set[Any]
 ) -> tuple[Sites, Array, pd.DataFrame]:
-    """Return the sites with all their covariates, which rows those are, and all coordinates."""
+    """Return the sites that have every covariate, a mask of them, and all rows' coordinates."""
     names, survey, grid = schema.space.names, schema.survey, datasets.is_grid(table)
     assert survey is not None
     frame, wanted = in_model_terms(table, schema)
@@ -61,7 +61,7 @@ def new_sites(
             DataWarning,
         )
     else:
-        survey.check(clean, sites.scaled, functools.partial(_carried, schema))
+        survey.check(clean, sites.scaled, functools.partial(_extrapolated, schema))
     wanted[wanted] = complete
     return sites, wanted, coords
 
@@ -140,8 +140,8 @@ def _kinds(times: pd.Series | None, trained: Any) -> list[str]:
     return [dates.kind_of(None if times is None else dates.dtype_of(times)), dates.kind_of(trained)]
 
 
-def _carried(schema: Schema, name: Any, rows: pd.DataFrame) -> Array:
-    """Whether a term follows a column far out. A logarithm, a sine or a spline may not."""
+def _extrapolated(schema: Schema, name: Any, rows: pd.DataFrame) -> Array:
+    """Which of these rows, far out in a column, are far out in a term too. A sine never is."""
     designs = {
         text: design for text, design in schema.designs.items() if name in design.formula.columns
     }

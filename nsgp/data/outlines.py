@@ -21,7 +21,7 @@ def in_crs(shapes: Any, crs: Any) -> Any:
     """
     if not differ(shapes.crs, crs):
         return shapes
-    sizes = _largest_parts(shapes)
+    sizes = _part_sizes(shapes)
     moved = shapes.segmentize(np.where(sizes > 0, sizes / _SEGMENTS, 1.0)).to_crs(crs)
     message, advice = f"a shape has no place in the CRS {crs.name!r}", "Check its own, or clip it"
     require_rows(np.isfinite(moved.bounds.to_numpy()).all(axis=1), message, shapes.index, advice)
@@ -46,8 +46,8 @@ def _diagonals(shapes: Any) -> Array:
     return np.hypot(east - west, north - south)
 
 
-def _largest_parts(shapes: Any) -> Array:
-    """Their diagonals. The whole's would span the globe if it is split at the antimeridian."""
+def _part_sizes(shapes: Any) -> Array:
+    """The diagonal of each shape's largest part. One split at 180 degrees would span the globe."""
     parts, shape = require("shapely", "Reprojection").get_parts(shapes.array, return_index=True)
     largest = np.zeros(len(shapes))
     np.fmax.at(largest, shape, _diagonals(type(shapes)(parts)))

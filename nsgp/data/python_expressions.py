@@ -48,16 +48,17 @@ class PythonExpression(Expression):
 
     def evaluate(self, columns: Columns) -> Any:
         learning, value = self.learning, super().evaluate(columns)
-        if self.closed or self._holds_alone(value, columns):
+        if self.closed or self._is_row_by_row(value, columns):
             return value
         if not learning:
             raise ValueError("its value at one row depends on the other rows")
         # What looked like a summary may be a size, as in np.ones(len(x)).
         self.summaries = {}
-        self.row_dependent = not self._holds_alone(value, columns)
+        self.row_dependent = not self._is_row_by_row(value, columns)
         return value
 
-    def _holds_alone(self, value: Any, columns: Columns) -> bool:
+    def _is_row_by_row(self, value: Any, columns: Columns) -> bool:
+        """Whether parts of the table, evaluated alone, get the values that they have in `value`."""
         whole = _by_row(value)
         if not columns or whole.ndim == 0:
             return True

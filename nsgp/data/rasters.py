@@ -19,15 +19,15 @@ from nsgp.errors import DataWarning, warn
 
 
 def _with_transformed_axes(dataset: Any) -> Any:
-    """With the coordinates that only its transform gives, as rioxarray would name them."""
+    """Add any coordinates that only the transform gives, under rioxarray's names for them."""
     transform = GridMapping.of(dataset, "xy").transform
     if transform is None or not {"x", "y"} <= set(dataset.dims):
         return dataset
     turned = transform[1, 1] or transform[2, 0]
     # Coordinates come first, since a transform outlasts a selection. But for a quarter turn,
     # rioxarray gives every column the same x.
-    spoilt = turned and "x" in dataset.coords and dataset.x.min() == dataset.x.max()
-    if any(axes.candidates(dataset)) and not spoilt:
+    degenerate = turned and "x" in dataset.coords and dataset.x.min() == dataset.x.max()
+    if any(axes.candidates(dataset)) and not degenerate:
         return dataset
     rows, columns = np.indices((dataset.sizes["y"], dataset.sizes["x"]))[..., None] + 0.5
     x, y = np.moveaxis(transform[0] + columns * transform[1] + rows * transform[2], -1, 0)
@@ -68,7 +68,7 @@ class Raster:
     """
 
     def __init__(self, table: Any) -> None:
-        dataset = _with_transformed_axes(axes.settled(as_dataset(table)))
+        dataset = _with_transformed_axes(axes.without_repeats(as_dataset(table)))
         self.sizes = sizes_of(table)
         self.axes, self._in_degrees = _choose_axes(dataset)
         self._mapping = GridMapping.of(dataset, self.axes or ())
@@ -94,7 +94,7 @@ class Raster:
 
     @functools.cached_property
     def crs(self) -> Any:
-        """That of the `axes`, if the grid or their being longitude and latitude gives one."""
+        """The CRS of the `axes`, or None. Longitude and latitude are in WGS 84 by default."""
         if not self._in_degrees:
             return self._mapping.crs(self._units(self.axes[0])) if self.axes else None
         try:
@@ -111,7 +111,7 @@ class Raster:
         return [scale_of(name, self._units(name), crs) for name in self.axes or ()]
 
     def locations(self, assumed: Any) -> Locations | None:
-        """The rows' centres, in their CRS's unit. That is `assumed` if the grid gives none."""
+        """The rows' centres, in the unit of the grid's CRS, or of `assumed` if it has none."""
         if self.axes is None:
             return None
         if self.crs is None and self._mapping.lost:
@@ -137,7 +137,7 @@ class Raster:
         crs, dims = self.crs or assumed, row_and_column(self._coords, self.axes)
         centres = self._centres(dims, crs)
         corners = self._given_corners(dims, crs)
-        if corners is None or not cells.are_current(corners, centres, crs):
+        if corners is None or not cells.are_bounds_of(corners, centres, crs):
             corners = self._inferred_corners(centres, crs)
         if corners is None:
             return None
@@ -162,7 +162,7 @@ class Raster:
         lost = [i for i, dims in enumerate((north, east)) if not dims]
         known = self._mapping.transform
         known = None if known is None else known * self._scales(crs)
-        return cells.around(np.expand_dims(centres, lost), known, crs)
+        return cells.corners_around(np.expand_dims(centres, lost), known, crs)
 
     def dataset(self, columns: Mapping[str, Array], place: tuple[Any, ...], crs: Any) -> Any:
         """A Dataset on this grid, from a value for each row. The variables `place` are in `crs`."""

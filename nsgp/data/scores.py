@@ -49,7 +49,7 @@ class Scores:
         self._slopes = np.array([_end_slopes(*curve) for curve in self._curves]).T
 
     def forms(self, sites: Sites) -> Forms:
-        """They are kept by formula, so that all the fields with the same covariates share them."""
+        """The covariates at some sites. Fields that have the same formula share the result."""
         return kept(sites, (Forms, self.formula), lambda: self._computed(sites))
 
     def _computed(self, sites: Sites) -> Forms:

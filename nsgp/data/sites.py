@@ -246,6 +246,7 @@ def frame_of(sites: Sites) -> pd.DataFrame:
 
 
 def take(sites: Sites, rows: Any) -> Sites:
+    """Some of the sites, by position. They read their columns and formulas afresh."""
     return Sites(sites._frame.iloc[rows], sites._schema)
 
 

@@ -12,7 +12,9 @@ from nsgp.data.space import Space, names_longitude
 from nsgp.errors import DataWarning, warn
 from nsgp.spatial.coordinates import box_diagonal
 
-# Extrapolation is far beyond this many diagonals of the sites' box, or ranges of a covariate.
+Extrapolated = Callable[[Any, pd.DataFrame], Array]
+
+# A new value is far beyond this many diagonals of the sites' box, or ranges of a covariate.
 _FAR_SITES, _FAR_COVARIATE = 1.0, 2.0
 _FORECAST = 10.0  # time may reach this many times further than place
 _MARGIN = 0.15  # of a range: what lies this near is among the training data
@@ -20,7 +22,7 @@ _MARGIN = 0.15  # of a range: what lies this near is among the training data
 _UNIT_RATIOS = (3.2808, 10.0, 25.4, 100.0, 1000.0)
 _RADIAN = 57.296
 _LEAST_DISTINCT = 5  # values, to judge their spread by
-_SHRUNK = 1 / 20
+_SHRUNK = 1 / 20  # of a covariate's training range: new values that span less are suspect
 _AT_ORIGIN = 1 / 300  # of the training coordinates' size, as kilometres are among metres
 
 
@@ -36,6 +38,7 @@ class Span(NamedTuple):
         return cls(values.min(), values.max(), np.ptp(np.quantile(values, [0.1, 0.9])))
 
     def beyond(self, values: Array) -> Array:
+        """How far each value lies outside, or 0."""
         return np.maximum(np.maximum(self.low - values, values - self.high), 0)
 
     def holds(self, values: Array) -> Array:
@@ -111,48 +114,48 @@ class Survey:
         turns = np.rint((longitudes - (span.low + span.high) / 2) / 360)
         return longitudes - 360 * turns * (span.beyond(longitudes) > 0)
 
-    def check(
-        self, table: pd.DataFrame, scaled: Array, carried: Callable[[Any, pd.DataFrame], Array]
-    ) -> None:
+    def check(self, table: pd.DataFrame, scaled: Array, extrapolated: Extrapolated) -> None:
         """Warn of each column's likeliest fault.
 
         Args:
             table: The new sites, with days rather than dates.
             scaled: Their `Sites.scaled`.
-            carried: For a column and rows that are far out in it: which take a field with them.
+            extrapolated: Given a column and rows far out in it, says where a field is far out too.
         """
         names = [name for name in table if name in self.spans]
-        spoilt = np.count_nonzero(~np.isfinite(table[names].to_numpy()), axis=1) > 0
+        unusable = np.count_nonzero(~np.isfinite(table[names].to_numpy()), axis=1) > 0
         for name in (name for name in names if name not in self.times and not self.same_table):
             values, span = table[name].to_numpy(), self.spans[name]
-            spoilt |= notice_codes(f"Column {name!r}", values, table.index, span[:2])
-        table, scaled = table[~spoilt], scaled[~spoilt]
+            unusable |= notice_codes(f"Column {name!r}", values, table.index, span[:2])
+        table, scaled = table[~unusable], scaled[~unusable]
         if not len(table):
             return
-        if not self.same_table and (fault := self._slip(table) or self._distance(table, scaled)):
+        if not self.same_table and (
+            fault := self._mistake(table) or self._far_sites(table, scaled)
+        ):
             warn(fault, DataWarning)
             names = [name for name in names if name not in self.space.columns]
-        if self.space.time is not None and not self.same_table and (fault := self._era(table)):
+        if self.space.time is not None and not self.same_table and (fault := self._far_time(table)):
             warn(fault, DataWarning)
             names.remove(self.space.time)
         widespread = box_diagonal(scaled) > self.diagonal / 3
         for name in names:
-            fault = self._units(name, table[name].to_numpy(), widespread)
-            if fault := fault or self._extrapolation(name, table, carried):
+            fault = self._wrong_units(name, table[name].to_numpy(), widespread)
+            if fault := fault or self._far_covariate(name, table, extrapolated):
                 warn(fault, DataWarning)
 
     def check_locations(self, table: pd.DataFrame, scaled: Array) -> None:
         """Warn if knots, or the like, all miss the training sites."""
         if self.space.geometry == "sphere":
             table[self.space.columns[0]] = self.wrap(table.iloc[:, 0].to_numpy())
-        fault = self._slip(table)
+        fault = self._mistake(table)
         if not fault and (self._gaps(scaled).max(axis=0) > self.diagonal).all():
-            fault = self._distance(table, scaled)
+            fault = self._far_sites(table, scaled)
         if fault:
             warn(f"The knots or locations do not fit the sites. {fault}", DataWarning)
 
-    def _slip(self, table: pd.DataFrame) -> str | None:
-        """A mistake that would explain where the sites are."""
+    def _mistake(self, table: pd.DataFrame) -> str | None:
+        """A warning if the coordinates look swapped, shifted by 360 or in other units."""
         names = [name for name in self.space.columns if name not in self.times]
         columns = [table[name].to_numpy() for name in names]
         spans, sphere = [self.spans[name] for name in names], self.space.geometry == "sphere"
@@ -190,7 +193,7 @@ class Survey:
         gaps[[i for i, name in enumerate(self.space.columns) if name in self.times]] /= _FORECAST
         return gaps
 
-    def _distance(self, table: pd.DataFrame, scaled: Array) -> str | None:
+    def _far_sites(self, table: pd.DataFrame, scaled: Array) -> str | None:
         gaps = self._gaps(scaled)
         far = np.linalg.norm(gaps, axis=0) > _FAR_SITES * (self.diagonal or np.inf)
         if not far.any():
@@ -204,7 +207,7 @@ class Survey:
             "says little. Check the coordinates' units, order and projection"
         )
 
-    def _era(self, table: pd.DataFrame) -> str | None:
+    def _far_time(self, table: pd.DataFrame) -> str | None:
         span = self.spans[name := self.space.time]
         beyond = span.beyond(table[name].to_numpy()) / (span.high - span.low)
         if not (far := beyond > _FORECAST).any():
@@ -215,7 +218,7 @@ class Survey:
             "extrapolation says little. Check its unit and origin"
         )
 
-    def _units(self, name: Any, values: Array, widespread: bool) -> str | None:
+    def _wrong_units(self, name: Any, values: Array, widespread: bool) -> str | None:
         if self.same_table or name in self.times or name in self.space.names:
             return None
         span = self.spans[name]
@@ -231,12 +234,10 @@ class Survey:
             return None
         return _other_units(name, values, span, f": {found[0]:.4g} times these values would match")
 
-    def _extrapolation(
-        self, name: Any, table: pd.DataFrame, carried: Callable[[Any, pd.DataFrame], Array]
-    ) -> str | None:
+    def _far_covariate(self, name: Any, table: pd.DataFrame, test: Extrapolated) -> str | None:
         values, span = table[name].to_numpy(), self.spans[name]
         if (far := span.is_far(values)).any():
-            far[far] = carried(name, table[far])
+            far[far] = test(name, table[far])
         if not far.any():
             return None
         return (

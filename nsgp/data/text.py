@@ -1,4 +1,4 @@
-"""Text in a column: as numbers or dates where it has one reading, and otherwise a notice."""
+"""Text in a column: as numbers or dates where it has one reading, and otherwise a warning."""
 
 import re
 import unicodedata
@@ -76,7 +76,7 @@ def mostly_numbers(column: pd.Series) -> bool:
 
 def parse_dates(column: pd.Series) -> pd.Series | None:
     """Timestamps, if all of the text is dates in ISO 8601, which alone have one reading."""
-    if any(_is_number(item) for item in _distinct(column.iloc[:1])[1]):
+    if _is_number(_distinct(column.iloc[:1])[1][0]):  # spares a pass over a column of numbers
         return None
     codes, text = _distinct(column)
     if not any(text) or not all(_ISO_DATE.fullmatch(item) for item in text if item):

@@ -53,7 +53,7 @@ def as_shapes(value: Any, name: str) -> Any:
 
 
 def _polygons_within(collection: Any) -> Any:
-    """Clipping leaves stray lines and points beside them. Without any, the collection itself."""
+    """A collection's polygons, if it has any, less the lines and points that clipping leaves."""
     shapely, parts = require("shapely", "Working with shapes"), np.array([collection])
     while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
         parts = shapely.get_parts(parts)

@@ -81,7 +81,7 @@ class Geography:
 
     @functools.cached_property
     def cells(self) -> Cells | None:
-        """Those of the predicted rows, in the CRS of `locations`; None for scattered sites."""
+        """The predicted rows' cells, in the CRS of `locations`; None for scattered sites."""
         found = None
         if self._raster is not None and self._own is not None:
             found = self._raster.cells(self._model_crs)

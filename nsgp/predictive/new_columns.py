@@ -42,7 +42,7 @@ def _notice_misspelt(exposure: Any, columns: Any, data: TrainingData) -> None:
 
 
 def columns_for(problem: Problem, table: Any, target: str, complete: Array) -> NewColumns:
-    """Those that the target needs, checked.
+    """Read and check the family's columns that the target needs.
 
     Flags that are not needed are kept for the scores, and a missing one is false. A grid's cells
     are read only where they are `complete`, and a gap in them is a mask.

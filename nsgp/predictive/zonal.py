@@ -79,7 +79,7 @@ def _layers(geography: Geography) -> tuple[pd.DataFrame, list[Array]]:
 
 
 def _notice_gaps(covered: Array, sites: Array, labels: Any) -> None:
-    """Both arrays are (polygon, layer)."""
+    """Warn of polygons that are empty, or covered twice or in part. Arrays are as in `Overlay`."""
     if (empty := (sites == 0).all(axis=1)).any():
         warn(
             f"No predicted site lies in the polygon of {list_rows(empty, labels)}, so its average "
