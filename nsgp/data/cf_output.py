@@ -70,7 +70,7 @@ def georeferenced(
 def centres_of(dataset: Any, axes: tuple[Any, ...], sizes: dict[Any, int]) -> Array:
     """The values of the two axes, spread over dimensions of these sizes: (*sizes, 2)."""
     spread = [dataset[name].variable.set_dims(sizes).to_numpy() for name in axes]
-    return np.stack(spread, axis=-1, dtype=float)
+    return np.stack(spread, axis=-1).astype(float)
 
 
 def with_transform(dataset: Any, transform: Array) -> Any:

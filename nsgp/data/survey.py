@@ -130,14 +130,13 @@ class Survey:
         table, scaled = table[~unusable], scaled[~unusable]
         if not len(table):
             return
-        if not self.same_table and (
-            fault := self._mistake(table) or self._far_sites(table, scaled)
-        ):
-            warn(fault, DataWarning)
-            names = [name for name in names if name not in self.space.columns]
-        if self.space.time is not None and not self.same_table and (fault := self._far_time(table)):
-            warn(fault, DataWarning)
-            names.remove(self.space.time)
+        if not self.same_table:
+            if fault := self._mistake(table) or self._far_sites(table, scaled):
+                warn(fault, DataWarning)
+                names = [name for name in names if name not in self.space.columns]
+            if self.space.time is not None and (fault := self._far_time(table)):
+                warn(fault, DataWarning)
+                names.remove(self.space.time)
         widespread = box_diagonal(scaled) > self.diagonal / 3
         for name in names:
             fault = self._wrong_units(name, table[name].to_numpy(), widespread)
