@@ -11,7 +11,7 @@ import pandas as pd
 
 from nsgp.common.arguments import Array, list_rows
 from nsgp.data import text
-from nsgp.data.columns import get_column, read_times
+from nsgp.data.columns import get_column, read_times, with_column
 
 _YEAR_FIRST = [f"%Y{mark}%m{mark}%d" for mark in "-/."] + ["%Y-%m", "%Y/%m"]
 _YEAR_LAST = [f"%{a}{mark}%{b}{mark}%Y" for a, b in ("dm", "md") for mark in "-/."]
@@ -21,7 +21,6 @@ _HOURS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 # The shortest gap between times may be so many ticks: a year's days, if the data are annual.
 _MOST_TICKS_A_GAP = 366
 _ON_TICK = 1e-6  # of a tick: what rounding may have moved a time by
-_SCREENED = 50  # times that rule out most ticks
 
 
 def with_dates(frame: pd.DataFrame, name: Any) -> pd.DataFrame:
@@ -32,9 +31,7 @@ def with_dates(frame: pd.DataFrame, name: Any) -> pd.DataFrame:
         if not (dated := text.resembles_dates(column)).any():
             return frame
         times = _parse(column, dated)
-    frame = frame.copy(deep=False)
-    frame[name] = times.array
-    return frame
+    return with_column(frame, name, times.array)
 
 
 def _parse(column: pd.Series, dated: Array) -> pd.Series:
@@ -106,8 +103,7 @@ class Clock:
         first, span = float(distinct[0]), float(distinct[-1] - distinct[0])
         shares, gap = (distinct - first) / span, np.diff(distinct).min() / span
         for ticks in np.rint(np.arange(1, _MOST_TICKS_A_GAP + 1) / gap):
-            parts = (shares[:_SCREENED], shares)
-            if ticks < 1 / _ON_TICK and all(_on_tick(x * ticks).all() for x in parts):
+            if ticks < 1 / _ON_TICK and _on_tick(shares * ticks).all():
                 return cls(first, span, int(ticks))
         return cls(first, span)
 

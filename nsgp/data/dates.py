@@ -11,7 +11,6 @@ from nsgp.common.arguments import Array, list_rows
 from nsgp.data.calendars import Calendar
 
 _SECONDS = 86_400  # in a day
-_TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _FIELDS = ("year", "month", "day", "hour", "minute", "second")
 _OBJECTS = ("date", "datetime", "datetime64", "timedelta", "timedelta64")
 
@@ -63,19 +62,19 @@ def _from_objects(column: pd.Series) -> pd.Series:
 
 
 def dtype_of(times: pd.Series | pd.Index) -> Any:
-    """That of a result of `as_times`, or its `Calendar`. Either has a `kind`."""
+    """The dtype of a result of `as_times`, or its `Calendar`. Either has a `kind`."""
     return Calendar.of(times) or times.dtype
 
 
 def kind_of(dtype: Any) -> str:
-    """In words. Times of two kinds have no unit or origin in common. None stands for numbers."""
+    """What a dtype holds, in words; None stands for numbers. Two kinds have no unit in common."""
     if isinstance(dtype, Calendar):
         return f"dates of the {dtype.name} calendar"
     return {"M": "dates", "m": "durations"}.get(getattr(dtype, "kind", ""), "numbers")
 
 
 def in_calendar_of(times: pd.Series, dtype: Any) -> Any:
-    """The dates of the same names in the calendar of `dtype`, as an array."""
+    """An array of the same years, months, days and hours in the calendar of `dtype`."""
     codes, dates = pd.factorize(times)
     renamed = []
     for date in dates:
@@ -100,8 +99,8 @@ def to_days(times: pd.Series) -> Array:
     if calendar := Calendar.of(times):
         return calendar.days(times)
     # From the ticks, since pandas would subtract in nanoseconds, which end in 2262.
-    days = pd.Index(times).asi8 / _TICKS[times.dt.unit] / _SECONDS
-    return np.where(times.isna(), np.nan, days)
+    elapsed = pd.Index(times).asi8.view(f"m8[{times.dt.unit}]")
+    return elapsed / np.timedelta64(1, "s") / _SECONDS
 
 
 def from_days(days: Array, dtype: Any) -> Any:

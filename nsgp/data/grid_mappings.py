@@ -14,17 +14,17 @@ from nsgp.common.arguments import Array
 from nsgp.common.extras import require
 from nsgp.data.crs import read_crs, unit_of
 
-_KEYS = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform"}
-_LONG_FORM = re.compile(
-    r"([^\s:]+)\s*:((?:\s*[^\s:]+(?=\s|$)(?!\s*:))*)"
-)  # "utm: x y wgs: lat lon"
+_CRS_KEYS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
+_KEYS = _CRS_KEYS | {"GeoTransform"}
+# CF's long form of the attribute grid_mapping, as in "utm: x y wgs: lat lon".
+_LONG_FORM = re.compile(r"([^\s:]+)\s*:((?:\s*[^\s:]+(?=\s|$)(?!\s*:))*)")
 _UNIT = re.compile(r"([\d.]+(?:e[+-]?\d+)?)?\s*(.*)")
 _RADIANS = {"rad": 1.0, "radian": 1.0, "urad": 1e-6, "microradian": 1e-6}
 _SAME_UNIT = 1e-5  # files write "feet" for either kind of foot
 
 
 def mapping_names(dataset: Any) -> list[Any]:
-    """Of all the variables that describe a CRS or a transform."""
+    """The names of the variables that describe a CRS or a transform."""
     return [name for name, x in dataset.variables.items() if _KEYS & set(x.attrs)]
 
 
@@ -68,13 +68,9 @@ class GridMapping:
                     return cls({"crs_wkt": read_crs(owner.attrs["crs"]).to_wkt()})
         return cls({}, next(iter(cited), None))
 
-    @property
-    def names_a_crs(self) -> bool:
-        return bool(self.attrs.keys() & _KEYS - {"GeoTransform"})
-
     def crs(self, units: Any = None) -> Any:
         """A `pyproj.CRS`, or None. CF gives a false origin in the axes' `units`."""
-        if not self.names_a_crs:
+        if self.attrs.keys().isdisjoint(_CRS_KEYS):
             return None
         if text := self.attrs.get("crs_wkt") or self.attrs.get("spatial_ref"):
             return read_crs(text)
@@ -98,7 +94,7 @@ class GridMapping:
 
 @functools.cache
 def _lengths() -> dict[str, float]:
-    """In metres, by the names that `_size` looks up."""
+    """Each unit of length in metres, by the names that `_size` looks up."""
     units = require("pyproj", "A grid's units").get_units_map(category="linear").values()
     named = ((name, unit) for unit in units for name in (unit.name, unit.proj_short_name) if name)
     return {_plain(name): unit.conv_factor for name, unit in named}
@@ -110,7 +106,7 @@ def _plain(unit: str) -> str:
 
 
 def _size(units: Any, known: dict[str, float]) -> float | None:
-    """Of a unit such as "km" or "0.3048 metre", if it is among the `known`."""
+    """The size of a unit such as "km" or "0.3048 metre", if it is among the `known`."""
     factor, name = _UNIT.match(str(units).strip().lower()).groups()  # type: ignore[union-attr]
     return float(factor or 1) * known[_plain(name)] if _plain(name) in known else None
 

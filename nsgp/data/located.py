@@ -1,13 +1,13 @@
 """Coordinates from a table's own geometry: a GeoDataFrame's points, or an xarray's axes."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nsgp.common.arguments import Array, require_rows
 from nsgp.data import vectors
-from nsgp.data.columns import column_names, get_column
+from nsgp.data.columns import column_names, get_column, with_column
 from nsgp.data.crs import (
     COLUMNS,
     GEOMETRY,
@@ -34,15 +34,6 @@ _NAMES = {
 _EARTHLIKE = 0.01  # of its radius: every ellipsoid of the Earth is this near
 
 
-class Coordinates(NamedTuple):
-    """The training rows with their coordinate columns, and what those are."""
-
-    frame: pd.DataFrame
-    columns: tuple[Any, ...]
-    geometry: str
-    reference: Georeference
-
-
 def holds(frame: pd.DataFrame, name: Any, values: Array) -> bool:
     """Whether `name` is a numeric column with exactly these values."""
     column = get_column(frame, name) if name in column_names(frame) else None
@@ -51,10 +42,9 @@ def holds(frame: pd.DataFrame, name: Any, values: Array) -> bool:
     return np.array_equal(column.to_numpy(dtype=float, na_value=np.nan), values)
 
 
-def _with_columns(frame: pd.DataFrame, names: Any, locations: Locations) -> pd.DataFrame:
-    frame = pd.DataFrame(frame).copy(deep=False)  # plain, since its geometry has been read
-    frame[names[0]], frame[names[1]] = locations.x, locations.y
-    return frame
+def _with_points(frame: pd.DataFrame, names: Any, x: Array, y: Array) -> pd.DataFrame:
+    plain = pd.DataFrame(frame)  # no GeoDataFrame, since its geometry has been read
+    return with_column(with_column(plain, names[0], x), names[1], y)
 
 
 def _names(frame: pd.DataFrame, locations: Locations, geometry: str, response: Any) -> Any:
@@ -113,8 +103,11 @@ def _in_degrees(locations: Locations, labels: Any) -> Locations:
 
 def from_geometry(
     table: Any, frame: pd.DataFrame, observed: Array, response: Any, geometry: str | None
-) -> Coordinates:
-    """For a model without `coords`. `frame` has the `observed` rows of the `table`."""
+) -> tuple[pd.DataFrame, tuple[Any, ...], str, Georeference]:
+    """For a model without `coords`. `frame` has the `observed` rows of the `table`.
+
+    Returns `frame` with two coordinate columns, their names, their geometry and their CRS.
+    """
     locations = _training_locations(table, frame, observed)
     if geometry is None:
         geometry = "sphere" if is_geographic(locations.crs) else "euclidean"
@@ -122,7 +115,7 @@ def from_geometry(
         locations = _in_degrees(locations, frame.index)
     names = _names(frame, locations, "sphere" if geometry == "sphere" else "euclidean", response)
     reference = Georeference.of(locations.crs, GEOMETRY)
-    return Coordinates(_with_columns(frame, names, locations), names, geometry, reference)
+    return _with_points(frame, names, locations.x, locations.y), names, geometry, reference
 
 
 def _agreeing(frame: pd.DataFrame, columns: Any) -> Locations | None:
@@ -182,4 +175,4 @@ def in_model_crs(
         message = "the geometry has no place in the model's CRS"
         require_rows(placed | ~wanted, message, frame.index, "Check that the table's own is right")
     x, y = (np.where(placed, values, np.nan) for values in moved[:2])
-    return _with_columns(frame, schema.space.columns, Locations(x, y, crs)), wanted & placed
+    return _with_points(frame, schema.space.columns, x, y), wanted & placed

@@ -1,4 +1,4 @@
-"""Reading the table of a prediction, and holding it against the training data."""
+"""Reading the table of a prediction, and comparing it with the training data."""
 
 import functools
 from typing import Any
@@ -17,6 +17,7 @@ from nsgp.data.columns import (
     read_labels,
     read_numbers,
     read_times,
+    with_column,
 )
 from nsgp.data.dimensions import time_in
 from nsgp.data.located import in_model_crs
@@ -28,13 +29,16 @@ from nsgp.errors import DataWarning, warn
 def new_sites(
     table: Any, schema: Schema, covariates: set[Any]
 ) -> tuple[Sites, Array, pd.DataFrame]:
-    """Return the sites with all their covariates, which rows those are, and all coordinates."""
+    """Return the sites that have every covariate, a mask of them, and all rows' coordinates."""
     names, survey, grid = schema.space.names, schema.survey, datasets.is_grid(table)
     assert survey is not None
     frame, wanted = in_model_terms(table, schema)
     if schema.space.time is not None:
         frame = _with_time(frame, schema, datasets.is_raster(table))
     _require_coordinates(table, frame, schema)
+    for name in (name for name in schema.times if name in names or name in covariates):
+        if (times := read_times(get_column(frame, name))) is not None:
+            frame = with_column(frame, name, times.array)  # so text is parsed once
     coords, frame = schema.located(frame), frame if wanted.all() else frame[wanted]
     places = Sites(frame, schema)
     clean = pd.DataFrame({name: places.column(name) for name in names}, index=frame.index)
@@ -44,16 +48,7 @@ def new_sites(
     for name in (name for name in schema.levels if name in covariates and name not in clean):
         read = read_numbers if schema.levels[name] is None else read_labels
         clean[name] = read(get_column(frame, name))
-    gaps = clean.isna()
-    complete = ~gaps.any(axis=1).to_numpy()
-    # On a grid, cells without data are the usual way to mask it.
-    if not complete.all() and not (grid and complete.any()):
-        columns = ", ".join(repr(name) for name in clean.columns[gaps.any().to_numpy()])
-        warn(
-            f"{(~complete).sum():,} of {len(frame):,} rows get NaN, because values are missing in "
-            f"{columns} ({list_rows(~complete, frame.index)})",
-            DataWarning,
-        )
+    complete = complete_rows(clean.isna(), grid)
     # Format 1 did not record zones, nor which covariates were times.
     for name in () if schema.format1 else (name for name in clean if name in survey.spans):
         _notice_times(get_column(frame, name), schema.times.get(name))
@@ -66,9 +61,23 @@ def new_sites(
             DataWarning,
         )
     else:
-        survey.check(clean, sites.scaled, functools.partial(_carried, schema))
+        survey.check(clean, sites.scaled, functools.partial(_extrapolated, schema))
     wanted[wanted] = complete
     return sites, wanted, coords
+
+
+def complete_rows(gaps: pd.DataFrame, grid: bool) -> Array:
+    """A mask of the rows with no missing value, and a warning for the rest. `gaps` marks those."""
+    complete = ~gaps.any(axis=1).to_numpy()
+    # On a grid, cells without data are the usual way to mask it.
+    if not complete.all() and not (grid and complete.any()):
+        columns = ", ".join(repr(name) for name in gaps.columns[gaps.any().to_numpy()])
+        warn(
+            f"{(~complete).sum():,} of {len(gaps):,} rows get NaN, because values are missing in "
+            f"{columns} ({list_rows(~complete, gaps.index)})",
+            DataWarning,
+        )
+    return complete
 
 
 def in_model_terms(table: Any, schema: Schema) -> tuple[pd.DataFrame, Array]:
@@ -93,8 +102,7 @@ def _in_model_calendar(frame: pd.DataFrame, name: Any, trained: Any) -> pd.DataF
         return frame
     own = dates.dtype_of(times)
     if own.kind == trained.kind == "M" and dates.kind_of(own) != dates.kind_of(trained):
-        frame = frame.copy(deep=False)
-        frame[name] = dates.in_calendar_of(times, trained)
+        return with_column(frame, name, dates.in_calendar_of(times, trained))
     return frame
 
 
@@ -132,8 +140,8 @@ def _kinds(times: pd.Series | None, trained: Any) -> list[str]:
     return [dates.kind_of(None if times is None else dates.dtype_of(times)), dates.kind_of(trained)]
 
 
-def _carried(schema: Schema, name: Any, rows: pd.DataFrame) -> Array:
-    """Whether a term follows a column far out. A logarithm, a sine or a spline may not."""
+def _extrapolated(schema: Schema, name: Any, rows: pd.DataFrame) -> Array:
+    """Which of these rows, far out in a column, are far out in a term too. A sine never is."""
     designs = {
         text: design for text, design in schema.designs.items() if name in design.formula.columns
     }

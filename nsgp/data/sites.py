@@ -19,12 +19,13 @@ from nsgp.data.columns import (
     read_labels,
     read_numbers,
     read_times,
+    with_column,
 )
 from nsgp.data.crs import GEOMETRY, Georeference
 from nsgp.data.design import Design
 from nsgp.data.formulas import Formula, sum_of
 from nsgp.data.space import Space, map_axes
-from nsgp.data.survey import Survey
+from nsgp.data.survey import Survey, crs_of
 
 
 @dataclass(eq=False)
@@ -44,12 +45,6 @@ class Schema:
     reference: Georeference | None = None
     survey: Survey | None = None
 
-    def learn(self, column: pd.Series, name: Any, categorical: bool | None) -> None:
-        """Record a training column's kind. `categorical` is None if numbers are needed."""
-        self.levels[name] = None if categorical is None else levels_of(column, categorical)
-        if self.levels[name] is None and (times := read_times(column)) is not None:
-            self.times[name] = dates.dtype_of(times)
-
     @property
     def by_geometry(self) -> bool:
         """Whether the table's geometry gave the coordinates, rather than columns by name."""
@@ -62,16 +57,25 @@ class Schema:
         return self.space.columns if ordered else map_axes(self.space.columns)
 
     def located(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The coordinates for output. Dates stay dates, and days become dates where those were."""
-        columns = {}
-        for name in self.space.names:
+        """The coordinates for output. Dates stay dates, and days become dates where those were.
+
+        Its `attrs` name any longitude, time and unit, for plots.
+        """
+        space, columns = self.space, {}
+        for name in space.names:
             if (times := read_times(column := get_column(frame, name))) is not None:
                 columns[name] = times.array
             elif name in self.times:
                 columns[name] = dates.from_days(read_numbers(column), self.times[name])
             else:
                 columns[name] = read_numbers(column)
-        return pd.DataFrame(columns, index=frame.index)
+        coords = pd.DataFrame(columns, index=frame.index)
+        coords.attrs["longitude"] = str(space.columns[0]) if space.geometry == "sphere" else None
+        if space.time is not None:
+            coords.attrs["time"] = space.time
+        if self.reference is not None and self.reference.unit:
+            coords.attrs["unit"] = self.reference.unit
+        return coords
 
 
 class Sites:
@@ -86,7 +90,6 @@ class Sites:
     def __init__(self, frame: pd.DataFrame, schema: Schema) -> None:
         self._frame, self._schema = frame, schema
         self._columns: dict[Any, Array] = {}
-        self._designs: dict[str, Array] = {}
         self._kept: dict[Hashable, Any] = {}
         self._read: set[Any] = set()
         self.geometry: str = schema.space.geometry
@@ -132,12 +135,15 @@ class Sites:
             )
         scaled = space.scale(space.embed(array))
         if self._schema.survey is None:  # the model is being built
-            read = set(self._read)
-            columns = {name: self.column(name) for name in space.columns}
-            self._read &= read  # this does not make them covariates
-            survey = Survey(space, self.scaled, columns, self._schema.times)
-            survey.check_locations(pd.DataFrame(array, columns=list(space.columns)), scaled)
+            self._extent.check_locations(pd.DataFrame(array, columns=list(space.columns)), scaled)
         return scaled
+
+    @functools.cached_property
+    def _extent(self) -> Survey:
+        """A survey of the coordinates alone. `column` would record them as covariates."""
+        space = self._schema.space
+        columns = {name: self._columns[name] for name in space.columns}
+        return Survey(space, self.scaled, columns, self._schema.times)
 
     def column(self, name: Any) -> Array:
         """Return the numeric column `name`, shape (n,), in its own units. Dates are days."""
@@ -158,7 +164,7 @@ class Sites:
         if name not in schema.levels:
             column = get_column(self._frame, name)
             if read_times(column) is not None:
-                schema.learn(column, name, None)
+                self._learn(name, None)
             else:
                 schema.levels[name] = sorted(set(read_labels(column)) - {None})
                 schema.groupings.add(name)
@@ -174,29 +180,33 @@ class Sites:
         return self._design(formula, ranked=True)
 
     def _design(self, formula: str, ranked: bool) -> Array:
-        if formula not in self._designs:
-            schema, rows = self._schema, (self.coords, self._frame.index)
-            if known := schema.designs.get(formula):
-                self._designs[formula] = known.matrix(self._variables(known.formula), *rows)
-            else:
-                parsed = Formula(
-                    formula, column_names(self._frame), schema.trust_formulas, schema.format1
-                )
-                schema.designs[formula] = Design(parsed, self._variables(parsed), *rows, ranked)
-                self._designs[formula] = schema.designs[formula].training
-        return self._designs[formula]
+        return kept(self, (Design, formula), lambda: self._evaluate(formula, ranked))
+
+    def _evaluate(self, formula: str, ranked: bool) -> Array:
+        schema, rows = self._schema, (self.coords, self._frame.index)
+        if known := schema.designs.get(formula):
+            return known.matrix(self._variables(known.formula), *rows)
+        parsed = Formula(formula, column_names(self._frame), schema.trust_formulas, schema.format1)
+        schema.designs[formula] = Design(parsed, self._variables(parsed), *rows, ranked)
+        return schema.designs[formula].training
 
     def terms(self, formula: str) -> list[str]:
         """Return the names of the p columns of `design(formula)`, for the same `formula`."""
         return list(design_of(self, formula).terms)
 
-    def _learn(self, name: Any, categorical: bool | None) -> None:
-        """A column that was only a grouping so far may turn out to be needed as numbers."""
+    def _learn(self, name: Any, declared: bool | None) -> None:
+        """Record a training column's kind. `declared` is as in `levels_of`, or None for numbers."""
         schema = self._schema
-        if name not in schema.levels or (name in schema.groupings and schema.survey is None):
-            schema.learn(get_column(self._frame, name), name, categorical)
-            schema.groupings.discard(name)
-            self._columns.pop(name, None)
+        # While the model is being built, a grouping may turn out to be needed as numbers too.
+        if name in schema.levels and not (name in schema.groupings and schema.survey is None):
+            return
+        column = get_column(self._frame, name)
+        schema.levels[name] = None if declared is None else levels_of(column, declared)
+        if schema.levels[name] is None and (times := read_times(column)) is not None:
+            schema.times[name] = dates.dtype_of(times)
+            self._frame = with_column(self._frame, name, times.array)  # so text is parsed once
+        schema.groupings.discard(name)
+        self._columns.pop(name, None)
 
     def _variables(self, formula: Formula) -> dict[str, pd.Series]:
         schema, variables = self._schema, {}
@@ -236,6 +246,7 @@ def frame_of(sites: Sites) -> pd.DataFrame:
 
 
 def take(sites: Sites, rows: Any) -> Sites:
+    """Some of the sites, by position. They read their columns and formulas afresh."""
     return Sites(sites._frame.iloc[rows], sites._schema)
 
 
@@ -252,7 +263,7 @@ def unlocate(sites: Sites, scaled: Array) -> Array:
 @contextlib.contextmanager
 def columns_read(sites: Sites) -> Iterator[set[Any]]:
     """Collect the names of the columns that are read within, directly or by a formula."""
-    sites._read, sites._designs, sites._kept = set(), {}, {}
+    sites._read, sites._kept = set(), {}
     yield sites._read
     sites._read = set()
 
@@ -270,6 +281,20 @@ def tidy_table(sites: Sites) -> pd.DataFrame:
     return pd.DataFrame(columns, index=sites._frame.index)
 
 
+def record_survey(sites: Sites, known: set[Any], memory: dict[str, Any], same_table: bool) -> None:
+    """Complete the schema, once the model has read every column that it needs.
+
+    `known` are the columns that are fields as they stand. The CRS is kept in `memory`, since a
+    saved table has none.
+    """
+    schema = sites._schema
+    if crs := crs_of(sites._frame, points_of(sites)):
+        memory["crs"] = crs
+    schema.crs, schema.known = str(memory["crs"]) if "crs" in memory else None, known
+    columns = {name: sites.column(name) for name, levels in schema.levels.items() if not levels}
+    schema.survey = Survey(schema.space, sites.scaled, columns, schema.times, same_table)
+
+
 def kept(sites: Sites, key: Hashable, compute: Callable[[], Any]) -> Any:
     """Return `compute()`, which is called once for these sites and this `key`."""
     if key not in sites._kept:
@@ -284,16 +309,19 @@ def value_of(sites: Sites, expression: str, known: bool = False) -> Array:
     """
     formula = kept(sites, expression, lambda: _as_formula(expression, sites._schema, sites._frame))
     sites._schema.offsets |= {formula} if known else set()
-    design = sites._design(formula, ranked=False)
-    if design.shape[1] > 1 or "]" in sites._schema.designs[formula].terms[0][-1:]:
+    matrix = sites._design(formula, ranked=False)
+    design = sites._schema.designs[formula]
+    # A category, or a column of a spline, adds a suffix to the name of its term.
+    if matrix.shape[1] > 1 or design.terms[0] not in design.parts:
         raise ValueError(
             f"{expression!r} must be one column of numbers, but it is categorical or has several "
             "columns. Convert it with pandas.to_numeric, or use it as a linear term or a group"
         )
-    return design[:, 0]
+    return matrix[:, 0]
 
 
 def _as_formula(expression: str, schema: Schema, frame: pd.DataFrame) -> str:
+    """The last space keeps its design, whose rank is not checked, apart from a user's formula."""
     if expression in schema.levels or expression in column_names(frame):
         return f"0 + {sum_of([expression], [expression])} "
     return f"0 + I({expression}) "

@@ -13,7 +13,6 @@ from nsgp.plot.arrangement import firsts, groups
 from nsgp.plot.panels import Panels
 from nsgp.plot.places import Places
 from nsgp.posterior.problem import Problem
-from nsgp.predictive.coordinates import with_geometry
 from nsgp.predictive.prediction import Prediction, is_share, problem_of_prediction, term_of
 
 _OUTLIER = 2
@@ -130,7 +129,8 @@ def draw(
     panel's own slice of any coordinate that is not shown, and are otherwise plain marks. `style` is
     the map's.
     """
-    trained, sides, time = with_geometry(problem.data), sides_of(problem), problem.data.space.time
+    trained = problem.data.schema.located(problem.data.table)
+    sides, time = sides_of(problem), problem.data.space.time
     coords, places = panels.coords, panels.places
     for axes in np.reshape(ax, (-1, len(panels.rows))):
         for panel, shown, titled in zip(axes, panels.rows, panels.arranged.titles, strict=True):
