@@ -49,8 +49,8 @@ def test_cells_count_by_their_overlap(crs):
     for name, row in found.iterrows():
         draws = prediction.draws @ weights(name)
         expected = [draws.mean(), draws.std(), np.quantile(draws, 0.1), 1]
-        np.testing.assert_allclose([*row[["mean", "sd", "q0.1", "covered"]]], expected, rtol=1e-4)
-        np.testing.assert_allclose(prediction.area_average(FIELDS.loc[[name]]), draws, rtol=1e-4)
+        np.testing.assert_allclose([*row[["mean", "sd", "q0.1", "covered"]]], expected, atol=1e-4)
+        np.testing.assert_allclose(prediction.area_average(FIELDS.loc[[name]]), draws, atol=1e-4)
     assert crs != UTM or list(found.sites) == [9, 1]
 
 
