@@ -167,10 +167,10 @@ class Fit(HoldsProblem):
         level of a group that the training data lack has a mean of zero and the levels' variance.
 
         Args:
-            name: One of `terms`, such as "s(depth)". Spaces do not count, and a field's name may
-                be left out if only one field has such a term.
-            table: As in `predict`; by default the training rows. A linear term, a smooth, a group
-                or an offset needs only its own columns.
+            name: One of `terms`, such as "s(depth)". Spaces do not count. Without a field's name,
+                it is the mean's term, or else that of the only field that has it.
+            table: As in `predict`; by default the training rows. It needs only the columns that
+                the term reads.
             joint: Whether to keep the draws, which are joint over the rows.
             draws: How many posterior draws to use; by default up to 1,000.
             seed: An integer, for repeatable joint draws at new levels.

@@ -82,9 +82,7 @@ class Sites:
     """Training sites or new ones; a process cannot tell which. Arrays are read-only.
 
     Attributes:
-        coords: Shape (n, d), in the table's units. On the sphere, d = 3 and the unit is km.
         geometry: "euclidean" or "sphere".
-        time: Shape (n,), or None in a model without time. Dates are days since 1970, in UTC.
     """
 
     def __init__(self, frame: pd.DataFrame, schema: Schema) -> None:
@@ -93,16 +91,25 @@ class Sites:
         self._kept: dict[Hashable, Any] = {}
         self._read: set[Any] = set()
         self.geometry: str = schema.space.geometry
-        self.coords: Array = schema.space.embed(points_of(self), frame.index)
-        self.coords.flags.writeable = False
-        time = schema.space.time
-        self.time: Array | None = None if time is None else self.column(time)
+        self._coords = schema.space.embed(points_of(self), frame.index)
+        self._coords.flags.writeable = False
+        self._time = None if schema.space.time is None else self.column(schema.space.time)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kept": {}}  # large, and soon computed again
 
     def __len__(self) -> int:
-        return len(self.coords)
+        return len(self._coords)
+
+    @functools.cached_property
+    def coords(self) -> Array:
+        """Shape (n, d), in the table's units. On the sphere, d = 3 and the unit is km."""
+        return self._coords
+
+    @functools.cached_property
+    def time(self) -> Array | None:
+        """Shape (n,), or None in a model without time. Dates are days since 1970, in UTC."""
+        return self._time
 
     @functools.cached_property
     def scaled(self) -> Array:
@@ -183,7 +190,7 @@ class Sites:
         return kept(self, (Design, formula), lambda: self._evaluate(formula, ranked))
 
     def _evaluate(self, formula: str, ranked: bool) -> Array:
-        schema, rows = self._schema, (self.coords, self._frame.index)
+        schema, rows = self._schema, (self._coords, self._frame.index)
         if known := schema.designs.get(formula):
             return known.matrix(self._variables(known.formula), *rows)
         parsed = Formula(formula, column_names(self._frame), schema.trust_formulas, schema.format1)
@@ -266,6 +273,11 @@ def columns_read(sites: Sites) -> Iterator[set[Any]]:
     sites._read, sites._kept = set(), {}
     yield sites._read
     sites._read = set()
+
+
+def place_was_read(sites: Sites) -> bool:
+    """Whether anything has asked for these sites' coordinates or time, which are then cached."""
+    return "coords" in vars(sites) or "time" in vars(sites)
 
 
 def tidy_table(sites: Sites) -> pd.DataFrame:

@@ -109,8 +109,9 @@ class Evaluator:
         return found
 
     def _run(self, node: Node, values: Values) -> Array:
-        n, d = self.sites.coords.shape
-        shape = (n, d, d) if node.process.matrix else (n,)
+        shape: tuple[int, ...] = (len(self.sites),)
+        if node.process.matrix:
+            shape += (self.sites.coords.shape[1],) * 2
         out = np.asarray(node.process.evaluate(self.inputs(node, values, values), self.sites))
         if out.shape != shape:
             raise ValueError(

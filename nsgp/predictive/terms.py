@@ -10,7 +10,7 @@ from nsgp.common.arguments import Array, seed_sequence, suggest
 from nsgp.data.columns import as_frame, column_names
 from nsgp.data.datasets import is_raster
 from nsgp.data.new_sites import new_sites
-from nsgp.data.sites import Sites, columns_read, frame_of, take
+from nsgp.data.sites import Sites, columns_read, frame_of, place_was_read, take
 from nsgp.data.vectors import geometry_of
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem
@@ -22,15 +22,11 @@ from nsgp.predictive.new_columns import NewColumns
 from nsgp.predictive.prediction import Prediction
 from nsgp.processes.base import Values
 from nsgp.processes.constant import Constant, Fixed
-from nsgp.processes.groups import Groups
 from nsgp.processes.linear import Linear, formula_terms
-from nsgp.processes.offset import Offset
-from nsgp.processes.smooth import Smooth
 from nsgp.processes.sum import name_of
 from nsgp.processes.term import Term
 
 _DEFAULT_DRAWS = 1000
-_PLACELESS = (Constant, Fixed, Groups, Linear, Offset, Smooth)  # they read only the columns named
 
 
 @dataclass(eq=False)
@@ -115,11 +111,11 @@ def _scalar_fields(node: Node) -> Iterator[Node]:
 
 
 def _find(terms: Mapping[str, FieldTerm], name: Any) -> str:
-    """Spaces do not count, and a field's name may be left out if no other has such a term."""
+    """Spaces do not count. Without a field's name it is the mean's term, or else the only one."""
     if not isinstance(name, str):
         raise TypeError(f"a term is named by text, one of {list(terms)}, not {name!r}")
     wanted, plain = "".join(name.split()), {each: "".join(each.split()) for each in terms}
-    found = [each for each, text in plain.items() if text == wanted]
+    found = [each for each, text in plain.items() if text == wanted.removeprefix("mean.")]
     found = found or [each for each, text in plain.items() if text.endswith(f".{wanted}")]
     if len(found) > 1:
         raise ValueError(f"several fields have the term {name!r}; name one of {found}")
@@ -152,16 +148,13 @@ def predict_term(
     part = (terms := terms_of(problem))[name := _find(terms, name)]
     values = draws.choose(draws.count(asked, _DEFAULT_DRAWS))
     with columns_read(row := take(problem.data.sites, [0])) as read:
-        Evaluator({}, row).field(part.node, values[0])
+        (evaluator := Evaluator({}, row)).field(part.node, values[0])
+        evaluator.unseen(part.node, values[0])
     needed = part.needed(read)
     given = table = table_for(problem.data, table)
     # A table need not have columns on which the term does not depend, so those get any value.
     lacking = set[Any]()
-    if (
-        type(part.node.process) in _PLACELESS
-        and not is_raster(table)
-        and geometry_of(table) is None
-    ):
+    if not place_was_read(row) and not is_raster(table) and geometry_of(table) is None:
         lacking = set(problem.data.space.names) - needed - set(column_names(as_frame(table)))
         table = _with_first_row(as_frame(table), problem, lacking)
     sites, complete, coords = new_sites(table, problem.data.schema, needed)
