@@ -176,6 +176,8 @@ def lookup(base: type, name: str) -> type:
         rescan()  # it may have been installed since
     if not (matches := _matching(kind, name)):
         hint = suggest(name.rpartition(":")[2], [entry.name for entry in _entries(kind)])
+        if base is ParameterProcess and set(name) & set("+(|"):
+            hint = f"For a formula, write nsgp.Additive({name!r})."
         raise UnknownName(f"there is no {name!r} among the {kind}. {hint}")
     return _choose(base, matches)
 

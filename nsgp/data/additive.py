@@ -102,7 +102,8 @@ def _smooth(arguments: str) -> Smoothed:
         key, _, value = (part.strip() for part in setting.partition("="))
         if key not in ("k", "cyclic") or not _NUMBER.fullmatch(value):
             raise ValueError(
-                f"s() takes one covariate, and then numbers for k= and cyclic=, not {setting!r}"
+                f"s() takes one covariate, and then numbers for k= and cyclic=, not {setting!r}. "
+                "A random effect is (1 | g), and a surface in space is nsgp.KnotGP"
             )
         options[key] = int(value) if value.isdigit() else float(value)
     return Smoothed(covariate, options)

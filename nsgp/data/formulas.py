@@ -61,11 +61,13 @@ class Formula:
             raise UnsafeFormula.of(text, error) from None
         except Exception as error:  # on malformed text, formulaic raises every kind
             cause = str(error).partition("\n")[0] or "it is malformed"
-            raise ValueError(
-                f"cannot read the formula {text!r}: {_PLACEHOLDER.sub('...', cause).rstrip('.')}. "
+            advice = (
                 "Put `backticks` around column names with spaces or punctuation, or write "
                 "Q('name') if they hold one."
-            ) from None
+            )
+            advice = "A group's effect, (1 | g), needs nsgp.Additive." if "|" in text else advice
+            cause = _PLACEHOLDER.sub("...", cause).rstrip(".")
+            raise ValueError(f"cannot read the formula {text!r}: {cause}. {advice}") from None
         self.columns: dict[str, bool] = {}
         for term in self.terms:
             for expression in self.factors_of(term).values():

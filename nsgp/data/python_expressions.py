@@ -24,6 +24,13 @@ from nsgp.data.expressions import (
 )
 from nsgp.data.syntax import Column, Parsed, reads_columns
 
+_FROM_R = {
+    "s": "a smooth needs nsgp.Additive",
+    "offset": "an offset needs nsgp.Additive",
+    "te": "a smooth has one covariate, as in s(x)",
+    "factor": "write C(x) for categories",
+}
+
 _OPERATORS = operations.OPERATORS | operations.COMPARISONS
 _OPERATORS |= {ast.MatMult: operator.matmul, ast.Not: operator.not_}
 # The methods and functions that match their other arguments against a column's categories.
@@ -99,7 +106,8 @@ class PythonExpression(Expression):
             case ast.Name(id=name):
                 names = _names()
                 if name not in names:
-                    raise ValueError(f"there is no function {name!r}; NumPy's start with np.")
+                    advice = _FROM_R.get(name, "NumPy's start with np.")
+                    raise ValueError(f"there is no function {name!r}; {advice}")
                 return names[name]
             case ast.Attribute(value=owner, attr=name):
                 return getattr(self.value(owner, columns), name)
