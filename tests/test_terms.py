@@ -382,6 +382,78 @@ def test_ranks_are_calibrated():
     assert sbc.least_p_value(ranks, 9) > 0.01
 
 
+class Vessels(nsgp.Term):
+    """A plugin's own group effect, with any one `fault`."""
+
+    def __init__(self, fault=None):
+        self.fault = fault
+
+    def construct(self, context):
+        self.known = np.unique(context.sites.labels("vessel"))
+        return len(self.known) if self.fault == "count" else self.known
+
+    def design(self, sites):
+        labels = sites.labels("vessel")
+        design = 1.0 * (
+            labels[:, None] == (np.unique(labels) if self.fault == "late" else self.known)
+        )
+        return design * {"zero": 0, "nan": np.nan}.get(self.fault, 1)
+
+    def new_effects(self, sites):
+        labels = sites.labels("vessel")
+        pair = ~np.isin(labels, self.known) | (self.fault == "everywhere"), labels
+        return pair if self.fault == "return" else [pair]
+
+
+def test_a_plugins_term_needs_only_its_own_columns_and_may_have_new_levels():
+    fit = tables.laplace(tables.model(hauls(60), mean=Vessels()), 400)
+    found = fit.term("mean.Vessels", {"vessel": ["a", "x", "x", "y"]}, joint=True, seed=1).draws
+    effect = fit.draws["mean.sd"] * fit.draws["mean.weights"][..., 0]
+    np.testing.assert_allclose(np.sort(found[:, 0]), np.sort(effect[0]))
+    assert (found[:, 1] == found[:, 2]).all() and (found[:, 1] != found[:, 3]).all()
+
+
+def test_a_term_that_reads_the_place_asks_for_it():
+    fit = tables.laplace(tables.model(hauls(40), mean=Linear("depth") + nsgp.KnotGP(4)), 20)
+    with pytest.raises(ValueError, match="no column 'x'"):
+        fit.term("KnotGP", {"depth": [1.0]})
+
+
+@pytest.mark.parametrize(
+    ("fault", "text"),
+    [
+        ("count", "construct must return a label"),
+        ("zero", "zero at every training site"),
+        ("nan", "design returned values that are not finite"),
+        ("everywhere", "SD of zero at the training sites"),
+        ("return", "must yield pairs"),
+        ("late", "must be learnt in construct"),
+    ],
+)
+def test_a_plugins_mistake_is_named(fault, text):
+    with pytest.raises((TypeError, ValueError), match=text):
+        tables.laplace(tables.model(hauls(40), mean=Vessels(fault)), 4).predict(hauls(2))
+
+
+def test_two_names_for_one_grouping_are_refused():
+    table = hauls(40).assign(skipper=lambda t: t.vessel.str.upper())
+    with pytest.raises(
+        ValueError, match=r"\(1 \| vessel\) and \(1 \| skipper\) group the rows alike"
+    ):
+        tables.model(table, mean=Additive("(1 | vessel) + (1 | skipper)"))
+
+
+def test_a_level_in_another_spelling_is_warned_of(fit):
+    with pytest.warns(nsgp.DataWarning, match="'A' is predicted as a new level.*have 'a'"):
+        fit.term("(1 | vessel)", {"vessel": ["A", "b"]})
+
+
+@pytest.mark.parametrize("mean", ["s(depth)", Linear("s(depth)"), Linear("depth + (1 | vessel)")])
+def test_a_formula_in_the_wrong_place_points_to_additive(mean):
+    with pytest.raises(ValueError, match=r"nsgp\.Additive"):
+        tables.model(hauls(40), mean=mean)
+
+
 def test_the_description_gives_the_sd_between_levels(fit):
     (sd,) = re.findall(r"Levels of vessel: their effects have an SD of ([\d.]+)", fit.describe())
     assert float(sd) == pytest.approx(np.median(fit.draws["mean.(1 | vessel).sd"]), rel=0.01)

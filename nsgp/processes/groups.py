@@ -9,6 +9,7 @@ from scipy import sparse
 
 from nsgp.common.arguments import Array
 from nsgp.data.sites import Sites, value_of
+from nsgp.errors import DataWarning, warn
 from nsgp.priors import HalfNormal, Prior
 from nsgp.processes.base import Context
 from nsgp.processes.term import Term
@@ -66,4 +67,20 @@ class Groups(Term):
 
     def new_effects(self, sites: Sites) -> Iterator[tuple[Array, Array]]:
         if (new := self._levels.get_indexer(keys := self.keys(sites)) < 0).any():
+            self._warn_of_misspelling(keys[new].unique())
             yield self._multiplier(sites) * new, keys.factorize()[0]
+
+    def _warn_of_misspelling(self, new: pd.Index) -> None:
+        known = {_plain(level): level for level in self._levels}
+        if alike := [level for level in new if _plain(level) in known]:
+            warn(
+                f"In {self.name()}, {alike[0]!r} is predicted as a new level, though the training "
+                f"data have {known[_plain(alike[0])]!r}. If they are the same, spell them alike.",
+                DataWarning,
+            )
+
+
+def _plain(level: Any) -> str:
+    """A level, without what most often differs between two tables."""
+    parts = level if isinstance(level, tuple) else [level]
+    return ":".join(str(part).casefold().removesuffix(".0") for part in parts)

@@ -13,6 +13,7 @@ from nsgp.data.sites import Sites, design_of
 from nsgp.data.standardize import dependent_columns
 from nsgp.processes.base import Context, ParameterProcess, Summand, Values
 from nsgp.processes.constant import Constant, Fixed
+from nsgp.processes.groups import Groups
 from nsgp.processes.linear import Linear
 from nsgp.processes.offset import Offset
 from nsgp.processes.term import Term
@@ -24,7 +25,7 @@ _RESERVED = re.compile(r"[/\[\]\x00-\x1f]")  # in the names of files' arrays, an
 def name_of(process: ParameterProcess) -> str:
     """What `Fit.terms` calls a process."""
     if isinstance(process, Term):
-        return process.name()
+        return process.name() if callable(process.name) else str(process.name)
     if isinstance(process, _KNOWN):
         return f"{'offset' if isinstance(process, Offset) else 'Fixed'}({process.value})"
     return type(process).__name__
@@ -49,6 +50,8 @@ class Sum(ParameterProcess):
 
     def __init__(self, *terms: ParameterProcess) -> None:
         for term in terms or [None]:
+            if isinstance(term, type):
+                raise TypeError(f"{term.__name__} is a class; add {term.__name__}(...) instead")
             if not isinstance(term, ParameterProcess) or term.matrix:
                 raise TypeError(
                     f"only scalar processes add up, not {term!r}. Use nsgp.Offset for a known "
@@ -123,11 +126,23 @@ def _refuse_repeats(children: Mapping[str, Summand], context: Context) -> None:
     for child, text in zip(children.values(), shown, strict=True):
         if shown.count(text) > 1 and " array>" not in text:  # a large array is shown by its shape
             raise ValueError(f"in {context.name}, {child.name} is given twice; leave one out")
+    groupings: dict[tuple[str | None, bytes], str] = {}
+    for child in children.values():
+        if type(term := child.process) is Groups:
+            rows = term.slope, term.keys(context.sites).factorize()[0].tobytes()
+            if (other := groupings.setdefault(rows, child.name)) != child.name:
+                raise ValueError(
+                    f"in {context.name}, {other} and {child.name} group the rows alike. "
+                    "Leave one out"
+                )
     parts = [x for key, child in children.items() for x in _unshrunk(key, child, context)]
     comparable = len(context.sites) >= len(parts) > 1
     if comparable and (found := dependent_columns(np.transpose([x for _, x in parts]))).any():
-        names = ", ".join(name for name, _ in itertools.compress(parts, found))
-        raise ValueError(f"in {context.name}, these repeat each other: {names}. Leave one out")
+        names = [name for name, _ in itertools.compress(parts, found)]
+        shown = [name for name in names if name != "Intercept" or len(names) < 3]
+        raise ValueError(
+            f"in {context.name}, these repeat each other: {', '.join(shown)}. Leave one out"
+        )
 
 
 def _unshrunk(key: str, child: Summand, context: Context) -> Iterator[tuple[str, Array]]:

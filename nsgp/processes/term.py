@@ -33,6 +33,7 @@ class Term(ParameterProcess):
     """
 
     exact_hints = unimodal = True
+    _weight_count = 0  # until `parameters` has been called
 
     @abstractmethod
     def construct(self, context: Context) -> Sequence[str]:
@@ -62,7 +63,11 @@ class Term(ParameterProcess):
         return Gamma(1, (3 if context.link == "identity" else 5) / context.spread)
 
     def new_effects(self, sites: Sites) -> Iterable[tuple[Array, Array]]:
-        """Yield effects that have no weight, as `unseen` does, for an `sd` of 1. Optional."""
+        """Yield effects that have no weight, such as those of new levels. Optional.
+
+        Each is a pair of arrays, (n,): its SD at the sites for an `sd` of 1, which is zero wherever
+        the weights give the effect, and keys. Sites with equal keys share a value.
+        """
         return ()
 
     def name(self) -> str:
@@ -70,13 +75,15 @@ class Term(ParameterProcess):
         return type(self).__name__
 
     def parameters(self, context: Context) -> Mapping[str, Parameter]:
-        labels = list(self.construct(context))
+        labels = self.construct(context)
+        if not isinstance(labels, Iterable) or not (labels := list(labels)):
+            raise ValueError(f"{self!r}: construct must return a label for each weight")
+        self._weight_count = len(labels)
         design, line = self._columns(context.sites)
-        if np.shape(design) != (wanted := (len(context.sites), len(labels))) or not labels:
-            raise ValueError(
-                f"{self!r} has {len(labels)} labels from construct and a design of shape "
-                f"{np.shape(design)}; it needs at least one label, and the shape {wanted}"
-            )
+        if not abs(design).max():
+            raise ValueError(f"{self!r}: design is zero at every training site")
+        if any(spread.any() for spread, _ in self._new_effects(context.sites)):
+            raise ValueError(f"{self!r}: new_effects must give an SD of zero at the training sites")
         declared = {}
         if context.holds_level:
             level = Normal(context.center, context.spread)
@@ -93,9 +100,33 @@ class Term(ParameterProcess):
         return kept(sites, self, functools.partial(self._computed, sites))
 
     def _computed(self, sites: Sites) -> tuple[Any, Array | None]:
-        design = self.design(sites)
+        design, line = self.design(sites), self.line(sites)
         as_array = sparse.csr_array if sparse.issparse(design) else np.asarray
-        return as_array(design, dtype=float), self.line(sites)
+        design = as_array(design, dtype=float)
+        if self._weight_count:
+            self._check("design", design, (len(sites), self._weight_count))
+        if line is not None:
+            self._check("line", line := np.asarray(line, float), (len(sites),))
+        return design, line
+
+    def _check(self, method: str, array: Any, shape: tuple[int, ...]) -> None:
+        if array.shape != shape:
+            raise ValueError(
+                f"{self!r}: {method} returned the shape {array.shape}, where {shape} is needed. "
+                "Whatever decides the columns must be learnt in construct, which labels each"
+            )
+        if not np.isfinite(array.data if sparse.issparse(array) else array).all():
+            raise ValueError(f"{self!r}: {method} returned values that are not finite")
+
+    def _new_effects(self, sites: Sites) -> list[tuple[Array, Array]]:
+        """With whole numbers for keys."""
+        effects = []
+        for effect in self.new_effects(sites) or ():
+            if not isinstance(effect, tuple) or len(effect) != 2:
+                raise TypeError(f"{self!r}: new_effects must yield pairs of SDs and keys")
+            self._check("new_effects", spread := np.asarray(effect[0], float), (len(sites),))
+            effects.append((spread, np.unique(effect[1], return_inverse=True)[1]))
+        return effects
 
     def evaluate(self, values: Values, sites: Sites) -> Array:
         design, line = self._columns(sites)
@@ -116,7 +147,7 @@ class Term(ParameterProcess):
         return float(values["sd"]) * sparse.csr_array(self._columns(sites)[0])
 
     def unseen(self, values: Values, sites: Sites) -> Iterator[tuple[Array, Array]]:
-        effects = kept(sites, (self, "new"), lambda: list(self.new_effects(sites)))
+        effects = kept(sites, (self, "new"), lambda: self._new_effects(sites))
         return ((values["sd"] * spread, keys) for spread, keys in effects)
 
 
