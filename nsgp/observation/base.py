@@ -1,7 +1,9 @@
 """The interface of an observation model."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, Protocol
@@ -15,6 +17,7 @@ from nsgp.families.base import Family
 from nsgp.fields import Fields
 from nsgp.laws.base import Law, resampled
 from nsgp.laws.normal import Normals
+from nsgp.laws.warped import Curves, Warped
 from nsgp.likelihoods.base import BoundLikelihood
 from nsgp.observation.rows import Augmentation, GaussianDensity, Geometry, RowModel
 from nsgp.processes.base import Parameter, Values
@@ -57,8 +60,9 @@ def _normals(parts: Sequence[Array], columns: Columns, weights: Array | None = N
 class ObservationModel(ABC):
     """The training response, and how it follows from the latent `z = mean + process + error`.
 
-    The defaults are those of a response that is z itself. A target is "response", "mean" or
-    "process", as in `Fit.predict`. Arrays are (n,), over the rows that have a response.
+    The defaults are those of a response that is z itself, once any transform is applied. A target
+    is "response", "mean" or "process", as in `Fit.predict`. Arrays are (n,), over the rows that
+    have a response.
 
     Attributes:
         name: The response's column.
@@ -183,7 +187,16 @@ class ObservationModel(ABC):
 
     def likelihood_terms(self, draw: Values, parts: Array, log_densities: Array) -> Array:
         """What each row adds to the log posterior, given its `left_out` parts and log density."""
-        return log_densities
+        terms = log_densities.copy()
+        if self.warp is not None:
+            # A score takes a response at the transform's limit as a point mass. The likelihood
+            # takes it as an ordinary value of z.
+            curve = self.warp.curve(draw)
+            floored = (self.y == curve.limit) & (self.side == 0)
+            y, (mean, variance) = self.y[floored], parts[:, floored]
+            squares = (curve.forward(y) - mean) ** 2 / variance + np.log(2 * math.pi * variance)
+            terms[floored] = self.warp.log_slopes(curve, y) - squares / 2
+        return self.without_outliers(terms)
 
     def latent_nugget(self, nugget: Array) -> Array:
         """The nugget in the Gaussian density of z."""
@@ -193,17 +206,11 @@ class ObservationModel(ABC):
         """The process plus a normal error with the nugget as its SD, given z at each row."""
         return z
 
-    @abstractmethod
-    def simulate(
-        self, bound: BoundLikelihood, values: Values, fields: Fields, rng: np.random.Generator
-    ) -> dict[Any, Array]:
-        """A new response at the training sites, and any columns that change with it, by name."""
-
     # Prediction
 
-    @abstractmethod
     def is_normal(self, target: str) -> bool:
         """Whether the target is z or the process as it stands, and so is normal under each draw."""
+        return self.warp is None or target == "process"
 
     def needs_nugget(self, target: str) -> bool:
         """Through a transform or a link, the error moves the expected response too."""
@@ -215,23 +222,19 @@ class ObservationModel(ABC):
 
     def laws(self, target: str, draws: Sequence[Values]) -> LawMaker:
         """What gives the target's law, mixed over these draws."""
-        return _normals
+        if self.warp is None or target == "process":
+            return _normals
+        curves = Curves(self.warp, draws)
+
+        def law(parts: Sequence[Array], columns: Columns, weights: Array | None = None) -> Law:
+            mean, variance, *nugget = parts
+            return Warped(curves, mean, variance, nugget[0] if nugget else None, weights)
+
+        return law
 
     def law_of_moments(self, target: str) -> Callable[[Array, Array], Law] | None:
         """What gives that law from its mean and variance, if they are enough."""
         return None
-
-    def sample(
-        self,
-        target: str,
-        draw: Values,
-        process: Array,
-        nugget: Array,
-        columns: Columns,
-        rng: np.random.Generator,
-    ) -> Array:
-        """From one draw's joint sample of the process at new sites to one of the target."""
-        return process + nugget * rng.standard_normal(len(process))
 
     def wanted_columns(self, target: str) -> dict[str, bool]:
         """The keys of the columns that are read at new sites, and whether each must be there."""
@@ -256,6 +259,52 @@ class ObservationModel(ABC):
     def just_below(self, y: Array) -> Array | None:
         """Where the response's cdf is `P(Y < y)`; None if the PIT is never randomised so."""
         return None
+
+    # Drawing
+
+    def error_sds(self, draw: Values, nugget: Array, rng: np.random.Generator) -> Array:
+        """The SDs of new rows' normal errors. They are random if the errors have heavy tails."""
+        return nugget
+
+    def response_given(
+        self, z: Array, draw: Values, columns: Columns, rng: np.random.Generator
+    ) -> Array:
+        """A draw of the response at each z."""
+        return z if self.warp is None else self.warp.curve(draw).inverse(z)
+
+    def expected_response(
+        self,
+        process: Array,
+        nugget: Array,
+        draw: Values,
+        columns: Columns,
+        rng: np.random.Generator,
+    ) -> Array:
+        """E(y | process), where that is not the process itself."""
+        assert self.warp is not None
+        return Curves(self.warp, [draw]).expected(process[:, None], nugget[:, None])[:, 0]
+
+    def sample(
+        self,
+        target: str,
+        draw: Values,
+        process: Array,
+        nugget: Array,
+        columns: Columns,
+        rng: np.random.Generator,
+    ) -> Array:
+        """From one draw's joint sample of the process at new sites to one of the target."""
+        if target == "mean" and not self.is_normal(target):
+            return self.expected_response(process, nugget, draw, columns, rng)
+        z = process + self.error_sds(draw, nugget, rng) * rng.standard_normal(len(process))
+        return z if self.is_normal(target) else self.response_given(z, draw, columns, rng)
+
+    def simulate(
+        self, bound: BoundLikelihood, values: Values, fields: Fields, rng: np.random.Generator
+    ) -> dict[Any, Array]:
+        """A new response at the training sites, and any columns that change with it, by name."""
+        z = bound.simulate(replace(fields, nugget=self.error_sds(values, fields.nugget, rng)), rng)
+        return {self.name: self.response_given(z, values, self.columns, rng)}
 
     # Notices and words
 

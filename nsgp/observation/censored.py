@@ -1,6 +1,5 @@
 """A Gaussian response, perhaps transformed, of which some rows give only a limit."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,14 +14,15 @@ from nsgp.families.base import Family
 from nsgp.families.censored import scale_of_limits, tilted_limits
 from nsgp.fields import Fields
 from nsgp.likelihoods.base import BoundLikelihood
-from nsgp.observation.base import Columns, LawMaker, require_variation
+from nsgp.observation.base import Columns
 from nsgp.observation.family import FamilyResponse
-from nsgp.observation.gaussian import GaussianResponse
 from nsgp.observation.latent_values import LatentValues
+from nsgp.observation.propagation import Propagation
 from nsgp.observation.rows import GaussianDensity, Geometry
 from nsgp.priors import Prior
 from nsgp.processes.base import Values
 from nsgp.transforms.choices import arguments_of, check_transform
+from nsgp.transforms.warp import Warp
 
 _SOFTNESS = 0.5  # of a limit, in the SDs of z given everything else
 _ROUNDING = 1e-9  # relative; another machine may round a transformed limit differently
@@ -61,10 +61,11 @@ class LimitedValues(LatentValues):
 
 
 class CensoredResponse(FamilyResponse):
-    """For a family with `censored_sides`. Predictions are those of `true_value`."""
+    """For a family with `censored_sides`. Its z, and its predictions, are of the true value."""
 
-    augmented = LimitedValues
-    measured = takes_transform = True
+    propagated, augmented = Propagation, LimitedValues
+    takes_transform = True
+    _log_jacobian = 0.0
 
     @staticmethod
     def read_response(family: Family, column: pd.Series, memory: dict[str, Any]) -> Array:
@@ -88,17 +89,21 @@ class CensoredResponse(FamilyResponse):
                 "A flag is true where a row is censored"
             )
         if not side.any():
-            require_variation(self.y, self.name)
+            super().require_information()
 
     def set_transform(self, transform: Any, memory: dict[str, Any]) -> None:
-        arguments = {} if transform is None else arguments_of(check_transform(transform))
-        if any(isinstance(x, Prior) for x in arguments.values()):
+        if transform is None:
+            return
+        if any(isinstance(x, Prior) for x in arguments_of(check_transform(transform)).values()):
             raise ValueError(
                 f"Censored needs a transform that is not learnt, unlike {transform!r}: use 'log', "
                 "'sqrt', or give every argument as a number, as in nsgp.BoxCox(power=0.25)"
             )
-        true = GaussianResponse(self.name, self.y, transform, None, memory, self.side != 0)
-        self.true_value, self.warp, self.start = true, true.warp, true.start
+        self.warp = Warp(check_transform(transform), self.y, memory)
+        curve = self.warp.curve({})
+        self.start = curve.forward(self.y)
+        # A censored row has a probability, which no transform changes.
+        self._log_jacobian = float(self.warp.log_slopes(curve, self.y[self.side == 0]).sum())
 
     def default_scale(self, values: Values) -> tuple[float, float]:
         return scale_of_limits(self.start, self.side)
@@ -107,7 +112,7 @@ class CensoredResponse(FamilyResponse):
         return tilted_limits(self.start, self.side, mean, variance)
 
     def log_jacobian(self, values: Values) -> float:
-        return self.true_value.log_jacobian(values)
+        return self._log_jacobian
 
     def latent_fault(self, ends: Array) -> str | None:
         side, limits = self.side, self.start
@@ -115,16 +120,10 @@ class CensoredResponse(FamilyResponse):
         agree = np.all(short <= _ROUNDING * (np.abs(limits) + self.spread))
         return None if agree else "its latent values contradict the response or its limits"
 
-    def latent_nugget(self, nugget: Array) -> Array:
-        return nugget
-
-    def likelihood_terms(self, draw: Values, parts: Array, log_densities: Array) -> Array:
-        return self.true_value.likelihood_terms(draw, parts, log_densities)
-
     def simulate(
         self, bound: BoundLikelihood, values: Values, fields: Fields, rng: np.random.Generator
     ) -> dict[Any, Array]:
-        y = self.true_value.simulate(bound, values, fields, rng)[self.name]
+        y = super().simulate(bound, values, fields, rng)[self.name]
         # Only a row that was censored is known to have a limit.
         beyond = self.side * (y - self.y) > 0
         marks = {name: beyond & (self.columns[key] > 0) for key, name in self._flags().items()}
@@ -132,15 +131,6 @@ class CensoredResponse(FamilyResponse):
 
     def _flags(self) -> dict[str, Any]:
         return {key: name for key, name in self.column_names.items() if key in self.family.flags}
-
-    def is_normal(self, target: str) -> bool:
-        return self.true_value.is_normal(target)
-
-    def laws(self, target: str, draws: Sequence[Values]) -> LawMaker:
-        return self.true_value.laws(target, draws)
-
-    def sample(self, *arguments: Any) -> Array:
-        return self.true_value.sample(*arguments)
 
     def wanted_columns(self, target: str) -> dict[str, bool]:
         # The prediction needs none, but its scores do.
@@ -155,9 +145,6 @@ class CensoredResponse(FamilyResponse):
                     f"{name!r}",
                     DataWarning,
                 )
-
-    def just_below(self, y: Array) -> None:
-        return None
 
     def notice(self, frame: pd.DataFrame, observed: Array) -> None:
         for name in () if observed.all() else self._flags().values():
@@ -179,6 +166,3 @@ class CensoredResponse(FamilyResponse):
         counts = {"below": (self.side < 0).sum(), "above": (self.side > 0).sum()}
         sides = [f"{count:,} {side}" for side, count in counts.items() if count]
         return f"{self.family!r}, with {' and '.join(sides) or 'no row at'} a limit"
-
-    def scale_text(self) -> str:
-        return ""

@@ -11,40 +11,36 @@ from nsgp.common.arguments import Array, require_rows
 from nsgp.common.component import overrides
 from nsgp.data import flags
 from nsgp.data.columns import read_numbers
-from nsgp.families.base import RESPONSE, Family, offers, sample, tilted
-from nsgp.families.integrated import Integrated
-from nsgp.families.simulated import Simulated, expected
+from nsgp.families.base import RESPONSE, Family, tilted
 from nsgp.fields import Fields
-from nsgp.laws.base import Latent, Law, just_below, resampled
-from nsgp.laws.empirical import Bernoulli
+from nsgp.laws.base import Latent, Law, resampled
 from nsgp.likelihoods.base import BoundLikelihood
-from nsgp.observation.base import LATENT, Columns, LawMaker, ObservationModel
+from nsgp.observation.base import LATENT, Columns, LawMaker, ObservationModel, require_variation
 from nsgp.observation.columns import CATEGORIES, PREFIX, as_counts, read_column
-from nsgp.observation.latent_values import LatentValues
-from nsgp.observation.propagation import Propagation, cavities
-from nsgp.observation.rows import Augmentation, GaussianDensity, Geometry
+from nsgp.observation.rows import Augmentation, GaussianDensity, Geometry, RowModel, cavities
 from nsgp.priors import constrain, support
 from nsgp.processes.base import Values
 
-# Of the spread of z. With no nugget, its values at a repeated site would have no joint density.
-_JITTER = 1e-4
+# The least nugget, as a share of z's spread. With none, z would have no joint density at a
+# repeated site.
+JITTER = 1e-4
 # Of a difference. It is long, since a curvature differences it again and densities of large counts
 # have few digits to spare.
 _STEP = 1e-3
-_LATENT_SDS = 3  # either side of the centre, within which the rows' z is taken to lie
-
-
-def _bernoulli(mean: Array, variance: Array) -> Law:
-    # The variance is p (1 - p), and has the digits of 1 - p that the mean has lost.
-    return Bernoulli(mean, np.divide(variance, mean, np.ones(len(mean)), where=mean > 0))
 
 
 class FamilyResponse(ObservationModel):
-    """The family describes y given z, whose error has the nugget as its SD."""
+    """Reading and fitting, as all families share them.
+
+    Attributes:
+        propagated: The class of its `Propagation`, for a Laplace fit.
+        augmented: The class of its `Augmentation`, for MCMC.
+    """
 
     family: Family
-    augmented: Any = LatentValues  # the class of its `Augmentation`
-    measured, has_latent, takes_transform = False, True, False
+    propagated: Any
+    augmented: Any
+    has_latent, takes_transform = True, False
 
     def __init__(
         self,
@@ -100,21 +96,12 @@ class FamilyResponse(ObservationModel):
                 require_rows(~np.asarray(bad), f"column {names[key]!r} {fault}", labels)
 
     def require_information(self) -> None:
-        """Refuse data that fit the better the further z goes: only the prior would stop it."""
-        name = f"the response {self.name!r}"
-        if self.discrete and not self.y.any():
-            what = "0" if self.categories is None else repr(self.categories[0])
-            raise ValueError(
-                f"{name} is constant ({what} in every row): there is nothing to fit. Check the "
-                "column, and any filter on the rows"
-            )
-        if self.discrete and np.all(self.y == self._highest()):
-            raise ValueError(
-                f"{name} has no failure in any row: there is nothing to fit. Check the column"
-                + f", and any {self.size_key}=" * bool(self.size_key)
-            )
+        """Refuse a response that leaves nothing to fit."""
+        require_variation(self.y, self.name)
 
-    def _highest(self) -> Any:
+    @property
+    def highest(self) -> Any:
+        """The greatest response that each training row could have."""
         return self.family.response_range(self.values(self._initial))[1]
 
     def set_transform(self, transform: Any, memory: dict[str, Any]) -> None:
@@ -175,13 +162,13 @@ class FamilyResponse(ObservationModel):
             found[name] = change / ((above - below) or 1.0)
         return found
 
-    def row_model(self, precise: bool = False) -> Propagation:
-        return Propagation(self, precise)
+    def row_model(self, precise: bool = False) -> RowModel:
+        return self.propagated(self, precise)
 
     def reference(
         self, geometry: Geometry, gaussian: GaussianDensity, values: Values, fields: Fields
     ) -> dict[str, Array]:
-        pseudo = self.row_model().propagate(gaussian, values, fields, None)
+        pseudo = self.propagated(self).propagate(gaussian, values, fields, None)
         return self.augmented.reference(self, geometry, gaussian, values, fields, pseudo)
 
     def augmentation(self, geometry: Geometry, reference: Columns) -> Augmentation:
@@ -189,9 +176,6 @@ class FamilyResponse(ObservationModel):
 
     def auto_options(self) -> Mapping[str, Any]:
         return self.family.auto_options(self.y, self.values(self._initial))
-
-    def latent_nugget(self, nugget: Array) -> Array:
-        return np.hypot(nugget, _JITTER * self.spread)
 
     def gaussian_data(
         self, draw: Values, fields: Fields, rows: Array | None = None
@@ -204,70 +188,30 @@ class FamilyResponse(ObservationModel):
         apart = self.parts("response") == 3
         return np.array([mean, variance, nugget] if apart else [mean, variance + nugget**2])
 
-    def simulate(
-        self, bound: BoundLikelihood, values: Values, fields: Fields, rng: np.random.Generator
-    ) -> dict[Any, Array]:
-        z = bound.simulate(fields, rng)
-        return {self.name: sample(self.family, z, self.values(values), rng)}
-
-    def is_normal(self, target: str) -> bool:
-        return target == "process"
-
-    def _own_law(self, latent: Latent, target: str) -> Law | None:
-        offered = offers(self.family, "predictive_law")
-        return self.family.predictive_law(latent, target) if offered else None
-
-    def law(self, latent: Latent, target: str) -> Law:
-        """The family's own, or else the best that its methods allow."""
-        if (own := self._own_law(latent, target)) is not None:
-            return own
-        if target == "response" and offers(self.family, "cdf"):
-            return Integrated(self.family, latent)
-        return Simulated(self.family, latent, target)
-
-    def _latent(self, parts: Sequence[Array], draws: Values, columns: Columns) -> Latent:
+    def latent(self, parts: Sequence[Array], draws: Values, columns: Columns) -> Latent:
+        """What a family's law is made from. `draws` has each parameter's values, (draw,)."""
         shape = parts[0].shape
         values = self.values(draws, {key: x[:, None] for key, x in columns.items()})
         nugget = parts[2] if len(parts) == 3 else np.broadcast_to(0.0, shape)
         values = {key: np.broadcast_to(x, shape) for key, x in values.items()}
         return Latent(parts[0], parts[1], nugget, values)
 
+    def law(self, latent: Latent, target: str) -> Law:
+        """That of a target which is neither normal nor a transform of a normal."""
+        raise NotImplementedError
+
     def laws(self, target: str, draws: Sequence[Values]) -> LawMaker:
-        if self.is_normal(target):
+        if self.is_normal(target) or self.warp is not None:
             return super().laws(target, draws)
         stacked = {name: np.array([x[name] for x in draws], float) for name in self.parameters}
 
         def law(parts: Sequence[Array], columns: Columns, weights: Array | None = None) -> Law:
-            latent = self._latent(parts, stacked, columns)
+            latent = self.latent(parts, stacked, columns)
             if weights is not None:
                 latent = latent.take((np.arange(len(weights))[:, None], resampled(weights)))
             return self.law(latent, target)
 
         return law
-
-    def law_of_moments(self, target: str) -> Callable[[Array, Array], Law] | None:
-        # A simulated mean would be too rough for a rare outcome's log score.
-        exact = all(offers(self.family, x) for x in ("predictive_law", "mean", "variance"))
-        return _bernoulli if self.binary and exact and target == "response" else None
-
-    def sample(
-        self,
-        target: str,
-        draw: Values,
-        process: Array,
-        nugget: Array,
-        columns: Columns,
-        rng: np.random.Generator,
-    ) -> Array:
-        if target == "mean" and not self.is_normal(target):
-            parts = [x[:, None] for x in (process, np.zeros(len(process)), nugget)]
-            if (own := self._own_law(self._latent(parts, draw, columns), target)) is not None:
-                return own.moments()[0]
-            return expected(self.family, process, nugget, self.values(draw, columns), rng)
-        z = super().sample(target, draw, process, nugget, columns, rng)
-        if self.is_normal(target):
-            return z
-        return sample(self.family, z, self.values(draw, columns), rng)
 
     def wanted_columns(self, target: str) -> dict[str, bool]:
         wanted = {} if self.is_normal(target) else dict.fromkeys(self.column_names, True)
@@ -283,68 +227,13 @@ class FamilyResponse(ObservationModel):
             return read_numbers(column)
         return flags.read_binary(column, self.categories)
 
-    def just_below(self, y: Array) -> Array | None:
-        return y - 1 if self.discrete else just_below(y)
-
     def allowances(self, y: Array, columns: Columns) -> dict[Any, dict[str, Any]]:
         found = {name: {"listed": True} for name in self.column_names.values()}
         if self.discrete:
             # A count with an upper limit, such as its trials, has been checked against that.
-            found[self.name] = {"listed": True, "genuine": bool(np.isfinite(self._highest()).all())}
+            found[self.name] = {"listed": True, "genuine": bool(np.isfinite(self.highest).all())}
         return found
-
-    def limits(self, target: str, draw: Values, columns: Columns) -> tuple[Any, Any]:
-        if target == "process" and not self.measured:
-            return self.centre - _LATENT_SDS * self.spread, self.centre + _LATENT_SDS * self.spread
-        if self.measured or not self.columns or not offers(self.family, "mean"):
-            return super().limits(target, draw, columns)
-        # An exposure, say, scales the response as it does the expected value at a typical z.
-        old, new = (
-            self.family.mean(np.array(self.centre), self.values(draw, given))
-            for given in (self.columns, columns)
-        )
-        if not np.all(old > 0):
-            return super().limits(target, draw, columns)
-        # No expected count is too small to allow one event.
-        return (self.y / old).min() * new, np.maximum((self.y / old).max() * new, self.discrete)
-
-    def tail_advice(self) -> str | None:
-        if self.measured:
-            return super().tail_advice()
-        return (
-            ". Read quantile() or interval() instead, or fit a family that allows more spread at "
-            "each site." + " Counts with many zeros need nsgp.NegativeBinomial()." * self.discrete
-        )
-
-    def quantity(self, target: str, columns: Columns) -> str:
-        if self.measured:
-            return super().quantity(target, columns)
-        family = self.family
-        name = str(self.name) if self.categories is None else f"{self.name} = {self.categories[-1]}"
-        if target == "response":
-            return name
-        if target == "process":
-            return f"{family.latent_name} of {name}" if family.latent_name else f"latent {name}"
-        if family.mean_is_probability:
-            return f"probability of {name}"
-        if self.is_share(target, columns):
-            return f"{name} per unit of {self.size_column}"
-        return f"expected {name}"
-
-    def is_share(self, target: str, columns: Columns) -> bool:
-        if self.size_column is None:
-            return target != "process" and self.family.mean_is_probability
-        return target != "process" and self.size_key not in columns
 
     def family_text(self) -> str:
         success = "" if self.categories is None else f", where {self.categories[-1]!r} is a success"
         return f"{self.family!r}{success}"
-
-    def scale_text(self) -> str:
-        opening, scale = "The mean, the SD and the nugget below are", self.family.latent_name
-        if scale is None:
-            return f"{opening} on the scale of its latent z."
-        if self.family.mean_is_probability:
-            return f"{opening} in {scale}."
-        unit = "" if self.size_column is None else f" per unit of {self.size_column}"
-        return f"{opening} those of the {scale}{unit}."

@@ -1,26 +1,32 @@
 """A response that is Gaussian, perhaps after a transform, and whose outliers are muted."""
 
-import functools
 import math
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nsgp.common.arguments import Array
 from nsgp.fields import Fields
-from nsgp.laws.base import Law
-from nsgp.laws.warped import Curves, Warped
 from nsgp.likelihoods.base import BoundLikelihood
-from nsgp.observation.base import Columns, LawMaker, ObservationModel
+from nsgp.observation.base import ObservationModel
 from nsgp.observation.rows import GaussianDensity, GaussianView, RowDensity, RowModel
 from nsgp.processes.base import Values
 from nsgp.transforms.choices import check_transform
+from nsgp.transforms.curves import Curve
 from nsgp.transforms.warp import Warp
 
 # In SDs of z. An outlier keeps a millionth of a row's weight, and a factor keeps ten digits.
 _OUTLIER_NUGGET = 1e3
+
+
+class _Transformed(NamedTuple):
+    """The rows that are not outliers, under one set of the transform's `values`."""
+
+    values: Values
+    curve: Curve
+    z: Array
+    log_jacobian: float
 
 
 class GaussianResponse(ObservationModel, RowModel):
@@ -30,17 +36,10 @@ class GaussianResponse(ObservationModel, RowModel):
     """
 
     def __init__(
-        self,
-        name: Any,
-        y: Array,
-        transform: Any,
-        outliers: Array | None,
-        memory: dict[str, Any],
-        censored: Array | None = None,
+        self, name: Any, y: Array, transform: Any, outliers: Array | None, memory: dict[str, Any]
     ) -> None:
-        """The rows that are `censored` have a probability, which no transform changes."""
         super().__init__(name, y)
-        self.outliers, self._transform, self._censored = outliers, transform, censored
+        self.outliers, self._transform = outliers, transform
         self._kept = z = y if outliers is None else y[~outliers]
         self.warp = None if transform is None else Warp(check_transform(transform), z, memory)
         self.parameters = {} if self.warp is None else self.warp.parameters
@@ -61,12 +60,16 @@ class GaussianResponse(ObservationModel, RowModel):
         out[~self.outliers] = kept
         return out
 
-    def _at(self, values: Values) -> "_Transformed":
+    def _at(self, values: Values) -> _Transformed:
+        """The latest is kept, since a density asks for it three times."""
         assert self.warp is not None
         own = {name: values[name] for name in self.parameters}
         # Read once, since chains in threads share this object.
         if (latest := self._latest) is None or latest.values != own:
-            self._latest = latest = _Transformed(self.warp, own, self._kept, self._censored)
+            curve = self.warp.curve(own)
+            z = curve.forward(self._kept)
+            logs = self.warp.log_slopes(curve, self._kept) if np.isfinite(z).all() else math.nan
+            self._latest = latest = _Transformed(own, curve, z, float(np.sum(logs)))
         return latest
 
     def z(self, values: Values, rows: Array | None = None) -> Array:
@@ -106,78 +109,12 @@ class GaussianResponse(ObservationModel, RowModel):
         return muted if self.warp is None else muted + self._at(values).log_jacobian
 
     def transform_derivatives(self, values: Values) -> dict[str, tuple[Array, float]]:
-        found = self._at(values).derivatives if self.parameters else {}
+        if self.warp is None or not self.parameters:
+            return {}
+        at = self._at(values)
+        found = self.warp.derivatives(at.curve, self._kept, at.z)
         return {name: (self._all_rows(z, 0.0), total) for name, (z, total) in found.items()}
 
     def left_out(self, bound: BoundLikelihood, z: Array, seen: Fields, nugget: Array) -> Array:
         score, precision = bound.precision(z, seen)
         return np.array([z - score / precision, 1 / precision])
-
-    def likelihood_terms(self, draw: Values, parts: Array, log_densities: Array) -> Array:
-        terms = self.without_outliers(log_densities)
-        if self.warp is None:
-            return terms
-        # The likelihood takes a response at the transform's limit as its z, but a score does not.
-        floored = self.y == (curve := self.warp.curve(draw)).limit
-        for mask in (x for x in (self.outliers, self._censored) if x is not None):
-            floored &= ~mask
-        if floored.any():
-            terms, y, (mean, variance) = terms.copy(), self.y[floored], parts[:, floored]
-            squares = (curve.forward(y) - mean) ** 2 / variance + np.log(2 * math.pi * variance)
-            terms[floored] = self.warp.log_slopes(curve, y) - squares / 2
-        return terms
-
-    def simulate(
-        self, bound: BoundLikelihood, values: Values, fields: Fields, rng: np.random.Generator
-    ) -> dict[Any, Array]:
-        z = bound.simulate(fields, rng)
-        return {self.name: z if self.warp is None else self.warp.curve(values).inverse(z)}
-
-    def is_normal(self, target: str) -> bool:
-        return self.warp is None or target == "process"
-
-    def laws(self, target: str, draws: Sequence[Values]) -> LawMaker:
-        if self.warp is None or target == "process":
-            return super().laws(target, draws)
-        curves = Curves(self.warp, draws)
-
-        def law(parts: Sequence[Array], columns: Columns, weights: Array | None = None) -> Law:
-            mean, variance, *nugget = parts
-            return Warped(curves, mean, variance, nugget[0] if nugget else None, weights)
-
-        return law
-
-    def sample(
-        self,
-        target: str,
-        draw: Values,
-        process: Array,
-        nugget: Array,
-        columns: Columns,
-        rng: np.random.Generator,
-    ) -> Array:
-        z = super().sample(target, draw, process, nugget, columns, rng)
-        if self.warp is None or target == "process":
-            return z
-        if target == "response":
-            return self.warp.curve(draw).inverse(z)
-        return Curves(self.warp, [draw]).expected(process[:, None], nugget[:, None])[:, 0]
-
-
-class _Transformed:
-    """What one set of the transform's values gives, each part computed when first needed."""
-
-    def __init__(self, warp: Warp, values: Values, y: Array, censored: Array | None) -> None:
-        self.warp, self.values, self.y, self.curve = warp, values, y, warp.curve(values)
-        self.z, self.censored = self.curve.forward(y), censored
-
-    @functools.cached_property
-    def log_jacobian(self) -> float:
-        if not np.isfinite(self.z).all():
-            return math.nan
-        y = self.y if self.censored is None else self.y[~self.censored]
-        return float(self.warp.log_slopes(self.curve, y).sum())
-
-    @functools.cached_property
-    def derivatives(self) -> dict[str, tuple[Array, float]]:
-        return self.warp.derivatives(self.curve, self.y, self.z)

@@ -17,15 +17,9 @@ from scipy import linalg
 from nsgp.common.arguments import Array
 from nsgp.fields import SLOTS, Fields
 from nsgp.likelihoods.gaussian import GaussianBound
+from nsgp.observation.family import FamilyResponse
 from nsgp.observation.propagation import PseudoData
-from nsgp.observation.rows import (
-    Augmentation,
-    FamilyRows,
-    GaussianDensity,
-    Geometry,
-    RowDensity,
-    WhiteDensity,
-)
+from nsgp.observation.rows import Augmentation, GaussianDensity, Geometry, RowDensity, WhiteDensity
 from nsgp.processes.base import Values
 from nsgp.spatial.latent_map import LatentGraph, LatentMap
 from nsgp.spatial.matern import matern
@@ -45,7 +39,7 @@ class LatentValues(Augmentation):
     """A subclass may restrict z, by redefining `constrained` and the methods that follow it."""
 
     def __init__(
-        self, rows: FamilyRows, geometry: Geometry, reference: Mapping[str, Array]
+        self, rows: FamilyResponse, geometry: Geometry, reference: Mapping[str, Array]
     ) -> None:
         super().__init__(len(rows.start) + len(reference.get("coupling", ())))
         if geometry not in _GRAPHS:
@@ -62,7 +56,7 @@ class LatentValues(Augmentation):
     @classmethod
     def reference(
         cls,
-        rows: FamilyRows,
+        rows: FamilyResponse,
         geometry: Geometry,
         gaussian: GaussianDensity,
         values: Values,

@@ -15,8 +15,8 @@ import numpy as np
 from nsgp._ext.densities import tilted
 from nsgp.common.arguments import Array
 from nsgp.fields import Fields
-from nsgp.likelihoods.base import BoundLikelihood
-from nsgp.observation.rows import FamilyRows, GaussianDensity, GaussianView, RowDensity, RowModel
+from nsgp.observation.family import FamilyResponse
+from nsgp.observation.rows import GaussianDensity, GaussianView, RowDensity, RowModel, cavities
 from nsgp.processes.base import Values
 
 # Up to so many rows, the pseudo-data follow every change of the parameters. With more, they are
@@ -31,9 +31,6 @@ _SLOW = 0.6  # a sweep that leaves more than this share of the last change is fo
 _DAMPING, _LEAST_STEP = 0.7, 0.3
 _VAGUEST = 1e4  # a pseudo-observation's variance, over z's; beyond it, only its pull matters
 _FURTHEST = 2.0  # in SDs, of a heavy-tailed row's from its cavity, unless the row itself is further
-# Under Vecchia's approximation a cavity's variance can fall below zero. It is kept above these
-# shares of the row's own noise, beside which it is then negligible, and of the process's variance.
-_LEAST_CAVITY = 1e-3, 1e-8
 _ONSET = 0.2  # of the nugget's variance: a cavity takes up little of a smaller loss, and smoothly
 _STEP = 1e-6  # of a difference, relative to the nugget
 
@@ -57,16 +54,6 @@ class PseudoData(NamedTuple):
     def fields(self, fields: Fields, rows: Any = slice(None)) -> Fields:
         """The fields that go with `z`."""
         return replace(fields, nugget=np.sqrt(self.noise(fields.nugget, rows)))
-
-
-def cavities(
-    bound: BoundLikelihood | GaussianDensity, z: Array, fields: Fields
-) -> tuple[Array, Array]:
-    """The mean and the variance of the process at each row, given the other rows of z."""
-    score, precision = bound.precision(z, fields)
-    noise, prior = fields.nugget**2, fields.sd**2
-    least = _LEAST_CAVITY[0] * np.minimum(noise, prior) + _LEAST_CAVITY[1] * prior
-    return z - score / precision, np.maximum(1 / precision - noise, least)
 
 
 def _match(
@@ -96,7 +83,7 @@ class Propagation(RowModel):
 
     key: int = 0
 
-    def __init__(self, rows: FamilyRows, precise: bool = False) -> None:
+    def __init__(self, rows: FamilyResponse, precise: bool = False) -> None:
         self.rows, self.precise = rows, precise
         self.follows = precise or len(rows.start) <= FOLLOWED_ROWS
         self.pseudo: PseudoData | None = None
@@ -242,7 +229,7 @@ def _tamed(error: Array, cavity: Array, shift: Array, variance: Array) -> Array:
 class HeavyTailedPropagation(Propagation):
     """For t errors, where z is the process alone and the nugget is the errors' scale."""
 
-    def __init__(self, rows: FamilyRows, precise: bool = False) -> None:
+    def __init__(self, rows: FamilyResponse, precise: bool = False) -> None:
         super().__init__(rows, precise)
         # There may be several fixed points, and a value that followed them would jump.
         self.follows = precise

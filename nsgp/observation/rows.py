@@ -1,7 +1,7 @@
 """Row models: how an engine gets the response's density from a Gaussian likelihood."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
 
@@ -10,7 +10,11 @@ import numpy as np
 from nsgp.common.arguments import Array
 from nsgp.fields import Fields
 from nsgp.likelihoods.base import BoundLikelihood
-from nsgp.processes.base import Parameter, Values
+from nsgp.processes.base import Values
+
+# Under Vecchia's approximation a cavity's variance can fall below zero. It is kept above these
+# shares of the row's own noise, beside which it is then negligible, and of the process's variance.
+_LEAST_CAVITY = 1e-3, 1e-8
 
 WhiteDensity = Callable[[Array], tuple[float, Array]]
 
@@ -57,20 +61,14 @@ class Geometry(Protocol):
     def smoothness(self, values: Values) -> float: ...
 
 
-class FamilyRows(Protocol):
-    """What the row models of a family ask of its `FamilyResponse`."""
-
-    start: Array
-    centre: float
-    parameters: Mapping[str, Parameter]
-
-    def tilted(self, mean: Array, variance: Array, draw: Values, nugget: Array) -> Array: ...
-
-    def log_densities(self, z: Array, draw: Values) -> Array: ...
-
-    def derivatives(self, function: Callable[[Values], Any], draw: Values) -> Values: ...
-
-    def latent_nugget(self, nugget: Array) -> Array: ...
+def cavities(
+    bound: BoundLikelihood | GaussianDensity, z: Array, fields: Fields
+) -> tuple[Array, Array]:
+    """The mean and the variance of the process at each row, given the other rows of z."""
+    score, precision = bound.precision(z, fields)
+    noise, prior = fields.nugget**2, fields.sd**2
+    least = _LEAST_CAVITY[0] * np.minimum(noise, prior) + _LEAST_CAVITY[1] * prior
+    return z - score / precision, np.maximum(1 / precision - noise, least)
 
 
 class GaussianView(NamedTuple):

@@ -8,16 +8,14 @@ from scipy import special
 
 from nsgp._ext.densities import outcome
 from nsgp.common.arguments import Array
-from nsgp.families.base import sample
 from nsgp.families.integrated import MergedLaw
 from nsgp.families.student import robust_scale, tilted_t
 from nsgp.fields import Fields
 from nsgp.laws.base import Latent, Law, mixture_moments
-from nsgp.likelihoods.base import BoundLikelihood
-from nsgp.observation.base import LATENT, Columns, require_variation
+from nsgp.observation.base import LATENT
 from nsgp.observation.error_scales import ErrorScales
-from nsgp.observation.family import FamilyResponse
-from nsgp.observation.propagation import HeavyTailedPropagation, Propagation
+from nsgp.observation.family import JITTER, FamilyResponse
+from nsgp.observation.propagation import HeavyTailedPropagation
 from nsgp.processes.base import Values
 
 
@@ -52,11 +50,8 @@ class HeavyTailed(MergedLaw):
 class StudentResponse(FamilyResponse):
     """For a family with `error_df`. Its z is the process alone."""
 
-    augmented = ErrorScales
-    measured, nugget_role = True, "the scale of the t errors"
-
-    def require_information(self) -> None:
-        require_variation(self.y, self.name)
+    propagated, augmented = HeavyTailedPropagation, ErrorScales
+    nugget_role = "the scale of the t errors"
 
     def default_scale(self, values: Values) -> tuple[float, float]:
         return robust_scale(self.y)
@@ -68,9 +63,6 @@ class StudentResponse(FamilyResponse):
     def tilted(self, mean: Array, variance: Array, draw: Values, nugget: Array) -> Array:
         return tilted_t(self.y, nugget, float(self.freedom(draw)), mean, variance)
 
-    def row_model(self, precise: bool = False) -> Propagation:
-        return HeavyTailedPropagation(self, precise)
-
     def latent_fault(self, ends: Array) -> str | None:
         return None if ends.min() > 0 else "its latent scales are not positive"
 
@@ -81,19 +73,12 @@ class StudentResponse(FamilyResponse):
         return self.y[where], replace(fields, nugget=fields.nugget * draw[LATENT][where])
 
     def latent_nugget(self, nugget: Array) -> Array:
-        return super().latent_nugget(0 * nugget)
+        return np.full(len(nugget), JITTER * self.spread)
 
     def with_normal_errors(self, draw: Values, z: Array, nugget: Array) -> Array:
         errors = (self.y - z) / nugget
         tail = np.maximum(special.stdtr(self.freedom(draw), -np.abs(errors)), np.finfo(float).tiny)
         return z - nugget * np.sign(errors) * special.ndtri(tail)
-
-    def simulate(
-        self, bound: BoundLikelihood, values: Values, fields: Fields, rng: np.random.Generator
-    ) -> dict[Any, Array]:
-        df = self.freedom(values)
-        nugget = fields.nugget * np.sqrt(df / rng.chisquare(df, len(self.y)))
-        return {self.name: bound.simulate(replace(fields, nugget=nugget), rng)}
 
     def is_normal(self, target: str) -> bool:
         return target != "response"
@@ -105,21 +90,9 @@ class StudentResponse(FamilyResponse):
         df = np.broadcast_to(self.family.error_df(latent.values), latent.mean.shape)
         return HeavyTailed(self.family, latent._replace(values={"df": df}), "df")
 
-    def sample(
-        self,
-        target: str,
-        draw: Values,
-        process: Array,
-        nugget: Array,
-        columns: Columns,
-        rng: np.random.Generator,
-    ) -> Array:
-        if self.is_normal(target):
-            return super().sample(target, draw, process, nugget, columns, rng)
-        return sample(self.family, process, self.values(draw, columns) | {"nugget": nugget}, rng)
-
-    def just_below(self, y: Array) -> None:
-        return None
+    def error_sds(self, draw: Values, nugget: Array, rng: np.random.Generator) -> Array:
+        df = self.freedom(draw)
+        return nugget * np.sqrt(df / rng.chisquare(df, len(nugget)))
 
     def scale_text(self) -> str:
         return "The figures below are in the response's units."

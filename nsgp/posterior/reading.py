@@ -17,6 +17,7 @@ from nsgp.observation.censored import CensoredResponse
 from nsgp.observation.columns import PREFIX
 from nsgp.observation.family import FamilyResponse
 from nsgp.observation.gaussian import GaussianResponse
+from nsgp.observation.linked import LinkedResponse
 from nsgp.observation.student import StudentResponse
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.specification import Provenance, Specification
@@ -71,7 +72,7 @@ def _model_of(family: Family) -> type[FamilyResponse]:
                 f"{family!r} redefines the density of {parent.__name__}, which is fitted in a way "
                 "of its own; derive it from nsgp.Family instead"
             )
-    return FamilyResponse
+    return LinkedResponse
 
 
 def _observed_rows(
