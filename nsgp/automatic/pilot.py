@@ -154,7 +154,7 @@ def _losses(problem: Problem, values: Values) -> Array:
     residual = z - design @ np.linalg.lstsq(design, z)[0]
     score, precision = problem.bound_at(values).precision(residual, problem.metric.fields(fields))
     normals = [x[:, None] for x in (z - score / precision, 1 / precision)]
-    law = observation.laws("response", [values])(normals, {})
+    law = observation.laws("response", [values])(normals, {}, None)
     return np.array([law.crps(y), (law.moments()[0] - y) ** 2])
 
 

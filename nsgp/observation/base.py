@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,18 +28,10 @@ LATENT = "latent"
 _WEAK = 0.5  # a weight, about that of counts near 1
 
 Columns = Mapping[str, Array]  # those that a family reads, by its keys
-
-
-class LawMaker(Protocol):
-    """Gives the law at a block of sites, from their normals on z's scale under some draws.
-
-    `parts` are each (site, draw): the mean, the variance, and the nugget if it is kept apart. The
-    `columns` are (site,). Any `weights` are the draws', (site, draw).
-    """
-
-    def __call__(
-        self, parts: Sequence[Array], columns: Columns, weights: Array | None = None
-    ) -> Law: ...
+# Gives the law at a block of sites from (parts, columns, weights). The parts are the draws' normals
+# on z's scale, each (site, draw): the mean, the variance, and the nugget if it is kept apart. The
+# columns are (site,). The weights are the draws', (site, draw), or None if they are equal.
+LawMaker = Callable[[Sequence[Array], Columns, Array | None], Law]
 
 
 def require_variation(y: Array, response: Any) -> None:
@@ -50,7 +42,7 @@ def require_variation(y: Array, response: Any) -> None:
         )
 
 
-def _normals(parts: Sequence[Array], columns: Columns, weights: Array | None = None) -> Law:
+def _normals(parts: Sequence[Array], columns: Columns, weights: Array | None) -> Law:
     if weights is not None:
         chosen = resampled(weights)
         parts = [np.take_along_axis(x, chosen, 1) for x in parts]
@@ -226,15 +218,15 @@ class ObservationModel(ABC):
             return _normals
         curves = Curves(self.warp, draws)
 
-        def law(parts: Sequence[Array], columns: Columns, weights: Array | None = None) -> Law:
+        def law(parts: Sequence[Array], columns: Columns, weights: Array | None) -> Law:
             mean, variance, *nugget = parts
             return Warped(curves, mean, variance, nugget[0] if nugget else None, weights)
 
         return law
 
-    def law_of_moments(self, target: str) -> Callable[[Array, Array], Law] | None:
-        """What gives that law from its mean and variance, if they are enough."""
-        return None
+    def is_bernoulli(self, target: str) -> bool:
+        """Whether the target is 0 or 1, with an exact mean that then gives its whole law."""
+        return False
 
     def wanted_columns(self, target: str) -> dict[str, bool]:
         """The keys of the columns that are read at new sites, and whether each must be there."""

@@ -205,7 +205,7 @@ class FamilyResponse(ObservationModel):
             return super().laws(target, draws)
         stacked = {name: np.array([x[name] for x in draws], float) for name in self.parameters}
 
-        def law(parts: Sequence[Array], columns: Columns, weights: Array | None = None) -> Law:
+        def law(parts: Sequence[Array], columns: Columns, weights: Array | None) -> Law:
             latent = self.latent(parts, stacked, columns)
             if weights is not None:
                 latent = latent.take((np.arange(len(weights))[:, None], resampled(weights)))

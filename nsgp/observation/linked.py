@@ -1,6 +1,5 @@
 """A response that follows from z through a link, as counts and presences do."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ from nsgp.families.base import offers, sample
 from nsgp.families.integrated import Integrated
 from nsgp.families.simulated import Simulated, expected
 from nsgp.laws.base import Latent, Law, just_below
-from nsgp.laws.empirical import Bernoulli
 from nsgp.observation.base import Columns
 from nsgp.observation.family import JITTER, FamilyResponse
 from nsgp.observation.latent_values import LatentValues
@@ -18,11 +16,6 @@ from nsgp.observation.propagation import Propagation
 from nsgp.processes.base import Values
 
 _LATENT_SDS = 3  # either side of the centre, within which the rows' z is taken to lie
-
-
-def _bernoulli(mean: Array, variance: Array) -> Law:
-    # The variance is p (1 - p), and has the digits of 1 - p that the mean has lost.
-    return Bernoulli(mean, np.divide(variance, mean, np.ones(len(mean)), where=mean > 0))
 
 
 class LinkedResponse(FamilyResponse):
@@ -64,10 +57,10 @@ class LinkedResponse(FamilyResponse):
             return Integrated(self.family, latent)
         return Simulated(self.family, latent, target)
 
-    def law_of_moments(self, target: str) -> Callable[[Array, Array], Law] | None:
+    def is_bernoulli(self, target: str) -> bool:
         # A simulated mean would be too rough for a rare outcome's log score.
         exact = all(offers(self.family, x) for x in ("predictive_law", "mean", "variance"))
-        return _bernoulli if self.binary and exact and target == "response" else None
+        return self.binary and exact and target == "response"
 
     def just_below(self, y: Array) -> Array:
         return y - 1 if self.discrete else just_below(y)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from nsgp.common.arguments import Array
-from nsgp.laws.base import Law
 from nsgp.machine.progress import progress_bar
+from nsgp.observation.base import Columns, LawMaker
 
 Components = Iterable[Sequence[Array]]
 # Given a law and some arrays at its sites, it returns arrays (site,) or (row, site).
@@ -22,8 +22,6 @@ _FEW_DRAWS = 16  # fewer give no wider a piece, since a simulated law holds thou
 
 def fill(components: Components, out: Array, rows: Any) -> Array:
     """Write to `out[..., rows]`: (draw, part, site), with as many of the parts as it holds."""
-    if np.size(rows) == out.shape[-1]:
-        rows = slice(None)  # a tile's rows are sorted, and a slice is written three times as fast
     for draw, component in zip(out, components, strict=True):
         for row, values in zip(draw, component, strict=False):
             row[rows] = values
@@ -36,16 +34,18 @@ def collect(components: Components, shape: tuple[int, ...]) -> Array:
 
 def answer(
     question: Question,
-    law_at: Callable[[Array, slice], Law],
+    law: LawMaker,
     blocks: Iterable[Array],
     sites: int,
+    columns: Columns,
     *arrays: Array,
+    weights: Array | None = None,
     progress: bool = False,
 ) -> Array:
-    """Return `question(law, *arrays)` over consecutive blocks, which hold `sites` in all.
+    """Put the question to the laws of consecutive blocks, which hold `sites` in all.
 
-    `law_at` is given a few sites' parts, (part, site, draw), and the slice that those sites are.
-    The `arrays` have the sites on their first axis, and the result on its last.
+    The family's `columns`, the question's `arrays` and the draws' `weights` have the sites on their
+    first axis, and the result has them on its last.
     """
     found, start = [], 0
     with progress_bar("Summarizing", progress, sites, unit="sites", delay=2, leave=False) as bar:
@@ -54,7 +54,9 @@ def answer(
             for first in range(0, block.shape[2], width):
                 piece = np.ascontiguousarray(block[..., first : first + width].transpose(1, 2, 0))
                 rows = slice(start, start := start + piece.shape[1])
-                found.append(np.vstack(question(law_at(piece, rows), *(a[rows] for a in arrays))))
+                own = {key: x[rows] for key, x in columns.items()}
+                here = law(list(piece), own, None if weights is None else weights[rows])
+                found.append(np.vstack(question(here, *(a[rows] for a in arrays))))
                 bar.update(piece.shape[1])
     return np.concatenate(found, axis=-1)
 

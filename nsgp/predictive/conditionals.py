@@ -6,7 +6,6 @@ import numpy as np
 
 from nsgp.common.arguments import Array
 from nsgp.data.sites import take
-from nsgp.laws.base import Law
 from nsgp.posterior.gaussian_data import GaussianData
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
@@ -35,7 +34,7 @@ def conditionals(problem: Problem, values: list[Values]) -> Iterator[Array]:
 def log_density(problem: Problem, draw: Values, parts: Array) -> Array:
     """That of the response in its own units, (site,), under one draw's conditionals."""
     observation = problem.observation
-    law = observation.laws("response", [draw])(list(parts[..., None]), observation.columns)
+    law = observation.laws("response", [draw])(list(parts[..., None]), observation.columns, None)
     return scoring.log_density(law, observation.y, observation.side)
 
 
@@ -49,9 +48,5 @@ def ask(
 ) -> Array:
     """As `blocks.answer`, for the draws' conditionals and any `weights`, (site, draw)."""
     law, columns = problem.observation.laws("response", values), problem.observation.columns
-
-    def law_at(parts: Array, rows: slice) -> Law:
-        own = {key: x[rows] for key, x in columns.items()}
-        return law(list(parts), own, None if weights is None else weights[rows])
-
-    return blocks.answer(question, law_at, [components], len(problem.y), *arrays)
+    sites = len(problem.y)
+    return blocks.answer(question, law, [components], sites, columns, *arrays, weights=weights)

@@ -1,6 +1,6 @@
 """The mixture over posterior draws at all the predicted sites, within a limit on memory."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -9,8 +9,9 @@ import numpy as np
 from nsgp.common.arguments import Array, memory_limit
 from nsgp.data.sites import Sites
 from nsgp.laws.base import Law, streamed_moments
-from nsgp.laws.empirical import Sample
+from nsgp.laws.empirical import Bernoulli, Sample
 from nsgp.machine.progress import is_live
+from nsgp.observation.base import LawMaker
 from nsgp.predictive import blocks
 from nsgp.predictive.blocks import Components, Question
 from nsgp.predictive.forecaster import Recipe, Reducer
@@ -34,16 +35,15 @@ class Mixture:
         capacity = min(_KEPT_COMPONENTS, int(_KEPT_SHARE * memory_limit() / _COMPONENT_BYTES))
         self._capacity = 2 * capacity // max(2, forecaster.parts)
         self._kept: Array | None = None
-        self._of_moments = None
+        self._law: LawMaker | None = None  # if it is not the forecaster's
         if forecaster.joint or len(forecaster.values) * len(sites) <= self._capacity:
             out = np.empty((len(forecaster.values), forecaster.parts, len(sites)))
             keep = partial(_keep, out if executor is None else None)
             self._kept = self._run(keep, out, executor)
         self.draws = self._kept[:, 0] if forecaster.joint and self._kept is not None else None
         self.moments = self._average(_moments, executor=executor)
-        if not forecaster.joint:
-            self._of_moments = forecaster.problem.observation.law_of_moments(forecaster.target)
-            self._kept = self._kept if self._of_moments is None else self.moments[None]
+        if not forecaster.joint and forecaster.problem.observation.is_bernoulli(forecaster.target):
+            self._kept, self._law = self.moments[None], _bernoulli
 
     def cdf(self, y: Array, upper: bool = False) -> Array:
         """As `Law.cdf`."""
@@ -58,8 +58,8 @@ class Mixture:
             each_tile = progress and is_live()  # a log would get lines for every tile
             reducer = partial(_gathered, question, arrays, self._capacity, each_tile)
             return self._run(reducer, np.empty((count, size)), executor)
-        law_at = self._law_of_moments if self._of_moments else _laws(self.forecaster, slice(None))
-        return blocks.answer(question, law_at, [self._kept], size, *arrays, progress=progress)
+        law, columns = self._law or _law_maker(self.forecaster), self.forecaster.columns
+        return blocks.answer(question, law, [self._kept], size, columns, *arrays, progress=progress)
 
     def _average(self, question: Question, *arrays: Array, executor: Any = None) -> Array:
         """As `ask`, for a mean and a variance. If it can, it takes one draw at a time.
@@ -78,23 +78,22 @@ class Mixture:
         options = self._capacity, self._progress, executor
         return self.forecaster.run(self.sites, reducer, out, *options)
 
-    def _law_of_moments(self, parts: Array, rows: slice) -> Law:
-        assert self._of_moments is not None
-        return self._of_moments(*parts[..., 0])
-
 
 def _moments(law: Law) -> Array:
     return law.moments()
 
 
-def _laws(forecaster: Recipe, tile: Array | slice) -> Callable[[Array, slice], Law]:
-    """The `law_at` of `blocks.answer`, for a tile's sites."""
+def _law_maker(forecaster: Recipe) -> LawMaker:
     observation, target = forecaster.problem.observation, forecaster.target
     if forecaster.joint:
-        return lambda parts, _: Sample(parts[0], observation.discrete and target == "response")
-    law = observation.laws(target, forecaster.values)
-    columns = {key: x[tile] for key, x in forecaster.columns.items()}
-    return lambda parts, rows: law(list(parts), {key: x[rows] for key, x in columns.items()})
+        return lambda parts, *_: Sample(parts[0], observation.discrete and target == "response")
+    return observation.laws(target, forecaster.values)
+
+
+def _bernoulli(moments: Sequence[Array], *_: Any) -> Law:
+    mean, variance = (x[:, 0] for x in moments)
+    # The variance is p (1 - p), and has the digits of 1 - p that the mean has lost.
+    return Bernoulli(mean, np.divide(variance, mean, np.ones(len(mean)), where=mean > 0))
 
 
 def _keep(out: Array | None, forecaster: Recipe, components: Components, rows: Array) -> Array:
@@ -115,9 +114,9 @@ def _gathered(
 ) -> Array:
     """Answer from all the draws of a few sites at a time."""
     held = blocks.gather(components, len(forecaster.values), forecaster.parts, len(rows), capacity)
-    given = (a[rows] for a in arrays)
-    law_at = _laws(forecaster, rows)
-    return blocks.answer(question, law_at, held, len(rows), *given, progress=progress)
+    law, given = _law_maker(forecaster), (a[rows] for a in arrays)
+    columns = {key: x[rows] for key, x in forecaster.columns.items()}
+    return blocks.answer(question, law, held, len(rows), columns, *given, progress=progress)
 
 
 def _streamed(
@@ -130,7 +129,7 @@ def _streamed(
     """Pool each draw's mean and variance, holding no other draw."""
     given, observation = [a[rows] for a in arrays], forecaster.problem.observation
     laws = (
-        observation.laws(forecaster.target, [draw])([part[:, None] for part in parts], {})
+        observation.laws(forecaster.target, [draw])([part[:, None] for part in parts], {}, None)
         for draw, parts in zip(forecaster.values, components, strict=True)
     )
     each = (question(law, *given) for law in laws)
