@@ -43,7 +43,7 @@ def law_for(latent):
     if "trials" in latent.values:
         return nsgp.Binomial("n").predictive_law(latent, "response")
     if "df" in latent.values:
-        return HeavyTailed(nsgp.StudentT(), latent, "df")
+        return HeavyTailed(nsgp.StudentT(), latent)
     family = nsgp.NegativeBinomial("e") if "dispersion" in latent.values else nsgp.Poisson("e")
     return family.predictive_law(latent, "response")
 

@@ -176,7 +176,7 @@ class NegativeBinomial(_Counts):
             latent.values.get("dispersion", self.dispersion), latent.mean.shape
         )
         values = {**latent.values, "dispersion": dispersion}
-        return Count(self, latent._replace(values=values), "dispersion")
+        return Count(self, latent._replace(values=values))
 
     def auto_options(self, y: Array, values: Values) -> Mapping[str, Any]:
         # The data cannot tell a nugget from the dispersion.
@@ -190,12 +190,12 @@ def _lognormal_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
 
 
 class Count(MergedLaw):
-    """The law of a new count: negative binomial if `key` names a dispersion, and else Poisson."""
+    """The law of a new count: negative binomial if the values have a dispersion, or Poisson."""
 
     discrete, lowest, highest = True, 0.0, np.exp(LARGEST_LOG)
 
     def _dispersion(self, latent: Latent) -> Array:
-        return latent.values[self.key] if self.key else np.zeros(latent.mean.shape)
+        return latent.values.get("dispersion", np.zeros(latent.mean.shape))
 
     def moments(self) -> Array:
         latent = self.latent
@@ -212,8 +212,8 @@ class Count(MergedLaw):
     def cdf_at(self, y: Array, sites: Array) -> Array:
         few = self.few[0].take(sites)
         shifted, size = _log_rate(few.mean, few.values), np.full(few.mean.shape, np.inf)
-        if self.key:
-            size, shifted = 1 / few.values[self.key], shifted + np.log(few.values[self.key])
+        if (dispersion := few.values.get("dispersion")) is not None:
+            size, shifted = 1 / dispersion, shifted + np.log(dispersion)
         return outcome.count_cdf(y, size, shifted, np.sqrt(few.variance), self.few[1])
 
     def link(self, y: Array, sites: Array) -> Array:

@@ -24,18 +24,15 @@ _GUIDE_POINTS = 128
 
 
 class MergedLaw(Law):
-    """A law whose integrals are taken over a few components, which stand for all the draws.
+    """A law whose integrals are taken over a few components, which stand for all the draws."""
 
-    `key` names the one parameter that differs between the draws, if any does.
-    """
-
-    def __init__(self, family: Family, latent: Latent, key: str | None = None) -> None:
-        self.family, self.latent, self.key = family, latent, key
+    def __init__(self, family: Family, latent: Latent) -> None:
+        self.family, self.latent = family, latent
 
     @cached_property
     def few(self) -> tuple[Latent, Array]:
         """The components, and their weights."""
-        return merged(self.latent, self.key)
+        return merged(self.latent)
 
     def spread(self, noise: Array) -> Array:
         """The SD of z plus an error with the variance `noise`, for `guide`."""
@@ -60,34 +57,26 @@ class MergedLaw(Law):
         return found
 
 
-class Integrated(MergedLaw):
-    """For any family that has a `cdf`."""
+class Integrated(Simulated):
+    """For any family that has a `cdf`. It gives the probabilities, and `exact_quantiles` too."""
 
     def __init__(self, family: Family, latent: Latent) -> None:
-        self.varying = [key for key in family.parameters() if np.ptp(latent.values[key], 1).any()]
-        super().__init__(family, latent, next(iter(self.varying), None))
-        self.discrete, self.point_masses = family.discrete, family.point_masses
-        self.simulated = Simulated(family, latent, "response")
+        super().__init__(family, latent, "response")
+        self.point_masses = family.point_masses
         first = {key: x[:, 0] for key, x in latent.values.items()}
         self.lowest, self.highest = family.response_range(first)
 
     @cached_property
     def few(self) -> tuple[Latent, Array]:
-        if len(self.varying) < 2:
-            return merged(self.latent, self.key)
-        # So few groups could not keep the spread of several parameters.
-        count = self.latent.mean.shape[1]
-        return self.latent, np.full(count, 1 / count)
-
-    def moments(self) -> Array:
-        return self.simulated.moments()
+        return merged(self.latent)
 
     def quantile(self, levels: Array) -> Array:
         exact = self.family.exact_quantiles
-        return super().quantile(levels) if exact else self.simulated.quantile(levels)
+        return Law.quantile(self, levels) if exact else super().quantile(levels)
 
-    def crps(self, y: Array) -> Array:
-        return super().crps(y) if self.family.exact_quantiles else self.simulated.crps(y)
+    def censored_crps(self, y: Array, side: Array) -> Array:
+        exact = self.family.exact_quantiles
+        return Law.censored_crps(self, y, side) if exact else super().censored_crps(y, side)
 
     def guide(self) -> tuple[Array, Array]:
         # From quantiles of a few draws, since the moments may be infinite.
@@ -95,9 +84,6 @@ class Integrated(MergedLaw):
         low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975], axis=1)
         spread = np.where(high > low, (high - low) / 4, np.ptp(draws, axis=1))
         return middle, np.where(spread > 0, spread, 1.0)
-
-    def log_density(self, y: Array) -> Array:
-        return self.simulated.log_density(y)
 
     def _sums(self, y: Array, sites: Array, scores: Array) -> Array:
         """The cdf's sum over the normal `scores`, (node, component), weighted by their density."""

@@ -13,15 +13,17 @@ from nsgp.laws.base import Latent
 _PLAIN_CUTS, _CUTS = (1, 8, 4), (8, 2, 2)
 
 
-def merged(latent: Latent, key: str | None = None) -> tuple[Latent, Array]:
+def merged(latent: Latent) -> tuple[Latent, Array]:
     """Components with their groups' means and variances, and their weights, (component,).
 
-    `key` names the one of the `values` that differs between draws. Neighbours share its average.
+    If one of the `values` differs between draws, neighbouring groups share its average. So few
+    groups could not keep the spread of several, and the draws are then left as they are.
     """
-    count, parameter = latent.mean.shape[1], latent.values[key] if key else latent.mean
-    cuts = _CUTS if key and np.ptp(parameter, axis=1).any() else _PLAIN_CUTS
-    if count <= math.prod(cuts):
+    varying = [key for key, x in latent.values.items() if np.ptp(x, axis=1).any()]
+    count, cuts = latent.mean.shape[1], _CUTS if varying else _PLAIN_CUTS
+    if count <= math.prod(cuts) or len(varying) > 1:
         return latent, np.full(count, 1 / count)
+    parameter = latent.values[varying[0]] if varying else latent.mean
     order, edges = np.tile(np.arange(count), (len(parameter), 1)), np.array([0, count])
     keys = parameter, latent.variance + latent.nugget**2, latent.mean
     for sorted_by, cut in zip(keys, cuts, strict=True):
@@ -38,7 +40,7 @@ def merged(latent: Latent, key: str | None = None) -> tuple[Latent, Array]:
     mean = average(offsets := latent.mean - centre)
     variance = average(latent.variance) + np.maximum(average(offsets**2) - mean**2, 0)
     values = {name: x[:, : mean.shape[1]] for name, x in latent.values.items()}
-    if key:
+    for key in varying:
         values[key] = np.repeat(average(parameter, edges[:: (each := cuts[1] * cuts[2])]), each, 1)
     nugget = np.sqrt(average(latent.nugget**2))
     return Latent(centre + mean, variance, nugget, values), np.diff(edges) / count

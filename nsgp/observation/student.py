@@ -88,7 +88,7 @@ class StudentResponse(FamilyResponse):
 
     def law(self, latent: Latent, target: str) -> Law:
         df = np.broadcast_to(self.family.error_df(latent.values), latent.mean.shape)
-        return HeavyTailed(self.family, latent._replace(values={"df": df}), "df")
+        return HeavyTailed(self.family, latent._replace(values={"df": df}))
 
     def error_sds(self, draw: Values, nugget: Array, rng: np.random.Generator) -> Array:
         df = self.freedom(draw)
