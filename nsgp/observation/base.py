@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from nsgp.common.arguments import Array
-from nsgp.data.columns import read_numbers
 from nsgp.families.base import Family
 from nsgp.fields import Fields
 from nsgp.laws.base import Law, resampled
@@ -232,10 +231,6 @@ class ObservationModel(ABC):
         """The keys of the columns that are read at new sites, and whether each must be there."""
         return {}
 
-    def read_columns(self, frame: pd.DataFrame, keys: Sequence[str]) -> dict[str, Array]:
-        """Those columns of a table, with NaN where a value is missing."""
-        return {}
-
     def check(self, y: Array, columns: Columns, labels: Any) -> None:
         """Refuse impossible responses or columns in the rows `labels`. NaN is never refused."""
         return
@@ -243,10 +238,6 @@ class ObservationModel(ABC):
     def check_observed(self, y: Array, columns: Columns, labels: Any) -> None:
         """Likewise, for the responses that a prediction is scored against."""
         self.check(y, columns, labels)
-
-    def read_labels(self, column: pd.Series, target: str) -> Array:
-        """Values of the target as numbers. If it is `binary`, they may be its categories."""
-        return read_numbers(column)
 
     def just_below(self, y: Array) -> Array | None:
         """Where the response's cdf is `P(Y < y)`; None if the PIT is never randomised so."""

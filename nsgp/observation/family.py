@@ -65,7 +65,7 @@ class FamilyResponse(ObservationModel):
                 "a column of its own"
             )
         self._initial = initial
-        self.columns = self.read_columns(frame, list(self.column_names))
+        self.columns = {key: read_column(family, key, frame) for key in self.column_names}
         for key, column in self.columns.items():
             message = f"column {self.column_names[key]!r} has missing or infinite values"
             message += ": it must be true or false in every row" * (key in family.flags)
@@ -84,9 +84,6 @@ class FamilyResponse(ObservationModel):
         if (categories := flags.two_categories(column)) is not None:
             memory.update(zip(CATEGORIES, categories, strict=False))
         return flags.read_binary(column, categories)
-
-    def read_columns(self, frame: pd.DataFrame, keys: Sequence[str]) -> dict[str, Array]:
-        return {key: read_column(self.family, key, frame) for key in keys}
 
     def check(self, y: Array, columns: Columns, labels: Any) -> None:
         names = {RESPONSE: self.name, **self.column_names}
@@ -220,12 +217,6 @@ class FamilyResponse(ObservationModel):
             if self.family.mean_is_probability:
                 del wanted[self.size_key]
         return wanted
-
-    def read_labels(self, column: pd.Series, target: str) -> Array:
-        # A probability of 1 is not the category "1".
-        if target == "mean" and column.dtype.kind == "f":
-            return read_numbers(column)
-        return flags.read_binary(column, self.categories)
 
     def allowances(self, y: Array, columns: Columns) -> dict[Any, dict[str, Any]]:
         found = {name: {"listed": True} for name in self.column_names.values()}

@@ -9,6 +9,7 @@ from nsgp.common.arguments import Array, list_rows, require_rows
 from nsgp.data.columns import as_frame, column_names
 from nsgp.data.datasets import is_grid
 from nsgp.errors import DataWarning, warn
+from nsgp.observation.columns import read_column
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.training_data import TrainingData
 
@@ -50,7 +51,8 @@ def columns_for(problem: Problem, table: Any, target: str, complete: Array) -> N
         return NewColumns({})
     frame, names, size = as_frame(table), observation.column_names, observation.size_key
     known = column_names(frame)
-    columns = observation.read_columns(frame, [key for key in wanted if names[key] in known])
+    present = (key for key in wanted if names[key] in known)
+    columns = {key: read_column(observation.family, key, frame) for key in present}
     for key in (key for key in wanted if wanted[key] and key not in columns):
         instead = "'process'" if observation.wanted_columns("mean").get(key) else "'mean'"
         raise ValueError(

@@ -7,6 +7,7 @@ import pandas as pd
 
 from nsgp.common.arguments import Array, float_array
 from nsgp.data.columns import align, read_numbers
+from nsgp.data.flags import read_binary
 from nsgp.observation.base import ObservationModel
 from nsgp.observation.columns import as_counts
 
@@ -37,5 +38,7 @@ class SiteValues(NamedTuple):
             values = np.full(len(self.index), values)
         if np.shape(values) == self.index.shape:
             column = pd.Series(values, name=name).set_axis(self.index).infer_objects()
-            values = model.read_labels(column, target)
+            # A probability of 1 is not the category "1".
+            shares = target == "mean" and column.dtype.kind == "f"
+            values = read_numbers(column) if shares else read_binary(column, model.categories)
         return self.numbers(values, name)
