@@ -75,10 +75,8 @@ def _match(
 class Propagation(RowModel):
     """The evidence as a function of the fields, and the pseudo-data that it rests on.
 
-    Attributes:
-        follows: Whether each evaluation first updates the pseudo-data. If `precise`, it makes them
-            afresh, so that no result depends on an earlier one.
-        key: Changes when `settle` or `restore` makes earlier results obsolete.
+    If `precise`, each evaluation makes the pseudo-data afresh, so that no result depends on an
+    earlier one. The `key` changes when `settle` or `restore` replaces them.
     """
 
     key: int = 0

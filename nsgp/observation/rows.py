@@ -84,9 +84,16 @@ class GaussianView(NamedTuple):
 
 
 class RowModel(ABC):
-    """How the rows enter the posterior. Results may be kept while `key` stays the same."""
+    """How the rows enter the posterior.
+
+    Attributes:
+        key: Results may be kept while it stays the same.
+        follows: Whether each evaluation first updates some state, so that two nearby values cannot
+            be differenced unless it is held.
+    """
 
     key: Hashable = 0
+    follows = False
 
     @abstractmethod
     def density(

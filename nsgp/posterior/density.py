@@ -155,8 +155,6 @@ class Posterior:
 
     def _nearby(self, x: Array) -> float:
         """The log likelihood a small step from where it was last computed."""
-        if not self.observation.has_latent:
-            return self._evaluate(x, False).value
         return self._likelihood(*self._fields_at(x)[1:], False, hold=True).value
 
     @property
@@ -229,7 +227,7 @@ class Posterior:
 
         They cost half as much, and will do for a search.
         """
-        if self.observation.has_latent and self.propagation is None:  # the pseudo-data may move
+        if self.rows.follows:
             return self.relaxed(x, wanted)[:2]
         value, gradient, *_ = self.relaxed(x, wanted - self.opaque)
         gradient = gradient.copy()

@@ -36,10 +36,10 @@ _DENSE_WORK, _DENSE_ROWS = 3e10, 256
 
 
 def _tolerance(draws: Draws, default: float) -> float:
-    if not (observation := draws.problem.observation).has_latent:
-        return _QUICK_TOLERANCE if draws.antithetic else default
-    approximated = observation.is_approximated(draws.values)
-    return _WEAK_TOLERANCE if observation.weak and approximated else default
+    observation = draws.problem.observation
+    if observation.is_approximated(draws.values):
+        return _WEAK_TOLERANCE if observation.weak else default
+    return _QUICK_TOLERANCE if draws.antithetic else default
 
 
 def _is_heavy(count: int, sites: int, rows: int) -> bool:

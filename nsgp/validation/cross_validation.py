@@ -81,8 +81,6 @@ def _refit(
         raise
     transformed = pit_of(p, y, pit.uniforms(len(held_out))[held_out])
     columns = pd.DataFrame({"observed": y, "mean": p.mean, "sd": p.sd, "pit": transformed})
-    if whole.observation.has_latent:
-        columns["residual"] = pit.quantile_residuals(transformed)
     scores = p.scores(y, scheme.level).reset_index(drop=True)
     return columns.join(scores).set_axis(np.flatnonzero(held_out)), result.diagnose()
 

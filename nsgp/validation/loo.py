@@ -55,8 +55,6 @@ def leave_one_out(draws: Draws, asked: int | None, level: float, approximate: bo
     )
     (mean, variance, transformed, crps), interval = found[:4], found[4:]
     columns = {"observed": y, "mean": mean, "sd": np.sqrt(variance), "pit": transformed}
-    if observation.has_latent:
-        columns["residual"] = pit.quantile_residuals(transformed)
     columns |= scoring.score_columns(y, mean, crps, pooled, interval, level, side)
     pointwise = pd.DataFrame(columns | measures, index=index)
     importance.warn_of_unreliable(weights, values, pointwise)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from nsgp.posterior.problem import Problem
 from nsgp.predictive.coordinates import with_geometry
+from nsgp.predictive.pit import quantile_residuals
 
 SCORES = ["mspe", "mae", "crps", "log_score", "interval_score", "coverage"]
 
@@ -78,7 +79,10 @@ class Validation:
 def validation_of(
     problem: Problem, pointwise: pd.DataFrame, method: str, scored: Any = slice(None)
 ) -> Validation:
-    """`scored` selects the training rows that `pointwise` has."""
+    """`scored` selects the training rows that `pointwise` has. A family's residuals are added."""
     coords, observation = with_geometry(problem.data).iloc[scored], problem.observation
+    if observation.has_latent:
+        place = list(pointwise).index("pit") + 1
+        pointwise.insert(place, "residual", quantile_residuals(pointwise["pit"].to_numpy()))
     censored = int(np.count_nonzero(observation.side[scored]))
     return Validation(pointwise, coords, observation.name, method, observation.discrete, censored)
