@@ -118,9 +118,9 @@ def _shared_parts(
         of_ranges = [term for term in covariates if is_of_sites(problem, term)]
         own = given.keys() & {"anisotropy", TIME_RANGE}
         likelihood = None if own else nngp_for(problem.observation, pool_repeats=True)
-    parts = varying_fields(
-        problem, network, covariates, of_ranges, findings.anisotropic, unexplained
-    )
+    # With many rows, a direction costs next to nothing to estimate.
+    anisotropic = findings.anisotropic or len(problem.y) > PILOT_ROWS
+    parts = varying_fields(problem, network, covariates, of_ranges, anisotropic, unexplained)
     return parts | {
         "likelihood": likelihood,
         "smoothness": _SMOOTHNESS,
@@ -136,7 +136,7 @@ def _with_family(
     given: dict[str, Any],
 ) -> dict[str, Any]:
     """The parts of a model with a family, which itself describes the skew and the outliers."""
-    findings = Findings(None, anisotropic=len(problem.y) > PILOT_ROWS)
+    findings = Findings(None)
     if problem.observation.takes_transform and may_transform and problem.y.min() >= 0:
         roots = [_ROOT, BoxCox(power=0, linear_tails=True)] if problem.y.min() > 0 else [_ROOT]
         findings = screen(problem, network, [_FLOOR, *roots], None)

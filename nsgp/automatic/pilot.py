@@ -25,9 +25,7 @@ _LEAST_ROWS = 20  # with fewer rows, no pilot is fitted
 # A large table is cut down to patches of neighbouring rows, which keep the data's own spacing.
 _PATCHES, _PATCH_ROWS = 25, 40
 PILOT_ROWS = _PATCHES * _PATCH_ROWS
-_METRIC_ROWS = (
-    4000  # a random sample this large roughly gives the ratio of ranges in time and space
-)
+_METRIC_ROWS = 4000  # a random sample this large roughly gives the ratio of time's range to space's
 _SPAN_DIGITS = 6  # decimals kept in a ratio of time spans; later ones depend on the unit of time
 _TOLERANCE = 0.1  # in log density
 # The log evidence that a transform or a direction must gain to be chosen. A transform must gain
@@ -99,11 +97,12 @@ def screen(
     # The table is sound, but a pilot's rows may be all alike, or have a singular covariance.
     with serial_blas, np.errstate(all="ignore"), contextlib.suppress(ValueError):
         if len(rows) >= _LEAST_ROWS:
-            # Only this first fit estimates the smoothness, which costs more than all the rest.
+            # Only this first fit estimates the smoothness, which is slow. The evidences are then
+            # all for that smoothness, so the first transform is scored again, from its own mode.
             start = _fit(problem, rows, transforms[0], {}).values
             pilots.extend(_fit(problem, rows, each, start) for each in transforms)
     if not pilots:
-        return Findings(transforms[0], anisotropic=len(problem.y) > PILOT_ROWS)
+        return Findings(transforms[0])
     plain, *others = pilots
     cost = _TRANSFORM_WORTH + _TRANSFORM_WORTH_A_ROW * len(rows)
     for pilot in sorted(others, key=lambda pilot: -pilot.log_evidence):
@@ -131,30 +130,26 @@ def _fit(whole: Problem, rows: Array, transform: Any, start: Values) -> _Pilot:
         raise ValueError("the covariance could not be factorised")
     upper, values = objective.curvature(x).upper, layout.constrain(x)
     log_evidence = value - np.log(np.abs(upper.diagonal())).sum()
-    # The Savage-Dickey ratio, for all shapes at zero. A table of more than `PILOT_ROWS` rows always
-    # gets a direction, since estimating one then costs next to nothing.
+    # The Savage-Dickey ratio, for all shapes at zero.
     shapes = layout.indices(name for name in values if name.startswith("anisotropy.shape"))
     spread = np.linalg.inv(upper.T @ upper)[np.ix_(shapes, shapes)]
     gain = (x[shapes] @ np.linalg.solve(spread, x[shapes]) + np.linalg.slogdet(spread)[1]) / 2
-    anisotropic = gain > _DIRECTION_WORTH or len(whole.y) > PILOT_ROWS
-    findings = Findings(transform, anisotropic, values["nugget"] / problem.observation.spread)
+    nugget = values["nugget"] / problem.observation.spread
+    findings = Findings(transform, gain > _DIRECTION_WORTH, nugget)
     values["smoothness"] = problem.smoothness(values)
-    # A censored row's error is unknown, so with a family the evidence alone decides.
-    losses = (
-        np.zeros((2, len(rows))) if problem.observation.has_latent else _losses(problem, values)
-    )
-    return _Pilot(findings, values, log_evidence, losses)
+    return _Pilot(findings, values, log_evidence, _losses(problem, values))
 
 
 def _losses(problem: Problem, values: Values) -> Array:
     """The leave-one-out CRPS and squared error, (2, row), about a least-squares trend."""
     observation, y, design = problem.observation, problem.y, mean_design(problem)
+    if observation.has_latent:  # a censored row's error is unknown, so the evidence alone decides
+        return np.zeros((2, len(y)))
     fields = Evaluator(problem.roots, problem.data.sites, 1).fields(values, "mean")
     z = observation.gaussian_data(values, fields)[0]
-    residual = z - design @ np.linalg.lstsq(design, z)[0]
-    score, precision = problem.bound_at(values).precision(residual, problem.metric.fields(fields))
-    normals = [x[:, None] for x in (z - score / precision, 1 / precision)]
-    law = observation.laws("response", [values])(normals, {}, None)
+    seen = problem.metric.fields(replace(fields, mean=design @ np.linalg.lstsq(design, z)[0]))
+    parts = observation.left_out(problem.bound_at(values), z, seen, fields.nugget)
+    law = observation.laws("response", [values])(list(parts[..., None]), {}, None)
     return np.array([law.crps(y), (law.moments()[0] - y) ** 2])
 
 

@@ -29,7 +29,7 @@ _TITLES = {"mean": "mean", "sd": "SD", "nugget": "nugget", "anisotropy": "range"
 _TITLES[TIME_RANGE] = "range in time"
 
 
-def latent_limits(problem: Problem) -> tuple[float, float]:
+def _latent_limits(problem: Problem) -> tuple[float, float]:
     """The least and the greatest z that the training rows show."""
     return problem.observation.limits("process", {}, {})
 
@@ -55,7 +55,7 @@ class _Field:
         if self.is_range:
             logs = draws if draws.ndim == 2 else np.log(np.einsum("snii->sn", draws)) / 2
             return logs.mean(axis=0)
-        middle = np.mean(latent_limits(self.problem))
+        middle = np.mean(_latent_limits(self.problem))
         return np.sqrt(np.mean((draws - middle if self.slot == "mean" else np.exp(draws)) ** 2, 0))
 
     def growth(self, sites: Sites) -> Array:
@@ -67,7 +67,7 @@ class _Field:
         if self.is_range:
             return growth > np.log(_RANGE_FACTOR)
         least = 0 if self.slot == "mean" else (_SD_FACTOR - 1) * self.usual
-        return growth > max(least, ABSURD * np.ptp(latent_limits(self.problem)))
+        return growth > max(least, ABSURD * np.ptp(_latent_limits(self.problem)))
 
     def covariate_behind(self, site: Sites) -> Any:
         """The one whose typical value would undo most of the growth, if that is a third of it."""
@@ -107,19 +107,15 @@ def explanation(
     with np.errstate(all="ignore"):
         fields = [_Field(problem, slot, values, known) for slot in slots]
         grown = max(fields, key=lambda field: field.growth(site)[0])
-        if grown.growth(site)[0] > max(grown.usual, np.ptp(latent_limits(problem)) / 4):
+        if grown.growth(site)[0] > max(grown.usual, np.ptp(_latent_limits(problem)) / 4):
             return grown.cause_and_cure(site)
     largest = max((x for x in fields if x.slot != "mean"), key=lambda field: field.usual)
-    return f"The {_TITLES[largest.slot]} is about {largest.usual:.3g} on z's scale. {cure(problem)}"
-
-
-def cure(problem: Problem) -> str:
-    """For predictions that are too large although no field has run away."""
+    size = f"The {_TITLES[largest.slot]} is about {largest.usual:.3g} on z's scale."
     if (advice := problem.observation.tail_advice()) is not None:
-        return f"So rare huge values decide the mean and the SD{advice}"
+        return f"{size} So rare huge values decide the mean and the SD{advice}"
     return (
-        "The data do not limit it so far from them. Predict nearer to the data, or give that "
-        "field a tighter prior."
+        f"{size} The data do not limit it so far from them. Predict nearer to the data, or give "
+        "that field a tighter prior."
     )
 
 

@@ -1,7 +1,6 @@
 """Weights that take one row's influence out of the posterior draws, and where they fail."""
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -74,15 +73,12 @@ def _effective_draws(weights: Array, values: list[Values]) -> tuple[Array, float
     return 1 / (weights**2 @ repeats), len(values) / repeats.mean()
 
 
-class Weights(NamedTuple):
-    """The draws' weights, (site, draw), and the measures of each site's, by their column names."""
+def weigh(
+    log_ratios: Array, values: list[Values], antithetic: bool
+) -> tuple[Array, dict[str, Array]]:
+    """The draws' weights, (site, draw), and the measures of each site's, by their column names.
 
-    weights: Array
-    measures: dict[str, Array]
-
-
-def weigh(log_ratios: Array, values: list[Values], antithetic: bool) -> Weights:
-    """Antithetic draws' weights are capped, and other draws' are Pareto-smoothed.
+    Antithetic draws' weights are capped, and other draws' are Pareto-smoothed.
 
     Antithetic draws are normal about a mode, so a few have a far smaller SD or nugget at some row
     than the posterior allows. That row's ratio is huge there, however clean the row. They also
@@ -92,11 +88,11 @@ def weigh(log_ratios: Array, values: list[Values], antithetic: bool) -> Weights:
     weights, shapes = _smooth(log_ratios)
     if antithetic:
         capped = np.minimum(log_ratios, np.quantile(log_ratios, _UNCAPPED, axis=1, keepdims=True))
-        return Weights(softmax(capped, axis=1), {"pareto_k": shapes, "sway": capped.std(axis=1)})
+        return softmax(capped, axis=1), {"pareto_k": shapes, "sway": capped.std(axis=1)}
     # The tail of the distinct ratios says nothing of a draw at which a chain stood for long.
     stuck = _effective_draws(weights, values)[0] < _LEAST_EFFECTIVE
     shapes[stuck & ~(shapes > _LARGEST_K)] = np.nan
-    return Weights(weights, {"pareto_k": shapes})
+    return weights, {"pareto_k": shapes}
 
 
 def warn_of_unreliable(weights: Array, values: list[Values], pointwise: pd.DataFrame) -> None:
