@@ -32,8 +32,6 @@ class LinkedNormals(Law):
         return centre, np.sqrt(variance + _TINY)
 
     def _linked(self, y: Array, sites: Array) -> Array:
-        if self.lowest == -np.inf and self.highest == np.inf:
-            return self.link(y, sites)[:, None]
         t = self.link(np.clip(y, self.lowest, self.highest), sites)
         return np.where(y < self.lowest, -np.inf, t)[:, None]
 

@@ -57,10 +57,6 @@ class Curve(ABC):
         """The fields of the compiled summaries' `Curve`, in order."""
         return *self._shape, self.limit, *self._tangent(self.low), *self._tangent(self.high)
 
-    @property
-    def _has_tails(self) -> bool:
-        return math.isfinite(self.low) or math.isfinite(self.high)
-
     def _tangent(self, end: float) -> tuple[float, Any, Any]:
         """y, g and dg/dy at an end."""
         if math.isinf(end):
@@ -69,27 +65,20 @@ class Curve(ABC):
         return end, self._formula(y), np.exp(self._formula_log_slope(y))
 
     def g(self, y: Array) -> Array:
-        if self._has_tails:
-            inside = np.clip(y, self.low, self.high)
-            slope = np.where(y > inside, self._tangent(self.high)[2], self._tangent(self.low)[2])
-            g = self._formula(inside) + slope * _excess(y, inside)
-        else:
-            g = self._formula(y)
+        inside = np.clip(y, self.low, self.high)
+        slope = np.where(y > inside, self._tangent(self.high)[2], self._tangent(self.low)[2])
+        g = self._formula(inside) + slope * _excess(y, inside)
         return np.where(y < self.limit, -np.inf, g)
 
     def g_inverse(self, g: Array) -> Array:
-        if self._has_tails:
-            _, g_low, low_slope = self._tangent(self.low)
-            _, g_high, high_slope = self._tangent(self.high)
-            inside = np.clip(g, g_low, g_high)
-            slope = np.where(g > inside, high_slope, low_slope)
-            y = self._formula_inverse(inside) + _excess(g, inside) / slope
-        else:
-            y = self._formula_inverse(g)
-        return np.maximum(y, self.limit)
+        _, g_low, low_slope = self._tangent(self.low)
+        _, g_high, high_slope = self._tangent(self.high)
+        inside = np.clip(g, g_low, g_high)
+        slope = np.where(g > inside, high_slope, low_slope)
+        return np.maximum(self._formula_inverse(inside) + _excess(g, inside) / slope, self.limit)
 
     def g_log_slope(self, y: Array) -> Array:
-        return self._formula_log_slope(np.clip(y, self.low, self.high) if self._has_tails else y)
+        return self._formula_log_slope(np.clip(y, self.low, self.high))
 
     def forward(self, y: Array) -> Array:
         """z, which is -inf below the limit."""
