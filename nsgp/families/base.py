@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from nsgp.common.arguments import Array
 from nsgp.common.component import Component, defined_together, overrides
@@ -20,6 +21,7 @@ RESPONSE = "response"
 # prediction, and keeps the latent covariance well conditioned.
 NEGLIGIBLE_NUGGET = 0.05
 _WIDE = 10.0  # the SD, on the scale of a log or a logit, of a cavity that says next to nothing
+_TAIL = 0.1  # the share of the rows at each end that a robust scale ignores
 
 
 class Family(Component, ABC):
@@ -122,8 +124,13 @@ class Family(Component, ABC):
         """Return a typical z and its SD between rows, given the training responses `y`, (n,).
 
         They are the m and s of the default priors; see `Constant`. By default they are the best
-        single z and 1, which suits a log or a logit link.
+        single z and 1, which suits a log or a logit link. With `censored_sides` they follow y's
+        mean and SD instead, and with `error_df` its quantiles.
         """
+        if offers(self, "censored_sides"):
+            return _censored_scale(y, self.censored_sides(values))
+        if offers(self, "error_df"):
+            return _robust_scale(y)
 
         def total(_: Array, z: Array, __: Values) -> Array:
             return np.array([[self.log_density(y, each, values).sum()] for each in z[:, 0]])
@@ -171,6 +178,19 @@ class Family(Component, ABC):
         the nugget times that error, and `values` also holds "nugget".
         """
         raise NotImplementedError
+
+
+def _censored_scale(y: Array, side: Array) -> tuple[float, float]:
+    # A censored value is typically most of an SD past its limit, and that widens the spread.
+    spread = float(y.std()) or abs(float(y[0])) or 1.0
+    filled = y + side * spread
+    return float(filled.mean()), float(filled.std()) or spread
+
+
+def _robust_scale(y: Array) -> tuple[float, float]:
+    low, middle, high = np.quantile(y, [_TAIL, 0.5, 1 - _TAIL])
+    spread = (high - low) / (2 * ndtri(1 - _TAIL)) or y.std() or abs(middle) or 1.0
+    return float(middle), float(spread)
 
 
 def offers(family: Family, method: str) -> bool:

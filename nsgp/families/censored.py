@@ -56,19 +56,8 @@ class Censored(Family):
             both = values["below"] * values["above"] > 0
             yield "below", both, f"and {self.above!r} are both true, but a row has only one limit"
 
-    def scale(self, y: Array, values: Values) -> tuple[float, float]:
-        return scale_of_limits(y, self.censored_sides(values))
-
     def tilted(self, y: Array, mean: Array, variance: Array, values: Values) -> Array:
         return tilted_limits(y, self.censored_sides(values), mean, variance)
-
-
-def scale_of_limits(y: Array, side: Array) -> tuple[float, float]:
-    """`Family.scale` for any censored response."""
-    # A censored value is typically most of an SD past its limit, and that widens the spread.
-    spread = float(y.std()) or abs(float(y[0])) or 1.0
-    filled = y + side * spread
-    return float(filled.mean()), float(filled.std()) or spread
 
 
 def tilted_limits(y: Array, side: Array, mean: Array, variance: Array) -> Array:

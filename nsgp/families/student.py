@@ -15,7 +15,6 @@ from nsgp.processes.base import Parameter, Values
 # From the heaviest tails that have a variance to nearly a normal's.
 DEFAULT_DF = Uniform(2, 30)
 _START = 4.0  # a search that starts with light tails lets the process bend to the outliers
-_TAIL = 0.1  # of the rows at each end, which the priors' scale ignores
 
 
 class StudentT(Family):
@@ -67,18 +66,8 @@ class StudentT(Family):
     def cdf(self, y: Array, z: Array, values: Values) -> Array:
         return special.stdtr(self.freedom(values), (y - z) / values["nugget"])
 
-    def scale(self, y: Array, values: Values) -> tuple[float, float]:
-        return robust_scale(y)
-
     def tilted(self, y: Array, mean: Array, variance: Array, values: Values) -> Array:
         return tilted_t(y, values["nugget"], float(self.freedom(values)), mean, variance)
-
-
-def robust_scale(y: Array) -> tuple[float, float]:
-    """`Family.scale` for any response with t errors."""
-    low, middle, high = np.quantile(y, [_TAIL, 0.5, 1 - _TAIL])
-    spread = (high - low) / (2 * special.ndtri(1 - _TAIL)) or y.std() or abs(middle) or 1.0
-    return float(middle), float(spread)
 
 
 def tilted_t(y: Array, scale: Array, df: float, mean: Array, variance: Array) -> Array:

@@ -11,7 +11,7 @@ from nsgp.data import flags, text
 from nsgp.data.columns import get_column
 from nsgp.errors import DataWarning, warn
 from nsgp.families.base import Family
-from nsgp.families.censored import scale_of_limits, tilted_limits
+from nsgp.families.censored import tilted_limits
 from nsgp.fields import Fields
 from nsgp.likelihoods.base import BoundLikelihood
 from nsgp.observation.base import Columns
@@ -104,9 +104,6 @@ class CensoredResponse(FamilyResponse):
         self.start = curve.forward(self.y)
         # A censored row has a probability, which no transform changes.
         self._log_jacobian = float(self.warp.log_slopes(curve, self.y[self.side == 0]).sum())
-
-    def default_scale(self, values: Values) -> tuple[float, float]:
-        return scale_of_limits(self.start, self.side)
 
     def tilted(self, mean: Array, variance: Array, draw: Values, nugget: Array) -> Array:
         return tilted_limits(self.start, self.side, mean, variance)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from nsgp.common.arguments import Array, require_rows
-from nsgp.common.component import overrides
 from nsgp.data import flags
 from nsgp.data.columns import read_numbers
 from nsgp.families.base import RESPONSE, Family, tilted
@@ -108,17 +107,11 @@ class FamilyResponse(ObservationModel):
                 "stands; only Censored does. A continuous response may be transformed in the table"
             )
 
-    def default_scale(self, values: Values) -> tuple[float, float]:
-        """For a family that has no `scale` of its own."""
-        return self.family.scale(self.start, values)
-
     def _set_scale(self, labels: Any) -> None:
         """Find a typical z, and see that the family can describe every row."""
         y, values = self.start, self.values(self._initial)
-        own = overrides(self.family, Family, "scale")
         with np.errstate(all="ignore"):
-            scale = self.family.scale(y, values) if own else self.default_scale(values)
-            self.centre, self.spread = map(float, scale)
+            self.centre, self.spread = map(float, self.family.scale(y, values))
             if not np.isfinite(self.centre) or not 0 < self.spread < np.inf:
                 raise ValueError(
                     f"{self.family!r} gives no finite centre and positive spread. Check the "

@@ -9,7 +9,7 @@ from scipy import special
 from nsgp._ext.densities import outcome
 from nsgp.common.arguments import Array
 from nsgp.families.integrated import MergedLaw
-from nsgp.families.student import robust_scale, tilted_t
+from nsgp.families.student import tilted_t
 from nsgp.fields import Fields
 from nsgp.laws.base import Latent, Law, mixture_moments
 from nsgp.observation.base import LATENT
@@ -52,9 +52,6 @@ class StudentResponse(FamilyResponse):
 
     propagated, augmented = HeavyTailedPropagation, ErrorScales
     nugget_role = "the scale of the t errors"
-
-    def default_scale(self, values: Values) -> tuple[float, float]:
-        return robust_scale(self.y)
 
     def freedom(self, draw: Values) -> Array:
         """The degrees of freedom."""
