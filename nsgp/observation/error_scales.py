@@ -58,20 +58,14 @@ class ErrorScales(Augmentation):
         return _Weights(logs, sd, self.square / (nugget**3 * rate), total)
 
     def _evaluate(
-        self,
-        gaussian: GaussianDensity,
-        values: Values,
-        fields: Fields,
-        white: Array,
-        gradient: bool,
+        self, gaussian: GaussianDensity, fields: Fields, weights: _Weights, gradient: bool
     ) -> tuple[RowDensity, Array]:
-        """With the gradient in the log weights, through the Gaussian density alone."""
-        weights = self._weights(values, fields.nugget, white)
+        """The density, and its Gaussian part's gradient in the log weights if that is found."""
         nugget = fields.nugget * np.exp(-weights.logs / 2)
         if not math.isfinite(weights.log_density + np.square(nugget).sum()):
-            return RowDensity(-math.inf), white
+            return RowDensity(-math.inf), weights.logs
         found = gaussian.density(self.rows.y, replace(fields, nugget=nugget), gradient)
-        pull = white if found.gradient is None else -found.gradient.nugget * nugget / 2
+        pull = weights.logs if found.gradient is None else -found.gradient.nugget * nugget / 2
         return found._replace(value=found.value + weights.log_density), pull
 
     def _by_logs(self, values: Values, weights: _Weights, pull: Array) -> Array:
@@ -80,10 +74,10 @@ class ErrorScales(Augmentation):
     def density(
         self, gaussian: GaussianDensity, values: Values, fields: Fields, gradient: bool, hold: bool
     ) -> RowDensity:
-        found, pull = self._evaluate(gaussian, values, fields, self.white, gradient)
+        weights = self._weights(values, fields.nugget, self.white)
+        found, pull = self._evaluate(gaussian, fields, weights, gradient)
         if found.gradient is None:
             return found
-        weights = self._weights(values, fields.nugget, self.white)
         found.gradient.nugget = self._by_logs(values, weights, pull) * weights.by_nugget
         found.gradient.nugget -= 2 * pull / fields.nugget
 
@@ -95,8 +89,8 @@ class ErrorScales(Augmentation):
 
     def given(self, gaussian: GaussianDensity, values: Values, fields: Fields) -> WhiteDensity:
         def density(white: Array) -> tuple[float, Array]:
-            found, pull = self._evaluate(gaussian, values, fields, white, True)
             weights = self._weights(values, fields.nugget, white)
+            found, pull = self._evaluate(gaussian, fields, weights, True)
             return found.value, weights.by_white * self._by_logs(values, weights, pull)
 
         return density
