@@ -42,10 +42,11 @@ def drawn(unseen: Iterable[tuple[Array, Array]], rng: np.random.Generator) -> An
 
 @dataclass(eq=False)
 class Recipe(ABC):
-    """A recipe for a predictive distribution. It gives the same components every time.
+    """How to make a predictive distribution's components, one for each posterior draw.
 
-    `columns` are those of the family that the target needs, at the sites. `term` names the one
-    term that is predicted, if it is not the whole "process".
+    It gives the same ones every time, so they need not be kept. `columns` are those of the family
+    that the target needs, at the sites. `term` names the one term that is predicted, if it is not
+    the whole "process".
     """
 
     problem: Problem
@@ -172,41 +173,32 @@ class Forecaster(Recipe):
         for values in self.values:
             new = metric.fields(at_new.fields(values, without))
             fields = at_old.fields(values)
+            # Effects that the fit has no weight for, such as a new group's, keep their prior.
             unseen = {
                 slot: at_new.unseen(problem.roots[slot], values) if slot != without else []
                 for slot in ("mean", "sd", "nugget")
             }
             doubt = {slot: sum(sd**2 for sd, _ in effects) for slot, effects in unseen.items()}
             # A lognormal's root mean square for the nugget, and its mean for the SD.
-            new.nugget, new.sd = (
-                new.nugget * np.exp(doubt["nugget"]),
-                new.sd * np.exp(doubt["sd"] / 2),
-            )
+            new.nugget = new.nugget * np.exp(doubt["nugget"])
+            new.sd = new.sd * np.exp(doubt["sd"] / 2)
             z, fields = self._data.at(values, fields, rows)
             fields, smoothness = metric.fields(fields), problem.smoothness(values)
             own = problem.own.values(values)
             kriging = KrigingProblem(points, z, fields, new_points, new, smoothness, geometry, own)
             if self.joint:
                 draw = predictor.sample(kriging, rng)
-                draw = draw + np.expm1(drawn(unseen["sd"], rng) - doubt["sd"] / 2) * (
-                    draw - new.mean
-                )
-                draw += drawn(unseen["mean"], rng)
-                yield (
-                    observation.sample(self.target, values, draw, new.nugget, self.columns, rng),
-                )
+                growth = np.expm1(drawn(unseen["sd"], rng) - doubt["sd"] / 2)
+                draw = draw + growth * (draw - new.mean) + drawn(unseen["mean"], rng)
+                draw = observation.sample(self.target, values, draw, new.nugget, self.columns, rng)
+                yield (draw,)
             else:
                 mean, variance = predictor.moments(kriging, rng)
                 if unseen["sd"]:
-                    variance = variance + np.expm1(doubt["sd"]) * (
-                        variance + (mean - new.mean) ** 2
-                    )
-                variance = variance + doubt["mean"]
-                yield (
-                    (mean, variance, new.nugget)
-                    if self.parts == 3
-                    else (mean, variance + new.nugget**2)
-                )
+                    square = variance + (mean - new.mean) ** 2
+                    variance = variance + np.expm1(doubt["sd"]) * square
+                variance, apart = variance + doubt["mean"], self.parts == 3
+                yield (mean, variance, new.nugget) if apart else (mean, variance + new.nugget**2)
 
 
 def _reduce_tile(

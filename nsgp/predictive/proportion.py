@@ -58,22 +58,17 @@ def of_total(draws: Draws) -> Iterator[str]:
         or not overrides(problem.bound, BoundLikelihood, "precision")
     ):
         return
-    values = draws.choose(
-        draws.count(None, 2 * int(np.clip(_DRAWS_BY_ROWS // len(y), *_DRAWS) // 2))
-    )
+    pairs = int(np.clip(_DRAWS_BY_ROWS // len(y), *_DRAWS)) // 2
+    values = draws.choose(draws.count(None, 2 * pairs))
     components = np.array(list(conditionals(problem, values)))
     expected = ask(problem, values, components, lambda law: law.moments())[0]
     expected, y = observation.without_outliers(expected), observation.without_outliers(y)
     least = max(_TOO_HIGH * y.mean(), y.mean() + _STANDARD_ERRORS * y.std() / np.sqrt(len(y)))
     if expected.mean() > least:
+        highest = take(problem.data.sites, [np.argmax(expected)])
         yield (
             f"The model expects too much: at the training sites its means average "
             f"{expected.mean():.3g}, and the data {y.mean():.3g}. Totals and averages will be too "
             "high, and more draws or sample() will not mend that. "
-            + runaway.explanation(
-                problem,
-                values,
-                take(problem.data.sites, [np.argmax(expected)]),
-                ["mean", "sd", "nugget"],
-            )
+            + runaway.explanation(problem, values, highest, ["mean", "sd", "nugget"])
         )

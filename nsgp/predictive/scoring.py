@@ -38,10 +38,9 @@ def score_columns(
     """The six scores of `Prediction.scores`."""
     low, high = interval
     error, over, under = y - mean, np.maximum(low - y, 0), np.maximum(y - high, 0)
-    if side.any():
-        error = np.where(side * error < 0, 0, error)
-        over, under = over * (side <= 0), under * (side >= 0)
-    outside = over + under
+    # A censored row has no error on the side where its value may lie.
+    error = np.where(side * np.sign(error) < 0, 0, error)
+    outside = over * (side <= 0) + under * (side >= 0)
     return {
         "mspe": error**2,
         "mae": np.abs(error),
