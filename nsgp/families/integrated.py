@@ -58,7 +58,7 @@ class MergedLaw(Law):
 
 
 class Integrated(Simulated):
-    """For any family that has a `cdf`. It gives the probabilities, and `exact_quantiles` too."""
+    """For a family with a `cdf`, whose integral gives probabilities and any `exact_quantiles`."""
 
     def __init__(self, family: Family, latent: Latent) -> None:
         super().__init__(family, latent, "response")

@@ -60,7 +60,7 @@ class ObservationModel(ABC):
         y: The response, in its own units.
         start: The response after any transform, at the starting values of its parameters.
         centre, spread: A typical z and its SD.
-        weight: The share of that variance that a row removes on average. It is about 0.17 for
+        weight: The share of z's variance that one row explains, on average. It is about 0.17 for
             binary data, and is taken as 1 if the response is `measured`.
         measured: Whether a row measures z, so that the nugget is its only noise.
         has_latent: Whether each row has an unknown of its own, which expectation propagation
@@ -121,7 +121,7 @@ class ObservationModel(ABC):
 
     @abstractmethod
     def row_model(self, precise: bool = False) -> RowModel:
-        """The one for a Laplace fit. If `precise`, no result depends on an earlier one."""
+        """A Laplace fit's row model. If `precise`, none of its results depends on an earlier."""
 
     def reference(
         self, geometry: Geometry, gaussian: GaussianDensity, values: Values, fields: Fields
@@ -142,7 +142,7 @@ class ObservationModel(ABC):
         return {}
 
     def without_outliers(self, array: Array) -> Array:
-        """The same, with zeros in the rows that are set aside."""
+        """The array, with zeros in the rows that are set aside."""
         return array if self.outliers is None else np.where(self.outliers, 0.0, array)
 
     def at_rows(self, rows: Array, memory: dict[str, Any]) -> "ObservationModel":
@@ -204,7 +204,7 @@ class ObservationModel(ABC):
         return self.warp is None or target == "process"
 
     def needs_nugget(self, target: str) -> bool:
-        """Through a transform or a link, the error moves the expected response too."""
+        """Whether the target depends on it, as a mean does through a transform or a link."""
         return target == "response" or not self.is_normal(target)
 
     def parts(self, target: str) -> int:
@@ -240,7 +240,7 @@ class ObservationModel(ABC):
         self.check(y, columns, labels)
 
     def just_below(self, y: Array) -> Array | None:
-        """Where the response's cdf is `P(Y < y)`; None if the PIT is never randomised so."""
+        """The values at which the cdf is `P(Y < y)`, or None if the PIT ignores point masses."""
         return None
 
     # Drawing

@@ -23,9 +23,10 @@ class _Weights(NamedTuple):
 
 
 class ErrorScales(Augmentation):
-    """Given its error a weight is gamma too, and `white` is its logarithm, standardised.
+    """Each row's unknown is its gamma weight. `rows` is a `StudentResponse`.
 
-    `rows` is a `StudentResponse`.
+    Given the row's error, the weight is gamma too. `white` is its logarithm, standardised by that
+    distribution.
     """
 
     def __init__(self, rows: Any, geometry: Geometry, reference: Mapping[str, Array]) -> None:

@@ -23,13 +23,13 @@ from nsgp.processes.base import Values
 # The least nugget, as a share of z's spread. With none, z would have no joint density at a
 # repeated site.
 JITTER = 1e-4
-# Of a difference. It is long, since a curvature differences it again and densities of large counts
-# have few digits to spare.
+# The step of a finite difference, as a share of the prior's width. It is long, since a curvature
+# differences the result again, and densities of large counts have few digits to spare.
 _STEP = 1e-3
 
 
 class FamilyResponse(ObservationModel):
-    """Reading and fitting, as all families share them.
+    """What all families share. A subclass is for one way in which y depends on z.
 
     Attributes:
         propagated: The class of its `Propagation`, for a Laplace fit.

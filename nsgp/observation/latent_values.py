@@ -141,7 +141,7 @@ class LatentValues(Augmentation):
         point: _Point,
         gradient: bool,
     ) -> tuple[RowDensity, Array]:
-        """With the gradient in the shift. That in the fields is for a fixed z."""
+        """The density, whose gradient in the fields is for a fixed z, and that in the shift."""
         own = self.own_density(point.free, values) + mapping.factor.log_det
         own -= point.residual @ point.residual / 2
         if not math.isfinite(own):

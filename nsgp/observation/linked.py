@@ -50,7 +50,7 @@ class LinkedResponse(FamilyResponse):
         return self.family.predictive_law(latent, target) if offered else None
 
     def law(self, latent: Latent, target: str) -> Law:
-        """The family's own, or else the best that its methods allow."""
+        """The family's own law, or else the best that its methods allow."""
         if (own := self._own_law(latent, target)) is not None:
             return own
         if target == "response" and offers(self.family, "cdf"):

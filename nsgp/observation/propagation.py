@@ -23,16 +23,18 @@ from nsgp.processes.base import Values
 # held while optimising: a sweep costs several gradients, and under Vecchia's approximation a
 # moving evidence would not quite have the gradient that is used for it.
 FOLLOWED_ROWS = 400
-# Of a sweep's change, in the cavities' SDs. A value's error is its square, and a gradient may be
-# differenced.
+# Tolerances for a sweep's change, in the cavities' SDs. The evidence's error is about their square.
+# The last is for gradients, which may be differenced.
 ROUGH, _CLOSE, _PRECISE = 0.02, 0.003, 1e-6
 _MOST_SWEEPS = 50
 _SLOW = 0.6  # a sweep that leaves more than this share of the last change is followed by damping
 _DAMPING, _LEAST_STEP = 0.7, 0.3
 _VAGUEST = 1e4  # a pseudo-observation's variance, over z's; beyond it, only its pull matters
-_FURTHEST = 2.0  # in SDs, of a heavy-tailed row's from its cavity, unless the row itself is further
-_ONSET = 0.2  # of the nugget's variance: a cavity takes up little of a smaller loss, and smoothly
-_STEP = 1e-6  # of a difference, relative to the nugget
+# With t errors, a pseudo-observation lies within about this many SDs of its cavity's mean, unless
+# the row itself is further.
+_FURTHEST = 2.0
+_ONSET = 0.2  # a cavity's variance hardly grows until the nugget's has fallen by this share
+_STEP = 1e-6  # of a finite difference, relative to the nugget
 
 
 class PseudoData(NamedTuple):
@@ -97,7 +99,7 @@ class Propagation(RowModel):
     def _updated(
         self, old: PseudoData, values: Values, fields: Fields, step: float
     ) -> tuple[PseudoData, float]:
-        """After one step in the cavities that `old` has; and the size of a full step."""
+        """The pseudo-data after one damped update in `old`'s cavities, and the undamped change."""
         variance = self._latent_variance(old, fields.nugget)
         moments = self.rows.tilted(old.mean, variance, values, fields.nugget)
         z, added = old.z.copy(), old.added.copy()
@@ -142,7 +144,7 @@ class Propagation(RowModel):
     def pseudo_data(
         self, gaussian: GaussianDensity, values: Values, fields: Fields, tolerance: float = ROUGH
     ) -> PseudoData:
-        """Those that the evidence rests on at these fields."""
+        """The pseudo-data that the evidence uses at these fields."""
         if self.precise:
             self.pseudo = self.propagate(gaussian, values, fields, None, _PRECISE)
         elif self.follows:
@@ -204,13 +206,13 @@ class Propagation(RowModel):
         return nugget * (own - ((pseudo.z - pseudo.mean) ** 2 - total) / total**2)
 
     def view(self, gaussian: GaussianDensity, values: Values, fields: Fields) -> GaussianView:
-        """That of the pseudo-data. It raises a ValueError if there are none."""
+        """The view of the pseudo-data. It raises a ValueError if they cannot be found."""
         seen = (pseudo := self.pseudo_data(gaussian, values, fields)).fields(fields)
         slope = np.nan_to_num(pseudo.factor * fields.nugget**2 / seen.nugget)
         return GaussianView(pseudo.z, seen, slope, pseudo)
 
 
-def _tamed(error: Array, cavity: Array, shift: Array, variance: Array) -> Array:
+def _attainable_variances(error: Array, cavity: Array, shift: Array, variance: Array) -> Array:
     """Tilted variances that pseudo-data can give, for a density that is not log-concave.
 
     A row in the tail would need a negative weight, and with a tiny one its pseudo-observation would
@@ -233,10 +235,10 @@ class HeavyTailedPropagation(Propagation):
         self.follows = precise
 
     def _cavity(self, pseudo: PseudoData, nugget: Array) -> Array:
-        """It takes up the variance that the nugget gives up.
+        """The cavity's variance, which grows by what the nugget's has lost since the last sweep.
 
-        Held still, it would leave residuals that only the tails could explain, and so reward a
-        small nugget with few degrees of freedom even where the process explains them.
+        If it were fixed, only the tails could explain the residuals. That would reward a small
+        nugget with few degrees of freedom even where the process explains them.
         """
         lost = np.maximum(1 - (nugget / pseudo.nugget) ** 2, 0)
         share = lost**3 / (lost**2 + _ONSET**2)
@@ -250,7 +252,8 @@ class HeavyTailedPropagation(Propagation):
     ) -> tuple[PseudoData, float]:
         variance = self._cavity(old, nugget := fields.nugget)
         moments = self.rows.tilted(old.mean, variance, values, nugget)
-        moments[2] = _tamed(self.rows.start - old.mean, variance, moments[1] - old.mean, moments[2])
+        error, shift = self.rows.start - old.mean, moments[1] - old.mean
+        moments[2] = _attainable_variances(error, variance, shift, moments[2])
         z, noise = old.z.copy(), old.noise(nugget)
         change = _match(old.mean, variance, moments, fields, z, noise, step)
         # What exceeds the nugget is an outlier's own, and must not vanish with it.

@@ -35,7 +35,7 @@ class Mixture:
         capacity = min(_KEPT_COMPONENTS, int(_KEPT_SHARE * memory_limit() / _COMPONENT_BYTES))
         self._capacity = 2 * capacity // max(2, forecaster.parts)
         self._kept: Array | None = None
-        self._law: LawMaker | None = None  # if it is not the forecaster's
+        self._law: LawMaker | None = None  # set once the moments replace the components
         if forecaster.joint or len(forecaster.values) * len(sites) <= self._capacity:
             out = np.empty((len(forecaster.values), forecaster.parts, len(sites)))
             keep = partial(_keep, out if executor is None else None)
