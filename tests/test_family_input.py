@@ -8,6 +8,7 @@ import tables
 
 import nsgp
 from nsgp.posterior.problem import problem_of
+from nsgp.predictive.site_values import SiteValues
 
 pytestmark = pytest.mark.filterwarnings("error::nsgp.DataWarning")
 
@@ -96,12 +97,16 @@ def test_true_and_false_in_any_form(spelling):
 def test_two_categories(spelling):
     rows = rows_of(build(BINARY, count=(column := spelt(*spelling))))
     np.testing.assert_array_equal(rows.y, TRUTH)
+
+    def read(observed):
+        return SiteValues(observed.index, True).responses(observed, "observed", rows, "response")
+
     for observed in (column, spelt(0, 1), spelt(False, True, bool)):
-        np.testing.assert_array_equal(rows.read_labels(observed, "response"), TRUTH)
-    np.testing.assert_array_equal(rows.read_labels(column[TRUTH], "response"), 1)
-    np.testing.assert_array_equal(rows.read_labels(column[~TRUTH], "response"), 0)
+        np.testing.assert_array_equal(read(observed), TRUTH)
+    np.testing.assert_array_equal(read(column[TRUTH]), 1)
+    np.testing.assert_array_equal(read(column[~TRUTH]), 0)
     with pytest.raises(ValueError, match=r"'other' \(row s5\)"):
-        rows.read_labels(spoilt(column, "other"), "response")
+        read(spoilt(column, "other"))
 
 
 def test_a_categorys_case_does_not_matter():
