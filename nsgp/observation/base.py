@@ -1,20 +1,22 @@
 """The interface of an observation model."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nsgp.common.arguments import Array
-from nsgp.data.columns import read_numbers
 from nsgp.families.base import Family
 from nsgp.fields import Fields
 from nsgp.laws.base import Law, resampled
 from nsgp.laws.normal import Normals
+from nsgp.laws.warped import Curves, Warped
 from nsgp.likelihoods.base import BoundLikelihood
 from nsgp.observation.rows import Augmentation, GaussianDensity, Geometry, RowModel
 from nsgp.processes.base import Parameter, Values
@@ -25,18 +27,10 @@ LATENT = "latent"
 _WEAK = 0.5  # a weight, about that of counts near 1
 
 Columns = Mapping[str, Array]  # those that a family reads, by its keys
-
-
-class LawMaker(Protocol):
-    """Gives the law at a block of sites, from their normals on z's scale under some draws.
-
-    `parts` are each (site, draw): the mean, the variance, and the nugget if it is kept apart. The
-    `columns` are (site,). Any `weights` are the draws', (site, draw).
-    """
-
-    def __call__(
-        self, parts: Sequence[Array], columns: Columns, weights: Array | None = None
-    ) -> Law: ...
+# Gives the law at a block of sites from (parts, columns, weights). The parts are the draws' normals
+# on z's scale, each (site, draw): the mean, the variance, and the nugget if it is kept apart. The
+# columns are (site,). The weights are the draws', (site, draw), or None if they are equal.
+LawMaker = Callable[[Sequence[Array], Columns, Array | None], Law]
 
 
 def require_variation(y: Array, response: Any) -> None:
@@ -47,7 +41,7 @@ def require_variation(y: Array, response: Any) -> None:
         )
 
 
-def _normals(parts: Sequence[Array], columns: Columns, weights: Array | None = None) -> Law:
+def _normals(parts: Sequence[Array], columns: Columns, weights: Array | None) -> Law:
     if weights is not None:
         chosen = resampled(weights)
         parts = [np.take_along_axis(x, chosen, 1) for x in parts]
@@ -57,15 +51,16 @@ def _normals(parts: Sequence[Array], columns: Columns, weights: Array | None = N
 class ObservationModel(ABC):
     """The training response, and how it follows from the latent `z = mean + process + error`.
 
-    The defaults are those of a response that is z itself. A target is "response", "mean" or
-    "process", as in `Fit.predict`. Arrays are (n,), over the rows that have a response.
+    The defaults are those of a response that is z itself, once any transform is applied. A target
+    is "response", "mean" or "process", as in `Fit.predict`. Arrays are (n,), over the rows that
+    have a response.
 
     Attributes:
         name: The response's column.
         y: The response, in its own units.
         start: The response after any transform, at the starting values of its parameters.
         centre, spread: A typical z and its SD.
-        weight: The share of that variance that a row removes on average. It is about 0.17 for
+        weight: The share of z's variance that one row explains, on average. It is about 0.17 for
             binary data, and is taken as 1 if the response is `measured`.
         measured: Whether a row measures z, so that the nugget is its only noise.
         has_latent: Whether each row has an unknown of its own, which expectation propagation
@@ -126,7 +121,7 @@ class ObservationModel(ABC):
 
     @abstractmethod
     def row_model(self, precise: bool = False) -> RowModel:
-        """The one for a Laplace fit. If `precise`, no result depends on an earlier one."""
+        """A Laplace fit's row model. If `precise`, none of its results depends on an earlier."""
 
     def reference(
         self, geometry: Geometry, gaussian: GaussianDensity, values: Values, fields: Fields
@@ -147,7 +142,7 @@ class ObservationModel(ABC):
         return {}
 
     def without_outliers(self, array: Array) -> Array:
-        """The same, with zeros in the rows that are set aside."""
+        """The array, with zeros in the rows that are set aside."""
         return array if self.outliers is None else np.where(self.outliers, 0.0, array)
 
     def at_rows(self, rows: Array, memory: dict[str, Any]) -> "ObservationModel":
@@ -183,7 +178,16 @@ class ObservationModel(ABC):
 
     def likelihood_terms(self, draw: Values, parts: Array, log_densities: Array) -> Array:
         """What each row adds to the log posterior, given its `left_out` parts and log density."""
-        return log_densities
+        terms = log_densities.copy()
+        if self.warp is not None:
+            # A score takes a response at the transform's limit as a point mass. The likelihood
+            # takes it as an ordinary value of z.
+            curve = self.warp.curve(draw)
+            floored = (self.y == curve.limit) & (self.side == 0)
+            y, (mean, variance) = self.y[floored], parts[:, floored]
+            squares = (curve.forward(y) - mean) ** 2 / variance + np.log(2 * math.pi * variance)
+            terms[floored] = self.warp.log_slopes(curve, y) - squares / 2
+        return self.without_outliers(terms)
 
     def latent_nugget(self, nugget: Array) -> Array:
         """The nugget in the Gaussian density of z."""
@@ -193,20 +197,14 @@ class ObservationModel(ABC):
         """The process plus a normal error with the nugget as its SD, given z at each row."""
         return z
 
-    @abstractmethod
-    def simulate(
-        self, bound: BoundLikelihood, values: Values, fields: Fields, rng: np.random.Generator
-    ) -> dict[Any, Array]:
-        """A new response at the training sites, and any columns that change with it, by name."""
-
     # Prediction
 
-    @abstractmethod
     def is_normal(self, target: str) -> bool:
         """Whether the target is z or the process as it stands, and so is normal under each draw."""
+        return self.warp is None or target == "process"
 
     def needs_nugget(self, target: str) -> bool:
-        """Through a transform or a link, the error moves the expected response too."""
+        """Whether the target depends on it, as a mean does through a transform or a link."""
         return target == "response" or not self.is_normal(target)
 
     def parts(self, target: str) -> int:
@@ -215,11 +213,59 @@ class ObservationModel(ABC):
 
     def laws(self, target: str, draws: Sequence[Values]) -> LawMaker:
         """What gives the target's law, mixed over these draws."""
-        return _normals
+        if self.warp is None or target == "process":
+            return _normals
+        curves = Curves(self.warp, draws)
 
-    def law_of_moments(self, target: str) -> Callable[[Array, Array], Law] | None:
-        """What gives that law from its mean and variance, if they are enough."""
+        def law(parts: Sequence[Array], columns: Columns, weights: Array | None) -> Law:
+            mean, variance, *nugget = parts
+            return Warped(curves, mean, variance, nugget[0] if nugget else None, weights)
+
+        return law
+
+    def is_bernoulli(self, target: str) -> bool:
+        """Whether the target is 0 or 1, with an exact mean that then gives its whole law."""
+        return False
+
+    def wanted_columns(self, target: str) -> dict[str, bool]:
+        """The keys of the columns that are read at new sites, and whether each must be there."""
+        return {}
+
+    def check(self, y: Array, columns: Columns, labels: Any) -> None:
+        """Refuse impossible responses or columns in the rows `labels`. NaN is never refused."""
+        return
+
+    def check_observed(self, y: Array, columns: Columns, labels: Any) -> None:
+        """Likewise, for the responses that a prediction is scored against."""
+        self.check(y, columns, labels)
+
+    def just_below(self, y: Array) -> Array | None:
+        """The values at which the cdf is `P(Y < y)`, or None if the PIT ignores point masses."""
         return None
+
+    # Drawing
+
+    def error_sds(self, draw: Values, nugget: Array, rng: np.random.Generator) -> Array:
+        """The SDs of new rows' normal errors. They are random if the errors have heavy tails."""
+        return nugget
+
+    def response_given(
+        self, z: Array, draw: Values, columns: Columns, rng: np.random.Generator
+    ) -> Array:
+        """A draw of the response at each z."""
+        return z if self.warp is None else self.warp.curve(draw).inverse(z)
+
+    def expected_response(
+        self,
+        process: Array,
+        nugget: Array,
+        draw: Values,
+        columns: Columns,
+        rng: np.random.Generator,
+    ) -> Array:
+        """E(y | process), where that is not the process itself."""
+        assert self.warp is not None
+        return Curves(self.warp, [draw]).expected(process[:, None], nugget[:, None])[:, 0]
 
     def sample(
         self,
@@ -231,31 +277,17 @@ class ObservationModel(ABC):
         rng: np.random.Generator,
     ) -> Array:
         """From one draw's joint sample of the process at new sites to one of the target."""
-        return process + nugget * rng.standard_normal(len(process))
+        if target == "mean" and not self.is_normal(target):
+            return self.expected_response(process, nugget, draw, columns, rng)
+        z = process + self.error_sds(draw, nugget, rng) * rng.standard_normal(len(process))
+        return z if self.is_normal(target) else self.response_given(z, draw, columns, rng)
 
-    def wanted_columns(self, target: str) -> dict[str, bool]:
-        """The keys of the columns that are read at new sites, and whether each must be there."""
-        return {}
-
-    def read_columns(self, frame: pd.DataFrame, keys: Sequence[str]) -> dict[str, Array]:
-        """Those columns of a table, with NaN where a value is missing."""
-        return {}
-
-    def check(self, y: Array, columns: Columns, labels: Any) -> None:
-        """Refuse impossible responses or columns in the rows `labels`. NaN is never refused."""
-        return
-
-    def check_observed(self, y: Array, columns: Columns, labels: Any) -> None:
-        """Likewise, for the responses that a prediction is scored against."""
-        self.check(y, columns, labels)
-
-    def read_labels(self, column: pd.Series, target: str) -> Array:
-        """Values of the target as numbers. If it is `binary`, they may be its categories."""
-        return read_numbers(column)
-
-    def just_below(self, y: Array) -> Array | None:
-        """Where the response's cdf is `P(Y < y)`; None if the PIT is never randomised so."""
-        return None
+    def simulate(
+        self, bound: BoundLikelihood, values: Values, fields: Fields, rng: np.random.Generator
+    ) -> dict[Any, Array]:
+        """A new response at the training sites, and any columns that change with it, by name."""
+        z = bound.simulate(replace(fields, nugget=self.error_sds(values, fields.nugget, rng)), rng)
+        return {self.name: self.response_given(z, values, self.columns, rng)}
 
     # Notices and words
 
