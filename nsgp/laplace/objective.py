@@ -112,7 +112,7 @@ class Objective:
             )
         steps = _DIFFERENCE * self.posterior.scales[entries]
         rows = [self._product(x, step) for step in np.eye(len(x))[entries] * steps[:, None]]
-        root = positive_root(np.reshape(rows, (-1, len(x)))[:, entries] / steps[:, None])
+        root = positive_root(np.reshape(rows, (len(rows), len(x)))[:, entries] / steps[:, None])
         return Information(root.T @ root)
 
     def _add_wall(self, matrix: Information, x: Array, entries: Array, stiff: bool) -> None:
