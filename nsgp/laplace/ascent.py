@@ -132,6 +132,8 @@ class Ascent:
         """The best mode found, going on from any `start`. It has no less evidence than `first`."""
         h, radius = self.hierarchy, 1.0
         there = None if start is None else self.mode_at(start)
+        if there and there.log_evidence < first.log_evidence:  # as from a share of the rows
+            there = self._round(there, there.point, there.given, last=False)
         here = there if there and there.log_evidence >= first.log_evidence else first
         for _ in range(_ROUNDS if len(h.hyper) else 0):
             self._return_to(here)
