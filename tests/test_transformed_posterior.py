@@ -126,7 +126,9 @@ def test_the_information_is_that_of_the_conditionals(transform, whole, monkeypat
 
     slopes = differences(conditionals, x) / conditionals(x)[1]
     expected = slopes[:, 0] @ slopes[:, 0].T + 2 * slopes[:, 1] @ slopes[:, 1].T
-    np.testing.assert_allclose(information.information(posterior, x), expected, 1e-3, 1e-3)
+    np.testing.assert_allclose(
+        information.information(posterior, x).toarray(), expected, 1e-3, 1e-3
+    )
 
 
 def test_the_means_gradients_span_those_of_its_conditional():

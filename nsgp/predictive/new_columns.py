@@ -53,8 +53,8 @@ def columns_for(problem: Problem, table: Any, target: str, complete: Array) -> N
         return NewColumns({})
     frame, names, size = as_frame(table), observation.column_names, observation.size_key
     known = column_names(frame)
-    present = (key for key in wanted if names[key] in known)
-    columns = {key: read_column(observation.family, key, frame) for key in present}
+    given = (key for key in wanted if names[key] in known)
+    columns = {key: read_column(observation.family, key, frame) for key in given}
     for key in (key for key in wanted if wanted[key] and key not in columns):
         instead = "'process'" if observation.wanted_columns("mean").get(key) else "'mean'"
         raise ValueError(
