@@ -232,4 +232,4 @@ def test_a_saved_run_continues_exactly(model, tmp_path):
 def test_cross_validation_and_loo_agree(model):
     folds = nsgp.cross_validate(model, 5, method="laplace", seed=1, progress=False, workers=1)
     loo = tables.laplace(model, 200).loo()
-    assert np.corrcoef(folds.pointwise.crps, loo.pointwise.crps)[0, 1] > 0.8
+    assert folds.pointwise.crps.corr(loo.pointwise.crps, method="spearman") > 0.85
