@@ -141,6 +141,7 @@ def test_a_plugins_nuts_state_is_stored_with_the_released_keys(cls, inner, tmp_p
         holder, key = edits.place(edits.read_json(file, "run"), where)
     keys = dict(holder[key]["dict"]).keys()
     assert keys & {"looks", "pace", "substeps", "frequencies"} == {"looks", "pace"}
+    assert keys & {"anchor", "first_log_step"} == {"anchor"}
     resumed = nsgp.resume(path, 4, progress=False, workers=1)
     tables.assert_same_draws(resumed, tables.sample(model, 4, warmup=3, samplers=cls()))
 

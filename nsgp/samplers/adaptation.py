@@ -60,16 +60,16 @@ def adapt_shape(
 
 
 def start_step(step: float) -> State:
-    """State for `adapt_step`."""
-    anchor = math.log(step)
-    return {"step": step, "anchor": anchor, "error": 0.0, "mean": anchor, "count": 0}
+    """State for `adapt_step`, which shrinks towards this first step. `mean` is of log steps."""
+    log_step = math.log(step)
+    return {"step": step, "first_log_step": log_step, "error": 0.0, "mean": log_step, "count": 0}
 
 
 def adapt_step(state: State, shortfall: float) -> None:
     """Dual averaging (Hoffman and Gelman 2014); `shortfall` is the goal less the acceptance."""
     count = state["count"] = state["count"] + 1
     state["error"] += (shortfall - state["error"]) / (count + 10)
-    log_step = state["anchor"] - math.sqrt(count) / 0.15 * state["error"]
+    log_step = state["first_log_step"] - math.sqrt(count) / 0.15 * state["error"]
     state["mean"] += (log_step - state["mean"]) * count**-0.75
     state["step"] = math.exp(log_step)
 

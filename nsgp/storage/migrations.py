@@ -17,7 +17,7 @@ _MICROSECONDS = 86_400_000_000  # in a day
 _MOST_DAYS = np.iinfo(np.int64).max // _MICROSECONDS
 # NUTS's state is known by its keys, since a plugin's sampler may inherit it or hold it in its own.
 _NUTS_KEYS = {"centre", "pressure", "bounces", "axes", "whitener"}
-_STORED_KEYS = {"substeps": "looks", "frequencies": "pace"}
+_STORED_KEYS = {"substeps": "looks", "frequencies": "pace", "first_log_step": "anchor"}
 _EXCHANGED_KEYS = _STORED_KEYS | {stored: key for key, stored in _STORED_KEYS.items()}
 
 
