@@ -47,10 +47,10 @@ def test_hyperparameters_move_reversibly_with_the_density_that_their_jacobian_gi
         coordinates, x = reparameterized(laplace, "transported", block), laplace.draw(rng)
 
         def exchange(pair, coordinates=coordinates, block=block):
-            given = coordinates.at(pair[: -len(block)], rng)
+            given = coordinates.at(pair[: -len(block)])
             return np.concatenate([given.to_state(pair[-len(block) :]), given.point])
 
-        given, y = coordinates.at(x, rng), x[block] + rng.uniform(0.3, 0.6, len(block))
+        given, y = coordinates.at(x), x[block] + rng.uniform(0.3, 0.6, len(block))
         pair = np.concatenate([x, y])
         np.testing.assert_allclose(exchange(exchange(pair)), pair, atol=1e-7)
         volume = np.linalg.slogdet(jacobian(exchange, pair))[1]
@@ -69,10 +69,10 @@ def test_linear_reparameterizations_are_reversible_and_keep_volume(path):
 
     def exchange(pair):
         """A state and a proposal become the new state and the proposal that would undo it."""
-        given = coordinates.at(pair[: len(x)], rng)
+        given = coordinates.at(pair[: len(x)])
         return np.concatenate([given.to_state(pair[len(x) :]), given.point])
 
-    given = coordinates.at(x, rng)
+    given = coordinates.at(x)
     y = given.point + 0.1 * rng.standard_normal(len(block))
     pair = np.concatenate([x, y])
     np.testing.assert_allclose(exchange(exchange(pair)), pair, atol=1e-9)
@@ -102,12 +102,12 @@ def test_moves_with_scales_have_the_density_that_their_jacobian_gives(name, upda
     posterior, x = laplace.posterior, laplace.draw(rng)
     block = np.array([posterior.layout.entry_names().index(e) for e in updates[update].entries])
     coordinates = reparameterized(laplace, updates[update].path, block)
-    given, others = coordinates.at(x, rng), np.setdiff1d(np.arange(len(x)), block)
+    given, others = coordinates.at(x), np.setdiff1d(np.arange(len(x)), block)
     np.testing.assert_allclose(given.to_state(given.point), x, atol=1e-9)
     y = given.point + 0.3 * rng.standard_normal(len(block))
     moved = given.to_state(y)
     np.testing.assert_allclose(moved[others], x[others], atol=1e-12)
-    np.testing.assert_allclose(coordinates.at(moved, rng).point, y, atol=1e-7)
+    np.testing.assert_allclose(coordinates.at(moved).point, y, atol=1e-7)
     volume = np.linalg.slogdet(jacobian(lambda y: given.to_state(y)[block], y))[1]
     expected = posterior.log_density(moved) + volume
     assert given.target.log_density(y) == pytest.approx(expected, abs=1e-5)
@@ -120,10 +120,10 @@ def test_moves_with_scales_have_the_density_that_their_jacobian_gives(name, upda
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("update", [0, -1], ids=["standardized", "straightened"])
 def test_moves_with_scales_reject_a_wild_proposal_quietly(update):
-    (laplace, updates), rng = scaled("all free"), np.random.default_rng(1)
+    laplace, updates = scaled("all free")
     names = laplace.posterior.layout.entry_names()
     block = np.array([names.index(e) for e in updates[update].entries])
-    given = reparameterized(laplace, updates[update].path, block).at(laplace.mode, rng)
+    given = reparameterized(laplace, updates[update].path, block).at(laplace.mode)
     floor = given.target.log_density(given.point) - 20
     for y in given.point + np.kron([[-1e4], [-60], [60], [1e4]], np.eye(len(block))):
         assert given.target.log_density(y) < floor

@@ -73,7 +73,7 @@ class Sweeper:
         def point() -> Array:
             return start_at(self.posterior, initial or {}, draw)
 
-        state, *hot = [each.start([point() for _ in walkers], rng) for each in self.replicas]
+        state, *hot = [each.start([point() for _ in walkers]) for each in self.replicas]
         if len(modes := self.recipe.laplace.get(other_modes.KEY, ())) > 1 and not initial:
             state[other_modes.FIRST] = int(rng.integers(len(modes)))
         if hot:

@@ -102,6 +102,6 @@ def _complete_early_states(run: Run) -> None:
 def _block_point(recipe: Recipe, number: int, x: Array) -> Array:
     """The state x as the sampler of an update sees it."""
     with serial_blas, contextlib.suppress(TooLargeError):
-        return Sweeper(recipe).reparameterizations[number].at(x, np.random.default_rng(0)).point
+        return Sweeper(recipe).reparameterizations[number].at(x).point
     # Any centre is valid, and the draws of a model that is too large to run should still load.
     return np.zeros(len(recipe.plan.updates[number].entries))

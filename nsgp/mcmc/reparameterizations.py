@@ -44,7 +44,7 @@ class Reparameterization:
     def covariance(self) -> Array:
         return _inverse(self.laplace.precision[np.ix_(self.block, self.block)])
 
-    def at(self, x: Array, rng: np.random.Generator) -> FullConditional:
+    def at(self, x: Array) -> FullConditional:
         return self._linear(x[self.block], lambda y: self._replace(x, y), lambda g: g[self.block])
 
     def _replace(self, x: Array, y: Array) -> Array:
@@ -77,7 +77,7 @@ class Whitened(Reparameterization):
     def covariance(self) -> Array:
         return np.eye(len(self.block))
 
-    def at(self, x: Array, rng: np.random.Generator) -> FullConditional:
+    def at(self, x: Array) -> FullConditional:
         inner = self.hierarchy.inner
         given = self.laplace.conditional(x) or self.laplace.conditional(self.laplace.mode)
         assert given is not None
@@ -106,7 +106,7 @@ class PartiallyNoncentred(Reparameterization):
         rows = [list(self.hierarchy.hyper).index(i) for i in self.block]
         return self.laplace.hyper_root[rows] @ self.laplace.hyper_root[rows].T
 
-    def at(self, x: Array, rng: np.random.Generator) -> FullConditional:
+    def at(self, x: Array) -> FullConditional:
         inner, point = self.hierarchy.inner, x[self.block]
         if (here := self.laplace.conditional(x)) is None:  # no move leads here, so none may leave
             return FullConditional(point, Target(lambda y: -math.inf), lambda y: x)
@@ -170,7 +170,7 @@ class Standardized(_Expanded):
         variances[self.hierarchy.hyper] = self.laplace.hyper_root.diagonal() ** 2
         return np.diag(variances[self.block])
 
-    def at(self, x: Array, rng: np.random.Generator) -> FullConditional:
+    def at(self, x: Array) -> FullConditional:
         standard = Standardization(self.quadratic, self.ridge, self.density, self.block, x)
         whole = functools.partial(self._replace, start := standard.from_state(x))
 
@@ -202,7 +202,7 @@ class Straightened(_Expanded):
     def covariance(self) -> Array:
         return self.conditional
 
-    def at(self, x: Array, rng: np.random.Generator) -> FullConditional:
+    def at(self, x: Array) -> FullConditional:
         v = self.ridge.straighten(x)
         offset = self.regression @ self.hierarchy.centred(x)[self.hierarchy.inner]
 

@@ -31,13 +31,10 @@ class Replica:
             for update in plan.updates
         ]
 
-    def start(self, points: Sequence[Array], rng: np.random.Generator) -> ChainState:
+    def start(self, points: Sequence[Array]) -> ChainState:
         self.density.flipped = 0
         samplers = [
-            [
-                update.sampler.start(each.at(x, rng).point, each.covariance(), self.warmup)
-                for x in points
-            ]
+            [update.sampler.start(each.at(x).point, each.covariance(), self.warmup) for x in points]
             for update, each in zip(self.plan.updates, self.reparameterizations, strict=True)
         ]
         return {"flags": 0, "x": np.array(points), "samplers": samplers}
@@ -58,7 +55,7 @@ class Replica:
         self.orient(state)
         updates = zip(self.plan.updates, self.reparameterizations, state["samplers"], strict=True)
         for update, coordinates, own in updates:
-            conditionals = [coordinates.at(row.copy(), rng) for row in x]
+            conditionals = [coordinates.at(row.copy()) for row in x]
             targets = [each.target for each in conditionals]
             if use is not None:
                 uses = (functools.partial(use, walker) for walker in range(len(x)))
