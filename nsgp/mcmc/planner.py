@@ -13,7 +13,6 @@ from nsgp.mcmc.blocks import select
 from nsgp.mcmc.plan import Plan, Update
 from nsgp.mcmc.rules import by_gradient, default_plan
 from nsgp.posterior.density import Posterior
-from nsgp.posterior.layout import Layout
 from nsgp.posterior.mean import integrable_mean, integrated_mean
 from nsgp.posterior.problem import Problem, refuse_structures
 from nsgp.registry import resolve
@@ -78,8 +77,7 @@ def _check_ready(problem: Problem, plan: Plan) -> None:
     advice = "give this model the samplers themselves rather than another model's plan"
     if plan.integrated not in (None, integrable_mean(problem)):
         raise ValueError(f"this model cannot integrate out {plan.integrated}; {advice}")
-    every = problem.layout.parameters
-    layout = Layout({name: p for name, p in every.items() if name != plan.integrated})
+    layout = problem.layout.without(plan.integrated)
     updated = {entry for update in plan.updates for entry in update.entries}
     if odd := sorted(updated.symmetric_difference(layout.entry_names())):
         fault = "updates the unknown entry" if odd[0] in updated else "never updates"

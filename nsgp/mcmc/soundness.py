@@ -244,7 +244,7 @@ def check_run(run: Run, chains: int, stats: Mapping[str, Array], resuming: bool)
         plan.integrated is None or problem.roots["mean"].depends == [plan.integrated],
         f"the plan integrates out {plan.integrated!r}, which is not the mean's parameter",
     )
-    free = Layout({k: p for k, p in problem.layout.parameters.items() if k != plan.integrated})
+    free = problem.layout.without(plan.integrated)
     require(plan.updates or (plan.structures and not free.size), "the plan has no updates")
     check_tempering(problem, plan)
     entries = set(free.entry_names())

@@ -17,10 +17,9 @@ from nsgp.observation.propagation import Propagation
 from nsgp.observation.rows import GaussianView, MeanGiven, RowDensity, RowModel
 from nsgp.posterior.chain_rule import TreeFields, difference
 from nsgp.posterior.compilation import CompiledFields, NotCompiled, rounding_matters
-from nsgp.posterior.layout import Layout
 from nsgp.posterior.mean import Gaussian, IntegratedMean
 from nsgp.posterior.problem import Problem
-from nsgp.posterior.tree import Evaluator, without_gradient
+from nsgp.posterior.tree import Evaluator
 from nsgp.processes.base import Values
 from nsgp.samplers.base import Relaxed
 from nsgp.spatial.matern import LARGEST_SMOOTHNESS
@@ -41,6 +40,11 @@ class Posterior:
     `rows` stands between the fields and the response. By default it is the observation model's own.
     For a family that is expectation propagation, whose results also depend a little on where it was
     last run.
+
+    Attributes:
+        opaque: The parameters in which the likelihood has no derivative, such as the smoothness.
+        numerical: Those, and the parameters of or beneath a process that has no `vjp`. Their
+            derivatives are differences.
     """
 
     def __init__(
@@ -48,9 +52,7 @@ class Posterior:
     ) -> None:
         self.problem, self.integrated, self.observation = problem, integrated, problem.observation
         self.rows = rows or self.observation.row_model()
-        every = problem.layout.parameters
-        free = {name: p for name, p in every.items() if name != integrated}
-        self.layout = Layout(free | problem.layout.structures)
+        self.layout = problem.layout.without(integrated)
         self.size, self.scales = self.layout.size, self.layout.scales()
         self.evaluator = Evaluator(
             problem.roots, problem.data.sites, 2 if len(problem.z) < 2e5 else 1
@@ -59,8 +61,9 @@ class Posterior:
         self._recent: OrderedDict[Any, Any] = OrderedDict()
 
         own = {"smoothness", *problem.own.parameters}
-        self.opaque = own if has_gradient(problem.bound) else set(every)
-        self.numerical = (self.opaque | without_gradient(problem.roots)) & set(self.layout.slices)
+        self.opaque = own if has_gradient(problem.bound) else set(problem.layout.parameters)
+        no_vjp = {name for node in problem.nodes() if not node.analytic for name in node.depends}
+        self.numerical = (self.opaque | no_vjp) & set(self.layout.slices)
         self._mean = None if integrated is None else IntegratedMean(problem, integrated)
 
     @functools.cached_property

@@ -39,6 +39,10 @@ class Layout:
                     "numbers, or arrays of that shape"
                 )
 
+    def without(self, name: str | None) -> "Layout":
+        """The layout that is left when the parameter `name`, if any, is integrated out."""
+        return Layout({k: p for k, p in self.parameters.items() if k != name} | self.structures)
+
     def indices(self, names: Iterable[str]) -> Array:
         parts = [np.arange(self.slices[name].start, self.slices[name].stop) for name in names]
         return np.concatenate(parts) if parts else np.arange(0)

@@ -47,10 +47,6 @@ class Metric:
             product = np.einsum("ia,jb->ijab", stretch / units, stretch / units)
             self._product = (product + product.swapaxes(0, 1)).reshape(stretch.size, -1) / 2
 
-    @property
-    def is_identity(self) -> bool:
-        return self._divisors is None
-
     def unsheared(self) -> "Metric":
         """With space as `Sites.scaled` has it."""
         if self.stretch is None or not self.space.clock:

@@ -96,7 +96,7 @@ class Problem:
             declared["smoothness"] = Parameter(prior, initial=1.0, scale=0.5)
         else:
             check_smoothness(spec.smoothness)
-        self.layout = Layout(declared | self.own.declared | self.response_parameters)
+        self.layout = Layout(declared | self.own.declared | dict(source.parameters))
         self.layout.reported()  # a faulty summary must not wait until the draws are made
         if self.observation.has_latent:
             refuse_structures(self, "a family", "Model a transform of the response instead")
@@ -110,11 +110,6 @@ class Problem:
         read = self.covariates_of(self.roots.keys() & {"anisotropy", TIME_RANGE})
         if spec.likelihood is None and should_pool(self.points, data.table, read):
             self.likelihood = default_likelihood(source, spec.smoothness, pool_repeats=True)
-
-    @property
-    def response_parameters(self) -> dict[str, Parameter]:
-        """Those of the transform or of the family, which come last."""
-        return dict(self.observation.parameters)
 
     def nodes(self) -> list[Node]:
         """Every use of a process, parents first. Saved runs refer to them by their places here."""

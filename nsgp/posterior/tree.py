@@ -195,9 +195,3 @@ def same_field(node: Node, sites: Sites, pairs: Iterable[Iterable[Values]]) -> b
     with np.errstate(all="ignore"):
         fields = ([evaluator.field(node, values) for values in pair] for pair in pairs)
         return all(np.abs(a - b).max() <= _SAME * np.abs(a).max() for a, b in fields)
-
-
-def without_gradient(roots: Mapping[str, Node]) -> set[str]:
-    """The parameters of, or beneath, a process that has no `vjp`."""
-    nodes = [node for root in roots.values() for node in root.walk()]
-    return {name for node in nodes if not node.analytic for name in node.depends}

@@ -57,7 +57,7 @@ class FieldText:
         reader = Reader(draws)
         self.levels, self.compass = reader.levels, Compass(problem.data.schema)
         self.readings = {reading.name: reading for reading in reader.readings()}
-        names = problem.response_parameters
+        names = problem.observation.parameters
         self.values = {name: np.array([draw[name] for draw in reader.values]) for name in names}
 
     def paragraphs(self) -> Iterator[str]:
