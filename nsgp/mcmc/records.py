@@ -1,15 +1,11 @@
 """A run as the plain values that a file holds, and back, even from an earlier release."""
 
-import contextlib
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from nsgp.common.arguments import Array, whole_number
-from nsgp.errors import ConvergenceWarning, TooLargeError, warn
-from nsgp.machine.threads import serial_blas
-from nsgp.mcmc.chain import ChainState, Recipe, Segment, Sweeper
+from nsgp.common.arguments import whole_number
+from nsgp.errors import ConvergenceWarning, warn
+from nsgp.mcmc.chain import ChainState, Recipe, Segment
 from nsgp.mcmc.orchestrator import Run
 from nsgp.mcmc.plan import Plan, Update
 from nsgp.posterior.problem import Problem
@@ -88,20 +84,21 @@ def _warn_of_early_bias(recipe: Recipe) -> None:
 
 
 def _complete_early_states(run: Run) -> None:
-    """Give a Gaussian flow, centred where the chain stands, to each NUTS that was saved without."""
+    """Give a Gaussian flow to each NUTS that was saved without one.
+
+    Any centre is valid. A whitened block's is zero, and another's is where the chain stands.
+    """
+    plan = run.recipe.plan
+    entries = run.recipe.problem.layout.without(plan.integrated).entry_names()
     for ((chain, _),) in run.segments:
         # Lists of unequal lengths are left for `check_run` to name.
-        updates = zip(run.recipe.plan.updates, chain["samplers"], strict=False)
-        for number, (update, states) in enumerate(updates):
-            for walker, state in enumerate(states if isinstance(update.sampler, NUTS) else ()):
-                if isinstance(state, dict) and "root" in state and "centre" not in state:
-                    centre = _block_point(run.recipe, number, chain["x"][walker])
+        for update, states in zip(plan.updates, chain["samplers"], strict=False):
+            for x, state in zip(chain["x"], states, strict=False):
+                if isinstance(update.sampler, NUTS) and _lacks_flow(state):
+                    point = x[[entries.index(entry) for entry in update.entries]]
+                    centre = 0 * point if update.path == "whitened" else point
                     state.update(start_flow(centre, state["root"]) | state)
 
 
-def _block_point(recipe: Recipe, number: int, x: Array) -> Array:
-    """The state x as the sampler of an update sees it."""
-    with serial_blas, contextlib.suppress(TooLargeError):
-        return Sweeper(recipe).reparameterizations[number].at(x).point
-    # Any centre is valid, and the draws of a model that is too large to run should still load.
-    return np.zeros(len(recipe.plan.updates[number].entries))
+def _lacks_flow(state: Any) -> bool:
+    return isinstance(state, dict) and "root" in state and "centre" not in state
