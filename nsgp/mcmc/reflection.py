@@ -19,10 +19,14 @@ from nsgp.samplers.base import Relaxed, accept
 
 
 class Reflection(NamedTuple):
-    """x -> signs * x[order] + shift, which is its own inverse."""
+    """x -> signs * x[order] + shift, which is its own inverse.
+
+    `sources` names, for each parameter that it relabels, the one whose values that takes.
+    """
 
     order: Array
     signs: Array
+    sources: dict[str, str]
     shift: Array | float = 0.0
 
     def linear_part(self, vector: Array) -> Array:
@@ -38,7 +42,7 @@ def find_reflections(posterior: Posterior) -> list[Reflection]:
 def _relabelling(posterior: Posterior) -> Reflection | None:
     """The anisotropy's `reflection`, if its children allow one."""
     root, layout = posterior.problem.roots["anisotropy"], posterior.layout
-    order, signs = np.arange(layout.size), np.ones(layout.size)
+    order, signs, sources = np.arange(layout.size), np.ones(layout.size), {}
     for key, (source, sign) in root.process.reflection().items():
         # A subclass may inherit a reflection of children that it does not have.
         if not {key, source} <= root.children.keys() or sign not in (1, -1):
@@ -48,14 +52,14 @@ def _relabelling(posterior: Posterior) -> Reflection | None:
         if repr(child.process) != repr(other.process) or not shapes or shapes != others:
             return None
         for name, origin in zip(child.depends, other.depends, strict=True):
-            order[layout.slices[name]] = layout.indices([origin])
+            order[layout.slices[name]], sources[name] = layout.indices([origin]), origin
             # A field changes sign with its location parameters, but not with its scales.
             if len(child.depends) == 1 or np.all(support(layout.parameters[name].prior)[0] < 0):
                 signs[layout.slices[name]] = sign
     identity = np.arange(layout.size)
     involution = np.array_equal(order[order], identity) and np.array_equal(signs[order], signs)
     changes = np.any(order != identity) or np.any(signs < 0)
-    return Reflection(order, signs) if involution and changes else None
+    return Reflection(order, signs, sources) if involution and changes else None
 
 
 def _mirrors(posterior: Posterior) -> Iterator[Reflection]:
@@ -78,7 +82,7 @@ def _mirrors(posterior: Posterior) -> Iterator[Reflection]:
             if same_field(
                 root, problem.data.sites, [map(layout.constrain, (x, signs * x + shift))]
             ):
-                yield Reflection(np.arange(layout.size), signs, shift)
+                yield Reflection(np.arange(layout.size), signs, {}, shift)
                 break
 
 
@@ -91,10 +95,6 @@ class ReflectedPosterior:
     def __init__(self, posterior: Posterior, reflect: bool) -> None:
         self.posterior, self.flipped, self.power = posterior, 0, 1.0
         self.reflections = find_reflections(posterior) if reflect else []
-        self._sources: dict[tuple[int, frozenset[str]], frozenset[str]] = {}
-        self._names = np.empty(posterior.size, dtype=object)
-        for name, where in posterior.layout.slices.items():
-            self._names[where] = name
 
     def _flagged(self) -> list[Reflection]:
         return [each for bit, each in enumerate(self.reflections) if self.flipped >> bit & 1]
@@ -111,16 +111,9 @@ class ReflectedPosterior:
 
     def _wanted(self, wanted: frozenset[str]) -> frozenset[str]:
         """The parameters whose values come from the `wanted` parts of x."""
-        key = self.flipped, wanted
-        if key in self._sources:
-            return self._sources[key]
         for reflection in self._flagged():
-            wanted = frozenset(
-                name
-                for name, where in self.posterior.layout.slices.items()
-                if not wanted.isdisjoint(self._names[reflection.order[where]])
-            )
-        return self._sources.setdefault(key, wanted)
+            wanted = frozenset(reflection.sources.get(name, name) for name in wanted)
+        return wanted
 
     def log_density(self, x: Array) -> float:
         value = self.posterior.log_density(u := self.parameters(x))
@@ -134,8 +127,6 @@ class ReflectedPosterior:
         if self.power != 1:
             gradient = self.power * result.gradient - (1 - self.power) * u
             result = result._replace(value=self._tempered(result.value, u), gradient=gradient)
-        if not self.flipped:
-            return result
         normal = None if result.normal is None else self._pull_back(result.normal)
         return Relaxed(result.value, self._pull_back(result.gradient), result.violation, normal)
 
