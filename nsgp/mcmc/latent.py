@@ -12,13 +12,13 @@ import numpy as np
 
 from nsgp.common.arguments import Array
 from nsgp.observation.rows import WhiteDensity
+from nsgp.samplers.adaptation import gain
 from nsgp.samplers.base import State, Target, accept
 
 _QUARTER_TURN = math.pi / 2
 _FIRST_STEP, _TARGET_ACCEPT = 0.4, 0.85
 _MOST_STEPS = 40  # beyond them, a shorter turn is the better buy
 _LEAST_SHARE = 0.6  # of the step: it is drawn afresh, so that no tail is always overshot
-_FORGETTING = 0.6  # the exponent of the Robbins-Monro gains
 
 
 def start(walkers: int, rows: int) -> State:
@@ -50,8 +50,8 @@ def move(
 
 
 def adapt(state: State, chance: float, iteration: int) -> None:
-    gain = (iteration + 2) ** -_FORGETTING
-    state["step"] = min(state["step"] * math.exp(gain * (chance - _TARGET_ACCEPT)), _QUARTER_TURN)
+    factor = math.exp(gain(iteration) / 2 * (chance - _TARGET_ACCEPT))
+    state["step"] = min(state["step"] * factor, _QUARTER_TURN)
 
 
 def preceded(target: Target, prepare: Callable[[], object]) -> Target:
