@@ -47,6 +47,12 @@ def _require_array(
     require(not finite or np.isfinite(array).all(), f"{name} is not finite")
 
 
+def _require_point(array: Any, shape: tuple[int | None, ...], name: str) -> None:
+    """For what has a standard normal prior, and so cannot be far out."""
+    _require_array(array, shape, name)
+    require(np.all(np.abs(array) < ABSURD), f"{name} is absurdly large")
+
+
 def _check_update(update: Update, entries: set[str], walkers: int) -> None:
     sampler, block = update.sampler, update.entries
     require(isinstance(sampler, Sampler), f"an update has {sampler!r} for its sampler")
@@ -159,18 +165,12 @@ def _check_rows(
 ) -> None:
     white, step, count, walkers = state["white"], state["step"], len(rows.y), recipe.plan.walkers
     width = count + len(recipe.laplace.get("coupling", ()))
-    _require_array(white, (walkers, width), "a chain's latent state")
-    require(np.all(np.abs(white) < ABSURD), "a chain's latent state is absurdly large")
+    _require_point(white, (walkers, width), "a chain's latent state")
     sound = isinstance(step, float) and 1 / ABSURD < step < ABSURD
     require(sound, "a chain's latent step is not a positive number of a usable size")
     if draws:
         _require_array(draws[LATENT], (None, walkers, count), "a chain's latent values")
         check_latent(rows, draws[LATENT])
-
-
-def _check_position(state: ChainState, walkers: int, size: int) -> None:
-    _require_array(state["x"], (walkers, size), "a chain's position")
-    require(np.all(np.abs(state["x"]) < ABSURD), "a chain's position is absurdly large")
 
 
 def _check_samplers(recipe: Recipe, state: ChainState, sweeps: int) -> None:
@@ -200,15 +200,14 @@ def _check_chain(run: Run, state: ChainState, draws: Mapping[str, Array], size: 
     replicas = [state, *state.get("replicas", ())]
     require(len(replicas) == plan.tempering, f"a chain lacks some of {plan.tempering} replicas")
     for replica in replicas:
-        _check_position(replica, plan.walkers, size)
+        _require_point(replica["x"], (plan.walkers, size), "a chain's position")
     if plan.tempering > 1:
         _require_array(gaps := state["gaps"], (plan.tempering - 1,), "a chain's gaps")
         require(np.all((gaps > 0) & (gaps <= WIDEST_GAP)), "a chain's powers do not fall in turn")
     shape = (max(0, sweeps - recipe.warmup) // recipe.thin, plan.walkers)
     require(isinstance(draws, dict), "a chain's draws are not named")
     if draws or shape[0]:
-        _require_array(draws["u"], (*shape, recipe.problem.layout.size), "a chain's draws")
-        require(np.all(np.abs(draws["u"]) < ABSURD), "a chain's draws are absurdly large")
+        _require_point(draws["u"], (*shape, recipe.problem.layout.size), "a chain's draws")
         _require_array(draws["lp"], shape, "a chain's log densities", False)
         _require_array(draws["failures"], shape, "a chain's failures")
     for name, array in draws.items():
@@ -254,9 +253,8 @@ def check_run(run: Run, chains: int, stats: Mapping[str, Array], resuming: bool)
     laplace, size = recipe.laplace, free.size
     _require_array(laplace["mode"], (size,), "the Laplace approximation's mode")
     if any(other_modes.FIRST in state for ((state, _),) in run.segments):
-        _require_array(modes := laplace[other_modes.KEY], (None, size), "the modes")
-        usable = len(modes) and plan.walkers == 1 and np.all(np.abs(modes) < ABSURD)
-        require(usable, "the modes that its warm-up visits are unusable")
+        _require_point(modes := laplace[other_modes.KEY], (None, size), "the array of modes")
+        require(len(modes) and plan.walkers == 1, "the modes that its warm-up visits are unusable")
     if problem.observation.has_latent:
         _check_reference(laplace, len(problem.y))
 
