@@ -6,7 +6,7 @@ from scipy import stats
 
 import nsgp
 from nsgp.samplers import mixture as mixtures
-from nsgp.samplers import mixture_metric, mode_jump
+from nsgp.samplers import mixture_metric
 
 CENTRES, SPREADS = np.array([[-1.0, 0.5], [1.5, 0]]), np.array([[0.4, 1.0], [0.9, 0.3]])
 WEIGHTS = np.array([0.3, 0.7])
@@ -124,7 +124,7 @@ def test_a_scale_move_keeps_the_target_and_the_direction():
     assert_exact(ends)
 
 
-def test_the_compiled_density_is_that_of_the_t_distributions():
+def test_the_density_is_that_of_the_t_distributions():
     rng, signs = np.random.default_rng(0), np.array([[1.0, 1, 1], [1, -1, -1]])
     means, roots, points = rng.normal(size=(2, 3)), rng.normal(size=(2, 3, 3)), exact(9, 3, rng)
     parts = WEIGHTS, means, roots @ roots.swapaxes(1, 2)
@@ -137,7 +137,7 @@ def test_the_compiled_density_is_that_of_the_t_distributions():
         found = mixtures.log_density(mixtures.make(*parts), signs[:count], points)
         assert np.ptp(found - np.log(sum(densities[: 2 * count]))) < 1e-10
     with pytest.raises(ValueError, match="3 entries, not 2"):
-        mixtures.log_density(mixtures.make(*parts), signs[:1], points[:, :2])
+        mixture_metric.Share(mixtures.make(*parts), 2, np.zeros(2), rng)
 
 
 @pytest.mark.parametrize("gradients", [False, True])
@@ -153,7 +153,7 @@ def test_a_mixture_reaches_along_a_tail_of_which_the_warm_up_saw_the_start(gradi
         if gradients:
             mixture = mixture_metric.fit(points, scores, signs, np.zeros((3, 3)))[0]
         else:
-            mixture = mode_jump._fit(points, signs)
+            mixture = mixtures.make(*mixtures.proposal(points, signs, mixtures.fits(points, signs)))
         draws = mixtures.draw(mixture, signs, 200_000, rng)
         return np.sum((draws[:, 0] < -1.7) & (np.abs(draws[:, 1:]).max(axis=1) < 0.2))
 

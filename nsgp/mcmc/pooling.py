@@ -11,10 +11,9 @@ from collections.abc import Iterator, Sequence
 from nsgp.machine.threads import serial_blas
 from nsgp.mcmc.chain import ChainState, Recipe
 from nsgp.samplers.base import Sampler, State
+from nsgp.samplers.mixture import REFITS
 
 KEY = "pooled"
-# Shares of the warm-up. The chains stop one sweep before each, at which `MixtureNUTS` fits.
-_STOPS = (0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
 
 
 def is_wanted(recipe: Recipe, chains: int) -> bool:
@@ -23,9 +22,9 @@ def is_wanted(recipe: Recipe, chains: int) -> bool:
 
 
 def next_stop(states: Sequence[ChainState], warmup: int) -> int | None:
-    """The number of sweeps after which the chains next wait, if they do."""
+    """After how many sweeps the chains next wait, if they do: one before mixtures are fitted."""
     last = max(state.get(KEY, warmup) for state in states)
-    return next((stop for share in _STOPS if (stop := int(share * warmup) - 1) > last), None)
+    return next((stop for share in REFITS if (stop := int(share * warmup) - 1) > last), None)
 
 
 def pooled(recipe: Recipe, states: Sequence[ChainState], stop: int) -> list[ChainState]:

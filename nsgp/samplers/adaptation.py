@@ -48,15 +48,23 @@ def adapt_shape(
         shape = scatter(white, 5.0 + 2 * size)
     else:
         weight = 2.0 + 0.2 * size
-        lower = np.linalg.cholesky(scatter(white, weight))
-        values, vectors = np.linalg.eigh(lower.T @ scatter(state["scores"] @ root, weight) @ lower)
-        half = lower @ vectors * values**-0.25
-        shape = half @ half.T
+        shape = geometric_mean(scatter(white, weight), scatter(state["scores"] @ root, weight))
     state["root"] = root @ np.linalg.cholesky(shape)
     # Early draws may be far from the bulk; after the last window none is needed.
     dropped = len(white) if iteration + 1 == ends[-1] else len(white) // 4
     state["points"], state["scores"] = state["points"][dropped:], state["scores"][dropped:]
     return True
+
+
+def geometric_mean(covariance: Array, precision: Array, widening: float = math.inf) -> Array:
+    """Of a covariance and a precision's inverse, at most `widening` times the first.
+
+    Both may be stacks of matrices.
+    """
+    lower = np.linalg.cholesky(covariance)
+    values, vectors = np.linalg.eigh(lower.mT @ precision @ lower)
+    half = lower @ vectors * np.maximum(values, widening**-2)[..., None, :] ** -0.25
+    return half @ half.mT
 
 
 def start_step(step: float) -> State:

@@ -145,9 +145,11 @@ class Sampler(Component, ABC):
         return np.array([self.step(target, x, state, rng) for target, x, state in walkers])
 
 
-def check_entries(entries: Sequence[int], size: int, name: str) -> None:
+def check_entries(entries: Sequence[int], size: int, name: str, once: bool = False) -> None:
     if any(not isinstance(i, numbers.Integral) or not -size <= int(i) < size for i in entries):
         raise ValueError(f"{name} must list places in a block of {size} entries, not {entries!r}")
+    if once and len({i % size for i in entries}) < len(entries):
+        raise ValueError(f"{name} must list each entry once, not {entries!r}")
 
 
 def accept(log_ratio: float, rng: np.random.Generator) -> bool:

@@ -7,14 +7,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nsgp._ext.densities.t_mixture import Components
 from nsgp.common.arguments import Array
 from nsgp.samplers.base import State
 
 Moments = tuple[Array, Array, Array]  # the weights, means and covariances of components
 
 DEGREES = 12.0  # of freedom: tails heavier than the target's keep a chain from sticking
+# Shares of the warm-up: at which to start keeping draws, and at which to fit. Each mixture finds
+# modes for the next to learn from.
+SETTLED, REFITS = 0.05, (0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
+FEWEST_DRAWS = 20  # for any fit, beyond one for each entry
+_COMPONENTS = (2, 4)  # a coarse fit and a fine one, whose average overfits less than either
+_DRAWS_PER_ENTRY = 5  # for each component
+_POOLED_DRAWS = 1.5  # for each entry, so many draws' worth pull a covariance to the pooled one
 _ROUNDS = 25  # of EM
+_NARROWING = 0.9  # a t distribution is wider than its scale
+# The weight and the width of a defensive copy of the coarse fit, for tails that the warm-up missed.
+# Few entries can afford more of both, which are these plus those over the number of entries.
+_WIDE, _WIDER = np.array([0.08, 1.8]), np.array([0.5, 3.5])
 # So many tails get a component, of this weight. A tail ends at the mean of this share of the draws.
 _TAILS, _TAIL_WEIGHT, _EXTREME = 3, 0.03, 0.02
 _TAIL_SHIFT, _TAIL_SD = 0.3, 0.5**0.5  # from its end and along it, in its lengths
@@ -43,18 +53,9 @@ def log_densities(mixture: State, signs: Array, points: Array) -> Array:
     return mixture["heights"][:, None] - power * np.log1p(distance / DEGREES)
 
 
-def compiled(mixture: State, count: int | None = None) -> Components:
-    """Its first `count` components, or all."""
-    heights, means, whiteners = (mixture[key][:count] for key in ("heights", "means", "whiteners"))
-    return Components(heights, means, whiteners, DEGREES)
-
-
 def log_density(mixture: State, signs: Array, points: Array) -> list[float]:
-    """Of the whole mixture at a few points, up to the same constant."""
-    if len(signs) == 1:
-        return compiled(mixture).log_density(points)
-    logs = np.reshape(compiled(mixture).log_density(images(points, signs)), (len(signs), -1))
-    return np.logaddexp.reduce(logs).tolist()
+    """Of the whole mixture, up to the same constant."""
+    return np.logaddexp.reduce(log_densities(mixture, signs, points), axis=(0, 1)).tolist()
 
 
 def shares(mixture: State, signs: Array, points: Array) -> Array:
@@ -73,11 +74,6 @@ def draw(mixture: State, signs: Array, count: int, rng: np.random.Generator) -> 
     return points * signs[rng.integers(len(signs), size=count)] if len(signs) > 1 else points
 
 
-def evened(weights: Array) -> Array:
-    """Nearer to equal, since a warm-up's shares of the modes are noisy."""
-    return weights**0.5 / (weights**0.5).sum()
-
-
 def mirror_signs(size: int, mirrored: Sequence[int]) -> Array:
     """The `signs` of the identity and, if any entries are `mirrored`, of reversing them all."""
     signs = np.ones((1 + bool(mirrored), size))
@@ -89,7 +85,7 @@ def images(points: Array, signs: Array) -> Array:
     return (points * signs[:, None]).reshape(-1, points.shape[1])
 
 
-def tails(points: Array, signs: Array, fitted: Moments) -> Moments:
+def _tails(points: Array, signs: Array, fitted: Moments) -> Moments:
     """Components that prolong the longest tails of the points to which a mixture was `fitted`.
 
     Where a likelihood flattens, as for a vanishing nugget, one entry has its prior's tail while the
@@ -129,7 +125,37 @@ def moments(rows: Array, portions: Array, prior: float) -> tuple[Array, Array]:
     return means, (scatter + prior * pooled) / (totals + prior)[:, None, None]
 
 
-def fit(points: Array, signs: Array, count: int, prior: float, rng: np.random.Generator) -> Moments:
+def distinct(points: Array) -> int:
+    """How many there are without the repeats that rejected proposals leave."""
+    return len(np.unique(points, axis=0))
+
+
+def fits(points: Array, signs: Array) -> list[Moments]:
+    """A coarse fit and, if the points are enough for it, a fine one."""
+    size, count, rng = points.shape[1], distinct(points), np.random.default_rng(len(points))
+    most = max(1, count // (_DRAWS_PER_ENTRY * size))
+    prior = _POOLED_DRAWS * (size * len(points) / count)
+    wanted = sorted({min(components, most) for components in _COMPONENTS})
+    return [_em(points, signs, components, prior, rng) for components in wanted]
+
+
+def proposal(points: Array, signs: Array, fitted: Sequence[Moments]) -> Moments:
+    """The components of all the `fitted`, then some for tails, then a wide copy of the first fit.
+
+    A chain leaves a tail that the warm-up missed only as often as the mixture proposes it.
+    """
+    # A warm-up's shares of the modes are noisy, so the weights are brought nearer to equal.
+    parts = [(w**0.5 / (w**0.5).sum(), means, _NARROWING * scales) for w, means, scales in fitted]
+    weights, means, scales = _tails(points, signs, parts[-1])
+    parts.append((len(fitted) * weights, means, scales))
+    (weights, means, scales), total = parts[0], sum(part[0].sum() for part in parts)
+    share, width = _WIDE + _WIDER / max(points.shape[1], 3)
+    parts.append((share * total * weights, means, width**2 * scales))
+    weights, means, scales = map(np.concatenate, zip(*parts, strict=True))
+    return weights / weights.sum(), means, scales
+
+
+def _em(points: Array, signs: Array, count: int, prior: float, rng: np.random.Generator) -> Moments:
     """`count` components, by EM from random points."""
     rows, floor = images(points, signs), 0.003 * np.diag(points.var(axis=0))
     weights, means = np.full(count, 1 / count), points[rng.choice(len(points), count, False)]

@@ -5,71 +5,50 @@ Gradients make the fit far better than the draws alone would: see `adaptation.ad
 
 import numpy as np
 
+from nsgp._ext.densities.t_mixture import Components
 from nsgp.common.arguments import Array
 from nsgp.samplers import mixture as mixtures
+from nsgp.samplers.adaptation import geometric_mean
 from nsgp.samplers.base import State
 from nsgp.samplers.gaussian_flow import normal_modes
 
 FLOW = ("centre", "axes", "whitener", "frequencies")  # the keys of NUTS's state that make its flow
-_FEWEST_DRAWS, _DRAWS_PER_ENTRY = 20, 5  # for any fit, and for each of its components
-_COMPONENTS = (2, 4)  # a coarse fit and a fine one, whose average overfits less than either
-# How many draws' worth, for each entry, pull a component to the pooled draws and gradients.
-_POOLED_DRAWS, _POOLED_GRADIENTS = 1.5, 0.5
-# The weight and the width of a defensive copy of the coarse fit, for tails that the warm-up missed.
-# Few entries can afford more of both, which are these plus those over the number of entries.
-_WIDE, _WIDER = np.array([0.08, 1.8]), np.array([0.5, 3.5])
+_POOLED_GRADIENTS = 0.5  # for each entry, so many draws' worth pull a component to the pooled ones
 # Gradients do not see a hard bound. A flow should pass through it, and may be far wider than the
 # draws' covariance, but a proposal should not.
 _FLOW_WIDENING, _PROPOSAL_WIDENING = 30.0, 2.0
-_NARROWING = 0.9  # a t distribution is wider than its scale
 
 
 def fit(points: Array, scores: Array, signs: Array, pressure: Array) -> tuple[State, State] | None:
-    """The mixture, with each image as a component, and the flows of all but the defensive ones.
+    """The mixture, with each image as a component, and the flows of all but the wide ones.
 
     `points` and their `scores` are (draw, size). None if they are too few.
     """
-    size, distinct = points.shape[1], len(np.unique(points, axis=0))
-    if distinct < _FEWEST_DRAWS + size or not np.isfinite(scores).all():
+    size, distinct = points.shape[1], mixtures.distinct(points)
+    if distinct < mixtures.FEWEST_DRAWS + size or not np.isfinite(scores).all():
         return None
-    rng, worth = np.random.default_rng(len(points)), size * len(points) / distinct
-    most = max(1, distinct // (_DRAWS_PER_ENTRY * size))
+    rows, prior = mixtures.images(scores, signs), _POOLED_GRADIENTS * size * len(points) / distinct
     fits, normals = [], list[tuple[Array, Array]]()
-    for count in sorted({min(count, most) for count in _COMPONENTS}):
-        weights, means, covariances = mixtures.fit(points, signs, count, _POOLED_DRAWS * worth, rng)
+    for weights, means, covariances in mixtures.fits(points, signs):
         shares = mixtures.shares(mixtures.make(weights, means, covariances), signs, points)
-        rows = mixtures.images(scores, signs)
-        pulls, precisions = mixtures.moments(rows, shares, _POOLED_GRADIENTS * worth)
-        metrics = _geometric_means(covariances, precisions, _FLOW_WIDENING)
+        pulls, precisions = mixtures.moments(rows, shares, prior)
+        metrics = geometric_mean(covariances, precisions, _FLOW_WIDENING)
         normals += zip(means + np.einsum("kij,kj->ki", metrics, pulls), metrics, strict=True)
-        scales = _NARROWING * _geometric_means(covariances, precisions, _PROPOSAL_WIDENING)
-        fits.append((mixtures.evened(weights), means, scales))
-    weights, means, scales = mixtures.tails(points, signs, fits[-1])
-    normals += zip(means, scales, strict=True)
-    fits.append((len(fits) * weights, means, scales))
+        fits.append((weights, means, geometric_mean(covariances, precisions, _PROPOSAL_WIDENING)))
+    weights, means, scales = mixtures.proposal(points, signs, fits)
+    tails = slice(len(normals), -len(fits[0][0]))
+    normals += zip(means[tails], scales[tails], strict=True)
     flows = [
         normal_modes(s[:, None] * np.linalg.cholesky(metric), pressure) | {"centre": s * centre}
         for centre, metric in normals
         for s in signs
     ]
-    (weights, means, scales), total = fits[0], sum(each[0].sum() for each in fits)
-    share, width = _WIDE + _WIDER / max(size, 3)
-    fits.append((share * total * weights, means, width**2 * scales))
-    weights, means, scales = map(np.concatenate, zip(*fits, strict=True))
     mixture = mixtures.make(
-        np.repeat(weights / weights.sum() / len(signs), len(signs)),
+        np.repeat(weights / len(signs), len(signs)),
         (means[:, None] * signs).reshape(-1, size),
         np.concatenate(scales[:, None] * (signs[:, :, None] * signs[:, None])),
     )
     return mixture, {key: np.array([flow[key] for flow in flows]) for key in FLOW}
-
-
-def _geometric_means(covariances: Array, precisions: Array, widening: float) -> Array:
-    """Of the draws' covariance and the gradients' inverse, at most `widening` times the first."""
-    lower = np.linalg.cholesky(covariances)
-    values, vectors = np.linalg.eigh(lower.swapaxes(1, 2) @ precisions @ lower)
-    half = lower @ vectors * np.maximum(values, widening**-2)[:, None] ** -0.25
-    return half @ half.swapaxes(1, 2)
 
 
 class Share:
@@ -77,7 +56,8 @@ class Share:
 
     def __init__(self, mixture: State, count: int, point: Array, rng: np.random.Generator) -> None:
         """Only the first `count` components take part."""
-        self.components = mixtures.compiled(mixture, count)
+        heights, means, whiteners = (mixture[k][:count] for k in ("heights", "means", "whiteners"))
+        self.components = Components(heights, means, whiteners, mixtures.DEGREES)
         self.component = int((self.components.log_shares(point) + rng.gumbel(size=count)).argmax())
 
     def __call__(self, point: Array) -> tuple[float, Array]:

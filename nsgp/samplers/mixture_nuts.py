@@ -17,8 +17,6 @@ from nsgp.samplers.adaptation import gain, start_step
 from nsgp.samplers.base import Relaxed, State, Target, check_entries
 from nsgp.samplers.nuts import LONGEST_STEP, NUTS, transition
 
-# Shares of the warm-up: at which to start keeping draws, and at which to fit.
-_SETTLED, _REFITS = 0.05, (0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
 # Jumps are proposed until about so many are accepted in a sweep, within these limits.
 _WANTED_JUMPS, _FEWEST_JUMPS, _MOST_JUMPS = 2.5, 4, 24
 # Below these rates of acceptance, jumps of all entries and of some do not repay their likelihoods.
@@ -58,11 +56,9 @@ class MixtureNUTS(NUTS):
         return np.array(self.leading) % size if self.leading else np.arange(size)
 
     def start(self, x: Array, covariance: Array, warmup: int) -> State:
-        check_entries(self.leading, len(x), "leading")
+        check_entries(self.leading, len(x), "leading", once=True)
         check_entries(self.mirrored, len(x), "mirrored")
         places = self._places(len(x))
-        if len(set(places)) < len(places):
-            raise ValueError(f"leading must list each entry once, not {self.leading!r}")
         if not {i % len(x) for i in self.mirrored} <= set(places):
             raise ValueError(f"the mirrored entries {self.mirrored!r} must be among the leading")
         return super().start(x, covariance, warmup) | {
@@ -130,9 +126,9 @@ class MixtureNUTS(NUTS):
         super().adapt(x, state, iteration, warmup)
         if state["mixture"] is not None:
             self._tune(state, step, iteration)
-        if iteration >= _SETTLED * warmup:
+        if iteration >= mixtures.SETTLED * warmup:
             state["visited"] = np.concatenate([state["visited"], ends[..., places]])
-        if iteration + 1 in [int(share * warmup) for share in _REFITS]:
+        if iteration + 1 in [int(share * warmup) for share in mixtures.REFITS]:
             self._refit(state, places)
         if not state["remaining"]:
             if len(log_steps := state["log_steps"]):

@@ -8,12 +8,8 @@ from nsgp.common.arguments import Array, whole_number
 from nsgp.samplers import mixture as mixtures
 from nsgp.samplers.base import Sampler, State, Target, accept, check_entries
 
-# Shares of the warm-up at which to fit: each mixture finds modes for the next to learn from.
-_REFITS = (0.2, 0.3, 0.4, 0.55, 0.7, 0.85, 1.0)
 _SLOW = 0.65  # the lag-one autocorrelation below which the other sampler needs no help
 _LEAST_ACCEPTANCE = 0.003  # below which the jumps are not worth their likelihoods
-# The weight and the width of a defensive component, which covers tails that the warm-up missed.
-_WIDE_SHARE, _WIDE_SCALE = 0.15, 2.5
 
 
 class ModeJump(Sampler):
@@ -51,21 +47,17 @@ class ModeJump(Sampler):
     def _jumping(self) -> list[int] | slice:
         return self.leading or slice(None)
 
-    def _signs(self, size: int) -> Array:
-        return mixtures.mirror_signs(size, self.mirrored)
-
     def start(self, x: Array, covariance: Array, warmup: int) -> State:
         check_entries(self.mirrored, len(x), "mirrored")
-        check_entries(self.leading, len(x), "leading")
-        if len({i % len(x) for i in self.leading}) < len(self.leading):
-            raise ValueError(f"leading must list each entry once, not {self.leading!r}")
+        check_entries(self.leading, len(x), "leading", once=True)
         empty = np.empty((0, len(x)))
         return {"mixture": None, "points": empty, "moves": empty, "last": x, "acceptance": 1.0}
 
     def step(self, target: Target, x: Array, state: State, rng: np.random.Generator) -> Array:
         points, path = x[None], [0]
         if (mixture := state["mixture"]) is not None:
-            signs = self._signs(len(here := x[self._jumping]))
+            here = x[self._jumping]
+            signs = mixtures.mirror_signs(len(here), self.mirrored)
             points = np.vstack([here, mixtures.draw(mixture, signs, self.steps, rng)])
             proposal = mixtures.log_density(mixture, signs, points)
             if self.leading:
@@ -76,31 +68,37 @@ class ModeJump(Sampler):
         return points[path[-1]]
 
     def adapt(self, x: Array, state: State, iteration: int, warmup: int) -> None:
-        if iteration >= 0.05 * warmup:
+        if iteration >= mixtures.SETTLED * warmup:
             state["points"] = np.vstack([state["points"], state["visited"]])
             state["moves"] = np.vstack([state["moves"], state["visited"][0] - state["last"]])
         state["last"] = x
         if state["mixture"] is not None:
-            state["acceptance"] += 0.05 * (
-                state["stats"]["jumps"] / self.steps - state["acceptance"]
-            )
-        if iteration + 1 in [int(share * warmup) for share in _REFITS]:
-            every = mixtures.with_borrowed(state, "points")
-            points, moves = every[:, self._jumping], state["moves"][:, self._jumping]
-            size = points.shape[1]
-            useful = len(moves) > 20 + size and state["acceptance"] > _LEAST_ACCEPTANCE
-            useful = useful and bool(np.all(points.var(axis=0) > 0))
-            if useful and state["mixture"] is None and not self.always:
-                useful = np.max(1 - 0.5 * np.mean(moves**2, axis=0) / points.var(axis=0)) > _SLOW
-            state["mixture"] = _fit(points, self._signs(size)) if useful else None
-            if useful and self.leading:
-                centred = every - every.mean(axis=0)
-                state["regression"] = np.linalg.lstsq(centred[:, self.leading], centred)[0]
-                # The proposal's density needs this exactly, which a fit of low rank would not give.
-                state["regression"][:, self.leading] = np.eye(size)
+            rate = state["stats"]["jumps"] / self.steps
+            state["acceptance"] += 0.05 * (rate - state["acceptance"])
+        if iteration + 1 in [int(share * warmup) for share in mixtures.REFITS]:
+            self._refit(state)
         if iteration + 1 == warmup:
             state["points"] = state["moves"] = np.empty((0, len(x)))
             state.pop("borrowed", None)
+
+    def _refit(self, state: State) -> None:
+        every = mixtures.with_borrowed(state, "points")
+        points, moves = every[:, self._jumping], state["moves"][:, self._jumping]
+        size = points.shape[1]
+        useful = len(moves) > mixtures.FEWEST_DRAWS + size and np.all(points.var(axis=0) > 0)
+        if useful and state["mixture"] is None and not self.always:
+            useful = np.max(1 - 0.5 * np.mean(moves**2, axis=0) / points.var(axis=0)) > _SLOW
+        if not useful or state["acceptance"] <= _LEAST_ACCEPTANCE:
+            state["mixture"] = None
+            return
+        signs = mixtures.mirror_signs(size, self.mirrored)
+        fits = mixtures.fits(points, signs)
+        state["mixture"] = mixtures.make(*mixtures.proposal(points, signs, fits))
+        if self.leading:
+            centred = every - every.mean(axis=0)
+            state["regression"] = np.linalg.lstsq(centred[:, self.leading], centred)[0]
+            # The proposal's density needs this exactly, which a fit of low rank would not give.
+            state["regression"][:, self.leading] = np.eye(size)
 
     def adapt_across_chains(self, state: State, others: Sequence[State]) -> None:
         if "points" in state:  # a subclass may keep its state in another way
@@ -121,19 +119,3 @@ def jumps(
             current = weight
         path.append(i if accepted else path[-1])
     return path
-
-
-def _fit(points: Array, signs: Array) -> State:
-    """The average of several EM fits, coarse and fine, which overfits less than any one."""
-    size, rng = points.shape[1], np.random.default_rng(len(points))
-    distinct = len(np.unique(points, axis=0))
-    prior, fits = 1.5 * size * len(points) / distinct, []
-    for count in np.minimum([2, 3, 4, 6], max(1, distinct // (5 * size))):
-        weights, means, covariances = mixtures.fit(points, signs, count, prior, rng)
-        fits.append((mixtures.evened(weights) / 4, means, 0.9 * covariances))
-    # A chain leaves a tail that the warm-up missed only as often as the mixture proposes it.
-    weights, means, covariances = fits[0]
-    fits.append(mixtures.tails(points, signs, fits[-1]))
-    fits.append((_WIDE_SHARE * 4 * weights, means, _WIDE_SCALE**2 * covariances))
-    weights, means, covariances = map(np.concatenate, zip(*fits, strict=True))
-    return mixtures.make(weights / weights.sum(), means, covariances)
