@@ -54,7 +54,6 @@ class Sweeper:
         self.laplace = Laplace.about(self.posterior, recipe.laplace["mode"])
         self.replicas = [Replica(self.plan, self.laplace, recipe.warmup)]
         self.density = self.replicas[0].density
-        self.reparameterizations = self.replicas[0].reparameterizations
         self.gaps = np.empty(0)
         if self.plan.tempering > 1:
             # The warm-up moves the powers, but these first ones do to shape the coordinates.
@@ -106,12 +105,11 @@ class Sweeper:
         use, iteration = None, state["sweeps"]
         if other_modes.FIRST in state and iteration < self.recipe.warmup:
             other_modes.visit(state, self.recipe.laplace[other_modes.KEY], self.recipe.warmup)
+        self.replicas[0].orient(state)
         if self.rows is not None:
-            self.replicas[0].orient(state)
             self._move_latent(state, rng)
             use = functools.partial(self._use, state)
         if own := state.get(structures.KEY):
-            self.replicas[0].orient(state)
             x = self.density.parameters(state["x"][0])
             structures.sweep(self.posterior, x, own, iteration, self.recipe.warmup, rng)
         self.replicas[0].sweep(state, iteration, rng, use)

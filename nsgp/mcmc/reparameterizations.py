@@ -129,8 +129,8 @@ class PartiallyNoncentred(Reparameterization):
         return FullConditional(point, Target(log_density), lambda y: moved(y)[0])
 
 
-class _Expanded(Reparameterization):
-    """Those of a model whose weights act through scales. The block has the ridge's entries."""
+class _AlongRidge(Reparameterization):
+    """The base of those that need all weights to act through scales, and that use the `Ridge`."""
 
     def __init__(self, density: ReflectedPosterior, laplace: Laplace, block: Array) -> None:
         super().__init__(density, laplace, block)
@@ -154,7 +154,7 @@ class _Expanded(Reparameterization):
             )
 
 
-class Standardized(_Expanded):
+class Standardized(_AlongRidge):
     """All weights move with their scales; see `Standardization`."""
 
     path, note = "standardized", ", standardised given the scales"
@@ -182,7 +182,7 @@ class Standardized(_Expanded):
         return FullConditional(start[self.block], target, lambda y: standard.to_state(whole(y)))
 
 
-class Straightened(_Expanded):
+class Straightened(_AlongRidge):
     """The block moves along the `Ridge`. It is seen less its regression on the other parameters."""
 
     path, note = "straightened", ", along their ridge"

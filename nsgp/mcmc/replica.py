@@ -18,7 +18,7 @@ POSITION = ("x", "flags")  # the keys that say where a chain is; a flag is a bit
 
 
 class Replica:
-    """Its state has the `POSITION`, and that of each update's sampler for each walker."""
+    """Its state has the `POSITION`, and in `samplers` a state for each update and each walker."""
 
     def __init__(self, plan: Plan, laplace: Laplace, warmup: int) -> None:
         self.plan, self.laplace, self.warmup = plan, laplace, warmup
@@ -75,7 +75,7 @@ class Replica:
         state["flags"] = self.density.flipped
 
     def log_likelihood(self, state: ChainState) -> float:
-        """At the one walker, whatever the power."""
+        """Untempered, at the state's position. A tempered chain has only one walker."""
         self.orient(state)
         x = self.density.parameters(state["x"][0])
         return self.laplace.posterior.log_density(x) + 0.5 * float(x @ x)

@@ -32,9 +32,11 @@ def _logs(posterior: Posterior, x: Array) -> Array:
 
 
 def constants(posterior: Posterior, candidates: Array, x: Array) -> dict[int, tuple[int, float]]:
-    """By trial at x: for each row of `_logs`, any entry that shifts it alone, and the slope.
+    """The entries that act as the constants of the log SD, nugget, range and range in time.
 
-    The range in time shifts the last row too, and has the key after it.
+    Each of the `candidates` is moved from x. It is a field's constant if it shifts that field
+    alone, and equally at all sites. The result maps 0, 1, 2 and 3, for those four fields, to the
+    constant's entry and the slope of that row of `_logs` in it.
     """
     found, root = {}, posterior.problem.roots.get(TIME_RANGE)
     in_time = posterior.layout.indices(root.depends if root else ())
@@ -72,7 +74,7 @@ class Ridge:
         self.level, self.tangent = self._log_factor(mode), self._gradient(mode)
 
     def _log_factor(self, v: Array) -> float:
-        """Of the SD, over the root of the semivariance."""
+        """The log ratio of the SD to the square root of the semivariance."""
         layout = self.posterior.layout
         free = {name: layout.value(v, name) for name in layout.slices.keys() & {"smoothness"}}
         nu = self.posterior.problem.smoothness(free)

@@ -222,7 +222,7 @@ def _try_plan(recipe: Recipe) -> None:
     """Set the sweep up, which shows whether the approximation and the plan suit the model."""
     try:
         with serial_blas, contextlib.suppress(TooLargeError):
-            for reparameterization in Sweeper(recipe).reparameterizations:
+            for reparameterization in Sweeper(recipe).replicas[0].reparameterizations:
                 reparameterization.covariance()
     except (ValueError, LookupError, TypeError) as error:
         raise FileFormatError(

@@ -188,6 +188,7 @@ class Posterior:
     ) -> Relaxed:
         """The density without the hard bounds, and its gradient in the `wanted` parameters.
 
+        The violation is measured from `margin` inside the bounds, in logs.
         With `at`, each process is linearised at those parameters instead of its own.
         """
         key = (x.tobytes(), wanted, margin, None if at is None else at.tobytes())

@@ -23,7 +23,10 @@ _FIRST_FREQUENCIES = 15
 
 
 def start_flow(x: Array, root: Array) -> State:
-    """State for `GaussianFlow`, whose normal is N(centre, root @ root.T)."""
+    """State for `GaussianFlow`, whose normal is N(centre, root @ root.T).
+
+    `bounces` is the rate of reflections at the bounds, and `pressure` their mean force as a matrix.
+    """
     pressure = np.zeros_like(root)
     state = {"centre": x.copy(), "pressure": pressure, "bounces": 0.1, "substeps": 1}
     return state | normal_modes(root, pressure)
