@@ -137,7 +137,7 @@ def test_the_density_is_that_of_the_t_distributions():
         found = mixtures.log_density(mixtures.make(*parts), signs[:count], points)
         assert np.ptp(found - np.log(sum(densities[: 2 * count]))) < 1e-10
     with pytest.raises(ValueError, match="3 entries, not 2"):
-        mixture_metric.Share(mixtures.make(*parts), 2, np.zeros(2), rng)
+        mixtures.log_density(mixtures.make(*parts), signs[:1], points[:, :2])
 
 
 @pytest.mark.parametrize("gradients", [False, True])

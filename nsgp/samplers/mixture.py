@@ -54,8 +54,10 @@ def log_densities(mixture: State, signs: Array, points: Array) -> Array:
 
 
 def log_density(mixture: State, signs: Array, points: Array) -> list[float]:
-    """Of the whole mixture, up to the same constant."""
-    return np.logaddexp.reduce(log_densities(mixture, signs, points), axis=(0, 1)).tolist()
+    """Of the whole mixture at each point, up to the same constant."""
+    if points.shape[1] != (size := signs.shape[1]):
+        raise ValueError(f"the mixture has {size} entries, not {points.shape[1]}")
+    return np.logaddexp.reduce(np.concatenate(log_densities(mixture, signs, points))).tolist()
 
 
 def shares(mixture: State, signs: Array, points: Array) -> Array:

@@ -5,7 +5,6 @@ Gradients make the fit far better than the draws alone would: see `adaptation.ad
 
 import numpy as np
 
-from nsgp._ext.densities.t_mixture import Components
 from nsgp.common.arguments import Array
 from nsgp.samplers import mixture as mixtures
 from nsgp.samplers.adaptation import geometric_mean
@@ -56,10 +55,24 @@ class Share:
 
     def __init__(self, mixture: State, count: int, point: Array, rng: np.random.Generator) -> None:
         """Only the first `count` components take part."""
-        heights, means, whiteners = (mixture[k][:count] for k in ("heights", "means", "whiteners"))
-        self.components = Components(heights, means, whiteners, mixtures.DEGREES)
-        self.component = int((self.components.log_shares(point) + rng.gumbel(size=count)).argmax())
+        self.heights, whiteners = mixture["heights"][:count], mixture["whiteners"][:count]
+        # Side by side, so that one product whitens a point for all the components.
+        self.whiteners = whiteners.swapaxes(0, 1).reshape(len(point), -1)
+        self.white_means = (mixture["means"][:count, None] @ whiteners)[:, 0]
+        self.power = (mixtures.DEGREES + len(point)) / 2
+        self.component = int((self._evaluate(point)[0] + rng.gumbel(size=count)).argmax())
+
+    def _evaluate(self, point: Array) -> tuple[Array, Array, Array]:
+        """For each component: its log share, the whitened point w, and `DEGREES + |w|^2`."""
+        white = point.dot(self.whiteners).reshape(-1, len(point)) - self.white_means
+        squares = mixtures.DEGREES + np.vecdot(white, white)
+        logs = self.heights - self.power * np.log(squares)
+        return logs - np.logaddexp.reduce(logs), white, squares
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         """It and its gradient."""
-        return self.components.log_share(point, self.component)
+        logs, white, squares = self._evaluate(point)
+        pulls = np.exp(logs)
+        pulls[self.component] -= 1
+        white *= (pulls / squares)[:, None]
+        return float(logs[self.component]), 2 * self.power * self.whiteners.dot(white.ravel())

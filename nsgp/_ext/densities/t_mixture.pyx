@@ -1,4 +1,4 @@
-"""The shares of a mixture of t distributions at one point, where NumPy's overhead would dominate."""
+"""A mixture of t distributions at a few points, where NumPy's overhead would dominate."""
 
 import numpy as np
 
@@ -30,8 +30,8 @@ cdef class Components:
         self.distances, self.logs = np.empty(self.count), np.empty(self.count)
         self.degrees, self.power = degrees, (degrees + self.size) / 2
 
-    cdef void evaluate(self, const double *x) noexcept:
-        """Leave each component's log share of the sum in `logs`."""
+    cdef double evaluate(self, const double *x) noexcept:
+        """Return the log of the sum, and leave each component's log share in `logs`."""
         cdef Py_ssize_t k, i, j, size = self.size
         cdef double centred, distance, top = -INFINITY, total = 0
         cdef double *white
@@ -54,10 +54,18 @@ cdef class Components:
         total = top + log(total)
         for k in range(self.count):
             self.logs[k] -= total
+        return total
 
     cdef check(self, Py_ssize_t size):
         if size != self.size or not size:
             raise ValueError(f"the mixture has {self.size} entries, not {size}")
+
+    def log_density(self, points):
+        """Of the sum, at each row of `points`."""
+        cdef const double[:, ::1] rows = np.ascontiguousarray(points, dtype=float)
+        cdef Py_ssize_t i
+        self.check(rows.shape[1])
+        return [self.evaluate(&rows[i, 0]) for i in range(rows.shape[0])]
 
     def log_shares(self, const double[::1] x):
         """Each component's share of the sum at x."""
