@@ -98,6 +98,8 @@ def _complete_early_states(run: Run) -> None:
                     point = x[[entries.index(entry) for entry in update.entries]]
                     centre = 0 * point if update.path == "whitened" else point
                     state.update(start_flow(centre, state["root"]) | state)
+                    # Without a flow, the state was not known as NUTS's when its keys were read.
+                    state["first_log_step"] = state.pop("anchor")
 
 
 def _lacks_flow(state: Any) -> bool:
