@@ -6,7 +6,7 @@ from scipy import stats
 
 import nsgp
 from nsgp.samplers import mixture as mixtures
-from nsgp.samplers import mixture_metric, mode_jump
+from nsgp.samplers import mixture_metric
 
 CENTRES, SPREADS = np.array([[-1.0, 0.5], [1.5, 0]]), np.array([[0.4, 1.0], [0.9, 0.3]])
 WEIGHTS = np.array([0.3, 0.7])
@@ -153,7 +153,7 @@ def test_a_mixture_reaches_along_a_tail_of_which_the_warm_up_saw_the_start(gradi
         if gradients:
             mixture = mixture_metric.fit(points, scores, signs, np.zeros((3, 3)))[0]
         else:
-            mixture = mode_jump._fit(points, signs)
+            mixture = mixtures.make(*mixtures.proposal(points, signs, mixtures.fits(points, signs)))
         draws = mixtures.draw(mixture, signs, 200_000, rng)
         return np.sum((draws[:, 0] < -1.7) & (np.abs(draws[:, 1:]).max(axis=1) < 0.2))
 

@@ -44,7 +44,7 @@ class Reparameterization:
     def covariance(self) -> Array:
         return _inverse(self.laplace.precision[np.ix_(self.block, self.block)])
 
-    def at(self, x: Array, rng: np.random.Generator) -> FullConditional:
+    def at(self, x: Array) -> FullConditional:
         return self._linear(x[self.block], lambda y: self._replace(x, y), lambda g: g[self.block])
 
     def _replace(self, x: Array, y: Array) -> Array:
@@ -77,7 +77,7 @@ class Whitened(Reparameterization):
     def covariance(self) -> Array:
         return np.eye(len(self.block))
 
-    def at(self, x: Array, rng: np.random.Generator) -> FullConditional:
+    def at(self, x: Array) -> FullConditional:
         inner = self.hierarchy.inner
         given = self.laplace.conditional(x) or self.laplace.conditional(self.laplace.mode)
         assert given is not None
@@ -106,7 +106,7 @@ class PartiallyNoncentred(Reparameterization):
         rows = [list(self.hierarchy.hyper).index(i) for i in self.block]
         return self.laplace.hyper_root[rows] @ self.laplace.hyper_root[rows].T
 
-    def at(self, x: Array, rng: np.random.Generator) -> FullConditional:
+    def at(self, x: Array) -> FullConditional:
         inner, point = self.hierarchy.inner, x[self.block]
         if (here := self.laplace.conditional(x)) is None:  # no move leads here, so none may leave
             return FullConditional(point, Target(lambda y: -math.inf), lambda y: x)
@@ -129,8 +129,8 @@ class PartiallyNoncentred(Reparameterization):
         return FullConditional(point, Target(log_density), lambda y: moved(y)[0])
 
 
-class _Expanded(Reparameterization):
-    """Those of a model whose weights act through scales. The block has the ridge's entries."""
+class _AlongRidge(Reparameterization):
+    """The base of those that need all weights to act through scales, and that use the `Ridge`."""
 
     def __init__(self, density: ReflectedPosterior, laplace: Laplace, block: Array) -> None:
         super().__init__(density, laplace, block)
@@ -154,7 +154,7 @@ class _Expanded(Reparameterization):
             )
 
 
-class Standardized(_Expanded):
+class Standardized(_AlongRidge):
     """All weights move with their scales; see `Standardization`."""
 
     path, note = "standardized", ", standardised given the scales"
@@ -170,7 +170,7 @@ class Standardized(_Expanded):
         variances[self.hierarchy.hyper] = self.laplace.hyper_root.diagonal() ** 2
         return np.diag(variances[self.block])
 
-    def at(self, x: Array, rng: np.random.Generator) -> FullConditional:
+    def at(self, x: Array) -> FullConditional:
         standard = Standardization(self.quadratic, self.ridge, self.density, self.block, x)
         whole = functools.partial(self._replace, start := standard.from_state(x))
 
@@ -182,7 +182,7 @@ class Standardized(_Expanded):
         return FullConditional(start[self.block], target, lambda y: standard.to_state(whole(y)))
 
 
-class Straightened(_Expanded):
+class Straightened(_AlongRidge):
     """The block moves along the `Ridge`. It is seen less its regression on the other parameters."""
 
     path, note = "straightened", ", along their ridge"
@@ -202,7 +202,7 @@ class Straightened(_Expanded):
     def covariance(self) -> Array:
         return self.conditional
 
-    def at(self, x: Array, rng: np.random.Generator) -> FullConditional:
+    def at(self, x: Array) -> FullConditional:
         v = self.ridge.straighten(x)
         offset = self.regression @ self.hierarchy.centred(x)[self.hierarchy.inner]
 

@@ -18,7 +18,7 @@ POSITION = ("x", "flags")  # the keys that say where a chain is; a flag is a bit
 
 
 class Replica:
-    """Its state has the `POSITION`, and that of each update's sampler for each walker."""
+    """Its state has the `POSITION`, and in `samplers` a state for each update and each walker."""
 
     def __init__(self, plan: Plan, laplace: Laplace, warmup: int) -> None:
         self.plan, self.laplace, self.warmup = plan, laplace, warmup
@@ -31,13 +31,10 @@ class Replica:
             for update in plan.updates
         ]
 
-    def start(self, points: Sequence[Array], rng: np.random.Generator) -> ChainState:
+    def start(self, points: Sequence[Array]) -> ChainState:
         self.density.flipped = 0
         samplers = [
-            [
-                update.sampler.start(each.at(x, rng).point, each.covariance(), self.warmup)
-                for x in points
-            ]
+            [update.sampler.start(each.at(x).point, each.covariance(), self.warmup) for x in points]
             for update, each in zip(self.plan.updates, self.reparameterizations, strict=True)
         ]
         return {"flags": 0, "x": np.array(points), "samplers": samplers}
@@ -58,7 +55,7 @@ class Replica:
         self.orient(state)
         updates = zip(self.plan.updates, self.reparameterizations, state["samplers"], strict=True)
         for update, coordinates, own in updates:
-            conditionals = [coordinates.at(row.copy(), rng) for row in x]
+            conditionals = [coordinates.at(row.copy()) for row in x]
             targets = [each.target for each in conditionals]
             if use is not None:
                 uses = (functools.partial(use, walker) for walker in range(len(x)))
@@ -78,7 +75,7 @@ class Replica:
         state["flags"] = self.density.flipped
 
     def log_likelihood(self, state: ChainState) -> float:
-        """At the one walker, whatever the power."""
+        """Untempered, at the state's position. A tempered chain has only one walker."""
         self.orient(state)
         x = self.density.parameters(state["x"][0])
         return self.laplace.posterior.log_density(x) + 0.5 * float(x @ x)

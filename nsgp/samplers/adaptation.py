@@ -48,10 +48,7 @@ def adapt_shape(
         shape = scatter(white, 5.0 + 2 * size)
     else:
         weight = 2.0 + 0.2 * size
-        lower = np.linalg.cholesky(scatter(white, weight))
-        values, vectors = np.linalg.eigh(lower.T @ scatter(state["scores"] @ root, weight) @ lower)
-        half = lower @ vectors * values**-0.25
-        shape = half @ half.T
+        shape = geometric_mean(scatter(white, weight), scatter(state["scores"] @ root, weight))
     state["root"] = root @ np.linalg.cholesky(shape)
     # Early draws may be far from the bulk; after the last window none is needed.
     dropped = len(white) if iteration + 1 == ends[-1] else len(white) // 4
@@ -59,17 +56,28 @@ def adapt_shape(
     return True
 
 
+def geometric_mean(covariance: Array, precision: Array, widening: float = math.inf) -> Array:
+    """Of a covariance and a precision's inverse, at most `widening` times the first.
+
+    Both may be stacks of matrices.
+    """
+    lower = np.linalg.cholesky(covariance)
+    values, vectors = np.linalg.eigh(lower.mT @ precision @ lower)
+    half = lower @ vectors * np.maximum(values, widening**-2)[..., None, :] ** -0.25
+    return half @ half.mT
+
+
 def start_step(step: float) -> State:
-    """State for `adapt_step`."""
-    anchor = math.log(step)
-    return {"step": step, "anchor": anchor, "error": 0.0, "mean": anchor, "count": 0}
+    """State for `adapt_step`, which shrinks towards this first step. `mean` is of log steps."""
+    log_step = math.log(step)
+    return {"step": step, "first_log_step": log_step, "error": 0.0, "mean": log_step, "count": 0}
 
 
 def adapt_step(state: State, shortfall: float) -> None:
     """Dual averaging (Hoffman and Gelman 2014); `shortfall` is the goal less the acceptance."""
     count = state["count"] = state["count"] + 1
     state["error"] += (shortfall - state["error"]) / (count + 10)
-    log_step = state["anchor"] - math.sqrt(count) / 0.15 * state["error"]
+    log_step = state["first_log_step"] - math.sqrt(count) / 0.15 * state["error"]
     state["mean"] += (log_step - state["mean"]) * count**-0.75
     state["step"] = math.exp(log_step)
 

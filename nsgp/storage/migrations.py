@@ -19,7 +19,7 @@ _MOST_DAYS = np.iinfo(np.int64).max // _MICROSECONDS
 _FIRST_FORMAT = {"transform": 3, "outliers": 3, "family": 4, "time": 5, "time_range": 5}
 # NUTS's state is known by its keys, since a plugin's sampler may inherit it or hold it in its own.
 _NUTS_KEYS = {"centre", "pressure", "bounces", "axes", "whitener"}
-_STORED_KEYS = {"substeps": "looks", "frequencies": "pace"}
+_STORED_KEYS = {"substeps": "looks", "frequencies": "pace", "first_log_step": "anchor"}
 _EXCHANGED_KEYS = _STORED_KEYS | {stored: key for key, stored in _STORED_KEYS.items()}
 
 

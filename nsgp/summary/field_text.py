@@ -60,7 +60,7 @@ class FieldText:
         shape = self.readings.get("shape")
         isotropic = shape is None or (shape.fixed and np.abs(shape.observed).max() < _NO_SHAPE)
         self._has_direction = not isotropic
-        names = problem.response_parameters
+        names = problem.observation.parameters
         self.values = {name: np.array([draw[name] for draw in reader.values]) for name in names}
 
     def paragraphs(self) -> Iterator[str]:
