@@ -169,12 +169,11 @@ def test_4_each_vector_jumps_unless_a_mixture_covers_it():
     assert outline(found, nsgp.ModeJump) == [(nsgp.ModeJump, "plain", {"sd.coefficients"})]
 
 
-def test_5_coefficients_behind_a_saturating_link_lead_the_others_of_their_field():
+def test_5_coefficients_behind_a_saturating_link_always_jump_and_are_scaled():
     found = plan(anisotropy=nsgp.Componentwise(nsgp.Linear("x")))
     assert (nsgp.ScaleMove, "plain", {"anisotropy.angle.coefficients"}) in outline(found)
     (jump,) = [u for u in jumps(found) if u.sampler.always]
-    angle = [entry for entry in jump.entries if entry.startswith("anisotropy.angle")]
-    assert [jump.entries[i] for i in jump.sampler.leading] == angle != list(jump.entries)
+    assert {entry.partition("[")[0] for entry in jump.entries} == {"anisotropy.angle.coefficients"}
 
 
 @pytest.mark.parametrize(("link", "count"), [("bounded", 1), ("capped", 0)])

@@ -51,7 +51,7 @@ class _Traits:
     Attributes:
         saturating: The entries behind a link that is bounded on both sides, as an angle's is.
         standardized: Whether all weights act through scales, and can be standardised given them.
-        vectors: The block of each ordinary parameter that has from 2 to 30 entries, by name.
+        vectors: The block of each ordinary parameter that has from 2 to 30 entries.
         strong_data: Whether there are weights, and enough sites to pin them.
         mixture: The entries that `MixtureNUTS` fits its mixture to, if any.
         fixed_step: The weights behind a saturating link and their hyperparameters, if the data
@@ -66,12 +66,12 @@ class _Traits:
         self.no_gradient = layout.indices(posterior.numerical)
         mirrored, self.saturating = _mirrored(posterior), _saturating(posterior)
         self.mirrored = np.intersect1d(mirrored, h.rest)
-        self.vectors = {
-            name: block
-            for name in layout.slices
-            if 1 < len(block := layout.indices([name])) <= _LARGEST_MIXTURE
-            and np.isin(block, h.rest).all()
-        }
+        blocks = (layout.indices([name]) for name in layout.slices)
+        self.vectors = [
+            block
+            for block in blocks
+            if 1 < len(block) <= _LARGEST_MIXTURE and np.isin(block, h.rest).all()
+        ]
         symmetric = self.reflects or len(mirrored) or len(self.saturating)
         simple = not (symmetric or problem.bounds) and posterior.numerical <= {"smoothness"}
         self.standardized = simple and len(h.scales) > 0 and not h.fields
@@ -129,15 +129,6 @@ def by_gradient(posterior: Posterior, block: Array, path: str = "plain") -> Iter
         # A random walk needs about 3 d proposals for one independent draw of d entries.
         sampler = FactorSlice() if size <= _LARGEST_SLICE_BLOCK else BlockRandomWalk(3 * size)
         yield _update(posterior, sampler, block[lacking], path)
-
-
-def _vector_jump(s: _Traits, name: str, steps: int, always: bool) -> Update:
-    """A vector jumps, and the other vectors of its field follow it by regression."""
-    vector, prefix = s.vectors[name], name.partition(".")[0] + "."
-    field = s.posterior.layout.indices(other for other in s.vectors if other.startswith(prefix))
-    if len(vector) < len(field) <= _LARGEST_MIXTURE:
-        return _update(s.posterior, ModeJump(steps, (), _places(vector, field), always), field)
-    return _update(s.posterior, ModeJump(steps, always=always), vector)
 
 
 def _one_block(s: _Traits) -> Iterator[Update]:
@@ -199,9 +190,9 @@ def _jumps(s: _Traits) -> Iterator[Update]:
             jump = ModeJump(_JUMPS * len(ordinary), _places(s.mirrored, ordinary), always=True)
             yield _update(posterior, jump, ordinary)
         elif not s.standardized:
-            for name, vector in s.vectors.items():
+            for vector in s.vectors:
                 if not _places(s.saturating, vector):  # rule 5 has the others
-                    yield _vector_jump(s, name, _JUMPS * len(vector), always=False)
+                    yield _update(posterior, ModeJump(_JUMPS * len(vector)), vector)
 
 
 def _saturating_links(s: _Traits) -> Iterator[Update]:
@@ -214,9 +205,10 @@ def _saturating_links(s: _Traits) -> Iterator[Update]:
         stiff = _places(s.hierarchy.hyper, s.fixed_step)
         nuts = NUTS(step_size=_SATURATING_STEP, short_steps=_SATURATING_SHORT_STEPS, stiff=stiff)
         yield _update(s.posterior, nuts, s.fixed_step)
-    for name, vector in s.vectors.items():
+    for vector in s.vectors:
         if _places(s.saturating, vector):
-            yield _vector_jump(s, name, _SATURATING_JUMPS * len(vector) + 2, always=True)
+            jump = ModeJump(_SATURATING_JUMPS * len(vector) + 2, always=True)
+            yield _update(s.posterior, jump, vector)
             yield _update(s.posterior, ScaleMove(), vector)
 
 
