@@ -1,12 +1,15 @@
 """What each part of the default plan buys: the least ESS with it and without it.
 
-python benchmarks/ablation.py DATA_DIR [WORKLOAD ...] [--seeds 1 2] [--draws 400]
+python benchmarks/ablation.py DATA_DIR [WORKLOAD ...] [--seeds 1 2 3] [--draws 400] [--constants]
 
 The parts are each update, each reparameterisation, the mixture, label switching and tempering.
-Rates are for the sweeps after the warm-up, in one process. A gradient counts as 2.5 likelihoods.
+With `--constants` they are the refinements that a tuning constant can switch off. Rates are for
+the sweeps after the warm-up, in one process, as geometric means over the seeds. A gradient counts
+as 2.5 likelihoods.
 """
 
 import argparse
+import contextlib
 import sys
 import time
 import warnings
@@ -24,6 +27,30 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 import paper_models as paper
 
 GRADIENT_COST = 2.5
+MIXED, BOUNDED = ("stationary", "colorado_regression"), ("conus_nonstationary",)
+# A module, the values of its constants that switch a refinement off, and the workloads that use it.
+CONSTANTS = [
+    ("samplers.mixture", {"_TAIL_WEIGHT": 1e-9}, MIXED),
+    ("samplers.mixture", {"_COMPONENTS": (4,)}, MIXED),
+    ("samplers.mixture", {"_POOLED_DRAWS": 1e-3}, MIXED),
+    ("samplers.mixture", {"_NARROWING": 1.0}, MIXED),
+    ("samplers.mixture", {"_WIDER": 0.0}, MIXED),
+    ("samplers.mixture_metric", {"_POOLED_GRADIENTS": 1e-3}, MIXED),
+    ("samplers.mixture_metric", {"_PROPOSAL_WIDENING": 30.0}, MIXED),
+    ("samplers.mixture_nuts", {"_FEWEST_JUMPS": 8, "_MOST_JUMPS": 8}, MIXED),
+    ("samplers.mixture_nuts", {"_AMPLE_RATE": 2.0}, ("stationary",)),
+    ("samplers.mixture_nuts", {"_LEAST_RATES": (1e-9, 1e-9)}, ("knots16", *BOUNDED)),
+    ("samplers.mixture_nuts", {"_DEPTH": 9}, ("knots16", "colorado_regression")),
+    ("samplers.mode_jump", {"_LEAST_ACCEPTANCE": -1.0}, ("knots25", *BOUNDED)),
+    ("samplers.nuts", {"_REFINEMENTS": 0}, ("colorado_regression", "auto", *BOUNDED)),
+    ("samplers.nuts", {"_SHORT_BUDGET": 1e3}, ("auto", *BOUNDED)),
+    ("samplers.gaussian_flow", {"_MOST_SUBSTEPS": 1}, BOUNDED),
+    ("samplers.gaussian_flow", {"_FIRST_FREQUENCIES": -1}, BOUNDED),
+    ("mcmc.latent", {"_LEAST_SHARE": 1.0}, ("poisson",)),
+    ("mcmc.rules", {"_SITES_PER_WEIGHT_FOR_MIXTURE": 4}, ("knots16",)),
+    ("mcmc.rules", {"_SATURATING_JUMPS": 3}, BOUNDED),
+    ("mcmc.rules", {"_MOST_RIDGE_WALKS": 1}, ("auto", "multiscale")),
+]
 
 
 def simulated(seed, n=120, **parts):
@@ -102,24 +129,46 @@ def measure(model, plan, seed, draws):
     return fit.summary().ess_bulk.min(), seconds, cost
 
 
+def without_parts(name, build, seed, draws):
+    """Yield what is taken out, and the measurements."""
+    model = build()
+    for part, plan in variants(model.plan()):
+        yield part, measure(model, plan, seed, draws)
+
+
+def without_constants(name, build, seed, draws):
+    settings = [(module, values) for module, values, users in CONSTANTS if name in users]
+    for module, values in [(None, "nothing"), *settings] if settings else []:
+        with contextlib.ExitStack() as stack:
+            if module:
+                stack.enter_context(mock.patch.multiple(f"nsgp.{module}", **values))
+            found = measure(model := build(), model.plan(), seed, draws)
+        yield f"{module} {values}" if module else values, found
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
     parser.add_argument("workloads", nargs="*", default=list(workloads(None, 0)))
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--draws", type=int, default=400)
+    parser.add_argument("--constants", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore", nsgp.ConvergenceWarning)
+    without = without_constants if options.constants else without_parts
     for name in options.workloads:
+        runs = {}
         for seed in options.seeds:
-            model = workloads(options.folder, seed)[name]()
-            for part, plan in variants(model.plan()):
-                ess, seconds, cost = measure(model, plan, seed, options.draws)
-                print(
-                    f"{name}, seed {seed}, without {part}: least ESS {ess:.0f}, "
-                    f"{ess / seconds:.1f} a second, {1000 * ess / cost:.1f} per 1,000 likelihoods",
-                    flush=True,
-                )
+            build = workloads(options.folder, seed)[name]
+            for part, found in without(name, build, seed, options.draws):
+                runs.setdefault(part, []).append(found)
+        for part, found in runs.items():
+            ess, seconds, cost = np.exp(np.log(found).mean(axis=0))
+            print(
+                f"{name}, without {part}: {ess / seconds:.1f} a second, {1000 * ess / cost:.1f} "
+                f"per 1,000 likelihoods; least ESS {[round(each[0]) for each in found]}",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":
