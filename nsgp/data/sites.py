@@ -253,8 +253,12 @@ def frame_of(sites: Sites) -> pd.DataFrame:
 
 
 def take(sites: Sites, rows: Any) -> Sites:
-    """Some of the sites, by position. They read their columns and formulas afresh."""
-    return Sites(sites._frame.iloc[rows], sites._schema)
+    """Some of the sites, by position, with their rows of any design matrices made so far."""
+    some = Sites(sites._frame.iloc[rows], sites._schema)
+    for key in sites._kept.keys() & {(Design, formula) for formula in sites._schema.designs}:
+        some._kept[key] = np.asfortranarray(sites._kept[key][rows])
+        some._kept[key].flags.writeable = False
+    return some
 
 
 def points_of(sites: Sites) -> Array:
