@@ -18,7 +18,7 @@ from nsgp.laws.base import Law, resampled
 from nsgp.laws.normal import Normals
 from nsgp.laws.warped import Curves, Warped
 from nsgp.likelihoods.base import BoundLikelihood
-from nsgp.observation.rows import Augmentation, GaussianDensity, Geometry, RowModel
+from nsgp.observation.rows import Augmentation, GaussianDensity, Geometry, HasPrecision, RowModel
 from nsgp.processes.base import Parameter, Values
 from nsgp.transforms.warp import Warp
 
@@ -173,7 +173,7 @@ class ObservationModel(ABC):
         """
 
     @abstractmethod
-    def left_out(self, bound: BoundLikelihood, z: Array, seen: Fields, nugget: Array) -> Array:
+    def left_out(self, bound: HasPrecision, z: Array, seen: Fields, nugget: Array) -> Array:
         """Each row's `parts` for the target "response", given the other rows' Gaussian data."""
 
     def likelihood_terms(self, draw: Values, parts: Array, log_densities: Array) -> Array:

@@ -13,10 +13,16 @@ from nsgp.data.columns import read_numbers
 from nsgp.families.base import RESPONSE, Family, tilted
 from nsgp.fields import Fields
 from nsgp.laws.base import Latent, Law, resampled
-from nsgp.likelihoods.base import BoundLikelihood
 from nsgp.observation.base import LATENT, Columns, LawMaker, ObservationModel, require_variation
 from nsgp.observation.columns import CATEGORIES, PREFIX, as_counts, read_column
-from nsgp.observation.rows import Augmentation, GaussianDensity, Geometry, RowModel, cavities
+from nsgp.observation.rows import (
+    Augmentation,
+    GaussianDensity,
+    Geometry,
+    HasPrecision,
+    RowModel,
+    cavities,
+)
 from nsgp.priors import constrain, support
 from nsgp.processes.base import Values
 
@@ -173,7 +179,7 @@ class FamilyResponse(ObservationModel):
         z = draw[LATENT] if rows is None else draw[LATENT][rows]
         return z, replace(fields, nugget=self.latent_nugget(fields.nugget))
 
-    def left_out(self, bound: BoundLikelihood, z: Array, seen: Fields, nugget: Array) -> Array:
+    def left_out(self, bound: HasPrecision, z: Array, seen: Fields, nugget: Array) -> Array:
         mean, variance = cavities(bound, z, seen)
         apart = self.parts("response") == 3
         return np.array([mean, variance, nugget] if apart else [mean, variance + nugget**2])

@@ -8,9 +8,8 @@ import numpy as np
 
 from nsgp.common.arguments import Array
 from nsgp.fields import Fields
-from nsgp.likelihoods.base import BoundLikelihood
 from nsgp.observation.base import ObservationModel
-from nsgp.observation.rows import GaussianDensity, GaussianView, RowDensity, RowModel
+from nsgp.observation.rows import GaussianDensity, GaussianView, HasPrecision, RowDensity, RowModel
 from nsgp.processes.base import Values
 from nsgp.transforms.choices import check_transform
 from nsgp.transforms.curves import Curve
@@ -115,6 +114,6 @@ class GaussianResponse(ObservationModel, RowModel):
         found = self.warp.derivatives(at.curve, self._kept, at.z)
         return {name: (self._all_rows(z, 0.0), total) for name, (z, total) in found.items()}
 
-    def left_out(self, bound: BoundLikelihood, z: Array, seen: Fields, nugget: Array) -> Array:
+    def left_out(self, bound: HasPrecision, z: Array, seen: Fields, nugget: Array) -> Array:
         score, precision = bound.precision(z, seen)
         return np.array([z - score / precision, 1 / precision])

@@ -38,7 +38,13 @@ class RowDensity(NamedTuple):
     natural: Values = MappingProxyType({})
 
 
-class GaussianDensity(Protocol):
+class HasPrecision(Protocol):
+    """What gives the score `Q (z - mean)` and the diagonal of Q, as a bound likelihood does."""
+
+    def precision(self, z: Array, fields: Fields) -> tuple[Array, Array]: ...
+
+
+class GaussianDensity(HasPrecision, Protocol):
     """The density of z: a `bound` likelihood, with any linear `mean` integrated out."""
 
     @property
@@ -48,8 +54,6 @@ class GaussianDensity(Protocol):
     def mean(self) -> Any: ...
 
     def density(self, z: Array, fields: Fields, gradient: bool) -> RowDensity: ...
-
-    def precision(self, z: Array, fields: Fields) -> tuple[Array, Array]: ...
 
 
 class Geometry(Protocol):
@@ -61,9 +65,7 @@ class Geometry(Protocol):
     def smoothness(self, values: Values) -> float: ...
 
 
-def cavities(
-    bound: BoundLikelihood | GaussianDensity, z: Array, fields: Fields
-) -> tuple[Array, Array]:
+def cavities(bound: HasPrecision, z: Array, fields: Fields) -> tuple[Array, Array]:
     """The mean and the variance of the process at each row, given the other rows of z."""
     score, precision = bound.precision(z, fields)
     noise, prior = fields.nugget**2, fields.sd**2

@@ -60,7 +60,7 @@ def of_total(draws: Draws) -> Iterator[str]:
         return
     pairs = int(np.clip(_DRAWS_BY_ROWS // len(y), *_DRAWS)) // 2
     values = draws.choose(draws.count(None, 2 * pairs))
-    components = np.array(list(conditionals(problem, values)))
+    components = np.array(list(conditionals(problem, values, held_out=False)))
     expected = ask(problem, values, components, lambda law: law.moments())[0]
     expected, y = observation.without_outliers(expected), observation.without_outliers(y)
     least = max(_TOO_HIGH * y.mean(), y.mean() + _STANDARD_ERRORS * y.std() / np.sqrt(len(y)))
