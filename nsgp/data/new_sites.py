@@ -147,7 +147,7 @@ def _extrapolated(schema: Schema, name: Any, rows: pd.DataFrame) -> Array:
     }
     far = np.full(len(rows), not designs and name not in schema.known | {*schema.space.names})
     for text, design in designs.items():
-        if text not in schema.offsets and design.formula.columns.keys() <= set(rows):
+        if text not in schema.unlimited and design.formula.columns.keys() <= set(rows):
             for new, old in zip(Sites(rows, schema).design(text).T, design.training.T, strict=True):
                 far |= Span.of(old).is_far(new)
     return far

@@ -40,7 +40,7 @@ class Schema:
     times: dict[Any, Any] = field(default_factory=dict)  # the dtypes of dates and durations
     known: set[Any] = field(default_factory=set)  # the columns that are fields as they stand
     groupings: set[Any] = field(default_factory=set)  # the columns that are read only as labels
-    offsets: set[str] = field(default_factory=set)  # the designs that are added as they stand
+    unlimited: set[str] = field(default_factory=set)  # the designs that cannot be extrapolated
     crs: str | None = None  # a name to compare, even where the columns only lie within the geometry
     reference: Georeference | None = None
     survey: Survey | None = None
@@ -318,13 +318,14 @@ def kept(sites: Sites, key: Hashable, compute: Callable[[], Any]) -> Any:
     return sites._kept[key]
 
 
-def value_of(sites: Sites, expression: str, known: bool = False) -> Array:
+def value_of(sites: Sites, expression: str, anywhere: bool = False) -> Array:
     """A column, or an expression such as "log(depth)", as numbers, (n,).
 
-    If it is `known`, it is added to a field as it stands, so no value of it is an extrapolation.
+    If it may lie `anywhere`, as an offset or a day of the year may, no value is an extrapolation.
     """
     formula = kept(sites, expression, lambda: _as_formula(expression, sites._schema, sites._frame))
-    sites._schema.offsets |= {formula} if known else set()
+    if anywhere:  # the space gives it its own design, apart from any other use of the expression
+        sites._schema.unlimited.add(formula := formula + " ")
     matrix = sites._design(formula, ranked=False)
     design = sites._schema.designs[formula]
     # A category, or a column of a spline, adds a suffix to the name of its term.

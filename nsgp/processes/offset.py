@@ -28,7 +28,7 @@ class Offset(ParameterProcess):
         return {}
 
     def evaluate(self, values: Values, sites: Sites) -> Array:
-        return value_of(sites, self.value, known=True)
+        return value_of(sites, self.value, anywhere=True)
 
     def vjp(self, values: Values, sites: Sites, cotangent: Array) -> Values:
         return {}

@@ -14,24 +14,29 @@ from nsgp.processes.base import Context, Parameter, Values
 from nsgp.processes.term import Term
 
 _MOST_KNOTS = 200
-_CLOSEST_KNOTS = 1e-3  # of the range: closer ones would add only rounding error
-# Beyond the data, the line levels off over the first length and the curve over the second, in
-# units of the training range.
+# The penalty is weighted by this power of the knots' spacing. At 0, a long tail would make the
+# curve too stiff where the data are dense. At 3, it would be equally flexible between all knots.
+_SPACING_POWER = 1.5
+_CLOSEST_KNOTS = 1e-7  # of the range: closer ones would add only rounding error
+# Beyond the data, the line levels off over the first length and the curve over at most the second,
+# in units of the training range.
 _LINE_REACH, _CURVE_REACH = 1.0, 0.25
-_CURVE_SLOPE = 4.0  # a typical slope of the curve at the data's ends, in `sd` for each range
+_CURVE_SLOPE = 4.0  # a typical slope of the curve at the ends of even data, in `sd` for each range
 
 
 class Smooth(Term):
     """`field(s) = slope (x - mean x) + f(x)`, for a cubic spline f whose roughness is learnt.
 
-    f has the prior `exp(-c integral f''^2 / sd^2)`, with c such that `sd` is its root mean square
-    over the training rows, on the field's real (link) scale. Over those rows it has no level and no
+    f has the prior `exp(-c integral h^1.5 f''^2 / sd^2)`. h(x) is the local spacing of the knots,
+    so f bends more freely where a skewed covariate is dense. c makes `sd` the root mean square of f
+    over the training rows, on the field's real (link) scale. Over those rows f has no level and no
     trend. So as `sd` falls to zero the term becomes a line, and `slope` is always the average
     slope, in units of the field for each unit of x. Alone in a field, it also has a `constant`.
 
-    Beyond the training range, f goes on along its tangent and levels off within a quarter of that
-    range, and the line levels off within one range. In the mean, predictions gain a variance that
-    grows with the distance, for what the line and the curve may really do there.
+    Beyond the training range, the line levels off within one range. f goes on along its tangent,
+    and levels off within a quarter of the range, or the length of the nearest quarter of the data
+    if that is less. In the mean, predictions gain a variance that grows with the distance, for what
+    the line and the curve may really do there.
 
     Args:
         covariate: A numeric column, or an expression such as "log(depth)". Dates are days.
@@ -77,15 +82,18 @@ class Smooth(Term):
     def sd_prior(self, context: Context) -> Prior:
         return super().sd_prior(context) if self.sd is None else self.sd
 
+    def _value(self, sites: Sites) -> Array:
+        return value_of(sites, self.covariate, anywhere=self.cyclic is not None)
+
     def _place(self, sites: Sites) -> Array:
         """The covariate, from 0 to 1 over the training range or over a period."""
-        place = (value_of(sites, self.covariate) - self._origin) / self._width
+        place = (self._value(sites) - self._origin) / self._width
         return place if self.cyclic is None else place % 1
 
     def construct(self, context: Context) -> Sequence[str]:
         from scipy.interpolate import CubicSpline
 
-        x = value_of(context.sites, self.covariate)
+        x = self._value(context.sites)
         self._origin, self._width = x.min(), self.cyclic or np.ptp(x) or 1.0
         self._in_mean, place = context.field == "mean", self._place(context.sites)
         knots = self._knots(place)
@@ -99,7 +107,8 @@ class Smooth(Term):
         # The second derivative is linear between knots, so two Gauss points integrate its square.
         widths = np.diff(knots)
         points = knots[:-1] + widths * (1 + np.array([[-1], [1]]) / math.sqrt(3)) / 2
-        rough = spline(points.ravel(), 2) * np.sqrt(np.tile(widths, 2) / 2)[:, None]
+        penalties = widths / 2 * _spacing(widths, self.cyclic is not None) ** _SPACING_POWER
+        rough = spline(points.ravel(), 2) * np.sqrt(np.tile(penalties, 2))[:, None]
         # Among the splines with no level or trend, these have a unit of roughness each.
         allowed = linalg.null_space(free.T @ (design := spline(place)))
         unit = allowed @ linalg.inv(np.linalg.qr(rough @ allowed, mode="r"))
@@ -107,6 +116,8 @@ class Smooth(Term):
         _, sizes, axes = linalg.svd(np.linalg.qr(design @ unit, mode="r"))
         shapes = unit @ axes.T * math.sqrt(len(x)) / np.linalg.norm(sizes)
         self._spline, self._centre = spline, place.mean()
+        quarters = np.abs(np.quantile(knots, [0.25, 0.75]) - [0, 1])
+        self._reaches = np.minimum(quarters, _CURVE_REACH)  # below the data, and above them
         self._shapes = shapes * np.sign(np.cos(np.arange(len(shapes))) @ shapes)
         return [str(i + 1) for i in range(shapes.shape[1])]
 
@@ -126,7 +137,8 @@ class Smooth(Term):
         inside = (place := self._place(sites)).clip(0, 1)
         design = self._spline(inside) @ self._shapes
         beyond = np.flatnonzero(place != inside)
-        run = _CURVE_REACH * np.tanh((place - inside)[beyond] / _CURVE_REACH)
+        reach = np.where(place[beyond] < 0, *self._reaches)
+        run = reach * np.tanh((place - inside)[beyond] / reach)
         design[beyond] += run[:, None] * self._spline(inside[beyond], 1) @ self._shapes
         return design
 
@@ -140,9 +152,14 @@ class Smooth(Term):
     def unseen(self, values: Values, sites: Sites) -> Iterator[tuple[Array, Array]]:
         excess = (place := self._place(sites)) - place.clip(0, 1)
         if self._in_mean and excess.any():
-            lost = (
-                values["slope"]
-                * self._width
-                * (excess - _LINE_REACH * np.tanh(excess / _LINE_REACH))
-            )
-            yield np.hypot(lost, _CURVE_SLOPE * values["sd"] * np.arcsinh(excess)), np.sign(excess)
+            levelled = excess - _LINE_REACH * np.tanh(excess / _LINE_REACH)
+            far = np.arcsinh(excess * _CURVE_REACH / np.where(excess < 0, *self._reaches))
+            line, curve = values["slope"] * self._width * levelled, values["sd"] * far
+            yield np.hypot(line, _CURVE_SLOPE * curve), np.sign(excess)
+
+
+def _spacing(widths: Array, cyclic: bool) -> Array:
+    """The average width of the intervals around each, which is less noisy than its own."""
+    reach = max(1, len(widths) // 8)
+    padded = np.pad(widths, reach, "wrap" if cyclic else "symmetric")
+    return np.convolve(padded, np.full(2 * reach + 1, 1 / (2 * reach + 1)), "valid")
