@@ -16,6 +16,9 @@ from nsgp.data.located import holds
 from nsgp.families.base import Family
 from nsgp.model import Model
 from nsgp.processes.constant import Fixed
+from nsgp.processes.groups import Groups
+from nsgp.processes.offset import Offset
+from nsgp.processes.sum import summands
 
 require("sklearn", "nsgp.sklearn")
 
@@ -37,9 +40,10 @@ class SpatialRegressor(base.RegressorMixin, base.BaseEstimator):
     """A scikit-learn regressor that fits `Model.auto(...).approximate()`.
 
     The columns of X are covariates, numeric or categorical, except for the coordinates, the time,
-    any geometry, and those that `family` or `options` give another role, such as an exposure. A
-    covariate that is constant, or linear in the others, is left out. X and y are paired by
-    position, and may have no missing values. An array's columns are named "x0", "x1" and so on.
+    any geometry, and those that `family` or `options` give another role, such as an exposure or
+    a grouping. A covariate that is constant, or linear in the others, is left out. X and y are
+    paired by position, and may have no missing values. An array's columns are named "x0", "x1" and
+    so on.
 
     Args:
         coords: The coordinate columns, by name or by position. By default, a GeoDataFrame's
@@ -294,7 +298,9 @@ def _response_values(y: Any, table: pd.DataFrame) -> Array:
 def _other_roles(keywords: Mapping[str, Any]) -> list[Any]:
     """The columns that the model reads as something other than coordinates or covariates."""
     names = [keywords.get("time"), keywords.get("outliers")]
-    names += [part.value for part in keywords.values() if isinstance(part, Fixed)]
+    for term in (term for part in keywords.values() for term in summands(part)):
+        names += [term.value] if isinstance(term, Fixed | Offset) else []
+        names += term.columns if isinstance(term, Groups) else []
     if isinstance(family := keywords.get("family"), Family):
         names += family.columns().values()
     return [name for name in names if isinstance(name, str)]

@@ -4,6 +4,7 @@ import copy
 import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -62,12 +63,8 @@ class Sum(ParameterProcess):
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms)) if type(self) is Sum else super().__repr__()
 
-    def _flattened(self) -> Iterator[ParameterProcess]:
-        for term in self.terms:
-            yield from term._flattened() if isinstance(term, Sum) else [term]
-
     def parameters(self, context: Context) -> Mapping[str, Summand]:
-        terms = list(self._flattened())
+        terms = summands(self)
         holder = self._holder(terms, context.sites) if context.holds_level else None
         centre = context.center - sum(_average(x, context) for x in terms if isinstance(x, _KNOWN))
         linear = next((i for i, term in enumerate(terms) if isinstance(term, Linear)), None)
@@ -96,6 +93,13 @@ class Sum(ParameterProcess):
 
     def vjp(self, values: Values, sites: Sites, cotangent: Array) -> Values:
         return dict.fromkeys(values, cotangent)
+
+
+def summands(process: Any) -> list[Any]:
+    """The terms of a sum and of any sums within it. Anything else is its own only term."""
+    if not isinstance(process, Sum):
+        return [process]
+    return [each for term in process.terms for each in summands(term)]
 
 
 def _candidates(total: Sum) -> Iterator[ParameterProcess]:
