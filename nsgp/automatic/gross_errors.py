@@ -2,9 +2,13 @@
 
 import numpy as np
 
-from nsgp.automatic.patterns import Network, at_outlying_stations, mean_design
+from nsgp.automatic.patterns import Network, at_outlying_stations
 from nsgp.common.arguments import Array
 from nsgp.posterior.problem import Problem
+from nsgp.processes.constant import Fixed
+from nsgp.processes.groups import Groups
+from nsgp.processes.offset import Offset
+from nsgp.processes.term import Term
 from nsgp.spatial.neighbors import nearest_neighbors
 
 _NEIGHBORS = 8  # a row is compared with the median of itself and this many neighbours
@@ -30,9 +34,25 @@ def gross_errors(problem: Problem, network: Network) -> Array | None:
         return None
     alike = np.abs(around[mask] - y[mask, None]) < sizes[mask, None] / 2
     in_patches = (alike.sum(axis=1).mean() - 1) / _NEIGHBORS >= _PATCH_SHARE
-    design = mean_design(problem)
-    explained = (design @ np.linalg.lstsq(design, mask.astype(float))[0])[mask].mean() > 0.5
-    return None if in_patches or explained else mask
+    return None if in_patches or mean_explains(problem, mask) else mask
+
+
+def mean_explains(problem: Problem, mask: Array) -> bool:
+    """Whether the mean's covariates, or one of its groupings, single out these rows."""
+    sites, ones = problem.data.sites, mask.astype(float)
+    columns, fits = [np.ones(len(mask))], []
+    for term in (node.process for node in problem.roots["mean"].walk()):
+        if isinstance(term, Groups):
+            sizes = np.bincount(level := term.keys(sites).factorize()[0])
+            # A level of one row would explain anything.
+            fits.append((np.bincount(level, ones) / sizes * (sizes > 1))[level])
+        elif isinstance(term, Fixed | Offset):
+            columns.append(term.evaluate({}, sites))
+        elif (x := term.line(sites) if isinstance(term, Term) else term.linear(sites)) is not None:
+            columns.append(x)
+    design = np.column_stack(columns)
+    fits.append(design @ np.linalg.lstsq(design, ones)[0])
+    return any(fit[mask].mean() > 0.5 for fit in fits)
 
 
 def _largest_ordinary(sizes: Array, resolution: float) -> float:

@@ -2,12 +2,13 @@
 
 import math
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from nsgp.automatic.fields import varying_fields
-from nsgp.automatic.gross_errors import gross_errors
+from nsgp.automatic.gross_errors import gross_errors, mean_explains
 from nsgp.automatic.patterns import (
     Network,
     copied_rows,
@@ -36,6 +37,8 @@ from nsgp.processes.constant import Constant, Fixed
 from nsgp.processes.isotropic import Isotropic
 from nsgp.processes.linear import Linear
 from nsgp.processes.matrix_log import MatrixLog
+from nsgp.processes.offset import Offset
+from nsgp.processes.sum import summands
 from nsgp.spatial.stations import rows_a_site
 from nsgp.transforms.choices import BoxCox, SinhArcsinh
 
@@ -61,9 +64,10 @@ def choose(
     coords = list(coords) if np.iterable(coords) and not isinstance(coords, str) else coords
     covariates = () if covariates is None else covariates
     covariates = [covariates] if isinstance(covariates, str) else list(covariates)
-    # A known field is in the response's units, and known errors leave no room for outliers.
+    # What is known is in the response's units, and known errors leave no room for outliers.
     known = {slot: _value(given.get(slot)) for slot in ("mean", "sd", "nugget")}
     in_units = known["mean"] is not None or known["sd"] is not None or known["nugget"]
+    in_units = in_units or any(isinstance(x, Fixed | Offset) for x in summands(given.get("mean")))
     may_transform = "transform" not in given and not in_units
     with notices.recording():  # the model itself will repeat any warning
         problem = _stationary(table, response, coords, covariates, given)
@@ -74,6 +78,9 @@ def choose(
         outliers = problem.spec.outliers
         if "outliers" not in given and known["nugget"] is None:
             outliers = gross_errors(problem, network)
+            if outliers is not None and "mean" in given:
+                own = Problem(table, replace(problem.spec, mean=given["mean"]), Provenance())
+                outliers = None if mean_explains(own, outliers) else outliers
         kept = slice(None) if outliers is None else ~outliers
         transforms = _transforms(problem.y[kept]) if may_transform else [given.get("transform")]
         # A floor at zero keeps the response's units. But its predictive mean needs the nugget, so
