@@ -16,7 +16,6 @@ from nsgp.data.datasets import notice_valid_ranges
 from nsgp.data.dimensions import for_training, notice_pooling
 from nsgp.data.groups import grouping_columns
 from nsgp.data.notices import notice_oddities
-from nsgp.errors import DataWarning, warn
 from nsgp.families.base import Family
 from nsgp.fit import Fit, deliver
 from nsgp.fitting import engines
@@ -29,6 +28,7 @@ from nsgp.posterior.log_posterior import LogPosterior
 from nsgp.posterior.problem import HoldsProblem, Problem, Provenance, Specification, problem_of
 from nsgp.posterior.simulation import simulate
 from nsgp.posterior.specification import BY_CRS
+from nsgp.posterior.transform_notices import notice_transform
 from nsgp.priors import Prior
 from nsgp.processes.base import ParameterProcess
 from nsgp.summary import display
@@ -134,16 +134,7 @@ class Model(HoldsProblem):
         notice_oddities(
             data.schema, data.sites, response, covariates, isotropic, marked, allowances
         )
-        warp = problem.observation.warp
-        if isinstance(transform, str) and warp is not None and (shift := warp.fixed["shift"]):
-            warn(
-                f"The response {response!r} has values that {transform} cannot take, so the model "
-                f"is for {transform}({response} + {shift:.4g}). To choose the shift, use "
-                f"nsgp.BoxCox(power={0 if transform == 'log' else 0.5}, shift=...)."
-                + " A censored row's response must be its limit, not 0."
-                * (family is not None),
-                DataWarning,
-            )
+        notice_transform(problem)
         # Geometry is done now, so that an impossible size is refused at once.
         _ = problem.bound
 
