@@ -83,8 +83,9 @@ def test_the_sd_between_groups_has_the_posterior_of_quadrature():
 
 @pytest.mark.parametrize("cyclic", [None, 100])
 def test_a_smooths_prior_is_the_roughness_penalty(cyclic):
-    """So -2 log prior is the integral of f''^2, times a constant that makes `sd` the RMS of f."""
-    model = tables.model(table := hauls(), mean=Smooth("depth", 8, cyclic=cyclic))
+    """With even knots, -2 log prior is the integral of f''^2, scaled so that `sd` is f's RMS."""
+    table = hauls().assign(depth=np.arange(150) % 8 * 12.5)
+    model = tables.model(table, mean=Smooth("depth", 8, cyclic=cyclic))
     count = 6 if cyclic is None else 7
     dense = pd.DataFrame({"depth": np.linspace(table.depth.min(), table.depth.max(), 4001)})
     dense = dense if cyclic is None else pd.DataFrame({"depth": np.linspace(0, 100, 4001)})
@@ -162,12 +163,25 @@ def test_beyond_the_data_a_smooth_stays_sane_and_its_doubt_grows(fit):
     assert np.abs(far.mean).max() < 5 and np.all(np.diff(far.sd) > 0)
 
 
+@pytest.mark.filterwarnings("ignore::nsgp.DataWarning")
+@pytest.mark.parametrize("stretch", [lambda b: np.exp(3 * b), lambda b: np.r_[1e4, b[1:]]])
+def test_a_smooth_follows_a_covariate_with_a_long_tail(stretch):
+    b, noise = np.random.default_rng(2).normal(size=(2, 150))
+    table = hauls().assign(v=stretch(b), z=np.tanh(b) + 0.3 * noise)
+    fit = tables.laplace(tables.model(table, mean=Smooth("v"), **KNOWN | {"sd": 0.01}), 200)
+    curve = fit.term("s(v)")
+    # The noise alone leaves an error of about 0.3 (7 / 150)^0.5 = 0.065.
+    assert np.std(curve.mean - np.tanh(b)) < 0.12
+    assert abs(fit.term("s(v)", {"v": [-100.0]}).mean[0]) < 5
+
+
+@pytest.mark.filterwarnings("error::nsgp.DataWarning")
 def test_a_cyclic_smooth_repeats():
     table = hauls().assign(day=lambda t: 7 * t.depth)
     table["z"] = np.cos(2 * np.pi * table.day / 365) + 0.1 * table.elevation
     fit = tables.laplace(tables.model(table, mean=Additive("s(day, cyclic=365)")), 100)
     days = np.array([0, 0.001, 100, 364.999])
-    found = fit.term("s(day, cyclic=365)", {"day": np.r_[days, days + 365]}).mean
+    found = fit.term("s(day, cyclic=365)", {"day": np.r_[days, days + 3650]}).mean
     np.testing.assert_allclose(found[:4], found[4:], atol=1e-9)
     np.testing.assert_allclose(
         found[:4] - found[2], np.cos(2 * np.pi * days / 365) + 0.15, atol=0.1
@@ -477,3 +491,76 @@ def test_the_plot_gives_a_factor_on_other_fields(field):
     (slopes,) = (draws[0, :, 1] for name, draws in fit.draws.items() if "coefficients" in name)
     expected = np.median(slopes) / (2 if field == "range" else 1)
     assert np.polyfit(x, np.log(y), 1)[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("known", "new"), [([False, True], 1), ([0.1, 0.2], np.float32(0.1)), (["01", "02"], 1)]
+)
+def test_a_level_in_another_type_is_warned_of(known, new):
+    fit = tables.laplace(tables.model(hauls(20).assign(g=known * 10), mean=Groups("g")))
+    with pytest.warns(nsgp.DataWarning, match="is predicted as a new level"):
+        fit.term("(1 | g)", {"g": np.array([new])})
+
+
+def test_a_slope_in_a_covariate_far_from_zero_is_warned_of():
+    table = hauls(40).assign(year=2000 + np.arange(40) % 21)
+    with pytest.warns(nsgp.DataWarning, match=r"Centre it, as in I\(year - 2010\)"):
+        tables.model(table, mean=Additive("(1 + year | vessel)"))
+    with warnings.catch_warnings(action="error"):
+        tables.model(table, mean=Additive("(1 + I(year - 2010) | vessel) + (area | vessel)"))
+
+
+def test_an_offset_does_not_meet_a_rescaled_response_unnoticed():
+    table = hauls().assign(z=lambda t: t.area * np.exp(t.z))
+    mean = Additive("offset(log(area))")
+    assert "SinhArcsinh" not in repr(auto := nsgp.Model.auto(table, "z", ["x", "y"], mean=mean))
+    assert "transform.power" not in auto.priors
+    with pytest.warns(nsgp.DataWarning, match="For a rate, use transform='log'"):
+        tables.model(table, mean=mean, transform=nsgp.BoxCox(power=0))
+
+
+@pytest.mark.parametrize("formula", ["(1 | g)", "C(g)", "offset(shift)"])
+def test_auto_keeps_rows_that_its_users_mean_explains(formula):
+    rare = np.arange(150) < 3
+    table = hauls().assign(g=np.where(rare, 9, np.arange(150) % 5), shift=50.0 * rare)
+    table["z"] += table["shift"]
+    with pytest.warns(nsgp.DataWarning, match="gross errors"):
+        nsgp.Model.auto(table, "z", ["x", "y"], mean=Additive("(1 | vessel)"))
+    with warnings.catch_warnings(action="error"):
+        nsgp.Model.auto(table, "z", ["x", "y"], mean=Additive(formula))
+
+
+@pytest.mark.parametrize("engine", [tables.laplace, tables.sample])
+@pytest.mark.parametrize("slope", [None, "elevation"])
+def test_leave_one_out_with_small_groups_is_that_of_the_dense_formula(engine, slope):
+    level = np.r_[:20, np.arange(20, 60) // 2 + 20, np.arange(60, 80) // 10 + 60]
+    table = hauls(80).assign(g=level, elevation=lambda t: t.elevation * (np.arange(80) != 30))
+    size = np.ones(80) if slope is None else table.elevation.to_numpy()
+    matrix = noise_of(table) + 4 * same_level(level) * np.outer(size, size)
+    table["z"] = z = np.linalg.cholesky(matrix) @ np.random.default_rng(1).normal(size=80)
+    mean = nsgp.Fixed(0.0) + Groups("g", slope, sd=narrow(2))
+    found = engine(tables.model(table, mean=mean, **KNOWN), 400).loo().pointwise
+    sd = (precision := np.linalg.inv(matrix)).diagonal() ** -0.5
+    np.testing.assert_allclose((found["mean"] - z) / sd, -precision @ z * sd, atol=0.25)
+    np.testing.assert_allclose(found.sd, sd, rtol=0.1)
+
+
+def test_leave_one_out_of_counts_in_small_groups_agrees_with_refits():
+    rng, level = np.random.default_rng(1), np.r_[:40, np.arange(40, 80) // 2 + 20]
+    table = hauls(80).assign(g=level, z=rng.poisson(np.exp(3 + rng.normal(size=60)[level])))
+    model = tables.model(table, mean=Groups("g"), family="poisson", **KNOWN | {"sd": 0.1})
+    folds = nsgp.cross_validate(
+        model, folds=20, method="laplace", seed=1, workers=1, progress=False
+    )
+    found = tables.laplace(model, 200).loo()
+    assert found.scores["log_score"] == pytest.approx(folds.scores["log_score"], abs=0.1)
+
+
+def test_scikit_learn_takes_a_grouping_for_no_covariate():
+    from nsgp.sklearn import SpatialRegressor
+
+    X = (table := hauls(40))[["x", "y", "depth", "vessel"]]
+    options = {"mean": Additive("depth + (1 | vessel)")}
+    fitted = SpatialRegressor(["x", "y"], options=options, draws=40, random_state=1).fit(X, table.z)
+    assert fitted.covariates_ == ["depth"]
+    assert np.isfinite(fitted.predict(X[:2].assign(vessel="new"))).all()
