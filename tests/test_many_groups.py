@@ -105,3 +105,30 @@ def test_mcmc_makes_them_dense_or_says_that_it_cannot(monkeypatch):
     many = Information(np.eye(1), np.zeros((10**6, 1)), Gram(sparse.eye_array(10**6, format="csr")))
     with pytest.raises(nsgp.TooLargeError, match=r"approximate\(\)"):
         many.toarray()
+
+
+@pytest.mark.parametrize(
+    ("size", "together", "effect", "nugget"),
+    [(2, False, 1, 0.3), (2, False, 2, 0.1), (3, False, 1, 0.3), (4, True, 0.5, 0.3)],
+)
+def test_the_variances_beside_many_small_groups_are_near_their_best(size, together, effect, nugget):
+    """They can pass for the nugget or, if a group's rows lie `together`, for the process."""
+    rng, level = np.random.default_rng(0), np.arange(600) // size
+    sites = rng.random((600, 2))[level if together else slice(None)]
+    distances = np.linalg.norm(sites[:, None] - sites, axis=2)
+
+    def normal(effect, sd, nugget, squared_range):
+        process = sd**2 * np.exp(-distances / squared_range**0.5)
+        groups = effect**2 * np.equal.outer(level, level)
+        return np.linalg.cholesky(groups + process + nugget**2 * np.eye(600))
+
+    def log_likelihood(root):
+        return -np.log(root.diagonal()).sum() - np.square(np.linalg.solve(root, z)).sum() / 2
+
+    z = (truth := normal(effect, 0.5, nugget, 0.04)) @ rng.normal(size=600)
+    table = {"x": sites[:, 0], "y": sites[:, 1], "g": level, "z": z}
+    draws = tables.laplace(tables.model(table, mean=nsgp.Additive("(1 | g)")), 200).draws
+    names = "mean.(1 | g).sd", "sd", "nugget", "anisotropy.squared_range"
+    found = normal(*(np.median(draws[name]) for name in names))
+    # The best fit is about 2 above the truth, and a draw from the posterior about level with it.
+    assert log_likelihood(found) > log_likelihood(truth) - 4

@@ -13,7 +13,7 @@ from nsgp.common.arguments import Array
 from nsgp.laplace.normal import Conditional
 from nsgp.laplace.objective import Objective
 from nsgp.laplace.surrogate import Surrogate
-from nsgp.laplace.volume import LogVolume, estimate_volume
+from nsgp.laplace.volume import LogVolume
 from nsgp.observation.propagation import PseudoData
 
 _ROUNDS = 12  # three or four are usual
@@ -26,6 +26,7 @@ _REVIVAL, _FIRST_REACH, _GROWTH = 0.2, 3.0, 2.5
 # down to this share.
 _LEAST_RADIUS = 0.1
 # The last round gains less than so much for each hyperparameter, or this share of the gain so far.
+# In a crowded model the first round gains so much that such a share would end the search early.
 _SETTLED, _SETTLED_SHARE = 0.07, 0.02
 # The log density that the optimiser may leave to gain, and its most steps. In a round, a long ridge
 # of SD and range would take many and change little.
@@ -106,16 +107,6 @@ class Ascent:
             y[places] = radius * y[places] + (1 - radius) * here.point[places]
         return y
 
-    def _renew_volume(self, y: Array, given: Conditional) -> None:
-        h, objective = self.hierarchy, self.objective
-
-        def likelihood(inner: Array) -> tuple[float, Array]:
-            value, gradient = objective.likelihood(h.with_inner(y, inner))
-            return value, gradient[h.inner]
-
-        if len(h.rest):
-            objective.volume = estimate_volume(likelihood, h.inner_of(y), given, len(h.latent))
-
     def _round(self, here: Mode, y: Array, given: Conditional, last: bool) -> Mode | None:
         """The mode at y's hyperparameters, where the surrogate expects the distribution `given`."""
         h, objective = self.hierarchy, self.objective
@@ -125,7 +116,7 @@ class Ascent:
         shrunk[h.inner] = h.inner_of(here.point) * np.minimum(h.spreads(y), h.spreads(here.point))
         start = max(h.with_inner(y, given.mean), shrunk, key=objective.value)
         if not last:  # a new estimate would only set the optimiser off along a ridge again
-            self._renew_volume(start, given)
+            objective.renew_volume(start, given)
         return self.mode_at(objective.maximize(start, tolerance, given, steps).point)
 
     def improved(self, first: Mode, start: Array | None = None) -> Mode:
@@ -141,7 +132,7 @@ class Ascent:
                 break
             before, after = (h.scales.log_prior(v[h.scales.entries]) for v in (here.point, y))
             so_far = here.log_evidence - first.log_evidence
-            slight = max(_SETTLED * len(h.hyper), _SETTLED_SHARE * so_far)
+            slight = max(_SETTLED * len(h.hyper), _SETTLED_SHARE * so_far * (not h.crowded))
             expected = given.log_evidence - here.given.log_evidence + after - before
             expected += here.shortfall
             gain, there = -math.inf, self._round(here, y, given, last := expected < slight)
@@ -157,7 +148,7 @@ class Ascent:
 
     def _polished(self, here: Mode, renew: bool) -> Mode | None:
         if renew:
-            self._renew_volume(here.point, here.given)
+            self.objective.renew_volume(here.point, here.given)
         y = self.objective.maximize(here.point, _AT_THE_END[0], here.given, _AT_THE_END[1]).point
         return self.mode_at(y, None if renew else here)
 

@@ -13,7 +13,7 @@ from nsgp.laplace.normal import Conditional, DenseConditional
 from nsgp.laplace.quadratic import conditional_of
 from nsgp.laplace.quasi_newton import Optimum, Solve, maximize
 from nsgp.laplace.surrogate import Surrogate
-from nsgp.laplace.volume import LogVolume
+from nsgp.laplace.volume import LEAST_SHARE, LogVolume, estimate_volume
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.information import information
 from nsgp.posterior.information_matrix import Information
@@ -80,6 +80,18 @@ class Objective:
             return self(y, margin)[0]
         likelihood = self.posterior.log_density(x) + x @ x / 2
         return self._with_prior(y, self.hierarchy.inner_of(y), likelihood)
+
+    def renew_volume(self, y: Array, given: Conditional) -> None:
+        """Estimate `volume` about y, where the inner parameters have the distribution `given`."""
+        h = self.hierarchy
+
+        def likelihood(inner: Array) -> tuple[float, Array]:
+            value, gradient = self.likelihood(h.with_inner(y, inner))
+            return value, gradient[h.inner]
+
+        if len(h.rest):
+            volume = estimate_volume(likelihood, h.inner_of(y), given, len(h.latent))
+            self.volume = volume if h.crowded else volume._replace(share=LEAST_SHARE)
 
     def _product(self, x: Array, step: Array) -> Array:
         """The curvature times a small step, with the latent fields linearised at x."""
@@ -192,7 +204,11 @@ class Objective:
             return h.with_inner(y, padded(part))
 
         def function(part: Array) -> tuple[float, Array]:
-            value, gradient = self(whole(part))
+            value, gradient = self(point := whole(part))
+            if h.crowded:
+                doubt, slope = self.volume.doubt(point[h.rest], self.scales[h.rest])
+                value -= doubt
+                gradient[len(h.latent) :] -= slope
             return value, gradient[acting]
 
         def preconditioner(part: Array) -> Solve:

@@ -132,14 +132,23 @@ class _Search(NamedTuple):
         ratios = scales.early * scales.ratios(posterior.layout.initial()[scales.entries])
         if (ratios := ratios * (ratios <= self.ceilings)).any():
             with contextlib.suppress(np.linalg.LinAlgError):
-                second = self._first(posterior, ratios)
-                if second.first.log_evidence > found.first.log_evidence:
+                second = self._first(posterior, ratios, found.first)
+                if found.ascent.hierarchy.crowded:
+                    # Such a start shows its worth only after the rounds. From zero, a process with
+                    # a tiny range would have taken the place of the groups.
+                    best = second.ascent.improved(second.first)
+                    if best.log_evidence > found.first.log_evidence:
+                        return _Found(second.ascent, found.first, best)
+                elif second.first.log_evidence > found.first.log_evidence:
                     found = found._replace(best=second.first)
                     return self._continued(found, second.ascent.objective.posterior)
         return found._replace(best=found.ascent.improved(found.first))
 
-    def _first(self, posterior: Posterior, ratios: Array) -> _Found:
-        """The mode at these ratios and the basis parameters' starting values."""
+    def _first(self, posterior: Posterior, ratios: Array, plain: Mode | None = None) -> _Found:
+        """The mode at these ratios and the basis parameters' starting values.
+
+        `plain` is the one with every scale at zero, if that has been found.
+        """
         objective, optima = Objective(posterior, self.tick), []
         h = objective.hierarchy
 
@@ -147,14 +156,21 @@ class _Search(NamedTuple):
             nonlocal objective, optima
             if posterior is not objective.posterior:
                 objective = Objective(posterior, self.tick)
+            if h.crowded and ratios.any() and (given := objective.surrogate(y).conditional(y)):
+                objective.renew_volume(y, given)  # or the weights would take the nugget to zero
             if is_provisional(posterior.problem):
                 optima = [objective.maximize(y, rough_tolerance(posterior.problem))]
             else:
                 optima = local_optima(objective, y, self.rng, _ROUGH if len(h.hyper) else _PRECISE)
             return optima[0].point
 
-        start = optimum(posterior, feasible_start(objective, ratios))
-        posterior, y = follow(posterior, start, optimum, h.at_reference)
+        start = feasible_start(objective, ratios)
+        if plain is not None and h.crowded:
+            # The rounds bring a nugget down far faster than they bring one up.
+            nugget = h.layout.indices(posterior.problem.roots["nugget"].depends)
+            constant = np.intersect1d(nugget, h.rest)
+            start[constant] = plain.point[constant]
+        posterior, y = follow(posterior, optimum(posterior, start), optimum, h.at_reference)
         # Rough optima, at hyperparameters that are soon left, say little of the other modes.
         share = log_share(posterior, optima) if len(optima) > 1 and not len(h.hyper) else 0.0
         first = _required((ascent := Ascent(objective, self.ceilings)).mode_at(y))

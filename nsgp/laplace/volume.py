@@ -17,18 +17,25 @@ from nsgp.laplace.normal import Conditional
 
 _STEP = 0.3  # of a probe, in the weights' posterior SDs
 _LARGEST_LOG = 50.0
+LEAST_SHARE, _MOST_SHARE = 1e-9, 0.99
+# In a parameter's scale. The estimate is linear, and further off it can promise a gain that is not
+# there, as for a range that has already fallen below the sites' spacing.
+_REACH = 2.0
 
 
 class LogVolume(NamedTuple):
     """The change in that log volume from `origin`, where its gradient is `slope`.
 
-    Near there it is `-trace(C H) / 2` for the weights' covariance C. That trace, 2 `size`, is the
-    effective number of weights, and its logarithm is taken to be linear in the parameters.
+    The weights' information is taken to grow by a factor whose logarithm is linear in the
+    parameters. It gives each of some weights the same `share` of its precision, and those shares
+    add up to 2 `size`, the effective number of weights. A share near zero gives a lower bound, as
+    in EM, which is safer but slower to follow.
     """
 
     origin: Array
     slope: Array
     size: float
+    share: float = LEAST_SHARE
 
     @classmethod
     def flat(cls, count: int) -> "LogVolume":
@@ -38,9 +45,16 @@ class LogVolume(NamedTuple):
     def __call__(self, rest: Array) -> tuple[float, Array]:
         """The value and the gradient."""
         growth = math.exp(min(self.slope @ (self.origin - rest) / self.size, _LARGEST_LOG))
-        return self.size * (1 - growth), growth * self.slope
+        rise = self.share * (growth - 1)
+        return -self.size / self.share * math.log1p(rise), growth / (1 + rise) * self.slope
+
+    def doubt(self, rest: Array, scales: Array) -> tuple[float, Array]:
+        """A penalty that keeps an optimiser within reach of `origin`, and its gradient."""
+        moves, size = (rest - self.origin) / (_REACH * scales), self.size * self.slope.any()
+        return size * float(np.sum(moves**4)), 4 * size * moves**3 / (_REACH * scales)
 
     def curvature(self) -> Array:
+        """The lower bound's. Wider draws would stray from where the weights' information holds."""
         return np.outer(self.slope, self.slope) / self.size
 
 
@@ -66,5 +80,8 @@ def estimate_volume(
         (above, one), (below, other) = value_and_grad(inner + step), value_and_grad(inner - step)
         if above + below > -math.inf:
             slope += (one + other - 2 * centre)[count:] / (2 * _STEP**2 * probes)
-    effective = count - np.square(directions).sum() / probes
-    return LogVolume(inner[count:], slope, max(effective / 2, 0.5))
+    effective = max(count - np.square(directions).sum() / probes, 1.0)
+    # That was the trace of I - C, for the weights' covariance C. These give that of its square.
+    informed = signs - np.array([given.pull_back(each)[:count] for each in directions])
+    share = np.clip(np.square(informed).sum() / probes / effective, LEAST_SHARE, _MOST_SHARE)
+    return LogVolume(inner[count:], slope, effective / 2, float(share))
