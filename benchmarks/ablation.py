@@ -31,24 +31,16 @@ MIXED, BOUNDED = ("stationary", "colorado_regression"), ("conus_nonstationary",)
 # A module, the values of its constants that switch a refinement off, and the workloads that use it.
 CONSTANTS = [
     ("samplers.mixture", {"_TAIL_WEIGHT": 1e-9}, MIXED),
-    ("samplers.mixture", {"_COMPONENTS": (4,)}, MIXED),
     ("samplers.mixture", {"_POOLED_DRAWS": 1e-3}, MIXED),
-    ("samplers.mixture", {"_NARROWING": 1.0}, MIXED),
-    ("samplers.mixture", {"_WIDER": 0.0}, MIXED),
     ("samplers.mixture_metric", {"_POOLED_GRADIENTS": 1e-3}, MIXED),
     ("samplers.mixture_metric", {"_PROPOSAL_WIDENING": 30.0}, MIXED),
     ("samplers.mixture_nuts", {"_FEWEST_JUMPS": 8, "_MOST_JUMPS": 8}, MIXED),
     ("samplers.mixture_nuts", {"_AMPLE_RATE": 2.0}, ("stationary",)),
-    ("samplers.mixture_nuts", {"_LEAST_RATES": (1e-9, 1e-9)}, ("knots16", *BOUNDED)),
-    ("samplers.mixture_nuts", {"_DEPTH": 9}, ("knots16", "colorado_regression")),
-    ("samplers.mode_jump", {"_LEAST_ACCEPTANCE": -1.0}, ("knots25", *BOUNDED)),
     ("samplers.nuts", {"_REFINEMENTS": 0}, ("colorado_regression", "auto", *BOUNDED)),
     ("samplers.nuts", {"_SHORT_BUDGET": 1e3}, ("auto", *BOUNDED)),
     ("samplers.gaussian_flow", {"_MOST_SUBSTEPS": 1}, BOUNDED),
-    ("samplers.gaussian_flow", {"_FIRST_FREQUENCIES": -1}, BOUNDED),
     ("mcmc.latent", {"_LEAST_SHARE": 1.0}, ("poisson",)),
     ("mcmc.rules", {"_SITES_PER_WEIGHT_FOR_MIXTURE": 4}, ("knots16",)),
-    ("mcmc.rules", {"_SATURATING_JUMPS": 3}, BOUNDED),
     ("mcmc.rules", {"_MOST_RIDGE_WALKS": 1}, ("auto", "multiscale")),
 ]
 

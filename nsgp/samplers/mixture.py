@@ -17,14 +17,12 @@ DEGREES = 12.0  # of freedom: tails heavier than the target's keep a chain from 
 # modes for the next to learn from.
 SETTLED, REFITS = 0.05, (0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
 FEWEST_DRAWS = 20  # for any fit, beyond one for each entry
-_COMPONENTS = (2, 4)  # a coarse fit and a fine one, whose average overfits less than either
+_COMPONENTS = 4
 _DRAWS_PER_ENTRY = 5  # for each component
 _POOLED_DRAWS = 1.5  # for each entry, so many draws' worth pull a covariance to the pooled one
 _ROUNDS = 25  # of EM
-_NARROWING = 0.9  # a t distribution is wider than its scale
-# The weight and the width of a defensive copy of the coarse fit, for tails that the warm-up missed.
-# Few entries can afford more of both, which are these plus those over the number of entries.
-_WIDE, _WIDER = np.array([0.08, 1.8]), np.array([0.5, 3.5])
+# The weight and the width of a defensive copy of the fit, for tails that the warm-up missed.
+_WIDE_WEIGHT, _WIDENING = 0.1, 2.0
 # So many tails get a component, of this weight. A tail ends at the mean of this share of the draws.
 _TAILS, _TAIL_WEIGHT, _EXTREME = 3, 0.03, 0.02
 _TAIL_SHIFT, _TAIL_SD = 0.3, 0.5**0.5  # from its end and along it, in its lengths
@@ -132,33 +130,11 @@ def distinct(points: Array) -> int:
     return len(np.unique(points, axis=0))
 
 
-def fits(points: Array, signs: Array) -> list[Moments]:
-    """A coarse fit and, if the points are enough for it, a fine one."""
-    size, count, rng = points.shape[1], distinct(points), np.random.default_rng(len(points))
-    most = max(1, count // (_DRAWS_PER_ENTRY * size))
-    prior = _POOLED_DRAWS * (size * len(points) / count)
-    wanted = sorted({min(components, most) for components in _COMPONENTS})
-    return [_em(points, signs, components, prior, rng) for components in wanted]
-
-
-def proposal(points: Array, signs: Array, fitted: Sequence[Moments]) -> Moments:
-    """The components of all the `fitted`, then some for tails, then a wide copy of the first fit.
-
-    A chain leaves a tail that the warm-up missed only as often as the mixture proposes it.
-    """
-    # A warm-up's shares of the modes are noisy, so the weights are brought nearer to equal.
-    parts = [(w**0.5 / (w**0.5).sum(), means, _NARROWING * scales) for w, means, scales in fitted]
-    weights, means, scales = _tails(points, signs, parts[-1])
-    parts.append((len(fitted) * weights, means, scales))
-    (weights, means, scales), total = parts[0], sum(part[0].sum() for part in parts)
-    share, width = _WIDE + _WIDER / max(points.shape[1], 3)
-    parts.append((share * total * weights, means, width**2 * scales))
-    weights, means, scales = map(np.concatenate, zip(*parts, strict=True))
-    return weights / weights.sum(), means, scales
-
-
-def _em(points: Array, signs: Array, count: int, prior: float, rng: np.random.Generator) -> Moments:
-    """`count` components, by EM from random points."""
+def fit(points: Array, signs: Array) -> Moments:
+    """As many components as the points allow, by EM from random points."""
+    size, unique, rng = points.shape[1], distinct(points), np.random.default_rng(len(points))
+    count = min(_COMPONENTS, max(1, unique // (_DRAWS_PER_ENTRY * size)))
+    prior = _POOLED_DRAWS * (size * len(points) / unique)
     rows, floor = images(points, signs), 0.003 * np.diag(points.var(axis=0))
     weights, means = np.full(count, 1 / count), points[rng.choice(len(points), count, False)]
     covariances = np.tile(np.atleast_2d(np.cov(points.T)) + floor, (count, 1, 1))
@@ -167,3 +143,17 @@ def _em(points: Array, signs: Array, count: int, prior: float, rng: np.random.Ge
         means, covariances = moments(rows, portions, prior)
         weights, covariances = portions.sum(axis=1) / portions.sum(), covariances + floor
     return weights, means, covariances
+
+
+def proposal(points: Array, signs: Array, fitted: Moments) -> Moments:
+    """The `fitted` components, then some for tails, then a wide copy of each fitted one.
+
+    A chain leaves a tail that the warm-up missed only as often as the mixture proposes it.
+    """
+    weights, means, scales = fitted
+    # A warm-up's shares of the modes are noisy, so the weights are brought nearer to equal.
+    own = (weights := weights**0.5 / (weights**0.5).sum()), means, scales
+    wide = _WIDE_WEIGHT * weights, means, _WIDENING**2 * scales
+    parts = zip(own, _tails(points, signs, own), wide, strict=True)
+    weights, means, scales = map(np.concatenate, parts)
+    return weights / weights.sum(), means, scales

@@ -27,15 +27,14 @@ def fit(points: Array, scores: Array, signs: Array, pressure: Array) -> tuple[St
     if distinct < mixtures.FEWEST_DRAWS + size or not np.isfinite(scores).all():
         return None
     rows, prior = mixtures.images(scores, signs), _POOLED_GRADIENTS * size * len(points) / distinct
-    fits, normals = [], list[tuple[Array, Array]]()
-    for weights, means, covariances in mixtures.fits(points, signs):
-        shares = mixtures.shares(mixtures.make(weights, means, covariances), signs, points)
-        pulls, precisions = mixtures.moments(rows, shares, prior)
-        metrics = geometric_mean(covariances, precisions, _FLOW_WIDENING)
-        normals += zip(means + np.einsum("kij,kj->ki", metrics, pulls), metrics, strict=True)
-        fits.append((weights, means, geometric_mean(covariances, precisions, _PROPOSAL_WIDENING)))
-    weights, means, scales = mixtures.proposal(points, signs, fits)
-    tails = slice(len(normals), -len(fits[0][0]))
+    weights, means, covariances = mixtures.fit(points, signs)
+    shares = mixtures.shares(mixtures.make(weights, means, covariances), signs, points)
+    pulls, precisions = mixtures.moments(rows, shares, prior)
+    metrics = geometric_mean(covariances, precisions, _FLOW_WIDENING)
+    normals = list(zip(means + np.einsum("kij,kj->ki", metrics, pulls), metrics, strict=True))
+    scales = geometric_mean(covariances, precisions, _PROPOSAL_WIDENING)
+    weights, means, scales = mixtures.proposal(points, signs, (weights, means, scales))
+    tails = slice(len(normals), -len(normals))
     normals += zip(means[tails], scales[tails], strict=True)
     flows = [
         normal_modes(s[:, None] * np.linalg.cholesky(metric), pressure) | {"centre": s * centre}

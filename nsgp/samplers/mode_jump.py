@@ -9,7 +9,6 @@ from nsgp.samplers import mixture as mixtures
 from nsgp.samplers.base import Sampler, State, Target, accept, check_entries
 
 _SLOW = 0.65  # the lag-one autocorrelation below which the other sampler needs no help
-_LEAST_ACCEPTANCE = 0.003  # below which the jumps are not worth their likelihoods
 
 
 class ModeJump(Sampler):
@@ -51,7 +50,7 @@ class ModeJump(Sampler):
         check_entries(self.mirrored, len(x), "mirrored")
         check_entries(self.leading, len(x), "leading", once=True)
         empty = np.empty((0, len(x)))
-        return {"mixture": None, "points": empty, "moves": empty, "last": x, "acceptance": 1.0}
+        return {"mixture": None, "points": empty, "moves": empty, "last": x}
 
     def step(self, target: Target, x: Array, state: State, rng: np.random.Generator) -> Array:
         points, path = x[None], [0]
@@ -72,9 +71,6 @@ class ModeJump(Sampler):
             state["points"] = np.vstack([state["points"], state["visited"]])
             state["moves"] = np.vstack([state["moves"], state["visited"][0] - state["last"]])
         state["last"] = x
-        if state["mixture"] is not None:
-            rate = state["stats"]["jumps"] / self.steps
-            state["acceptance"] += 0.05 * (rate - state["acceptance"])
         if iteration + 1 in [int(share * warmup) for share in mixtures.REFITS]:
             self._refit(state)
         if iteration + 1 == warmup:
@@ -88,12 +84,12 @@ class ModeJump(Sampler):
         useful = len(moves) > mixtures.FEWEST_DRAWS + size and np.all(points.var(axis=0) > 0)
         if useful and state["mixture"] is None and not self.always:
             useful = np.max(1 - 0.5 * np.mean(moves**2, axis=0) / points.var(axis=0)) > _SLOW
-        if not useful or state["acceptance"] <= _LEAST_ACCEPTANCE:
+        if not useful:
             state["mixture"] = None
             return
         signs = mixtures.mirror_signs(size, self.mirrored)
-        fits = mixtures.fits(points, signs)
-        state["mixture"] = mixtures.make(*mixtures.proposal(points, signs, fits))
+        fitted = mixtures.fit(points, signs)
+        state["mixture"] = mixtures.make(*mixtures.proposal(points, signs, fitted))
         if self.leading:
             centred = every - every.mean(axis=0)
             state["regression"] = np.linalg.lstsq(centred[:, self.leading], centred)[0]

@@ -168,7 +168,7 @@ class NUTS(Sampler):
         return state | start_flow(x, state["root"])
 
     def step(self, target: Target, x: Array, state: State, rng: np.random.Generator) -> Array:
-        return transition(self, target, x, state, rng, self.max_depth)
+        return transition(self, target, x, state, rng)
 
     def adapt(self, x: Array, state: State, iteration: int, warmup: int) -> None:
         if self.step_size is not None:
@@ -183,9 +183,9 @@ class NUTS(Sampler):
 
 
 def transition(
-    nuts: NUTS, target: Target, x: Array, state: State, rng: np.random.Generator, max_depth: int
+    nuts: NUTS, target: Target, x: Array, state: State, rng: np.random.Generator
 ) -> Array:
-    step = min(state["step"], LONGEST_STEP)
+    step, max_depth = min(state["step"], LONGEST_STEP), nuts.max_depth
     state["shortened"] = bool(rng.random() < nuts.short_steps)
     flow = GaussianFlow(target, state)
     if state["shortened"]:
