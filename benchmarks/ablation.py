@@ -18,6 +18,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import tasks
 from sampling import table
 
 import nsgp
@@ -62,6 +63,13 @@ def conus(build, folder, n, **parts):
         return build(folder, **parts)
 
 
+def holes(folder):
+    """`Model.auto` on data whose SD varies strongly."""
+    task = tasks.panel(folder)["holes"]
+    known = task.known.sample(800, random_state=1)
+    return nsgp.Model.auto(known, task.response, task.coords, task.covariates)
+
+
 def workloads(folder, seed):
     sparse, levels = nsgp.NNGP(neighbors=8), nsgp.Multiscale(levels=[6])
     multiscale = {"sd": levels, "nugget": levels, "smoothness": nsgp.LogNormal(0, 0.7)}
@@ -72,6 +80,7 @@ def workloads(folder, seed):
         "knots25": lambda: simulated(seed, 400, sd=nsgp.KnotGP(25), likelihood=sparse),
         "poisson": lambda: counts(seed),
         "auto": lambda: nsgp.Model.auto(table(seed, 150), "z", ["x", "y"]),
+        "holes": lambda: holes(folder),
         "multiscale": lambda: conus(
             paper.conus_model, folder, 500, likelihood=sparse, **multiscale
         ),
