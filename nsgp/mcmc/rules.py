@@ -37,7 +37,8 @@ _LARGEST_MIXTURE = 30
 # Where a link saturates the posterior is the prior, and elsewhere it is far narrower. So the step
 # is the prior's (in its SDs, at the default target_accept), and most transitions shorten it.
 _SATURATING_STEP, _SATURATING_SHORT_STEPS = 0.2, 0.95
-_JUMPS = 3  # proposals for each entry that jumps
+# Proposals for each entry that jumps. A saturating link gives several modes, which need more.
+_JUMPS, _SATURATING_JUMPS = 3, 7
 _REPLICAS = 3  # they reach a power of about 0.6, where the modes of such weights merge
 _MOST_SEARCHED_SITES = 20_000  # with more, a search for other modes would take minutes
 # More sites narrow the smoothness's ridge, so that jumps miss it and walks must do more.
@@ -206,7 +207,8 @@ def _saturating_links(s: _Traits) -> Iterator[Update]:
         yield _update(s.posterior, nuts, s.fixed_step)
     for vector in s.vectors:
         if _places(s.saturating, vector):
-            yield _update(s.posterior, ModeJump(_JUMPS * len(vector), always=True), vector)
+            jump = ModeJump(_SATURATING_JUMPS * len(vector) + 2, always=True)
+            yield _update(s.posterior, jump, vector)
             yield _update(s.posterior, ScaleMove(), vector)
 
 

@@ -18,6 +18,8 @@ from nsgp.samplers.base import State, Target
 _SUBSTEPS_PER_BOUNCE = 3.0
 # Each substep evaluates the anisotropy, so they are capped, and dropped where bounces are rare.
 _MOST_SUBSTEPS, _RARE_BOUNCES = 8, 0.008
+# The frequencies are first set at this transition, so that little warm-up is spent on hard bounces.
+_FIRST_FREQUENCIES = 15
 
 
 def start_flow(x: Array, root: Array) -> State:
@@ -59,7 +61,7 @@ def adapt_flow(x: Array, gradient: Array, state: State, iteration: int, new_metr
     bounces = state["bounces"] * math.exp(state["mean"])
     substeps = min(_MOST_SUBSTEPS, math.ceil(_SUBSTEPS_PER_BOUNCE * bounces))
     state["substeps"] = substeps * (bounces > _RARE_BOUNCES)
-    if new_metric:
+    if new_metric or iteration == _FIRST_FREQUENCIES:
         state.update(normal_modes(root, state["pressure"]))
 
 

@@ -19,9 +19,12 @@ from nsgp.samplers.nuts import LONGEST_STEP, NUTS, transition
 
 # Jumps are proposed until about so many are accepted in a sweep, within these limits.
 _WANTED_JUMPS, _FEWEST_JUMPS, _MOST_JUMPS = 2.5, 4, 24
+# Below these rates of acceptance, jumps of all entries and of some do not repay their likelihoods.
+_LEAST_RATES = (0.005, 0.045)
 # Above this rate they hardly need NUTS, which then makes only this share of the sweeps.
 _AMPLE_RATE, _LEAST_SHARE = 0.35, 1 / 3
 _FIRST_RATE, _FORGETTING = 0.2, 0.02
+_DEPTH, _STEPS_TO_CROSS = 4, 4.0  # a trajectory may be 2^depth steps, or last so long if longer
 
 
 class MixtureNUTS(NUTS):
@@ -111,8 +114,9 @@ class MixtureNUTS(NUTS):
         def log_density(y: Array) -> float:
             return target.log_density(y) + share(y[places])[0]
 
+        depth = max(_DEPTH, math.ceil(math.log2(_STEPS_TO_CROSS / state["step"])))
         given = Target(log_density, relaxed, target.wall)
-        x = transition(self, given, x, local, rng)
+        x = transition(self, given, x, local, rng, min(depth, self.max_depth))
         state.update({key: local[key] for key in ("shortened", "contact", "stats")})
         return x
 
@@ -161,5 +165,7 @@ class MixtureNUTS(NUTS):
 
 
 def _proposals(state: State) -> int:
-    rate = max(state["jump_rate"], _WANTED_JUMPS / _MOST_JUMPS)
-    return max(round(_WANTED_JUMPS / rate), _FEWEST_JUMPS)
+    some = state["visited"].shape[2] < len(state["centre"])
+    if state["jump_rate"] < _LEAST_RATES[some]:
+        return _FEWEST_JUMPS
+    return int(min(max(_WANTED_JUMPS / state["jump_rate"], _FEWEST_JUMPS), _MOST_JUMPS))

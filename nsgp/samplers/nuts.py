@@ -168,7 +168,7 @@ class NUTS(Sampler):
         return state | start_flow(x, state["root"])
 
     def step(self, target: Target, x: Array, state: State, rng: np.random.Generator) -> Array:
-        return transition(self, target, x, state, rng)
+        return transition(self, target, x, state, rng, self.max_depth)
 
     def adapt(self, x: Array, state: State, iteration: int, warmup: int) -> None:
         if self.step_size is not None:
@@ -183,9 +183,9 @@ class NUTS(Sampler):
 
 
 def transition(
-    nuts: NUTS, target: Target, x: Array, state: State, rng: np.random.Generator
+    nuts: NUTS, target: Target, x: Array, state: State, rng: np.random.Generator, max_depth: int
 ) -> Array:
-    step, max_depth = min(state["step"], LONGEST_STEP), nuts.max_depth
+    step = min(state["step"], LONGEST_STEP)
     state["shortened"] = bool(rng.random() < nuts.short_steps)
     flow = GaussianFlow(target, state)
     if state["shortened"]:
