@@ -8,36 +8,16 @@ weights trade off.
 
 import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from nsgp.common.arguments import Array
+from nsgp.laplace.coordinates import FieldCoordinates
 from nsgp.laplace.hierarchy import Hierarchy, LatentField
 from nsgp.laplace.normal import Conditional
 from nsgp.laplace.quadratic import Quadratic
 from nsgp.posterior.information_matrix import Information
 from nsgp.processes.base import Values
-
-_SMALLEST_SINGULAR_VALUE = 1e-4  # of the largest: weaker changes of the fields are left out
-
-
-class _Projection(NamedTuple):
-    """A latent field less its `origin`, times `axes`, adds to the coordinates at `columns`."""
-
-    latent: LatentField
-    origin: Array
-    axes: Array
-    columns: slice
-
-
-class _Linearization(NamedTuple):
-    """At given basis parameters, the latent fields' coordinates are affine in their weights."""
-
-    offset: Array
-    bases: list[Array]
-    quadratic: Quadratic
 
 
 class Surrogate:
@@ -57,42 +37,18 @@ class Surrogate:
     ) -> None:
         self.hierarchy, self.point = h, point
         self.gradient, self.information = gradient, information
-        self._projections: list[_Projection] = []
-        self._last: tuple[bytes, _Linearization] | None = None
-        # The changes of the parameters that move the fields by one unit of each coordinate.
-        moves = np.hstack([np.empty((len(point), 0)), *map(self._project, h.linked_fields())])
-        self._first, self._count = h.in_fields.start, moves.shape[1]
+        self._sets: list[FieldCoordinates] = []
+        self._last: tuple[bytes, Quadratic] | None = None
+        self._first, self._count = h.in_fields.start, 0
+        for fields in h.linked_fields():
+            self._sets.append(FieldCoordinates(h, fields, h.at_reference(point), self._count))
+            self._count = self._sets[-1].columns.stop
+        moves = np.hstack([np.empty((len(point), 0)), *(each.moves for each in self._sets)])
         self._moves = moves[np.append(h.inner, h.basis_parameters)[self._first :]]
         self._in_fields = slice(self._first, self._first + self._count)
         self.curvature = information.transformed(self._in_coordinates) if h.fields else information
         centre = self._with_fields(point[h.inner], np.zeros(self._count))
         self.slope = self._in_coordinates(gradient) + self.curvature.times(centre)
-
-    def _project(self, fields: list[LatentField]) -> Array:
-        """Give coordinates to some linked fields. Return the parameters' moves along each."""
-        h, blocks = self.hierarchy, []
-        values = h.layout.constrain(x := h.at_reference(self.point))
-        entries = np.unique([i for each in fields for i in h.layout.indices(each.node.depends)])
-        for latent in fields:
-            block = np.zeros((len(h.field(latent, values)), len(entries)))
-            block[:, entries.searchsorted(h.inner[h.in_fields][latent.weights])] = h.design(
-                latent, values
-            )
-            for i, slope in h.slopes(latent, h.field, x):
-                block[:, entries.searchsorted(i)] = slope
-            blocks.append(block)
-        # A basis parameter and the weights can change a field alike; the coordinates cannot.
-        norms = np.maximum(np.linalg.norm(jacobian := np.vstack(blocks), axis=0), 1e-300)
-        left, sizes, right = linalg.svd(jacobian / norms, full_matrices=False)
-        kept = sizes > _SMALLEST_SINGULAR_VALUE * sizes[0]
-        first = max((each.columns.stop for each in self._projections), default=0)
-        parts = np.split(left[:, kept], np.cumsum([len(block) for block in blocks]))
-        for latent, axes in zip(fields, parts, strict=False):
-            columns = slice(first, first + kept.sum())
-            self._projections.append(_Projection(latent, h.field(latent, values), axes, columns))
-        moves = np.zeros((len(x), kept.sum()))
-        moves[entries] = right[kept].T / sizes[kept] / norms[:, None]
-        return moves
 
     def _with_fields(self, inner: Array, fields: Array) -> Array:
         """The vector a, from y's inner entries and the fields' coordinates."""
@@ -110,38 +66,34 @@ class Surrogate:
         direct = few[..., h.in_fields.stop - self._first : len(h.inner) - self._first]
         return np.concatenate([many, few @ self._moves, direct], axis=-1)
 
-    def _in_inner(self, bases: list[Array], derivatives: Array) -> Array:
+    def _in_inner(self, y: Array, derivatives: Array) -> Array:
         """Derivatives in a, along the last axis, as derivatives in y's inner entries."""
-        h = self.hierarchy
-        end = derivatives.shape[-1] - (len(h.inner) - h.in_fields.stop)
-        many, fields, direct = np.split(derivatives, [end - self._count, end], axis=-1)
-        weights = np.zeros((*fields.shape[:-1], h.in_fields.stop - self._first))
-        for (latent, _, _, columns), basis in zip(self._projections, bases, strict=True):
-            weights[..., latent.weights] += fields[..., columns] @ basis.T
-        return np.concatenate([many, weights, direct], axis=-1)
-
-    def _at(self, y: Array) -> _Linearization:
-        h = self.hierarchy
-        if not h.fields:
-            return _Linearization(np.zeros(0), [], Quadratic(h, self.slope, self.curvature))
-        hyper = y[h.basis_parameters]
-        if self._last is None or self._last[0] != hyper.tobytes():
-            bare = np.zeros(len(y))
-            bare[h.basis_parameters] = hyper
-            values, offset, bases = h.layout.constrain(bare), np.zeros(self._count), []
-            for latent, origin, axes, columns in self._projections:
-                offset[columns] += (h.field(latent, values) - origin) @ axes
-                bases.append(h.design(latent, values).T @ axes)
-            slope = self.slope - self.curvature.times(np.pad(offset, (self._first, 0)))
-            level = ((self.slope + slope)[self._in_fields] @ offset - hyper @ hyper) / 2
-            in_inner = functools.partial(self._in_inner, bases)
-            quadratic = Quadratic(h, in_inner(slope), self.curvature.transformed(in_inner), level)
-            self._last = hyper.tobytes(), _Linearization(offset, bases, quadratic)
-        return self._last[1]
+        h, (*others, size) = self.hierarchy, derivatives.shape
+        direct = len(h.inner) - h.in_fields.stop
+        first = size - direct - self._count
+        stop = first + h.in_fields.stop - self._first
+        out = np.empty((*others, stop + direct))
+        out[..., :first] = derivatives[..., :first]
+        out[..., stop:] = derivatives[..., size - direct :]
+        weights, fields = out[..., first:], derivatives[..., first:]
+        for each in self._sets:
+            weights[..., each.weights] = fields[..., each.columns] @ each.at(y).basis.T
+        return out
 
     def quadratic(self, y: Array) -> Quadratic:
         """The likelihood at y's basis parameters, whose log prior is in its level."""
-        return self._at(y).quadratic
+        h = self.hierarchy
+        if not h.fields:
+            return Quadratic(h, self.slope, self.curvature)
+        hyper = y[h.basis_parameters]
+        if self._last is None or self._last[0] != hyper.tobytes():
+            offset = np.concatenate([np.zeros(self._first), *(x.at(y).offset for x in self._sets)])
+            slope = self.slope - self.curvature.times(offset)
+            level = ((self.slope + slope)[: len(offset)] @ offset - hyper @ hyper) / 2
+            in_inner = functools.partial(self._in_inner, y)
+            curvature = self.curvature.transformed(in_inner)
+            self._last = hyper.tobytes(), Quadratic(h, in_inner(slope), curvature, level)
+        return self._last[1]
 
     def conditional(self, y: Array) -> Conditional | None:
         """The inner parameters given y's hyperparameters, or None where those are absurd."""
@@ -150,12 +102,11 @@ class Surrogate:
 
     def _coordinates(self, y: Array, inner: Array) -> Array:
         """The vector a, at y's hyperparameters and these inner entries of y, (..., inner)."""
-        offset, bases, _ = self._at(y)
-        fields = np.tile(offset, (*inner.shape[:-1], 1))
-        for (latent, _, _, columns), basis in zip(self._projections, bases, strict=True):
-            fields[..., columns] += (
-                inner[..., self.hierarchy.in_fields][..., latent.weights] @ basis
-            )
+        weights = inner[..., self.hierarchy.in_fields]
+        fields = np.empty((*inner.shape[:-1], self._count))
+        for each in self._sets:
+            offset, basis = each.at(y)
+            fields[..., each.columns] = offset + weights[..., each.weights] @ basis
         return self._with_fields(inner, fields)
 
     def first_order(self, gradients: Array, y: Array, inner: Array) -> Array:
@@ -179,13 +130,14 @@ class Surrogate:
         best, gradient = h.with_inner(y, given.mean), -y
         slope = self.slope - self.curvature.times(self._coordinates(y, best[h.inner]))
         slope, rows = slope[self._in_fields], self.curvature.rows(self._in_fields)
-        coupling = given.regressed(self._in_inner(self._at(y).bases, rows) * h.spreads(y))
+        coupling = given.regressed(self._in_inner(y, rows) * h.spreads(y))
         coupling = coupling[:, self._first - self.curvature.many :]
-        for latent, _, axes, columns in self._projections:
-            weights = axes @ coupling[columns][:, latent.weights]
-            change = functools.partial(self._change, axes @ slope[columns], weights)
-            for i, derivative in h.slopes(latent, change, h.at_reference(best)):
-                gradient[i] += derivative
+        for each in self._sets:
+            for latent, axes in zip(each.fields, each.axes, strict=True):
+                weights = axes @ coupling[each.columns][:, latent.weights]
+                change = functools.partial(self._change, axes @ slope[each.columns], weights)
+                for i, derivative in h.slopes(latent, change, h.at_reference(best)):
+                    gradient[i] += derivative
         if not np.isfinite(gradient := gradient[h.basis_parameters]).all():
             return -math.inf, np.zeros(len(gradient))
         return given.log_evidence, gradient
