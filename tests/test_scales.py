@@ -13,7 +13,7 @@ from nsgp.laplace.normal import DenseConditional
 from nsgp.laplace.quadratic import Quadratic
 from nsgp.laplace.search import find_laplace
 from nsgp.laplace.skewness import Density, Skew
-from nsgp.laplace.volume import estimate_volume
+from nsgp.laplace.volume import LogVolume, SaturatingVolume
 from nsgp.posterior import information as module
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.information_matrix import Information
@@ -87,7 +87,7 @@ def test_a_step_that_loses_evidence_is_refused(monkeypatch):
     posterior = Posterior(tables.model(table, sd=nsgp.Multiscale(levels=2))._problem, "mean")
     monkeypatch.setattr(Quadratic, "better_ratios", lambda *_: np.full(2, 8.0))
     monkeypatch.setattr("nsgp.laplace.ascent._SETTLED", -np.inf)
-    monkeypatch.setattr("nsgp.laplace.ascent._SETTLED_SHARE", -1)
+    monkeypatch.setattr("nsgp.laplace.search._Search.settled_share", -1)
     laplace = find_laplace(posterior, np.random.default_rng(0))
     assert not laplace.point[laplace.hierarchy.scales.entries].any()
 
@@ -112,7 +112,8 @@ def test_draws_do_not_follow_a_ridge_that_rises_far_above_the_mode():
     assert np.median(free) > 5 > held.max()
 
 
-def test_the_log_volumes_slope_is_that_of_the_log_determinant():
+@pytest.mark.parametrize("kind", [LogVolume, SaturatingVolume])
+def test_the_log_volumes_slope_is_that_of_the_log_determinant(kind):
     """Five weights have the information `exp(t) H`, for one other parameter t."""
     root = np.random.default_rng(0).normal(size=(5, 5))
     information, point = root @ root.T, np.array([0.3, -1, 0, 2, 0.5, 0.4])
@@ -125,11 +126,16 @@ def test_the_log_volumes_slope_is_that_of_the_log_determinant():
         return -np.linalg.slogdet(np.eye(5) + np.exp(t) * information)[1] / 2
 
     given = DenseConditional(np.eye(6) + np.pad(np.exp(0.4) * information, (0, 1)), point)
-    volume = estimate_volume(value_and_grad, point, given, 5, 400)
+    volume = kind.estimate(value_and_grad, point, given, 5, 400)
     # A probe's SD is under a fifth of the slope.
     expected = (log_volume(0.401) - log_volume(0.399)) / 0.002
     assert volume(0.4)[1] == pytest.approx([expected], rel=0.04)
-    assert volume(0.6)[0] == pytest.approx(log_volume(0.6) - log_volume(0.4), rel=0.1)
+    change = log_volume(0.6) - log_volume(0.4)
+    assert volume(0.6)[0] == pytest.approx(change, rel=0.1)
+    if kind is LogVolume:
+        assert volume(2.4)[0] < log_volume(2.4) - log_volume(0.4)
+    else:
+        assert volume(2.4)[0] == pytest.approx(log_volume(2.4) - log_volume(0.4), rel=0.1)
 
 
 @pytest.mark.parametrize(("step", "text"), [(1, "only the mean varies"), (2, "not even the mean")])

@@ -5,6 +5,7 @@ parameters, and expands the likelihood anew. It is kept only if the Laplace evid
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,9 +26,7 @@ _REVIVAL, _FIRST_REACH, _GROWTH = 0.2, 3.0, 2.5
 # A basis parameter moves by up to one of its scales. After a setback every move is cut to a third,
 # down to this share.
 _LEAST_RADIUS = 0.1
-# The last round gains less than so much for each hyperparameter, or this share of the gain so far.
-# In a crowded model the first round gains so much that such a share would end the search early.
-_SETTLED, _SETTLED_SHARE = 0.07, 0.02
+_SETTLED = 0.07  # a round that gains less for each hyperparameter is the last
 # The log density that the optimiser may leave to gain, and its most steps. In a round, a long ridge
 # of SD and range would take many and change little.
 _IN_A_ROUND, _AT_THE_END = (1.0, 10), (0.3, 25)
@@ -65,10 +64,14 @@ def trusted_ratios(ratios: Array, ceilings: Array) -> Array:
 
 
 class Ascent:
-    """The rounds on one `objective`. No scale's ratio goes beyond its `ceilings`."""
+    """The rounds on one `objective`. No scale's ratio goes beyond its `ceilings`.
 
-    def __init__(self, objective: Objective, ceilings: Array) -> None:
-        self.objective, self.hierarchy, self.ceilings = objective, objective.hierarchy, ceilings
+    They also end with one that adds less than the `settled_share` to the gain so far.
+    """
+
+    def __init__(self, objective: Objective, ceilings: Array, settled_share: float) -> None:
+        self.objective, self.hierarchy = objective, objective.hierarchy
+        self.ceilings, self.settled_share = ceilings, settled_share
 
     def mode_at(self, y: Array, like: Mode | None = None) -> Mode | None:
         """None if the likelihood fails at y. It keeps the curvature of any mode it is `like`."""
@@ -132,7 +135,7 @@ class Ascent:
                 break
             before, after = (h.scales.log_prior(v[h.scales.entries]) for v in (here.point, y))
             so_far = here.log_evidence - first.log_evidence
-            slight = max(_SETTLED * len(h.hyper), _SETTLED_SHARE * so_far * (not h.crowded))
+            slight = max(_SETTLED * len(h.hyper), self.settled_share * so_far)
             expected = given.log_evidence - here.given.log_evidence + after - before
             expected += here.shortfall
             gain, there = -math.inf, self._round(here, y, given, last := expected < slight)
@@ -177,7 +180,7 @@ class Ascent:
         rest = mode.point[self.hierarchy.rest]
         white = mode.given.pull_back(mode.gradient)[len(mode.gradient) - len(rest) :]
         slope = mode.volume(rest)[1] - white @ mode.given.marginal_factor(len(rest))
-        self._return_to(mode._replace(volume=mode.volume._replace(origin=rest, slope=slope)))
+        self._return_to(mode._replace(volume=replace(mode.volume, origin=rest, slope=slope)))
         return self.mode_at(mode.point, mode) or mode
 
 

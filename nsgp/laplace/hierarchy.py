@@ -26,8 +26,6 @@ from nsgp.posterior.tree import Evaluator, Node
 from nsgp.processes.base import Values
 
 _DIFFERENCE = 1e-6  # in a basis parameter's scale
-# Fitting K weights to n rows biases a variance by about K / sqrt(n) of its posterior SDs.
-_CROWDED = 2.0
 
 
 class LatentField(NamedTuple):
@@ -55,8 +53,6 @@ class Hierarchy:
         in_mean: All the parameters of the mean.
         in_fields: The places, among the inner parameters, of the latent fields' weights.
         groups: Likewise, of each scale's weights.
-        crowded: Whether a scale that starts early has so many weights that they compete with the
-            nugget and the process, as the effects of many small groups do.
     """
 
     def __init__(self, posterior: Posterior) -> None:
@@ -78,8 +74,6 @@ class Hierarchy:
         self.in_fields = slice(many, many + len(weights))
         self._scaled = np.delete(np.arange(len(self.latent)), self.in_fields)
         self.groups = [self._scaled[self.scales.group == g] for g in range(len(self.scales))]
-        most = np.bincount(self.scales.group)[self.scales.early].max(initial=0)
-        self.crowded = bool(most > _CROWDED * len(posterior.problem.z) ** 0.5)
         self.fields = [self._latent_field(node, weights) for node in nodes]
         self._evaluator = Evaluator({}, self.linearity.sample if nodes else self.linearity.sites)
 

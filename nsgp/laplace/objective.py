@@ -13,7 +13,7 @@ from nsgp.laplace.normal import Conditional, DenseConditional
 from nsgp.laplace.quadratic import conditional_of
 from nsgp.laplace.quasi_newton import Optimum, Solve, maximize
 from nsgp.laplace.surrogate import Surrogate
-from nsgp.laplace.volume import LEAST_SHARE, LogVolume, estimate_volume
+from nsgp.laplace.volume import LogVolume
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.information import information
 from nsgp.posterior.information_matrix import Information
@@ -38,10 +38,15 @@ class Objective:
         scales: For each entry of y, a change that matters to the fields.
     """
 
-    def __init__(self, posterior: Posterior, tick: Callable[[], object] = lambda: None) -> None:
+    def __init__(
+        self,
+        posterior: Posterior,
+        tick: Callable[[], object] = lambda: None,
+        volume: type[LogVolume] = LogVolume,
+    ) -> None:
         self.posterior, self.tick = posterior, tick
         self.hierarchy = h = Hierarchy(posterior)
-        self.volume, self.scales = LogVolume.flat(len(h.rest)), posterior.scales.copy()
+        self.volume, self.scales = volume.flat(len(h.rest)), posterior.scales.copy()
         self.scales[h.scales.weights] = _LONGEST_CHANGE
         self._entries = np.append(h.inner, h.basis_parameters)
         self._wanted = posterior.layout.names_at(self._entries)
@@ -90,8 +95,7 @@ class Objective:
             return value, gradient[h.inner]
 
         if len(h.rest):
-            volume = estimate_volume(likelihood, h.inner_of(y), given, len(h.latent))
-            self.volume = volume if h.crowded else volume._replace(share=LEAST_SHARE)
+            self.volume = self.volume.estimate(likelihood, h.inner_of(y), given, len(h.latent))
 
     def _product(self, x: Array, step: Array) -> Array:
         """The curvature times a small step, with the latent fields linearised at x."""
@@ -205,11 +209,9 @@ class Objective:
 
         def function(part: Array) -> tuple[float, Array]:
             value, gradient = self(point := whole(part))
-            if h.crowded:
-                doubt, slope = self.volume.doubt(point[h.rest], self.scales[h.rest])
-                value -= doubt
-                gradient[len(h.latent) :] -= slope
-            return value, gradient[acting]
+            penalty, slope = self.volume.penalty(point[h.rest], self.scales[h.rest])
+            gradient[len(h.latent) :] -= slope
+            return value - penalty, gradient[acting]
 
         def preconditioner(part: Array) -> Solve:
             nonlocal latest

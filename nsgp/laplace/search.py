@@ -17,7 +17,9 @@ from nsgp.laplace.ascent import Ascent, Mode, trusted_ratios
 from nsgp.laplace.graph import follow, is_provisional, rechosen, rough_tolerance
 from nsgp.laplace.hierarchy import Hierarchy
 from nsgp.laplace.objective import Objective
+from nsgp.laplace.quasi_newton import Optimum
 from nsgp.laplace.starts import feasible_start, local_optima, log_share
+from nsgp.laplace.volume import LogVolume, SaturatingVolume
 from nsgp.machine.progress import progress_bar
 from nsgp.machine.threads import serial_blas
 from nsgp.posterior.density import Posterior
@@ -28,6 +30,8 @@ _PRECISE, _ROUGH = 1e-5, 0.3
 # it is made on a share of them, and only finished on all.
 _THINNED_FROM, _THINNED_SHARE = 150_000, 1 / 8
 _GAIN_PRECISION = 0.02  # of the evidence over the first mode's
+# Fitting K weights to n rows biases a variance by about K / sqrt(n) of its posterior SDs.
+_CROWDED = 2.0
 
 
 @contextlib.contextmanager
@@ -58,11 +62,13 @@ def approximations(
     """
     hierarchy = Hierarchy(posterior)
     scales = hierarchy.scales
+    most = np.bincount(scales.group)[scales.early].max(initial=0)
+    search = _CrowdedSearch if most > _CROWDED * len(posterior.problem.z) ** 0.5 else _Search
     masks: list[Any] = [True, np.isin(scales.entries, hierarchy.in_mean), False]
     for fallback, free in enumerate(masks[: 3 if len(scales) else 1]):
         ceilings = np.where(free, scales.table[:, -1], scales.table[:, 1])
         with contextlib.suppress(np.linalg.LinAlgError):
-            laplace = _Search(ceilings, rng, tick).laplace(posterior)
+            laplace = search(ceilings, rng, tick).laplace(posterior)
             laplace.stats |= {"fallback": fallback} if fallback else {}
             yield laplace
     raise ValueError(
@@ -81,12 +87,20 @@ class _Found(NamedTuple):
     log_share: float = 0.0
 
 
-class _Search(NamedTuple):
+class _Search:
     """No scale's ratio goes beyond its `ceilings`. A step that fails raises a LinAlgError."""
 
-    ceilings: Array
-    rng: np.random.Generator
-    tick: Callable[[], object]
+    volume: type[LogVolume] = LogVolume
+    settled_share = 0.02
+
+    def __init__(
+        self, ceilings: Array, rng: np.random.Generator, tick: Callable[[], object]
+    ) -> None:
+        self.ceilings, self.rng, self.tick = ceilings, rng, tick
+
+    def _ascent(self, posterior: Posterior) -> Ascent:
+        objective = Objective(posterior, self.tick, self.volume)
+        return Ascent(objective, self.ceilings, self.settled_share)
 
     def laplace(self, posterior: Posterior) -> Laplace:
         ascent, first, best, share = self._on_all_rows(posterior)
@@ -127,63 +141,84 @@ class _Search(NamedTuple):
         return rechosen(objective.posterior, objective.hierarchy.at_reference(found.best.point))
 
     def _from_start(self, posterior: Posterior) -> _Found:
-        found = self._first(posterior, 0 * self.ceilings)
-        scales = found.ascent.hierarchy.scales
+        ascent = self._ascent(posterior)
+        found = self._first(ascent, feasible_start(ascent.objective, 0 * self.ceilings))
+        scales = ascent.hierarchy.scales
         ratios = scales.early * scales.ratios(posterior.layout.initial()[scales.entries])
         if (ratios := ratios * (ratios <= self.ceilings)).any():
             with contextlib.suppress(np.linalg.LinAlgError):
-                second = self._first(posterior, ratios, found.first)
-                if found.ascent.hierarchy.crowded:
-                    # Such a start shows its worth only after the rounds. From zero, a process with
-                    # a tiny range would have taken the place of the groups.
-                    best = second.ascent.improved(second.first)
-                    if best.log_evidence > found.first.log_evidence:
-                        return _Found(second.ascent, found.first, best)
-                elif second.first.log_evidence > found.first.log_evidence:
-                    found = found._replace(best=second.first)
-                    return self._continued(found, second.ascent.objective.posterior)
+                start = feasible_start((ascent := self._ascent(posterior)).objective, ratios)
+                if (better := self._from_early_scales(ascent, start, found)) is not None:
+                    return better
         return found._replace(best=found.ascent.improved(found.first))
 
-    def _first(self, posterior: Posterior, ratios: Array, plain: Mode | None = None) -> _Found:
-        """The mode at these ratios and the basis parameters' starting values.
+    def _from_early_scales(self, ascent: Ascent, start: Array, plain: _Found) -> _Found | None:
+        """What a `start` with some scales above zero leads to, if it beats the `plain` mode."""
+        second = self._first(ascent, start)
+        if second.first.log_evidence <= plain.first.log_evidence:
+            return None
+        return self._continued(plain._replace(best=second.first), second.ascent.objective.posterior)
 
-        `plain` is the one with every scale at zero, if that has been found.
-        """
-        objective, optima = Objective(posterior, self.tick), []
-        h = objective.hierarchy
+    def _first(self, ascent: Ascent, start: Array) -> _Found:
+        """The mode at the hyperparameters of `start`, with the neighbours in its metric."""
+        h, posterior, optima = ascent.hierarchy, ascent.objective.posterior, list[Optimum]()
 
         def optimum(posterior: Posterior, y: Array) -> Array:
-            nonlocal objective, optima
-            if posterior is not objective.posterior:
-                objective = Objective(posterior, self.tick)
-            if h.crowded and ratios.any() and (given := objective.surrogate(y).conditional(y)):
-                objective.renew_volume(y, given)  # or the weights would take the nugget to zero
-            if is_provisional(posterior.problem):
-                optima = [objective.maximize(y, rough_tolerance(posterior.problem))]
-            else:
-                optima = local_optima(objective, y, self.rng, _ROUGH if len(h.hyper) else _PRECISE)
+            nonlocal ascent, optima
+            if posterior is not ascent.objective.posterior:
+                ascent = self._ascent(posterior)
+            optima = self._optima(ascent.objective, y)
             return optima[0].point
 
-        start = feasible_start(objective, ratios)
-        if plain is not None and h.crowded:
-            # The rounds bring a nugget down far faster than they bring one up.
-            nugget = h.layout.indices(posterior.problem.roots["nugget"].depends)
-            constant = np.intersect1d(nugget, h.rest)
-            start[constant] = plain.point[constant]
         posterior, y = follow(posterior, optimum(posterior, start), optimum, h.at_reference)
         # Rough optima, at hyperparameters that are soon left, say little of the other modes.
         share = log_share(posterior, optima) if len(optima) > 1 and not len(h.hyper) else 0.0
-        first = _required((ascent := Ascent(objective, self.ceilings)).mode_at(y))
+        first = _required(ascent.mode_at(y))
         return _Found(ascent, first, first, share)
+
+    def _optima(self, objective: Objective, y: Array) -> list[Optimum]:
+        """The inner parameters' modes at y's hyperparameters, with the best first."""
+        if is_provisional(problem := objective.posterior.problem):
+            return [objective.maximize(y, rough_tolerance(problem))]
+        tolerance = _ROUGH if len(objective.hierarchy.hyper) else _PRECISE
+        return local_optima(objective, y, self.rng, tolerance)
 
     def _continued(self, found: _Found, posterior: Posterior) -> _Found:
         """The modes of a posterior with other neighbours or more rows, from those `found`."""
-        ascent = Ascent(objective := Objective(posterior, self.tick), self.ceilings)
+        objective = (ascent := self._ascent(posterior)).objective
         # With hyperparameters, the first mode is now only a yardstick.
         slack = _GAIN_PRECISION * (found.best.log_evidence - found.first.log_evidence)
         tolerance = max(_ROUGH, slack) if len(ascent.hierarchy.hyper) else _PRECISE
         first = _required(ascent.mode_at(objective.maximize(found.first.point, tolerance).point))
         return _Found(ascent, first, ascent.improved(first, found.best.point))
+
+
+class _CrowdedSearch(_Search):
+    """For an early scale with so many weights that they compete with the nugget and the process.
+
+    The effects of many small groups do. On other models this is slower, and ends no better.
+    """
+
+    volume = SaturatingVolume
+    settled_share = 0.0  # the first round gains so much that any share would end the search early
+
+    def _optima(self, objective: Objective, y: Array) -> list[Optimum]:
+        with_weights = y[objective.hierarchy.scales.entries].any()
+        if with_weights and (given := objective.surrogate(y).conditional(y)):
+            objective.renew_volume(y, given)  # or the weights would take the nugget to zero
+        return super()._optima(objective, y)
+
+    def _from_early_scales(self, ascent: Ascent, start: Array, plain: _Found) -> _Found | None:
+        # The rounds bring a nugget down far faster than they bring one up.
+        h, nugget = ascent.hierarchy, ascent.objective.posterior.problem.roots["nugget"]
+        constant = np.intersect1d(h.layout.indices(nugget.depends), h.rest)
+        start[constant] = plain.first.point[constant]
+        # Such a start shows its worth only after the rounds. From zero, a process with a tiny range
+        # would have taken the place of the groups.
+        second = self._first(ascent, start)
+        best = second.ascent.improved(second.first)
+        better = best.log_evidence > plain.first.log_evidence
+        return _Found(second.ascent, plain.first, best) if better else None
 
 
 def _required(mode: Mode | None) -> Mode:

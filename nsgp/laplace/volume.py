@@ -8,7 +8,8 @@ weights cost no degrees of freedom.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -17,71 +18,99 @@ from nsgp.laplace.normal import Conditional
 
 _STEP = 0.3  # of a probe, in the weights' posterior SDs
 _LARGEST_LOG = 50.0
-LEAST_SHARE, _MOST_SHARE = 1e-9, 0.99
+_LEAST_SHARE, _MOST_SHARE = 1e-9, 0.99
 # In a parameter's scale. The estimate is linear, and further off it can promise a gain that is not
 # there, as for a range that has already fallen below the sites' spacing.
 _REACH = 2.0
 
 
-class LogVolume(NamedTuple):
-    """The change in that log volume from `origin`, where its gradient is `slope`.
+@dataclass(frozen=True)
+class LogVolume:
+    """A lower bound, as in EM, on the log volume's change from `origin`, where it has this `slope`.
 
     The weights' information is taken to grow by a factor whose logarithm is linear in the
-    parameters. It gives each of some weights the same `share` of its precision, and those shares
-    add up to 2 `size`, the effective number of weights. A share near zero gives a lower bound, as
-    in EM, which is safer but slower to follow.
+    parameters. `size` is half the effective number of weights.
     """
 
     origin: Array
     slope: Array
     size: float
-    share: float = LEAST_SHARE
 
     @classmethod
-    def flat(cls, count: int) -> "LogVolume":
+    def flat(cls, count: int) -> Self:
         """That of no weights, for `count` other parameters."""
         return cls(np.zeros(count), np.zeros(count), 1.0)
 
+    @classmethod
+    def estimate(
+        cls,
+        value_and_grad: Callable[[Array], tuple[float, Array]],
+        inner: Array,
+        given: Conditional,
+        count: int,
+        probes: int = 2,
+    ) -> Self:
+        """By Hutchinson's trace estimator, from second differences of the likelihood's gradient.
+
+        Args:
+            value_and_grad: The log likelihood of the inner parameters.
+            inner: Where to estimate it. The first `count` entries are the weights.
+            given: The inner parameters' distribution.
+            probes: How many directions to try. Each costs two gradients.
+        """
+        centre, slope = value_and_grad(inner)[1], np.zeros(len(inner) - count)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (probes, count))
+        directions = given.deviation(np.pad(signs, [(0, 0), (0, len(slope))]))
+        for step in _STEP * directions:
+            (above, one), (below, other) = map(value_and_grad, (inner + step, inner - step))
+            if above + below > -math.inf:
+                slope += (one + other - 2 * centre)[count:] / (2 * _STEP**2 * probes)
+        effective = max(count - np.square(directions).sum() / probes, 1.0)
+        return cls(inner[count:], slope, effective / 2)._refined(given, signs, directions)
+
+    def _refined(self, given: Conditional, signs: Array, directions: Array) -> Self:
+        """With whatever else a subclass learns from the probes."""
+        return self
+
+    def _growth(self, rest: Array) -> float:
+        return math.exp(min(self.slope @ (self.origin - rest) / self.size, _LARGEST_LOG))
+
     def __call__(self, rest: Array) -> tuple[float, Array]:
         """The value and the gradient."""
-        growth = math.exp(min(self.slope @ (self.origin - rest) / self.size, _LARGEST_LOG))
-        rise = self.share * (growth - 1)
-        return -self.size / self.share * math.log1p(rise), growth / (1 + rise) * self.slope
+        growth = self._growth(rest)
+        return self.size * (1 - growth), growth * self.slope
 
-    def doubt(self, rest: Array, scales: Array) -> tuple[float, Array]:
-        """A penalty that keeps an optimiser within reach of `origin`, and its gradient."""
-        moves, size = (rest - self.origin) / (_REACH * scales), self.size * self.slope.any()
-        return size * float(np.sum(moves**4)), 4 * size * moves**3 / (_REACH * scales)
+    def penalty(self, rest: Array, scales: Array) -> tuple[float, Array]:
+        """What keeps an optimiser where the estimate holds, with its gradient: here, nothing."""
+        return 0.0, np.zeros(len(rest))
 
     def curvature(self) -> Array:
         """The lower bound's. Wider draws would stray from where the weights' information holds."""
         return np.outer(self.slope, self.slope) / self.size
 
 
-def estimate_volume(
-    value_and_grad: Callable[[Array], tuple[float, Array]],
-    inner: Array,
-    given: Conditional,
-    count: int,
-    probes: int = 2,
-) -> LogVolume:
-    """By Hutchinson's trace estimator, from second differences of the likelihood's gradient.
+@dataclass(frozen=True)
+class SaturatingVolume(LogVolume):
+    """A closer estimate, for weights so many that following the bound would take too many rounds.
 
-    Args:
-        value_and_grad: The log likelihood of the inner parameters.
-        inner: Where to estimate it. The first `count` entries are the weights.
-        given: The inner parameters' distribution.
-        probes: How many directions to try. Each costs two gradients.
+    The information gives each of some weights the same `share` of its precision, and those shares
+    add up to the effective number of weights. As the share falls to zero, this becomes the bound.
     """
-    centre, slope = value_and_grad(inner)[1], np.zeros(len(inner) - count)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (probes, count))
-    directions = given.deviation(np.pad(signs, [(0, 0), (0, len(slope))]))
-    for step in _STEP * directions:
-        (above, one), (below, other) = value_and_grad(inner + step), value_and_grad(inner - step)
-        if above + below > -math.inf:
-            slope += (one + other - 2 * centre)[count:] / (2 * _STEP**2 * probes)
-    effective = max(count - np.square(directions).sum() / probes, 1.0)
-    # That was the trace of I - C, for the weights' covariance C. These give that of its square.
-    informed = signs - np.array([given.pull_back(each)[:count] for each in directions])
-    share = np.clip(np.square(informed).sum() / probes / effective, LEAST_SHARE, _MOST_SHARE)
-    return LogVolume(inner[count:], slope, effective / 2, float(share))
+
+    share: float = _LEAST_SHARE
+
+    def _refined(self, given: Conditional, signs: Array, directions: Array) -> Self:
+        # The effective number is the trace of I - C, for the weights' covariance C. These give the
+        # trace of its square.
+        informed = signs - np.array([given.pull_back(x)[: signs.shape[1]] for x in directions])
+        share = np.square(informed).sum() / len(signs) / (2 * self.size)
+        return replace(self, share=float(np.clip(share, _LEAST_SHARE, _MOST_SHARE)))
+
+    def __call__(self, rest: Array) -> tuple[float, Array]:
+        growth = self._growth(rest)
+        rise = self.share * (growth - 1)
+        return -self.size / self.share * math.log1p(rise), growth / (1 + rise) * self.slope
+
+    def penalty(self, rest: Array, scales: Array) -> tuple[float, Array]:
+        moves, size = (rest - self.origin) / (_REACH * scales), self.size * self.slope.any()
+        return size * float(np.sum(moves**4)), 4 * size * moves**3 / (_REACH * scales)
