@@ -21,7 +21,7 @@ from nsgp.data.columns import (
 )
 from nsgp.data.dimensions import time_in
 from nsgp.data.located import in_model_crs
-from nsgp.data.sites import Schema, Sites, points_of
+from nsgp.data.sites import Schema, Sites, design_matrix, points_of
 from nsgp.data.survey import Span, crs_of
 from nsgp.errors import DataWarning, warn
 
@@ -142,13 +142,12 @@ def _kinds(times: pd.Series | None, trained: Any) -> list[str]:
 
 def _extrapolated(schema: Schema, name: Any, rows: pd.DataFrame) -> Array:
     """Which of these rows, far out in a column, are far out in a term too. A sine never is."""
-    designs = {
-        text: design for text, design in schema.designs.items() if name in design.formula.columns
-    }
+    designs = {key: x for key, x in schema.designs.items() if name in x.formula.columns}
     far = np.full(len(rows), not designs and name not in schema.known | {*schema.space.names})
-    for text, design in designs.items():
-        if text not in schema.unlimited and design.formula.columns.keys() <= set(rows):
-            for new, old in zip(Sites(rows, schema).design(text).T, design.training.T, strict=True):
+    for key, design in designs.items():
+        if not key.anywhere and design.formula.columns.keys() <= set(rows):
+            matrix = design_matrix(Sites(rows, schema), key)
+            for new, old in zip(matrix.T, design.training.T, strict=True):
                 far |= Span.of(old).is_far(new)
     return far
 

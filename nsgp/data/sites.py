@@ -4,7 +4,7 @@ import contextlib
 import functools
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,19 @@ from nsgp.data.space import Space, map_axes
 from nsgp.data.survey import Survey, crs_of
 
 
+class DesignKey(NamedTuple):
+    """A formula, and the use that is made of it.
+
+    Attributes:
+        single: Whether it is one value for a term, which may be constant, rather than a regression.
+        anywhere: Whether no value counts as an extrapolation, as for an offset.
+    """
+
+    formula: str
+    single: bool = False
+    anywhere: bool = False
+
+
 @dataclass(eq=False)
 class Schema:
     """What was learnt from the training table, and is reused at new sites."""
@@ -36,11 +49,10 @@ class Schema:
     trust_formulas: bool = True
     format1: bool = False  # whether formulas and default priors are read as in that file format
     levels: dict[Any, list[str] | None] = field(default_factory=dict)  # None for numbers
-    designs: dict[str, Design] = field(default_factory=dict)
+    designs: dict[DesignKey, Design] = field(default_factory=dict)
     times: dict[Any, Any] = field(default_factory=dict)  # the dtypes of dates and durations
     known: set[Any] = field(default_factory=set)  # the columns that are fields as they stand
     groupings: set[Any] = field(default_factory=set)  # the columns that are read only as labels
-    unlimited: set[str] = field(default_factory=set)  # the designs that cannot be extrapolated
     crs: str | None = None  # a name to compare, even where the columns only lie within the geometry
     reference: Georeference | None = None
     survey: Survey | None = None
@@ -184,18 +196,16 @@ class Sites:
         """Return the design matrix of `formula`, (n, p), with the training scaling and levels."""
         if not isinstance(formula, str):
             raise TypeError(f"a formula must be text, such as 'elevation + slope', not {formula!r}")
-        return self._design(formula, ranked=True)
+        return design_matrix(self, DesignKey(formula))
 
-    def _design(self, formula: str, ranked: bool) -> Array:
-        return kept(self, (Design, formula), lambda: self._evaluate(formula, ranked))
-
-    def _evaluate(self, formula: str, ranked: bool) -> Array:
+    def _evaluate(self, key: DesignKey) -> Array:
         schema, rows = self._schema, (self._coords, self._frame.index)
-        if known := schema.designs.get(formula):
+        if known := schema.designs.get(key):
             return known.matrix(self._variables(known.formula), *rows)
-        parsed = Formula(formula, column_names(self._frame), schema.trust_formulas, schema.format1)
-        schema.designs[formula] = Design(parsed, self._variables(parsed), *rows, ranked)
-        return schema.designs[formula].training
+        names = column_names(self._frame)
+        parsed = Formula(key.formula, names, schema.trust_formulas, schema.format1)
+        schema.designs[key] = Design(parsed, self._variables(parsed), *rows, not key.single)
+        return schema.designs[key].training
 
     def terms(self, formula: str) -> list[str]:
         """Return the names of the p columns of `design(formula)`, for the same `formula`."""
@@ -255,7 +265,7 @@ def frame_of(sites: Sites) -> pd.DataFrame:
 def take(sites: Sites, rows: Any) -> Sites:
     """Some of the sites, by position, with their rows of any design matrices made so far."""
     some = Sites(sites._frame.iloc[rows], sites._schema)
-    for key in sites._kept.keys() & {(Design, formula) for formula in sites._schema.designs}:
+    for key in sites._kept.keys() & sites._schema.designs.keys():
         some._kept[key] = np.asfortranarray(sites._kept[key][rows])
         some._kept[key].flags.writeable = False
     return some
@@ -318,16 +328,19 @@ def kept(sites: Sites, key: Hashable, compute: Callable[[], Any]) -> Any:
     return sites._kept[key]
 
 
+def design_matrix(sites: Sites, key: DesignKey) -> Array:
+    """As `Sites.design`, for any use of a formula."""
+    return kept(sites, key, lambda: sites._evaluate(key))
+
+
 def value_of(sites: Sites, expression: str, anywhere: bool = False) -> Array:
     """A column, or an expression such as "log(depth)", as numbers, (n,).
 
     If it may lie `anywhere`, as an offset or a day of the year may, no value is an extrapolation.
     """
     formula = kept(sites, expression, lambda: _as_formula(expression, sites._schema, sites._frame))
-    if anywhere:  # the space gives it its own design, apart from any other use of the expression
-        sites._schema.unlimited.add(formula := formula + " ")
-    matrix = sites._design(formula, ranked=False)
-    design = sites._schema.designs[formula]
+    matrix = design_matrix(sites, key := DesignKey(formula, True, anywhere))
+    design = sites._schema.designs[key]
     # A category, or a column of a spline, adds a suffix to the name of its term.
     if matrix.shape[1] > 1 or design.terms[0] not in design.parts:
         raise ValueError(
@@ -338,13 +351,12 @@ def value_of(sites: Sites, expression: str, anywhere: bool = False) -> Array:
 
 
 def _as_formula(expression: str, schema: Schema, frame: pd.DataFrame) -> str:
-    """The last space keeps its design, whose rank is not checked, apart from a user's formula."""
     if expression in schema.levels or expression in column_names(frame):
-        return f"0 + {sum_of([expression], [expression])} "
-    return f"0 + I({expression}) "
+        return f"0 + {sum_of([expression], [expression])}"
+    return f"0 + I({expression})"
 
 
 def design_of(sites: Sites, formula: str) -> Design:
     """What `formula` learnt from the training sites."""
     sites.design(formula)
-    return sites._schema.designs[formula]
+    return sites._schema.designs[DesignKey(formula)]
