@@ -15,10 +15,8 @@ from nsgp.data.columns import as_frame
 from nsgp.data.located import holds
 from nsgp.families.base import Family
 from nsgp.model import Model
-from nsgp.processes.constant import Fixed
 from nsgp.processes.groups import Groups
-from nsgp.processes.offset import Offset
-from nsgp.processes.sum import summands
+from nsgp.processes.sum import Known, summands
 
 require("sklearn", "nsgp.sklearn")
 
@@ -299,7 +297,7 @@ def _other_roles(keywords: Mapping[str, Any]) -> list[Any]:
     """The columns that the model reads as something other than coordinates or covariates."""
     names = [keywords.get("time"), keywords.get("outliers")]
     for term in (term for part in keywords.values() for term in summands(part)):
-        names += [term.value] if isinstance(term, Fixed | Offset) else []
+        names += [term.value] if isinstance(term, Known) else []
         names += term.columns if isinstance(term, Groups) else []
     if isinstance(family := keywords.get("family"), Family):
         names += family.columns().values()

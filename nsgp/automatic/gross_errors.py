@@ -5,9 +5,8 @@ import numpy as np
 from nsgp.automatic.patterns import Network, at_outlying_stations
 from nsgp.common.arguments import Array
 from nsgp.posterior.problem import Problem
-from nsgp.processes.constant import Fixed
 from nsgp.processes.groups import Groups
-from nsgp.processes.offset import Offset
+from nsgp.processes.sum import Known
 from nsgp.processes.term import Term
 from nsgp.spatial.neighbors import nearest_neighbors
 
@@ -21,7 +20,7 @@ _PATCH_SHARE = 0.25
 
 
 def gross_errors(problem: Problem, network: Network) -> Array | None:
-    """A mask of the rows to set aside, or None if there are none."""
+    """A mask of the rows that are far from the values around them, or None if there are none."""
     y, points = problem.y, problem.points
     if len(y) <= _NEIGHBORS:
         return None
@@ -34,7 +33,7 @@ def gross_errors(problem: Problem, network: Network) -> Array | None:
         return None
     alike = np.abs(around[mask] - y[mask, None]) < sizes[mask, None] / 2
     in_patches = (alike.sum(axis=1).mean() - 1) / _NEIGHBORS >= _PATCH_SHARE
-    return None if in_patches or mean_explains(problem, mask) else mask
+    return None if in_patches else mask
 
 
 def mean_explains(problem: Problem, mask: Array) -> bool:
@@ -46,7 +45,7 @@ def mean_explains(problem: Problem, mask: Array) -> bool:
             sizes = np.bincount(level := term.keys(sites).factorize()[0])
             # A level of one row would explain anything.
             fits.append((np.bincount(level, ones) / sizes * (sizes > 1))[level])
-        elif isinstance(term, Fixed | Offset):
+        elif isinstance(term, Known):
             columns.append(term.evaluate({}, sites))
         elif (x := term.line(sites) if isinstance(term, Term) else term.linear(sites)) is not None:
             columns.append(x)

@@ -37,8 +37,7 @@ from nsgp.processes.constant import Constant, Fixed
 from nsgp.processes.isotropic import Isotropic
 from nsgp.processes.linear import Linear
 from nsgp.processes.matrix_log import MatrixLog
-from nsgp.processes.offset import Offset
-from nsgp.processes.sum import summands
+from nsgp.processes.sum import Known, summands
 from nsgp.spatial.stations import rows_a_site
 from nsgp.transforms.choices import BoxCox, SinhArcsinh
 
@@ -65,9 +64,9 @@ def choose(
     covariates = () if covariates is None else covariates
     covariates = [covariates] if isinstance(covariates, str) else list(covariates)
     # What is known is in the response's units, and known errors leave no room for outliers.
-    known = {slot: _value(given.get(slot)) for slot in ("mean", "sd", "nugget")}
-    in_units = known["mean"] is not None or known["sd"] is not None or known["nugget"]
-    in_units = in_units or any(isinstance(x, Fixed | Offset) for x in summands(given.get("mean")))
+    nugget = _value(given.get("nugget"))
+    known_mean = any(isinstance(x, Known | numbers.Real) for x in summands(given.get("mean")))
+    in_units = known_mean or _value(given.get("sd")) is not None or bool(nugget)
     may_transform = "transform" not in given and not in_units
     with notices.recording():  # the model itself will repeat any warning
         problem = _stationary(table, response, coords, covariates, given)
@@ -76,16 +75,13 @@ def choose(
         if problem.observation.has_latent:
             return _with_family(problem, network, covariates, may_transform, given) | given
         outliers = problem.spec.outliers
-        if "outliers" not in given and known["nugget"] is None:
-            outliers = gross_errors(problem, network)
-            if outliers is not None and "mean" in given:
-                own = Problem(table, replace(problem.spec, mean=given["mean"]), Provenance())
-                outliers = None if mean_explains(own, outliers) else outliers
+        if "outliers" not in given and nugget is None:
+            outliers = _unexplained_errors(table, problem, network, given)
         kept = slice(None) if outliers is None else ~outliers
         transforms = _transforms(problem.y[kept]) if may_transform else [given.get("transform")]
         # A floor at zero keeps the response's units. But its predictive mean needs the nugget, so
         # it is not used if the nugget is a column, which new sites may lack.
-        if in_units and "transform" not in given and not isinstance(known["nugget"], str):
+        if in_units and "transform" not in given and not isinstance(nugget, str):
             transforms = [_plain(problem.y[kept])]
         findings = screen(problem, network, transforms, outliers)
         z = GaussianResponse(response, problem.y[kept], findings.transform, None, {})
@@ -106,6 +102,18 @@ def choose(
             DataWarning,
         )
     return parts | given
+
+
+def _unexplained_errors(
+    table: Any, pilot: Problem, network: Network, given: dict[str, Any]
+) -> Array | None:
+    """The gross errors, unless the covariates or a user's own mean single those rows out."""
+    if (mask := gross_errors(pilot, network)) is None:
+        return None
+    problems = [pilot]
+    if "mean" in given:
+        problems.append(Problem(table, replace(pilot.spec, mean=given["mean"]), Provenance()))
+    return None if any(mean_explains(problem, mask) for problem in problems) else mask
 
 
 def _shared_parts(

@@ -19,7 +19,7 @@ from nsgp.processes.linear import Linear
 from nsgp.processes.offset import Offset
 from nsgp.processes.term import Term
 
-_KNOWN = Fixed | Offset
+Known = Fixed | Offset  # the terms that have no parameter
 _RESERVED = re.compile(r"[/\[\]\x00-\x1f]")  # in the names of files' arrays, and of entries
 
 
@@ -27,7 +27,7 @@ def name_of(process: ParameterProcess) -> str:
     """What `Fit.terms` calls a process."""
     if isinstance(process, Term):
         return process.name() if callable(process.name) else str(process.name)
-    if isinstance(process, _KNOWN):
+    if isinstance(process, Known):
         return f"{'offset' if isinstance(process, Offset) else 'Fixed'}({process.value})"
     return type(process).__name__
 
@@ -66,7 +66,7 @@ class Sum(ParameterProcess):
     def parameters(self, context: Context) -> Mapping[str, Summand]:
         terms = summands(self)
         holder = self._holder(terms, context.sites) if context.holds_level else None
-        centre = context.center - sum(_average(x, context) for x in terms if isinstance(x, _KNOWN))
+        centre = context.center - sum(_average(x, context) for x in terms if isinstance(x, Known))
         linear = next((i for i, term in enumerate(terms) if isinstance(term, Linear)), None)
         children: dict[str, Summand] = {}
         for i, term in enumerate(terms):
