@@ -25,10 +25,10 @@ from nsgp.mcmc.blocks import spatial_blocks
 from nsgp.mcmc.plan import Plan
 from nsgp.mcmc.planner import make_plan
 from nsgp.posterior.log_posterior import LogPosterior
+from nsgp.posterior.notices import notice_transform, notice_uncentred_slopes
 from nsgp.posterior.problem import HoldsProblem, Problem, Provenance, Specification, problem_of
 from nsgp.posterior.simulation import simulate
 from nsgp.posterior.specification import BY_CRS
-from nsgp.posterior.transform_notices import notice_transform
 from nsgp.priors import Prior
 from nsgp.processes.base import ParameterProcess
 from nsgp.summary import display
@@ -135,6 +135,7 @@ class Model(HoldsProblem):
             data.schema, data.sites, response, covariates, isotropic, marked, allowances
         )
         notice_transform(problem)
+        notice_uncentred_slopes(problem)
         # Geometry is done now, so that an impossible size is refused at once.
         _ = problem.bound
 

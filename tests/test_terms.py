@@ -502,11 +502,13 @@ def test_a_level_in_another_type_is_warned_of(known, new):
         fit.term("(1 | g)", {"g": np.array([new])})
 
 
-def test_a_slope_in_a_covariate_far_from_zero_is_warned_of():
+def test_a_slope_in_a_covariate_far_from_zero_is_warned_of_once(tmp_path):
     table = hauls(40).assign(year=2000 + np.arange(40) % 21)
     with pytest.warns(nsgp.DataWarning, match=r"Centre it, as in I\(year - 2010\)"):
-        tables.model(table, mean=Additive("(1 + year | vessel)"))
+        model = tables.model(table, mean=Additive("(1 + year | vessel)"))
+    tables.laplace(model).save(tmp_path / "fit.h5")
     with warnings.catch_warnings(action="error"):
+        nsgp.load(tmp_path / "fit.h5")
         tables.model(table, mean=Additive("(1 + I(year - 2010) | vessel) + (area | vessel)"))
 
 

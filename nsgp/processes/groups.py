@@ -14,8 +14,6 @@ from nsgp.priors import HalfNormal, Prior
 from nsgp.processes.base import Context
 from nsgp.processes.term import Term
 
-_FAR_FROM_ZERO = 15  # SDs of a slope's covariate, as years and temperatures in kelvin are
-
 
 class Groups(Term):
     """`field(s) = sd weights[level(s)]`, times `slope(s)` if there is one: a random effect.
@@ -53,17 +51,9 @@ class Groups(Term):
 
     def construct(self, context: Context) -> Sequence[str]:
         self._levels = self.keys(context.sites).unique().sort_values()
-        multiplier = self._multiplier(context.sites)
-        self._size = float(np.sqrt(np.mean(multiplier**2)))
+        self._size = float(np.sqrt(np.mean(self._multiplier(context.sites) ** 2)))
         if not self._size:
             raise ValueError(f"in {self.name()}, {self.slope!r} is zero in every row; leave it out")
-        if 0 < _FAR_FROM_ZERO * multiplier.std() < abs(centre := multiplier.mean()):
-            warn(
-                f"In {self.name()}, the levels' lines all meet where {self.slope!r} is zero, which "
-                f"is far from its values, so their slopes can hardly differ. Centre it, as in "
-                f"I({self.slope} {'-+'[int(centre < 0)]} {abs(centre):.4g}).",
-                DataWarning,
-            )
         return [":".join(key) if isinstance(key, tuple) else str(key) for key in self._levels]
 
     def sd_prior(self, context: Context) -> Prior:

@@ -1,8 +1,26 @@
-"""Warnings that a transform does not do what its user probably expects."""
+"""Warnings that a part of a model does not do what its user probably expects."""
 
+from nsgp.data.sites import value_of
 from nsgp.errors import DataWarning, warn
 from nsgp.posterior.problem import Problem
+from nsgp.processes.groups import Groups
 from nsgp.processes.offset import Offset
+
+_FAR_FROM_ZERO = 15  # SDs of a slope's covariate, as years and temperatures in kelvin are
+
+
+def notice_uncentred_slopes(problem: Problem) -> None:
+    for term in (node.process for node in problem.nodes()):
+        if not isinstance(term, Groups) or term.slope is None:
+            continue
+        covariate = value_of(problem.data.sites, term.slope)
+        if 0 < _FAR_FROM_ZERO * covariate.std() < abs(centre := covariate.mean()):
+            warn(
+                f"In {term.name()}, the levels' lines all meet where {term.slope!r} is zero, which "
+                f"is far from its values, so their slopes can hardly differ. Centre it, as in "
+                f"I({term.slope} {'-+'[int(centre < 0)]} {abs(centre):.4g}).",
+                DataWarning,
+            )
 
 
 def notice_transform(problem: Problem) -> None:
