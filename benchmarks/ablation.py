@@ -14,6 +14,7 @@ import sys
 import time
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -133,7 +134,7 @@ def measure(model, plan, seed, draws):
     return fit.summary().ess_bulk.min(), seconds, cost
 
 
-def without_parts(name, build, seed, draws):
+def without_parts(build, seed, draws):
     """Yield what is taken out, and the measurements."""
     model = build()
     for part, plan in variants(model.plan()):
@@ -159,12 +160,12 @@ def main():
     parser.add_argument("--constants", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore", nsgp.ConvergenceWarning)
-    without = without_constants if options.constants else without_parts
     for name in options.workloads:
+        without = partial(without_constants, name) if options.constants else without_parts
         runs = {}
         for seed in options.seeds:
             build = workloads(options.folder, seed)[name]
-            for part, found in without(name, build, seed, options.draws):
+            for part, found in without(build, seed, options.draws):
                 runs.setdefault(part, []).append(found)
         for part, found in runs.items():
             ess, seconds, cost = np.exp(np.log(found).mean(axis=0))

@@ -153,7 +153,9 @@ def test_a_mixture_reaches_along_a_tail_of_which_the_warm_up_saw_the_start(gradi
         if gradients:
             mixture = mixture_metric.fit(points, scores, signs, np.zeros((3, 3)))[0]
         else:
-            mixture = mixtures.make(*mixtures.proposal(points, signs, mixtures.fit(points, signs)))
+            mixture = mixtures.make(
+                *mixtures.proposal(points, signs, mixtures.fit(points, signs, len(points)))
+            )
         draws = mixtures.draw(mixture, signs, 200_000, rng)
         return np.sum((draws[:, 0] < -1.7) & (np.abs(draws[:, 1:]).max(axis=1) < 0.2))
 

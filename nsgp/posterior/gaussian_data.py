@@ -1,5 +1,7 @@
 """The Gaussian data that a draw's predictions are conditioned on, whatever the family."""
 
+import functools
+
 import numpy as np
 
 from nsgp.common.arguments import Array
@@ -20,13 +22,18 @@ class GaussianData:
     """
 
     def __init__(self, problem: Problem, draws: list[Values]) -> None:
-        self.problem, self._propagation = problem, None
+        self.problem, self._draws, self._propagation = problem, draws, None
         if problem.observation.is_approximated(draws[0]):
             rows = problem.observation.row_model()
             assert isinstance(rows, Propagation)
             self._propagation = rows
             self._evaluator = Evaluator(problem.roots, problem.data.sites, 1)
-            self._typical = self._propagate(typical(draws), None)
+            self._pseudo = self._propagate(self.typical, None)
+
+    @functools.cached_property
+    def typical(self) -> Values:
+        """A central one of the draws."""
+        return typical(self._draws)
 
     def _propagate(self, draw: Values, start: PseudoData | None) -> PseudoData:
         problem, propagation = self.problem, self._propagation
@@ -43,5 +50,5 @@ class GaussianData:
             return self.problem.observation.gaussian_data(draw, fields, rows)
         where = slice(None) if rows is None else rows
         follows = self._propagation.follows
-        pseudo = self._propagate(draw, self._typical) if follows else self._typical
+        pseudo = self._propagate(draw, self._pseudo) if follows else self._pseudo
         return pseudo.z[where], pseudo.fields(fields, where)

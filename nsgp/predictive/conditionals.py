@@ -7,7 +7,6 @@ import numpy as np
 from nsgp.common.arguments import Array
 from nsgp.data.sites import take
 from nsgp.fields import Fields
-from nsgp.posterior.draws import typical
 from nsgp.posterior.gaussian_data import GaussianData
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
@@ -34,9 +33,9 @@ def conditionals(problem: Problem, values: list[Values], held_out: bool = True) 
         return z, problem.metric.fields(seen), fields.nugget
 
     effects = None
-    if held_out and groupings(problem.roots["mean"]):
-        z, seen, _ = gaussian(middle := typical(values))
-        effects = OwnEffects(problem, middle, z, seen)
+    if held_out and (nodes := groupings(problem.roots["mean"])):
+        z, seen, _ = gaussian(data.typical)
+        effects = OwnEffects(problem, nodes, data.typical, z, seen)
     for draw in values:
         bound = problem.bound_at(draw)
         given = bound if effects is None else effects.integrated(bound, draw)

@@ -67,11 +67,14 @@ class _Grouping:
 class OwnEffects:
     """Of a row's effects in the mean, the one that leaves it most uncertain is integrated out.
 
-    `z` and `fields` are the Gaussian data of a `typical` draw, as the likelihood takes them.
+    `nodes` are the mean's `groupings`. `z` and `fields` are the Gaussian data of a `typical` draw,
+    as the likelihood takes them.
     """
 
-    def __init__(self, problem: Problem, typical: Values, z: Array, fields: Fields) -> None:
-        bound, nodes = problem.bound_at(typical), groupings(problem.roots["mean"])
+    def __init__(
+        self, problem: Problem, nodes: list[Node], typical: Values, z: Array, fields: Fields
+    ) -> None:
+        bound = problem.bound_at(typical)
         self.terms = [_Grouping(node, problem.data.sites, bound, fields) for node in nodes]
         found = bound.precision(z, fields)
         self.chosen = np.argmax([term.change(typical, *found)[1] for term in self.terms], axis=0)

@@ -130,9 +130,9 @@ def distinct(points: Array) -> int:
     return len(np.unique(points, axis=0))
 
 
-def fit(points: Array, signs: Array) -> Moments:
-    """As many components as the points allow, by EM from random points."""
-    size, unique, rng = points.shape[1], distinct(points), np.random.default_rng(len(points))
+def fit(points: Array, signs: Array, unique: int) -> Moments:
+    """As many components as so many `distinct` points allow, by EM from random points."""
+    size, rng = points.shape[1], np.random.default_rng(len(points))
     count = min(_COMPONENTS, max(1, unique // (_DRAWS_PER_ENTRY * size)))
     prior = _POOLED_DRAWS * (size * len(points) / unique)
     rows, floor = images(points, signs), 0.003 * np.diag(points.var(axis=0))

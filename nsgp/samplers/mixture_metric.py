@@ -27,7 +27,7 @@ def fit(points: Array, scores: Array, signs: Array, pressure: Array) -> tuple[St
     if distinct < mixtures.FEWEST_DRAWS + size or not np.isfinite(scores).all():
         return None
     rows, prior = mixtures.images(scores, signs), _POOLED_GRADIENTS * size * len(points) / distinct
-    weights, means, covariances = mixtures.fit(points, signs)
+    weights, means, covariances = mixtures.fit(points, signs, distinct)
     shares = mixtures.shares(mixtures.make(weights, means, covariances), signs, points)
     pulls, precisions = mixtures.moments(rows, shares, prior)
     metrics = geometric_mean(covariances, precisions, _FLOW_WIDENING)

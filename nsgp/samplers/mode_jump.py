@@ -88,7 +88,7 @@ class ModeJump(Sampler):
             state["mixture"] = None
             return
         signs = mixtures.mirror_signs(size, self.mirrored)
-        fitted = mixtures.fit(points, signs)
+        fitted = mixtures.fit(points, signs, mixtures.distinct(points))
         state["mixture"] = mixtures.make(*mixtures.proposal(points, signs, fitted))
         if self.leading:
             centred = every - every.mean(axis=0)
