@@ -114,8 +114,9 @@ cdef class ExactFactor:
         The one in the mean takes the first column of Z T as the residual.
         """
         cdef Py_ssize_t i, a, c, size = self.upper.shape[0], count = transform.shape[1]
+        cdef vec* row
         require(transform.shape[0] == self.white.shape[0] and count > 0)
-        solved_array, weights_array = np.zeros((count, size)), aligned_zeros(size, size)
+        solved_array, weights_array = np.zeros((count, size)), aligned_empty(size, size)
         cdef double[:, ::1] solved = solved_array, weights = weights_array
         for c in range(count):
             for a in range(transform.shape[0]):
@@ -125,8 +126,9 @@ cdef class ExactFactor:
         invert_factor(&self.upper[0, 0], size, &weights[0, 0])
         square_inverse(&weights[0, 0], size)
         for i in range(size):
-            for a in range(i + 1):
-                weights[i, a] = -weights[i, a]
+            row = <vec*>&weights[i, 0]
+            for a in range(in_eights(i + 1) // LANES):
+                row[a] = -row[a]
             for c in range(count):
                 add_multiple(&weights[i, 0], solved[c, i], &solved[c, 0], in_eights(i + 1))
         _, sd, nugget, anisotropy = covariance_adjoint(self.coords, self.fields, self.matern,
