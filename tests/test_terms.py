@@ -103,6 +103,21 @@ def test_a_smooths_prior_is_the_roughness_penalty(cyclic):
     np.testing.assert_allclose(training @ np.transpose(free), 0, atol=1e-7)
 
 
+def test_a_smooths_penalty_is_weighted_by_the_spacing_of_uneven_knots():
+    """The penalty is the integral of h^1.5 f''^2, where h averages three neighbouring intervals."""
+    knots = np.array([0.0, 1, 2, 4, 8, 16, 40, 100])
+    table = hauls().assign(depth=knots[np.arange(150) % 8])
+    model, count = tables.model(table, mean=Smooth("depth", 8)), 6
+    values = {name: np.zeros((1, count)) for name in model.priors}
+    values |= {"mean.sd": np.ones((1, count)), "mean.weights": np.eye(count)[None]}
+    shapes = nsgp.Fit(model, values, {}).fields(table[:8]).mean[0]
+    depth, widths = np.arange(0.005, 100, 0.01), np.diff(knots)
+    second = CubicSpline(knots, shapes.T, bc_type="natural")(depth, 2)
+    spacing = (np.r_[widths[0], widths[:-1]] + widths + np.r_[widths[1:], widths[-1]]) / 3
+    penalty = second.T * spacing[knots.searchsorted(depth) - 1] ** 1.5 @ second
+    np.testing.assert_allclose(penalty / penalty[0, 0], np.eye(count), atol=1e-3)
+
+
 def test_the_terms_add_up_to_the_mean_and_find_the_truth(fit):
     assert fit.terms == ["Intercept", "soil", "s(depth)", "(1 | vessel)", "offset(log(area))"]
     total = sum(fit.term(name).mean for name in fit.terms)
