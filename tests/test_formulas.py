@@ -355,3 +355,11 @@ def test_no_operator_in_a_file_is_expanded_before_its_work_is_bounded(formula, m
     monkeypatch.setattr(formulaic, "Formula", None)
     with pytest.raises(UnsafeFormula, match=r"so many terms or factors|products of terms"):
         Formula(formula, (), trusted=False, format1=False)
+
+
+def test_a_category_with_too_many_levels_is_refused_while_one_design_would_still_fit(monkeypatch):
+    monkeypatch.setattr("nsgp.common.arguments.memory_limit", lambda: 2 * 10**8)
+    x, y, z = np.random.default_rng(0).random((3, 5000))
+    table = pd.DataFrame({"x": x, "y": y, "z": z, "haul": [f"h{i // 3}" for i in range(5000)]})
+    with pytest.raises(nsgp.TooLargeError, match=r"1,667 columns.*nsgp\.Groups"):
+        tables.model(table, mean=nsgp.Linear("haul"))

@@ -18,6 +18,7 @@ from nsgp.errors import DataWarning, warn
 _MOST_COLUMNS, _OVERCOUNT = 1000, 7
 # Dropping the redundant columns of k crossed categories takes some 4^k steps; these take seconds.
 _MOST_STEPS = 80_000
+_COPIES = 4.0  # of a design, at least, are held at once while it is encoded and checked for rank
 
 
 class Design:
@@ -122,7 +123,7 @@ class Design:
             raise UnsafeFormula.of(self.formula.text, f"about {width:,} columns")
         what = f"The formula {self.formula.text!r}, with about {width:,} columns,"
         advice = "Use fewer categories or interactions, or nsgp.Groups for many."
-        require_memory(float(width) * rows, what, advice)
+        require_memory(_COPIES * width * rows, what, advice)
 
     def _encode(self, values: dict[str, Any], labels: pd.Index) -> tuple[Array, Any]:
         rows = pd.DataFrame(index=pd.RangeIndex(len(labels)))
