@@ -22,3 +22,9 @@ def test_the_calls_in_the_advice_on_mixing_suit_the_fit():
         assert eval(f"model.plan({option})").updates
     (name,) = re.findall(r"nsgp\.plot\.trace\(fit, '(.*?)'\)", text)
     assert select(problem_of(fit).layout, name) == [fit.summary()["r_hat"].idxmax()]
+
+
+def test_one_chain_is_not_said_to_disagree_with_others():
+    fit = tables.sample(tables.model(tables.stations(20)), 20, chains=1, warmup=20)
+    fit.draws["mean"][0, :10] += 100
+    assert "the chain's two halves disagree" in " ".join(fit.diagnose())

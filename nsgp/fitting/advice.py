@@ -53,8 +53,9 @@ def of_mixing(
         )
     if len(high := r_hat[r_hat > diagnostics.LARGEST_R_HAT].sort_values(ascending=False)):
         cross = "cross between them with model.sample(tempering=3), or " * may_temper
+        compared = "the chains" if chains > 1 else "the chain's two halves"
         yield (
-            f"R-hat is above {diagnostics.LARGEST_R_HAT} for {_worst(high, 3)}: the chains "
+            f"R-hat is above {diagnostics.LARGEST_R_HAT} for {_worst(high, 3)}: {compared} "
             f"disagree. Try more draws (fit = fit.extend(1000)) or {longer}. If it persists, look "
             f"for several modes with nsgp.plot.trace(fit, {high.index[0]!r}), and {cross}tighten "
             "the priors or simplify that field."
