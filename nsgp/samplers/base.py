@@ -89,7 +89,8 @@ class Sampler(Component, ABC):
 
     A subclass writes `step`, and `nsgp.testing.check_sampler` tests it. The object itself never
     changes: whatever a chain must remember goes in its `state`, a dict of numbers and arrays that
-    is saved with each checkpoint.
+    is saved with each checkpoint. Apart from "stats", the keys that a built-in sampler puts there
+    are private to it.
 
     In the methods, `x` is the block's current point, (size,), on the scale of `Target`, and
     `warmup` the number of sweeps that tune the samplers.
