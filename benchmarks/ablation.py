@@ -114,24 +114,31 @@ def variants(plan):
         yield "tempering", replace(plan, tempering=1)
 
 
-def measure(model, plan, seed, draws):
-    """The least bulk ESS, the CPU seconds and the cost in likelihoods."""
-    options, remember, cost = {"workers": 1, "progress": False}, Posterior._remember, 0.0
+@contextlib.contextmanager
+def counting():
+    """Yield a list that gains the cost, in likelihoods, of each evaluation within."""
+    costs, remember = [], Posterior._remember
 
-    def counting(posterior, key, compute):
-        def counted():
-            nonlocal cost
-            cost += GRADIENT_COST if isinstance(key, tuple) else 1
+    def counted(posterior, key, compute):
+        def evaluate():
+            costs.append(GRADIENT_COST if isinstance(key, tuple) else 1)
             return compute()
 
-        return remember(posterior, key, counted)
+        return remember(posterior, key, evaluate)
 
+    with mock.patch.object(Posterior, "_remember", counted):
+        yield costs
+
+
+def measure(model, plan, seed, draws):
+    """The least bulk ESS, the CPU seconds and the cost in likelihoods."""
+    options = {"workers": 1, "progress": False}
     warm = model.sample(1, samplers=plan, seed=seed, **options)
-    with mock.patch.object(Posterior, "_remember", counting):
+    with counting() as costs:
         start = time.process_time()
         fit = warm.extend(draws - 1, **options)
         seconds = time.process_time() - start
-    return fit.summary().ess_bulk.min(), seconds, cost
+    return fit.summary().ess_bulk.min(), seconds, sum(costs)
 
 
 def without_parts(build, seed, draws):

@@ -4,7 +4,8 @@ python benchmarks/laplace_ablation.py DATA_DIR [REFINEMENT ...]
 
 The workloads are `Model.auto` on the smaller validation tasks, and hand-built models with knots,
 bounds, families and groups. For each measure it prints the workload that suffers most. The CRPS is
-that of held-out training rows. It takes a minute and a half for each refinement.
+that of held-out training rows. Seconds are noisy, but the count of likelihoods, in which a gradient
+counts as 2.5, is exact. It takes a minute and a half for each refinement.
 """
 
 import argparse
@@ -81,6 +82,7 @@ def by_hand(folder):
     found = {name: small[name] for name in ("smoothness", "knots16", "knots25", "poisson")}
     found |= {name: partial(model, folder) for name, model in laplace_accuracy.MODELS.items()}
     found |= {"stationary": laplace.stationary, "knots": laplace.knots, "groups": groups}
+    found["many sites"] = partial(laplace.stationary, n=20_000)
     presence = families.presence(1)[0][:2000], "present", ["x", "y"]
     return found | {
         "presence": lambda: nsgp.Model(*presence, family=nsgp.Binomial()),
@@ -91,10 +93,11 @@ def by_hand(folder):
 
 def measure(model, task=None):
     start = time.process_time()
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, ablation.counting() as costs:
         warnings.simplefilter("always", nsgp.ConvergenceWarning)
         fit = model.approximate(seed=1, progress=False)
-    found = {"seconds": time.process_time() - start, "warnings": len(caught)}
+    found = {"seconds": time.process_time() - start, "likelihoods": sum(costs)}
+    found["warnings"] = len(caught)
     found["divergence"] = fit.stats["divergence"].mean()
     found["evidence"] = fit.stats.get("evidence_gain", 0 * fit.stats["divergence"]).mean()
     if task is not None:
@@ -116,6 +119,7 @@ def report(name, without, usual):
     ratios, changes = without / usual, without - usual
     worst = {
         "seconds x": ratios.seconds,
+        "likelihoods x": ratios.likelihoods,
         "CRPS x": ratios.CRPS,
         "divergence +": changes.divergence,
         "evidence -": -changes.evidence,
