@@ -19,7 +19,6 @@ from nsgp.observation.propagation import PseudoData
 
 _ROUNDS = 12  # three or four are usual
 _UPDATES, _STEPS = 5, 12  # of the scales and the basis parameters; a surrogate repays no more
-_SAME_RATIO = 0.005  # a smaller relative change ends the updates sooner
 # In a round each ratio starts from no less than the first, since zero is a fixed point. It may
 # reach the second, or grow by the third: the surrogate is not trusted further.
 _REVIVAL, _FIRST_REACH, _GROWTH = 0.2, 3.0, 2.5
@@ -104,9 +103,7 @@ class Ascent:
             limits = h.scales.table[:, 0], trusted_ratios(y[places], self.ceilings)
             y[places] = np.maximum(y[places], np.minimum(_REVIVAL, self.ceilings))
             for _ in range(_UPDATES):
-                before, y[places] = y[places], quadratic.better_ratios(y).clip(*limits)
-                if np.allclose(before, y[places], rtol=_SAME_RATIO, atol=0):
-                    break
+                y[places] = quadratic.better_ratios(y).clip(*limits)
             y[places] = radius * y[places] + (1 - radius) * here.point[places]
         return y
 

@@ -12,8 +12,7 @@ from scipy import linalg
 from nsgp.common.arguments import Array
 from nsgp.posterior.mean import MeanGiven
 
-# The Gaussian kernel's widths, beside the features' spread: from local to nearly linear.
-_WIDTHS = (1.5, 4.0, 16.0)
+_WIDTH = 4.0  # of the Gaussian kernel, beside the features' spread, so that it is nearly linear
 _RIDGES = np.logspace(-10, 2, 13)
 
 
@@ -29,36 +28,35 @@ class Emulator:
         self.spreads = np.where(np.ptp(features, axis=0) > 0, features.std(axis=0), 1.0)
         changes = np.array([_change(given, self.centre) for given in conditionals])
         self.level = changes.mean(axis=0)
-        _, self.width, self.weights, errors = min(
-            (self._fit(width, changes) for width in _WIDTHS), key=lambda fit: fit[0]
-        )
-        self._training = self._kernel(features, self.width).mean(axis=0)
+        kernel = self._kernel(features)
+        self.weights, errors = _ridge_regression(kernel, changes)
+        self._training = kernel.mean(axis=0)
         self.error = _divergence(changes - errors, changes)
 
-    def _kernel(self, features: Array, width: float) -> Array:
+    def _kernel(self, features: Array) -> Array:
         from scipy.spatial.distance import cdist
 
         squares = cdist(features / self.spreads, self.features / self.spreads, "sqeuclidean")
-        return np.exp(-0.5 * squares / (width**2 * len(self.spreads)))
-
-    def _fit(self, width: float, changes: Array) -> tuple[float, float, Array, Array]:
-        """For the best ridge: its loss, the width, the weights and the leave-one-out errors."""
-        # Within the contrasts, the level is fitted freely and left out with each point.
-        contrasts = linalg.helmert(len(changes)).T
-        kernel = self._kernel(self.features, width)
-        values, vectors = np.linalg.eigh(contrasts.T @ kernel @ contrasts)
-        vectors = contrasts @ vectors
-        inverses = vectors / (np.abs(values) + _RIDGES[:, None, None]) @ vectors.T
-        weights = np.tensordot(inverses, changes, 1)
-        errors = weights / np.einsum("rii->ri", inverses)[..., None, None]
-        losses = (errors**2).sum(axis=(1, 2, 3))
-        return losses.min(), width, weights[losses.argmin()], errors[losses.argmin()]
+        return np.exp(-0.5 * squares / (_WIDTH**2 * len(self.spreads)))
 
     def __call__(self, features: Array) -> list[MeanGiven]:
         """The conditional at each row."""
-        kernel = self._kernel(features, self.width) - self._training
+        kernel = self._kernel(features) - self._training
         both = self.centre.root @ _undo_logs(self.level + np.tensordot(kernel, self.weights, 1))
         return [MeanGiven(self.centre.mean + each[:, -1], each[:, :-1]) for each in both]
+
+
+def _ridge_regression(kernel: Array, changes: Array) -> tuple[Array, Array]:
+    """The weights and the leave-one-out errors, for the ridge that makes those least."""
+    # Within the contrasts, the level is fitted freely and left out with each point.
+    contrasts = linalg.helmert(len(changes)).T
+    values, vectors = np.linalg.eigh(contrasts.T @ kernel @ contrasts)
+    vectors = contrasts @ vectors
+    inverses = vectors / (np.abs(values) + _RIDGES[:, None, None]) @ vectors.T
+    weights = np.tensordot(inverses, changes, 1)
+    errors = weights / np.einsum("rii->ri", inverses)[..., None, None]
+    best = (errors**2).sum(axis=(1, 2, 3)).argmin()
+    return weights[best], errors[best]
 
 
 def _change(given: MeanGiven, centre: MeanGiven) -> Array:

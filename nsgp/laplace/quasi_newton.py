@@ -24,7 +24,6 @@ _BACKTRACKS = 10  # each at least halves the step
 # A function that is settled at a point may rise without limit far from it. So a step is then at
 # most the first number of scales long, and it is settled again after a move by the second.
 _SETTLED_STEP, _UNSETTLED = 1.0, 0.5
-_LEAST_GAIN = 0.02  # left by a search that settles, since each further one costs a settling
 
 Solve = Callable[[Array], Array]
 
@@ -69,7 +68,7 @@ def maximize(
         if settling and x is not settled and (done or far) and settle(x):
             settled, (value, gradient) = x, function(x)
             direction = _direction(gradient, solve, pairs)
-            done = not gradient @ direction / 2 > max(tolerance, _LEAST_GAIN * done)
+            done = not gradient @ direction / 2 > tolerance
         if done:
             break
         longest = _SETTLED_STEP if settling else _LONGEST_STEP

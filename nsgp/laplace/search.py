@@ -29,7 +29,6 @@ _PRECISE, _ROUGH = 1e-5, 0.3
 # With time, the search for the metric takes as many gradients as all the rest. So from so many rows
 # it is made on a share of them, and only finished on all.
 _THINNED_FROM, _THINNED_SHARE = 150_000, 1 / 8
-_GAIN_PRECISION = 0.02  # of the evidence over the first mode's
 # Fitting K weights to n rows biases a variance by about K / sqrt(n) of its posterior SDs.
 _CROWDED = 2.0
 
@@ -186,9 +185,7 @@ class _Search:
     def _continued(self, found: _Found, posterior: Posterior) -> _Found:
         """The modes of a posterior with other neighbours or more rows, from those `found`."""
         objective = (ascent := self._ascent(posterior)).objective
-        # With hyperparameters, the first mode is now only a yardstick.
-        slack = _GAIN_PRECISION * (found.best.log_evidence - found.first.log_evidence)
-        tolerance = max(_ROUGH, slack) if len(ascent.hierarchy.hyper) else _PRECISE
+        tolerance = _ROUGH if len(ascent.hierarchy.hyper) else _PRECISE
         first = _required(ascent.mode_at(objective.maximize(found.first.point, tolerance).point))
         return _Found(ascent, first, ascent.improved(first, found.best.point))
 
