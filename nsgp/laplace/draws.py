@@ -22,7 +22,7 @@ from nsgp.observation.rows import MeanGiven
 
 # So many trials are made; fewer with many sites, and fewer still with many weights too.
 _TRIALS, _TRIALS_OF_MANY_SITES, _TRIALS_OF_MANY_WEIGHTS = 128, 64, 24
-# Without hyperparameters, so many will do if the draws are not skewed and their divergence is low.
+# With many sites and no hyperparameters, so many will do if their divergence is this low.
 _FEWEST_TRIALS, _PLAINLY_NORMAL = 16, 0.15
 _MOST_ENTRIES = 50_000_000  # of the trials' factors, which are kept
 # One weight could decide their mean, so they are winsorised: at each end one, and one in so many.
@@ -87,18 +87,16 @@ class ApproximatePosterior:
         )
         self.trials: list[_Trial] = []
         tolerable = tolerable_divergence(self.posterior.size, len(h.scales) > 0)
-        worth_rejecting = self._worth_rejecting() * tolerable
-        if not len(h.hyper) and not self.proposal.skewed:
+        if not len(h.hyper) and self.proposal.many_sites:
             self._try(_FEWEST_TRIALS, rng)
-            plain = self.divergence < min(_PLAINLY_NORMAL, worth_rejecting)
-            if plain and self._emulate(_EARLY_ERROR, failures):
+            if self.divergence < _PLAINLY_NORMAL and self._emulate(_EARLY_ERROR, failures):
                 return
         self._try(count, rng)
         if not math.isfinite(self.divergence):
             return
         if len(h.hyper):
             self._follow_trials(rng)
-        if self.divergence > worth_rejecting:
+        if self.divergence > self._worth_rejecting() * tolerable:
             self._prepare_rejection(rng)
         else:
             self._emulate(_EMULATOR_SHARE * max(tolerable, self.divergence), failures)
