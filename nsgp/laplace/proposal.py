@@ -51,7 +51,6 @@ class Proposal:
             centre = Hyperparameters(laplace.mode, laplace.point, laplace.given, 0.0)
             if np.isfinite(self.candidates(centre, normal)[1]).mean() < _LEAST_INSIDE:
                 self._inner_skew = self._skew_of_inner(MARGIN)
-        self.skewed = bool(self._basis_skew.profiles or self._inner_skew.profiles)
 
     def _skew_of_basis(self) -> Skew:
         laplace, places = self.laplace, self.hierarchy.basis_parameters
@@ -94,11 +93,13 @@ class Proposal:
             return found, given.pull_back(gradient)
 
         rows = np.pad(linalg.inv(given.marginal_factor(len(h.rest))), [(0, 0), (len(h.latent), 0)])
+        # With weights, ridges are kept straight. One that bends would find weights with more power
+        # to fit the noise, since their log volume is known only near the mode.
         integrated = len(h.hyper) > 0
-        costly, rise = integrated and self.many_sites, _LARGEST_RISE if integrated else math.inf
-        least = (_WEAK_IF_COSTLY if costly else _WEAK) * self.posterior.scales[h.rest]
-        density = Density(value, value_and_grad, integrated or self.many_sites, costly, rise)
-        return Skew(density, rows[np.linalg.norm(rows, axis=1) > least])
+        share = _WEAK_IF_COSTLY if integrated and self.many_sites else _WEAK
+        weak = np.linalg.norm(rows, axis=1) > share * self.posterior.scales[h.rest]
+        rise = _LARGEST_RISE if integrated else math.inf
+        return Skew(Density(value, value_and_grad, self.many_sites, integrated, rise), rows[weak])
 
     def hyperparameters(self, normal: Array) -> Hyperparameters | None:
         """From standard normal scores, in the order of `Hierarchy.hyper`; None if absurd."""

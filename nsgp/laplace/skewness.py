@@ -34,15 +34,15 @@ _GRID = 400  # points at which a profile is tabulated
 class Density(NamedTuple):
     """A log density of the standardised coordinates: alone, and with its gradient.
 
-    A `coarse` one gets fewer nodes. If it is `costly`, the axes are also neither tried nor sorted
-    first, and ridges are taken to be straight. A profile ends before it rises above the mode by
-    more than `largest_rise`.
+    A `coarse` one gets fewer nodes. So does one whose ridges are taken to be `straight`, and its
+    axes are neither tried nor sorted first. A profile ends before it rises above the mode by more
+    than `largest_rise`.
     """
 
     value: Callable[[Array], float]
     value_and_grad: Callable[[Array], tuple[float, Array]]
     coarse: bool = False
-    costly: bool = False
+    straight: bool = False
     largest_rise: float = math.inf
 
 
@@ -87,7 +87,7 @@ class Skew:
     def __init__(self, density: Density, directions: Array) -> None:
         self.density, self.profiles = density, list[_Profile]()
         self.size, self.axes = directions.shape[1], np.empty((0, directions.shape[1]))
-        self.spacing = _COARSE_SPACING if density.coarse or density.costly else _SPACING
+        self.spacing = _COARSE_SPACING if density.coarse or density.straight else _SPACING
         if not len(directions):
             return
         self.top = density.value(np.zeros(self.size))
@@ -95,11 +95,11 @@ class Skew:
             return
         directions = directions / np.linalg.norm(directions, axis=1)[:, None]
         unknown = np.full(len(_PROBES), math.inf)
-        probed = [(unknown if density.costly else self._probe(row), row) for row in directions]
+        probed = [(unknown if density.straight else self._probe(row), row) for row in directions]
         for falls, direction in sorted(probed, key=lambda pair: -_error(pair[0])):
             axis = direction - self.axes @ direction @ self.axes
             axis /= np.linalg.norm(axis)
-            if len(self.axes) and not density.costly:
+            if len(self.axes) and not density.straight:
                 falls = self._probe(axis)
             if _error(falls) > _NEGLIGIBLE:
                 self.axes = np.vstack([self.axes, axis])
@@ -146,7 +146,7 @@ class Skew:
 
     def _ridge(self, base: Array, guess: Array) -> tuple[Array, float]:
         """The highest point, and its value, in the coordinates that have no profile yet."""
-        if self.density.costly or len(self.axes) == self.size:
+        if self.density.straight or len(self.axes) == self.size:
             return guess, self.density.value(base)
 
         def function(offset: Array) -> tuple[float, Array]:
