@@ -53,7 +53,6 @@ REFINEMENTS = {
     "memory": ("draws", {"_MEMORY": 0}),
     "weak_if_costly": ("proposal", {"_WEAK_IF_COSTLY": 0.1}),
     "rise": ("proposal", {"_LARGEST_RISE": math.inf}),
-    "inside": ("proposal", {"_LEAST_INSIDE": 0}),
     "slight": ("skewness", {"_SLIGHT": 0}),
     "coarse": ("skewness", {"_COARSE_SPACING": 1.0}),
 }

@@ -10,7 +10,6 @@ from scipy import linalg
 from nsgp.common.arguments import Array
 from nsgp.laplace.approximation import Laplace
 from nsgp.laplace.normal import Conditional
-from nsgp.laplace.objective import MARGIN
 from nsgp.laplace.skewness import Density, Skew
 
 # A parameter is weakly identified if its posterior SD is above this share of its scale. Within
@@ -21,7 +20,6 @@ MANY_SITES, MANY_WEIGHTS = 1000, 300
 # In log density. Far from the mode the weights' log volume is unknown, and a ridge that rises
 # higher than this has only found weights with more power to fit the noise.
 _LARGEST_RISE = 2.0
-_LEAST_INSIDE, _TRIED = 0.15, 32  # the share of so many candidates that must be within the bounds
 _FEATURES = 12  # gradients of the integrated mean's conditional, or one for each coefficient
 
 
@@ -44,13 +42,7 @@ class Proposal:
     def __init__(self, laplace: Laplace) -> None:
         self.laplace, self.posterior, self.hierarchy = laplace, laplace.posterior, laplace.hierarchy
         self.many_sites = len(self.posterior.problem.z) > MANY_SITES
-        self._basis_skew, self._inner_skew = self._skew_of_basis(), self._skew_of_inner(0.0)
-        if self.posterior.problem.bounds:
-            # Several profiles that each go up to a bound can together pass it.
-            normal = np.random.default_rng(0).standard_normal((_TRIED, len(self.hierarchy.inner)))
-            centre = Hyperparameters(laplace.mode, laplace.point, laplace.given, 0.0)
-            if np.isfinite(self.candidates(centre, normal)[1]).mean() < _LEAST_INSIDE:
-                self._inner_skew = self._skew_of_inner(MARGIN)
+        self._basis_skew, self._inner_skew = self._skew_of_basis(), self._skew_of_inner()
 
     def _skew_of_basis(self) -> Skew:
         laplace, places = self.laplace, self.hierarchy.basis_parameters
@@ -74,22 +66,22 @@ class Proposal:
             Density(value, value_and_grad, self.many_sites, costly), laplace.basis_root[weak]
         )
 
-    def _skew_of_inner(self, margin: float) -> Skew:
-        """From the true density; with a `margin`, from the search's, which keeps off the bounds."""
+    def _skew_of_inner(self) -> Skew:
+        """From the true density, which has no margin inside the bounds as the search's has."""
         h, objective, given = self.hierarchy, self.laplace.objective, self.laplace.given
         centre = h.inner_of(self.laplace.point)
 
         def point(white: Array) -> Array | None:
             y = h.with_inner(self.laplace.point, centre + given.deviation(white))
-            return y if margin or self.posterior.excess(h.at_reference(y)) < 0 else None
+            return y if self.posterior.excess(h.at_reference(y)) < 0 else None
 
         def value(white: Array) -> float:
-            return -math.inf if (y := point(white)) is None else objective.value(y, margin)
+            return -math.inf if (y := point(white)) is None else objective.value(y, margin=0)
 
         def value_and_grad(white: Array) -> tuple[float, Array]:
             if (y := point(white)) is None:
                 return -math.inf, np.zeros(len(white))
-            found, gradient = objective(y, margin)
+            found, gradient = objective(y, margin=0)
             return found, given.pull_back(gradient)
 
         rows = np.pad(linalg.inv(given.marginal_factor(len(h.rest))), [(0, 0), (len(h.latent), 0)])
