@@ -17,8 +17,8 @@ from nsgp.laplace.skewness import Density, Skew
 _WEAK, _WEAK_IF_COSTLY = 0.1, 0.3
 # Beyond so many sites a likelihood is costly, and beyond so many weights a factorisation is.
 MANY_SITES, MANY_WEIGHTS = 1000, 300
-# In log density. Far from the mode the weights' log volume is unknown, and a ridge that rises
-# higher than this has only found weights with more power to fit the noise.
+# In log density. Far from the mode neither the surrogate nor the weights' log volume holds, so a
+# profile that rises higher than this is not followed.
 _LARGEST_RISE = 2.0
 _FEATURES = 12  # gradients of the integrated mean's conditional, or one for each coefficient
 
@@ -62,9 +62,8 @@ class Proposal:
 
         costly = len(self.hierarchy.latent) > MANY_WEIGHTS
         weak = np.linalg.norm(laplace.basis_root, axis=1) > _WEAK * self.posterior.scales[places]
-        return Skew(
-            Density(value, value_and_grad, self.many_sites, costly), laplace.basis_root[weak]
-        )
+        density = Density(value, value_and_grad, self.many_sites, costly, _LARGEST_RISE)
+        return Skew(density, laplace.basis_root[weak])
 
     def _skew_of_inner(self) -> Skew:
         """From the true density, which has no margin inside the bounds as the search's has."""
