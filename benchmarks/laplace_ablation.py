@@ -33,6 +33,7 @@ REFINEMENTS = {
     "nothing": ("ascent", {"_ROUNDS": 12}),
     "trust": ("ascent", {"_FIRST_REACH": 1e9}),
     "retry": ("ascent", {"_LEAST_RADIUS": 1}),
+    "dip": ("ascent", {"_DIP": 0}),
     "rough_rounds": ("ascent", {"_IN_A_ROUND": (0.3, 25)}),
     "finish": ("ascent", {"_LAST_ATTEMPTS": 0}),
     "pull": ("ascent.Ascent", {"_without_pull": lambda self, mode: mode}),

@@ -3,6 +3,7 @@
 import hierarchies
 import numpy as np
 import oracles
+import paper_models
 import pytest
 import tables
 from scipy import optimize, stats
@@ -14,6 +15,7 @@ from nsgp.laplace.search import find_laplace
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.information import information
 from nsgp.posterior.mean import integrated_mean
+from nsgp.posterior.problem import problem_of
 
 KNOTS = nsgp.KnotGP(4)
 FIXED = {"sd": 1, "nugget": 0.3, "anisotropy": 0.09}
@@ -211,3 +213,15 @@ def test_the_optimiser_steps_back_from_where_there_is_no_density():
 
     found = maximize(walled, np.array([-1.2, 1.0]), lambda _: np.copy, np.ones(2), 1e-12, 300)
     np.testing.assert_allclose(found.point, 1, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::nsgp.ConvergenceWarning")
+def test_the_search_crosses_dips_in_the_evidence_of_the_papers_knot_model(shared):
+    """The evidence is rugged, so no one seed is sure to reach the top; most of them must."""
+    model, gains = paper_models.colorado_knots(shared / "data"), []
+    posterior = Posterior(problem := problem_of(model), integrated_mean(problem))
+    for seed in range(5):
+        laplace = find_laplace(posterior, np.random.default_rng(seed))
+        gains.append(posterior.log_density(laplace.mode) + laplace.given.log_volume())
+    # It is near -120 at the starting hyperparameters, and near -80 at the best mode known.
+    assert np.median(gains) > -100

@@ -1,7 +1,7 @@
 """From a first mode to the hyperparameters' marginal mode, by rounds that raise the evidence.
 
 A round moves the hyperparameters towards the surrogate's optimum, maximises over the inner
-parameters, and expands the likelihood anew. It is kept only if the Laplace evidence bears it out.
+parameters, and expands the likelihood anew. It is undone if the Laplace evidence speaks against it.
 """
 
 import math
@@ -32,6 +32,9 @@ _IN_A_ROUND, _AT_THE_END = (1.0, 10), (0.3, 25)
 # A search that ends further short is warned of, so it first runs the optimiser up to so many times.
 LARGEST_SHORTFALL, _LAST_ATTEMPTS = 5.0, 4
 _EVIDENCE_NOISE = 5.0  # what a move may seem to lose, as the information is from a sample of terms
+# New basis parameters change the fields' curvature, which the surrogate cannot foresee. So the
+# evidence may dip on the way to their mode, and a round that loses less than this is followed.
+_DIP = 10.0
 
 
 class Mode(NamedTuple):
@@ -120,12 +123,13 @@ class Ascent:
         return self.mode_at(objective.maximize(start, tolerance, given, steps).point)
 
     def improved(self, first: Mode, start: Array | None = None) -> Mode:
-        """The best mode found, going on from any `start`. It has no less evidence than `first`."""
+        """The mode where the rounds end, from any `start`. It has no less evidence than `first`."""
         h, radius = self.hierarchy, 1.0
         there = None if start is None else self.mode_at(start)
         if there and there.log_evidence < first.log_evidence:  # as from a share of the rows
             there = self._round(there, there.point, there.given, last=False)
-        here = there if there and there.log_evidence >= first.log_evidence else first
+        here = kept = there if there and there.log_evidence >= first.log_evidence else first
+        dip = _DIP if len(h.basis_parameters) else 0.0
         for _ in range(_ROUNDS if len(h.hyper) else 0):
             self._return_to(here)
             if (given := here.surrogate.conditional(y := self._proposal(here, radius))) is None:
@@ -136,15 +140,18 @@ class Ascent:
             expected = given.log_evidence - here.given.log_evidence + after - before
             expected += here.shortfall
             gain, there = -math.inf, self._round(here, y, given, last := expected < slight)
-            if there and there.log_evidence >= first.log_evidence:
+            if there and there.log_evidence >= first.log_evidence - dip:
                 gain = there.log_evidence - here.log_evidence + after - before
-                here = there if gain > 0 else here
-            radius /= 1 if gain > 0 else 3
-            may_retry = gain <= 0 and expected > _EVIDENCE_NOISE and radius > _LEAST_RADIUS
-            if last or (gain < slight and not may_retry):
+            if there and gain > -dip:
+                here, go_on = there, abs(gain) >= slight
+                kept = here if here.log_evidence >= first.log_evidence else kept
+            else:
+                radius /= 3
+                go_on = (dip > 0 or expected > _EVIDENCE_NOISE) and radius > _LEAST_RADIUS
+            if last or not go_on:
                 break
-        self._return_to(here)
-        return here
+        self._return_to(kept)
+        return kept
 
     def _polished(self, here: Mode, renew: bool) -> Mode | None:
         if renew:
