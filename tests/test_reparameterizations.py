@@ -12,6 +12,7 @@ from scipy import stats
 from scripted import Script, affine, jacobian, record_ratios
 
 import nsgp
+from nsgp.laplace.partial import PartialSurrogate
 from nsgp.laplace.search import find_laplace
 from nsgp.mcmc.reflection import ReflectedPosterior, find_reflections
 from nsgp.mcmc.reparameterizations import BY_PATH
@@ -56,6 +57,21 @@ def test_hyperparameters_move_reversibly_with_the_density_that_their_jacobian_gi
         volume = np.linalg.slogdet(jacobian(exchange, pair))[1]
         found = given.target.log_density(y) - given.target.log_density(given.point)
         assert found == pytest.approx(density(given.to_state(y)) + volume - density(x), abs=1e-4)
+
+
+@pytest.mark.parametrize("block", [0, 1])
+def test_holding_the_other_fields_conditions_the_whole_normal_on_their_weights(block):
+    laplace = fitted("knots")
+    h, x = laplace.hierarchy, laplace.draw(np.random.default_rng(2))
+    partial = PartialSurrogate(laplace.surrogate, h.hyperparameter_blocks()[block])
+    free = [list(h.inner).index(i) for i in partial.entries]
+    held = np.setdiff1d(np.arange(len(h.inner)), free)
+    assert len(held) == (6, 3)[block]
+    whole, found = laplace.conditional(x), partial.given(x)(x)
+    rows = (whole.upper.T @ whole.upper)[free]
+    shift = np.linalg.solve(rows[:, free], rows[:, held] @ (x[h.inner] - whole.mean)[held])
+    np.testing.assert_allclose(found.upper.T @ found.upper, rows[:, free], atol=1e-8)
+    np.testing.assert_allclose(found.mean, whole.mean[free] - shift, atol=1e-8)
 
 
 @pytest.mark.parametrize("path", ["plain", "sheared", "whitened", "followed"])

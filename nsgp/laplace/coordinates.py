@@ -28,6 +28,7 @@ class FieldCoordinates:
         axes: For each field, those directions, (site, coordinate). Together they are orthonormal.
         columns: The coordinates' places among those of all latent fields, starting at `first`.
         weights: Likewise, the places of the fields' weights.
+        hyper: The places in x of their basis parameters.
         moves: The change of x that gives one unit of each coordinate, (entry, coordinate).
     """
 
@@ -50,17 +51,17 @@ class FieldCoordinates:
         self.weights = as_slice(np.flatnonzero(np.isin(in_fields, entries)))
         self.moves = np.zeros((len(x), kept.sum()))
         self.moves[entries] = right[kept].T / sizes[kept] / norms[:, None]
-        self._hyper = np.intersect1d(entries, h.basis_parameters)
+        self.hyper = np.intersect1d(entries, h.basis_parameters)
         self._affine = functools.lru_cache(_REMEMBERED)(self._compute)
 
     def at(self, y: Array) -> Affine:
         """The coordinates as a function of the weights, given y's basis parameters."""
-        return self._affine(y[self._hyper].tobytes())
+        return self._affine(y[self.hyper].tobytes())
 
     def _compute(self, hyper: bytes) -> Affine:
         h = self.hierarchy
         without_weights = np.zeros(h.layout.size)
-        without_weights[self._hyper] = np.frombuffer(hyper)
+        without_weights[self.hyper] = np.frombuffer(hyper)
         values, offset = h.layout.constrain(without_weights), np.zeros(self.moves.shape[1])
         basis = np.zeros((h.in_fields.stop - h.in_fields.start, len(offset)))
         for latent, origin, axes in zip(self.fields, self._origins, self.axes, strict=True):

@@ -30,6 +30,10 @@ class Surrogate:
         point: The centred vector y about which the likelihood is expanded.
         gradient: The log likelihood's gradient there, in the inner and then the basis parameters.
         information: Its curvature, in the same order.
+
+    Attributes:
+        sets: The coordinates of each set of linked fields.
+        in_fields: Their places in a.
     """
 
     def __init__(
@@ -37,15 +41,15 @@ class Surrogate:
     ) -> None:
         self.hierarchy, self.point = h, point
         self.gradient, self.information = gradient, information
-        self._sets: list[FieldCoordinates] = []
+        self.sets: list[FieldCoordinates] = []
         self._last: tuple[bytes, Quadratic] | None = None
         self._first, self._count = h.in_fields.start, 0
         for fields in h.linked_fields():
-            self._sets.append(FieldCoordinates(h, fields, h.at_reference(point), self._count))
-            self._count = self._sets[-1].columns.stop
-        moves = np.hstack([np.empty((len(point), 0)), *(each.moves for each in self._sets)])
+            self.sets.append(FieldCoordinates(h, fields, h.at_reference(point), self._count))
+            self._count = self.sets[-1].columns.stop
+        moves = np.hstack([np.empty((len(point), 0)), *(each.moves for each in self.sets)])
         self._moves = moves[np.append(h.inner, h.basis_parameters)[self._first :]]
-        self._in_fields = slice(self._first, self._first + self._count)
+        self.in_fields = slice(self._first, self._first + self._count)
         self.curvature = information.transformed(self._in_coordinates) if h.fields else information
         centre = self._with_fields(point[h.inner], np.zeros(self._count))
         self.slope = self._in_coordinates(gradient) + self.curvature.times(centre)
@@ -76,7 +80,7 @@ class Surrogate:
         out[..., :first] = derivatives[..., :first]
         out[..., stop:] = derivatives[..., size - direct :]
         weights, fields = out[..., first:], derivatives[..., first:]
-        for each in self._sets:
+        for each in self.sets:
             weights[..., each.weights] = fields[..., each.columns] @ each.at(y).basis.T
         return out
 
@@ -87,7 +91,7 @@ class Surrogate:
             return Quadratic(h, self.slope, self.curvature)
         hyper = y[h.basis_parameters]
         if self._last is None or self._last[0] != hyper.tobytes():
-            offset = np.concatenate([np.zeros(self._first), *(x.at(y).offset for x in self._sets)])
+            offset = np.concatenate([np.zeros(self._first), *(x.at(y).offset for x in self.sets)])
             slope = self.slope - self.curvature.times(offset)
             level = ((self.slope + slope)[: len(offset)] @ offset - hyper @ hyper) / 2
             in_inner = functools.partial(self._in_inner, y)
@@ -100,11 +104,11 @@ class Surrogate:
         with np.errstate(all="ignore"):
             return self.quadratic(y).conditional(y)
 
-    def _coordinates(self, y: Array, inner: Array) -> Array:
+    def coordinates(self, y: Array, inner: Array) -> Array:
         """The vector a, at y's hyperparameters and these inner entries of y, (..., inner)."""
         weights = inner[..., self.hierarchy.in_fields]
         fields = np.empty((*inner.shape[:-1], self._count))
-        for each in self._sets:
+        for each in self.sets:
             offset, basis = each.at(y)
             fields[..., each.columns] = offset + weights[..., each.weights] @ basis
         return self._with_fields(inner, fields)
@@ -117,7 +121,7 @@ class Surrogate:
         """
         h = self.hierarchy
         slopes = self._in_coordinates(gradients[:, np.append(h.inner, h.basis_parameters)])
-        return self._coordinates(y, h.spreads(y) * inner) @ slopes.T
+        return self.coordinates(y, h.spreads(y) * inner) @ slopes.T
 
     def marginal(self, y: Array) -> tuple[float, Array]:
         """The log density of y's basis parameters given its scales, and its gradient in them.
@@ -128,11 +132,11 @@ class Surrogate:
         if (given := self.conditional(y)) is None:
             return -math.inf, np.zeros(len(h.basis_parameters))
         best, gradient = h.with_inner(y, given.mean), -y
-        slope = self.slope - self.curvature.times(self._coordinates(y, best[h.inner]))
-        slope, rows = slope[self._in_fields], self.curvature.rows(self._in_fields)
+        slope = self.slope - self.curvature.times(self.coordinates(y, best[h.inner]))
+        slope, rows = slope[self.in_fields], self.curvature.rows(self.in_fields)
         coupling = given.regressed(self._in_inner(y, rows) * h.spreads(y))
         coupling = coupling[:, self._first - self.curvature.many :]
-        for each in self._sets:
+        for each in self.sets:
             for latent, axes in zip(each.fields, each.axes, strict=True):
                 weights = axes @ coupling[each.columns][:, latent.weights]
                 change = functools.partial(self._change, axes @ slope[each.columns], weights)

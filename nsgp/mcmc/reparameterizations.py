@@ -13,6 +13,7 @@ from scipy import linalg
 
 from nsgp.common.arguments import Array
 from nsgp.laplace.approximation import Laplace
+from nsgp.laplace.partial import PartialSurrogate
 from nsgp.mcmc.reflection import ReflectedPosterior
 from nsgp.mcmc.ridge import Ridge
 from nsgp.mcmc.standardization import Standardization
@@ -97,18 +98,22 @@ class PartiallyNoncentred(Reparameterization):
 
     Given the hyperparameters, the inner parameters are about N(m, (U'U)^-1). So where the data
     inform a field it is kept, as in a centred update, and elsewhere the weights are, as in a
-    non-centred one. The Jacobian is 1 / det U.
+    non-centred one. The Jacobian is 1 / det U. The weights of other knot GPs do not move.
     """
 
     path, note = "transported", ", with the weights partially non-centred"
+
+    def __init__(self, density: ReflectedPosterior, laplace: Laplace, block: Array) -> None:
+        super().__init__(density, laplace, block)
+        self.surrogate = PartialSurrogate(laplace.surrogate, block)
 
     def covariance(self) -> Array:
         rows = [list(self.hierarchy.hyper).index(i) for i in self.block]
         return self.laplace.hyper_root[rows] @ self.laplace.hyper_root[rows].T
 
     def at(self, x: Array) -> FullConditional:
-        inner, point = self.hierarchy.inner, x[self.block]
-        if (here := self.laplace.conditional(x)) is None:  # no move leads here, so none may leave
+        inner, point, conditional = self.surrogate.entries, x[self.block], self.surrogate.given(x)
+        if (here := conditional(x)) is None:  # no move leads here, so none may leave
             return FullConditional(point, Target(lambda y: -math.inf), lambda y: x)
         white = here.whiten(x[inner])
         # The state and its log Jacobian at each point, since a sampler returns one that it tried.
@@ -117,7 +122,7 @@ class PartiallyNoncentred(Reparameterization):
         def moved(y: Array) -> tuple[Array, float]:
             if (key := y.tobytes()) not in known:
                 state, known[key] = self._replace(x, y), (x, -math.inf)
-                if (there := self.laplace.conditional(state)) is not None:
+                if (there := conditional(state)) is not None:
                     state[inner] = there.color(white)
                     known[key] = state, there.log_volume()
             return known[key]
