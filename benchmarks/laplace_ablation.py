@@ -30,7 +30,6 @@ import nsgp
 MOST_ROWS = 9000
 # For each refinement, a module or class in nsgp.laplace, and the values that switch it off.
 REFINEMENTS = {
-    "nothing": ("ascent", {"_ROUNDS": 12}),
     "trust": ("ascent", {"_FIRST_REACH": 1e9}),
     "retry": ("ascent", {"_LEAST_RADIUS": 1}),
     "dip": ("ascent", {"_DIP": 0}),
