@@ -150,7 +150,7 @@ def test_an_array_has_its_coordinates_first_and_may_hold_text(plain):
     assert (regressor.coords_, regressor.covariates_) == (["x0", "x1"], ["x2", "x3"])
 
 
-def test_a_pipeline_may_encode_every_category_and_scale_covariates(plain):
+def test_a_pipeline_may_encode_every_category_and_scale_covariates():
     steps = (OneHotEncoder(sparse_output=False), ["soil"]), (StandardScaler(), ["height"])
     columns = make_column_transformer(
         *steps, remainder="passthrough", verbose_feature_names_out=False
@@ -162,7 +162,7 @@ def test_a_pipeline_may_encode_every_category_and_scale_covariates(plain):
     assert pipeline[-1].covariates_ == ["soil_clay", "soil_peat", "height"]
     mean, sd = pipeline.predict(NEW, return_std=True)
     np.testing.assert_allclose(mean, by_position)
-    assert np.all(np.abs(mean - plain) < sd / 2)
+    assert np.all(np.abs(mean - quick(draws=50).fit(X, Z).predict(NEW)) < sd / 2)
 
 
 def test_only_redundant_columns_are_left_out():
