@@ -11,6 +11,7 @@ from scipy import linalg, special
 from nsgp.common.arguments import Array
 from nsgp.laplace.normal import Conditional
 from nsgp.laplace.objective import Objective
+from nsgp.laplace.partial import PartialSurrogate
 from nsgp.laplace.surrogate import Surrogate
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.information_matrix import Information
@@ -43,6 +44,7 @@ class Laplace:
         if (given := surrogate.conditional(self.point)) is None:
             raise np.linalg.LinAlgError("the precision at the mode could not be factorised")
         self.given, self._marginals = given, list(self._scale_marginals())
+        self._partial: dict[bytes, PartialSurrogate] = {}
 
     @classmethod
     def about(cls, posterior: Posterior, mode: Array) -> Self:
@@ -127,6 +129,12 @@ class Laplace:
     def conditional(self, x: Array) -> Conditional | None:
         """The inner parameters given x's hyperparameters, or None where those are absurd."""
         return self.surrogate.conditional(self.hierarchy.centred(x))
+
+    def partial(self, hyper: Array) -> PartialSurrogate:
+        """The surrogate for moves of these hyperparameters, which all their updates share."""
+        if hyper.tobytes() not in self._partial:
+            self._partial[hyper.tobytes()] = PartialSurrogate(self.surrogate, hyper)
+        return self._partial[hyper.tobytes()]
 
     @functools.cached_property
     def mode(self) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nsgp.common.arguments import Array
+from nsgp.laplace.coordinates import Substitution
 from nsgp.laplace.normal import Conditional
 from nsgp.laplace.quadratic import conditional_of
 from nsgp.laplace.surrogate import Surrogate
@@ -21,16 +22,18 @@ class PartialSurrogate:
     """
 
     def __init__(self, surrogate: Surrogate, hyper: Array) -> None:
-        self.surrogate, h = surrogate, surrogate.hierarchy
-        self._sets = [each for each in surrogate.sets if np.isin(each.hyper, hyper).any()]
-        inner, coordinates = np.arange(len(h.inner)), np.arange(len(surrogate.slope))
-        weights = (inner[h.in_fields][each.weights] for each in self._sets)
-        columns = (coordinates[surrogate.in_fields][each.columns] for each in self._sets)
-        self._direct = len(direct := np.delete(inner, h.in_fields))
-        self._places = np.concatenate([direct, *weights])
-        self._free = np.concatenate([np.delete(coordinates, surrogate.in_fields), *columns])
-        self._curvature = Information(surrogate.curvature.dense[np.ix_(self._free, self._free)])
-        self.entries = h.inner[self._places]
+        self.surrogate, h, whole = surrogate, surrogate.hierarchy, surrogate.substitution
+        sets, held = [], np.zeros(len(surrogate.slope), bool)
+        for each, columns in zip(whole.sets, whole.columns, strict=True):
+            if np.isin(each.hyper, hyper).any():
+                sets.append(each)
+            else:
+                held[whole.in_fields][columns] = True
+        self._substitution, self._free = Substitution(h, sets), np.flatnonzero(~held)
+        self.entries = h.inner[self._substitution.entries]
+        self._curvature = surrogate.curvature
+        if held.any():
+            self._curvature = Information(self._curvature.dense[np.ix_(self._free, self._free)])
 
     def given(self, x: Array) -> Callable[[Array], Conditional | None]:
         """The normal of `entries`, as a function of a vector that has the same held weights as x.
@@ -38,21 +41,13 @@ class PartialSurrogate:
         It gives None where the hyperparameters are absurd.
         """
         surrogate, h = self.surrogate, self.surrogate.hierarchy
-        held = surrogate.coordinates(y := h.centred(x), y[h.inner])
+        held = surrogate.substitution.coordinates(y := h.centred(x), y[h.inner])
         held[self._free] = 0
         slope = (surrogate.slope - surrogate.curvature.times(held))[self._free]
         return lambda other: self._conditional(slope, h.centred(other))
 
     def _conditional(self, slope: Array, y: Array) -> Conditional | None:
-        def in_entries(derivatives: Array) -> Array:
-            parts, stop = [derivatives[..., : self._direct]], self._direct
-            for offset, basis in affines:
-                parts.append(derivatives[..., stop : (stop := stop + len(offset))] @ basis.T)
-            return np.concatenate(parts, axis=-1)
-
         with np.errstate(all="ignore"):
-            affines = [each.at(y) for each in self._sets]
-            offset = np.concatenate([np.zeros(self._direct), *(x.offset for x in affines)])
-            slope = in_entries(slope - self._curvature.times(offset))
-            spreads = self.surrogate.hierarchy.spreads(y)[self._places]
-            return conditional_of(self._curvature.transformed(in_entries), spreads, slope)
+            slope, curvature, _ = self._substitution.quadratic(y, slope, self._curvature)
+            spreads = self.surrogate.hierarchy.spreads(y)[self._substitution.entries]
+            return conditional_of(curvature, spreads, slope)

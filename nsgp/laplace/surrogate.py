@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from nsgp.common.arguments import Array
-from nsgp.laplace.coordinates import FieldCoordinates
+from nsgp.laplace.coordinates import FieldCoordinates, Substitution
 from nsgp.laplace.hierarchy import Hierarchy, LatentField
 from nsgp.laplace.normal import Conditional
 from nsgp.laplace.quadratic import Quadratic
@@ -32,8 +32,7 @@ class Surrogate:
         information: Its curvature, in the same order.
 
     Attributes:
-        sets: The coordinates of each set of linked fields.
-        in_fields: Their places in a.
+        substitution: The map from y's inner entries to a.
     """
 
     def __init__(
@@ -41,77 +40,39 @@ class Surrogate:
     ) -> None:
         self.hierarchy, self.point = h, point
         self.gradient, self.information = gradient, information
-        self.sets: list[FieldCoordinates] = []
+        sets = [FieldCoordinates(h, each, h.at_reference(point)) for each in h.linked_fields()]
+        self.substitution = Substitution(h, sets)
+        # The search and the draws try many scales at one value of the basis parameters.
         self._last: tuple[bytes, Quadratic] | None = None
-        self._first, self._count = h.in_fields.start, 0
-        for fields in h.linked_fields():
-            self.sets.append(FieldCoordinates(h, fields, h.at_reference(point), self._count))
-            self._count = self.sets[-1].columns.stop
-        moves = np.hstack([np.empty((len(point), 0)), *(each.moves for each in self.sets)])
-        self._moves = moves[np.append(h.inner, h.basis_parameters)[self._first :]]
-        self.in_fields = slice(self._first, self._first + self._count)
+        moves = np.hstack([np.empty((len(point), 0)), *(each.moves for each in sets)])
+        self._moves = moves[np.append(h.inner, h.basis_parameters)[h.in_fields.start :]]
         self.curvature = information.transformed(self._in_coordinates) if h.fields else information
-        centre = self._with_fields(point[h.inner], np.zeros(self._count))
+        others, fields = np.delete(point[h.inner], h.in_fields), np.zeros(moves.shape[1])
+        centre = np.insert(others, h.in_fields.start, fields)
         self.slope = self._in_coordinates(gradient) + self.curvature.times(centre)
-
-    def _with_fields(self, inner: Array, fields: Array) -> Array:
-        """The vector a, from y's inner entries and the fields' coordinates."""
-        weights = self.hierarchy.in_fields
-        parts = inner[..., : weights.start], fields, inner[..., weights.stop :]
-        return np.concatenate(parts, axis=-1)
 
     def _in_coordinates(self, derivatives: Array) -> Array:
         """Derivatives in the parameters, along the last axis, as derivatives in a.
 
-        Here and in `_in_inner`, the weights of very large groups pass unchanged, or may be absent.
+        The weights of very large groups, which come first, pass unchanged or may be absent.
         """
-        h = self.hierarchy
+        h, first = self.hierarchy, self.hierarchy.in_fields.start
         many, few = np.split(derivatives, [derivatives.shape[-1] - len(self._moves)], axis=-1)
-        direct = few[..., h.in_fields.stop - self._first : len(h.inner) - self._first]
+        direct = few[..., h.in_fields.stop - first : len(h.inner) - first]
         return np.concatenate([many, few @ self._moves, direct], axis=-1)
-
-    def _in_inner(self, y: Array, derivatives: Array) -> Array:
-        """Derivatives in a, along the last axis, as derivatives in y's inner entries."""
-        h, (*others, size) = self.hierarchy, derivatives.shape
-        direct = len(h.inner) - h.in_fields.stop
-        first = size - direct - self._count
-        stop = first + h.in_fields.stop - self._first
-        out = np.empty((*others, stop + direct))
-        out[..., :first] = derivatives[..., :first]
-        out[..., stop:] = derivatives[..., size - direct :]
-        weights, fields = out[..., first:], derivatives[..., first:]
-        for each in self.sets:
-            weights[..., each.weights] = fields[..., each.columns] @ each.at(y).basis.T
-        return out
 
     def quadratic(self, y: Array) -> Quadratic:
         """The likelihood at y's basis parameters, whose log prior is in its level."""
-        h = self.hierarchy
-        if not h.fields:
-            return Quadratic(h, self.slope, self.curvature)
-        hyper = y[h.basis_parameters]
+        h, hyper = self.hierarchy, y[self.hierarchy.basis_parameters]
         if self._last is None or self._last[0] != hyper.tobytes():
-            offset = np.concatenate([np.zeros(self._first), *(x.at(y).offset for x in self.sets)])
-            slope = self.slope - self.curvature.times(offset)
-            level = ((self.slope + slope)[: len(offset)] @ offset - hyper @ hyper) / 2
-            in_inner = functools.partial(self._in_inner, y)
-            curvature = self.curvature.transformed(in_inner)
-            self._last = hyper.tobytes(), Quadratic(h, in_inner(slope), curvature, level)
+            slope, curvature, level = self.substitution.quadratic(y, self.slope, self.curvature)
+            self._last = hyper.tobytes(), Quadratic(h, slope, curvature, level - hyper @ hyper / 2)
         return self._last[1]
 
     def conditional(self, y: Array) -> Conditional | None:
         """The inner parameters given y's hyperparameters, or None where those are absurd."""
         with np.errstate(all="ignore"):
             return self.quadratic(y).conditional(y)
-
-    def coordinates(self, y: Array, inner: Array) -> Array:
-        """The vector a, at y's hyperparameters and these inner entries of y, (..., inner)."""
-        weights = inner[..., self.hierarchy.in_fields]
-        fields = np.empty((*inner.shape[:-1], self._count))
-        for each in self.sets:
-            offset, basis = each.at(y)
-            fields[..., each.columns] = offset + weights[..., each.weights] @ basis
-        return self._with_fields(inner, fields)
 
     def first_order(self, gradients: Array, y: Array, inner: Array) -> Array:
         """Functions of the fields, as linear in a and less a constant, (row, function).
@@ -121,25 +82,25 @@ class Surrogate:
         """
         h = self.hierarchy
         slopes = self._in_coordinates(gradients[:, np.append(h.inner, h.basis_parameters)])
-        return self.coordinates(y, h.spreads(y) * inner) @ slopes.T
+        return self.substitution.coordinates(y, h.spreads(y) * inner) @ slopes.T
 
     def marginal(self, y: Array) -> tuple[float, Array]:
         """The log density of y's basis parameters given its scales, and its gradient in them.
 
         The inner parameters' mean is a maximum, so only the fields' and the bases' changes count.
         """
-        h = self.hierarchy
+        h, sub = self.hierarchy, self.substitution
         if (given := self.conditional(y)) is None:
             return -math.inf, np.zeros(len(h.basis_parameters))
         best, gradient = h.with_inner(y, given.mean), -y
-        slope = self.slope - self.curvature.times(self.coordinates(y, best[h.inner]))
-        slope, rows = slope[self.in_fields], self.curvature.rows(self.in_fields)
-        coupling = given.regressed(self._in_inner(y, rows) * h.spreads(y))
-        coupling = coupling[:, self._first - self.curvature.many :]
-        for each in self.sets:
+        slope = self.slope - self.curvature.times(sub.coordinates(y, best[h.inner]))
+        slope, rows = slope[sub.in_fields], self.curvature.rows(sub.in_fields)
+        coupling = given.regressed(sub.pull_back(y, rows) * h.spreads(y))
+        coupling = coupling[:, h.in_fields.start - self.curvature.many :]
+        for each, columns in zip(sub.sets, sub.columns, strict=True):
             for latent, axes in zip(each.fields, each.axes, strict=True):
-                weights = axes @ coupling[each.columns][:, latent.weights]
-                change = functools.partial(self._change, axes @ slope[each.columns], weights)
+                weights = axes @ coupling[columns][:, latent.weights]
+                change = functools.partial(self._change, axes @ slope[columns], weights)
                 for i, derivative in h.slopes(latent, change, h.at_reference(best)):
                     gradient[i] += derivative
         if not np.isfinite(gradient := gradient[h.basis_parameters]).all():

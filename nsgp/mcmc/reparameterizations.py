@@ -13,7 +13,6 @@ from scipy import linalg
 
 from nsgp.common.arguments import Array
 from nsgp.laplace.approximation import Laplace
-from nsgp.laplace.partial import PartialSurrogate
 from nsgp.mcmc.reflection import ReflectedPosterior
 from nsgp.mcmc.ridge import Ridge
 from nsgp.mcmc.standardization import Standardization
@@ -105,7 +104,7 @@ class PartiallyNoncentred(Reparameterization):
 
     def __init__(self, density: ReflectedPosterior, laplace: Laplace, block: Array) -> None:
         super().__init__(density, laplace, block)
-        self.surrogate = PartialSurrogate(laplace.surrogate, block)
+        self.surrogate = laplace.partial(block)
 
     def covariance(self) -> Array:
         rows = [list(self.hierarchy.hyper).index(i) for i in self.block]
