@@ -19,6 +19,8 @@ from nsgp.families.counts import NegativeBinomial as NegativeBinomial
 from nsgp.families.counts import Poisson as Poisson
 from nsgp.families.student import StudentT as StudentT
 from nsgp.fields import Fields as Fields
+from nsgp.fields import ProcessFields as ProcessFields
+from nsgp.fields import SumFields as SumFields
 from nsgp.fit import Fit as Fit
 from nsgp.grids import grid as grid
 from nsgp.laws.base import Latent as Latent
@@ -26,6 +28,7 @@ from nsgp.laws.base import Law as Law
 from nsgp.likelihoods.base import BoundLikelihood as BoundLikelihood
 from nsgp.likelihoods.base import InformationRoot as InformationRoot
 from nsgp.likelihoods.base import Likelihood as Likelihood
+from nsgp.likelihoods.base import SumContext as SumContext
 from nsgp.likelihoods.exact import Exact as Exact
 from nsgp.likelihoods.nngp import NNGP as NNGP
 from nsgp.likelihoods.parametric import ParametricLikelihood as ParametricLikelihood
@@ -61,6 +64,7 @@ from nsgp.processes.componentwise import Componentwise as Componentwise
 from nsgp.processes.constant import Constant as Constant
 from nsgp.processes.constant import Fixed as Fixed
 from nsgp.processes.covariance_regression import CovarianceRegression as CovarianceRegression
+from nsgp.processes.gp import GP as GP
 from nsgp.processes.groups import Groups as Groups
 from nsgp.processes.isotropic import Isotropic as Isotropic
 from nsgp.processes.knot_gp import KnotGP as KnotGP

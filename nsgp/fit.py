@@ -17,7 +17,7 @@ from nsgp.posterior.problem import HoldsProblem, holding, problem_of
 from nsgp.predictive.coordinates import sites_for
 from nsgp.predictive.predict import predict
 from nsgp.predictive.prediction import Prediction
-from nsgp.predictive.terms import predict_term, terms_of
+from nsgp.predictive.terms import all_terms, predict_term
 from nsgp.predictors.base import Predictor
 from nsgp.summary import display, export
 from nsgp.summary.description import describe
@@ -85,7 +85,8 @@ class Fit(HoldsProblem):
         A variation is named if it is over 10% and 2.5 posterior SDs. "No clear variation" means
         that the model allows one, and "cannot vary in this model" that it does not. An effect that
         rises and then falls is given on both sides of its turn. In three dimensions, each principal
-        range is given with its direction. A notebook shows this text for the fit itself.
+        range is given with its direction. Each process of a sum has its share of the variance. A
+        notebook shows this text for the fit itself.
         """
         return describe(draws_of(self))
 
@@ -93,16 +94,25 @@ class Fit(HoldsProblem):
         """Return the messages that fitting warns with: what looks wrong, and what to try."""
         return result_of(self).diagnose()
 
-    def fields(self, table: Any = None, *, draws: int | None = None) -> Fields:
+    def fields(
+        self, table: Any = None, *, draws: int | None = None, process: str | None = None
+    ) -> Fields:
         """Return the four fields at each row of `table` (by default, the training sites).
 
         The arrays have shape (chain, draw, site), and the anisotropy (chain, draw, site, d, d).
         `draws` keeps that many evenly spaced draws of each chain. With a transform or a family,
         the mean, the SD and the nugget are on z's scale.
+
+        `process` names the `GP` whose SD and anisotropy are wanted. Without it, the SD of a sum is
+        that of the whole, and the anisotropy that of its first process over coordinates.
         """
         held = draws_of(self)
-        sites, complete, _ = sites_for(held.problem, table, held.problem.roots)
-        return held.fields(sites, complete, draws)
+        covariance = held.problem.covariance
+        gp = None if process is None else covariance.named(process)
+        slots = [*(gp or covariance.leading).slots, "mean", "nugget"]
+        slots += [] if gp else [key for x in covariance.processes for key in (x.sd, x.by_key)]
+        sites, complete, _ = sites_for(held.problem, table, slots)
+        return held.fields(sites, complete, draws, gp)
 
     def predict(
         self,
@@ -131,8 +141,9 @@ class Fit(HoldsProblem):
             joint: Whether to keep draws that are joint over the sites.
             draws: How many posterior draws to use, evenly spaced; by default up to 500, or 16 to
                 64 of an approximate fit with `Multiscale` fields or a `Term`, or 64 of another
-                approximate fit with a family and over 400 rows, or over 256 on a large map. A joint
-                prediction has exactly this many, and by default up to 500.
+                approximate fit with a family and over 400 rows, or over 256 on a large map; or 32
+                to 250 for a sum of processes. A joint prediction has exactly this many, and by
+                default up to 500.
             predictor: By default the likelihood's own: `AdaptiveKriging` for `NNGP` and `SGV`,
                 and `ExactKriging` for `Exact`. On a large map, `AdaptiveKriging` takes the place
                 of `ExactKriging`, whose joint draws are cubic in the new sites.
@@ -148,9 +159,9 @@ class Fit(HoldsProblem):
         """The names that `term` takes. Those of the mean add up to it.
 
         Each term of a linear formula counts, and each process of a sum. In another field the name
-        begins with the field's, as in "sd.s(depth)".
+        begins with the field's, as in "sd.s(depth)". Each `GP` of `covariance=` comes last.
         """
-        return list(terms_of(problem_of(self)))
+        return list(all_terms(problem_of(self)))
 
     def term(
         self,
@@ -166,14 +177,18 @@ class Fit(HoldsProblem):
         It is on its field's real scale: z's for the mean, and a logarithm for an SD or a range. A
         level of a group that the training data lack has a mean of zero and the levels' variance.
 
+        A `GP` is kriged alone, on z's scale, and with the mean's terms they add up to the target
+        "process". It is multiplied by any `by`, so set that column to 1 to see the slope itself.
+
         Args:
             name: One of `terms`, such as "s(depth)". Spaces do not count. Without a field's name,
                 it is the mean's term, or else that of the only field that has it.
             table: As in `predict`; by default the training rows. It needs only the columns that
                 the term reads.
             joint: Whether to keep the draws, which are joint over the rows.
-            draws: How many posterior draws to use; by default up to 1,000.
-            seed: An integer, for repeatable joint draws at new levels.
+            draws: How many posterior draws to use; by default up to 1,000, or for a `GP` as in
+                `predict`.
+            seed: An integer, for repeatable joint draws.
         """
         return predict_term(draws_of(self), name, table, joint, draws, seed)
 

@@ -31,6 +31,7 @@ from nsgp.posterior.simulation import simulate
 from nsgp.posterior.specification import BY_CRS
 from nsgp.priors import Prior
 from nsgp.processes.base import ParameterProcess
+from nsgp.processes.gp import GP, GPSum
 from nsgp.summary import display
 from nsgp.summary.wording import text_html
 from nsgp.transforms.choices import Transform
@@ -58,7 +59,8 @@ class Model(HoldsProblem):
         likelihood: By default `Exact` up to 400 sites, then `SGV`; or `NNGP` if the smoothness
             is above 1.5 or unknown. Those two get `pool_repeats=True` if many rows share their
             sites, unless the anisotropy or the time range has a covariate that varies within a
-            site. A `ParametricLikelihood` may give some of the fields itself.
+            site. A `ParametricLikelihood` may give some of the fields itself. A sum of processes
+            or replicates have `Exact` and then `NNGP`, with k = 31 for several processes.
         geometry: "euclidean", or "sphere" for [longitude, latitude] in degrees, with chordal
             distances in km. By default "euclidean", unless `coords` is left out and the table's
             CRS is geographic.
@@ -76,6 +78,10 @@ class Model(HoldsProblem):
             axis of the covariance, and `anisotropy` then describes space alone.
         time_range: The process of the range in time, through a log link: in days for dates, and
             otherwise in the column's unit. A number or a duration fixes it. By default, constant.
+        covariance: A `GP`, or a sum of them, in place of the one process that `sd`, `anisotropy`,
+            `smoothness` and `time_range` describe.
+        replicates: A column, or a list of them, each of whose levels has an independent copy of
+            every process, as with `GP`'s `within`. The mean and all parameters are common to them.
     """
 
     _groups: Mapping[Any, Any] = MappingProxyType({})  # a loaded model has none
@@ -99,6 +105,8 @@ class Model(HoldsProblem):
         family: Family | str | None = None,
         time: str | None = None,
         time_range: Process | None = None,
+        covariance: GP | GPSum | None = None,
+        replicates: Sequence[str] | str | None = None,
     ) -> None:
         spec = Specification(
             response,
@@ -116,6 +124,8 @@ class Model(HoldsProblem):
             family,
             time,
             time_range,
+            covariance,
+            replicates,
         )
         with for_training(given := table, response) as table:
             frame = as_frame(table)
@@ -125,8 +135,8 @@ class Model(HoldsProblem):
         # Here, so that it is said once, and not for each fold or each load.
         notice_valid_ranges(given, data.table.columns)
         notice_pooling(table, data.space, data.schema.by_geometry, data.schema.levels)
-        covariates = problem.covariates_of(problem.roots)
-        isotropic = problem.processes["anisotropy"].isotropic
+        covariates = problem.covariates_of(problem.covariates)
+        isotropic = any(process.isotropic for process in problem.processes.values())
         observation = problem.observation
         observation.notice(frame, data.observed)
         marked = observation.outliers
@@ -156,7 +166,8 @@ class Model(HoldsProblem):
         marked as `outliers`, with a `DataWarning` that counts them. No seed is involved.
 
         With `time=`, the fields and the range in time also vary over time, and stations that are
-        read repeatedly have lasting effects of their own.
+        read repeatedly have lasting effects of their own. So do they with `replicates=`. With
+        `covariance=`, the processes are as given, and the mean, the nugget and the rest are chosen.
 
         Args:
             table: A DataFrame or a mapping of columns, a GeoDataFrame, or an xarray grid.
@@ -315,8 +326,8 @@ class Model(HoldsProblem):
     def log_posterior(self) -> LogPosterior:
         """Return the log posterior as a picklable callable, for emcee or `scipy.optimize`.
 
-        `fit.model` gives it with a fit's neighbours. A model with time that has not been fitted
-        first chooses them by a rough fit.
+        `fit.model` gives it with a fit's neighbours. A model with time or a sum of processes that
+        has not been fitted first chooses them by a rough fit.
         """
         problem = problem_of(self)
         return LogPosterior(in_fitted_metric(problem) if is_provisional(problem) else problem)

@@ -15,6 +15,7 @@ from nsgp.data.columns import as_frame
 from nsgp.data.located import holds
 from nsgp.families.base import Family
 from nsgp.model import Model
+from nsgp.processes.gp import as_columns, summed
 from nsgp.processes.groups import Groups
 from nsgp.processes.sum import Known, summands
 
@@ -296,7 +297,13 @@ def _response_values(y: Any, table: pd.DataFrame) -> Array:
 def _other_roles(keywords: Mapping[str, Any]) -> list[Any]:
     """The columns that the model reads as something other than coordinates or covariates."""
     names = [keywords.get("time"), keywords.get("outliers")]
-    for term in (term for part in keywords.values() for term in summands(part)):
+    parts, given = list(keywords.values()), keywords.get("covariance")
+    if keywords.get("replicates") is not None:
+        names += as_columns(keywords["replicates"], "replicates")
+    for gp in () if given is None else summed(given):
+        names += [*(gp.axes or ()), *(gp.within or ()), gp.by]
+        parts += [gp.sd]
+    for term in (term for part in parts for term in summands(part)):
         names += [term.value] if isinstance(term, Known) else []
         names += term.columns if isinstance(term, Groups) else []
     if isinstance(family := keywords.get("family"), Family):

@@ -78,3 +78,21 @@ def random_problem(n, d=2, seed=0, isotropic=False):
     mean, sd, nugget = rng.normal(size=n), rng.uniform(0.7, 1.5, n), rng.uniform(0.2, 0.5, n)
     fields = nsgp.Fields(mean, sd, nugget, anisotropy, isotropic=isotropic)
     return rng.uniform(size=(n, d)), mean + rng.normal(size=n), fields
+
+
+def sum_covariance(fields):
+    """Covariates become more axes of each process's kernel, and a category one axis a level."""
+    total = 0
+    for process in fields.processes:
+        inputs, (n, d) = process.inputs, process.inputs.coords.shape
+        axes = [inputs.coords]
+        for column, cap, reach in zip(inputs.columns.T, inputs.caps, process.ranges, strict=False):
+            levels = np.equal.outer(column, np.unique(column)) / np.sqrt(2)
+            axes.append((levels if cap == 1 else column[:, None]) / reach)
+        matrices = np.tile(np.eye((coords := np.hstack(axes)).shape[1]), (n, 1, 1))
+        matrices[:, :d, :d] = process.anisotropy
+        sd = process.sd * (1 if inputs.by is None else inputs.by)
+        matrix = covariance(coords, nsgp.Fields(sd, sd, sd, matrices), process.smoothness)
+        copies = np.zeros(n) if process.copies is None else process.copies
+        total = total + matrix * np.equal.outer(copies, copies)
+    return total

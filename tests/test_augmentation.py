@@ -14,6 +14,7 @@ from nsgp.posterior.density import Posterior
 from nsgp.posterior.problem import problem_of
 from nsgp.spatial.latent_map import LatentGraph, LatentMap
 from nsgp.spatial.matern import matern
+from nsgp.spatial.neighborhoods import response_neighborhoods
 from nsgp.testing.common import random_sites
 
 
@@ -37,7 +38,12 @@ def test_the_map_has_its_determinant_and_with_every_neighbour_is_exact(neighbors
     coords, fields = random_sites(20, 2, rng := np.random.default_rng(0))
     centre, potential, precision = *rng.standard_normal((2, 20)), rng.uniform(0, 5, 20)
     mapping = LatentMap(
-        LatentGraph(coords, neighbors), fields, matern(1.5), centre, precision, potential
+        LatentGraph(response_neighborhoods(coords, neighbors, "maxmin")),
+        fields,
+        matern(1.5),
+        centre,
+        precision,
+        potential,
     )
     mean = mapping.shift(np.zeros(20))
     root = np.array([mapping.shift(white) - mean for white in np.eye(20)])

@@ -15,10 +15,10 @@ import nsgp
 
 PINNED = Path(__file__).parent / "data/interface.txt"
 LAYERS = """moved machine.cgroups machine.affinity _ext errors common.extras machine.progress
-common.arguments common.component machine.threads machine.notices fields priors spatial data
-processes transforms laws families predictors likelihoods samplers entry_points registry
-machine.parallel observation posterior storage laplace mcmc predictive fitting validation summary
-automatic fit model loading selection grids plot sklearn testing"""
+common.arguments common.component machine.threads machine.notices spatial.matern fields priors
+spatial data processes transforms laws families predictors likelihoods samplers entry_points
+registry machine.parallel observation posterior storage laplace mcmc predictive fitting validation
+summary automatic fit model loading selection grids plot sklearn testing"""
 # Users receive these, and never build them.
 RETURNED = {"Context", "Fit", "LogPosterior", "Plan", "Prediction", "Sites", "Update", "Validation"}
 

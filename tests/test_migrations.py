@@ -80,7 +80,7 @@ def test_dates_zones_and_levels_of_a_real_file():
 def test_the_mark_of_format_1_outlasts_another_save(tmp_path):
     nsgp.load(DATA / "format1.h5").save(tmp_path / "a")
     with opened(tmp_path / "a") as file:
-        assert file.format == 11
+        assert file.format == 12
         assert file.value("model")["memory"]["format1"] == 1
 
 

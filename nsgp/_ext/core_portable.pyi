@@ -2,7 +2,10 @@ from typing import Any
 
 from nsgp.common.arguments import Array
 
-_Gradient = tuple[Array, Array, Array, Array]
+_Arrays = tuple[Array, Array, Array, Array, Array]
+_Gradient = list[_Arrays]
+
+MOST_PROCESSES: int
 
 class InvalidFields(ValueError): ...
 
@@ -51,6 +54,7 @@ def covariance(
     coords: Array, fields: Any, other_coords: Array, other_fields: Any, matern: Any, upper: bool
 ) -> Array: ...
 def covariance_adjoint(coords: Array, fields: Any, matern: Any, weights: Array) -> _Gradient: ...
+def cross_adjoint(fields: Any, rows: Array, weights: Array) -> _Gradient: ...
 def cholesky_in_cache(matrix: Array) -> bool: ...
 def inverse_factor_in_cache(upper: Array) -> Array: ...
 def inverse_in_cache(upper: Array) -> Array: ...
@@ -70,9 +74,15 @@ def distinct_pairs(
 ) -> tuple[Array, Array, Array, Array] | None: ...
 def nngp(
     plan: Any, fields: Any, matern: Any, columns: Array, gradient: bool
-) -> tuple[float, Array, Any]: ...
+) -> tuple[float, Array, _Gradient]: ...
 def condition(
-    plan: Any, fields: Any, matern: Any, columns: Array, first_weight: Array, semidefinite: bool
+    plan: Any,
+    fields: Any,
+    matern: Any,
+    columns: Array,
+    first_weight: Array,
+    semidefinite: bool,
+    rank: int = 0,
 ) -> tuple[Array, Array, Array]: ...
 def condition_adjoint(
     plan: Any,
@@ -83,28 +93,32 @@ def condition_adjoint(
     scalars_bar: Array,
     offset_bar: Array,
     weights_bar: Array,
+    rank: int = 0,
 ) -> _Gradient: ...
 def vecchia_roots(
     plan: Any,
     fields: Any,
     matern: Any,
-    other_matern: Any,
+    others: Any,
     residual: Array,
     places: Array,
     scales: Array,
-) -> tuple[Array, _Gradient, Any] | None: ...
-def covariance_slopes(coords: Array, fields: Any, matern: Any) -> Array: ...
+) -> tuple[Array, _Gradient, Array] | None: ...
+def covariance_slopes(coords: Array, fields: Any, matern: Any, p: int) -> Array: ...
 def dense_roots(
+    coords: Array,
     fields: Any,
+    matern: Any,
+    process: int,
     rows: Array,
-    upper: Array,
+    own: Array,
     inverse: Array,
     products: Array,
     white: Array,
     sums: Array,
     first: int,
     stop: int,
-) -> _Gradient | None: ...
+) -> _Arrays | None: ...
 def pool(
     box: Array,
     size: Array,
@@ -124,4 +138,7 @@ def krige_blocks(
     new_coords: Array,
     new_fields: Any,
     matern: Any,
+) -> tuple[Array, Array]: ...
+def choose_greedily(
+    fields: Any, targets: Array, candidates: Array, k: int, basis: Array | None = None
 ) -> tuple[Array, Array]: ...

@@ -23,6 +23,7 @@ _MEAN_BUMPS_FROM, _FINE_MEAN_FROM = 1000, 50_000
 _LEVELS_BESIDE_STATIONS = 3  # the mean's levels, which spread a station's effect to places nearby
 _MOST_TIME_LEVELS, _MEAN_TIME_LEVELS, _TIMES_A_KNOT = 3, 2, 3
 _READINGS_FOR_NUGGET = 20  # a typical station needs this many readings for a nugget of its own
+_MOST_LASTING, _LARGEST_LASTING = 400, 3e7  # stations, and entries of their field's dense design
 _MOST_FOR_NUGGET = 500  # stations: each adds a weight to a dense factor
 
 
@@ -62,13 +63,21 @@ def varying_fields(
 
     mean_levels = fine - (extent < _FINE_MEAN_FROM) if extent >= _MEAN_BUMPS_FROM else 0
     mean = problem.processes["mean"]
-    if revisited:
+    replicated = revisited and problem.covariance.is_sum
+    if replicated and stations <= _MOST_LASTING and stations * len(problem.y) <= _LARGEST_LASTING:
+        # Replicates pin each station's mean so closely that smooth bumps overshoot between them.
+        mean = multiscale(0, min(in_time, _MEAN_TIME_LEVELS), lasting=True)
+    elif revisited:
         levels = max(mean_levels, min(default_levels(rows), _LEVELS_BESIDE_STATIONS))
         mean = multiscale(levels, min(in_time, _MEAN_TIME_LEVELS), stations=True)
     elif mean_levels or in_time or covariates:
         mean = multiscale(mean_levels, min(in_time, _MEAN_TIME_LEVELS))
 
     size = multiscale(coarse, min(in_time, 1), of_ranges)
+    if replicated:
+        # Replicates show the range around each station, so it may vary as finely as with any rows.
+        finer = min(max(1, default_levels(rows) - 1), _MOST_COARSE_LEVELS)
+        size = multiscale(finer, min(in_time, 1), of_ranges, trend=True)
     anisotropy: ParameterProcess = Isotropic(size)
     if not problem.processes["anisotropy"].isotropic:
         knots = list(KNOTS[: 0 if along_tracks(problem.data) else coarse])

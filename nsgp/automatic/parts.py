@@ -31,9 +31,10 @@ from nsgp.machine import notices
 from nsgp.observation.gaussian import GaussianResponse
 from nsgp.posterior.default_likelihood import nngp_for
 from nsgp.posterior.problem import Problem, Provenance, Specification
-from nsgp.posterior.specification import BY_CRS
+from nsgp.posterior.specification import BY_CRS, OF_ONE_PROCESS
 from nsgp.priors import LogNormal
 from nsgp.processes.constant import Constant, Fixed
+from nsgp.processes.gp import summed
 from nsgp.processes.isotropic import Isotropic
 from nsgp.processes.linear import Linear
 from nsgp.processes.matrix_log import MatrixLog
@@ -60,20 +61,31 @@ def choose(
     table: Any, response: Any, coords: Any, covariates: Any, given: dict[str, Any]
 ) -> dict[str, Any]:
     """Every keyword of `Model` that is not `given`, and those that are."""
+    parts = _chosen(table, response, coords, covariates, given)
+    if given.get("covariance") is not None:  # its processes have their own fields and likelihood
+        parts = {key: x for key, x in parts.items() if key not in (*OF_ONE_PROCESS, "likelihood")}
+    return parts | given
+
+
+def _chosen(
+    table: Any, response: Any, coords: Any, covariates: Any, given: dict[str, Any]
+) -> dict[str, Any]:
     coords = list(coords) if np.iterable(coords) and not isinstance(coords, str) else coords
     covariates = () if covariates is None else covariates
     covariates = [covariates] if isinstance(covariates, str) else list(covariates)
     # What is known is in the response's units, and known errors leave no room for outliers.
     nugget = _value(given.get("nugget"))
     known_mean = any(isinstance(x, Known | numbers.Real) for x in summands(given.get("mean")))
-    in_units = known_mean or _value(given.get("sd")) is not None or bool(nugget)
+    sums = given.get("covariance")
+    sds = [given.get("sd")] if sums is None else [gp.sd for gp in summed(sums)]
+    in_units = known_mean or any(_value(sd) is not None for sd in sds) or bool(nugget)
     may_transform = "transform" not in given and not in_units
     with notices.recording():  # the model itself will repeat any warning
         problem = _stationary(table, response, coords, covariates, given)
         problem = with_fitted_time(problem)
         network = network_of(problem)
         if problem.observation.has_latent:
-            return _with_family(problem, network, covariates, may_transform, given) | given
+            return _with_family(problem, network, covariates, may_transform, given)
         outliers = problem.spec.outliers
         if "outliers" not in given and nugget is None:
             outliers = _unexplained_errors(table, problem, network, given)
@@ -101,7 +113,7 @@ def choose(
             "hot spot, pass outliers=None.",
             DataWarning,
         )
-    return parts | given
+    return parts
 
 
 def _unexplained_errors(
@@ -128,7 +140,9 @@ def _shared_parts(
     few = len(problem.y) <= _EXACT_UP_TO
     likelihood: Likelihood | None = Exact() if few else nngp_for(problem.observation)
     of_ranges = covariates
-    if not few and rows_a_site(problem.points) >= _CROWDED:
+    if problem.covariance.is_sum:
+        likelihood = None  # `Model` knows whether the replicates can share a factor
+    elif not few and rows_a_site(problem.points) >= _CROWDED:
         # Pooled rows must share their ranges. `Model` knows whether a user's own process lets them.
         of_ranges = [term for term in covariates if is_of_sites(problem, term)]
         own = given.keys() & {"anisotropy", TIME_RANGE}
@@ -167,12 +181,11 @@ def _stationary(
     geometry = given.get("geometry", BY_CRS)
     directions = coords is None or (isinstance(coords, list) and len(coords) in (2, 3))
     fields = mean, Constant(), Constant(), MatrixLog() if directions else Isotropic()
-    keys = "axis_scale", "transform", "outliers", "family", "time"
+    keys = "axis_scale", "transform", "outliers", "family", "time", "replicates"
     kept = {key: given.get(key) for key in keys}
     smoothness = given.get("smoothness", _SMOOTHNESS)
-    spec = Specification(
-        response, coords, *fields, smoothness, NNGP(pool_repeats=True), geometry, **kept
-    )
+    likelihood = NNGP(pool_repeats=kept["replicates"] is None)
+    spec = Specification(response, coords, *fields, smoothness, likelihood, geometry, **kept)
     return Problem(table, spec, Provenance())
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from nsgp.common.arguments import Array
 from nsgp.data.formulas import sum_of
+from nsgp.data.levels import keys_of
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.training_data import TrainingData
 from nsgp.posterior.tree import some_rows
@@ -74,18 +75,21 @@ def is_of_sites(problem: Problem, covariate: str) -> bool:
 
 
 class Network(NamedTuple):
-    """For each row, its station and the number of distinct times at which that station is read."""
+    """For each row, its station and the number of times or replicates in which that is read."""
 
     station: Array
     readings: Array
 
 
 def network_of(problem: Problem) -> Network:
-    """In a model without time, each row is a station of its own."""
-    if problem.data.sites.time is None:
+    """In a model without time or replicates, each row is a station of its own."""
+    sites, within = problem.data.sites, problem.covariance.leading.axes.within
+    occasions = [] if sites.time is None else [sites.time]
+    occasions += [keys_of(sites, within).factorize()[0]] if within else []
+    if not occasions:
         return Network(np.arange(len(problem.y)), np.ones(len(problem.y), int))
-    station = stations_of(problem.data.sites.scaled)[1]
-    visits = places(np.column_stack([station, problem.data.sites.time]))[0]
+    station = stations_of(sites.scaled)[1]
+    visits = places(np.column_stack([station, *occasions]))[0]
     return Network(station, np.bincount(visits[:, 0].astype(int))[station])
 
 

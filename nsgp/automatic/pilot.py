@@ -59,7 +59,7 @@ class _Pilot(NamedTuple):
 
 def with_fitted_time(problem: Problem) -> Problem:
     """A stationary problem with its time scaled by a fit, so that nearby rows are alike."""
-    if problem.data.space.time is None:
+    if problem.data.space.time is None or problem.covariance.is_sum:  # a sum has no one metric
         return problem
     order = sort_sites(problem.points)[0]
     rows = np.union1d(order[some_rows(order, _METRIC_ROWS)], _spanning_rows(problem, order))

@@ -27,12 +27,19 @@ from nsgp.errors import DataWarning, warn
 
 
 def new_sites(
-    table: Any, schema: Schema, covariates: set[Any]
+    table: Any, schema: Schema, covariates: set[Any], anywhere: pd.DataFrame | None = None
 ) -> tuple[Sites, Array, pd.DataFrame]:
-    """Return the sites that have every covariate, a mask of them, and all rows' coordinates."""
+    """Return the sites that have every covariate, a mask of them, and all rows' coordinates.
+
+    `anywhere` is one row of the coordinates or the time that do not matter. Those that the table
+    lacks are taken from it, and are NaN in the result.
+    """
     names, survey, grid = schema.space.names, schema.survey, datasets.is_grid(table)
     assert survey is not None
     frame, wanted = in_model_terms(table, schema)
+    lacking = [] if anywhere is None else [x for x in anywhere if x not in column_names(frame)]
+    if anywhere is not None:
+        frame = with_first_row(frame, anywhere[lacking])
     if schema.space.time is not None:
         frame = _with_time(frame, schema, datasets.is_raster(table))
     _require_coordinates(table, frame, schema)
@@ -63,7 +70,16 @@ def new_sites(
     else:
         survey.check(clean, sites.scaled, functools.partial(_extrapolated, schema))
     wanted[wanted] = complete
+    for name in lacking:
+        coords[name] = np.nan
     return sites, wanted, coords
+
+
+def with_first_row(frame: pd.DataFrame, source: pd.DataFrame) -> pd.DataFrame:
+    """The table, with any columns of `source` that it lacks as in the first row of that."""
+    for name in column_names(source) - column_names(frame):
+        frame = with_column(frame, name, source[name].array.take(np.zeros(len(frame), int)))
+    return frame
 
 
 def complete_rows(gaps: pd.DataFrame, grid: bool) -> Array:

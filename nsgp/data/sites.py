@@ -51,7 +51,7 @@ class Schema:
     levels: dict[Any, list[str] | None] = field(default_factory=dict)  # None for numbers
     designs: dict[DesignKey, Design] = field(default_factory=dict)
     times: dict[Any, Any] = field(default_factory=dict)  # the dtypes of dates and durations
-    known: set[Any] = field(default_factory=set)  # the columns that are fields as they stand
+    known: set[Any] = field(default_factory=set)  # the columns that extrapolate nothing
     groupings: set[Any] = field(default_factory=set)  # the columns that are read only as labels
     crs: str | None = None  # a name to compare, even where the columns only lie within the geometry
     reference: Georeference | None = None
@@ -289,9 +289,17 @@ def columns_read(sites: Sites) -> Iterator[set[Any]]:
     sites._read = set()
 
 
-def place_was_read(sites: Sites) -> bool:
-    """Whether anything has asked for these sites' coordinates or time, which are then cached."""
-    return "coords" in vars(sites) or "time" in vars(sites)
+def is_categorical(sites: Sites, name: Any) -> bool:
+    """Whether a formula would take the column as categories."""
+    sites._learn(name, False)
+    return sites._schema.levels[name] is not None
+
+
+def places_read(sites: Sites) -> set[Any]:
+    """The columns of the coordinates and of the time, if anything has asked for them here."""
+    space, cached = sites._schema.space, vars(sites)
+    timed = "time" in cached and space.time is not None
+    return {*(space.columns if "coords" in cached else ()), *[space.time] * timed}
 
 
 def tidy_table(sites: Sites) -> pd.DataFrame:
@@ -310,8 +318,8 @@ def tidy_table(sites: Sites) -> pd.DataFrame:
 def record_survey(sites: Sites, known: set[Any], memory: dict[str, Any], same_table: bool) -> None:
     """Complete the schema, once the model has read every column that it needs.
 
-    `known` are the columns that are fields as they stand. The CRS is kept in `memory`, since a
-    saved table has none.
+    `known` are the columns in which no value is an extrapolation, as in a field that is given. The
+    CRS is kept in `memory`, since a saved table has none.
     """
     schema = sites._schema
     if crs := crs_of(sites._frame, points_of(sites)):

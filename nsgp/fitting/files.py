@@ -9,8 +9,10 @@ from nsgp.fitting.result import Result
 from nsgp.mcmc import records
 from nsgp.mcmc.plan import Plan
 from nsgp.mcmc.soundness import check_run
+from nsgp.posterior.covariance import kind_of
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem, Provenance, Specification
+from nsgp.processes.gp import GP, summed
 from nsgp.registry import UnknownName
 from nsgp.storage import codec, consistency, tables
 from nsgp.storage.consistency import require
@@ -27,7 +29,11 @@ def _model(problem: Problem) -> dict[str, Any]:
     resolved: dict[str, Any] = {"coords": coords, "likelihood": problem.likelihood}
     if problem.observation.warp is not None:
         resolved["transform"] = explicit(problem.observation.warp.transform)
-    spec = vars(problem.spec) | problem.processes | resolved
+    if problem.spec.covariance is not None:
+        given = zip(summed(problem.spec.covariance), problem.covariance.processes, strict=True)
+        resolved["covariance"] = [vars(gp) | bound.fields for gp, bound in given]
+    own = {slot: process for slot, process in problem.processes.items() if slot == kind_of(slot)}
+    spec = vars(problem.spec) | own | resolved
     return {"specification": spec, "memory": problem.provenance.memory}
 
 
@@ -57,8 +63,13 @@ def _problem(file: Reader, trust_formulas: bool) -> Problem:
     data, stored = migrate(file.format, file.value("data", objects=False), file.value("model"))
     table = tables.table_from_plain(data)
     spec = Specification(**stored["specification"])
-    for key in ("family", "time"):  # a default would turn the draws into another model's
+    # A default would turn the draws into another model's.
+    for key in ("family", "time", "covariance", "replicates"):
         require(key in stored["specification"], f"it lacks {key!r}")
+    if spec.covariance is not None:
+        whole = all(each.keys() == vars(GP("any")).keys() for each in spec.covariance)
+        require(whole, "one of its processes lacks a part")
+        spec.covariance = [GP(**each) for each in spec.covariance]
     consistency.check_data(table, spec.coords, stored["memory"])
     try:
         problem = Problem(table, spec, Provenance(dict(stored["memory"]), trust_formulas))
@@ -67,6 +78,8 @@ def _problem(file: Reader, trust_formulas: bool) -> Problem:
         raise PluginError(
             f"the file needs a plugin, or a class from @nsgp.register, that is missing: {error}"
         ) from error
+    if problem.covariance.is_sum:
+        _ = problem.bound  # which checks the stored neighbours
     consistency.check_memory(stored["memory"], problem.provenance.memory)
     consistency.check_categories(problem)
     return problem

@@ -140,7 +140,8 @@ class ApproximatePosterior:
         if self.proposal.many_sites or posterior.size > _MOST_PARAMETERS:
             return math.inf
         # Each new smoothness costs a table of Bessel functions, and a family several sweeps.
-        cheap = not (posterior.observation.has_latent or "smoothness" in posterior.layout.slices)
+        estimated = posterior.problem.covariance.smoothness_names
+        cheap = not (posterior.observation.has_latent or estimated)
         return _WORTH_REJECTING * (min(sites / _CHEAP_SITES, 1) ** 3 if cheap else 1)
 
     def _prepare_rejection(self, rng: np.random.Generator) -> None:

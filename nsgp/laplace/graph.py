@@ -15,17 +15,21 @@ from nsgp.posterior.density import Posterior
 from nsgp.posterior.mean import integrated_mean
 from nsgp.posterior.metric import KEY, distortion
 from nsgp.posterior.problem import Problem
+from nsgp.posterior.sums import FITTED
 
 _ROUNDS = 5  # two or three are usual with time
 # The distortion that is worth a new graph. In space alone it must also gain so much log density, so
 # that a direction which the data hardly show leaves the plain graph alone.
 _WITH_TIME, _IN_SPACE, _LEAST_GAIN = 1.3, 1.8, 2.0
+_GAIN_A_ROW = 0.002  # for a sum's neighbours too, since a new choice differs by chance in many rows
 _TOLERANCE = 0.5  # in log density
 _FIRST_TOLERANCE = 0.002  # for each row, with neighbours that are sure to be replaced
 
 
 def is_provisional(problem: Problem) -> bool:
-    """Whether it has a time that no fit has yet scaled. Any fit then replaces its neighbours."""
+    """Whether any fit will replace its neighbours, which depend on a time or on a sum's fields."""
+    if problem.covariance.is_sum:
+        return problem.chooses_graph and FITTED not in problem.provenance.memory
     return problem.data.space.clock is not None and KEY not in problem.provenance.memory
 
 
@@ -37,6 +41,8 @@ def rough_tolerance(problem: Problem) -> float:
 def rechosen(posterior: Posterior, x: Array) -> Posterior | None:
     """The posterior with neighbours for the fields at x; None if its own will do."""
     problem = posterior.problem
+    if problem.chooses_graph:
+        return _for_sum(posterior, x)
     if (stretch := problem.stretch_at(posterior.layout.constrain(x))) is None:
         return None
     timed = problem.data.space.clock is not None
@@ -49,6 +55,17 @@ def rechosen(posterior: Posterior, x: Array) -> Posterior | None:
     other = Posterior(problem.in_metric(stretch), posterior.integrated)
     other.evaluator = posterior.evaluator  # the fields are the same, and large
     return other if _value(other, x) > floor else None
+
+
+def _for_sum(posterior: Posterior, x: Array) -> Posterior | None:
+    problem, value = posterior.problem, _value(posterior, x)
+    if value == -np.inf:
+        return None
+    fitted = problem.with_graph_for(posterior.gaussian_view(x).fields)
+    other = Posterior(fitted, posterior.integrated)
+    other.evaluator = posterior.evaluator
+    gain = np.inf if is_provisional(problem) else -max(_LEAST_GAIN, _GAIN_A_ROW * len(problem.z))
+    return other if _value(other, x) + gain > value else None
 
 
 def _value(posterior: Posterior, x: Array) -> float:

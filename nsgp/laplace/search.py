@@ -123,6 +123,10 @@ class _Search:
         if many and is_provisional(problem):
             thinned = problem.thinned(int(_THINNED_SHARE * len(problem.z)))
             found = self._from_start(Posterior(thinned, posterior.integrated))
+            if problem.chooses_graph:
+                x = found.ascent.hierarchy.at_reference(found.best.point)
+                fitted_sum = problem.with_graph_for(posterior.gaussian_view(x).fields)
+                return self._continued(found, Posterior(fitted_sum, posterior.integrated))
             fitted = self._rechosen(found) or found.ascent.objective.posterior
             stretch = fitted.problem.metric.stretch
             assert stretch is not None

@@ -18,6 +18,8 @@ from nsgp.laplace.quasi_newton import maximize
 
 # Distances from the mode are deviates: sqrt(2 x the fall in log density), as SDs are for a normal.
 _PROBES = np.array([-2.0, 0.0, 2.0])
+# With more axes than this, most draws lie beyond those on some axis, so they go half as far again.
+_FEW_AXES = 12
 # An axis whose deviates at the probes are off by less than the first is left normal; by less than
 # the second, for each unit of spacing, the probes are all of its profile.
 _NEGLIGIBLE, _SLIGHT = 0.1, 0.25
@@ -88,20 +90,21 @@ class Skew:
         self.density, self.profiles = density, list[_Profile]()
         self.size, self.axes = directions.shape[1], np.empty((0, directions.shape[1]))
         self.spacing = _COARSE_SPACING if density.coarse or density.straight else _SPACING
+        self.probes = _PROBES * (1.5 if len(directions) > _FEW_AXES else 1)
         if not len(directions):
             return
         self.top = density.value(np.zeros(self.size))
         if self.top == -math.inf:
             return
         directions = directions / np.linalg.norm(directions, axis=1)[:, None]
-        unknown = np.full(len(_PROBES), math.inf)
+        unknown = np.full(len(self.probes), math.inf)
         probed = [(unknown if density.straight else self._probe(row), row) for row in directions]
-        for falls, direction in sorted(probed, key=lambda pair: -_error(pair[0])):
+        for falls, direction in sorted(probed, key=lambda pair: -self._error(pair[0])):
             axis = direction - self.axes @ direction @ self.axes
             axis /= np.linalg.norm(axis)
             if len(self.axes) and not density.straight:
                 falls = self._probe(axis)
-            if _error(falls) > _NEGLIGIBLE:
+            if self._error(falls) > _NEGLIGIBLE:
                 self.axes = np.vstack([self.axes, axis])
                 self.profiles.append(self._profile(axis, falls))
 
@@ -114,11 +117,16 @@ class Skew:
         return mapped, log_density
 
     def _probe(self, axis: Array) -> Array:
-        return np.array([self.top - self.density.value(t * axis) if t else 0.0 for t in _PROBES])
+        return np.array(
+            [self.top - self.density.value(t * axis) if t else 0.0 for t in self.probes]
+        )
+
+    def _error(self, falls: Array) -> float:
+        return float(np.abs([*map(_deviate, falls)] - np.abs(self.probes)).max())
 
     def _profile(self, axis: Array, probed: Array) -> _Profile:
-        if _error(probed) < _SLIGHT * self.spacing:
-            return _Profile(axis, _PROBES, probed, np.zeros((len(_PROBES), self.size)))
+        if self._error(probed) < _SLIGHT * self.spacing:
+            return _Profile(axis, self.probes, probed, np.zeros((len(self.probes), self.size)))
         nodes = [*self._walk(axis, -1)[::-1], (0.0, 0.0, 0 * axis), *self._walk(axis, 1)]
         return _Profile(axis, *map(np.array, zip(*nodes, strict=True)))
 
@@ -163,7 +171,3 @@ class Skew:
 
 def _deviate(fall: float) -> float:
     return math.sqrt(2 * max(fall, 0.0))
-
-
-def _error(falls: Array) -> float:
-    return float(np.abs([*map(_deviate, falls)] - np.abs(_PROBES)).max())

@@ -6,9 +6,11 @@ import numpy as np
 from scipy import special
 
 from nsgp.common.arguments import Array
+from nsgp.fields import processes_of
 from nsgp.laplace.objective import Objective
 from nsgp.laplace.quasi_newton import Optimum
 from nsgp.posterior.density import Posterior
+from nsgp.posterior.identify import relabelled
 from nsgp.posterior.linearity import generic_point
 from nsgp.processes.base import claims
 
@@ -77,7 +79,8 @@ def _may_have_modes(objective: Objective) -> bool:
     """Any process may that does not deny it, but for latent fields outside the anisotropy."""
     problem = objective.posterior.problem
     plain = {latent.node for latent in objective.hierarchy.fields}
-    plain -= set(problem.roots["anisotropy"].walk())
+    for slot in (gp.spatial for gp in problem.covariance.processes if gp.axes.coordinates):
+        plain -= set(problem.roots[slot].walk())
     return not all(node in plain or claims(node.process, "unimodal") for node in problem.nodes())
 
 
@@ -85,10 +88,18 @@ def log_share(posterior: Posterior, optima: list[Optimum]) -> float:
     """The first mode's log share of the probability, if those with other fields are as wide."""
     distinct: list[tuple[float, Array]] = []
     for optimum in (each for each in optima if each.value > -math.inf):
-        f = posterior.fields(posterior.layout.constrain(optimum.point))
-        ranges = np.sqrt(np.einsum("nii->in", f.anisotropy))
-        tilt = f.anisotropy[:, 0, -1] / (ranges[0] * ranges[-1])
-        here = np.vstack([np.log(ranges), tilt, np.log(f.sd), np.log(np.hypot(f.sd, f.nugget))])
+        here = _appearance(posterior, optimum.point)
         if all(np.abs(here - other).max() > _SAME_FIELDS for _, other in distinct):
             distinct.append((optimum.value, here))
     return float(optima[0].value - special.logsumexp([value for value, _ in distinct]))
+
+
+def _appearance(posterior: Posterior, x: Array) -> Array:
+    """The logs of the fields that tell modes apart, whichever way twin processes are labelled."""
+    values = relabelled(posterior.problem, posterior.layout.constrain(x))
+    rows = [np.log(np.hypot((fields := posterior.fields(values)).sd, fields.nugget))]
+    for process in processes_of(fields):
+        ranges = np.sqrt(np.einsum("nii->in", process.anisotropy))
+        tilt = process.anisotropy[:, 0, -1] / (ranges[0] * ranges[-1])
+        rows += [*np.log(ranges), tilt, np.log(process.sd)]
+    return np.array(rows)

@@ -1,7 +1,7 @@
 """The base classes of a likelihood."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from nsgp.common.arguments import Array
 from nsgp.common.component import Component, defined_together, overrides
-from nsgp.fields import Fields
+from nsgp.fields import Fields, SumFields
 from nsgp.predictors.adaptive import AdaptiveKriging
 from nsgp.predictors.base import Predictor
 from nsgp.predictors.exact import ExactKriging
@@ -26,12 +26,29 @@ class InformationRoot(NamedTuple):
             repeated row add up, so a short vector is padded with any row and zeros.
         fields: The vectors' entries: `mean`, `sd` and `nugget` of shape (T, m), and `anisotropy`
             of shape (T, m, d, d), with the conventions of `value_and_grad`'s gradient.
-        smoothness: The entries for nu, shape (T,), if they were asked for.
+        smoothness: The entries for nu, shape (T,), if they were asked for. For a sum, they are
+            (T, processes), and the `ranges` of each process are (T, covariates).
     """
 
     rows: Array
     fields: Fields
     smoothness: Array | None = None
+
+
+class SumContext(NamedTuple):
+    """What `Likelihood.bind_sum` is told about a sum of processes at n rows.
+
+    Attributes:
+        fields: A `SumFields` at typical parameters, by which to choose any neighbours.
+        alike: A code for each row, (n,). Rows with equal codes have equal SDs, anisotropies and
+            nuggets, whatever the parameters.
+        remember: `remember(key, compute)` returns `compute()` as an array of floats, which is saved
+            with the fit. It is forgotten whenever a fit chooses its neighbours again.
+    """
+
+    fields: SumFields
+    alike: Array
+    remember: Callable[[str, Callable[[], ArrayLike]], Array]
 
 
 class BoundLikelihood(ABC):
@@ -137,6 +154,19 @@ class Likelihood(Component, ABC):
             smoothness: The Matern's nu, as in `nsgp.covariance`.
         """
 
+    def bind_sum(self, context: SumContext) -> BoundLikelihood:
+        """Return the likelihood of a sum of processes, at the rows of `context`. Optional.
+
+        The result's methods are given `SumFields`, and return their derivatives in that form. If
+        `fitted_metric`, it is called again with fitted parameters. A likelihood that lacks this
+        method refuses a sum, and so does a subclass that redefines `bind` alone.
+        """
+        raise ValueError(
+            f"{self!r} serves one process over the coordinates. It cannot serve a sum of "
+            "processes, replicates, by= or axes=: use nsgp.NNGP() or nsgp.Exact(), or leave out "
+            "likelihood="
+        )
+
     def predictor(self, sites: int, joint: bool) -> Predictor:
         """Return the predictor that `Fit.predict` uses unless it is given one.
 
@@ -147,6 +177,12 @@ class Likelihood(Component, ABC):
             joint: Whether joint draws are wanted.
         """
         return ExactKriging() if sites <= _DENSE_SITES else AdaptiveKriging()
+
+
+def bind_sum(likelihood: Likelihood, context: SumContext) -> BoundLikelihood:
+    if defined_together(likelihood, "bind", "bind_sum"):
+        return likelihood.bind_sum(context)
+    return Likelihood.bind_sum(likelihood, context)
 
 
 def has_gradient(bound: BoundLikelihood) -> bool:

@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple, Self
 
@@ -12,7 +12,14 @@ from numpy.typing import ArrayLike
 
 from nsgp._ext import core
 from nsgp.common.arguments import Array, float_array, require_rows, whole_number
-from nsgp.fields import BEYOND_PRECISION_MESSAGE, Fields, check_values, conform
+from nsgp.fields import (
+    BEYOND_PRECISION_MESSAGE,
+    Fields,
+    SumFields,
+    check_values,
+    conform,
+    zeros_like,
+)
 from nsgp.likelihoods.base import BoundLikelihood, InformationRoot
 from nsgp.likelihoods.information import SINGULAR_MESSAGE
 from nsgp.spatial.matern import Matern, check_smoothness, matern
@@ -50,8 +57,9 @@ class GaussianBound(BoundLikelihood):
 
     @abstractmethod
     def information_roots(
-        self, residual: Array, fields: Fields, nearby: Matern | None, terms: int | None
-    ) -> Iterator[InformationRoot]: ...
+        self, residual: Array, fields: Fields, nearby: Sequence[Matern], terms: int | None
+    ) -> Iterator[InformationRoot]:
+        """`nearby` is empty, or has for each process a Matern for the difference in its nu."""
 
     @abstractmethod
     def precision_products(self, columns: Array, fields: Fields) -> tuple[Array, Array]:
@@ -61,9 +69,14 @@ class GaussianBound(BoundLikelihood):
     def draw_residual(self, fields: Fields, rng: np.random.Generator) -> Array: ...
 
     def differentiate(self, residual: Array, fields: Fields) -> tuple[float, Fields | None]:
+        """The density of the first column, and `Factor.gradient` for all of them."""
         factor = self.factorize(residual, fields)
         value = self.normal_density(factor.log_det, factor.gram[0, 0])
-        return value, factor.gradient(np.eye(1)) if value > -math.inf else None
+        return value, factor.gradient(np.eye(residual.shape[1])) if value > -math.inf else None
+
+    def for_replicates(self, rows: Array) -> Iterator[tuple[Array, "GaussianBound"]]:
+        """Cover `rows`, (site, replicate), with likelihoods that each take some of them alone."""
+        return ((column, self) for column in rows.T)
 
     def normal_density(self, log_det: float, quadratic: float) -> float:
         value = -0.5 * float(log_det + quadratic + self._shape[0] * math.log(2 * math.pi))
@@ -90,8 +103,7 @@ class GaussianBound(BoundLikelihood):
         with self._checked(z, fields) as (residual, fields):
             value, gradient = self.differentiate(residual, fields)
         if gradient is None or value == -math.inf:
-            n, d = self._shape
-            gradient = Fields(np.zeros(n), np.zeros(n), np.zeros(n), np.zeros((n, d, d)))
+            gradient = zeros_like(fields)
         return value, gradient
 
     def information(
@@ -105,7 +117,8 @@ class GaussianBound(BoundLikelihood):
                 "an infinite smoothness has no derivative; pass smoothness=False, or bind with a "
                 "finite one"
             )
-        nearby = matern(nu * (1 - _SMOOTHNESS_STEP)) if smoothness else None
+        each = [x.smoothness for x in fields.processes] if isinstance(fields, SumFields) else [nu]
+        nearby = [matern(x * (1 - _SMOOTHNESS_STEP)) for x in each if smoothness]
         with self._checked(z, fields) as (residual, fields):
             yield from self.information_roots(residual, fields, nearby, terms)
 

@@ -6,7 +6,7 @@ are noise alone, and have a density in closed form.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Self
 
 import numpy as np
@@ -83,7 +83,7 @@ class BoundPooled(GaussianBound):
         return pools.scores(scores, deviations) / fields.sd[:, None], diagonal / fields.sd**2
 
     def information_roots(
-        self, residual: Array, fields: Fields, nearby: Matern | None, terms: int | None
+        self, residual: Array, fields: Fields, nearby: Sequence[Matern], terms: int | None
     ) -> Iterator[InformationRoot]:
         with np.errstate(all="ignore"):
             pools = Pools(self._rows, fields)
@@ -96,7 +96,7 @@ class BoundPooled(GaussianBound):
         process = means[:, 0] - scores[:, 0] / pools.site_weight
         row_scores = pools.scores(scores, deviations)[:, 0]
         for block in within_sites(pools, process, row_scores, terms):
-            yield block._replace(smoothness=None if nearby is None else np.zeros(len(block.rows)))
+            yield block._replace(smoothness=np.zeros(len(block.rows)) if nearby else None)
 
     def draw_residual(self, fields: Fields, rng: np.random.Generator) -> Array:
         pools = Pools(self._rows, fields)

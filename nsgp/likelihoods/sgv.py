@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from nsgp._ext import core
 from nsgp._ext.vecchia import elimination, sparse
 from nsgp.common.arguments import Array
-from nsgp.fields import Fields
+from nsgp.fields import Fields, gradient_of
 from nsgp.likelihoods.base import BoundLikelihood
 from nsgp.likelihoods.gaussian import Factor
 from nsgp.likelihoods.vecchia import VecchiaBound, VecchiaLikelihood, bind_vecchia
@@ -57,7 +57,8 @@ class _BoundSGV(VecchiaBound):
 
         def gradient(transform: Array) -> Fields:
             bars, data = adjoints(transform), columns.dot(transform)
-            return Fields(*core.condition_adjoint(plan, fields, matern, data, tree.first, *bars))
+            found = core.condition_adjoint(plan, fields, matern, data, tree.first, *bars)
+            return gradient_of(fields, found)
 
         return Factor(log_det, gram, gradient)
 

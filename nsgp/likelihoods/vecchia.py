@@ -1,6 +1,6 @@
 """What the two Vecchia likelihoods share."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,7 +22,7 @@ class VecchiaBound(GaussianBound):
     plan: Neighborhoods  # each site's conditioning set, which a subclass chooses
 
     def information_roots(
-        self, residual: Array, fields: Fields, nearby: Matern | None, terms: int | None
+        self, residual: Array, fields: Fields, nearby: Sequence[Matern], terms: int | None
     ) -> Iterator[InformationRoot]:
         return vecchia_information(self.plan, residual, fields, self.matern, nearby, terms)
 

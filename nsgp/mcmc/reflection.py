@@ -12,8 +12,9 @@ import numpy as np
 
 from nsgp.common.arguments import Array
 from nsgp.posterior.density import Posterior
+from nsgp.posterior.layout import Layout
 from nsgp.posterior.linearity import generic_point
-from nsgp.posterior.tree import same_field
+from nsgp.posterior.tree import Node, same_field
 from nsgp.priors import Normal, support
 from nsgp.samplers.base import Relaxed, accept
 
@@ -35,13 +36,13 @@ class Reflection(NamedTuple):
 
 def find_reflections(posterior: Posterior) -> list[Reflection]:
     """In the order of a saved chain's flags."""
-    relabelling = _relabelling(posterior)
-    return [*([] if relabelling is None else [relabelling]), *_mirrors(posterior)]
+    matrices = (root for root in posterior.problem.roots.values() if root.process.matrix)
+    relabellings = (_relabelling(root, posterior.layout) for root in matrices)
+    return [*(each for each in relabellings if each is not None), *_mirrors(posterior)]
 
 
-def _relabelling(posterior: Posterior) -> Reflection | None:
-    """The anisotropy's `reflection`, if its children allow one."""
-    root, layout = posterior.problem.roots["anisotropy"], posterior.layout
+def _relabelling(root: Node, layout: Layout) -> Reflection | None:
+    """An anisotropy's `reflection`, if its children allow one."""
     order, signs, sources = np.arange(layout.size), np.ones(layout.size), {}
     for key, (source, sign) in root.process.reflection().items():
         # A subclass may inherit a reflection of children that it does not have.

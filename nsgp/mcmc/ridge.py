@@ -3,7 +3,8 @@
 Close pairs pin down the semivariance `nugget^2 + sd^2 (1 - M(h / range))` at the sites' spacing h,
 and leave a long, curved ridge along which it is constant (Zhang 2004). Here the SD and the nugget
 are scaled together by what keeps it so, less the linear part, which a metric handles. That factor
-depends on them only through their ratio, so the map is a shear and keeps volume.
+depends on them only through their ratio, so the map is a shear and keeps volume. Of a sum, only
+the first process is straightened.
 """
 
 import math
@@ -11,7 +12,7 @@ import math
 import numpy as np
 
 from nsgp.common.arguments import Array
-from nsgp.fields import TIME_RANGE
+from nsgp.fields import processes_of
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.tree import some_rows
 from nsgp.spatial.matern import LARGEST_SMOOTHNESS, correlation
@@ -27,8 +28,9 @@ _LEAST_SHARE, _LARGEST_LOG = 1e-12, 30.0
 def _logs(posterior: Posterior, x: Array) -> Array:
     """The log SD, nugget and geometric mean range, (3, site), the last in scaled coordinates."""
     fields = posterior.problem.metric.fields(posterior.fields(posterior.layout.constrain(x)))
-    size = np.linalg.slogdet(fields.anisotropy)[1] / (2 * fields.anisotropy.shape[1])
-    return np.array([np.log(fields.sd), np.log(fields.nugget), size])
+    first = processes_of(fields)[0]
+    size = np.linalg.slogdet(first.anisotropy)[1] / (2 * first.anisotropy.shape[1])
+    return np.array([np.log(first.sd), np.log(fields.nugget), size])
 
 
 def constants(posterior: Posterior, candidates: Array, x: Array) -> dict[int, tuple[int, float]]:
@@ -38,7 +40,8 @@ def constants(posterior: Posterior, candidates: Array, x: Array) -> dict[int, tu
     alone, and equally at all sites. The result maps 0, 1, 2 and 3, for those four fields, to the
     constant's entry and the slope of that row of `_logs` in it.
     """
-    found, root = {}, posterior.problem.roots.get(TIME_RANGE)
+    found, first = {}, posterior.problem.covariance.processes[0]
+    root = posterior.problem.roots.get(first.temporal)
     in_time = posterior.layout.indices(root.depends if root else ())
     with np.errstate(all="ignore"):
         here = _logs(posterior, x)
@@ -69,14 +72,16 @@ class Ridge:
             sd, nugget, size = np.median(_logs(posterior, mode), axis=1)
             spacing = np.log(np.median(np.linalg.norm(gaps, axis=1)))
         self.centre = np.array([nugget - sd, size - spacing])
-        smoothness = posterior.layout.indices(posterior.layout.slices.keys() & {"smoothness"})
+        name = posterior.problem.covariance.processes[0].smoothness_name
+        self.free = posterior.layout.slices.keys() & {name}
+        smoothness = posterior.layout.indices(self.free)
         self.entries = np.union1d(np.flatnonzero(self.slopes.any(axis=0)), smoothness)
         self.level, self.tangent = self._log_factor(mode), self._gradient(mode)
 
     def _log_factor(self, v: Array) -> float:
         """The log ratio of the SD to the square root of the semivariance."""
         layout = self.posterior.layout
-        free = {name: layout.value(v, name) for name in layout.slices.keys() & {"smoothness"}}
+        free = {name: layout.value(v, name) for name in self.free}
         nu = self.posterior.problem.smoothness(free)
         nu = nu if nu == math.inf else min(max(nu, _LEAST_SHARE), LARGEST_SMOOTHNESS)
         logs = self.centre + self.slopes @ (v - self.mode)

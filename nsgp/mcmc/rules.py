@@ -73,7 +73,8 @@ class _Traits:
             if 1 < len(block) <= _LARGEST_MIXTURE and np.isin(block, h.rest).all()
         ]
         symmetric = self.reflects or len(mirrored) or len(self.saturating)
-        simple = not (symmetric or problem.bounds) and posterior.numerical <= {"smoothness"}
+        only_smoothness = posterior.numerical <= problem.covariance.smoothness_names
+        simple = not (symmetric or problem.bounds) and only_smoothness
         self.standardized = simple and len(h.scales) > 0 and not h.fields
 
         # The density of a block that another sampler interrupts is not the one that was learnt.

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import linalg
 
 from nsgp.common.arguments import Array
-from nsgp.fields import SLOTS, Fields
+from nsgp.fields import Fields, added
 from nsgp.likelihoods.gaussian import GaussianBound
 from nsgp.observation.family import FamilyResponse
 from nsgp.observation.propagation import PseudoData
@@ -43,7 +43,7 @@ class LatentValues(Augmentation):
     ) -> None:
         super().__init__(len(rows.start) + len(reference.get("coupling", ())))
         if geometry not in _GRAPHS:
-            _GRAPHS[geometry] = LatentGraph(geometry.points, _NEIGHBORS)
+            _GRAPHS[geometry] = LatentGraph(geometry.neighborhoods(_NEIGHBORS))
         self.rows, self.geometry, self.graph = rows, geometry, _GRAPHS[geometry]
         self.size, self._fixed_terms = len(rows.start), None
         self.centre, self.width, self.cavity_mean, self.cavity_variance = reference["rows"]
@@ -162,7 +162,7 @@ class LatentValues(Augmentation):
         if found.gradient is None:
             return found
         carried, *by_terms = mapping.gradient(self.white[: self.size], point.mapped, slope)
-        total = Fields(*(getattr(found.gradient, x) + getattr(carried, x) for x in SLOTS))
+        total = added(found.gradient, carried)
         total.nugget *= self.nugget_slope(fields.nugget)
 
         def first_order(at: Values) -> float:

@@ -11,6 +11,7 @@ from nsgp.common.arguments import Array
 from nsgp.fields import Fields
 from nsgp.likelihoods.base import BoundLikelihood
 from nsgp.processes.base import Values
+from nsgp.spatial.neighborhoods import Neighborhoods
 
 # Under Vecchia's approximation a cavity's variance can fall below zero. It is kept above these
 # shares of the row's own noise, beside which it is then negligible, and of the process's variance.
@@ -57,10 +58,9 @@ class GaussianDensity(HasPrecision, Protocol):
 
 
 class Geometry(Protocol):
-    """The training sites in the metric of their neighbours, and the kernel's smoothness."""
+    """Up to k earlier neighbours for each training site, and the kernel's smoothness."""
 
-    @property
-    def points(self) -> Array: ...
+    def neighborhoods(self, k: int) -> Neighborhoods: ...
 
     def smoothness(self, values: Values) -> float: ...
 

@@ -1,5 +1,6 @@
 """How far, and in which direction, dependence reaches."""
 
+import functools
 import math
 from typing import Any
 
@@ -10,7 +11,7 @@ from nsgp.common.arguments import Array, whole_number
 from nsgp.data.columns import get_column
 from nsgp.data.sites import Sites, take
 from nsgp.data.space import EARTH_RADIUS_KM
-from nsgp.fields import TIME_RANGE, Fields
+from nsgp.fields import Fields
 from nsgp.fit import Fit, draws_of
 from nsgp.plot import canvas, captions, maps, observed, times
 from nsgp.plot import style as styles
@@ -19,6 +20,7 @@ from nsgp.plot.panels import Layer, Panels
 from nsgp.plot.places import Places, covered
 from nsgp.plot.site import read_site
 from nsgp.plot.slices import Source, slices
+from nsgp.posterior.covariance import BoundGP
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem, problem_of
 from nsgp.posterior.tree import Evaluator
@@ -45,12 +47,32 @@ def _among(complete: Array, rows: Array) -> Array:
     return found
 
 
-def _spatial(evaluator: Evaluator, draw: Any) -> Array:
-    return evaluator.field(evaluator.roots["anisotropy"], draw)
+def _process(problem: Problem, name: str | None) -> BoundGP:
+    """The one that is named, or else the first. It must run over all the coordinates."""
+    every = [
+        gp for gp in problem.covariance.processes if gp.axes.coordinates and not gp.axes.partial
+    ]
+    found = every[:1] if name is None else [problem.covariance.named(name)]
+    if not found or found[0] not in every:
+        which = "no process runs" if name is None else f"the process {name!r} does not run"
+        raise ValueError(f"{which} over all the coordinates, so its dependence cannot be mapped")
+    return found[0]
+
+
+def _spatial(gp: BoundGP, evaluator: Evaluator, draw: Any) -> Array:
+    return gp.in_space(evaluator.real(draw))
+
+
+def _range_slots(gp: BoundGP) -> list[str]:
+    return [slot for slot in gp.slots if slot != gp.sd]
+
+
+def _titled(title: str, gp: BoundGP) -> str:
+    return title if gp.name is None else f"{title} ({gp.name})"
 
 
 def _shapes(
-    problem: Problem, chosen: list[Any], sites: Sites, places: Places, count: int
+    problem: Problem, gp: BoundGP, chosen: list[Any], sites: Sites, places: Places, count: int
 ) -> tuple[Array, Array]:
     """Evenly spread centres, and the Cholesky factors of S there in the map's units."""
     cells = places.cells()
@@ -58,7 +80,7 @@ def _shapes(
     rows = first[maxmin(sites.scaled[first])[: whole_number(count, "count")]]
     sharing = np.flatnonzero(np.isin(cells, cells[rows]))
     evaluator, centres = Evaluator(problem.roots, take(sites, sharing), 1), places.points[rows]
-    matrices = np.asarray(sum(_spatial(evaluator, draw) for draw in chosen)) / len(chosen)
+    matrices = np.asarray(sum(_spatial(gp, evaluator, draw) for draw in chosen)) / len(chosen)
     matrices = problem.data.space.horizontal(evaluator.sites.coords, matrices)
     axes = [problem.data.space.columns.index(name) for name in places.names]
     if covered(cells[sharing], matrices[:, axes][:, :, axes]).any():
@@ -108,6 +130,7 @@ def ellipses(
     observations: bool = False,
     title: str | None = None,
     ax: Any = None,
+    process: str | None = None,
     **style: Any,
 ) -> Any:
     """Draw `h' S^-1 h = scale^2` for the posterior mean of S. In one dimension, plot the range.
@@ -125,23 +148,26 @@ def ellipses(
         observations: Whether to mark the training sites, at the map's time.
         title: In place of the default, or of the title of a map beneath; "" for none.
         ax: Axes, which may hold a map already; or one for each time.
+        process: The name of a `GP`; by default the first that runs over the coordinates.
         **style: For the outlines, such as `color`.
     """
     held, problem = draws_of(fit), problem_of(fit)
+    gp = _process(problem, process)
     as_curve = {"time": time, "draws": draws, "observations": observations, "title": title}
     if len(problem.data.space.columns) == 1:
-        return maps.field(fit, "range", table, ax=ax, **as_curve, **style)
-    sites, complete, panels = slices(held, table, "anisotropy", _spatial, time, ax, along=False)
+        return maps.field(fit, f"{gp.prefix}range", table, ax=ax, **as_curve, **style)
+    quantity = functools.partial(_spatial, gp)
+    sites, complete, panels = slices(held, table, gp.spatial, quantity, time, ax, along=False)
     if not panels.are_maps:
-        return maps.field(fit, "range", table, ax=ax, **as_curve, **style)
+        return maps.field(fit, f"{gp.prefix}range", table, ax=ax, **as_curve, **style)
     chosen, places = held.choose(held.count(draws, draws)), panels.places.take(complete)
     parts = [_among(complete, rows) for rows in panels.rows]
-    shapes = [_shapes(problem, chosen, take(sites, x), places.take(x), count) for x in parts]
+    shapes = [_shapes(problem, gp, chosen, take(sites, x), places.take(x), count) for x in parts]
     scale = _uncrowded(places, shapes) if scale is None else scale
     axes, size = panels.axes(ax), f"semi-axes of {scale:g} range{'s' * (scale != 1)}"
     for panel, (centres, roots) in zip(axes, shapes, strict=True):
         _outline(panel, centres, scale * roots, size, style)
-    ax = panels.finish(ax, axes, title, "Local ranges and directions")
+    ax = panels.finish(ax, axes, title, _titled("Local ranges and directions", gp))
     if observed.wanted(observations):
         observed.draw(ax, problem, panels)
     captions.legend(axes)
@@ -157,13 +183,15 @@ def _lag(source: Source, time: Any, origin: pd.Index) -> str:
 
 
 def _in_time(
-    held: Draws, table: Any, origin: Any, time: Any, ax: Any
+    held: Draws, gp: BoundGP, table: Any, origin: Any, time: Any, ax: Any
 ) -> tuple[pd.DataFrame, Arrangement, list[Array]]:
     """The table, its panels, and for each panel the rows among which the site is found."""
-    source = Source(held, table, held.problem.covariates_of(("anisotropy", TIME_RANGE)))
+    source = Source(held, table, held.problem.covariates_of(_range_slots(gp)))
     along = time is None and source.pattern() is Pattern.ALONG
     if origin is None and not along:
-        sliced, arranged = source.arrange(time, ax, (), Evaluator.anisotropy)
+        sliced, arranged = source.arrange(
+            time, ax, (), functools.partial(Evaluator.anisotropy, gp=gp)
+        )
         return sliced, arranged, arranged.rows
     middle = times.evenly(source.timeline.distinct, 1)
     when = middle if origin is None else source.trained.read([origin])
@@ -187,6 +215,7 @@ def correlation(
     observations: bool = False,
     title: str | None = None,
     ax: Any = None,
+    process: str | None = None,
     **style: Any,
 ) -> Any:
     """Map the posterior mean correlation of the process with its value at one site.
@@ -206,33 +235,38 @@ def correlation(
         observations: Whether to mark the training sites, at the map's time.
         title: In place of the default; "" for none.
         ax: Axes, or one for each time.
+        process: The name of a `GP`; by default the first that runs over the coordinates. Its `by`,
+            its `within` and its covariates are held as at the site.
         **style: For matplotlib.
     """
     held, problem = draws_of(fit), problem_of(fit)
+    gp = _process(problem, process)
     if problem.data.space.time is None:
         times.refuse(time)
-        sites, complete, coords = sites_for(problem, table, ("anisotropy",))
+        sites, complete, coords = sites_for(problem, table, _range_slots(gp))
         arranged = Arrangement.whole(coords, len(coords))
         point, candidates = read_site(site, coords, problem.data)[0], arranged.rows
     else:
         point, origin = read_site(site, problem.data.table, problem.data)
-        table, arranged, candidates = _in_time(held, table, origin, time, ax)
-        sites, complete, coords = sites_for(problem, table, ("anisotropy", TIME_RANGE))
+        table, arranged, candidates = _in_time(held, gp, table, origin, time, ax)
+        sites, complete, coords = sites_for(problem, table, _range_slots(gp))
     distances = ((sites.scaled - sites.locate(point[None])) ** 2).sum(axis=1)
     nearest = [x[[distances[x].argmin()]] for x in (_among(complete, x) for x in candidates)]
     parts = [_among(complete, rows) for rows in arranged.rows]
-    points = sites.coords if sites.time is None else np.column_stack([sites.coords, sites.time])
+    points = gp.axes.places(sites)
     evaluator, chosen = Evaluator(problem.roots, sites, 1), held.choose(held.count(draws, draws))
     total, ones, metric = np.zeros(len(sites)), np.ones(len(sites)), problem.metric.points(sites)
     for draw in chosen:
-        fields, nu = Fields(ones, ones, ones, evaluator.anisotropy(draw)), problem.smoothness(draw)
+        fields, nu = Fields(ones, ones, ones, evaluator.anisotropy(draw, gp)), gp.smoothness(draw)
         for row, part in zip(nearest, parts, strict=True):
             own, others = fields.take(row), fields.take(part)
             found = covariance(points[row], own, nu, other_coords=points[part], other_fields=others)
             total[part] += found[0] * problem.own.taper(draw, metric[row], metric[part])[0]
     out = np.full(len(complete), np.nan)
     out[complete] = total / len(chosen)
-    layer = Layer(out, "correlation", "Correlation with one site", style, {"vmin": 0, "vmax": 1})
+    layer = Layer(
+        out, "correlation", _titled("Correlation with one site", gp), style, {"vmin": 0, "vmax": 1}
+    )
     panels = Panels(coords, arranged, ax)
     ax = panels.draw(ax, layer, title)
     if observed.wanted(observations):

@@ -41,7 +41,7 @@ def effect(
         fit: A fit.
         covariate: The name of a column.
         field: "mean", "sd", "nugget", "range" or "time_range". The range is the geometric mean
-            over the directions.
+            over the directions. That of a `GP` follows its name, as in "lasting.sd".
         level: The probability in the band, at each value.
         units: The response's, for the label.
         title: In place of the default; "" for none.
@@ -78,7 +78,8 @@ def effect(
             ax.set_xlim(-0.5, len(values) - 0.5)
         else:
             xlabel = f"the {len(values):,} levels of {covariate}, ranked"
-    name = _NAMES.get(field, field)
+    process, _, kind = field.rpartition(".")
+    name = _NAMES.get(kind, kind) + f" of {process}" * bool(process)
     if field == "mean":
         ylabel = labels.with_unit(f"change in {labels.z_name(problem)}", units)
     else:

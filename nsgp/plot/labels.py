@@ -51,7 +51,7 @@ def time_unit(data: TrainingData) -> str:
 
 def is_squared_range(node: Node) -> bool:
     """Whether a process gives the logarithm of one."""
-    return node.name.count(".") == 1 and node.name.startswith("anisotropy.") and node.link == "log"
+    return node.role.count(".") == 1 and node.role.startswith("anisotropy.") and node.link == "log"
 
 
 def z_is_response(problem: Problem) -> bool:

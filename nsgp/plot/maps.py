@@ -22,7 +22,7 @@ from nsgp.plot.panels import Layer, Panels
 from nsgp.plot.places import as_numbers
 from nsgp.plot.slices import Quantity, slices
 from nsgp.posterior.draws import Draws
-from nsgp.posterior.problem import Problem
+from nsgp.posterior.problem import Problem, problem_of
 from nsgp.posterior.tree import Evaluator
 from nsgp.predictive.prediction import Prediction, problem_of_prediction, quantity_of
 
@@ -190,34 +190,60 @@ def _describe(matrices: Array, name: str) -> Array:
 
 
 def _evaluate(problem: Problem, name: str, evaluator: Evaluator, draw: Any) -> Array:
-    if name in _OF_ANISOTROPY:
-        matrices = evaluator.field(problem.roots["anisotropy"], draw)
-        return _describe(problem.data.space.horizontal(evaluator.sites.coords, matrices), name)
+    prefix, role = _split(problem, name)
+    if role in _OF_ANISOTROPY:
+        gp = problem.covariance.owner(f"{prefix}anisotropy")
+        assert gp is not None
+        coords = evaluator.sites.coords[:, gp.axes.coordinates]
+        matrices = gp.in_space(evaluator.real(draw))
+        return _describe(problem.data.space.horizontal(coords, matrices), role)
     real = evaluator.field(next(node for node in problem.nodes() if node.name == name), draw)
-    return np.exp(real) if name in ("sd", "nugget", TIME_RANGE) else real
+    return np.exp(real) if role in ("sd", "nugget", TIME_RANGE) else real
+
+
+def _split(problem: Problem, name: str) -> tuple[str, str]:
+    """A field's name, as that of any `GP` with its dot, and the rest."""
+    prefixes = (gp.prefix for gp in problem.covariance.processes)
+    prefix = next((prefix for prefix in prefixes if name.startswith(prefix)), "")
+    return prefix, name.removeprefix(prefix)
+
+
+def _full_name(problem: Problem, name: str) -> str:
+    """A process's name may be left out if no other has that field."""
+    spatial = [gp for gp in problem.covariance.processes if gp.axes.coordinates]
+    known = [gp.prefix + key for gp in spatial for key in _OF_ANISOTROPY]
+    known += [node.name for node in problem.nodes() if not node.process.matrix]
+    prefix, role = _split(problem, str(name))
+    role = "range" if role == "anisotropy" else role
+    found = [x for x in known if x.startswith(prefix) and _split(problem, x)[1] == role]
+    if len(found) > 1:
+        raise ValueError(f"several processes have the field {name!r}; name one of {found}")
+    if not found:
+        raise ValueError(f"there is no field {name!r} to map. {suggest(name, known)}")
+    return found[0]
 
 
 def _find(problem: Problem, name: str) -> tuple[str, Quantity]:
-    """The slot of a named field, and how to evaluate it."""
-    known = [*_OF_ANISOTROPY, *(node.name for node in problem.nodes() if not node.process.matrix)]
-    if name not in known:
-        raise ValueError(f"there is no field {name!r} to map. {suggest(name, known)}")
-    slot = "anisotropy" if name in _OF_ANISOTROPY else name.partition(".")[0]
-    return slot, functools.partial(_evaluate, problem, name)
+    """The slot of a field with this full name, and how to evaluate it."""
+    prefix, role = _split(problem, name)
+    slot = "anisotropy" if role in _OF_ANISOTROPY else role.partition(".")[0]
+    return prefix + slot, functools.partial(_evaluate, problem, name)
 
 
 def _words(problem: Problem, name: str, units: str | None) -> tuple[str, str | None, str]:
     """A field's name on a colour bar, its unit, and its title."""
-    length = labels.distance_unit(problem.data)
-    if name in _OF_ANISOTROPY:
+    length, (prefix, role) = labels.distance_unit(problem.data), _split(problem, name)
+    of = f" ({prefix[:-1]})" * bool(prefix)
+    if role in _OF_ANISOTROPY:
         zero = "east" if labels.in_degrees(problem.data) else problem.data.space.columns[0]
-        unit = {"ratio": None, "angle": f"degrees anticlockwise from {zero}"}.get(name, length)
-        return _OF_ANISOTROPY[name][0], unit, _OF_ANISOTROPY[name][1]
-    if name in _OF_Z:
-        unit = units if labels.z_is_response(problem) else None
-        return f"{_OF_Z[name][0]} of {labels.z_name(problem)}", unit, _OF_Z[name][1]
-    if name == TIME_RANGE:
-        return "range in time", labels.time_unit(problem.data), "Range in time"
+        unit = {"ratio": None, "angle": f"degrees anticlockwise from {zero}"}.get(role, length)
+        return _OF_ANISOTROPY[role][0], unit, _OF_ANISOTROPY[role][1] + of
+    if role in _OF_Z:
+        unit, gp = units if labels.z_is_response(problem) else None, problem.covariance.owner(name)
+        by = f" for a unit of {gp.axes.by}" if gp and gp.axes.by is not None else ""
+        return f"{_OF_Z[role][0]} of {labels.z_name(problem)}{by}", unit, _OF_Z[role][1] + of
+    if role == TIME_RANGE:
+        return "range in time", labels.time_unit(problem.data), f"Range in time{of}"
     node = next(node for node in problem.nodes() if node.name == name)
     if labels.is_squared_range(node):
         return "log squared range", length and f"{length}²", name
@@ -229,7 +255,7 @@ def _moments(held: Draws, name: str, sites: Sites, draws: int) -> Any:
     """A field's posterior mean and SD at the sites. An angle's are circular, and in degrees."""
     count, evaluator = held.count(draws, draws), Evaluator(held.problem.roots, sites, 1)
     series = (_evaluate(held.problem, name, evaluator, draw) for draw in held.choose(count))
-    if name == "angle":
+    if _split(held.problem, name)[1] == "angle":
         resultant = np.asarray(sum(series)) / count
         spread = np.sqrt(-2 * np.log(np.clip(np.abs(resultant), 1e-9, 1)))
         return np.degrees([np.angle(resultant), spread]) / 2
@@ -259,7 +285,8 @@ def field(
             anisotropy S in space, "range" (`|S|^(1 / 2d)`), "major_range", "minor_range", "ratio"
             or "angle". Ranges are not squared, and are in the coordinates' units: km on the sphere.
             The angle is in degrees anticlockwise from east, or from the first axis. A component
-            such as "anisotropy.eigenvalue1" is on its link scale, there a log squared range.
+            such as "anisotropy.eigenvalue1" is on its link scale, there a log squared range. The
+            field of a `GP` follows its name, as in "lasting.range".
         table: Where to evaluate it. By default, the training sites.
         time: When to evaluate it. Several times get a panel each, of one statistic.
         statistic: "mean" or "sd" for that map alone.
@@ -272,13 +299,14 @@ def field(
     """
     if statistic not in (None, "mean", "sd"):
         raise ValueError(f"statistic must be 'mean' or 'sd', not {statistic!r}")
-    held, name = draws_of(fit), "range" if name == "anisotropy" else name
+    held, name = draws_of(fit), _full_name(problem_of(fit), name)
     sites, complete, panels = slices(held, table, *_find(held.problem, name), time, ax)
     centre, spread = np.full((2, len(complete)), np.nan)
     if len(sites):
         centre[complete], spread[complete] = _moments(held, name, sites, draws)
     what, unit, subject = _words(held.problem, name, labels.check_units(units))
-    colours, sd_unit = (_ANGLE_COLOURS, "degrees") if name == "angle" else ({}, unit)
+    is_angle = _split(held.problem, name)[1] == "angle"
+    colours, sd_unit = (_ANGLE_COLOURS, "degrees") if is_angle else ({}, unit)
     if statistic == "sd":
         text = labels.with_unit(f"posterior SD of {what}", sd_unit)
         layer = Layer(spread, text, f"{subject}: uncertainty", style, _SD_COLOURS)

@@ -66,14 +66,13 @@ def _chosen(fit: Fit, parameters: Any, named: bool) -> tuple[list[str], Array]:
     values, texts = draws.entries()[..., [place[name] for name in names]], list(names)
     ranges = list(filter(labels.is_squared_range, problem.nodes()))
     ranges += [term for node in ranges for term in node.summands.values()]
-    owners = {
-        name: (type(node.process), key, node in ranges)
-        for node in problem.nodes()
-        for key, name in node.names.items()
-    }
+    owners = {name: (node, key) for node in problem.nodes() for key, name in node.names.items()}
     for i, name in enumerate(names):
         if owner := owners.get(name.partition("[")[0]):
-            texts[i], values[..., i] = _as_range(*owner, name, values[..., i], unit, named)
+            node, key = owner
+            own = type(node.process), key, node in ranges, name.removeprefix(node.prefix)
+            text, values[..., i] = _as_range(*own, values[..., i], unit, named)
+            texts[i] = node.prefix + text
     return texts, values
 
 

@@ -34,7 +34,7 @@ def _rows_at(data: TrainingData, points: Array, point: Array) -> Array:
 def _needed(problem: Problem, target: str) -> set[Any]:
     rows = problem.observation
     needed = problem.covariates_of(
-        x for x in problem.roots if x != "nugget" or rows.needs_nugget(target)
+        x for x in problem.covariates if x != "nugget" or rows.needs_nugget(target)
     )
     needed |= {rows.column_names[key] for key, must in rows.wanted_columns(target).items() if must}
     return needed - {*problem.data.space.names}

@@ -7,6 +7,7 @@ import numpy as np
 
 from nsgp.common.arguments import Array
 from nsgp.fields import TIME_RANGE, Fields
+from nsgp.posterior.covariance import kind_of
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.tree import Evaluator
 from nsgp.processes.base import Values
@@ -41,9 +42,9 @@ class TreeFields:
     def fields(self, x: Array, values: Values) -> Fields:
         return self.evaluator.fields(values, self.without)
 
-    def anisotropy(self, x: Array, values: Values) -> Array:
-        """Return the anisotropy of space, without any range in time."""
-        return self.evaluator.field(self.roots["anisotropy"], values)
+    def anisotropy(self, x: Array, values: Values, slot: str) -> Array:
+        """Return a process's anisotropy of space, without any range in time."""
+        return self.evaluator.field(self.roots[slot], values)
 
     def pull_back(
         self,
@@ -59,7 +60,7 @@ class TreeFields:
         With `at`, each process is linearised at those parameters instead of its own.
         """
         roots, evaluator, real = self.roots, self.evaluator, dict(cotangents)
-        for slot in real.keys() & {"sd", TIME_RANGE}:
+        for slot in (slot for slot in real if kind_of(slot) in ("sd", TIME_RANGE)):
             real[slot] = real[slot] * evaluator.slope(slot, values)
         x, own = (x, values) if at is None else (at, self.constrain(at))
         natural: dict[str, Any] = {}

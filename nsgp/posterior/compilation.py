@@ -14,7 +14,7 @@ from nsgp import priors
 from nsgp._ext import core
 from nsgp.common.arguments import Array
 from nsgp.data.sites import Sites
-from nsgp.fields import SLOTS, TIME_RANGE, Fields
+from nsgp.fields import SLOTS, Fields
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator, Node
@@ -61,24 +61,25 @@ class CompiledFields:
     """
 
     def __init__(self, problem: Problem, layout: Layout, sites: Sites) -> None:
-        if TIME_RANGE in problem.roots or not layout.size or len(sites) > _MOST_SITES:
+        gp = problem.covariance.leading
+        if problem.covariance.is_sum or gp.axes.timed:
             raise NotCompiled
-        if problem.layout.structures:
+        if not layout.size or len(sites) > _MOST_SITES or problem.layout.structures:
             raise NotCompiled
         self._layout, self._sites, self._fixed = layout, sites, list[float]()
         self._knots: dict[tuple[Any, int], core.KnotMatrices] = {}
-        roots = [self._slot(slot, problem.roots[slot]) for slot in SLOTS]
-        isotropic = problem.roots["anisotropy"].process.isotropic
-        self._fields = Fields(*(root.field for root in roots), isotropic=isotropic)
+        self._slots = "mean", gp.sd, "nugget", gp.spatial
+        roots = [self._slot(problem.roots[slot]) for slot in self._slots]
+        self._fields = Fields(*(root.field for root in roots), isotropic=gp.isotropic)
         self._map = core.FieldMap(roots, *_prior_maps(layout), self._fixed)
         self._flags = functools.cache(functools.partial(_flags, layout, len(self._fixed)))
         self._direct = layout.slices.keys() - {n for x in problem.nodes() for n in x.depends}
 
-    def _slot(self, slot: str, root: Node) -> core.Process:
+    def _slot(self, root: Node) -> core.Process:
         if not self._layout.slices.keys() >= set(root.depends):
             return core.Process(np.zeros(len(self._sites)))
         process = self._process(root)
-        if slot not in ("sd", "nugget"):
+        if root.role not in ("sd", "nugget"):
             return process
         if root.depends:
             return core.ExponentialProcess(process)
@@ -133,7 +134,7 @@ class CompiledFields:
             f.mean.copy(), f.sd.copy(), f.nugget.copy(), f.anisotropy.copy(), isotropic=f.isotropic
         )
 
-    def anisotropy(self, x: Array, values: Values) -> Array:
+    def anisotropy(self, x: Array, values: Values, slot: str) -> Array:
         """Return that field alone, in a buffer that the next call overwrites."""
         self._map.update(np.ascontiguousarray(x, dtype=float), _ANISOTROPY)
         return self._fields.anisotropy
@@ -141,7 +142,7 @@ class CompiledFields:
     def pull_back(
         self, x: Array, values: Values, cotangents: Values, wanted: frozenset[str], at: None = None
     ) -> Array:
-        mean, sd, nugget, anisotropy = map(cotangents.get, SLOTS)
+        mean, sd, nugget, anisotropy = map(cotangents.get, self._slots)
         first = _ANISOTROPY if nugget is None else 0
         self._map.update(np.ascontiguousarray(x, dtype=float), first)
         if nugget is not None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from nsgp._ext import core
 from nsgp.common.arguments import Array
-from nsgp.fields import TIME_RANGE, Fields, check_values, in_slot
+from nsgp.fields import Fields, check_values, processes_of
 from nsgp.likelihoods.base import has_gradient
 from nsgp.observation.propagation import Propagation
 from nsgp.observation.rows import GaussianView, MeanGiven, RowDensity, RowModel
@@ -60,7 +60,7 @@ class Posterior:
         self.failures = 0
         self._recent: OrderedDict[Any, Any] = OrderedDict()
 
-        own = {"smoothness", *problem.own.parameters}
+        own = problem.covariance.smoothness_names | problem.own.parameters
         self.opaque = own if has_gradient(problem.bound) else set(problem.layout.parameters)
         no_vjp = {name for node in problem.nodes() if not node.analytic for name in node.depends}
         self.numerical = (self.opaque | no_vjp) & set(self.layout.slices)
@@ -117,8 +117,9 @@ class Posterior:
         self, values: Values, fields: Fields, gradient: bool, hold: bool = False
     ) -> RowDensity:
         problem = self.problem
-        if "smoothness" in values and not 0 < values["smoothness"] <= LARGEST_SMOOTHNESS:
-            return _FAILED
+        for name in problem.covariance.smoothness_names:
+            if not 0 < values[name] <= LARGEST_SMOOTHNESS:
+                return _FAILED
         if not math.isfinite(log_jacobian := self.observation.log_jacobian(values)):
             return _FAILED
         gaussian = Gaussian(problem.bound_at(values), self._mean)
@@ -139,7 +140,8 @@ class Posterior:
         if not self.problem.bounds:
             return -math.inf
         with np.errstate(all="ignore"):
-            return self.problem.bounds.excess(self._map.anisotropy(x, self._map.constrain(x)))
+            field = functools.partial(self._map.anisotropy, x, self._map.constrain(x))
+            return self.problem.bounds.excess(field)
 
     def _evaluate(self, x: Array, bounded: bool = True) -> RowDensity:
         if bounded and not self.excess(x) < 0:
@@ -218,6 +220,8 @@ class Posterior:
             nugget = self.observation.without_outliers(fields.nugget)
             cotangents = self._cotangents(result.gradient, nugget)
         gradient = through.pull_back(x, values, cotangents, wanted, at)
+        if result.gradient is not None:
+            gradient += self._through_ranges(x, values, result.gradient)
         if cotangents and not wanted.isdisjoint(self.observation.parameters):
             gradient += self._through_transform(x, values, cotangents["mean"], jacobian=True)
         if result.natural:
@@ -243,10 +247,13 @@ class Posterior:
 
     def _cotangents(self, gradient: Fields, nugget_slope: Array) -> Values:
         """A likelihood's gradient, as `TreeFields.pull_back` takes it."""
-        g, roots = self.problem.metric.pull_back(gradient), self.problem.roots
-        parts = {slot: in_slot(g, slot, TIME_RANGE in roots) for slot in roots}
-        parts["nugget"] = g.nugget * nugget_slope
-        return parts
+        parts = self.problem.covariance.by_slot(self.problem.metric.pull_back(gradient))
+        return parts | {"nugget": gradient.nugget * nugget_slope}
+
+    def _through_ranges(self, x: Array, values: Values, gradient: Fields) -> Array | float:
+        """That gradient's part in the covariates' ranges, which belong to no slot."""
+        natural = self.problem.covariance.in_ranges(gradient)
+        return self.layout.pull_back(x, values, natural) if natural else 0.0
 
     def _through_transform(self, x: Array, values: Values, mean: Array, jacobian: bool) -> Array:
         """The gradient in the transform's entries of x; that in z is minus that in the mean."""
@@ -266,15 +273,18 @@ class Posterior:
     def _violation(
         self, x: Array, wanted: frozenset[str], margin: float, at: Any
     ) -> tuple[float, Array | None]:
-        bounds, through = self.problem.bounds, self._map if at is None else self._tree
-        if not bounds:
+        if not self.problem.bounds:
             return 0.0, None
-        if bounds.excess(field := through.anisotropy(x, values := through.constrain(x))) < -margin:
-            return 0.0, None
-        if not np.isfinite(field).all():
-            return math.inf, np.full(self.size, np.nan)
-        violation, slope = bounds.violation(field, margin)
-        return violation, through.pull_back(x, values, {"anisotropy": slope}, wanted, at)
+        through = self._map if at is None else self._tree
+        values, total, slopes = through.constrain(x), 0.0, {}
+        for slot, bounds in self.problem.bounds.items():
+            if bounds.excess(field := through.anisotropy(x, values, slot)) < -margin:
+                continue
+            if not np.isfinite(field).all():
+                return math.inf, np.full(self.size, np.nan)
+            violation, slopes[slot] = bounds.violation(field, margin)
+            total += violation
+        return total, through.pull_back(x, values, slopes, wanted, at) if slopes else None
 
     def mean_given(self, x: Array, bounded: bool = True) -> MeanGiven | None:
         """The integrated mean's conditional, empty without one; None where x has no density."""
@@ -303,6 +313,8 @@ class Posterior:
             one, other = (self._cotangents(gradient, slope) for gradient in pair)
             change = {slot: one[slot] - other[slot] for slot in one}
             row = self._tree.pull_back(x, values, change, wanted)
+            first, second = (self._through_ranges(x, values, gradient) for gradient in pair)
+            row += first - second
             rows.append(row + self._through_transform(x, values, change["mean"], jacobian=False))
         return np.array(rows)
 
@@ -323,5 +335,6 @@ def _possible(fields: Fields) -> bool:
         check_values(fields)
     except ValueError:
         return False
-    largest = max(fields.nugget.max(), np.abs(fields.anisotropy).max())
-    return bool(np.abs(np.log(fields.sd)).max() < 100 and largest < 1e60)
+    each = processes_of(fields)
+    largest = max(fields.nugget.max(), *(np.abs(x.anisotropy).max() for x in each))
+    return bool(max(np.abs(np.log(x.sd)).max() for x in each) < 100 and largest < 1e60)

@@ -7,9 +7,10 @@ import numpy as np
 
 from nsgp.common.arguments import Array, require_memory, whole_number
 from nsgp.data.sites import Sites, take
-from nsgp.fields import SLOTS, Fields
+from nsgp.fields import Fields
 from nsgp.machine.threads import serial_blas
 from nsgp.observation.base import LATENT
+from nsgp.posterior.covariance import BoundGP
 from nsgp.posterior.identify import identified
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.structures import summaries
@@ -94,9 +95,16 @@ class Draws:
         places = (divmod(i, length) for i in np.random.default_rng(0).permutation(chosen))
         return [{name: x[place] for name, x in self.values.items()} for place in places]
 
-    def fields(self, sites: Sites, complete: Array, draws: int | None) -> Fields:
-        """Arrays (chain, draw, row, ...). `sites` are the `complete` rows; others get NaN."""
-        (chains, length), d = self.shape, sites.coords.shape[1] + (sites.time is not None)
+    def fields(
+        self, sites: Sites, complete: Array, draws: int | None, gp: BoundGP | None = None
+    ) -> Fields:
+        """Arrays (chain, draw, row, ...). `sites` are the `complete` rows; others get NaN.
+
+        The SD and the anisotropy are those of `gp`; or else the sum's, and its leading process's.
+        """
+        covariance = self.problem.covariance
+        (chains, length), shown = self.shape, gp or covariance.leading
+        d = max(1, len(shown.axes.coordinates) + shown.axes.timed)
         kept = evenly_spaced(length, draws)
         shape = (chains, len(kept), len(complete))
         require_memory(
@@ -110,9 +118,10 @@ class Draws:
         with serial_blas:
             for chain, i in np.ndindex(chains, len(kept) if len(sites) else 0):
                 values = {name: x[chain, kept[i]] for name, x in self.values.items()}
-                fields = evaluator.fields(values)
-                for slot in SLOTS:
-                    getattr(out, slot)[chain, i, complete] = getattr(fields, slot)
+                field, at = evaluator.real(values), (chain, i, complete)
+                out.mean[at], out.nugget[at] = field("mean"), np.exp(field("nugget"))
+                out.sd[at] = covariance.sd(field, sites) if gp is None else np.exp(field(gp.sd))
+                out.anisotropy[at] = shown.anisotropy(field)
         return out
 
     def watched_fields(self, draws: int | None = None) -> Fields:

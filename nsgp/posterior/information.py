@@ -10,9 +10,10 @@ from scipy import sparse
 from nsgp.common.arguments import Array
 from nsgp.common.component import defined_together
 from nsgp.data.sites import take
-from nsgp.fields import TIME_RANGE, in_slot
+from nsgp.fields import TIME_RANGE
 from nsgp.likelihoods.base import InformationRoot
 from nsgp.observation.propagation import Propagation
+from nsgp.posterior.covariance import kind_of
 from nsgp.posterior.density import Posterior
 from nsgp.posterior.information_matrix import Gram, Information
 from nsgp.posterior.jacobian import Derivative, Jacobian
@@ -25,6 +26,7 @@ _WHOLE_JACOBIAN = 25_000_000
 _SPARSE_WIDTH = 80  # the parameters that take as much room as a sparse basis
 # Vectors in turn are near each other, so this many of them miss most columns of a sparse basis.
 _NEARBY_VECTORS, _FEW_COLUMNS = 512, 600
+_FULL = 0.5  # the share of its entries from which a basis takes little more room as an array
 _WIDE = 1.5  # times the usual number of columns
 
 
@@ -64,10 +66,10 @@ def information(
         if pseudo is not None and isinstance(rows := posterior.rows, Propagation):
             scores = rows.scores(pseudo, values, posterior.fields(values).nugget)
             total += (root := chain.root_of_numbers(scores)).T @ root
-        bound = problem.bound_at(values)
-        blocks = bound.information(z, fields, terms=terms, smoothness="smoothness" in values)
+        bound, estimated = problem.bound_at(values), bool(problem.covariance.smoothness_names)
+        blocks = bound.information(z, fields, terms=terms, smoothness=estimated)
         for block in _until_failure(blocks):
-            if block is None or ("smoothness" in values and block.smoothness is None):
+            if block is None or (estimated and block.smoothness is None):
                 return None
             root, sparse_root = chain.roots(block)
             if chain.sparse and few.size > _FEW_COLUMNS:
@@ -165,7 +167,7 @@ class _ChainRule:
         jacobian = Jacobian(posterior, self.x, evaluator, self.wanted)
         for slot, root in self.problem.roots.items():
             for part in jacobian.of(root):
-                if slot in ("sd", TIME_RANGE):
+                if kind_of(slot) in ("sd", TIME_RANGE):
                     natural = evaluator.slope(slot, jacobian.values)
                     part = part._replace(slope=natural * part.slope)
                 elif slot == "nugget":
@@ -178,7 +180,12 @@ class _ChainRule:
 
     def _parts(self, evaluator: Evaluator, rows: Array | None = None) -> list[_Part]:
         return [
-            (slot, slope, list(self.few.select(bases)), list(self.many.select(bases)))
+            (
+                slot,
+                slope,
+                [(at, _fastest(x)) for at, x in self.few.select(bases)],
+                list(self.many.select(bases)),
+            )
             for slot, (slope, bases) in self._derivatives(evaluator, rows)
         ]
 
@@ -195,13 +202,13 @@ class _ChainRule:
 
     def roots(self, block: InformationRoot) -> tuple[Array, Any]:
         """The block's vectors in the few entries of x, (count, few), and sparsely in the many."""
-        (places, parts), timed = self._at(block.rows), TIME_RANGE in self.problem.roots
-        vectors = self.problem.metric.pull_back(block.fields)
-        numbers = {} if block.smoothness is None else {"smoothness": block.smoothness}
+        (places, parts), covariance = self._at(block.rows), self.problem.covariance
+        vectors = covariance.by_slot(self.problem.metric.pull_back(block.fields))
+        numbers = covariance.in_smoothness(block.smoothness) | covariance.in_ranges(block.fields)
         root = self.root_of_numbers(numbers, len(places))
         sparse_root = sparse.csr_array((len(places), self.many.size)) if self.many.size else None
         for slot, slope, few, many in parts:
-            rows = _rows(in_slot(vectors, slot, timed), places, slope)
+            rows = _rows(vectors[slot], places, slope)
             for columns, basis in few:
                 if sparse.issparse(rows) and sparse.issparse(basis):
                     root[:, columns] += (rows @ basis).toarray()
@@ -214,14 +221,23 @@ class _ChainRule:
         return root, sparse_root
 
     def root_of_numbers(self, vectors: Values, count: int | None = None) -> Array:
-        """Vectors in the natural values of some single numbers, as rows over the few entries."""
+        """Vectors in parameters that belong to no slot, as rows over the few entries."""
         layout = self.posterior.layout
         count = max(map(len, vectors.values()), default=0) if count is None else count
-        root, ones = np.zeros((count, self.few.size)), dict.fromkeys(vectors, np.ones(()))
+        root = np.zeros((count, self.few.size))
+        ones = {name: np.ones(layout.shapes[name]) for name in vectors}
         slopes = layout.pull_back(self.x, layout.constrain(self.x), ones) if vectors else ()
-        for name, vector in vectors.items():
-            root[:, self.few.of[name][0]] = np.outer(vector, slopes[layout.slices[name]])
+        for name in vectors.keys() & self.few.of.keys():
+            columns, own = self.few.of[name]
+            scaled = vectors[name].reshape(count, -1) * slopes[layout.slices[name]]
+            root[:, columns] = scaled[:, own]
         return root
+
+
+def _fastest(basis: Any) -> Any:
+    """A sparse basis that is mostly full multiplies faster as an array."""
+    full = sparse.issparse(basis) and basis.nnz > _FULL * basis.shape[0] * basis.shape[1]
+    return basis.toarray() if full else basis
 
 
 def _rows(vectors: Array, places: Array, slope: Array) -> Any:

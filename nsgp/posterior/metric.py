@@ -14,7 +14,7 @@ from scipy import linalg
 from nsgp.common.arguments import Array
 from nsgp.data.sites import Sites, take
 from nsgp.data.space import Space
-from nsgp.fields import Fields
+from nsgp.fields import Fields, SumFields
 from nsgp.posterior.training_data import TrainingData
 from nsgp.posterior.tree import Evaluator, Node
 from nsgp.processes.base import Values
@@ -72,7 +72,7 @@ class Metric:
         return self._mapped(gradient, self._product)
 
     def _mapped(self, fields: Fields, product: Array | None) -> Fields:
-        if self._divisors is None:
+        if self._divisors is None or isinstance(fields, SumFields):  # a sum has its own coordinates
             return fields
         if product is None:
             matrices = fields.anisotropy / self._divisors

@@ -7,6 +7,7 @@ import pandas as pd
 
 from nsgp.common.arguments import seed_sequence
 from nsgp.machine.threads import serial_blas
+from nsgp.posterior.identify import relabelled
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.structures import as_table
 from nsgp.posterior.tree import Evaluator
@@ -26,16 +27,17 @@ def simulate(problem: Problem, parameters: Values, seed: Any) -> pd.DataFrame:
             for name, structure in layout.structures.items():
                 if name not in given:
                     values[name] = as_table(structure, structure.draw(rng), f"a draw of {name}")
-            fields = evaluator.fields(values)
-            spatial = evaluator.field(problem.roots["anisotropy"], values)
-            if not problem.bounds or problem.bounds.excess(spatial) < 0:
+            if problem.bounds.excess(evaluator.real(values)) < 0:
                 break
         else:
             raise ValueError(
                 f"no draw of the anisotropy has its {problem.bounds}; loosen the bounds, or give "
                 "parameters= that lie within them"
             )
-        if problem.data.space.clock and (stretch := problem.stretch_at(values)) is not None:
+        fields = evaluator.fields(values := relabelled(problem, values, given.keys()))
+        if problem.chooses_graph:
+            problem = problem.with_graph_for(fields)
+        elif problem.data.space.clock and (stretch := problem.stretch_at(values)) is not None:
             problem = problem.in_metric(stretch)
         bound, scaled = problem.bound_at(values), problem.metric.fields(fields)
         columns = problem.observation.simulate(bound, values, scaled, rng)

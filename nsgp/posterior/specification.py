@@ -10,6 +10,13 @@ class _Default(str):
 
 # The default geometry: the plane, unless the coordinates come from a geographic CRS.
 BY_CRS = _Default("euclidean")
+# `Model`'s keywords for its one process, with their defaults. Each `GP` has its own.
+OF_ONE_PROCESS = {
+    "sd": "constant",
+    "anisotropy": "isotropic",
+    "smoothness": 0.5,
+    "time_range": None,
+}
 
 
 @dataclass(eq=False)
@@ -31,6 +38,8 @@ class Specification:
     family: Any = None
     time: Any = None
     time_range: Any = None
+    covariance: Any = None
+    replicates: Any = None
 
 
 @dataclass(eq=False)

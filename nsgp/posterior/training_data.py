@@ -89,8 +89,8 @@ def _check_time(spec: Specification) -> Any:
     return spec.time
 
 
-def set_axes(space: Space, sites: Sites, anisotropy: ParameterProcess, given: Any) -> None:
-    """Give the space its clock and its axes' scale: the `given` one, or as the anisotropy asks."""
+def set_axes(space: Space, sites: Sites, anisotropies: list[ParameterProcess], given: Any) -> None:
+    """Give the space its clock and its axes' scale: the `given` one, or as an anisotropy asks."""
     extents = np.ptp(sites.coords, axis=0)
     if sites.time is not None:
         space.clock = Clock.of(sites.time, space.time)
@@ -101,15 +101,16 @@ def set_axes(space: Space, sites: Sites, anisotropy: ParameterProcess, given: An
             + series * (sites.time is not None)
         )
     if space.geometry == "sphere":
-        if not (anisotropy.isotropic or anisotropy.spherical) or given is not None:
+        unsuited = [x for x in anisotropies if not (x.isotropic or x.spherical)]
+        if unsuited or given is not None:
             raise ValueError(
                 "on the sphere the anisotropy must be locally isotropic or a MatrixLog, with "
                 "no axis_scale: use nsgp.Isotropic(...) or nsgp.MatrixLog(...) rather than "
-                f"{anisotropy!r}"
+                f"{[*unsuited, *anisotropies, 'axis_scale'][0]!r}"
             )
     elif given is not None:
         space.axis_scale = float_array(given, "axis_scale", extents.shape)
         if not np.all((space.axis_scale > 0) & np.isfinite(space.axis_scale)):
             raise ValueError(f"axis_scale must be positive and finite, not {given!r}")
-    elif anisotropy.separate_axes:
+    elif any(anisotropy.separate_axes for anisotropy in anisotropies):
         space.axis_scale = np.where(extents > 0, extents, 1.0)

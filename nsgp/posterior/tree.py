@@ -1,8 +1,8 @@
-"""The tree of processes behind the four fields, with caching and reverse-mode derivatives."""
+"""The tree of processes behind the fields, with caching and reverse-mode derivatives."""
 
 import copy
 from collections import OrderedDict
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from nsgp.common.arguments import Array, suggest
 from nsgp.common.component import defined_together, overrides
 from nsgp.data.sites import Sites, take
 from nsgp.fields import TIME_RANGE, Fields
+from nsgp.posterior.covariance import BoundGP, Covariance, kind_of
 from nsgp.posterior.own_unknowns import borrowed_names
 from nsgp.posterior.structures import unpadded
 from nsgp.processes.base import Child, Context, Parameter, ParameterProcess, Summand, Values
@@ -38,7 +39,8 @@ class Node:
     """One use of a process. Its unknowns are added to `declared` under their full names.
 
     `depends` names the parameters in and beneath it, and `reads` the structures. `summands` has
-    the children of a sum, by their names as terms.
+    the children of a sum, by their names as terms. `name` is its `role`, such as "sd", after the
+    `prefix` of the Gaussian process that it belongs to.
     """
 
     def __init__(
@@ -47,8 +49,10 @@ class Node:
         context: Context,
         declared: dict[str, Parameter | Structure],
         shared: Mapping[str, str] | None = None,
+        prefix: str = "",
     ) -> None:
-        self.name, self.link, self.process = context.name, context.link, copy.deepcopy(process)
+        self.prefix, self.role, self.name = prefix, context.name, prefix + context.name
+        self.link, self.process = context.link, copy.deepcopy(process)
         self.names: dict[str, str] = {}
         self.latent: list[str] = []
         self.children: dict[str, Node] = {}
@@ -82,7 +86,7 @@ class Node:
         if process.matrix or child.link not in LINKS:
             raise ValueError(f"{name} needs a scalar process and one of the links {list(LINKS)}")
         shared = {own: f"{self.name}.{common}" for own, common in child.shared.items()}
-        return Node(process, context.of_child(key, child), declared, shared)
+        return Node(process, context.of_child(key, child), declared, shared, self.prefix)
 
     def walk(self) -> Iterator["Node"]:
         yield self
@@ -91,6 +95,13 @@ class Node:
 
     def own(self, values: Values) -> dict[str, Any]:
         return {key: values[name] for key, name in self.names.items()}
+
+
+class Roots(dict[str, Node]):
+    """The tree of each slot, and the `covariance` that those of the Gaussian processes make up."""
+
+    def __init__(self, covariance: Covariance) -> None:
+        self.covariance = covariance
 
 
 class Evaluator:
@@ -132,29 +143,25 @@ class Evaluator:
         cache.move_to_end(key)
         return cache[key]
 
+    def real(self, values: Values) -> Callable[[str], Array]:
+        """A function from a slot to its real field."""
+        return lambda slot: self.field(self.roots[slot], values)
+
+    @property
+    def covariance(self) -> Covariance:
+        assert isinstance(self.roots, Roots)
+        return self.roots.covariance
+
     def fields(self, values: Values, without: str | None = None) -> Fields:
-        """The fields on their natural scales; the slot `without` is left at zero."""
+        """The fields on their natural scales. The mean or the nugget may be left at zero."""
+        field, n = self.real(values), len(self.sites)
+        mean = np.zeros(n) if without == "mean" else field("mean")
+        nugget = np.zeros(n) if without == "nugget" else np.exp(field("nugget"))
+        return self.covariance.fields(mean, nugget, field, values, self.sites)
 
-        def slot(name: str) -> Array:
-            if name == without:
-                return np.zeros(len(self.sites))
-            real = self.field(self.roots[name], values)
-            return np.exp(real) if name in ("sd", "nugget") else real
-
-        isotropic = self.roots["anisotropy"].process.isotropic and TIME_RANGE not in self.roots
-        matrices = self.anisotropy(values)
-        return Fields(slot("mean"), slot("sd"), slot("nugget"), matrices, isotropic=isotropic)
-
-    def anisotropy(self, values: Values) -> Array:
-        """That of space, and then of any time."""
-        spatial = self.field(self.roots["anisotropy"], values)
-        if TIME_RANGE not in self.roots:
-            return spatial
-        n, d, _ = spatial.shape
-        matrices = np.zeros((n, d + 1, d + 1))
-        matrices[:, :d, :d] = spatial
-        matrices[:, d, d] = np.exp(2 * self.field(self.roots[TIME_RANGE], values))
-        return matrices
+    def anisotropy(self, values: Values, gp: BoundGP | None = None) -> Array:
+        """That of space and then of any time, by default for the leading process."""
+        return (gp or self.covariance.leading).anisotropy(self.real(values))
 
     def unseen(self, node: Node, values: Values) -> list[tuple[Array, Array]]:
         """The effects without weights, of a process and of any terms that it adds up."""
@@ -164,7 +171,7 @@ class Evaluator:
     def slope(self, slot: str, values: Values) -> Array:
         """Of the SD, or of the squared range in time, in its process's real field."""
         real = self.field(self.roots[slot], values)
-        return 2 * np.exp(2 * real) if slot == TIME_RANGE else np.exp(real)
+        return 2 * np.exp(2 * real) if kind_of(slot) == TIME_RANGE else np.exp(real)
 
     def pull_back(
         self,

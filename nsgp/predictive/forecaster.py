@@ -11,6 +11,7 @@ import numpy as np
 from nsgp._ext import core
 from nsgp.common.arguments import Array
 from nsgp.data.sites import Sites, frame_of, take
+from nsgp.fields import Fields, ProcessFields, processes_of, rescaled
 from nsgp.likelihoods.parametric import has_taper
 from nsgp.machine.parallel import Pool
 from nsgp.machine.progress import progress_bar
@@ -19,7 +20,7 @@ from nsgp.posterior.gaussian_data import GaussianData
 from nsgp.posterior.metric import Metric
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.tree import Evaluator
-from nsgp.predictors.base import KrigingProblem, Predictor, TilePreparer, prepares_tiles
+from nsgp.predictors.base import KrigingProblem, Predictor, TilePreparer, for_sums, prepares_tiles
 from nsgp.processes.base import Values
 from nsgp.spatial.clusters import bisect
 from nsgp.spatial.stations import places
@@ -29,6 +30,7 @@ _LEAST_TILE_SITES = 1_000  # in smaller tiles, a draw's fixed costs outweigh its
 
 # From the forecaster, a tile's components and its rows to an array (..., row).
 Reducer = Callable[["Recipe", Iterator[tuple[Array, ...]], Array], Array]
+Unseen = dict[str, list[tuple[Array, Array]]]  # for the mean, the log SD and the log nugget
 
 
 def drawn(unseen: Iterable[tuple[Array, Array]], rng: np.random.Generator) -> Any:
@@ -38,6 +40,17 @@ def drawn(unseen: Iterable[tuple[Array, Array]], rng: np.random.Generator) -> An
         shared = places(np.reshape(keys, (len(spread), -1)).astype(float))[1]
         total = total + spread * rng.standard_normal(shared.max() + 1)[shared]
     return total
+
+
+def unseen_in_sd(evaluator: Evaluator, values: Values, fields: Fields) -> list[tuple[Array, Array]]:
+    """Those effects on the log SD. In a sum, each process's count by its share of the variance."""
+    found = []
+    for gp, own in zip(evaluator.covariance.processes, processes_of(fields), strict=True):
+        for spread, keys in evaluator.unseen(evaluator.roots[gp.sd], values):
+            if isinstance(own, ProcessFields):
+                spread = spread * np.sqrt(own.variance) / np.where(fields.sd > 0, fields.sd, 1)
+            found.append((spread, keys))
+    return found
 
 
 @dataclass(eq=False)
@@ -111,8 +124,11 @@ class Forecaster(Recipe):
     """The recipe that kriges."""
 
     predictor: Predictor
+    _adapted: bool = False  # whether it has come from `for_sums`
 
     def __post_init__(self) -> None:
+        if self.problem.covariance.is_sum and not self._adapted:
+            self.predictor, self._adapted = for_sums(self.predictor), True
         if has_taper(likelihood := self.problem.likelihood) and not self.predictor.tapered:
             raise ValueError(
                 f"{self.predictor!r} would ignore the taper of {likelihood!r}, and so predict from "
@@ -161,6 +177,16 @@ class Forecaster(Recipe):
                 "beyond the training data's. Check their units"
             ) from None
 
+    def new_fields(self, evaluator: Evaluator, values: Values) -> tuple[Fields, Unseen]:
+        """Also the effects that the fit has no weight for, such as a new group's."""
+        roots, noisy = self.problem.roots, self.problem.observation.needs_nugget(self.target)
+        new = evaluator.fields(values, None if noisy else "nugget")
+        return new, {
+            "mean": evaluator.unseen(roots["mean"], values),
+            "sd": unseen_in_sd(evaluator, values, new),
+            "nugget": evaluator.unseen(roots["nugget"], values) if noisy else [],
+        }
+
     def _components(self, sites: Sites, tile: int) -> Iterator[tuple[Array, ...]]:
         problem, predictor, metric = self.problem, self.predictor, self._metric
         rows, geometry = self._geometry(new_points := metric.points(sites))
@@ -169,19 +195,12 @@ class Forecaster(Recipe):
         at_old, at_new = Evaluator(problem.roots, old, 1), Evaluator(problem.roots, sites, 1)
         rng = np.random.default_rng([*self.seed, tile])
         observation = problem.observation
-        without = None if observation.needs_nugget(self.target) else "nugget"
         for values in self.values:
-            new = metric.fields(at_new.fields(values, without))
-            fields = at_old.fields(values)
-            # Effects that the fit has no weight for, such as a new group's, keep their prior.
-            unseen = {
-                slot: at_new.unseen(problem.roots[slot], values) if slot != without else []
-                for slot in ("mean", "sd", "nugget")
-            }
+            fields, (new, unseen) = at_old.fields(values), self.new_fields(at_new, values)
             doubt = {slot: sum(sd**2 for sd, _ in effects) for slot, effects in unseen.items()}
             # A lognormal's root mean square for the nugget, and its mean for the SD.
+            new = metric.fields(rescaled(new, np.exp(doubt["sd"] / 2)) if unseen["sd"] else new)
             new.nugget = new.nugget * np.exp(doubt["nugget"])
-            new.sd = new.sd * np.exp(doubt["sd"] / 2)
             z, fields = self._data.at(values, fields, rows)
             fields, smoothness = metric.fields(fields), problem.smoothness(values)
             own = problem.own.values(values)

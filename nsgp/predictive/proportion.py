@@ -34,12 +34,12 @@ def notice_absurd(mixture: Mixture, labels: pd.Index) -> None:
         return
     worst = int(np.where(absurd, excess, 0).argmax())
     low, high = (np.broadcast_to(x, mean.shape)[worst] for x in (low, high))
-    slots = ["mean", "sd", *["nugget"] * problem.observation.needs_nugget(target)]
+    noisy = problem.observation.needs_nugget(target)
     warn(
         f"The prediction is out of proportion to the training data in {list_rows(absurd, labels)}. "
         f"At the worst, its mean is {mean[worst]:.3g} and its SD {sd[worst]:.3g}, where the data "
         f"run from {low:.3g} to {high:.3g}. "
-        + runaway.explanation(problem, forecaster.values, take(mixture.sites, [worst]), slots),
+        + runaway.explanation(problem, forecaster.values, take(mixture.sites, [worst]), noisy),
         ConvergenceWarning,
     )
 
@@ -70,5 +70,5 @@ def of_total(draws: Draws) -> Iterator[str]:
             f"The model expects too much: at the training sites its means average "
             f"{expected.mean():.3g}, and the data {y.mean():.3g}. Totals and averages will be too "
             "high, and more draws or sample() will not mend that. "
-            + runaway.explanation(problem, values, highest, ["mean", "sd", "nugget"])
+            + runaway.explanation(problem, values, highest, nugget=True)
         )

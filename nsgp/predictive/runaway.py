@@ -1,7 +1,7 @@
 """Fields that leave the scale of the data, and the covariates that take them there."""
 
 import contextlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from nsgp.common.arguments import Array
 from nsgp.data.sites import Sites, frame_of, take, unlocate
 from nsgp.fields import TIME_RANGE
+from nsgp.posterior.covariance import kind_of
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.training_data import TrainingData
@@ -46,7 +47,12 @@ class _Field:
 
     def __init__(self, problem: Problem, slot: str, values: Sequence[Values], known: Sites) -> None:
         self.problem, self.slot, self.values = problem, slot, values[:_DRAWS]
-        self.is_range = slot in ("anisotropy", TIME_RANGE)
+        self.kind, self.gp = kind_of(slot), problem.covariance.owner(slot)
+        self.is_range, self.title = self.kind in ("anisotropy", TIME_RANGE), _TITLES[self.kind]
+        if self.gp is not None and self.gp.name is not None:
+            self.title += f" of {self.gp.name!r}"
+        # An SD is for a unit of its process's `by`, and the data's scale for a typical row.
+        self._unit = self.gp.axes.typical_multiplier(problem.data.sites) if self.gp else 1.0
         self.usual = float(np.median(self.size(known)))
 
     def size(self, sites: Sites) -> Array:
@@ -56,7 +62,8 @@ class _Field:
             logs = draws if draws.ndim == 2 else np.log(np.einsum("snii->sn", draws)) / 2
             return logs.mean(axis=0)
         middle = np.mean(_latent_limits(self.problem))
-        return np.sqrt(np.mean((draws - middle if self.slot == "mean" else np.exp(draws)) ** 2, 0))
+        sizes = draws - middle if self.slot == "mean" else self._unit * np.exp(draws)
+        return np.sqrt(np.mean(sizes**2, 0))
 
     def growth(self, sites: Sites) -> Array:
         change = self.size(sites) - self.usual
@@ -80,7 +87,7 @@ class _Field:
         return min(left, key=left.__getitem__)
 
     def cause_and_cure(self, site: Sites) -> str:
-        keyword, title = self.slot, _TITLES[self.slot]
+        keyword, title = self.kind, self.title
         if (name := self.covariate_behind(site)) is not None:
             return (
                 f"The covariate {name!r} takes the {title} there. Check its values and units, or "
@@ -99,10 +106,9 @@ def _sample(data: TrainingData) -> Sites:
     return take(data.sites, some_rows(data.sites, _SITES))
 
 
-def explanation(
-    problem: Problem, values: Sequence[Values], site: Sites, slots: Iterable[str]
-) -> str:
-    """Which of the `slots` makes the prediction at one site so large, and what to do about it."""
+def explanation(problem: Problem, values: Sequence[Values], site: Sites, nugget: bool) -> str:
+    """Which field makes the prediction at one site so large, and what to do about it."""
+    slots = ["mean", *(gp.sd for gp in problem.covariance.processes), *["nugget"] * nugget]
     known = _sample(problem.data)
     with np.errstate(all="ignore"):
         fields = [_Field(problem, slot, values, known) for slot in slots]
@@ -110,7 +116,7 @@ def explanation(
         if grown.growth(site)[0] > max(grown.usual, np.ptp(_latent_limits(problem)) / 4):
             return grown.cause_and_cure(site)
     largest = max((x for x in fields if x.slot != "mean"), key=lambda field: field.usual)
-    size = f"The {_TITLES[largest.slot]} is about {largest.usual:.3g} on z's scale."
+    size = f"The {largest.title} is about {largest.usual:.3g} on z's scale."
     if (advice := problem.observation.tail_advice()) is not None:
         return f"{size} So rare huge values decide the mean and the SD{advice}"
     return (
@@ -153,7 +159,7 @@ def of_fields(draws: Draws) -> Iterator[str]:
             elif slot == "mean":
                 change = f"lies up to {size:.3g} from the middle of the data"
             yield (
-                f"The {_TITLES[slot]} has run away: {where} it {change}. Predictions there cannot "
+                f"The {field.title} has run away: {where} it {change}. Predictions there cannot "
                 f"be trusted, and more draws or sample() will not mend the model. "
                 f"{field.cause_and_cure(site)}"
             )

@@ -10,6 +10,7 @@ from nsgp._ext import core, cpu
 from nsgp.common.arguments import Array, require_memory, whole_number
 from nsgp.fields import Fields, concatenate, conform, same_isotropy
 from nsgp.predictors.base import KrigingProblem, Predictor, TilePreparer
+from nsgp.predictors.sums import SumKriging
 from nsgp.spatial.blending import BlendedSets, tree_and_rule
 from nsgp.spatial.blocks import blocks_at
 from nsgp.spatial.conditioning import ConditioningSets, Rule, rule_for
@@ -48,6 +49,9 @@ class AdaptiveKriging(Predictor):
     A map has small steps between blocks. So unless it is given a predictor, `Fit.predict` lets the
     blocks overlap and blends their predictions.
 
+    For a sum of processes, each new site has its own t, of 15 to 127 rows as the tolerance needs.
+    Where even those fall short of it, kriging is dense if that takes up to a second or so a draw.
+
     Args:
         tolerance: About the share of the variance that the observations left out could still
             remove, in [0, 1), at a smoothness of 0.5; smoother processes and gaps get a smaller
@@ -62,6 +66,9 @@ class AdaptiveKriging(Predictor):
             raise ValueError(f"tolerance must be a number in [0, 1), not {tolerance!r}")
         self.tolerance = float(tolerance)
         self.neighbors = whole_number(neighbors, "neighbors")
+
+    def for_sums(self) -> Predictor:
+        return SumKriging(self.tolerance, self.neighbors)
 
     def prepare(self, coords: Array, new_coords: Array, joint: bool) -> _Geometry:
         return _Geometry()
@@ -116,7 +123,7 @@ class AdaptiveKriging(Predictor):
         if geometry.simulator is None:
             sites = np.vstack([problem.coords[rows], problem.new_coords])
             neighbors = max(self.neighbors, neighbors_for(problem.smoothness))
-            geometry.simulator = Simulator(sites, geometry.points, neighbors)
+            geometry.simulator = Simulator.in_metric(sites, geometry.points, neighbors)
         process = geometry.simulator.draw(
             concatenate(old, problem.new_fields), problem.smoothness, rng
         )

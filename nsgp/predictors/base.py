@@ -101,6 +101,26 @@ class Predictor(Component, ABC):
             "its sample method"
         )
 
+    def for_sums(self) -> "Predictor":
+        """Return a predictor like this one that serves a sum of processes: maybe itself. Optional.
+
+        Its problems hold `SumFields`, from which `nsgp.covariance` gives any covariance, and the
+        first of them is a typical draw. A predictor that lacks this method refuses a sum, and so
+        does a subclass that redefines `moments` or `sample` alone.
+        """
+        raise ValueError(
+            f"{self!r} serves one process over the coordinates. It cannot serve a sum of "
+            "processes, replicates, by= or axes=: use nsgp.AdaptiveKriging() or "
+            "nsgp.ExactKriging(), or leave out predictor="
+        )
+
+
+def for_sums(predictor: Predictor) -> Predictor:
+    methods = "moments", "sample", "prepare", "prepare_tiles", "rows_used"
+    if all(defined_together(predictor, method, "for_sums") for method in methods):
+        return predictor.for_sums()
+    return Predictor.for_sums(predictor)
+
 
 def prepares_tiles(predictor: Predictor) -> bool:
     """Whether it has `prepare_tiles`, and no subclass has since redefined what that replaces."""

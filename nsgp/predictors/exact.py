@@ -7,11 +7,9 @@ import numpy as np
 from nsgp.common.arguments import Array, require_memory
 from nsgp.predictors.adaptive import AdaptiveKriging
 from nsgp.predictors.base import KrigingProblem, Predictor
-from nsgp.spatial import dense
-from nsgp.spatial.kernel import covariance
-from nsgp.spatial.matern import matern
+from nsgp.predictors.dense import Singular, draw_densely, krige_densely
+from nsgp.predictors.sums import ExactSumKriging
 
-_BLOCK_ENTRIES = 1_000_000
 _WITHOUT_REDUNDANT = AdaptiveKriging(tolerance=0)
 
 
@@ -27,6 +25,9 @@ class ExactKriging(Predictor):
     use `AdaptiveKriging`.
     """
 
+    def for_sums(self) -> Predictor:
+        return ExactSumKriging()
+
     def prepare(self, coords: Array, new_coords: Array, joint: bool) -> None:
         n, m = len(coords), len(new_coords)
         require_memory(
@@ -36,22 +37,11 @@ class ExactKriging(Predictor):
         )
 
     def moments(self, problem: KrigingProblem, rng: np.random.Generator) -> tuple[Array, Array]:
-        factor, residual = _factor(problem)
-        mean, variance = problem.new_fields.mean.copy(), problem.new_fields.sd**2
-        step = max(1, _BLOCK_ENTRIES // len(residual))
-        for start in range(0, len(mean), step):
-            part = slice(start, start + step)
-            cross = _white_cross(problem, factor, part)
-            mean[part] += residual @ cross
-            variance[part] -= np.einsum("ij,ij->j", cross, cross)
-        return mean, np.maximum(variance, 0)
+        shift, variance = krige_densely(problem, problem.z - problem.fields.mean)
+        return problem.new_fields.mean + shift, variance
 
     def sample(self, problem: KrigingProblem, rng: np.random.Generator) -> Array:
-        factor, residual = _factor(problem)
-        cross = _white_cross(problem, factor, slice(None))
-        matrix = covariance(problem.new_coords, problem.new_fields, problem.smoothness)
-        matrix -= cross.T @ cross
-        return problem.new_fields.mean + residual @ cross + dense.draw(matrix, rng)
+        return problem.new_fields.mean + draw_densely(problem, problem.z - problem.fields.mean, rng)
 
 
 class TolerantKriging(ExactKriging):
@@ -64,41 +54,16 @@ class TolerantKriging(ExactKriging):
     def moments(self, problem: KrigingProblem, rng: np.random.Generator) -> tuple[Array, Array]:
         try:
             return super().moments(problem, rng)
-        except _Singular:
+        except Singular:
             return _WITHOUT_REDUNDANT.moments(_prepared(problem), rng)
 
     def sample(self, problem: KrigingProblem, rng: np.random.Generator) -> Array:
         try:
             return super().sample(problem, rng)
-        except _Singular:
+        except Singular:
             return _WITHOUT_REDUNDANT.sample(_prepared(problem), rng)
-
-
-class _Singular(ValueError):
-    pass
 
 
 def _prepared(problem: KrigingProblem) -> KrigingProblem:
     geometry = _WITHOUT_REDUNDANT.prepare(problem.coords, problem.new_coords, True)
     return replace(problem, geometry=geometry)
-
-
-def _factor(problem: KrigingProblem) -> tuple[dense.Cholesky, Array]:
-    factor = dense.Cholesky(problem.coords, problem.fields, matern(problem.smoothness))
-    if not factor.exists:
-        raise _Singular(
-            "the covariance of the data is numerically singular for this draw; "
-            "use predictor=nsgp.AdaptiveKriging()"
-        )
-    return factor, factor.solve((problem.z - problem.fields.mean)[:, None])[:, 0]
-
-
-def _white_cross(problem: KrigingProblem, factor: dense.Cholesky, part: slice) -> Array:
-    cross = covariance(
-        problem.new_coords[part],
-        problem.new_fields.take(part),
-        problem.smoothness,
-        other_coords=problem.coords,
-        other_fields=problem.fields,
-    )
-    return factor.solve(cross.T)

@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from nsgp._ext import core
 from nsgp._ext.vecchia import ordering
 from nsgp.common.arguments import Array, whole_number
-from nsgp.fields import concatenate
 from nsgp.predictors.base import KrigingProblem, Predictor
-from nsgp.spatial.matern import matern
+from nsgp.predictors.sums import LocalSumKriging, krige_locally
 from nsgp.spatial.neighborhoods import Neighborhoods, check_size
 from nsgp.spatial.neighbors import nearest_neighbors
 
@@ -16,7 +14,8 @@ class LocalKriging(Predictor):
     """Kriging of each new site from its k nearest observations; marginal only, O(m k^3).
 
     The formulas are those of `ExactKriging` on those k rows, for each of the m new sites. Nearness
-    is in the fitted metric. A map may jump where the neighbours change.
+    is in the fitted metric. A map may jump where the neighbours change. For a sum of processes, the
+    k rows are chosen one by one for the variance that they remove.
 
     Args:
         neighbors: k. From the number of training rows on, this is exact kriging.
@@ -26,6 +25,9 @@ class LocalKriging(Predictor):
 
     def __init__(self, neighbors: int = 15) -> None:
         self.neighbors = whole_number(neighbors, "neighbors")
+
+    def for_sums(self) -> Predictor:
+        return LocalSumKriging(self.neighbors)
 
     def _nearest(self, coords: Array, new_coords: Array) -> Array:
         k = min(self.neighbors, len(coords))
@@ -46,17 +48,5 @@ class LocalKriging(Predictor):
         )
 
     def moments(self, problem: KrigingProblem, rng: np.random.Generator) -> tuple[Array, Array]:
-        plan, n = problem.geometry, len(problem.z)
-        residual = np.zeros((plan.rows, 1))
-        residual[:n, 0] = problem.z - problem.fields.mean
-        scalars, vectors, _ = core.condition(
-            plan,
-            concatenate(problem.fields, problem.new_fields),
-            matern(problem.smoothness),
-            residual,
-            np.zeros(plan.count + 1, dtype=np.int64),
-            True,
-        )
-        shift, variance = np.empty((2, plan.count))
-        shift[plan.targets - n], variance[plan.targets - n] = vectors[:, 0, 0], scalars[:, 0]
+        shift, variance = krige_locally(problem.geometry, problem, problem.z - problem.fields.mean)
         return problem.new_fields.mean + shift, variance

@@ -91,7 +91,8 @@ class Context:
     """What a process is told about its place in a model, so that priors can follow the data.
 
     Attributes:
-        name: The field's name, such as "sd" or "anisotropy.angle".
+        name: The field's name, such as "sd" or "anisotropy.angle". It leaves out the name of any
+            `GP` that the field belongs to.
         sites: The training sites.
         center: A typical value of the real field: a log SD, say, or a log squared range. `Constant`
             lists each field's.
@@ -109,6 +110,7 @@ class Context:
     _memory: dict[str, Array] = field(default_factory=dict, repr=False)
     holds_level: bool = True
     _sum: str | None = field(default=None, repr=False)
+    _prefix: str = field(default="", repr=False)
 
     @property
     def field(self) -> str:
@@ -127,6 +129,7 @@ class Context:
             self._memory,
             getattr(child, "holds_level", True),
             self.field if summand else None,
+            self._prefix,
         )
 
     @property
@@ -142,7 +145,7 @@ class Context:
             compute: Takes no argument, and returns numbers of any shape. They become an array of
                 floats.
         """
-        key = f"{self.name}.{key}"
+        key = f"{self._prefix}{self.name}.{key}"
         if key not in self._memory:
             self._memory[key] = np.array(compute(), dtype=float)
         return self._memory[key]

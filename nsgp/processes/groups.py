@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from nsgp.common.arguments import Array
+from nsgp.data.levels import keys_of, warn_of_misspelling
 from nsgp.data.sites import Sites, value_of
-from nsgp.errors import DataWarning, warn
 from nsgp.priors import HalfNormal, Prior
 from nsgp.processes.base import Context
 from nsgp.processes.term import Term
@@ -43,8 +43,7 @@ class Groups(Term):
 
     def keys(self, sites: Sites) -> pd.Index:
         """Return each site's level, (n,). Sites with equal keys share an effect."""
-        labels = [sites.labels(name) for name in self.columns]
-        return pd.MultiIndex.from_arrays(labels) if len(labels) > 1 else pd.Index(labels[0])
+        return keys_of(sites, self.columns)
 
     def _multiplier(self, sites: Sites) -> Array:
         return np.ones(len(sites)) if self.slope is None else value_of(sites, self.slope)
@@ -67,31 +66,5 @@ class Groups(Term):
 
     def new_effects(self, sites: Sites) -> Iterator[tuple[Array, Array]]:
         if (new := self._levels.get_indexer(keys := self.keys(sites)) < 0).any():
-            self._warn_of_misspelling(keys[new].unique())
+            warn_of_misspelling(self.name(), self._levels, keys[new].unique())
             yield self._multiplier(sites) * new, keys.factorize()[0]
-
-    def _warn_of_misspelling(self, new: pd.Index) -> None:
-        known = {_plain(level): level for level in self._levels}
-        if alike := [level for level in new if _plain(level) in known]:
-            warn(
-                f"In {self.name()}, {alike[0]!r} is predicted as a new level, though the training "
-                f"data have {known[_plain(alike[0])]!r}. If they are the same, spell them alike.",
-                DataWarning,
-            )
-
-
-def _plain(level: Any) -> str:
-    """A level, without what most often differs between two tables."""
-    parts = level if isinstance(level, tuple) else [level]
-    return ":".join(_as_number(str(part).casefold()) for part in parts)
-
-
-def _as_number(label: str) -> str:
-    """One spelling of any number: without leading zeros, and a fraction in single precision."""
-    try:
-        number = float({"false": "0", "true": "1"}.get(label, label))
-    except ValueError:
-        return label
-    if label.isdigit():  # a long one has more digits than a float holds
-        return label.lstrip("0") or "0"
-    return str(int(number)) if number.is_integer() else f"{number:.6g}"

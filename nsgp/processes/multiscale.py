@@ -21,9 +21,11 @@ from nsgp.processes.gap_filling import GapFilling
 from nsgp.processes.multiscale_terms import (
     STATIONS,
     Covariates,
+    LastingField,
     Level,
     ScoredCovariates,
     StationEffects,
+    Trend,
     knots,
     levels_on,
 )
@@ -78,6 +80,11 @@ class Multiscale(ParameterProcess):
         stations: For the mean or the nugget: whether each distinct training place has a weight of
             its own, which lasts through time. At any other place that effect is unknown, and
             predictions have its variance.
+        trend: Whether one more group is a plane over the coordinates, which bumps follow poorly to
+            the edge of the data. It levels off beyond the training sites' bounding box.
+        lasting: For the mean at up to a few hundred stations: whether one more group is a process
+            with the correlation `exp(-10 distance / D)`, for the diagonal D of that box. It has a
+            weight for each training place, and predictions have the variance left between them.
     """
 
     exact_hints = unimodal = True
@@ -91,6 +98,8 @@ class Multiscale(ParameterProcess):
         scales: Prior | None = None,
         time_levels: int | Sequence[int] = 0,
         stations: bool = False,
+        trend: bool = False,
+        lasting: bool = False,
     ) -> None:
         self.covariates = (covariates,) if isinstance(covariates, str) else tuple(covariates)
         if levels is not None:
@@ -103,6 +112,7 @@ class Multiscale(ParameterProcess):
             )
         self.levels, self.constant, self.scales = levels, constant, scales
         self.time_levels, self.stations = time_levels, stations
+        self.trend, self.lasting = trend, lasting
 
     def parameters(self, context: Context) -> Mapping[str, Parameter]:
         self._terms = list(self._all_terms(context))
@@ -134,11 +144,13 @@ class Multiscale(ParameterProcess):
         if self.covariates:
             design = design_of(sites, sum_of(self.covariates, column_names(frame_of(sites))))
             yield from () if design.intercept.all() else self._covariate_terms(design, context)
+        yield from [Trend()] if self.trend else []
         given = default_levels(len(sites)) if self.levels is None else self.levels
         yield from levels_on(
             context, context.remember("levels.knots", lambda: _counts(given)), False
         )
         yield from levels_on(context, _counts(self.time_levels), True)
+        yield from [LastingField()] if self.lasting else []
         yield from [StationEffects()] if self.stations else []
 
     def _covariate_terms(self, design: Design, context: Context) -> list[Term]:
@@ -224,6 +236,8 @@ class BoundedMultiscale(Multiscale):
         scales: The prior of each scale.
         time_levels: As `levels`, along a model's time.
         stations: For the mean or the nugget: whether each training place has a weight of its own.
+        trend: Whether it has a plane over the coordinates too.
+        lasting: For the mean: whether it has a process with a weight for each training place too.
     """
 
     exact_hints = unimodal = True
@@ -302,8 +316,9 @@ class BoundedMultiscale(Multiscale):
         return matrix
 
     def unseen(self, values: Values, sites: Sites) -> Iterator[tuple[Array, Array]]:
-        if self.stations:
-            yield from self._terms[-1].unseen({"sd": values["scales"][-1]}, sites)
+        for term, scale in zip(self._terms, values.get("scales", ()), strict=True):
+            if not isinstance(term, Level):  # gap filling takes the place of a level's own doubt
+                yield from term.unseen({"sd": scale}, sites)
         for filling in self._fillings if self._slot == "mean" else ():
             yield from filling.doubt(sites, self._products(values))
 

@@ -6,19 +6,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
-from nsgp.common.arguments import Array
+from nsgp.common.arguments import Array, require_memory
 from nsgp.data.design import Design
 from nsgp.data.scores import Scores
 from nsgp.data.sites import Sites, unlocate
 from nsgp.processes.base import Context
 from nsgp.processes.groups import Groups
-from nsgp.processes.term import Term
+from nsgp.processes.term import Term, design_at
 from nsgp.spatial import stations
 from nsgp.spatial.bumps import bumps
 from nsgp.spatial.clusters import kmeans
 
-STATIONS = "stations"  # the label of their scale
+STATIONS, LASTING = "stations", "lasting"  # the labels of their scales
+# Of the sites' extent. Kriging depends on little but the variance over the range (Zhang 2004), so
+# the scale makes up for it. On two networks, a fitted range predicted no better.
+_LASTING_RANGE = 0.1
 _SITES_A_KNOT, _LEAST_SITES = 20, 3000  # a sample that places knots as well as all sites would
 
 
@@ -60,6 +64,23 @@ class ScoredCovariates(Term):
 
     def design(self, sites: Sites) -> Array:
         return getattr(self._scores.forms(sites), self._form)
+
+
+class Trend(Term):
+    """A plane in `Sites.scaled`, in the sites' SDs. It is held within their bounding box."""
+
+    def name(self) -> str:
+        return "trend"
+
+    def construct(self, context: Context) -> Sequence[str]:
+        points = context.sites.scaled
+        self._box, self._centre = (points.min(axis=0), points.max(axis=0)), points.mean(axis=0)
+        # One unit for all the axes, so that the prior is the same however they are turned.
+        self._unit = float(np.sqrt(points.var(axis=0).sum())) or 1.0
+        return [f"axis {i + 1}" for i in range(points.shape[1])]
+
+    def design(self, sites: Sites) -> Array:
+        return (sites.scaled.clip(*self._box) - self._centre) / self._unit
 
 
 class Level(Term):
@@ -116,6 +137,43 @@ class StationEffects(Groups):
         keys = -1 - stations.places(sites.scaled)[1]  # each other place is a level of its own
         keys[np.diff(found.indptr) > 0] = found.indices
         return pd.Index(keys)
+
+
+class LastingField(Term):
+    """A process with an exponential covariance, which has a weight for each training place.
+
+    With C the correlation and L L' that of the places, its design is `C(s, places) L^-T`.
+    """
+
+    def name(self) -> str:
+        return LASTING
+
+    def construct(self, context: Context) -> Sequence[str]:
+        if context.field != "mean":
+            raise ValueError(f"lasting=True is for the mean, not for {context.field}")
+        self._stations = stations.Stations(context.sites.scaled)
+        count, self._range = len(self._stations.knots), _LASTING_RANGE * context.extent
+        what = f"lasting=True at {count:,} places in {len(context.sites):,} rows"
+        require_memory(3.0 * count * len(context.sites), what, "Use levels= instead.")
+        self._lower = np.linalg.cholesky(self._correlations(self._stations.knots))
+        return [f"lasting {i} of {count}" for i in range(count)]
+
+    def _correlations(self, points: Array) -> Array:
+        from scipy.spatial.distance import cdist
+
+        return np.exp(-cdist(points, self._stations.knots) / self._range)
+
+    def design(self, sites: Sites) -> Array:
+        points, which = stations.places(sites.scaled)
+        return linalg.solve_triangular(self._lower, self._correlations(points).T, lower=True).T[
+            which
+        ]
+
+    def new_effects(self, sites: Sites) -> Iterator[tuple[Array, Array]]:
+        """The variance that the training places leave between them."""
+        known = np.diff(self._stations.matrix(sites.scaled).indptr) > 0
+        left = 1 - np.square(design_at(self, sites)).sum(axis=1)
+        yield np.sqrt(np.where(known, 0, left.clip(0))), stations.places(sites.scaled)[1]
 
 
 def levels_on(context: Context, counts: Iterable[int], in_time: bool) -> Iterator[Level]:

@@ -22,8 +22,9 @@ class StructureTarget:
         log_likelihood: Maps a value of the structure to `log p(data | value, all else)`: -inf where
             a factorisation fails or a bound is broken, and never NaN. Recent results are kept.
         z: The response after any transform, (n,).
-        fields: The fields at the current value, in the units of `Sites.coords`.
-        smoothness: The current nu.
+        fields: The fields at the current value, in the units of `Sites.coords`. For a sum of
+            processes they are `SumFields`.
+        smoothness: The current nu; for a sum, that of its first process.
         outliers: A mask, (n,), of the rows that the likelihood ignores.
         iteration: The sweep, from 0.
         warmup: While `iteration` is below it, the update may tune itself, and need not be exact.

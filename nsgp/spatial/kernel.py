@@ -32,7 +32,8 @@ def covariance(
     Args:
         coords: Shape (n, d), or (n,) on a line. Distance is Euclidean.
         fields: The fields at those sites, with S in squared units of `coords`. Only the SD and the
-            anisotropy enter C.
+            anisotropy enter C. A `SumFields` gives the covariance of the whole sum, from its
+            processes' own coordinates and smoothness.
         smoothness: nu, in (0, 500]; `inf` means `M(r) = exp(-r^2)`.
         other_coords: A second set of sites, shape (m, d), for a cross-covariance. By default, the
             first set again.

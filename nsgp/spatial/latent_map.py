@@ -5,21 +5,21 @@ import numpy as np
 from nsgp._ext import core
 from nsgp._ext.vecchia import incomplete
 from nsgp.common.arguments import Array
-from nsgp.fields import Fields
+from nsgp.fields import Fields, gradient_of
 from nsgp.spatial.matern import Matern
-from nsgp.spatial.neighborhoods import response_neighborhoods
+from nsgp.spatial.neighborhoods import Neighborhoods
 
 
 class LatentGraph:
-    """Each site's nearest earlier ones. Nodes are the sites in maxmin order.
+    """Each site's earlier neighbours. Nodes are the sites in the order of the `plan`'s graph.
 
     Attributes:
         rows: Each node's row, and `nodes` each row's node.
         places: Each node's place in the `plan`.
     """
 
-    def __init__(self, coords: Array, neighbors: int) -> None:
-        self.plan = plan = response_neighborhoods(coords, neighbors, "maxmin")
+    def __init__(self, plan: Neighborhoods) -> None:
+        self.plan = plan
         self.places = np.argsort(plan.order)
         self.rows = plan.targets[self.places]
         self.nodes = np.argsort(self.rows)
@@ -79,4 +79,4 @@ class LatentMap:
             -error[:, None],
             np.append(weights, 0),
         )
-        return Fields(*found), precision[graph.nodes], potential[graph.nodes]
+        return gradient_of(self.fields, found), precision[graph.nodes], potential[graph.nodes]

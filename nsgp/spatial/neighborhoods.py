@@ -104,18 +104,30 @@ class Neighborhoods:
         return by_octave(self.order)
 
     def regress(
-        self, fields: Fields, matern: Matern, columns: Array | None = None, *, drop: bool = False
+        self,
+        fields: Fields,
+        matern: Matern,
+        columns: Array | None = None,
+        *,
+        drop: bool = False,
+        rank: int = 0,
     ) -> tuple[Array, Array, Array]:
         """The core's `condition` with all weights, (count, k). `drop` allows singular sets."""
         data = np.zeros((self.rows, 1)) if columns is None else columns
         first = self.k * np.arange(self.count + 1, dtype=np.int64)
-        scalars, vectors, weights = core.condition(self, fields, matern, data, first, drop)
+        scalars, vectors, weights = core.condition(self, fields, matern, data, first, drop, rank)
         return scalars, vectors, weights[:-1].reshape(self.count, self.k)
 
-    def simulate(self, fields: Fields, matern: Matern, rng: np.random.Generator) -> Array:
-        """Draw z - mean. Site i, in the ordering, has its y at node 2 i and its z at 2 i + 1."""
+    def simulate(
+        self, fields: Fields, matern: Matern, rng: np.random.Generator, basis: Array | None = None
+    ) -> Array:
+        """Draw z - mean, less the part that any `basis` spans.
+
+        Site i, in the ordering, has its y at node 2 i and its z at 2 i + 1.
+        """
         n, k = self.count, self.k
-        scalars, _, regression = self.regress(fields, matern, drop=True)
+        taken = 0 if basis is None else basis.shape[1]
+        scalars, _, regression = self.regress(fields, matern, basis, drop=True, rank=taken)
         rank = np.full(n + 1, -1, dtype=np.intc)
         rank[self.targets] = self.order
         observed = np.arange(k) >= self.latent[:n, None]
@@ -139,11 +151,17 @@ class Neighborhoods:
         rows = self.neighbor_rows().ravel()
         return np.where(rows < 0, self.rows, rows)
 
+    def _matrix(self, weights: Array) -> csc_array:
+        starts = self.k * np.arange(self.count + 1, dtype=np.int64)
+        return csc_array((weights.ravel(), self._read_rows, starts), (self.rows + 1, self.count))
+
     def scatter(self, weights: Array, values: Array) -> Array:
         """For each row, the sum over the targets that read it of their weight times `values`."""
-        starts = self.k * np.arange(self.count + 1, dtype=np.int64)
-        matrix = csc_array((weights.ravel(), self._read_rows, starts), (self.rows + 1, self.count))
-        return (matrix @ values)[:-1]
+        return (self._matrix(weights) @ values)[:-1]
+
+    def gather(self, weights: Array, values: Array) -> Array:
+        """For each target, the sum over its neighbours of their weight times `values`."""
+        return self._matrix(weights).T @ np.pad(values, [(0, 1), (0, 0)])
 
     def neighbor_rows(self) -> Array:
         """The rows of each target's neighbours, (count, k), -1 where there is none."""

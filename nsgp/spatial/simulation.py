@@ -6,8 +6,9 @@ import numpy as np
 
 from nsgp._ext.vecchia import sparse
 from nsgp.common.arguments import Array
-from nsgp.fields import Fields
+from nsgp.fields import Fields, SumFields
 from nsgp.spatial import dense
+from nsgp.spatial.greedy import Graph, choose_graph
 from nsgp.spatial.kernel import covariance
 from nsgp.spatial.matern import matern
 from nsgp.spatial.neighborhoods import Neighborhoods, ordered_neighbors
@@ -24,22 +25,32 @@ def neighbors_for(smoothness: float) -> int:
 
 
 class Simulator:
-    """Vecchia's approximation to the process itself: each site given k earlier ones.
+    """Vecchia's approximation to the process itself: each site given some earlier ones.
 
-    Args:
-        coords: Shape (n, d).
-        points: The same sites in the metric that orders them and finds their neighbours.
-        neighbors: k.
+    `coords` has the shape (n, d). Without a `graph`, a draw is dense.
     """
 
-    def __init__(self, coords: Array, points: Array, neighbors: int) -> None:
+    def __init__(self, coords: Array, graph: Graph | None) -> None:
         self.coords, self.plan = coords, None
+        if graph is not None:
+            self.rows, visits, self.neighbors = graph
+            self.plan = Neighborhoods(coords, self.rows, self.neighbors, 0 * self.rows, visits)
+            self.place = np.argsort(visits).astype(np.intc)
+
+    @classmethod
+    def in_metric(cls, coords: Array, points: Array, neighbors: int) -> "Simulator":
+        """With the nearest neighbours among `points`, which are the same sites in some metric."""
         if len(coords) <= max(_DENSE_SITES, neighbors + 1):
-            return
-        self.rows, self.neighbors, spatial = ordered_neighbors(points, neighbors, "maxmin")
-        latent = np.zeros_like(self.rows)
-        self.plan = Neighborhoods(coords, self.rows, self.neighbors, latent, spatial)
-        self.place = np.argsort(spatial).astype(np.intc)
+            return cls(coords, None)
+        rows, earlier, visits = ordered_neighbors(points, neighbors, "maxmin")
+        return cls(coords, Graph(rows, visits, earlier))
+
+    @classmethod
+    def of_process(cls, fields: SumFields, neighbors: int) -> "Simulator":
+        """For a sum of one process."""
+        n, quiet = len(fields.mean), replace(fields, nugget=_JITTER * fields.sd)
+        few = n <= max(_DENSE_SITES, neighbors + 1)
+        return cls(np.zeros((n, 1)), None if few else choose_graph(quiet, neighbors))
 
     def draw(self, fields: Fields, smoothness: float, rng: np.random.Generator) -> Array:
         """Return the process less its mean, (n,)."""
@@ -52,7 +63,7 @@ class Simulator:
             values = noise * np.sqrt(scalars[:, :1] + scalars[:, 1:2])[self.place]
             sparse.solve_forward(self.neighbors, self.place, weights, values)
             out[self.rows] = values[:, 0]
-            if np.all(np.abs(out) < _WILD * fields.sd):
+            if np.all(np.abs(out) <= _WILD * fields.sd):
                 return out
         raise ValueError(
             f"a joint draw is numerically unstable at a smoothness of {smoothness:g}; use a lower "

@@ -11,6 +11,7 @@ from nsgp.data import crs, dates
 from nsgp.errors import FileFormatError
 from nsgp.observation.base import LATENT, ObservationModel
 from nsgp.observation.columns import CATEGORIES
+from nsgp.posterior import sums
 from nsgp.posterior.layout import Layout
 from nsgp.posterior.problem import Problem
 from nsgp.posterior.structures import checked_table
@@ -51,8 +52,9 @@ def check_data(table: pd.DataFrame, coords: Any, memory: Any) -> None:
 
 
 def check_memory(stored: Collection[str], memory: Collection[str]) -> None:
-    """Knots and a transform's constants must be stored, since new ones may not suit the draws."""
-    needed = (key for key in memory if key.endswith(".knots") or key.startswith(PREFIX))
+    """Knots, curves and neighbours must be stored, since new ones may not suit the draws."""
+    ends, starts = (".knots", ".curve"), (PREFIX, sums.PREFIX)
+    needed = (key for key in memory if key.endswith(ends) or key.startswith(starts))
     lost = [key for key in needed if key not in stored]
     require(not lost, f"it lacks {lost}")
 

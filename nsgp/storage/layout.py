@@ -15,7 +15,7 @@ from nsgp.errors import PluginError, warn
 from nsgp.storage import codec
 from nsgp.storage.tables import table_to_plain
 
-FORMAT = 11
+FORMAT = 12
 SIGNATURE = "nsgp fit"
 # To HDF5 a name is a path, but a plugin may call a parameter or a statistic anything.
 _ESCAPES = str.maketrans({"%": "%25", "/": "%2F", "\0": "%00"})

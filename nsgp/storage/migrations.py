@@ -17,6 +17,7 @@ _MICROSECONDS = 86_400_000_000  # in a day
 _MOST_DAYS = np.iinfo(np.int64).max // _MICROSECONDS
 # The format in which each later argument of `Model` was first stored. Before that it was None.
 _FIRST_FORMAT = {"transform": 3, "outliers": 3, "family": 4, "time": 5, "time_range": 5}
+_FIRST_FORMAT |= {"covariance": 12, "replicates": 12}
 # NUTS's state is known by its keys, since a plugin's sampler may inherit it or hold it in its own.
 _NUTS_KEYS = {"centre", "pressure", "bounces", "axes", "whitener"}
 _STORED_KEYS = {"substeps": "looks", "frequencies": "pace", "first_log_step": "anchor"}

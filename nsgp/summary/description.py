@@ -5,16 +5,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nsgp.common.arguments import Array, list_rows
+from nsgp.common.arguments import list_rows
 from nsgp.likelihoods.parametric import has_taper
 from nsgp.machine import notices
 from nsgp.machine.threads import serial_blas
 from nsgp.observation.columns import PREFIX
+from nsgp.posterior.covariance import BoundGP
 from nsgp.posterior.draws import Draws
 from nsgp.predictive.terms import terms_of
 from nsgp.processes.groups import Groups
-from nsgp.processes.multiscale_terms import STATIONS
+from nsgp.processes.multiscale_terms import LASTING, STATIONS
 from nsgp.spatial.matern import correlation
+from nsgp.summary import processes
 from nsgp.summary.field_text import FieldText, ResponseUnits
 from nsgp.summary.wording import estimate, number, text_html
 from nsgp.transforms.choices import BoxCox, SinhArcsinh, options_of
@@ -41,8 +43,15 @@ def describe(draws: Draws) -> Description:
     heading = f"{problem.spec.response!r} in {len(problem.y):,} rows. Brackets hold 95% intervals."
     # A warning about the altered rows would be taken for one about the user's own.
     with notices.recording(), np.errstate(all="ignore"), serial_blas:
-        paragraphs = [heading, *_response(draws), *FieldText(draws).paragraphs()]
-        paragraphs += [*_stations(draws), *_groups(draws), _smoothness(draws), *_others(draws)]
+        text, first = FieldText(draws), problem.covariance.processes[0]
+        common = problem.roots if first.name is None else ("mean", "nugget")
+        paragraphs = [heading, *_response(draws), *text.paragraphs(common)]
+        paragraphs += [
+            *_stations(draws),
+            *_groups(draws),
+            *_processes(draws, text),
+            *_others(draws),
+        ]
     return Description("\n".join(line for text in paragraphs for line in _wrapped(text)))
 
 
@@ -50,6 +59,20 @@ def _wrapped(paragraph: str) -> Iterator[str]:
     for i, part in enumerate(paragraph.split("\n")):
         text = _INDENT * bool(i) + part
         yield from textwrap.wrap(text, _WIDTH, subsequent_indent=_INDENT, break_on_hyphens=False)
+
+
+def _processes(draws: Draws, text: FieldText) -> Iterator[str]:
+    """A model's one process has its fields among the others. Each that is named has a section."""
+    first, *_ = every = draws.problem.covariance.processes
+    if first.name is None:
+        yield _smoothness(draws, first)
+        if first.axes.within:
+            yield f"Replicates: each {processes.copies(first)} has its own copy of the process."
+        return
+    yield processes.share_text(draws, parts := processes.variances(draws))
+    for gp, variance in zip(every, np.median(parts, axis=0), strict=False):
+        own = [*text.paragraphs(gp.slots), *processes.covariate_text(draws, gp, variance)]
+        yield "\n".join([processes.heading(gp), *own, _smoothness(draws, gp)])
 
 
 def _response(draws: Draws) -> Iterator[str]:
@@ -96,6 +119,10 @@ def _stations(draws: Draws) -> Iterator[str]:
             else:
                 factor = estimate(np.exp(scales))
                 parts.append(f"One SD of their nuggets is a factor of {factor}.")
+        if parameter is not None and LASTING in (labels := list(parameter.labels or ())):
+            unit = np.exp(ResponseUnits(problem, draws.values).log_unit)
+            sd = estimate(unit * draws.values[name][..., labels.index(LASTING)])
+            parts.append(f"A lasting field, which nearby ones share, has an SD of {sd}.")
     if parts:
         yield " ".join(["Stations:", *parts])
 
@@ -107,12 +134,13 @@ def _groups(draws: Draws) -> Iterator[str]:
         node = part.node
         if isinstance(node.process, Groups) and node.process.slope is None and "|" in name:
             sd, levels = draws.values[node.names["sd"]], " and ".join(node.process.columns)
-            if node.name.startswith("mean"):
+            if node.role.startswith("mean"):
                 yield f"Levels of {levels}: their effects have an SD of {estimate(unit * sd)}."
-            elif node.name.startswith(("sd", "nugget")):
-                field, factor = node.name.partition(".")[0], estimate(np.exp(sd))
+            elif node.role.startswith(("sd", "nugget")):
+                field, factor = node.role.partition(".")[0], estimate(np.exp(sd))
                 field = "SD" if field == "sd" else field
-                yield f"Levels of {levels}: one SD of their {field}s is a factor of {factor}."
+                of = f" in {node.prefix[:-1]!r}" * bool(node.prefix)
+                yield f"Levels of {levels}: one SD of their {field}s{of} is a factor of {factor}."
 
 
 def _others(draws: Draws) -> Iterator[str]:
@@ -123,18 +151,14 @@ def _others(draws: Draws) -> Iterator[str]:
         yield f"Also: {'; '.join(parts)}."
 
 
-def _nu(draws: Draws) -> Array:
-    return draws.values.get("smoothness", np.array(draws.problem.spec.smoothness))
-
-
 def _texture(nu: float) -> str:
     return "rough" if nu < _ROUGH else "fairly smooth" if nu < _SMOOTH else "smooth"
 
 
-def _smoothness(draws: Draws) -> str:
+def _smoothness(draws: Draws, gp: BoundGP) -> str:
     from scipy import optimize
 
-    nu = _nu(draws)
+    nu = draws.values.get(gp.smoothness_name, np.array(gp.nu))
     middle = float(np.median(nu))
     least, most = map(_texture, np.quantile(nu, [0.025, 0.975]))
     word = f"is {least}" if least == most else f"may be anything from {least} to {most}"

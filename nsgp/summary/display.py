@@ -11,19 +11,39 @@ from nsgp.common.component import brief
 from nsgp.fitting.result import Result
 from nsgp.machine import notices
 from nsgp.posterior.problem import Problem
+from nsgp.priors import Prior
 from nsgp.summary.description import describe
 from nsgp.summary.wording import text_html
 
 _FORMATS = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
 
 
+def _covariance(problem: Problem) -> dict[str, object]:
+    """The mean and the nugget, and the parts of each process."""
+    first, *_ = every = problem.covariance.processes
+    common = problem.processes if first.name is None else ("mean", "nugget")
+    parts: dict[str, object] = {slot: problem.processes[slot] for slot in common}
+    for gp in every:
+        if gp.name is not None:
+            parts[gp.name] = f"GP over {', '.join(map(str, gp.axes.names))}"
+            parts |= {slot: problem.processes[slot] for slot in gp.slots}
+        parts[gp.smoothness_name] = "estimated" if isinstance(gp.nu, Prior) else brief(gp.nu)
+        if gp.axes.by is not None:
+            parts[gp.by_key] = gp.axes.by
+        if gp.axes.within:
+            key = "replicates" if gp.name is None else f"{gp.prefix}within"
+            parts[key] = ", ".join(map(str, gp.axes.within))
+    return parts
+
+
 def model_text(problem: Problem) -> str:
     space, layout = problem.data.space, problem.layout
     where = ", ".join(map(str, space.columns)) + ", on the sphere" * (space.geometry == "sphere")
     where += f", over {space.time}" * (space.time is not None)
-    smoothness = "estimated" if "smoothness" in layout.shapes else brief(problem.spec.smoothness)
-    parts = {**problem.processes, "smoothness": smoothness, "likelihood": problem.likelihood}
-    parts |= dict.fromkeys(problem.own.slots, "from the likelihood")
+    parts = {**_covariance(problem), "likelihood": problem.likelihood}
+    for gp in problem.covariance.processes:
+        own = (gp.prefix * (slot in gp.fields) + slot for slot in problem.own.slots)
+        parts |= dict.fromkeys(own, "from the likelihood")
     if (family := problem.observation.family_text()) is not None:
         parts = {"family": family, **parts}
     if (reference := problem.data.schema.reference) is not None and reference.wkt:
@@ -35,7 +55,7 @@ def model_text(problem: Problem) -> str:
     if (outliers := problem.observation.outliers) is not None:
         parts["outliers"] = f"{outliers.sum():,} ({list_rows(outliers, problem.data.table.index)})"
     lines = [f"Model of {problem.spec.response!r} at {len(problem.z):,} sites ({where})"]
-    lines += [f"  {name:<11} {part}" for name, part in parts.items()]
+    lines += [f"  {name:<{max(11, *map(len, parts))}} {part}" for name, part in parts.items()]
     more = f", and {len(layout.structures)} of varying size" * bool(layout.structures)
     lines.append(f"Priors ({layout.size} parameters{more})")
     priors = {

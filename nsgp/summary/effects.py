@@ -1,5 +1,6 @@
 """All that one covariate does to a field: its partial dependence (Friedman 2001)."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,10 +50,16 @@ def effect_of(draws: Draws, covariate: Any, field: str) -> Effect:
 
 
 def _root(problem: Problem, covariate: Any, field: str) -> Node:
-    fields = {"range" if slot == "anisotropy" else slot: slot for slot in problem.roots}
+    fields = {re.sub(r"(?<![^.])anisotropy$", "range", slot): slot for slot in problem.roots}
     if (slot := fields.get(field, field)) not in problem.roots:
         raise ValueError(f"field must be one of {list(fields)}, not {field!r}")
     if covariate not in (read := problem.covariates[slot]):
+        for gp in problem.covariance.processes:
+            if covariate in (*gp.axes.covariates, gp.axes.by):
+                raise ValueError(
+                    f"{covariate!r} acts through the process {gp.name!r}, and not through the "
+                    f"{field}. fit.term({gp.name!r}, table) gives that at any values of it"
+                )
         others = [name for name, each in fields.items() if covariate in problem.covariates[each]]
         advice = (
             f"Pass field={others[0]!r}" if others else suggest(covariate, sorted(map(str, read)))

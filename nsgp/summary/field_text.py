@@ -1,7 +1,8 @@
 """A paragraph on each of a fit's fields: its size, and what it varies with or cannot."""
 
 import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -56,20 +57,29 @@ class FieldText:
         self.problem = problem = draws.problem
         reader = Reader(draws)
         self.levels, self.compass = reader.levels, Compass(problem.data.schema)
-        self.readings = {reading.name: reading for reading in reader.readings()}
-        shape = self.readings.get("shape")
-        isotropic = shape is None or (shape.fixed and np.abs(shape.observed).max() < _NO_SHAPE)
-        self._has_direction = not isotropic
+        self.readings = list(reader.readings())
         names = problem.observation.parameters
         self.values = {name: np.array([draw[name] for draw in reader.values]) for name in names}
 
-    def paragraphs(self) -> Iterator[str]:
-        on_line = len(self.problem.data.space.columns) == 1
-        for name, reading in self.readings.items():
-            if name != "shape" or self._has_direction:
+    def paragraphs(self, slots: Collection[str]) -> Iterator[str]:
+        for reading in (reading for reading in self.readings if reading.slot in slots):
+            if reading.name != "shape" or self._has_direction(reading):
                 yield self._paragraph(reading)
-            if name == "range" and not on_line and not self._has_direction:
+            gp = self.problem.covariance.owner(reading.slot)
+            on_line = gp is None or len(gp.axes.coordinates) == 1
+            if reading.name == "range" and not on_line and not self._has_direction(reading):
                 yield _ISOTROPIC
+
+    def _beside(self, reading: Reading, name: str) -> Reading | None:
+        """Another quantity of the same process."""
+        gp = self.problem.covariance.owner(reading.slot)
+        return next(
+            (x for x in self.readings if gp and x.slot in gp.slots and x.name == name), None
+        )
+
+    def _has_direction(self, reading: Reading) -> bool:
+        shape = self._beside(reading, "shape")
+        return shape is not None and not (shape.fixed and np.abs(shape.observed).max() < _NO_SHAPE)
 
     def _paragraph(self, reading: Reading) -> str:
         title, draws = self._title(reading.name), reading.observed
@@ -117,7 +127,7 @@ class FieldText:
         text = "typically " * varies + estimate(np.exp(middle + shift))
         if reading.fixed and (given := estimate(np.exp(middle))) != text.removeprefix("typically "):
             text += f", which is {given} on the transformed scale"
-        if reading.name == "range" and self._has_direction:
+        if reading.name == "range" and self._has_direction(reading):
             text += ", as a geometric mean over the directions"
         yield f"{text}."
         low, high = np.exp(np.quantile(logs.mean(axis=0), [TAIL, 1 - TAIL]) + shift.mean())
@@ -126,8 +136,9 @@ class FieldText:
                 f"It varies {fold}-fold, from {number(low)} to {number(high)}, "
                 f"over the middle {1 - 2 * TAIL:.0%} of the sites."
             )
-        if reading.name == "range" and not (reading.fixed or self.readings["sd"].fixed):
-            extent = box_diagonal(self.problem.data.sites.coords)
+        gp, sd = self.problem.covariance.owner(reading.slot), self._beside(reading, "sd")
+        if reading.name == "range" and gp and sd and not (reading.fixed or sd.fixed):
+            extent = box_diagonal(self.problem.data.sites.coords[:, gp.axes.coordinates])
             if np.exp(np.median(middle)) > extent:
                 yield (
                     f"The sites span only {number(extent)}, so the data can hardly tell this range "
@@ -143,7 +154,9 @@ class FieldText:
             return
         doubt = "none is clearly preferred, but " * (not clear)
         yield f"{average}{doubt}the principal ranges are:"
-        sizes = np.median(self.readings["range"].observed[..., 0], axis=1)
+        size = self._beside(reading, "range")
+        assert size is not None
+        sizes = np.median(size.observed[..., 0], axis=1)
         yield from self.compass.principal_ranges(sizes, shapes)
 
     def _limits(self, reading: Reading, varies: bool) -> Iterator[str]:
@@ -167,7 +180,7 @@ class FieldText:
         if varies:
             return
         differs = np.ptp(reading.observed, axis=1).any(axis=1)
-        root = self.problem.roots.get(reading.name, self.problem.roots["anisotropy"])
+        root = self.problem.roots[reading.slot]
         if root.reads and differs.any():  # A split may be certain, though its two sides are not.
             yield f"It differs between places in {differs.mean():.0%} of draws, by unsure amounts."
         else:
@@ -182,8 +195,12 @@ class FieldText:
         """What a change is measured against. A long range can leave the SD far above the data's."""
         if reading.name != "mean":
             return 1.0
-        sd = float(np.exp(self.readings["sd"].observed.mean()))
-        return min(self.problem.observation.spread, sd)
+        sds = [np.exp(x.observed.mean()) * self._by(x) for x in self.readings if x.name == "sd"]
+        return min(self.problem.observation.spread, math.hypot(*sds))
+
+    def _by(self, reading: Reading) -> float:
+        gp = self.problem.covariance.owner(reading.slot)
+        return 1.0 if gp is None else gp.axes.typical_multiplier(self.problem.data.sites)
 
     def _with_place(self, reading: Reading) -> Iterator[str]:
         ends = extreme_places(reading.held, self._yardstick(reading))

@@ -6,7 +6,7 @@ Only the fields' values are looked at, never their processes' classes, so any pl
 import contextlib
 import functools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,7 @@ class Reading:
         free_in: The keys of `profiles` with which the model lets it vary.
         separable: False if it cannot be evaluated at altered rows. Place and covariates then
             cannot be told apart, and `held` is as observed.
+        slot: The one that it is read from.
     """
 
     name: str
@@ -62,6 +63,7 @@ class Reading:
     free_in_place: bool = False
     free_in: list[Any] = field(default_factory=list)
     separable: bool = True
+    slot: str = ""
 
 
 class Reader:
@@ -80,9 +82,10 @@ class Reader:
     def readings(self) -> Iterator[Reading]:
         for slot in self.problem.roots:
             try:
-                yield from self._at_altered_rows(slot)
+                found = self._at_altered_rows(slot)
             except Exception:  # A formula or a plugin may refuse such rows with any error.
-                yield from self._at_training_rows(slot)
+                found = list(self._at_training_rows(slot))
+            yield from (replace(reading, slot=slot) for reading in found)
 
     def _at_altered_rows(self, slot: str) -> list[Reading]:
         """Set each covariate to each of its levels, to tell its effect from that of place."""
@@ -183,11 +186,13 @@ class Reader:
         root, space = self.problem.roots[slot], self.problem.data.space
         evaluator = Evaluator({}, sites, 1)
         fields = (evaluator.field(root, draw)[rows] for draw in values)
-        if slot != "anisotropy":
-            return {slot: np.array(list(fields))[..., None]}
+        if not root.process.matrix:
+            return {root.role: np.array(list(fields))[..., None]}
         if root.process.separate_axes:
             logs = np.log([np.einsum("nii->ni", x) for x in fields]) / 2
-            return {f"range along {name}": logs[..., [i]] for i, name in enumerate(space.columns)}
+            gp = self.problem.covariance.owner(slot)
+            used = gp.axes.coordinates if gp else ()
+            return {f"range along {space.columns[i]}": logs[..., [i]] for i in used}
         if root.process.isotropic or sites.coords.shape[1] == 1:
             return {"range": np.log([x[:, 0, :1] for x in fields]) / 2}
         fields = (space.horizontal(sites.coords[rows], x) for x in fields)

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from nsgp.common.arguments import Array
+from nsgp.data.levels import keys_of
 from nsgp.data.sites import take
 from nsgp.data.space import EARTH_RADIUS_KM, east_north
-from nsgp.fields import Fields
+from nsgp.fields import Fields, Inputs, ProcessFields, SumFields
 from nsgp.likelihoods.parametric import has_taper
 from nsgp.posterior.draws import Draws
 from nsgp.posterior.problem import Problem
@@ -19,6 +20,7 @@ from nsgp.processes.base import Values
 from nsgp.spatial.coordinates import box_diagonal
 from nsgp.spatial.kernel import covariance
 from nsgp.spatial.matern import correlation
+from nsgp.spatial.stations import places
 from nsgp.summary.lags import sample_pairs
 from nsgp.summary.residuals import Residuals
 
@@ -29,6 +31,7 @@ _MOST_PAIRS = 400_000  # in all: each draw takes a few hundredths of a second
 _TAPER_BLOCK = 64  # pairs at a time, since a taper comes as a matrix; they are as many times dearer
 _PROBED_SITES, _PROBED_DRAWS = 500, 10
 _LEVELLED = 0.02  # the correlation at which a variogram has reached its sill
+_TRIED_RANGES = np.geomspace(1e-3, 200, 200)  # among which that distance is found
 _LONG = 0.9  # the quantile, over the sites, of the range that the lags should cover
 # The lags reach so many nearest sites however few there are, and however short the fitted range.
 _NEIGHBORS = (5, 30)
@@ -67,16 +70,24 @@ class Ranges:
         problem, chosen = draws.problem, draws.choose(draws.count(None, _PROBED_DRAWS))
         sites = take(problem.data.sites, some_rows(problem.data.sites, _PROBED_SITES))
         evaluator, space = Evaluator(problem.roots, sites, 1), problem.data.space
-        matrices = np.mean([evaluator.anisotropy(draw) for draw in chosen], axis=0)
-        self.in_time = 0.0 if space.time is None else math.sqrt(np.median(matrices[:, -1, -1]))
-        flat = space.horizontal(sites.coords, matrices)
-        if space.axis_scale is not None:
-            flat = flat / np.outer(space.axis_scale, space.axis_scale)
-        nu = float(np.median([problem.smoothness(draw) for draw in chosen]))
-        ranges = next(r for r in np.geomspace(1e-3, 200, 200) if correlation(nu, r) < _LEVELLED)
-        self.reach = ranges * math.sqrt(np.quantile(np.linalg.eigvalsh(flat)[:, -1], _LONG))
+        self.in_time, reaches, flats = 0.0, [], []
+        for gp in reversed(problem.covariance.processes):
+            matrices = np.mean([evaluator.anisotropy(draw, gp) for draw in chosen], axis=0)
+            if gp.axes.timed:
+                self.in_time = math.sqrt(np.median(matrices[:, -1, -1]))
+            if kept := gp.axes.coordinates:
+                flat = space.horizontal(sites.coords[:, kept], matrices)
+                units = (
+                    np.ones(flat.shape[1]) if space.axis_scale is None else space.axis_scale[kept]
+                )
+                flats.append(flat / np.outer(units, units))
+                nu = float(np.median([gp.smoothness(draw) for draw in chosen]))
+                ranges = next(r for r in _TRIED_RANGES if correlation(nu, r) < _LEVELLED)
+                longest = np.quantile(np.linalg.eigvalsh(flats[-1])[:, -1], _LONG)
+                reaches.append(ranges * math.sqrt(longest))
+        self.reach = max(reaches, default=math.inf)
         self.diagonal = False
-        if flat.shape[1] == 2:
+        if flats and (flat := flats[-1]).shape[1] == 2:
             xx, xy, _, yy = flat.reshape(-1, 4).T / np.einsum("nii->n", flat)
             self.diagonal = bool(np.sum(4 * xy**2 - (xx - yy) ** 2) > 1e-9)
 
@@ -101,9 +112,9 @@ def default_lag(data: TrainingData, regions: Array, reach: float) -> float:
     points = data.sites.scaled
     sizes = [box_diagonal(points[regions == i]) for i in range(regions.max() + 1)]
     third = (float(np.median(sizes)) or box_diagonal(points)) / 3
-    places = np.unique(points[some_rows(points, 40 * _PROBED_SITES)], axis=0)
-    ranks = np.minimum(_NEIGHBORS, len(places)).tolist()
-    nearest, near = np.median(KDTree(places).query(places[:_PROBED_SITES], ranks)[0], axis=0)
+    sites = np.unique(points[some_rows(points, 40 * _PROBED_SITES)], axis=0)
+    ranks = np.minimum(_NEIGHBORS, len(sites)).tolist()
+    nearest, near = np.median(KDTree(sites).query(sites[:_PROBED_SITES], ranks)[0], axis=0)
     return float(max(min(third, max(reach, near)), 1.01 * nearest)) or 1.0
 
 
@@ -112,8 +123,8 @@ def _slices(data: TrainingData, time_range: float) -> tuple[Array, float]:
     if (time := data.sites.time) is None:
         return np.zeros(len(data.table), int), 0.0
     distinct, slices = np.unique(time, return_inverse=True)
-    places = len(np.unique(data.sites.scaled[some_rows(time, _PROBED_SITES)], axis=0))
-    shared = np.bincount(slices)[slices].mean() >= np.clip(places / 2, 2, _ROWS_A_TIME)
+    count = len(np.unique(data.sites.scaled[some_rows(time, _PROBED_SITES)], axis=0))
+    shared = np.bincount(slices)[slices].mean() >= np.clip(count / 2, 2, _ROWS_A_TIME)
     if shared or len(distinct) == 1:
         return slices, 0.0
     width = max(_SLICE * time_range, 3 * _ROWS_A_TIME * np.ptp(time) / len(time))
@@ -143,6 +154,10 @@ def choose_pairs(
     points, rng = problem.data.sites.scaled, np.random.default_rng(0)
     edges, count = max_lag * np.linspace(0, 1, bins + 1) ** _CROWDING, regions.max() + 1
     slices, window = _slices(problem.data, in_time)
+    # Rows in different copies of a process would show only its sill.
+    if within := [name for gp in problem.covariance.processes for name in gp.axes.within]:
+        copies = keys_of(problem.data.sites, within).factorize()[0]
+        slices = places(np.column_stack([slices, copies]))[1]
     most = _MOST_PAIRS // (math.isqrt(_TAPER_BLOCK) if has_taper(problem.likelihood) else 1)
     each = int(np.clip(most // (bins * (count * len(directions) + 1)), 4 * _LEAST_PAIRS, _PAIRS))
     found, cells, least = [], [], np.clip(len(points) // 4, 1, _LEAST_PAIRS)
@@ -180,17 +195,20 @@ def _eliminate(matrices: Array, steps: Array) -> tuple[Array, Array]:
     return log_determinant, form
 
 
-def _covariances(fields: Fields, i: Array, j: Array, steps: Array, smoothness: float) -> Array:
-    """`nsgp.covariance` at the listed pairs alone. `steps`, (d, pair), lead from i to j."""
-    matrices = np.ascontiguousarray(fields.anisotropy.transpose(1, 2, 0))
+def _covariances(process: ProcessFields, i: Array, j: Array) -> Array:
+    """One process's covariance at the listed pairs alone."""
+    coords, columns, caps, by = process.inputs
+    matrices = np.ascontiguousarray(process.anisotropy.transpose(1, 2, 0))
+    steps, scale = coords.T.take(j, 1) - coords.T.take(i, 1), process.sd * (1 if by is None else by)
     own = _eliminate(matrices, np.zeros(matrices.shape[1:]))[0]
     joint, form = _eliminate((matrices.take(i, 2) + matrices.take(j, 2)) / 2, steps)
-    ones = np.ones(len(form))
+    form += np.minimum((columns[i] - columns[j]) ** 2, caps) @ process.weights
+    ones, smoothness = np.ones(len(form)), process.smoothness
     unit = Fields(ones, ones, ones, ones[:, None, None], isotropic=True)
     matern = covariance(
         [[0.0]], unit.take([0]), smoothness, other_coords=np.sqrt(form)[:, None], other_fields=unit
     )[0]
-    return fields.sd[i] * fields.sd[j] * np.exp((own[i] + own[j]) / 4 - joint / 2) * matern
+    return scale[i] * scale[j] * np.exp((own[i] + own[j]) / 4 - joint / 2) * matern
 
 
 def _tapers(problem: Problem, draw: Values, pairs: Array) -> Array | float:
@@ -209,14 +227,18 @@ def semivariances(draws: Draws, pairs: Pairs, count: int) -> tuple[Array, Array]
     `(C_ii + nugget_i^2 + C_jj + nugget_j^2) / 2 - C_ij`.
     """
     problem, chosen = draws.problem, draws.choose(count)
-    used, places = np.unique(pairs.rows.ravel(), return_inverse=True)
-    (i, j), sites = places.reshape(-1, 2).T.copy(), problem.data.sites
+    used, among = np.unique(pairs.rows.ravel(), return_inverse=True)
+    (i, j), sites = among.reshape(-1, 2).T.copy(), problem.data.sites
     points = sites.coords if sites.time is None else np.column_stack([sites.coords, sites.time])
-    steps = np.ascontiguousarray((points[used[j]] - points[used[i]]).T)
+    plain = Inputs(points[used], np.empty((len(used), 0)), np.empty(0), None)
     residuals, found = Residuals(problem, chosen, used), []
     for draw in chosen:
         r, fields = residuals.at(draw)
-        shared = _covariances(fields, i, j, steps, problem.smoothness(draw))
+        alone = ProcessFields(
+            fields.sd, fields.anisotropy, plain.caps, problem.smoothness(draw), plain
+        )
+        each = fields.processes if isinstance(fields, SumFields) else [alone]
+        shared = np.sum([_covariances(process, i, j) for process in each], axis=0)
         total = fields.sd**2 + fields.nugget**2
         fitted = (total[i] + total[j]) / 2 - shared * _tapers(problem, draw, pairs.rows)
         found.append([np.bincount(pairs.cell, x) for x in ((r[i] - r[j]) ** 2 / 2, fitted)])

@@ -70,8 +70,7 @@ class _Case:
         return self.others | {self.name: np.array(value, float)}
 
     def _allowed(self, value: Array) -> bool:
-        bounds, root = self.problem.bounds, self.problem.roots["anisotropy"]
-        return not bounds or bounds.excess(self.evaluator.field(root, self._values(value))) < 0
+        return self.problem.bounds.excess(self.evaluator.real(self._values(value))) < 0
 
     def checked(self, value: Any, source: str) -> Array:
         try:

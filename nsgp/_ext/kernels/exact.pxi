@@ -68,8 +68,8 @@ cdef void solve_factor(const double* upper, Py_ssize_t size, double* rows,
             x[i] = total * inverse
 
 
-cdef inline double total_variance(const FieldArrays* f, Py_ssize_t i) noexcept nogil:
-    return f.sd[i] * f.sd[i] + f.nugget[i] * f.nugget[i]
+cdef inline double total_variance(const Sum* s, Py_ssize_t i) noexcept nogil:
+    return variance_of(s, i) + s.fields[0].nugget[i] * s.fields[0].nugget[i]
 
 
 cdef class ExactFactor:
@@ -87,7 +87,8 @@ cdef class ExactFactor:
     def __init__(self, coords, fields, matern, const double[:, :] columns, double singular):
         self.coords, self.fields, self.matern = coords, fields, matern
         self.upper = covariance(coords, fields, coords, fields, matern, True)
-        cdef FieldArrays f = read_fields(fields, coords.shape[1])
+        cdef Sum f
+        read_sum(&f, fields, coords.shape[1], matern)
         cdef Py_ssize_t i, a, b, size = self.upper.shape[0], count = columns.shape[1]
         cdef double pivot
         require(columns.shape[0] == f.n and count > 0)
@@ -109,7 +110,7 @@ cdef class ExactFactor:
                 gram[a, b] = gram[b, a] = dot(&self.white[a, 0], &self.white[b, 0], size)
 
     def gradient(self, const double[:, :] transform):
-        """Return the derivatives of -(log|U'U| + |W T|^2) / 2 in the four fields, for a matrix T.
+        """Return the derivatives of -(log|U'U| + |W T|^2) / 2 in the fields, for a matrix T.
 
         The one in the mean takes the first column of Z T as the residual.
         """
@@ -131,6 +132,6 @@ cdef class ExactFactor:
                 row[a] = -row[a]
             for c in range(count):
                 add_multiple(&weights[i, 0], solved[c, i], &solved[c, 0], in_eights(i + 1))
-        _, sd, nugget, anisotropy = covariance_adjoint(self.coords, self.fields, self.matern,
-                                                       weights_array)
-        return solved_array[0, :len(sd)], sd, nugget, anisotropy
+        found = covariance_adjoint(self.coords, self.fields, self.matern, weights_array)
+        found[0] = (solved_array[0, :len(self.coords)], *found[0][1:])
+        return found

@@ -5,8 +5,12 @@
 # amp = sd |S|^(1/4). A name that ends in _bar is an adjoint: a derivative in the thing named.
 # A record's adjoint has the derivative in log(amp) in place of amp, and that in the site's
 # residual in place of the first coordinate.
+#
+# A process of a sum may have further axes, whose values x end the record. Each adds
+# weight min((x_a - x_b)^2, cap) to h' A^-1 h, so a cap of 1 turns codes into categories. Their
+# places in an adjoint hold derivatives in the weights, which count once summed over the sites.
 
-from nsgp._ext.support.simd cimport inverse_root, vec, vrsqrt, vset
+from nsgp._ext.support.simd cimport inverse_root, vec, vmin, vrsqrt, vset
 
 cdef enum:
     VARIANCE = 0
@@ -20,6 +24,9 @@ cdef struct Layout:
     int d
     bint isotropic      # S is one number
     int width           # doubles in a record, a multiple of 8
+    int axes, learnt    # how many further axes there are, and how many leading ones need a gradient
+    const double* weights
+    const double* caps
 
 
 cdef inline Py_ssize_t triangle(Py_ssize_t n) noexcept nogil:
@@ -28,6 +35,10 @@ cdef inline Py_ssize_t triangle(Py_ssize_t n) noexcept nogil:
 
 cdef inline int shape_entries(Layout layout) noexcept nogil:
     return 1 if layout.isotropic else triangle(layout.d)
+
+
+cdef inline int first_axis(Layout layout) noexcept nogil:
+    return COORDS + layout.d + shape_entries(layout)
 
 
 cdef inline bint is_planar(Layout layout) noexcept nogil:
@@ -138,8 +149,8 @@ cdef inline vec squared_distance(int d, const vec* a, const vec* b) noexcept nog
     return total
 
 
-cdef inline void planar_pairs(const vec* a, const vec* b, Py_ssize_t count, vec* q, vec* c,
-                              vec* inverse) noexcept nogil:
+cdef inline void planar_pairs(int width, const vec* a, const vec* b, Py_ssize_t count, vec* q,
+                              vec* c, vec* inverse) noexcept nogil:
     cdef vec amplitude = a[AMPLITUDE], x = a[3], y = a[4], xx = a[5], xy = a[6], yy = a[7]
     cdef vec dx, dy, a11, a12, a22, root, reciprocal
     cdef Py_ssize_t p
@@ -151,7 +162,31 @@ cdef inline void planar_pairs(const vec* a, const vec* b, Py_ssize_t count, vec*
         c[p] = amplitude * b[AMPLITUDE] * root
         if inverse != NULL:
             inverse[p] = reciprocal
-        b += 8
+        b += width
+
+
+cdef inline void add_axes(Layout layout, const vec* a, const vec* b, Py_ssize_t count,
+                          vec* q) noexcept nogil:
+    cdef int j, at = first_axis(layout)
+    cdef Py_ssize_t p
+    cdef vec h, own, weight, cap
+    for j in range(layout.axes):
+        own, weight, cap = a[at + j], vset(layout.weights[j]), vset(layout.caps[j])
+        for p in range(count):
+            h = own - b[p * layout.width + at + j]
+            q[p] = q[p] + weight * vmin(h * h, cap)
+
+
+cdef inline void axes_adjoint(Layout layout, const vec* a, const vec* b, Py_ssize_t count,
+                              const vec* weight, const vec* slope, vec* b_bar) noexcept nogil:
+    cdef int j, at = first_axis(layout)
+    cdef Py_ssize_t p, i
+    cdef vec h, q_bar
+    for p in range(count):
+        q_bar, i = weight[p] * slope[p], p * layout.width + at
+        for j in range(layout.learnt):
+            h = a[at + j] - b[i + j]
+            b_bar[i + j] = b_bar[i + j] + q_bar * vmin(h * h, vset(layout.caps[j]))
 
 
 cdef inline void pairs(Layout layout, const vec* a, const vec* b, Py_ssize_t count, vec* q,
@@ -164,6 +199,7 @@ cdef inline void pairs(Layout layout, const vec* a, const vec* b, Py_ssize_t cou
     cdef Py_ssize_t p
     cdef vec amplitude = a[AMPLITUDE]
     cdef vec x, root, reciprocal
+    cdef const vec* first = b
     cdef Solved s
     if layout.isotropic:
         for p in range(count):
@@ -178,7 +214,7 @@ cdef inline void pairs(Layout layout, const vec* a, const vec* b, Py_ssize_t cou
                 inverse[p] = reciprocal
             b += layout.width
     elif d == 2:
-        planar_pairs(a, b, count, q, c, inverse)
+        planar_pairs(layout.width, a, b, count, q, c, inverse)
     elif d == 3:
         for p in range(count):
             s = pair_of_three(a, b)
@@ -197,6 +233,8 @@ cdef inline void pairs(Layout layout, const vec* a, const vec* b, Py_ssize_t cou
                 x = x + work[i] * work[i]
             q[p] = x
             b += layout.width
+    if layout.axes:
+        add_axes(layout, a, first, count, q)
 
 
 cdef inline void general_adjoint(int d, const vec* a, const vec* b, vec value, vec slope,
@@ -228,9 +266,9 @@ cdef inline void general_adjoint(int d, const vec* a, const vec* b, vec value, v
             at += 1
 
 
-cdef inline void planar_adjoint(const vec* a, const vec* b, Py_ssize_t count, const vec* weight,
-                                const vec* c, const vec* slope, const vec* inverse, vec* a_bar,
-                                vec* b_bar) noexcept nogil:
+cdef inline void planar_adjoint(int width, const vec* a, const vec* b, Py_ssize_t count,
+                                const vec* weight, const vec* c, const vec* slope,
+                                const vec* inverse, vec* a_bar, vec* b_bar) noexcept nogil:
     cdef vec total = a_bar[AMPLITUDE], t11 = a_bar[5], t12 = a_bar[6], t22 = a_bar[7]
     cdef vec x = a[3], y = a[4], xx = a[5], xy = a[6], yy = a[7]
     cdef vec dx, dy, a11, a12, a22, u, v, value, first, second, g11, g12, g22
@@ -251,8 +289,8 @@ cdef inline void planar_adjoint(const vec* a, const vec* b, Py_ssize_t count, co
         b_bar[5] = b_bar[5] + g11
         b_bar[6] = b_bar[6] + g12
         b_bar[7] = b_bar[7] + g22
-        b += 8
-        b_bar += 8
+        b += width
+        b_bar += width
     a_bar[AMPLITUDE], a_bar[5], a_bar[6], a_bar[7] = total, t11, t12, t22
 
 
@@ -265,8 +303,10 @@ cdef inline void pairs_adjoint(Layout layout, const vec* a, const vec* b, Py_ssi
     cdef Py_ssize_t p
     cdef vec x, value, second, total = vset(0.0)
     cdef Solved s
+    if layout.learnt:
+        axes_adjoint(layout, a, b, count, weight, slope, b_bar)
     if is_planar(layout):
-        planar_adjoint(a, b, count, weight, c, slope, inverse, a_bar, b_bar)
+        planar_adjoint(layout.width, a, b, count, weight, c, slope, inverse, a_bar, b_bar)
         return
     for p in range(count):
         value = weight[p] * c[p]

@@ -12,6 +12,10 @@ cdef struct FieldArrays:
     const double* sd
     const double* nugget
     const double* anisotropy
+    # Only a process of a sum has these.
+    const double* coords
+    const double* by        # what multiplies it; NULL for 1
+    const double* columns   # (n, layout.axes)
 
 
 cdef struct GradientArrays:
@@ -19,32 +23,39 @@ cdef struct GradientArrays:
     double* sd
     double* nugget
     double* anisotropy
+    double* weights         # (n, layout.learnt)
 
 
-cdef Layout layout_for(int d, bint isotropic) noexcept:
-    isotropic = isotropic or d == 1
-    return Layout(d, isotropic, (COORDS + d + (1 if isotropic else triangle(d)) + 7) // 8 * 8)
+cdef Layout layout_for(int d, bint isotropic, int axes=0) noexcept:
+    cdef Layout layout = Layout(d, isotropic or d == 1, 0, axes, 0, NULL, NULL)
+    layout.width = (first_axis(layout) + axes + 7) // 8 * 8
+    return layout
+
+
+cdef FieldArrays read_arrays(fields, const double[::1] nugget, int d, int axes) except *:
+    cdef const double[::1] sd = fields.sd
+    cdef const double[:, :, ::1] anisotropy = fields.anisotropy
+    cdef Py_ssize_t n = sd.shape[0]
+    require(n > 0 and d > 0 and nugget.shape[0] == n and anisotropy.shape[0] == n
+            and anisotropy.shape[1] == d and anisotropy.shape[2] == d)
+    return FieldArrays(layout_for(d, fields.isotropic, axes), n, &sd[0], &nugget[0],
+                       &anisotropy[0, 0, 0], NULL, NULL, NULL)
 
 
 cdef FieldArrays read_fields(fields, int d) except *:
-    cdef const double[::1] sd = fields.sd, nugget = fields.nugget
-    cdef const double[:, :, ::1] anisotropy = fields.anisotropy
-    cdef FieldArrays f
-    f.n = sd.shape[0]
-    require(f.n > 0 and d > 0 and nugget.shape[0] == f.n and anisotropy.shape[0] == f.n
-            and anisotropy.shape[1] == d and anisotropy.shape[2] == d)
-    f.layout = layout_for(d, fields.isotropic)
-    f.sd, f.nugget, f.anisotropy = &sd[0], &nugget[0], &anisotropy[0, 0, 0]
-    return f
+    return read_arrays(fields, fields.nugget, d, 0)
 
 
-cdef tuple new_gradient(Py_ssize_t n, int d, GradientArrays* g):
-    """Allocate (mean, sd, nugget, anisotropy) with one spare row, and point `g` at them."""
-    flat = np.empty((n + 1) * (3 + d * d))
+cdef tuple new_gradient(Py_ssize_t n, Layout layout, GradientArrays* g):
+    """Allocate (mean, sd, nugget, anisotropy, weights) with a spare row, and point `g` at them."""
+    cdef int d = layout.d
+    cdef Py_ssize_t scalars = 3 * (n + 1), fields = scalars + (n + 1) * d * d
+    flat = np.empty(fields + n * layout.learnt + 1)
     cdef double[::1] block = flat
     g.mean, g.sd, g.nugget = &block[0], &block[n + 1], &block[2 * n + 2]
-    g.anisotropy = &block[3 * n + 3]
-    return (*flat[:3 * n + 3].reshape(3, n + 1)[:, :n], flat[3 * n + 3:].reshape(-1, d, d)[:n])
+    g.anisotropy, g.weights = &block[scalars], &block[fields] + 1
+    return (*flat[:scalars].reshape(3, n + 1)[:, :n], flat[scalars:fields].reshape(-1, d, d)[:n],
+            flat[fields + 1:].reshape(n, layout.learnt))
 
 
 cdef inline double invert(int d, const double* s, double* out) noexcept nogil:
@@ -103,7 +114,13 @@ cdef inline bint pack(const FieldArrays* f, Py_ssize_t row, const double* coords
     else:
         for i in range(d):
             record[COORDS + i] = coords[i]
-    return s[0] > 0 and 0 < record[AMPLITUDE] < INFINITY and 0 <= nugget < INFINITY
+    cdef bint valid = s[0] > 0 and 0 < record[AMPLITUDE] < INFINITY and 0 <= nugget < INFINITY
+    if f.by != NULL:
+        record[AMPLITUDE] *= f.by[row]
+        record[VARIANCE] *= f.by[row] * f.by[row]
+    for i in range(f.layout.axes):
+        record[first_axis(f.layout) + i] = f.columns[row * f.layout.axes + i]
+    return valid
 
 
 cdef inline void pack_blank(Layout layout, double* record) noexcept nogil:
@@ -121,10 +138,12 @@ cdef inline void unpack(const FieldArrays* f, Py_ssize_t row, const double* bar,
     cdef int i, j, d = f.layout.d, at = COORDS + d
     cdef const double* s = f.anisotropy + row * d * d
     cdef double* out = g.anisotropy + to * d * d
-    cdef double x
+    cdef double x = 1 if f.by == NULL else f.by[row]
     g.mean[to] = -bar[RESIDUAL]
-    g.sd[to] = bar[AMPLITUDE] / f.sd[row] + 2 * f.sd[row] * bar[VARIANCE]
+    g.sd[to] = bar[AMPLITUDE] / f.sd[row] + 2 * f.sd[row] * bar[VARIANCE] * x * x
     g.nugget[to] = 2 * f.nugget[row] * bar[NOISE]
+    for i in range(f.layout.learnt):
+        g.weights[to * f.layout.learnt + i] = bar[first_axis(f.layout) + i]
     if f.layout.isotropic:
         x = 0.5 * bar[at] / d + 0.25 * bar[AMPLITUDE] / s[0]
         if d == 2:

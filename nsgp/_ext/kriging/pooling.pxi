@@ -29,7 +29,7 @@ cdef void merge(Layout layout, const double* a, const double* b, double weight, 
     cdef double sd = first + (1 - weight) * sqrt(b[VARIANCE]), share = first / sd
     cdef double nugget = sqrt(weight * weight * a[NOISE] + (1 - weight) * (1 - weight) * b[NOISE]
                               + misfit * sd * sd)
-    cdef FieldArrays f = FieldArrays(layout, 1, &sd, &nugget, work + d)
+    cdef FieldArrays f = FieldArrays(layout, 1, &sd, &nugget, work + d, NULL, NULL, NULL)
     for i in range(d):
         work[i] = b[COORDS + i] + share * (a[COORDS + i] - b[COORDS + i])
     for i in range(1 if layout.isotropic else d):

@@ -9,24 +9,29 @@ from libc.string cimport memset
 from nsgp._ext.support.simd cimport LANES, add_fours, load_records, load_singles, vec, vselect, vset
 
 
-cdef struct Batch:
+cdef struct Summand:
+    # One process's share of a batch.
     Layout layout
     Matern matern
-    int k, columns
-    bint gradient, semidefinite
     double* records         # the chunk's sites
-    double* values          # their data, (site, column)
     double* adjoints
+    vec* site
+    vec* site_bar
+    vec* q
+    vec* c
+    vec* reciprocal
+
+
+cdef struct Batch:
+    int k, columns, processes
+    int rank                # the last so many columns are a basis V, and V V' is taken from C
+    bint gradient, semidefinite
+    double* values          # the data of the chunk's sites, (site, column)
     const int* members      # (LANES, k + 1)
     vec latent              # how many leading members are latent
     vec own_variance, own_noise     # the target's sd^2 and nugget^2
     vec variance            # of the latent target given its neighbours
-    vec* site
-    vec* site_bar
     vec* data               # (column, member); zero for latent neighbours
-    vec* q
-    vec* c
-    vec* reciprocal
     vec* lower
     vec* diagonal
     vec* inverse
@@ -36,6 +41,7 @@ cdef struct Batch:
     vec* score              # per column: the derivative in that offset
     vec* pair_weight
     vec* work
+    Summand summands[CAPACITY]
 
 
 cdef inline vec* take(vec* base, Py_ssize_t* used, Py_ssize_t count) noexcept nogil:
@@ -46,16 +52,18 @@ cdef inline vec* take(vec* base, Py_ssize_t* used, Py_ssize_t count) noexcept no
 cdef Py_ssize_t lay_out(Batch* b, double* memory, Py_ssize_t sites) noexcept nogil:
     """Point the batch into zeroed `memory` (or NULL), and return the doubles that it uses."""
     cdef vec* base = <vec*>memory
-    cdef Py_ssize_t used = 0, size = (b.k + 4) // 4 * 4, width = b.layout.width
-    cdef Py_ssize_t count = triangle(size - 1)
-    b.site = take(base, &used, size * width)
-    b.q = take(base, &used, count)
-    b.c = take(base, &used, count)
-    b.lower, b.reciprocal = b.c, NULL
-    if b.gradient:
-        b.lower = take(base, &used, count)
-        b.reciprocal = take(base, &used, count)
-        b.site_bar = take(base, &used, size * width)
+    cdef Py_ssize_t width, used = 0, work = 0, size = (b.k + 4) // 4 * 4, count = triangle(size - 1)
+    cdef Summand* s
+    cdef int p
+    for p in range(b.processes):
+        s = b.summands + p
+        width, work = s.layout.width, max(work, pair_work(s.layout))
+        s.site = take(base, &used, size * width)
+        s.q = take(base, &used, count)
+        s.c = take(base, &used, count)
+        s.reciprocal = take(base, &used, count * b.gradient)
+        s.site_bar = take(base, &used, size * width * b.gradient)
+    b.lower = take(base, &used, count) if b.gradient else b.summands[0].c
     b.data = take(base, &used, size * b.columns)
     b.diagonal = take(base, &used, size)
     b.inverse = take(base, &used, size)
@@ -64,15 +72,41 @@ cdef Py_ssize_t lay_out(Batch* b, double* memory, Py_ssize_t sites) noexcept nog
     b.pair_weight = take(base, &used, size)
     b.offset = take(base, &used, b.columns)
     b.score = take(base, &used, b.columns)
-    b.work = take(base, &used, pair_work(b.layout))
-    b.records = <double*>take(base, &used, sites * width // LANES)
-    b.adjoints = <double*>take(base, &used, sites * width // LANES * b.gradient)
+    b.work = take(base, &used, work)
+    for p in range(b.processes):
+        s = b.summands + p
+        s.records = <double*>take(base, &used, sites * s.layout.width // LANES)
+        s.adjoints = <double*>take(base, &used, sites * s.layout.width // LANES * b.gradient)
     b.values = <double*>take(base, &used, sites * b.columns // LANES + 1)
     return used * LANES
 
 
 cdef inline vec if_observed(const Batch* b, int member, vec x) noexcept nogil:
     return vselect(b.latent, vset(member), vset(0.0), x)
+
+
+cdef vec* subtract_basis(Batch* b, const vec* covariances) noexcept nogil:
+    """Take V V' from the members' covariances and variances, eight columns at a time."""
+    cdef int c, i, j, _block, size = b.k + 1
+    cdef const vec* v = b.data + (b.columns - b.rank) * size
+    cdef vec* lower = b.lower
+    cdef vec own[8]
+    cdef vec x
+    cdef Py_ssize_t at
+    for _block in range(b.rank // 8):
+        at = 0
+        for i in range(size):
+            for c in range(8):
+                own[c] = v[c * size + i]
+                b.diagonal[i] = b.diagonal[i] - own[c] * own[c]
+            for j in range(i):
+                x = covariances[at + j]
+                for c in range(8):
+                    x = x - own[c] * v[c * size + j]
+                lower[at + j] = x
+            at += i
+        v, covariances = v + 8 * size, lower
+    return lower
 
 
 cdef void solve_regression(Batch* b, vec* covariances) noexcept nogil:
@@ -87,6 +121,8 @@ cdef void solve_regression(Batch* b, vec* covariances) noexcept nogil:
         for i in range(size):
             data[j * size + i] = load_singles(values + j, members + i, size, columns)
     b.diagonal[k] = b.own_variance
+    if b.rank:
+        covariances = subtract_basis(b, covariances)
     for i in range(size, (k + 4) // 4 * 4):
         b.diagonal[i] = vset(1.0)
     cholesky(size, covariances, b.lower, b.diagonal, b.inverse,
@@ -104,29 +140,48 @@ cdef void solve_regression(Batch* b, vec* covariances) noexcept nogil:
         data += size
 
 
-cdef void regress(Batch* b) noexcept nogil:
-    """Evaluate every pair of the current members, and solve their regression."""
-    cdef Layout layout = b.layout
-    cdef int i, j, k = b.k, size = k + 1, width = layout.width
+cdef void evaluate_pairs(const Batch* b, const Summand* s) noexcept nogil:
+    """Set one process's `c`, and for a gradient its `q` and `reciprocal`, at every pair."""
+    cdef Layout layout = s.layout
+    cdef int i, j, size = b.k + 1, width = layout.width
     cdef const int* members = b.members
-    cdef vec* site = b.site
+    cdef vec* site = s.site
     cdef Py_ssize_t at = 0
     for i in range(size):
         for j in range(0, width, 8):
-            load_records(b.records + j, members + i, size, width, site + i * width + j)
-        b.diagonal[i] = site[i * width + VARIANCE] + if_observed(b, i, site[i * width + NOISE])
-    b.own_variance, b.own_noise = site[k * width + VARIANCE], site[k * width + NOISE]
+            load_records(s.records + j, members + i, size, width, site + i * width + j)
     if b.gradient:
         for i in range(1, size):
-            pairs(layout, site + i * width, site, i, b.q + at, b.c + at, b.reciprocal + at, b.work)
+            pairs(layout, site + i * width, site, i, s.q + at, s.c + at, s.reciprocal + at, b.work)
             at += i
-        scale_by_matern_and_slope(&b.matern, at, b.q, b.c)
+        scale_by_matern_and_slope(&s.matern, at, s.q, s.c)
     else:
         for i in range(1, size):
-            pairs(layout, site + i * width, site, i, b.q + at, b.c + at, NULL, b.work)
+            pairs(layout, site + i * width, site, i, s.q + at, s.c + at, NULL, b.work)
             at += i
-        scale_by_matern(&b.matern, at, b.q, b.c)
-    solve_regression(b, b.c)
+        scale_by_matern(&s.matern, at, s.q, s.c)
+
+
+cdef inline vec* add_into(vec* out, const vec* a, const vec* b, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(count):
+        out[i] = a[i] + b[i]
+    return out
+
+
+cdef void regress(Batch* b) noexcept nogil:
+    """Evaluate every pair of the current members, and solve their regression."""
+    cdef int i, p, k = b.k, width = b.summands[0].layout.width
+    cdef const vec* site = b.summands[0].site
+    cdef vec* total = b.summands[0].c
+    for p in range(b.processes):
+        evaluate_pairs(b, b.summands + p)
+        if p:
+            total = add_into(b.lower, total, b.summands[p].c, triangle(k))
+    for i in range(k + 1):
+        b.diagonal[i] = site[i * width + VARIANCE] + if_observed(b, i, site[i * width + NOISE])
+    b.own_variance, b.own_noise = site[k * width + VARIANCE], site[k * width + NOISE]
+    solve_regression(b, total)
 
 
 cdef inline vec response_variance(const Batch* b) noexcept nogil:
@@ -167,36 +222,30 @@ cdef inline void own_adjoint(const Batch* b, int member, vec noise_bar, vec resi
         bar[NOISE], bar[RESIDUAL] = noise_bar, residual_bar
 
 
-cdef void member_adjoints(Batch* b, vec variance_bar, vec noise_bar,
-                          vec residual_bar) noexcept nogil:
-    """Set `site_bar`, given `score` and `weights_bar`; negate `weights`."""
-    cdef Layout layout = b.layout
-    cdef int i, j, size = b.k + 1, width = layout.width
+cdef void pair_adjoints(const Batch* b, const Summand* s) noexcept nogil:
+    """Add the pairs' share to one process's `site_bar`."""
+    cdef Layout layout = s.layout
+    cdef int i, j, width = layout.width
     cdef const vec* a = b.weights
     cdef const vec* p = b.weights_bar
-    cdef vec* bar = b.site_bar
     cdef vec* weight = b.pair_weight
     cdef vec own_a, own_p
     cdef Py_ssize_t at = 0
-    solve_adjoint(b, variance_bar)
-    memset(bar, 0, size * width * sizeof(vec))
-    for i in range(size):
-        own_adjoint(b, i, noise_bar, residual_bar, bar + i * width)
-    for i in range(1, size):
+    for i in range(1, b.k + 1):
         own_a, own_p = a[i], p[i]
         for j in range(i):
             weight[j] = own_a * p[j] + own_p * a[j]
-        pairs_adjoint(layout, b.site + i * width, b.site, i, weight, b.c + at, b.q + at,
-                      b.reciprocal + at, bar + i * width, bar, b.work)
+        pairs_adjoint(layout, s.site + i * width, s.site, i, weight, s.c + at, s.q + at,
+                      s.reciprocal + at, s.site_bar + i * width, s.site_bar, b.work)
         at += i
 
 
-cdef inline void scatter_adjoints(Batch* b) noexcept nogil:
+cdef void scatter_adjoints(const Batch* b, const Summand* s) noexcept nogil:
     """Add `site_bar` to the adjoints of the members' records."""
-    cdef int i, j, size = b.k + 1, width = b.layout.width
-    cdef double* adjoints = b.adjoints
+    cdef int i, j, size = b.k + 1, width = s.layout.width
+    cdef double* adjoints = s.adjoints
     cdef const int* members = b.members
-    cdef const vec* bar = b.site_bar
+    cdef const vec* bar = s.site_bar
     for i in range(size):
         for j in range(0, width, 4):
             add_fours(adjoints + j, members + i, size, width, bar + i * width + j)
@@ -204,5 +253,21 @@ cdef inline void scatter_adjoints(Batch* b) noexcept nogil:
 
 cdef void regress_adjoint(Batch* b, vec variance_bar, vec noise_bar,
                           vec residual_bar) noexcept nogil:
-    member_adjoints(b, variance_bar, noise_bar, residual_bar)
-    scatter_adjoints(b)
+    """Add to the records' adjoints, given `score` and `weights_bar`; negate `weights`."""
+    cdef int i, p, size = b.k + 1
+    cdef Summand* s
+    solve_adjoint(b, variance_bar)
+    for p in range(b.processes):
+        s = b.summands + p
+        memset(s.site_bar, 0, size * s.layout.width * sizeof(vec))
+        for i in range(0 if p else size):
+            own_adjoint(b, i, noise_bar, residual_bar, s.site_bar + i * s.layout.width)
+        pair_adjoints(b, s)
+        scatter_adjoints(b, s)
+
+
+cdef inline double* adjoint_of(const Batch* b, int p, Py_ssize_t record) noexcept nogil:
+    """That of process p's record, completed by the first's, as `unpack` reads it."""
+    cdef double* bar = b.summands[p].adjoints + record * b.summands[p].layout.width
+    bar[VARIANCE] = b.summands[0].adjoints[record * b.summands[0].layout.width + VARIANCE]
+    return bar

@@ -44,7 +44,7 @@ cdef inline void planar_group(const double* records, const uint16_t* sites, vec*
     load_sites(records, sites, 8, 8, a)
     for i in range(RUN):
         load_sites(records, sites + (i + 1) * LANES, 8, 8, b)
-        planar_pairs(a, b, 1, q + i, c + i, &r)
+        planar_pairs(8, a, b, 1, q + i, c + i, &r)
         if solved:
             dx, dy, a11, a12, a22 = a[3] - b[3], a[4] - b[4], a[5] + b[5], a[6] + b[6], a[7] + b[7]
             solved[i].u, solved[i].v = (a22 * dx - a12 * dy) * r, (a11 * dy - a12 * dx) * r
