@@ -400,6 +400,12 @@ def test_auto_kriges_what_lasts_through_the_replicates():
     assert np.mean((found.mean - 1 - mean) ** 2 / matrix.diagonal()) < 0.1
     assert np.mean(found.sd / np.sqrt(matrix.diagonal())) == pytest.approx(1, abs=0.2)
     assert "A lasting field" in fit.describe()
+    # What the stations leave of it is not white noise: two near sites share most of it.
+    pair = pd.DataFrame({"x": [0.5, 0.505], "y": 0.5})
+    fit = nsgp.Model.auto(known[(known.x - 0.5).abs() > 0.25], "z", PLACE, replicates="year")
+    fit = fit.approximate(200, seed=1)
+    draws = fit.term(fit.terms[0], pair, joint=True, seed=1).draws
+    assert np.corrcoef(draws.T)[0, 1] > 0.6
 
 
 @pytest.mark.parametrize("kind", [nsgp.Multiscale, nsgp.BoundedMultiscale])

@@ -1,4 +1,4 @@
-"""Vecchia's approximation to what a sum's inducing values leave (Gyger, Furrer and Sigrist 2025).
+"""Vecchia's approximation to what a sum's inducing values leave of its covariance.
 
 If processes run over different axes, a row's neighbours in one are strangers in the other. No few
 of them then show each process's broad variation, which a plain approximation would count again in

@@ -37,7 +37,8 @@ def drawn(unseen: Iterable[tuple[Array, Array]], rng: np.random.Generator) -> An
     """A joint draw of the sum of some effects that have no weight, (site,), or 0 without any."""
     total: Any = 0.0
     for spread, keys in unseen:
-        shared = places(np.reshape(keys, (len(spread), -1)).astype(float))[1]
+        keys = np.reshape(keys, (len(spread), -1)).astype(float)
+        shared = places(keys)[1] if np.ptp(keys) else np.zeros(1, int)
         total = total + spread * rng.standard_normal(shared.max() + 1)[shared]
     return total
 

@@ -14,15 +14,17 @@ from nsgp.data.scores import Scores
 from nsgp.data.sites import Sites, unlocate
 from nsgp.processes.base import Context
 from nsgp.processes.groups import Groups
-from nsgp.processes.term import Term, design_at
+from nsgp.processes.term import Term
 from nsgp.spatial import stations
 from nsgp.spatial.bumps import bumps
 from nsgp.spatial.clusters import kmeans
+from nsgp.spatial.neighbors import maxmin
 
 STATIONS, LASTING = "stations", "lasting"  # the labels of their scales
 # Of the sites' extent. Kriging depends on little but the variance over the range (Zhang 2004), so
 # the scale makes up for it. On two networks, a fitted range predicted no better.
 _LASTING_RANGE = 0.1
+_KNOTS_BETWEEN = 150  # the stations, which lets a joint draw vary together at half that range
 _SITES_A_KNOT, _LEAST_SITES = 20, 3000  # a sample that places knots as well as all sites would
 
 
@@ -142,7 +144,8 @@ class StationEffects(Groups):
 class LastingField(Term):
     """A process with an exponential covariance, which has a weight for each training place.
 
-    With C the correlation and L L' that of the places, its design is `C(s, places) L^-T`.
+    With C the correlation and L L' that of the places, its design is `C(s, places) L^-T`. Further
+    knots between the places carry that factor on, with effects that have no weight.
     """
 
     def name(self) -> str:
@@ -155,25 +158,40 @@ class LastingField(Term):
         count, self._range = len(self._stations.knots), _LASTING_RANGE * context.extent
         what = f"lasting=True at {count:,} places in {len(context.sites):,} rows"
         require_memory(3.0 * count * len(context.sites), what, "Use levels= instead.")
-        self._lower = np.linalg.cholesky(self._correlations(self._stations.knots))
+        self._knots = _with_knots_between(self._stations.knots)
+        self._lower = np.linalg.cholesky(self._correlations(self._knots, len(self._knots)))
         return [f"lasting {i} of {count}" for i in range(count)]
 
-    def _correlations(self, points: Array) -> Array:
+    def _correlations(self, points: Array, knots: int) -> Array:
         from scipy.spatial.distance import cdist
 
-        return np.exp(-cdist(points, self._stations.knots) / self._range)
+        return np.exp(-cdist(points, self._knots[:knots]) / self._range)
+
+    def _factor(self, sites: Sites, knots: int) -> Array:
+        """The rows for these sites, in the columns of the first so many knots."""
+        (points, which), lower = stations.places(sites.scaled), self._lower[:knots, :knots]
+        columns = linalg.solve_triangular(lower, self._correlations(points, knots).T, lower=True)
+        return columns.T[which]
 
     def design(self, sites: Sites) -> Array:
-        points, which = stations.places(sites.scaled)
-        return linalg.solve_triangular(self._lower, self._correlations(points).T, lower=True).T[
-            which
-        ]
+        return self._factor(sites, len(self._stations.knots))
 
     def new_effects(self, sites: Sites) -> Iterator[tuple[Array, Array]]:
-        """The variance that the training places leave between them."""
-        known = np.diff(self._stations.matrix(sites.scaled).indptr) > 0
-        left = 1 - np.square(design_at(self, sites)).sum(axis=1)
-        yield np.sqrt(np.where(known, 0, left.clip(0))), stations.places(sites.scaled)[1]
+        """What the training places leave: a pattern for each further knot, and then fine detail."""
+        if (new := np.diff(self._stations.matrix(sites.scaled).indptr) == 0).any():
+            factor, shared = self._factor(sites, len(self._knots)), np.zeros(len(sites))
+            yield from ((new * x, shared) for x in factor.T[len(self._stations.knots) :])
+            left = 1 - np.square(factor).sum(axis=1)
+            yield new * np.sqrt(left.clip(0)), stations.places(sites.scaled)[1]
+
+
+def _with_knots_between(places: Array) -> Array:
+    """The places, and then evenly spread points on the lines that join them."""
+    rng = np.random.default_rng(0)
+    ends = places[rng.integers(len(places), size=(2, 10 * _KNOTS_BETWEEN))]
+    points = ends[0] + rng.uniform(0.1, 0.9, (ends.shape[1], 1)) * (ends[1] - ends[0])
+    points = points[(ends[0] != ends[1]).any(axis=1)]
+    return np.vstack([places, points[maxmin(points)[:_KNOTS_BETWEEN]]]) if len(points) else places
 
 
 def levels_on(context: Context, counts: Iterable[int], in_time: bool) -> Iterator[Level]:

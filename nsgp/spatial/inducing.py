@@ -30,8 +30,7 @@ def _rows_of_covariance(fields: SumFields, rows: Array) -> Array:
 class _Pivoting:
     """One process's Cholesky factor, with pivots drawn in proportion to the variance that is left.
 
-    That is the method of Chen, Epperly, Tropp and Webber (2022). Unlike the furthest rows, such
-    pivots lie where the data are.
+    Unlike the furthest rows, such pivots lie where the data are.
     """
 
     def __init__(self, process: ProcessFields, most: int) -> None:
