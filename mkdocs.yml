@@ -30,6 +30,7 @@ nav:
   - One call: auto.md
   - Choosing a model: models.md
   - Smooths and random effects: terms.md
+  - Sums of processes and replicates: sums.md
   - Skewed data and outliers: transforms.md
   - Counts, proportions and limits: families.md
   - Time and the sphere: time.md

@@ -14,6 +14,8 @@ SCRIPTS = sorted((ROOT / "examples/gallery").glob("*.py"))
 FILES = {
     "rongelap.csv": ("panel/rongelap.csv.gz", 1),
     "pm10.csv": ("panel/pm10.csv.gz", 1),
+    "house.csv": ("panel/house.csv.gz", 13),
+    "ozone.csv": ("panel/ozone.csv.gz", 1),
     "argo.csv": ("panel/argo.csv.gz", 41),
     "heaton_satellite.csv": ("heaton_satellite.csv.gz", 151),
 }
