@@ -171,6 +171,7 @@ class Fit(HoldsProblem):
         joint: bool = False,
         draws: int | None = None,
         seed: Any = None,
+        predictor: Predictor | str | None = None,
     ) -> Prediction:
         """Return the posterior distribution of one term alone, at each row of `table`.
 
@@ -189,8 +190,9 @@ class Fit(HoldsProblem):
             draws: How many posterior draws to use; by default up to 1,000, or for a `GP` as in
                 `predict`.
             seed: An integer, for repeatable joint draws.
+            predictor: For a `GP`, as in `predict`. The default has a tighter tolerance here.
         """
-        return predict_term(draws_of(self), name, table, joint, draws, seed)
+        return predict_term(draws_of(self), name, table, joint, draws, seed, predictor)
 
     def loo(self, *, draws: int | None = None, level: float = 0.95) -> Validation:
         """Return leave-one-out scores without refitting.

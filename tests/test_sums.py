@@ -324,6 +324,30 @@ def test_covariates_with_any_skew_are_found_and_idle_ones_switched_off():
     assert np.median(fit.predict(table.assign(kind="new")).sd / fit.predict(table).sd) > 3
 
 
+def test_crossed_processes_add_up_to_the_prediction():
+    covariance = GP("field") + GP("curve", axes="a", smoothness=2.5)
+    fit = nsgp.Model(rows(700), "z", PLACE, covariance=covariance).approximate(8, seed=1)
+    total = sum(fit.term(name, new := rows(30, 1)).mean for name in fit.terms)
+    whole = fit.predict(new, target="process", predictor=nsgp.ExactKriging())
+    assert np.abs((total - whole.mean) / whole.sd).max() < 0.02
+
+
+def test_a_lasting_field_needs_no_year_even_if_that_was_the_index():
+    model = nsgp.Model(drawn(rows(50)).set_index("year"), "z", PLACE, covariance=THREE)
+    mean, _ = kriged(drawn(rows(50)), new := rows(5, 1), ["lasting"])
+    np.testing.assert_allclose(at(model).term("lasting", new[PLACE]).mean, mean)
+
+
+@pytest.mark.parametrize(
+    "options", [{"family": nsgp.StudentT()}, {"family": "poisson", "nugget": 0}]
+)
+def test_a_family_takes_rows_that_no_process_reaches(options):
+    table = rows(80).assign(a=lambda t: t.a.clip(0), z=np.random.default_rng(0).poisson(5, 80))
+    model = nsgp.Model(table, "z", PLACE, covariance=GP("slope", by="a"), **options)
+    found = model.approximate(100, seed=1).predict(table[table.a == 0], target="mean")
+    np.testing.assert_allclose(found.mean, 5, atol=0.8)
+
+
 def test_only_processes_that_cross_get_inducing_values():
     table, field = rows(500), GP("field")
     crossed, nested = (field + GP("curve", axes=axes) for axes in (["a"], [*PLACE, "a"]))
@@ -375,6 +399,10 @@ def test_replicates_may_be_dates_or_text_and_a_misspelt_one_is_noticed():
     np.testing.assert_allclose(found[1:], [found[0]] * 2)
     with pytest.warns(nsgp.DataWarning, match="'y2001' is predicted as a new level"):
         fit.predict(named[:1].assign(year="y2001"))
+    for trained, given in [(table, dated), (dated, table)]:
+        fit = nsgp.Model(trained, "z", PLACE, replicates="year").approximate(5, seed=1)
+        with pytest.warns(nsgp.DataWarning, match="'year' holds .* predicted as new ones"):
+            fit.predict(given[:1])
 
 
 def test_auto_recovers_a_range_that_varies_sixfold_from_replicates():
@@ -438,6 +466,7 @@ def test_a_process_may_have_the_name_of_a_term_of_the_mean():
         ({"replicates": "gap"}, "'gap' has missing"),
         ({"covariance": GP("p", axes="gap")}, "'gap' has missing"),
         ({"covariance": GP("p", by="kind")}, "categorical.*within='kind'"),
+        ({"covariance": GP("p", by="date")}, "holds dates"),
         ({"covariance": GP("p", by="zero")}, "zero in every row"),
         ({"covariance": GP("p", axes="z")}, "the response 'z' is also"),
         ({"covariance": GP("p"), "sd": 2}, "sd= describes a model's only process"),
@@ -451,6 +480,7 @@ def test_a_process_may_have_the_name_of_a_term_of_the_mean():
 )
 def test_a_bad_model_is_refused_with_its_cause(options, message):
     table = rows(20).assign(gap=np.where(np.arange(20) == 3, np.nan, 1), zero=0)
+    table["date"] = pd.Timestamp("2020")
     with pytest.raises(ValueError, match=message):
         nsgp.Model(table, "z", PLACE, **options)
 

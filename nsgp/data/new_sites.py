@@ -59,6 +59,8 @@ def new_sites(
     # Format 1 did not record zones, nor which covariates were times.
     for name in () if schema.format1 else (name for name in clean if name in survey.spans):
         _notice_times(get_column(frame, name), schema.times.get(name))
+    for name in (name for name in clean if name in schema.groupings | schema.known):
+        _notice_levels(get_column(frame, name), name in schema.times)
     sites = Sites(clean := clean[complete], schema)
     if crs is not None and crs != schema.crs:
         warn(
@@ -77,7 +79,7 @@ def new_sites(
 
 def with_first_row(frame: pd.DataFrame, source: pd.DataFrame) -> pd.DataFrame:
     """The table, with any columns of `source` that it lacks as in the first row of that."""
-    for name in column_names(source) - column_names(frame):
+    for name in set(source.columns) - column_names(frame):
         frame = with_column(frame, name, source[name].array.take(np.zeros(len(frame), int)))
     return frame
 
@@ -166,6 +168,17 @@ def _extrapolated(schema: Schema, name: Any, rows: pd.DataFrame) -> Array:
             for new, old in zip(matrix.T, design.training.T, strict=True):
                 far |= Span.of(old).is_far(new)
     return far
+
+
+def _notice_levels(column: pd.Series, dated: bool) -> None:
+    """A date is never the same level as a number, such as its year."""
+    if column.dtype.kind in ("iuf" if dated else "M"):
+        here, there = ("numbers", "dates") if dated else ("dates", "other labels")
+        warn(
+            f"Column {column.name!r} holds {here} here, but held {there} in the training data, so "
+            "its levels may be predicted as new ones. Give both in the same way",
+            DataWarning,
+        )
 
 
 def _notice_times(column: pd.Series, trained: Any) -> None:

@@ -34,7 +34,8 @@ def feasible_start(objective: Objective, ratios: Array) -> Array:
             return y
     raise ValueError(
         "the covariance could not be factorised at any starting value. Very smooth kernels "
-        "need a nugget; check also that the priors suit the data's units"
+        "need a nugget, as do processes that leave some rows no variance of their own, through "
+        "by= or axes=. Check also that the priors suit the data's units"
     )
 
 

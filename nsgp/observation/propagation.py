@@ -16,7 +16,14 @@ from nsgp._ext.densities import tilted
 from nsgp.common.arguments import Array
 from nsgp.fields import Fields
 from nsgp.observation.family import FamilyResponse
-from nsgp.observation.rows import GaussianDensity, GaussianView, RowDensity, RowModel, cavities
+from nsgp.observation.rows import (
+    GaussianDensity,
+    GaussianView,
+    RowDensity,
+    RowModel,
+    cavities,
+    prior_variance,
+)
 from nsgp.processes.base import Values
 
 # Up to so many rows, the pseudo-data follow every change of the parameters. With more, they are
@@ -68,7 +75,7 @@ def _match(
     step: float,
 ) -> float:
     """Move `z` and `noise` in place towards giving the tilted `moments`; return the full change."""
-    largest = _VAGUEST * (fields.sd**2 + fields.nugget**2)
+    largest = _VAGUEST * (prior_variance(fields) + fields.nugget**2)
     if not math.isfinite(change := tilted.update(mean, variance, moments, largest, z, noise, step)):
         raise np.linalg.LinAlgError("expectation propagation failed for these fields")
     return change
@@ -118,7 +125,7 @@ class Propagation(RowModel):
         if (pseudo := start) is None:
             ones = np.ones(len(fields.mean))
             mean = fields.mean if gaussian.mean is None else self.rows.centre * ones
-            pseudo = PseudoData(mean, ones, 0 * ones, mean, fields.sd**2, fields.nugget)
+            pseudo = PseudoData(mean, ones, 0 * ones, mean, prior_variance(fields), fields.nugget)
             pseudo = self._updated(pseudo, values, fields, 1.0)[0]
         step, last = 1.0, math.inf
         for _ in range(_MOST_SWEEPS):

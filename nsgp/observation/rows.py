@@ -16,6 +16,7 @@ from nsgp.spatial.neighborhoods import Neighborhoods
 # Under Vecchia's approximation a cavity's variance can fall below zero. It is kept above these
 # shares of the row's own noise, beside which it is then negligible, and of the process's variance.
 _LEAST_CAVITY = 1e-3, 1e-8
+_UNREACHED = 1e-4  # of the mean variance, for a row that no process reaches
 
 WhiteDensity = Callable[[Array], tuple[float, Array]]
 
@@ -65,10 +66,20 @@ class Geometry(Protocol):
     def smoothness(self, values: Values) -> float: ...
 
 
+def prior_variance(fields: Fields) -> Array:
+    """The process's, (n,), but never zero, as it is where a `by` is."""
+    variance = fields.sd**2
+    return (
+        variance
+        if variance.all()
+        else np.where(variance > 0, variance, _UNREACHED * variance.mean())
+    )
+
+
 def cavities(bound: HasPrecision, z: Array, fields: Fields) -> tuple[Array, Array]:
     """The mean and the variance of the process at each row, given the other rows of z."""
     score, precision = bound.precision(z, fields)
-    noise, prior = fields.nugget**2, fields.sd**2
+    noise, prior = fields.nugget**2, prior_variance(fields)
     least = _LEAST_CAVITY[0] * np.minimum(noise, prior) + _LEAST_CAVITY[1] * prior
     return z - score / precision, np.maximum(1 / precision - noise, least)
 

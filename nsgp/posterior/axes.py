@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nsgp.common.arguments import Array, suggest
-from nsgp.data.columns import column_names
+from nsgp.data.columns import column_names, get_column
 from nsgp.data.levels import Levels
 from nsgp.data.sites import Sites, frame_of, is_categorical, kept
 from nsgp.data.space import Space
@@ -43,6 +43,16 @@ class Axes:
             if name not in columns:
                 advice = suggest(name, columns)
                 raise ValueError(f"in {owner}, the {role} {name!r} is not a column. {advice}")
+            if get_column(frame_of(sites), name).dtype.name == "geometry" and name in names:
+                raise ValueError(
+                    f"in {owner}, a geometry cannot be an axis; name its coordinates, "
+                    f"{list(space.columns)}"
+                )
+        if by is not None and get_column(frame_of(sites), by).dtype.kind == "M":
+            raise ValueError(
+                f"in {owner}, by={by!r} holds dates, which have no zero. Make a column of the "
+                "time since some middle date"
+            )
         if by is not None and is_categorical(sites, by):
             raise ValueError(
                 f"in {owner}, by={by!r} is categorical, so it cannot multiply the process. For a "

@@ -23,7 +23,7 @@ from nsgp.predictors.exact import ExactKriging, TolerantKriging
 from nsgp.processes.base import Values
 from nsgp.registry import resolve
 
-DEFAULT_DRAWS = 500  # each costs a kriging, and more would hardly move the summaries
+_DEFAULT_DRAWS = 500  # each costs a kriging, and more would hardly move the summaries
 # Antithetic draws cancel most of each other's error, so few pairs will do: the fewer, the more rows
 # pin the fields down. Choosing the observations would then be most of the work, so it is looser.
 _PAIRS_BY_ROWS, _PAIRS, _QUICK_TOLERANCE = 24_000, (8, 32), 0.25
@@ -51,18 +51,18 @@ def _is_heavy(count: int, sites: int, rows: int) -> bool:
     return rows > _DENSE_ROWS and count * sites * rows**2 > _DENSE_WORK
 
 
-def marginal_draws(draws: Draws, sites: int) -> int:
+def _marginal_draws(draws: Draws, sites: int) -> int:
     rows = len(draws.problem.y)
     if draws.antithetic:
         return 2 * int(np.clip(_PAIRS_BY_ROWS // rows, *_PAIRS))
     if draws.problem.covariance.is_sum:
         return int(np.clip(_SUM_DRAWS_BY_ROWS // rows, *_SUM_DRAWS))
     propagated = draws.problem.observation.is_approximated(draws.values)
-    large = rows > FOLLOWED_ROWS or _is_heavy(DEFAULT_DRAWS, sites, rows)
-    return _SHARING_DRAWS if propagated and large else DEFAULT_DRAWS
+    large = rows > FOLLOWED_ROWS or _is_heavy(_DEFAULT_DRAWS, sites, rows)
+    return _SHARING_DRAWS if propagated and large else _DEFAULT_DRAWS
 
 
-def default_predictor(draws: Draws, joint: bool, count: int, sites: int) -> Predictor:
+def _default_predictor(draws: Draws, joint: bool, count: int, sites: int) -> Predictor:
     """The likelihood's own, unless the whole job is too large for it."""
     likelihood, rows = draws.problem.likelihood, len(draws.problem.z)
     own = likelihood.predictor(rows, joint)
@@ -82,13 +82,28 @@ def default_predictor(draws: Draws, joint: bool, count: int, sites: int) -> Pred
     return BlendedKriging(_tolerance(draws, own.tolerance), own.neighbors, 1 if joint else count)
 
 
-def for_kriging(draws: Draws, count: int) -> list[Values]:
-    """So many draws. The first chooses a sum's neighbours for all, so it is a typical one."""
+def kriging_for(
+    draws: Draws, predictor: Any, joint: bool, asked: int | None, sites: int, rows: int
+) -> tuple[Predictor, list[Values]]:
+    """The predictor and the draws for so many `sites`, in a table of so many `rows`."""
+    count = draws.count(asked, _DEFAULT_DRAWS if joint else _marginal_draws(draws, sites))
+    if predictor is None:
+        predictor = _default_predictor(draws, joint, count, sites)
+    chosen = resolve(Predictor, predictor, "predictor")
+    if joint and not overrides(chosen, Predictor, "sample"):
+        raise ValueError(f"{chosen!r} makes no joint draws; use nsgp.AdaptiveKriging()")
+    if joint:
+        count = asked or count
+        require_memory(
+            count * (3.0 * rows + 100),
+            f"Keeping {count:,} joint draws at {rows:,} sites",
+            "Ask for fewer draws or sites, or for joint=False, which needs bounded memory.",
+        )
     values = draws.choose(count)
-    if draws.problem.covariance.is_sum:
+    if draws.problem.covariance.is_sum:  # the first draw chooses the neighbours for all
         first = typical(values)
         values.sort(key=lambda draw: draw is not first)
-    return values
+    return chosen, values
 
 
 def predict(
@@ -112,24 +127,10 @@ def predict(
     new = columns_for(problem, table, target, complete)
     if not np.all(usable := new.usable):
         sites, complete = take(sites, np.flatnonzero(usable[complete])), complete & usable
-    count = draws.count(asked, DEFAULT_DRAWS if joint else marginal_draws(draws, len(sites)))
-    if predictor is None:
-        predictor = default_predictor(draws, joint, count, len(sites))
-    chosen = resolve(Predictor, predictor, "predictor")
-    if joint and not overrides(chosen, Predictor, "sample"):
-        raise ValueError(f"{chosen!r} makes no joint draws; use nsgp.AdaptiveKriging()")
-    if joint:
-        count = asked or count
-        require_memory(
-            count * (3.0 * len(complete) + 100),
-            f"Keeping {count:,} joint draws at {len(complete):,} sites",
-            "Ask for fewer draws or sites, or for joint=False, which needs bounded memory.",
-        )
+    chosen, values = kriging_for(draws, predictor, joint, asked, len(sites), len(complete))
     state = seed_sequence(seed).generate_state(4).tolist()
     at_sites = {key: column[complete] for key, column in new.columns.items()}
-    forecaster = Forecaster(
-        problem, for_kriging(draws, count), target, joint, state, at_sites, predictor=chosen
-    )
+    forecaster = Forecaster(problem, values, target, joint, state, at_sites, predictor=chosen)
     mixture = Mixture(forecaster, sites, progress, executor)
     notice_absurd(mixture, coords.index[complete])
     return Prediction(mixture, table, coords, complete, new)

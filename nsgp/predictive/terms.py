@@ -21,15 +21,19 @@ from nsgp.predictive.coordinates import table_for
 from nsgp.predictive.forecaster import Forecaster, Recipe, Unseen, drawn, unseen_in_sd
 from nsgp.predictive.mixture import Mixture
 from nsgp.predictive.new_columns import NewColumns
-from nsgp.predictive.predict import DEFAULT_DRAWS, default_predictor, for_kriging, marginal_draws
+from nsgp.predictive.predict import kriging_for
 from nsgp.predictive.prediction import Prediction
+from nsgp.predictors.adaptive import AdaptiveKriging
 from nsgp.processes.base import Values
 from nsgp.processes.constant import Constant, Fixed
 from nsgp.processes.linear import Linear, formula_terms
 from nsgp.processes.sum import name_of
 from nsgp.processes.term import Term
 
-_FIELD_DRAWS = 1000
+_DEFAULT_DRAWS = 1000
+# For one process of a sum. Much of its variance is a level that only all the rows together show, so
+# nearby rows seem to leave out little, and yet shift the map.
+_TOLERANCE = 0.001
 
 
 @dataclass(eq=False)
@@ -171,7 +175,13 @@ class ProcessForecaster(Forecaster):
 
 
 def predict_term(
-    draws: Draws, name: str, table: Any, joint: bool, asked: int | None, seed: Any
+    draws: Draws,
+    name: str,
+    table: Any,
+    joint: bool,
+    asked: int | None,
+    seed: Any,
+    predictor: Any = None,
 ) -> Prediction:
     """See `Fit.term`, where `asked` is `draws`."""
     problem, state = draws.problem, seed_sequence(seed).generate_state(4).tolist()
@@ -180,13 +190,18 @@ def predict_term(
     recipe: Recipe
     if isinstance(part, BoundGP):
         sites, complete, coords = _sites_of_process(problem, part, table)
-        count = draws.count(asked, DEFAULT_DRAWS if joint else marginal_draws(draws, len(sites)))
-        values, own = for_kriging(draws, count), default_predictor(draws, joint, count, len(sites))
+        own, values = kriging_for(draws, predictor, joint, asked, len(sites), len(complete))
+        if predictor is None and type(own) is AdaptiveKriging:
+            own = AdaptiveKriging(min(own.tolerance, _TOLERANCE), own.neighbors)
         recipe = ProcessForecaster(
             problem, values, "process", joint, state, term=name, predictor=own
         )
+    elif predictor is not None:
+        raise ValueError(
+            f"{name!r} is a term of a field, which is not kriged; leave out predictor="
+        )
     else:
-        values = draws.choose(draws.count(asked, _FIELD_DRAWS))
+        values = draws.choose(draws.count(asked, _DEFAULT_DRAWS))
         with columns_read(row := take(problem.data.sites, [0])) as read:
             (evaluator := Evaluator({}, row)).field(part.node, values[0])
             evaluator.unseen(part.node, values[0])

@@ -82,7 +82,7 @@ class FieldText:
         return shape is not None and not (shape.fixed and np.abs(shape.observed).max() < _NO_SHAPE)
 
     def _paragraph(self, reading: Reading) -> str:
-        title, draws = self._title(reading.name), reading.observed
+        title, draws = self._title(reading), reading.observed
         if reading.name == "nugget" and reading.fixed and np.isinf(draws).all():
             return "Nugget: none. It is fixed at zero, and cannot vary in this model."
         if reading.name == "nugget" and reading.fixed and np.isinf(draws).any():
@@ -98,7 +98,8 @@ class FieldText:
             limits[0] = f"\n{limits[0]}"
         return " ".join([f"{title}:", *level, *causes, *limits])
 
-    def _title(self, name: str) -> str:
+    def _title(self, reading: Reading) -> str:
+        name, gp = reading.name, self.problem.covariance.owner(reading.slot)
         problem, title = self.problem, _TITLES.get(name, name[0].upper() + name[1:])
         role, times = problem.observation.nugget_role, problem.data.schema.times
         if name == "nugget" and role is not None:
@@ -108,7 +109,8 @@ class FieldText:
             return f"{title} ({'days' if time in times else f'in the units of {time}'})"
         if name != "range":
             return title
-        names = ", ".join("days" if x in times else str(x) for x in problem.data.space.columns)
+        columns = (x for x in problem.data.space.columns if gp and x in gp.axes.names)
+        names = ", ".join("days" if x in times else str(x) for x in columns)
         return f"{title} ({length_unit(problem.data) or f'in the units of {names}'})"
 
     def _level(self, reading: Reading, varies: bool) -> Iterator[str]:
