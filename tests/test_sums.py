@@ -233,6 +233,17 @@ def test_the_parameters_and_the_shares_are_recovered(large):
         assert abs(share - 100 * variance / 1.83) < 15
 
 
+def test_a_search_that_starts_on_a_share_of_the_rows_ends_at_the_same_fit(large, monkeypatch):
+    monkeypatch.setattr("nsgp.laplace.search._THINNED_FROM", 1000)
+    bind, calls = nsgp.NNGP.bind_sum, []
+    monkeypatch.setattr(nsgp.NNGP, "bind_sum", lambda *args: calls.append(args) or bind(*args))
+    found = nsgp.Model(drawn(rows(1200)), "z", PLACE, covariance=THREE).approximate(200, seed=1)
+    assert {len(context.alike) for _, context in calls} == {150, 1200}
+    for name in TRUTH:
+        one, other = found.draws[name], large.draws[name]
+        assert abs(one.mean() - other.mean()) < other.std()
+
+
 def test_the_fields_of_each_process_and_of_the_sum(small):
     fit, new = at(small), rows(5, 1)
     assert fit.fields(new[PLACE], process="slope").sd == pytest.approx(0.5)

@@ -64,8 +64,9 @@ def _for_sum(posterior: Posterior, x: Array) -> Posterior | None:
     fitted = problem.with_graph_for(posterior.gaussian_view(x).fields)
     other = Posterior(fitted, posterior.integrated)
     other.evaluator = posterior.evaluator
-    gain = np.inf if is_provisional(problem) else -max(_LEAST_GAIN, _GAIN_A_ROW * len(problem.z))
-    return other if _value(other, x) + gain > value else None
+    gain = max(_LEAST_GAIN, _GAIN_A_ROW * len(problem.z))
+    floor = -np.inf if is_provisional(problem) else value + gain
+    return other if _value(other, x) > floor else None
 
 
 def _value(posterior: Posterior, x: Array) -> float:
