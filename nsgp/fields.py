@@ -160,6 +160,11 @@ def processes_of(fields: Fields) -> Sequence[Fields | ProcessFields]:
     return fields.processes if isinstance(fields, SumFields) else [fields]
 
 
+def alone(process: ProcessFields) -> SumFields:
+    """A sum of this process only, with no mean and no nugget."""
+    return SumFields.of(zeros := np.zeros(len(process.sd)), zeros, [process])
+
+
 def gradient_of(fields: Fields, found: Sequence[Sequence[Array]]) -> Fields:
     """The core's derivatives in the `fields`. They may have a leading axis, as roots do."""
     if not isinstance(fields, SumFields):

@@ -9,7 +9,7 @@ from scipy.linalg import blas
 
 from nsgp._ext import core
 from nsgp.common.arguments import Array, require_memory
-from nsgp.fields import Fields, SumFields, gradient_of, processes_of
+from nsgp.fields import Fields, SumFields, alone, gradient_of, processes_of
 from nsgp.likelihoods.base import InformationRoot
 from nsgp.machine.threads import serial_blas
 from nsgp.spatial import dense
@@ -96,10 +96,8 @@ def _whitened_covariances(fields: Fields, upper: Array, inverse: Array) -> list[
     """L^-1 times each process's covariance. They add up to L' less the nugget's part."""
     found, nowhere = [np.triu(upper) - np.tril(inverse) * fields.nugget**2], inverse[:, :1].copy()
     for process in fields.processes[1:] if isinstance(fields, SumFields) else ():
-        alone = SumFields.of(fields.mean, fields.nugget, [process])
-        found.append(
-            np.tril(inverse) @ core.covariance(nowhere, alone, nowhere, alone, None, False)
-        )
+        own = alone(process)
+        found.append(np.tril(inverse) @ core.covariance(nowhere, own, nowhere, own, None, False))
         found[0] -= found[-1]
     return found
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from nsgp._ext import core
 from nsgp.common.arguments import Array, require_memory
-from nsgp.fields import SumFields, concatenate, independent_sets
+from nsgp.fields import SumFields, alone, concatenate, independent_sets
 from nsgp.predictors.base import KrigingProblem, Predictor
 from nsgp.predictors.dense import draw_densely, krige_densely, shift_densely
 from nsgp.spatial import dense
@@ -196,8 +196,7 @@ class SumKriging(_ForSums):
 
         Each process is drawn alone, since a few neighbours then screen the rest.
         """
-        whole, geometry = _together(problem), problem.geometry
-        each = [SumFields.of(whole.mean, whole.nugget, [process]) for process in whole.processes]
+        each, geometry = list(map(alone, _together(problem).processes)), problem.geometry
         if geometry.simulators is None:
             k = max(self.neighbors, _SIMULATED_FROM)
             geometry.simulators = [Simulator.of_process(fields, k) for fields in each]

@@ -8,7 +8,7 @@ from scipy.linalg import blas
 
 from nsgp._ext import core
 from nsgp.common.arguments import Array
-from nsgp.fields import ProcessFields, SumFields, gradient_of, zeros_like
+from nsgp.fields import ProcessFields, SumFields, alone, gradient_of, zeros_like
 from nsgp.spatial.greedy import identities
 from nsgp.spatial.neighbors import sort_sites
 
@@ -16,10 +16,6 @@ _JITTER = 1e-8  # of an inducing value's variance: its noise, which keeps a smoo
 _SAMPLED_ROWS = 2500  # among which they are chosen
 _TRIED = 4  # rows for each inducing value, of which the best is taken
 _EXHAUSTED = 1e-6  # of a process's variance: with less left, it needs no more values
-
-
-def _alone(process: ProcessFields) -> SumFields:
-    return SumFields.of(zeros := np.zeros(len(process.sd)), zeros, [process])
 
 
 def _rows_of_covariance(fields: SumFields, rows: Array) -> Array:
@@ -34,7 +30,7 @@ class _Pivoting:
     """
 
     def __init__(self, process: ProcessFields, most: int) -> None:
-        self._fields, self._left = _alone(process), process.variance
+        self._fields, self._left = alone(process), process.variance
         self._factor, self._count = np.empty((most, len(self._left))), 0
         self._least, self._rng = _EXHAUSTED * self._left, np.random.default_rng(0)
         self._propose()
@@ -89,7 +85,7 @@ class Basis:
         self.fields, self._table, self._lowers = fields, table, list[Array]()
         self.columns = np.zeros((len(fields.mean), -(-len(table) // 8) * 8))
         for p, rows, own in self._parts():
-            cross = _rows_of_covariance(_alone(fields.processes[p]), rows)
+            cross = _rows_of_covariance(alone(fields.processes[p]), rows)
             inner = cross[:, rows] * (1 + _JITTER * np.eye(len(rows)))
             self._lowers.append(lower := linalg.cholesky(inner, lower=True, check_finite=False))
             options = {"side": True, "lower": True, "trans_a": True, "overwrite_b": True}
@@ -111,8 +107,8 @@ class Basis:
             weights = inverse.T @ slope[:, own].T
             inner = weights @ self.columns[:, own] @ inverse
             weights[:, rows] -= inner / 2 * (1 + _JITTER * np.eye(len(rows)))
-            alone = _alone(self.fields.processes[p])
-            found = gradient_of(alone, core.cross_adjoint(alone, rows, weights))
+            single = alone(self.fields.processes[p])
+            found = gradient_of(single, core.cross_adjoint(single, rows, weights))
             assert isinstance(found, SumFields)
             processes[p] = found.processes[0]
         return SumFields(
