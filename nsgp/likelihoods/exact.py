@@ -1,7 +1,6 @@
 """The exact Gaussian likelihood."""
 
 import functools
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -86,7 +85,7 @@ class _BoundExact(GaussianBound):
         with serial_blas:
             factor = dense.Cholesky(self._coords, fields, self.matern)
             if not factor.exists:
-                return Factor(math.nan, np.zeros((columns.shape[1],) * 2), gradient)
+                return Factor.failed(columns, fields)
             white = factor.solve(columns)
             return Factor(factor.log_det(), white.T @ white, gradient)
 

@@ -6,7 +6,6 @@ every row, and so be far too sure of the mean and the ranges. Here `z = V w + e`
 standard normal and is integrated out, and only e is approximated by its neighbours.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +13,7 @@ from scipy import linalg
 
 from nsgp._ext import core
 from nsgp.common.arguments import Array
-from nsgp.fields import Fields, SumFields, added, gradient_of, zeros_like
+from nsgp.fields import Fields, SumFields, added, gradient_of
 from nsgp.likelihoods.gaussian import Factor, GaussianBound
 from nsgp.likelihoods.response import BoundOnGraph
 from nsgp.machine.threads import serial_blas
@@ -77,7 +76,7 @@ class BoundFullScale(BoundOnGraph):
             with serial_blas:
                 found = _Regression(self, columns, fields)
         except np.linalg.LinAlgError:
-            return Factor(math.nan, np.zeros((columns.shape[1],) * 2), lambda _: zeros_like(fields))
+            return Factor.failed(columns, fields)
         return Factor(found.log_det, found.gram, lambda t: self._gradient(found, t, fields))
 
     @np.errstate(all="ignore")

@@ -40,6 +40,10 @@ class Factor(NamedTuple):
     gram: Array
     gradient: Callable[[Array], Fields]
 
+    @classmethod
+    def failed(cls, columns: Array, fields: Fields) -> "Factor":
+        return cls(math.nan, np.zeros((columns.shape[1],) * 2), lambda _: zeros_like(fields))
+
 
 class GaussianBound(BoundLikelihood):
     """The public methods check their arguments, and then call those that a subclass writes."""

@@ -5,7 +5,6 @@ precision `Q - Q[:, M] Q[M, M]^-1 Q[M, :]`, and its log determinant gains that o
 """
 
 import functools
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from nsgp._ext import core
 from nsgp.common.arguments import Array
-from nsgp.fields import Fields, SumFields, gradient_of, independent_sets, zeros_like
+from nsgp.fields import Fields, SumFields, gradient_of, independent_sets
 from nsgp.likelihoods.base import InformationRoot, SumContext
 from nsgp.likelihoods.gaussian import Factor, GaussianBound
 from nsgp.likelihoods.replicates import inputs_within, sites_within
@@ -114,7 +113,7 @@ class BoundNetwork(GaussianBound):
 
     def factorize(self, columns: Array, fields: Fields) -> Factor:
         if (solved := self._solve(columns, own := self._at_sites(fields))) is None:
-            return Factor(math.nan, np.zeros((columns.shape[1],) * 2), lambda _: zeros_like(fields))
+            return Factor.failed(columns, fields)
 
         def gradient(transform: Array) -> Fields:
             (size, count), precision = self._rows.shape, solved.precision
