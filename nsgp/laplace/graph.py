@@ -52,9 +52,7 @@ def rechosen(posterior: Posterior, x: Array) -> Posterior | None:
     floor = -np.inf if timed else _value(posterior, x) + _LEAST_GAIN
     if timed:
         problem.forget_graph()
-    other = Posterior(problem.in_metric(stretch), posterior.integrated)
-    other.evaluator = posterior.evaluator  # the fields are the same, and large
-    return other if _value(other, x) > floor else None
+    return _if_above(posterior, problem.in_metric(stretch), x, floor)
 
 
 def _for_sum(posterior: Posterior, x: Array) -> Posterior | None:
@@ -62,10 +60,15 @@ def _for_sum(posterior: Posterior, x: Array) -> Posterior | None:
     if value == -np.inf:
         return None
     fitted = problem.with_graph_for(posterior.gaussian_view(x).fields)
-    other = Posterior(fitted, posterior.integrated)
-    other.evaluator = posterior.evaluator
     gain = max(_LEAST_GAIN, _GAIN_A_ROW * len(problem.z))
     floor = -np.inf if is_provisional(problem) else value + gain
+    return _if_above(posterior, fitted, x, floor)
+
+
+def _if_above(posterior: Posterior, problem: Problem, x: Array, floor: float) -> Posterior | None:
+    """The posterior with another problem's neighbours, if its log density at x is above `floor`."""
+    other = Posterior(problem, posterior.integrated)
+    other.evaluator = posterior.evaluator  # the fields are the same, and large
     return other if _value(other, x) > floor else None
 
 
