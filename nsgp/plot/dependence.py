@@ -63,10 +63,6 @@ def _spatial(gp: BoundGP, evaluator: Evaluator, draw: Any) -> Array:
     return gp.in_space(evaluator.real(draw))
 
 
-def _range_slots(gp: BoundGP) -> list[str]:
-    return [slot for slot in gp.slots if slot != gp.sd]
-
-
 def _titled(title: str, gp: BoundGP) -> str:
     return title if gp.name is None else f"{title} ({gp.name})"
 
@@ -186,7 +182,7 @@ def _in_time(
     held: Draws, gp: BoundGP, table: Any, origin: Any, time: Any, ax: Any
 ) -> tuple[pd.DataFrame, Arrangement, list[Array]]:
     """The table, its panels, and for each panel the rows among which the site is found."""
-    source = Source(held, table, held.problem.covariates_of(_range_slots(gp)))
+    source = Source(held, table, held.problem.covariates_of(gp.range_slots))
     along = time is None and source.pattern() is Pattern.ALONG
     if origin is None and not along:
         sliced, arranged = source.arrange(
@@ -243,13 +239,13 @@ def correlation(
     gp = _process(problem, process)
     if problem.data.space.time is None:
         times.refuse(time)
-        sites, complete, coords = sites_for(problem, table, _range_slots(gp))
+        sites, complete, coords = sites_for(problem, table, gp.range_slots)
         arranged = Arrangement.whole(coords, len(coords))
         point, candidates = read_site(site, coords, problem.data)[0], arranged.rows
     else:
         point, origin = read_site(site, problem.data.table, problem.data)
         table, arranged, candidates = _in_time(held, gp, table, origin, time, ax)
-        sites, complete, coords = sites_for(problem, table, _range_slots(gp))
+        sites, complete, coords = sites_for(problem, table, gp.range_slots)
     distances = ((sites.scaled - sites.locate(point[None])) ** 2).sum(axis=1)
     nearest = [x[[distances[x].argmin()]] for x in (_among(complete, x) for x in candidates)]
     parts = [_among(complete, rows) for rows in arranged.rows]

@@ -61,6 +61,11 @@ class BoundGP:
     def slots(self) -> list[str]:
         return [self.prefix + kind for kind in self.fields]
 
+    @property
+    def range_slots(self) -> list[str]:
+        """Those of its anisotropy and its range in time, if it has them."""
+        return [slot for slot in self.slots if slot != self.sd]
+
     def parameters(self, stretch: float) -> dict[str, Parameter]:
         """Those that belong to no slot. The covariates' ranges start `stretch` times as long."""
         declared = {}
@@ -147,6 +152,7 @@ class Covariance:
     Attributes:
         is_sum: Whether likelihoods and predictors get `SumFields`, as all but one plain process do.
         leading: The first process that runs over coordinates, or else the first.
+        by_name: The processes that have names.
         smoothness_names: Those of the smoothnesses that are estimated.
     """
 
@@ -154,6 +160,7 @@ class Covariance:
         self.processes, self._d = list(processes), d
         self.is_sum = len(processes) > 1 or not processes[0].axes.plain
         self.leading = next((gp for gp in processes if gp.axes.coordinates), processes[0])
+        self.by_name = {gp.name: gp for gp in processes if gp.name is not None}
         self.smoothness_names = {gp.smoothness_name for gp in processes if isinstance(gp.nu, Prior)}
 
     def owner(self, slot: str) -> BoundGP | None:
@@ -172,8 +179,7 @@ class Covariance:
         return Fields(mean, sd, nugget, matrices, isotropic=gp.isotropic)
 
     def named(self, name: Any) -> BoundGP:
-        found = {gp.name: gp for gp in self.processes if gp.name is not None}
-        if name not in found:
+        if name not in (found := self.by_name):
             advice = suggest(name, found) if found else "Only those of covariance= have names"
             raise ValueError(f"the model has no process {name!r}. {advice}")
         return found[name]

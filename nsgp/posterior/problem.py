@@ -109,7 +109,7 @@ class Problem:
                 self.likelihood = Exact()
         elif spec.likelihood is None:
             # Only now is it known which covariates the anisotropy reads.
-            read = self.covariates_of(set(covariance.leading.slots) - {covariance.leading.sd})
+            read = self.covariates_of(covariance.leading.range_slots)
             if should_pool(self.points, data.table, read):
                 nu = covariance.leading.nu
                 self.likelihood = default_likelihood(source, nu, pool_repeats=True)

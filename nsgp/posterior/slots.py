@@ -93,14 +93,15 @@ def default_scales(
     """For each slot, the centre and spread of its default priors, and its link."""
     width, sd = _WIDTH_OF_WEAK_ROWS if source.weak else 1.5, source.spread
     scales = {"mean": (source.centre, 3 * sd, "identity")}
+    nugget = {"nugget": (math.log(0.2 * sd), width, "log")}
     for gp in covariance.processes:
         own = sd / math.sqrt(len(covariance.processes)) / gp.axes.typical_multiplier(sites)
         scales[gp.sd] = (math.log(own), width, "log")
         if gp.name is None:  # in the order that saved fits have
-            scales["nugget"] = (math.log(0.2 * sd), width, "log")
+            scales |= nugget
         if gp.axes.coordinates:
             extent = box_diagonal(sites.coords[:, gp.axes.coordinates]) or 1.0
             scales[gp.spatial] = (2 * math.log(0.1 * extent), 3.0, "log")
         if gp.axes.timed and (clock := schema.space.clock) is not None:
             scales[gp.temporal] = (math.log(0.1 * clock.span), _TIME_SPREAD, "log")
-    return scales | {"nugget": (math.log(0.2 * sd), width, "log")}
+    return scales | nugget

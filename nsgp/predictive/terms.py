@@ -100,14 +100,13 @@ def terms_of(problem: Problem) -> dict[str, FieldTerm]:
             prefix = "" if field.name == "mean" else f"{field.name}."
             for name, node in (field.summands or {name_of(field.process): field}).items():
                 found |= {prefix + key: x for key, x in _parts(name, node, problem.data.sites)}
-    taken = {gp.name for gp in problem.covariance.processes}
+    taken = problem.covariance.by_name
     return {"mean." * (name in taken) + name: part for name, part in found.items()}
 
 
 def all_terms(problem: Problem) -> dict[str, FieldTerm | BoundGP]:
     """Those of the fields, and then the Gaussian processes that have names."""
-    named = {gp.name: gp for gp in problem.covariance.processes if gp.name is not None}
-    return {**terms_of(problem), **named}
+    return {**terms_of(problem), **problem.covariance.by_name}
 
 
 def _parts(name: str, node: Node, sites: Sites) -> Iterator[tuple[str, FieldTerm]]:
